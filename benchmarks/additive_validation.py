@@ -10,12 +10,11 @@ import numpy as np
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from sccsformula.additive.clusters import rank_statistic
+from sccsformula.designs.aalen.estimate import estimate
+from sccsformula.designs.aalen.influence import resample, robust_variances
+from sccsformula.designs.aalen.risk_sets import CountingRows
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.solve.additive.estimate import estimate
-from sccsformula.solve.additive.influence import robust_variances
-from sccsformula.solve.additive.multipliers import resample
-from sccsformula.solve.additive.risk import Rows
-from sccsformula.solve.additive.screening import rank_test
 
 # People and true variance: the printed mean and standard deviation, each from 100 samples.
 TABLE_I = {
@@ -42,7 +41,9 @@ def grouped(data):
     start = np.where(np.diff(person, prepend=-1) > 0, 0.0, np.roll(stop, 1))
     matrix, names = np.column_stack([np.ones(len(data)), data[["x1", "x2"]]]), ("Intercept", "x1", "x2")
     events = data["status"].to_numpy(float)
-    return Rows(person, start, stop, events, matrix, names, person.max() + 1, np.zeros(3), np.zeros(3))
+    return CountingRows(
+        person, start, stop, events, matrix, names, person.max() + 1, np.zeros(3), np.zeros(3)
+    )
 
 
 def repeated(function, options, count, seed):
@@ -164,7 +165,7 @@ def rank_sample(variance, seed):
     from scipy.special import chdtrc
 
     rows = grouped(sf.simulate.additive_cohort(people=400, duration=8, variance=variance, seed=seed))
-    tests = (rank_test(estimate(rows, frailty), np.arange(400) % 10) for frailty in (False, True))
+    tests = (rank_statistic(estimate(rows, frailty), np.arange(400) % 10) for frailty in (False, True))
     return [chdtrc(df, statistic) <= 0.05 for statistic, df, _ in tests]
 
 

@@ -12,7 +12,7 @@ import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
 from sccsformula.errors import SccsError
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.simulate import performance
+from sccsformula.simulate import outcome as performance
 
 AGES = "age(cuts=[101, 201])"
 COLUMNS = ["Standard: bias", "coverage", "Remedy: bias", "coverage", "empirical SE", "mean SE", "lost runs"]

@@ -18,25 +18,25 @@ from sccsformula.errors import (
 from sccsformula.version import __version__
 
 if typing.TYPE_CHECKING:
-    from sccsformula import simulate
-    from sccsformula.analyses import additive, assumptions, cohort, stratification
+    from sccsformula import additive, assumptions, cohort, embedding, simulate, stratification
     from sccsformula.analyses.bootstrap import bootstrap
     from sccsformula.analyses.compare import compare, lrtest
     from sccsformula.analyses.contrasts import attributable, contrast
     from sccsformula.analyses.planning import detectable, power, sample_size
-    from sccsformula.analyses.select import select
     from sccsformula.analyses.sweep import sweep
     from sccsformula.api import design, explain, fit, load, parse
     from sccsformula.data.omop import from_omop
     from sccsformula.data.table import read
-    from sccsformula.language import embedding
+    from sccsformula.designs.aalen.fit import AdditiveFit
     from sccsformula.language.ir import Formula
-    from sccsformula.language.schema import json_schema
+    from sccsformula.language.serialize import json_schema
     from sccsformula.results.fit import Fit
+    from sccsformula.stratification.selection import select
     from sccsformula.study.runner import run
     from sccsformula.terms.registry import Term, register_term
 
 __all__ = [
+    "AdditiveFit",
     "ConvergenceError",
     "DataError",
     "Fit",
@@ -78,33 +78,27 @@ __all__ = [
 
 _HOMES = {
     "api": ("fit", "parse", "design", "explain", "load"),
+    "designs.aalen.fit": ("AdditiveFit",),
     "results.fit": ("Fit",),
     "language.ir": ("Formula",),
-    "language.schema": ("json_schema",),
+    "language.serialize": ("json_schema",),
     "terms.registry": ("Term", "register_term"),
     "data.table": ("read",),
     "data.omop": ("from_omop",),
     "analyses.compare": ("compare", "lrtest"),
     "analyses.sweep": ("sweep",),
-    "analyses.select": ("select",),
+    "stratification.selection": ("select",),
     "analyses.bootstrap": ("bootstrap",),
     "analyses.contrasts": ("contrast", "attributable"),
     "analyses.planning": ("sample_size", "power", "detectable"),
     "study.runner": ("run",),
 }
-_NAMESPACES = {
-    "simulate": "simulate",
-    "additive": "analyses.additive",
-    "assumptions": "analyses.assumptions",
-    "stratification": "analyses.stratification",
-    "cohort": "analyses.cohort",
-    "embedding": "language.embedding",
-}
+_NAMESPACES = ("additive", "assumptions", "cohort", "embedding", "simulate", "stratification")
 
 
 def __getattr__(name: str) -> typing.Any:
     if name in _NAMESPACES:
-        return importlib.import_module(f"{__name__}.{_NAMESPACES[name]}")
+        return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sccsformula.api import fit_request
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.table import Table, match_labels
+from sccsformula.designs.request import Request
 from sccsformula.errors import ConvergenceError, DataError, UsageError, counted
+from sccsformula.fitting import fit_request
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.plan.request import Request
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, normal_quantile
-from sccsformula.results.text import Printed, Summary, estimate_text
+from sccsformula.results.text import Summary, estimate_text
 from sccsformula.solve.estimate import Estimate, estimate
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Printed):
+class Bootstrap(Result):
     fit: Fit
     level: float
     seed: int
@@ -112,7 +113,7 @@ def _reweighted(shared: tuple[Estimate, int, list[int]], seed: int) -> Array | s
     fitted, n_people, columns = shared
     problem = fitted.problem.reweighted(_times_drawn(n_people, seed).astype(float))
     try:
-        found = estimate(problem, "native", fitted.climb.penalty, fitted.top.beta, ~fitted.kept)
+        found = estimate(problem, "native", fitted.optimiser.penalty, fitted.optimum.beta, ~fitted.kept)
     except ConvergenceError as error:
         return str(error)
     # A coefficient that took over an aliased one's effect is no longer the same quantity.

@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
+from sccsformula.arrays import Array
+from sccsformula.designs.base import Design, Plan
+from sccsformula.designs.case.pairs import Pairs
 from sccsformula.errors import UsageError, counted
-from sccsformula.plan.nesting import difference_in_data, is_nested
+from sccsformula.plan.expansion import Expander
+from sccsformula.plan.matrix import build_matrix
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.summary import folded_terms
-from sccsformula.results.text import Printed, Summary, estimate_text, p_text
+from sccsformula.results.text import Summary, estimate_text, p_text
+from sccsformula.solve.identification import independent_columns
+from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
+from sccsformula.solve.problem import Problem, column_extremes, dense
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +33,52 @@ _OTHER_LENGTHS = (
 )
 
 
+def difference_in_data(designs: tuple[Design, Design], plans: tuple[Plan, Plan]) -> str:
+    """Why two likelihoods cannot be set against each other; empty if they can."""
+    if designs[0].likelihood != designs[1].likelihood:
+        return "their designs differ"
+    if not all(map(np.array_equal, _support(plans[0]), _support(plans[1]))):
+        return "they are not fitted to the same events and time"
+    if not np.isclose(plans[0].matrix.time_in_gaps, plans[1].matrix.time_in_gaps, rtol=1e-9):
+        return "gaps in a series take different days out of them"
+    free = [[v.name for v in plan.coding.variables if v.points is not None] for plan in plans]
+    return "" if free[0] == free[1] else "only one of them is semiparametric"
+
+
+def _support(plan: Plan) -> list[Array]:
+    held = plan.comparisons
+    return [plan.people.ids, *held.spans, held.span_stratum, *held.events]
+
+
+def is_nested(small: Plan, large: Plan, self_controlled: bool) -> bool:
+    kernels = [plan.problem.kernel if isinstance(plan.problem, Pairs) else None for plan in (small, large)]
+    if kernels[0] not in (None, kernels[1]):
+        return False
+    variables = [*large.coding.variables, *small.coding.variables]
+    time, values, _ = Expander(large.people, variables, large.comparisons).expand(running_totals=False)
+    split = len(large.coding.variables)
+    parts = [(large, values[:split]), (small, values[split:])]
+    outer, inner = (build_matrix(p.coding, v, time.total_time, time.total_events) for p, v in parts)
+    live = np.isfinite(outer.offset) & np.isfinite(inner.offset)
+    shift = np.subtract(inner.offset, outer.offset, out=np.zeros(len(live)), where=live)
+    free = np.ones((len(live), int(large.coding.intercept is None)))
+    matrix = sparse.hstack(
+        [sparse.csr_array(part) for part in (free, outer.values, inner.values, shift[:, None])], format="csr"
+    )
+    offset, size = np.where(live, 0, -np.inf), matrix.shape[1]
+    if not (large.coding.sparse or small.coding.sparse):
+        matrix = dense(matrix)
+    once = time.with_blocks(replace(block, counts=np.ones(len(block.person))) for block in time.blocks)
+    problem: Problem = Poisson(matrix, offset, once, np.zeros(size))
+    if self_controlled:
+        low, high = column_extremes(matrix[live])
+        problem = Conditional(matrix if sparse.issparse(matrix) else matrix - (low + high) / 2, offset, time)
+    kept = independent_columns(problem.evaluate(np.zeros(size)), np.ones(size, dtype=bool))
+    return not kept[free.shape[1] + outer.values.shape[1] :].any()
+
+
 @dataclass(frozen=True, repr=False)
-class LikelihoodRatio(Printed):
+class LikelihoodRatio(Result):
     statistic: float
     df: int
     p_value: float
@@ -77,18 +130,18 @@ def _incomparable(small: Fit, large: Fit) -> str:
     plans = requests[0].plan(designs[0]), requests[1].plan(designs[1])
     if reason := difference_in_data(designs, plans):
         return f"{reason}, so their AICs do not compare either"
-    if {"base", "riskset"} & set(designs[0].model.parts.calls) and requests[0].seed != requests[1].seed:
+    if designs[0].uses_seed and requests[0].seed != requests[1].seed:
         return "they were fitted to samples drawn with different seeds"
     if "censored" in designs[0].model.parts and requests[0].seed != requests[1].seed:
         return "their censoring models were climbed with different seeds, so their weights may differ"
-    if not is_nested(*plans, designs[0].model.selection.self_controlled):
+    if not is_nested(*plans, designs[0].self_controlled):
         advice = "compare their AICs" if _same_lengths(small, large) else _OTHER_LENGTHS
         return f"neither is nested in the other; {advice}"
     return "they are the same model" if small.df == large.df else ""
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Printed):
+class Comparison(Result):
     fits: tuple[tuple[str, Fit], ...]
     # For each fit after the first: the fit it is tested against and the test, or why there is none.
     tests: tuple[tuple[str, LikelihoodRatio | str], ...]

@@ -10,17 +10,19 @@ import pandas as pd
 from scipy import special
 
 from sccsformula.arrays import Array
+from sccsformula.designs.base import Design
+from sccsformula.designs.registry import design_of
 from sccsformula.errors import UsageError
 from sccsformula.language.parser import parse_formula
-from sccsformula.plan.model import Model
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, normal_quantile
-from sccsformula.results.text import Printed, Summary, estimate_text, p_text
+from sccsformula.results.text import Summary, estimate_text, p_text
 
 Levels = str | Sequence[str] | Mapping[str, float]
 
 
 @dataclass(frozen=True, repr=False)
-class Contrast(Printed):
+class Contrast(Result):
     """On the log scale."""
 
     name: str
@@ -99,7 +101,7 @@ def _standard_error(fit: Fit, gradient: Array) -> float:
 
 
 @dataclass(frozen=True, repr=False)
-class Attributable(Printed):
+class Attributable(Result):
     rows: tuple[tuple[str | float, ...], ...]
     n_events: int
     level: float
@@ -157,16 +159,17 @@ def _exposure_levels(fit: Fit) -> dict[str, list[str]]:
         raise UsageError(
             "Attributable events need risk windows: expo() terms, and no smooth or graded exposure."
         )
-    _require_whole_effects(Model.of(parse_formula(fit.formula)))
+    _require_whole_effects(design_of(parse_formula(fit.formula)))
     return terms
 
 
-def _require_whole_effects(model: Model) -> None:
+def _require_whole_effects(design: Design) -> None:
     """Each coefficient must be all of an exposure's effect on its days, and nothing else."""
+    model = design.model
     products = {frozenset(product.factors) for product in model.products}
     for term in (term for term in model.terms if term.role == "exposure"):
         own, *more = (factors - {term} for factors in products if term in factors)
-        has_margin = not own or own in products or model.selection.self_controlled
+        has_margin = not own or own in products or design.self_controlled
         if more or not has_margin or any(other.needs_time for other in own):
             raise UsageError(
                 f"{term.text} enters an interaction, so no one coefficient is its effect. Give each "

@@ -7,24 +7,109 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pandas as pd
 
-from sccsformula import api
-from sccsformula.analyses.assumptions import refits
-from sccsformula.analyses.assumptions.editing import argument, without_terms
-from sccsformula.analyses.sweep_table import COLUMNS, Sweep, sweep_frame
+from sccsformula.analyses import refits
+from sccsformula.analyses.refits import argument, reason, without_terms
 from sccsformula.data.table import ReadOptions
+from sccsformula.designs.registry import design_of, read_model
+from sccsformula.designs.request import Request
 from sccsformula.errors import SccsError, SccsWarning, UsageError, near_miss
+from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import algebra, ir
 from sccsformula.language.parser import parse_formula, parse_fragment
 from sccsformula.language.tree import extend, substitute, walk
 from sccsformula.parallel import run_jobs
 from sccsformula.plan.model import Model
-from sccsformula.plan.request import Request
 from sccsformula.results.fit import Fit
+from sccsformula.results.text import Summary, amount_text, estimate_text, p_text
 from sccsformula.terms.pre import PreExposure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLUMNS = [
+    *("term", "role", "swept", "estimate", "std_error", "ci_lower", "ci_upper", "estimate_without", "events"),
+    *("lr_statistic", "lr_df", "lr_p_value", "n_events", "loglik", "aic", "note"),
+]
+
+
+class Sweep(pd.DataFrame):
+    """A row for each value and coefficient, on the log scale. Frames made from it are plain ones."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self, copy=True)
+
+    @property
+    def _parameters(self) -> list[str]:
+        return list(self.columns[: self.columns.get_loc("term")])
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """The swept effect and the exposure effect at each value. With other options, the plot of pandas."""
+        from sccsformula.plots.estimates import sweep
+
+        return self.table.plot(ax=ax, **options) if options else sweep(self.table, self._parameters, ax)
+
+    def summary(self) -> Summary:
+        """Ratios in place of logarithms, and each note in full."""
+        header = ["term", "ratio (95% interval)", "events", "likelihood ratio", "df", "p"]
+        rows, notes = [[", ".join(self._parameters), *header]], []
+        for values, point in self.table.groupby(self._parameters, sort=False):
+            texts = [value if isinstance(value, str) else f"{value:g}" for value in values]
+            rows += _rows(", ".join(texts), point)
+            place = ", ".join(f"{name} = {text}" for name, text in zip(self._parameters, texts, strict=True))
+            notes += [f"At {place}: {note}" for note in point["note"][:1] if note]
+        if self["n_events"].nunique() > 1:
+            notes.append("The values leave different events in the analysis, so their AICs do not compare.")
+        head = "The likelihood ratio tests the swept term against no effect."
+        return Summary.of([head] * bool(self["lr_statistic"].notna().any()), rows, notes)
+
+
+def _rows(label: str, point: pd.DataFrame) -> list[list[str]]:
+    rows = [
+        [
+            "",
+            row.term,
+            estimate_text(row.estimate, row.ci_lower, row.ci_upper),
+            amount_text(row.events),
+            "",
+            "",
+            "",
+        ]
+        for row in _shown(point).itertuples()
+    ]
+    if point["swept"].any() and not _shown(point)["swept"].any():
+        rows.insert(0, ["", "(the swept term)", "", "", "", "", ""])
+    rows[0][0], first = label, point.iloc[0]
+    if pd.notna(first.lr_statistic):
+        rows[0][4:] = f"{first.lr_statistic:.2f}", f"{first.lr_df:.0f}", p_text(first.lr_p_value)
+    return rows
+
+
+def _shown(point: pd.DataFrame) -> pd.DataFrame:
+    others = point[point["role"] != "time"]
+    return others if len(others) else point
+
+
+def sweep_frame(
+    points: list[dict[str, ir.Node]], outcomes: list[pd.DataFrame | SccsError], without: pd.Series
+) -> Sweep:
+    """The rows of each point, or one row with the reason why it has none."""
+    rows = []
+    for values, outcome in zip(points, outcomes, strict=True):
+        own = [{"note": reason(outcome)}] if isinstance(outcome, SccsError) else outcome.to_dict("records")
+        rows += [values | row for row in own]
+    table = pd.DataFrame(rows, columns=[*points[0], *COLUMNS])
+    for name in points[0]:
+        texts = table[name].map(str)
+        numbers = pd.to_numeric(texts, errors="coerce")
+        table[name] = texts if numbers.isna().any() else numbers
+    for name, blank in {"term": "", "role": "", "swept": False, "note": ""}.items():
+        table[name] = [blank if pd.isna(value) else value for value in table[name]]
+    return Sweep(table.assign(estimate_without=table["term"].map(without).astype(float)))
 
 
 class _Point(NamedTuple):
@@ -61,7 +146,7 @@ def sweep(
     points = _points(template, {**(values or {}), **parameters}, written)
     options = {k: v for k, v in {"vcov": vcov, "solver": solver, "seed": seed}.items() if v is not None}
     request = _request(formula, _first_valid(points, _check_model), data, tables, options, reading)
-    _first_valid(points, lambda formula: request.sources(Model.of(formula).design()))
+    _first_valid(points, lambda formula: request.sources(design_of(formula)))
     return _run(request, template, points, workers, client, warn=not isinstance(formula, Fit))
 
 
@@ -138,7 +223,7 @@ def _first_valid(points: list[_Point], check: Callable[[ir.Formula], object]) ->
 
 
 def _check_model(formula: ir.Formula) -> None:
-    if Model.of(formula).design().model.base == "aalen":
+    if design_of(formula).model.base == "aalen":
         raise UsageError("The effects of aalen() are curves, so it has no coefficients to sweep.")
 
 
@@ -151,14 +236,15 @@ def _request(
         options = {"vcov": own.vcov, "seed": own.seed} | options
     elif data is None:
         raise UsageError("sweep needs the data after the formula.")
-    request = api.make_request(formula, data, tables, **options, **reading)
+    request = make_request(formula, data, tables, **options, **reading)
     return replace(request, solver=refits.quick_solver(request)) if request.solver == "auto" else request
 
 
 def _fit_point(request: Request, point: _Point) -> pd.DataFrame | SccsError:
     try:
-        api.check_options(model := Model.of(point.formula), request.solver, request.vcov)
-        fit = api.fit_request(replace(request, formula=point.formula))
+        check_options(point.formula, request.solver, request.vcov)
+        model = read_model(point.formula)
+        fit = fit_request(replace(request, formula=point.formula))
     except SccsError as error:
         return error
     swept = refits.names_of(fit, point.swept)
@@ -187,16 +273,16 @@ def _test(fit: Fit, model: Model, point: _Point, swept: list[str]) -> dict[str, 
 
 
 def _warn_of_losses(request: Request) -> None:
-    if message := request.plan(request.design()).people.ledger.warning():
+    if message := request.plan(request.design()).people.attrition.warning():
         warnings.warn(message, SccsWarning, stacklevel=4)
 
 
 def _estimates_without(request: Request, template: ir.Formula, point: _Point) -> pd.Series:
     """The estimates without the swept terms, if those are there only to test an assumption."""
-    roles = {term.role for term in Model.of(point.formula).terms if term.text in point.swept}
+    roles = {term.role for term in read_model(point.formula).terms if term.text in point.swept}
     if roles != {"check"} or _holds(template.design, point.values) or _holds(template.response, point.values):
         return pd.Series(dtype=float)
     try:
-        return api.fit_request(replace(request, formula=without_terms(point.formula, *point.swept))).coef
+        return fit_request(replace(request, formula=without_terms(point.formula, *point.swept))).coef
     except SccsError:
         return pd.Series(dtype=float)

@@ -1,7 +1,10 @@
-"""What each command does. Each returns its exit code, and imports what it needs."""
+"""What each command does, and on which cores or cluster. Each returns its exit code."""
 
 from __future__ import annotations
 
+import contextlib
+import logging
+import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -10,14 +13,57 @@ from typing import TYPE_CHECKING, Any
 
 from sccsformula.cli import console
 from sccsformula.cli.arguments import READING
-from sccsformula.cli.placement import placed
 from sccsformula.errors import UsageError
 
 if TYPE_CHECKING:
-    from sccsformula.report.findings import Finding
+    from sccsformula.report.findings import ReportItem
     from sccsformula.study.runner import Runner
 
+_CONNECT_SECONDS = 10
 _QUIET_SECONDS = 5
+
+
+@contextlib.contextmanager
+def placed(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client of the scheduler, or None without one."""
+    # Worker processes inherit these, so they too keep Python's warnings to themselves.
+    settings = {"PYTHONWARNINGS": "ignore", "MPLBACKEND": "Agg"}
+    settings |= {"OMP_NUM_THREADS": str(workers)} if workers else {}
+    with (
+        _environment(settings),
+        contextlib.nullcontext() if scheduler is None else _connect(scheduler) as client,
+    ):
+        yield client
+
+
+@contextlib.contextmanager
+def _environment(settings: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in settings if name in os.environ}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            os.environ.pop(name, None)
+        os.environ.update(before)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError('--scheduler needs Dask: pip install "dask[dataframe,distributed]".') from None
+    if not address.strip():
+        raise UsageError("--scheduler takes the address that the Dask scheduler prints as it starts.")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise UsageError(f"No Dask scheduler answers at {address}: {error}") from None
+    if not client.nthreads():
+        client.close()
+        raise UsageError(f"The Dask scheduler at {address} has no workers. Start some, and try again.")
+    return client
 
 
 def fit(arguments: Namespace) -> int:
@@ -52,7 +98,7 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _findings(runner: Runner, quietly: bool) -> Iterator[Finding]:
+def _findings(runner: Runner, quietly: bool) -> Iterator[ReportItem]:
     """Each is shown as it comes. Once a study has proved long, each step is also announced."""
     from sccsformula.study.result import headed
 

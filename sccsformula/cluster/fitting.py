@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from sccsformula.cluster.census import ShardRequest, Stage
-from sccsformula.cluster.planning import plan_shards
+from sccsformula.cluster.planning import ShardRequest, Stage, plan_shards
 from sccsformula.cluster.shuffle import Surveyed, placed
-from sccsformula.cluster.spread import Spread, gathered
+from sccsformula.cluster.spread import DistributedTable, gathered
 from sccsformula.data.table import Table
+from sccsformula.designs.base import Design
+from sccsformula.designs.estimation import estimated_fit
+from sccsformula.designs.registry import design_of
+from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
 from sccsformula.language.arguments import Column
-from sccsformula.plan.design import Design
 from sccsformula.plan.model import Model
-from sccsformula.plan.request import Request
-from sccsformula.plan.vocabulary import VARIANTS
-from sccsformula.results.finish import finish_outline
 from sccsformula.results.fit import Fit
 from sccsformula.terms.env import Environment
 from sccsformula.terms.registry import custom_terms
@@ -61,17 +60,19 @@ def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, str]:
     design = request.design()
     refuse_local(request, design)
     request.sources(design)
-    elsewhere = any(isinstance(table, Spread) for table in (request.table, *request.tables.values()))
+    elsewhere = any(
+        isinstance(table, DistributedTable) for table in (request.table, *request.tables.values())
+    )
     with warnings.catch_warnings():
         # Rows are put in the graph on purpose: scattered ones would die with their worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         outline = plan_shards(client, _stages(client, request, design.model), None if elsewhere else request)
-    return _self_contained(finish_outline(request, design, outline)), outline.ledger.warning()
+    return _self_contained(estimated_fit(request, design, outline)), outline.attrition.warning()
 
 
 def refuse_local(request: Request, design: Design) -> None:
     model, advice = design.model, "Fit it without a client, from a pandas frame or a file."
-    if model.base not in ("case", "cohort") or any(name in VARIANTS for name in model.parts.calls):
+    if not design.is_plain_poisson:
         raise UsageError(
             f"The {design.title} is local: a cluster fits plain case(id) and cohort(id). {advice}"
         )
@@ -111,7 +112,7 @@ def _first_stage(template: ShardRequest, table: Table, *extra: Table) -> Stage:
 
 def _surveyed(client: Any, request: Request, model: Model, name: str | None) -> Surveyed:
     """Only the columns that the formula reads are moved."""
-    sources, key = request.sources(model.design()), Column(model.id.name, name, model.id.span)
+    sources, key = request.sources(design_of(model.formula)), Column(model.id.name, name, model.id.span)
     sources.require([key])
     table = sources.table_of(key)
     read = (key, *(column for column in model.columns if column.table == name))

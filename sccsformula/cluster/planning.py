@@ -1,23 +1,107 @@
-"""The driver's side of planning: settle each question for all shards, and join their plans."""
+"""Planning in passes. A worker stops at a fact that depends on everybody, and the driver settles it."""
 
 from __future__ import annotations
 
+import copy
 import functools
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
-from sccsformula.cluster.census import Question, Report, Stage
-from sccsformula.cluster.problem import Remote, Share, positions_among_all
-from sccsformula.cluster.shards import answers, each
+from sccsformula.cluster.problem import ClusterProblem, ShardProblem, positions_among_all
+from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.cluster.table import kind_of, merged_problems
-from sccsformula.data.ledger import Ledger
+from sccsformula.data.attrition import Attrition
+from sccsformula.data.facts import Fact, StudyFacts
+from sccsformula.data.people import People
+from sccsformula.data.sources import Sources
+from sccsformula.designs.base import Design
+from sccsformula.designs.estimation import PlanSummary
+from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsError
-from sccsformula.plan.request import Request
-from sccsformula.results.finish import Outline
 
 
-def plan_shards(client: Any, stages: list[Any], local: Request | None) -> Outline:
+class Question(Exception):
+    """A worker's part of a fact, and how the parts make the whole."""
+
+    def __init__(self, key: str, local: Any, merge: Callable[[list[Any]], Any]) -> None:
+        super().__init__(key, local, merge)
+        self.key, self.local, self.merge = key, local, merge
+
+
+@dataclass
+class ShardFacts(StudyFacts):
+    facts: dict[str, Any]
+    finished: dict[str, Any]
+    # What is wrong with the data so far, since a question can come before that is raised.
+    problems: list[str] = field(default_factory=list)
+
+    def settle(self, key: str, local: Fact, merge: Callable[[list[Fact]], Fact]) -> Fact:
+        if key not in self.facts:
+            raise Question(key, local, merge)
+        return self.facts[key]
+
+    def once(self, key: str, work: Callable[[], Fact]) -> Fact:
+        if key not in self.finished:
+            self.finished[key] = work()
+        return self.finished[key]
+
+
+class ShardRequest(Request):
+    def sources(self, design: Design, study_facts: StudyFacts | None = None) -> Sources:
+        assert isinstance(study_facts, ShardFacts)
+        return replace(super().sources(design, study_facts), problems=study_facts.problems)
+
+    def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
+        """People are enrolled once, and each pass writes in its own copy of their ledger."""
+        assert isinstance(study_facts, ShardFacts)
+        people = study_facts.once("people", lambda: Request.people(self, design, study_facts))
+        attrition = copy.deepcopy(people.attrition)
+        return replace(
+            people,
+            sources=replace(
+                people.sources, study_facts=study_facts, attrition=attrition, problems=study_facts.problems
+            ),
+        )
+
+
+class PassReport(NamedTuple):
+    """All that leaves a worker after a pass. The outline has no problem, and its matrix no rows."""
+
+    outcome: Question | SccsError | PlanSummary | None = None
+    problems: tuple[str, ...] = ()
+    enrolled: bool = False
+
+
+@dataclass(frozen=True)
+class Stage(WorkerState):
+    """One shard after some passes. It is plain data, and a pass leaves the stage before it as it was."""
+
+    request: ShardRequest
+    facts: dict[str, Any] = field(default_factory=dict)
+    finished: dict[str, Any] = field(default_factory=dict)
+    report: PassReport = PassReport()
+    share: ShardProblem | None = None
+
+    def advanced(self, settled: dict[str, Any]) -> Stage:
+        study_facts, share = ShardFacts(self.facts | settled, dict(self.finished)), None
+        outcome: Question | SccsError | PlanSummary
+        try:
+            plan = self.request.plan(self.request.design(), study_facts)
+            share, matrix = (
+                ShardProblem(plan.problem, plan.people.ids),
+                replace(plan.matrix, values=None, offset=None),
+            )
+            outcome = replace(PlanSummary.of(plan), matrix=matrix, problem=None)  # type: ignore[arg-type]
+        except (Question, SccsError) as stop:
+            outcome = stop.with_traceback(None)
+        problems = (*study_facts.problems, *(outcome.problems if isinstance(outcome, DataError) else ()))
+        report = PassReport(outcome, tuple(dict.fromkeys(problems)), "people" in study_facts.finished)
+        return Stage(self.request, study_facts.facts, study_facts.finished, report, share)
+
+
+def plan_shards(client: Any, stages: list[Any], local: Request | None) -> PlanSummary:
     settled: dict[str, Any] | None = {}
     while settled is not None:
         stages = each(client, functools.partial(Stage.advanced, settled=settled), stages)
@@ -29,18 +113,18 @@ def plan_shards(client: Any, stages: list[Any], local: Request | None) -> Outlin
     positions = functools.cache(functools.partial(positions_among_all, client, shares))
     return replace(
         outlines[0],
-        ledger=Ledger.merged([outline.ledger for outline in outlines]),
-        problem=Remote(client, shares, initial, linear, local, positions=positions),
+        attrition=Attrition.merged([outline.attrition for outline in outlines]),
+        problem=ClusterProblem(client, shares, initial, linear, local, positions=positions),
         counts=sum(outline.counts for outline in outlines),  # type: ignore[arg-type]
         loglik_shift=sum(outline.loglik_shift for outline in outlines),
     )
 
 
-def _shape(share: Share) -> tuple[Any, int]:
+def _shape(share: ShardProblem) -> tuple[Any, int]:
     return share.problem.start(), share.problem.n_linear
 
 
-def _settle(reports: list[Report]) -> dict[str, Any] | None:
+def _settle(reports: list[PassReport]) -> dict[str, Any] | None:
     """The answer, if all the shards ask the same question."""
     questions = [report.outcome for report in reports if isinstance(report.outcome, Question)]
     if len(questions) < len(reports) or len({question.key for question in questions}) > 1:
@@ -48,14 +132,14 @@ def _settle(reports: list[Report]) -> dict[str, Any] | None:
     return {questions[0].key: questions[0].merge([question.local for question in questions])}
 
 
-def _outlines(reports: list[Report]) -> list[Outline]:
+def _outlines(reports: list[PassReport]) -> list[PlanSummary]:
     outcomes = [report.outcome for report in reports]
     for error in outcomes:
         if isinstance(error, SccsError) and not isinstance(error, DataError):
             raise error
     if any(report.problems for report in reports):
         raise _data_error(reports)
-    outlines = [outcome for outcome in outcomes if isinstance(outcome, Outline)]
+    outlines = [outcome for outcome in outcomes if isinstance(outcome, PlanSummary)]
     if len(outlines) < len(reports) or len({tuple(outline.matrix.names) for outline in outlines}) > 1:
         raise SccsError(
             "The workers planned different models. Check that all run this version of sccsformula."
@@ -63,7 +147,7 @@ def _outlines(reports: list[Report]) -> list[Outline]:
     return outlines
 
 
-def _data_error(reports: list[Report]) -> DataError:
+def _data_error(reports: list[PassReport]) -> DataError:
     # A term that fails skips its questions, and may find problems that other shards have yet to count.
     ahead = any(report.enrolled and isinstance(report.outcome, Question) for report in reports)
     complete = (report.problems[:1] if ahead and report.enrolled else report.problems for report in reports)

@@ -13,37 +13,37 @@ import pandas as pd
 from scipy import sparse
 
 from sccsformula.arrays import Array
-from sccsformula.cluster.shards import Kept, answers, each
+from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.data.table import load_table
+from sccsformula.designs.case.pairs import Pairs
+from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
-from sccsformula.plan.request import Request
-from sccsformula.solve.dispersion import pearson_sums
-from sccsformula.solve.pairs import Pairs
+from sccsformula.solve.estimate import pearson_sums
 from sccsformula.solve.problem import Evaluation, Problem
 
 
 @dataclass(frozen=True)
-class Share(Kept):
+class ShardProblem(WorkerState):
     """The likelihood of one shard's people."""
 
     problem: Any
     ids: Array
 
 
-def _asked(method: str | Callable, arguments: tuple, share: Share) -> Any:
+def _asked(method: str | Callable, arguments: tuple, share: ShardProblem) -> Any:
     with np.errstate(all="ignore"):
         if callable(method):
             return method(share.problem, *arguments)
         return getattr(share.problem, method)(*arguments)
 
 
-def _derived(method: str, share: Share, argument: Array) -> Share:
+def _derived(method: str, share: ShardProblem, argument: Array) -> ShardProblem:
     with np.errstate(all="ignore"):
         return replace(share, problem=getattr(share.problem, method)(argument))
 
 
 @dataclass(frozen=True, eq=False)
-class Remote(Problem):
+class ClusterProblem(Problem):
     """Once pickled, or after its client has closed, it is planned again here if the data are here."""
 
     client: Any
@@ -89,9 +89,9 @@ class Remote(Problem):
     def ask(self, method: str | Callable, *arguments: Any) -> list[Any]:
         if self._connected:
             return answers(self.client, partial(_asked, method, arguments), self.shares)
-        return [_asked(method, arguments, Share(self._here, np.zeros(0)))]
+        return [_asked(method, arguments, ShardProblem(self._here, np.zeros(0)))]
 
-    def _derive(self, method: str, argument: Array, parts: list[Array] | None = None) -> Remote:
+    def _derive(self, method: str, argument: Array, parts: list[Array] | None = None) -> ClusterProblem:
         if not self._connected:
             return getattr(self._here, method)(argument)
         shares = each(
@@ -111,7 +111,7 @@ class Remote(Problem):
     def score_products(self, beta: Array) -> Array:
         return np.sum(self.ask("score_products", beta), axis=0)
 
-    def reweighted(self, weights: Array) -> Remote:
+    def reweighted(self, weights: Array) -> ClusterProblem:
         parts = [weights[own] for own in self.positions()] if self._connected and self.positions else None
         return self._derive("reweighted", weights, parts)
 
@@ -132,25 +132,25 @@ class Remote(Problem):
     def constraints(self) -> Any:
         return sparse.vstack([sparse.csr_array(part) for part in self.ask("constraints")], format="csr")
 
-    def limit(self, direction: Array) -> Remote:
+    def limit(self, direction: Array) -> ClusterProblem:
         return self._derive("limit", direction)
 
     def empty_columns(self) -> Array:
         empty, absent = np.stack(self.ask(_empty_or_absent), axis=1)
         return (empty | absent).all(axis=0) & empty.any(axis=0)
 
-    def without(self, empty: Array) -> Remote:
+    def without(self, empty: Array) -> ClusterProblem:
         return self._derive("without", empty)
 
     def is_lost(self, beta: Array) -> bool:
         return self.n_linear < self.size and any(self.ask("is_lost", beta))
 
-    def runaway(self, beta: Array) -> Remote | None:
+    def runaway(self, beta: Array) -> ClusterProblem | None:
         return self._derive("runaway", beta) if self.ask(_runs_away, beta)[0] else None
 
 
 @pearson_sums.register
-def _(problem: Remote, beta: Array) -> tuple[float, int]:
+def _(problem: ClusterProblem, beta: Array) -> tuple[float, int]:
     statistics, cells = zip(*problem.ask(_pearson_sums, beta), strict=True)
     return sum(statistics), sum(cells)
 
@@ -159,7 +159,7 @@ def _pearson_sums(problem: Problem, beta: Array) -> tuple[float, int]:
     return pearson_sums(problem, beta)
 
 
-def _person_logliks(beta: Array, share: Share) -> Array:
+def _person_logliks(beta: Array, share: ShardProblem) -> Array:
     return _asked("person_logliks", (beta, len(share.ids)), share)
 
 
@@ -182,5 +182,5 @@ def positions_among_all(client: Any, shares: list[Any]) -> list[Array]:
     return list(np.split(position, np.cumsum([len(own) for own in ids])[:-1]))
 
 
-def _ids(share: Share) -> Array:
+def _ids(share: ShardProblem) -> Array:
     return share.ids

@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sccsformula.cluster.shards import answers, each
-from sccsformula.cluster.spread import partitions, row_numbers
-from sccsformula.cluster.survey import Vocabulary, as_ids, settled_type, survey
-from sccsformula.cluster.table import ShardTable
-from sccsformula.data.reading import cells
-from sccsformula.data.reading.source import Source
+from sccsformula.cluster.spread import answers, each, partitions, row_numbers
+from sccsformula.cluster.table import ShardTable, Vocabulary, as_ids, settled_type, survey
+from sccsformula.data.io import cells
+from sccsformula.data.io.source import Source
 from sccsformula.data.table import ReadOptions, Table, label_text
 
 
 @dataclass(frozen=True)
-class Layout:
+class ShardLayout:
     """What all the pieces of one table share."""
 
     name: str
@@ -57,7 +55,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Surveyed:
-    layout: Layout
+    layout: ShardLayout
     frames: list[Any]
     numbering: list[Any]
     n_rows: int
@@ -72,17 +70,19 @@ class Surveyed:
             tuple(headers), None, tuple(table._store.notes), None, 1, source.row_word, source.usual_decimal
         )
         lengths = [part.n_rows for part in parts]
-        layout = Layout(table.name, id_header, types, like, options)
+        layout = ShardLayout(table.name, id_header, types, like, options)
         return cls(layout, frames, row_numbers(numbering, lengths), sum(lengths))
 
     def shuffled(self, client: Any, homes: list[str | None]) -> list[Any]:
         """A future of a table for each shard, on its home worker while that lives."""
         layout = client.submit(partial(replace, self.layout), pure=False)
         size, n_shards = len(self.frames), len(homes)
-        splits = each(client, Layout.split, [layout] * size, [n_shards] * size, self.frames, self.numbering)
+        splits = each(
+            client, ShardLayout.split, [layout] * size, [n_shards] * size, self.frames, self.numbering
+        )
         pieces = (each(client, operator.itemgetter(shard), splits) for shard in range(n_shards))
         return [
-            client.submit(Layout.table, layout, *own, **placed(home))
+            client.submit(ShardLayout.table, layout, *own, **placed(home))
             for own, home in zip(pieces, homes, strict=True)
         ]
 

@@ -1,8 +1,11 @@
-"""Tables whose rows are read by the workers: Dask frames and folders of Parquet files."""
+"""What the workers keep, and tables whose rows they read: Dask frames and folders of Parquet files."""
 
 from __future__ import annotations
 
+import functools
 import os
+import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,19 +15,45 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sccsformula.cluster.shards import each
-from sccsformula.data.reading import cells, columnar
-from sccsformula.data.reading.columns import Columns
-from sccsformula.data.reading.frames import from_frame
-from sccsformula.data.reading.source import Source
+from sccsformula.data.io import cells
+from sccsformula.data.io import parquet as columnar
+from sccsformula.data.io.columns import ColumnStore
+from sccsformula.data.io.source import Source, from_frame
 from sccsformula.data.table import ReadOptions, Table, load_table
 from sccsformula.errors import DataError, UsageError
 
 _ROWS_IN_PARTITION = 1_000_000
 
 
+class WorkerState:
+    """A value that tells Dask its size, so that tasks are moved to it and not it to them."""
+
+    def __sizeof__(self) -> int:
+        import cloudpickle
+
+        arrays: list[Any] = []
+        rest = cloudpickle.dumps(self, protocol=5, buffer_callback=arrays.append)
+        return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+
+
+def each(client: Any, function: Callable, *arguments: list[Any]) -> list[Any]:
+    """A future for each of the `arguments`. Nothing is scattered, so Dask can compute any of them again."""
+    # Dask takes many tasks of one name on few inputs for roots, and sends those inputs to any idle worker.
+    group = (
+        f"{getattr(getattr(function, 'func', function), '__name__', 'part').strip('_')}-{uuid.uuid4().hex}"
+    )
+    keys = [(group, index) for index in range(len(arguments[0]))]
+    # Inside a partial, lists and tuples stay data: Dask would search bare ones for tasks.
+    return client.map(functools.partial(function), *arguments, key=keys)
+
+
+def answers(client: Any, function: Callable, futures: list[Any]) -> list[Any]:
+    """One round trip."""
+    return client.gather(each(client, function, futures))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Spread(Table):
+class DistributedTable(Table):
     """The headers of such a table. `whole` is the frame or the folder, and is not pickled."""
 
     whole: Any = None
@@ -54,13 +83,15 @@ def spread(source: Any, reading: dict[str, Any]) -> Any:
     if hasattr(source, "__dask_graph__"):
         if not isinstance(getattr(source, "_meta", None), pd.DataFrame):
             raise UsageError(f"Data must be a Dask frame, not a Dask {type(source).__name__}.")
-        return Spread("data", Columns(from_frame(source._meta), options), whole=source)
+        return DistributedTable("data", ColumnStore(from_frame(source._meta), options), whole=source)
     if isinstance(source, str | os.PathLike) and os.path.isdir(named := os.path.expanduser(source)):
         folder = Path(named).absolute()
         if not (parts := columnar.folder_parts(folder)):
             return source
         headers = tuple(_read_part(folder, [], parts[0])[1])
-        return Spread("data", Columns(Source(headers, pd.DataFrame(columns=headers)), options), whole=folder)
+        return DistributedTable(
+            "data", ColumnStore(Source(headers, pd.DataFrame(columns=headers)), options), whole=folder
+        )
     return source
 
 
@@ -72,7 +103,7 @@ class Partitions(NamedTuple):
 
 
 def partitions(client: Any, table: Table, headers: list[str], id_header: str) -> Partitions:
-    if not isinstance(table, Spread):
+    if not isinstance(table, DistributedTable):
         return _sent(client, table, headers, id_header)
     if isinstance(folder := table.whole, Path):
         read = partial(_part_cells, folder, headers, table.columns)
@@ -138,4 +169,4 @@ def row_numbers(numbering: Any, lengths: list[int]) -> list[Any]:
 
 
 def gathered(table: Table) -> Table:
-    return table.gathered() if isinstance(table, Spread) else table
+    return table.gathered() if isinstance(table, DistributedTable) else table

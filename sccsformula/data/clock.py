@@ -49,7 +49,7 @@ class Clock:
         """The whole day that holds each time."""
         return np.ceil(time).astype(np.int64) - self.stamped if self.continuous else time
 
-    def eve(self, day: Array) -> Array:
+    def start_of_day(self, day: Array) -> Array:
         """The time after which each day starts."""
         return self.times(day - 1 + self.stamped)
 

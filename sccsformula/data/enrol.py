@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sccsformula.arrays import Array, run_starts
-from sccsformula.data.births import with_births
+from sccsformula.data.attrition import Attrition
 from sccsformula.data.expressions import Evaluator
-from sccsformula.data.ledger import Ledger
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes, Response
 from sccsformula.data.sources import Sources, missing
@@ -19,9 +18,48 @@ from sccsformula.errors import DataError, counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 
+_CENTURY = 36_525
+
+
+def with_births(people: People, column: Column) -> People:
+    days, dated = people.sources.any_times(column)
+    clock = people.clock
+    if clock.dated and not dated:
+        raise DataError(
+            f"Column '{column}' holds numbers, but born() needs dates when the event times are dates."
+        )
+    born = clock.times(days[people.first_rows])
+    person, start, _ = people.spells
+    unborn = start + clock.tick < born[person]
+    if clock.dated:
+        people.sources.refuse(
+            column, "is after the start of observation", np.isin(people.sources.person, person[unborn])
+        )
+        people.sources.raise_problems()
+    else:
+        _check_times_are_ages(people, column, after_birth=0 if dated else int((~unborn).sum()))
+    return replace(people, born=born, born_dated=dated)
+
+
+def _check_times_are_ages(people: People, column: Column, after_birth: int) -> None:
+    """Dates that were saved as day numbers would pass for ages, and age() would follow the calendar."""
+    start = people.spells.start
+    counts = people.study_facts.total(
+        "like dates", np.array([len(start), after_birth, (start > _CENTURY).sum()])
+    )
+    spells, after_birth, centenarians = counts
+    remedy = "If they are Excel dates, give the option dates=excel; write any other dates as dates."
+    if 2 * after_birth > spells:
+        raise DataError(
+            f"The times and '{column}' are all numbers, so the times could be ages or calendar days. "
+            f"{remedy} If they are ages, write '{column}' as dates."
+        )
+    if 2 * centenarians > spells:
+        people.attrition.note(f"The times are read as ages in days, and most are over 100 years. {remedy}")
+
 
 @dataclass(frozen=True)
-class Selection:
+class SelectionRules:
     """The modifiers that say who and what is analysed."""
 
     where: ir.Node | None = None
@@ -34,9 +72,12 @@ class Selection:
 
 
 def enrol(
-    sources: Sources, response: Response, selection: Selection, checks: Iterable[Callable[[Sources], None]]
+    sources: Sources,
+    response: Response,
+    selection: SelectionRules,
+    checks: Iterable[Callable[[Sources], None]],
 ) -> People:
-    if not sources.census.total("rows", len(sources.table)):
+    if not sources.study_facts.total("rows", len(sources.table)):
         raise DataError("The data have no rows, so there are no events.")
     if selection.where is not None:
         _keep_rows(sources, selection.where)
@@ -53,9 +94,9 @@ def enrol(
 
 def with_events(people: People, cases_only: bool, stage: str) -> People:
     """Refuse data without events, and drop the people who have none if only cases count."""
-    if not people.census.total(f"events {stage}", len(people.events.person)):
-        ledger = people.census.settle("ledger", people.ledger, Ledger.merged)
-        losses = [str(loss) for loss in ledger.losses() if loss.unit == "event"]
+    if not people.study_facts.total(f"events {stage}", len(people.events.person)):
+        attrition = people.study_facts.settle("ledger", people.attrition, Attrition.merged)
+        losses = [str(loss) for loss in attrition.losses() if loss.unit == "event"]
         raise DataError(" ".join(["There are no events to analyse.", *losses]))
     people = replace(people, stage=stage)
     return people.only(people.event_counts() > 0, "they have no event to compare") if cases_only else people
@@ -64,26 +105,31 @@ def with_events(people: People, cases_only: bool, stage: str) -> People:
 def _keep_rows(sources: Sources, condition: ir.Node) -> None:
     truth = Evaluator(sources)(condition)
     text = str(ir.Call("where", (condition,)))
-    if other := sources.census.total("neither", int(((truth != 0) & (truth != 1) & ~np.isnan(truth)).sum())):
+    if other := sources.study_facts.total(
+        "neither", int(((truth != 0) & (truth != 1) & ~np.isnan(truth)).sum())
+    ):
         raise DataError(f"{text} is neither true nor false in {counted(other, 'row')}. Write a comparison.")
-    if not sources.census.total("rows kept", int((truth == 1).sum())):
+    if not sources.study_facts.total("rows kept", int((truth == 1).sum())):
         raise DataError(f"No row meets {text}, so there are no events.")
-    sources.ledger.left_out((truth == 0).sum(), "row", f"{text} is false")
-    sources.ledger.left_out(np.isnan(truth).sum(), "row", f"an empty cell leaves {text} unknown")
+    sources.attrition.left_out((truth == 0).sum(), "row", f"{text} is false")
+    sources.attrition.left_out(np.isnan(truth).sum(), "row", f"an empty cell leaves {text} unknown")
     person, ids = sources.table.labels(sources.id.name)
     kept, lost = (
         np.bincount(person[rows] + 1, minlength=len(ids) + 1)[1:] > 0 for rows in (truth == 1, truth != 1)
     )
-    sources.ledger.left_out((~kept).sum(), "person", f"none of their rows meets {text}")
+    sources.attrition.left_out((~kept).sum(), "person", f"none of their rows meets {text}")
     if (kept & lost).any():
-        sources.ledger.note(
+        sources.attrition.note(
             f"{text} keeps only some rows of some people; all else on the other rows goes too."
         )
     sources.table = sources.table.take(np.flatnonzero(truth == 1))
 
 
 def _check_rows(
-    sources: Sources, response: Response, selection: Selection, checks: Iterable[Callable[[Sources], None]]
+    sources: Sources,
+    response: Response,
+    selection: SelectionRules,
+    checks: Iterable[Callable[[Sources], None]],
 ) -> None:
     sources.identify()
     _set_clock(sources, response)
@@ -106,7 +152,7 @@ def _set_clock(sources: Sources, response: Response) -> None:
         values, dated = sources.table.times(response.time_column.name)
         stamped = dated and sources.clock.continuous and bool((values > np.floor(values)).any())
         filled = len(values) - missing(values).sum()
-        seen = sources.census.total("clock", np.array([dated, stamped, filled], dtype=int))
+        seen = sources.study_facts.total("clock", np.array([dated, stamped, filled], dtype=int))
         if not seen[2] and isinstance(response, EventTimes):
             sources.problems.append(f"There are no events: column '{response.event}' is empty in every row.")
             sources.raise_problems()
@@ -116,7 +162,7 @@ def _set_clock(sources: Sources, response: Response) -> None:
     sources.raise_problems()
 
 
-def _observed_people(sources: Sources, response: Response, selection: Selection) -> People:
+def _observed_people(sources: Sources, response: Response, selection: SelectionRules) -> People:
     spells, events, periods = response.timeline(sources)
     people = People(sources, np.arange(len(sources.ids)), spells, events, events, periods)
     if isinstance(response, EventTimes):
@@ -133,14 +179,14 @@ def _observed_people(sources: Sources, response: Response, selection: Selection)
 def _note_unseen_firsts(people: People, unseen: Array) -> None:
     person = people.events.person
     count = np.isin(person[run_starts(person) & unseen], person[~unseen]).sum()
-    if count := people.census.total("unseen first events", int(count)):
-        people.ledger.note(
+    if count := people.study_facts.total("unseen first events", int(count)):
+        people.attrition.note(
             f"For {counted(count, 'person', 'people')}, the first event observed is taken as the first, "
             "although an earlier one lies outside observation."
         )
 
 
-def _after_washout(people: People, selection: Selection) -> People:
+def _after_washout(people: People, selection: SelectionRules) -> People:
     person, time, _ = people.events
     ends = people.clock.shifted(time, selection.washout)
     continues = ~run_starts(person) & (time <= np.roll(ends, 1))
@@ -152,7 +198,7 @@ def _after_washout(people: People, selection: Selection) -> People:
     return people if selection.self_controlled else _not_at_risk(people, washed_out, "washout()")
 
 
-def _first_events(people: People, selection: Selection) -> People:
+def _first_events(people: People, selection: SelectionRules) -> People:
     people = people.without_events(
         ~run_starts(people.events.person), "first() keeps first events", asked=True
     )
@@ -165,7 +211,7 @@ def _first_events(people: People, selection: Selection) -> People:
 
 def _recurrences(people: People) -> People:
     first = run_starts(people.events.person)
-    if not people.census.total("recurrences", int((~first).sum())):
+    if not people.study_facts.total("recurrences", int((~first).sum())):
         raise DataError("recurrences() has no events to analyse: nobody has a recurrent event.")
     until = people.observed.stop.copy()
     until[people.events.person[first]] = people.events.time[first]
@@ -179,7 +225,7 @@ def _recurrences(people: People) -> People:
 def _not_at_risk(people: People, removed: Spans, modifier: str) -> People:
     spells = people.spells.outside(removed)[1]
     lost = people.spells.length.sum() - spells.length.sum()
-    people.ledger.left_out(
+    people.attrition.left_out(
         lost, "unit of time" if people.clock.continuous else "day", f"not at risk under {modifier}"
     )
     return replace(

@@ -150,8 +150,8 @@ class Evaluator:
 
         codes, levels = self.sources.table.labels(name)
         texts = [label_text(level) for level in levels]
-        if not self.sources.census.total(f"{name} is {text}", int(text in texts)):
-            self.sources.ledger.note(
+        if not self.sources.study_facts.total(f"{name} is {text}", int(text in texts)):
+            self.sources.attrition.note(
                 f"Column '{name}' is never '{text}'.{near_miss(text, texts[:1000], '{!r}')}"
             )
         return np.array([*(level == text for level in texts), np.nan], dtype=float)[codes]

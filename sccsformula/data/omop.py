@@ -4,17 +4,124 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sccsformula import limits
-from sccsformula.data import omop_tables as cdm
-from sccsformula.data.table import ReadOptions, Table, load_table
+from sccsformula.data.table import ReadOptions, Table, label_text, load_table, match_labels
 from sccsformula.errors import DataError, UsageError, counted
+
+_SEXES = {"8507": "male", "8532": "female"}
+
+
+class CdmColumns(NamedTuple):
+    person: str
+    concept: str
+    start: str
+    end: str
+
+
+def _layout(domain: str, prefix: str) -> CdmColumns:
+    return CdmColumns("person_id", f"{domain}_concept_id", f"{prefix}_start_date", f"{prefix}_end_date")
+
+
+_COHORT = CdmColumns("subject_id", "cohort_definition_id", "cohort_start_date", "cohort_end_date")
+OUTCOMES = (_COHORT, _layout("condition", "condition"), _layout("condition", "condition_era"))
+EXPOSURES = (_layout("drug", "drug_era"), _layout("drug", "drug_exposure"), _COHORT)
+
+
+def layout_of(table: Table, layouts: Sequence[CdmColumns]) -> CdmColumns:
+    for layout in layouts:
+        if table.resolve(layout.start):
+            return layout
+    wanted = ", ".join(layout.start for layout in layouts)
+    raise DataError(
+        f"Table '{table.name}' needs one of the columns {wanted}. It has {', '.join(table.columns)}."
+    )
+
+
+def with_concepts(table: Table, column: str, wanted: list[Any], notes: list[str]) -> Table:
+    codes, levels = table.labels(column)
+    found = match_labels(wanted, levels)
+    absent = ", ".join(label_text(concept) for concept, at in zip(wanted, found, strict=True) if at < 0)
+    if (found < 0).all():
+        known = ", ".join(map(label_text, levels[:8])) + ", ..." * (len(levels) > 8)
+        raise DataError(f"No row of table '{table.name}' has {column} {absent}. It has {known or 'none'}.")
+    if absent:
+        notes.append(f"No row of table '{table.name}' has {column} {absent}.")
+    return table.take(np.isin(codes, found[found >= 0]))
+
+
+def people_in(table: Table, column: str, ids: np.ndarray) -> np.ndarray:
+    """Each row's position in `ids`, or -1."""
+    codes, levels = table.labels(column, sort=False)
+    refuse(table, column, "is empty", codes < 0)
+    return match_labels(levels, ids)[codes]
+
+
+def days(table: Table, column: str) -> np.ndarray:
+    values, dated = table.times(column)
+    refuse(table, column, "is empty", np.isnan(values))
+    refuse(table, column, "holds a number, not a date,", np.full(len(table), not dated))
+    return np.floor(values).astype(np.int64)
+
+
+def periods(table: Table, person: np.ndarray, start: str, end: str) -> pd.DataFrame:
+    """The first and last days of the rows whose `person` is known."""
+    table, person = table.take(person >= 0), person[person >= 0]
+    frame = pd.DataFrame({"person": person, "start": days(table, start), "end": days(table, end)})
+    refuse(table, end, f"is before '{start}'", (frame.end < frame.start).to_numpy())
+    return frame
+
+
+def births(people: Table, first_seen: np.ndarray, notes: list[str]) -> np.ndarray:
+    """An unknown day is the 15th and an unknown month 1 July, unless observation starts sooner."""
+    year = _part(people, "year_of_birth", 1800, 2200)
+    refuse(people, "year_of_birth", "is empty", np.isnan(year))
+    month, day = _part(people, "month_of_birth", 1, 12), _part(people, "day_of_birth", 1, 31)
+    no_month, no_day = np.isnan(month), np.isnan(day) & ~np.isnan(month)
+    months = (year - 1970) * 12 + np.where(no_month, 6, month - 1)
+    born = _month_start(months) + np.where(no_month, 0, np.where(no_day, 14, day - 1)).astype(np.int64)
+    refuse(people, "day_of_birth", "is past the end of the month", born >= _month_start(months + 1))
+    earliest = np.where(no_month | no_day, _month_start(np.where(no_month, months - 6, months)), born)
+    for unknown, part, rule in ((no_month, "month", "1 July"), (no_day, "day", "the 15th")):
+        if unknown.any():
+            notes.append(
+                f"The {part} of birth is unknown for {counted(unknown.sum(), 'person', 'people')} with the "
+                f"outcome: {rule} is used, or the first day observed if that is earlier."
+            )
+    return np.clip(first_seen, earliest, born)
+
+
+def sexes(people: Table) -> np.ndarray:
+    if not people.resolve("gender_concept_id"):
+        return np.full(len(people), "unknown")
+    codes, levels = people.labels("gender_concept_id")
+    return np.array([*(_SEXES.get(label_text(level), "unknown") for level in levels), "unknown"])[codes]
+
+
+def refuse(table: Table, column: str, what: str, rows: np.ndarray) -> None:
+    if rows.any():
+        raise DataError(table.problem(column, what, rows))
+
+
+def _part(people: Table, column: str, low: int, high: int) -> np.ndarray:
+    if column != "year_of_birth" and not people.resolve(column):
+        return np.full(len(people), np.nan)
+    values = people.numbers(column).astype(float)
+    values[values == 0] = np.nan  # The model's usual code for unknown.
+    wrong = (values < low) | (values > high) | (values > np.floor(values))
+    refuse(people, column, f"is not a whole number from {low} to {high}", wrong)
+    return values
+
+
+def _month_start(months: np.ndarray) -> np.ndarray:
+    return months.astype(np.int64).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+
 
 _NEVER = limits.MAX_DAY
 
@@ -108,11 +215,11 @@ def from_omop(
 def _outcomes(
     table: Table, concepts: list[Any], first: bool, notes: list[str]
 ) -> tuple[np.ndarray, _Selection]:
-    layout = cdm.layout_of(table, cdm.OUTCOMES)
-    table = cdm.with_concepts(table, layout.concept, concepts, notes)
+    layout = layout_of(table, OUTCOMES)
+    table = with_concepts(table, layout.concept, concepts, notes)
     person, ids = table.labels(layout.person)
-    cdm.refuse(table, layout.person, "is empty", person < 0)
-    events = pd.DataFrame({"person": person, "event": cdm.days(table, layout.start)})
+    refuse(table, layout.person, "is empty", person < 0)
+    events = pd.DataFrame({"person": person, "event": days(table, layout.start)})
     selection = _Selection(events.sort_values(["person", "event"], ignore_index=True))
     selection.keep("One event a day", ~selection.events.duplicated())
     if first:
@@ -122,20 +229,20 @@ def _outcomes(
 
 def _spells(table: Table, ids: np.ndarray) -> pd.DataFrame:
     """Observation periods, joined where they overlap or touch so that a washout starts only once."""
-    person = cdm.people_in(table, "person_id", ids)
-    periods = cdm.periods(table, person, "observation_period_start_date", "observation_period_end_date")
-    periods = periods.sort_values(["person", "start"])
-    reach = periods.groupby("person").end.cummax().groupby(periods.person).shift()
-    spell = (~(periods.start <= reach + 1)).cumsum().to_numpy()
-    return periods.groupby(spell).agg({"person": "first", "start": "min", "end": "max"})
+    person = people_in(table, "person_id", ids)
+    spans = periods(table, person, "observation_period_start_date", "observation_period_end_date")
+    spans = spans.sort_values(["person", "start"])
+    reach = spans.groupby("person").end.cummax().groupby(spans.person).shift()
+    spell = (~(spans.start <= reach + 1)).cumsum().to_numpy()
+    return spans.groupby(spell).agg({"person": "first", "start": "min", "end": "max"})
 
 
 def _people(table: Table, ids: np.ndarray, spells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    person = cdm.people_in(table, "person_id", ids)
+    person = people_in(table, "person_id", ids)
     table, person = table.take(person >= 0), person[person >= 0]
-    cdm.refuse(table, "person_id", "is repeated", pd.Index(person).duplicated())
+    refuse(table, "person_id", "is repeated", pd.Index(person).duplicated())
     first_seen = spells.groupby("person").start.min().reindex(person, fill_value=_NEVER).to_numpy()
-    return pd.DataFrame({"dob": cdm.births(table, first_seen, notes), "sex": cdm.sexes(table)}, index=person)
+    return pd.DataFrame({"dob": births(table, first_seen, notes), "sex": sexes(table)}, index=person)
 
 
 def _observed(
@@ -163,10 +270,10 @@ def _eras(
     table: Table, name: str, concepts: list[Any], ids: np.ndarray, cases: pd.DataFrame, notes: list[str]
 ) -> pd.DataFrame:
     """Eras outside observation stay, since a risk window may reach into it."""
-    layout = cdm.layout_of(table, cdm.EXPOSURES)
-    table = cdm.with_concepts(table, layout.concept, concepts, notes)
-    person = cdm.people_in(table, layout.person, ids)
-    eras = cdm.periods(table, np.where(np.isin(person, cases.person), person, -1), layout.start, layout.end)
+    layout = layout_of(table, EXPOSURES)
+    table = with_concepts(table, layout.concept, concepts, notes)
+    person = people_in(table, layout.person, ids)
+    eras = periods(table, np.where(np.isin(person, cases.person), person, -1), layout.start, layout.end)
     if eras.empty:
         raise DataError(
             f"None of the cases has any of the {counted(len(table), 'era')} of exposure '{name}'."

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sccsformula.arrays import Array, is_rising, run_starts, sorted_distinct
-from sccsformula.data.census import Census
+from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
-from sccsformula.data.ledger import Ledger
+from sccsformula.data.facts import StudyFacts
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans, keyed, unkeyed
 from sccsformula.language.arguments import Column
@@ -74,12 +74,12 @@ class People:
         return self.sources.clock
 
     @property
-    def ledger(self) -> Ledger:
-        return self.sources.ledger
+    def attrition(self) -> Attrition:
+        return self.sources.attrition
 
     @property
-    def census(self) -> Census:
-        return self.sources.census
+    def study_facts(self) -> StudyFacts:
+        return self.sources.study_facts
 
     @property
     def ids(self) -> Array:
@@ -135,21 +135,21 @@ class People:
         """The span (start, stop] that holds everybody's observation on an axis."""
         person, start, stop = self.observed
         key = f"extent {self.stage} {axis.clock.dated} {axis.shift is None}"
-        return self.census.extent(key, axis.at(person, start), axis.at(person, stop))
+        return self.study_facts.extent(key, axis.at(person, start), axis.at(person, stop))
 
     def event_tally(self, axis: Axis) -> tuple[Array, Array]:
         key = f"events {self.stage} {axis.clock.dated} {axis.shift is None}"
-        return self.census.tally(key, axis.at(self.events.person, self.events.time))
+        return self.study_facts.tally(key, axis.at(self.events.person, self.events.time))
 
     def without_events(self, lost: Array, reason: str, asked: bool = False) -> People:
-        self.ledger.left_out(self.events.count[lost].sum(), "event", reason, asked)
+        self.attrition.left_out(self.events.count[lost].sum(), "event", reason, asked)
         return replace(self, events=self.events.take(~lost)) if lost.any() else self
 
     def only(self, kept: Array, reason: str, unit: str = "person") -> People:
         """The people of a mask, numbered anew."""
         if kept.all():
             return self
-        self.ledger.left_out((~kept).sum(), unit, reason)
+        self.attrition.left_out((~kept).sum(), unit, reason)
         number = np.cumsum(kept) - 1
 
         def renumbered(held: Spans | Events) -> tuple[Array, ...]:

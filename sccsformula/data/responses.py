@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sccsformula.arrays import Array, is_rising, sorted_distinct
-from sccsformula.data.ledger import REPEATED
+from sccsformula.data.attrition import REPEATED
 from sccsformula.data.people import Events, Periods
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans, keyed, unkeyed
@@ -69,7 +69,7 @@ class EventTimes:
         rows, time = len(person), clock.times(time)
         if not is_rising(person):
             person, time = unkeyed(sorted_distinct(keyed(person, time)))
-        sources.ledger.left_out(rows - len(person), "row", REPEATED)
+        sources.attrition.left_out(rows - len(person), "row", REPEATED)
         return spells, Events(person, time, _ones(len(person))), None
 
 
@@ -126,7 +126,9 @@ class Survival:
 
     def timeline(self, sources: Sources) -> Timeline:
         rows = self._filled_rows(sources)
-        sources.ledger.left_out(len(sources.table) - len(rows), "row", "they start and stop at the same time")
+        sources.attrition.left_out(
+            len(sources.table) - len(rows), "row", "they start and stop at the same time"
+        )
         spans = self._spans(sources).take(rows)
         ended = spans.take(sources.table.numbers(self.status.name)[rows] == 1)
         return spans, Events(ended.person, ended.stop, _ones(len(ended.stop))), Periods(spans, rows)

@@ -11,9 +11,9 @@ import numpy as np
 
 from sccsformula import limits
 from sccsformula.arrays import Array
-from sccsformula.data.census import Census
+from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
-from sccsformula.data.ledger import Ledger
+from sccsformula.data.facts import StudyFacts
 from sccsformula.errors import DataError, FormulaError, counted, near_miss
 from sccsformula.language.arguments import Column
 
@@ -31,8 +31,8 @@ class Sources:
     tables: Mapping[str, Table]
     id: Column
     clock: Clock
-    census: Census = field(default_factory=Census)
-    ledger: Ledger = field(default_factory=Ledger)
+    study_facts: StudyFacts = field(default_factory=StudyFacts)
+    attrition: Attrition = field(default_factory=Attrition)
     # Whether a person's covariates may change from row to row.
     rows_are_periods: bool = False
     # Each row's person, as a position in `ids`.
@@ -127,14 +127,14 @@ class Sources:
         codes, levels = self.table_of(key).labels(key.name)
         self.refuse(key, "is empty", codes < 0)
         person = np.append(match_labels(levels, self.ids), -1)[codes]
-        matched, rows = self.census.total(f"join {key}", np.array([(person >= 0).sum(), len(person)]))
+        matched, rows = self.study_facts.total(f"join {key}", np.array([(person >= 0).sum(), len(person)]))
         if rows and not matched:
             raise DataError(
                 f"None of the {counted(rows, 'row')} of table '{key.table}' has an id that is in the data. "
                 f"Ids are labels, so check that '{key.name}' is written the same way in both (007 is not 7)."
             )
         reason = f"they are in table '{key.table}' under an id that is not in the data"
-        self.ledger.left_out((person < 0).sum(), "row", reason)
+        self.attrition.left_out((person < 0).sum(), "row", reason)
         return person
 
     def first_rows(self) -> Array:

@@ -115,7 +115,7 @@ class Steps(NamedTuple):
         return Spans(person[step], time[step - 1], time[step]), self.values[step]
 
 
-def paint(spans: Spans, levels: Array) -> Steps:
+def steps_over(spans: Spans, levels: Array) -> Steps:
     """Steps at `levels` over `spans` and at 0 elsewhere. Where spans overlap, the later one wins."""
     if not (filled := spans.stop > spans.start).all():
         spans, levels = spans.take(filled), levels[filled]

@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sccsformula.data.reading.cells import PADDING, is_string
-from sccsformula.data.reading.column import Column, Fault
-from sccsformula.data.reading.columns import Columns, as_numbers
-from sccsformula.data.reading.dates import days_since_1970, excel_days
-from sccsformula.data.reading.frames import from_frame
-from sccsformula.data.reading.labels import Labels, encode, label_text, match_labels, rounded_labels
-from sccsformula.data.reading.options import ReadOptions
+from sccsformula.data.io.cells import PADDING, is_string
+from sccsformula.data.io.columns import ColumnStore, as_numbers
+from sccsformula.data.io.dates import days_since_1970, excel_days
+from sccsformula.data.io.labels import Labels, encode, label_text, match_labels, rounded_labels
+from sccsformula.data.io.options import ReadOptions
+from sccsformula.data.io.source import Fault, TypedColumn, from_frame
 from sccsformula.errors import DataError, UsageError, counted, near_miss
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
@@ -39,7 +38,7 @@ class Times(NamedTuple):
 class _Slot(NamedTuple):
     """Where a column lives, and which of its rows the table keeps."""
 
-    store: Columns
+    store: ColumnStore
     position: int
     rows: np.ndarray | None
 
@@ -52,7 +51,7 @@ class Table:
     """Types are decided on the whole source, so a subset of its rows reads the same way."""
 
     name: str
-    _store: Columns
+    _store: ColumnStore
     _rows: np.ndarray | None = None
     _added: tuple[tuple[str, _Slot], ...] = ()
 
@@ -101,7 +100,7 @@ class Table:
         return replace(self, _rows=chosen if self._rows is None else self._rows[chosen], _added=added)
 
     def with_columns(self, columns: Mapping[str, Any]) -> Table:
-        store = Columns(from_frame(columns), _NO_OPTIONS)
+        store = ColumnStore(from_frame(columns), _NO_OPTIONS)
         if columns and len(store.source) != len(self):
             raise UsageError(f"New columns need {counted(len(self), 'row')}, not {len(store.source):,}.")
         added = {name: _Slot(store, position, None) for position, name in enumerate(columns)}
@@ -197,7 +196,7 @@ class Table:
         slot = self._slot(name)
         return slot, self._sound(name, slot.store.quantities(slot.position)).quantities
 
-    def _sound(self, name: str, column: Column) -> Column:
+    def _sound(self, name: str, column: TypedColumn) -> TypedColumn:
         if column.fault:
             raise self._refusal(name, column.fault)
         return column
@@ -212,12 +211,12 @@ def load_table(source: Any, name: str = "data", options: ReadOptions = _NO_OPTIO
     if isinstance(source, Table):
         return source if source.name == name else replace(source, name=name)
     if isinstance(source, str | os.PathLike):
-        from sccsformula.data.reading.files import from_file
+        from sccsformula.data.io.files import from_file
 
-        return Table(name, Columns(from_file(source, options), options))
+        return Table(name, ColumnStore(from_file(source, options), options))
     kept = source.attrs.get(_KEPT_OPTIONS, {}) if isinstance(source, pd.DataFrame) else {}
     options = replace(options, **{key: kept[key] for key in kept if getattr(options, key) is None})
-    return Table(name, Columns(from_frame(source), options))
+    return Table(name, ColumnStore(from_frame(source), options))
 
 
 def read(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:

@@ -72,7 +72,7 @@ class Arguments:
         nodes, self.unnamed = self.unnamed, []
         return nodes
 
-    def finish(self) -> None:
+    def refuse_unread(self) -> None:
         """Refuse whatever no reader has taken."""
         for name, keyword in self._named.items():
             known = f" It takes {', '.join(f'{n}=' for n in self._asked)}." if self._asked else ""

@@ -9,10 +9,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from sccsformula.errors import Span
-from sccsformula.language.lines import Layout, split_study
 from sccsformula.language.phrases import Phrase, one_line, statement_phrases
 from sccsformula.language.statements import Statement
-from sccsformula.language.study_parser import parse_passages
+from sccsformula.language.study_parser import StudyLayout, parse_passages, split_study
 
 WIDTH = 88
 _INDENT = "    "
@@ -39,7 +38,7 @@ def format_study(text: str, file: str | os.PathLike[str] | None = None) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def _blocks(layout: Layout) -> Iterator[_Block]:
+def _blocks(layout: StudyLayout) -> Iterator[_Block]:
     comments = deque(layout.comments)
     for passage, statement in zip(layout.passages, parse_passages(layout.passages), strict=True):
         yield from map(_comment_block, _take_before(comments, passage.offset))

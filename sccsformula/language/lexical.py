@@ -6,12 +6,28 @@ import datetime
 import math
 import re
 import unicodedata
+from dataclasses import dataclass
 
 from sccsformula.errors import FormulaError, Span
 from sccsformula.language.ir import Date, Number
 
 NEVER_PYTHON = "A formula never runs Python."
 QUOTED = r"""`(?:[^`\r\n]|``)*`|"(?:[^"\r\n]|"")*"|'(?:[^'\r\n]|'')*'"""
+
+
+@dataclass(frozen=True)
+class Passage:
+    """`text` starts at `offset` in `source`. In a study it is one statement, with its comments blanked."""
+
+    text: str
+    source: str
+    file: str | None = None
+    offset: int = 0
+
+    def span(self, start: int, end: int) -> Span:
+        """The place in the source of `text[start:end]`."""
+        return Span(self.offset + start, self.offset + end, self.source, self.file)
+
 
 _ASCII_NAME = re.compile(r"(?!\.?[0-9])[A-Za-z0-9_.]+")
 _NUMBER = re.compile(r"((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)([dwy]?)")

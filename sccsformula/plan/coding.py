@@ -17,11 +17,10 @@ from sccsformula.data.people import People
 from sccsformula.data.spans import Spans, Steps
 from sccsformula.errors import LimitError, UsageError
 from sccsformula.plan.model import Model, Product
-from sccsformula.plan.patterns import distinct_patterns
-from sccsformula.terms.overlay import overlay
+from sccsformula.plan.pieces import distinct_patterns
 from sccsformula.terms.penalize import Penalize
 from sccsformula.terms.registry import Term
-from sccsformula.terms.variable import Variable
+from sccsformula.terms.variable import Variable, overlay
 
 _MANY_WINDOWS = 8
 _MANY_COLUMNS = 150
@@ -152,7 +151,7 @@ def _without_constants(
     for product in products:
         constant = tuple(term for term in product.factors if built[term].constant)
         if len(constant) == len(product.factors):
-            people.ledger.left_out(
+            people.attrition.left_out(
                 1, "term", f"{product.text} is constant within each person or set, so it drops out"
             )
             continue

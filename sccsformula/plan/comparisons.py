@@ -84,12 +84,12 @@ def outside_washouts(people: People, comparisons: Comparisons, washed_out: Spans
 
 
 def _note_washouts(people: People, washed_out: Spans) -> None:
-    people.ledger.note(
+    people.attrition.note(
         "Under washout(), person-time is counted once for each event that is compared with it."
     )
     lengths = np.array([washed_out.within(people.spells)[1].length.sum(), people.spells.length.sum()])
-    if (share := np.divide(*people.census.total("washed out", lengths))) > _CROWDED:
-        people.ledger.note(
+    if (share := np.divide(*people.study_facts.total("washed out", lengths))) > _CROWDED:
+        people.attrition.note(
             f"Washouts fill {share:.0%} of the time observed. With so many events, a case series is biased "
             "towards no effect; compare with cohort(id) or aalen(id)."
         )

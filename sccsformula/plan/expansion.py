@@ -7,9 +7,11 @@ days of a series, come second, and are not cut at all where running totals are c
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sccsformula.arrays import Array, cut_at, distinct_codes, offsets, sorted_distinct
 from sccsformula.data.people import Events, People
@@ -17,8 +19,7 @@ from sccsformula.data.spans import Spans, rows_of
 from sccsformula.limits import require_memory
 from sccsformula.plan import pieces as cutting
 from sccsformula.plan.comparisons import Comparisons
-from sccsformula.plan.draft import Draft
-from sccsformula.plan.patterns import distinct_patterns, merged_patterns
+from sccsformula.plan.pieces import distinct_patterns, merged_patterns
 from sccsformula.solve.person_time import Block, PersonTime, joined, range_signs
 from sccsformula.terms.variable import Track, Variable
 from sccsformula.threads import thread_map
@@ -28,6 +29,41 @@ _PIECES_IN_BLOCK = 100_000
 _FEWEST_BLOCKS = 4
 _SAMPLE = 2_000
 _ADVICE = "Use coarser groups, shorter observation or fewer people."
+
+
+@dataclass
+class CutBlock:
+    """Strata are numbered within it."""
+
+    person: Array
+    # Where each stratum's pieces begin.
+    bounds: Array
+    start: Array
+    stop: Array
+    # None where it is `stop - start`.
+    length: Array | None
+    pattern: Array
+    event_stratum: Array
+    event_time: Array
+    event_count: Array
+    event_pattern: Array
+
+    def renumber(self, numbers: Array) -> None:
+        if not np.array_equal(numbers, np.arange(len(numbers))):
+            numbers = numbers.astype(np.int32)
+            self.pattern, self.event_pattern = numbers[self.pattern], numbers[self.event_pattern]
+
+    def spans(self) -> Spans:
+        return Spans(np.repeat(self.person, np.diff(self.bounds)), self.start, self.stop)
+
+    def block(self, data: Array, columns: Array, bounds: Array, width: int) -> Block:
+        index = np.int32 if max(width, len(data)) < 2**31 else np.int64
+        entries = (data, columns.astype(index, copy=False), bounds.astype(index, copy=False))
+        counts = np.bincount(self.event_stratum, self.event_count, len(self.person))
+        time = sparse.csr_array(entries, shape=(len(self.person), width))
+        return Block(time, self.person, counts, self.event_stratum, self.event_pattern, self.event_count)
+
+
 Measure = Callable[[Spans], Array]
 
 
@@ -118,7 +154,9 @@ class Expander:
         cost = 3 * n_personal * float(self.end - self.origin) + 2 * self.n_pieces
         return bool(self.shared) and not self.people.clock.continuous and cost < self.n_cells
 
-    def _as_running_totals(self, drafts: Sequence[Draft], table: list[Array], n_personal: int) -> Expansion:
+    def _as_running_totals(
+        self, drafts: Sequence[CutBlock], table: list[Array], n_personal: int
+    ) -> Expansion:
         widths = np.diff(np.concatenate([[self.origin], self.edges, [self.end]]))
         blocks = thread_map(lambda draft: self._ranged(draft, n_personal), drafts)
         time = PersonTime(tuple(blocks), n_personal * len(widths), widths)
@@ -133,7 +171,7 @@ class Expander:
         bounds = bounds if len(bounds) > 1 else np.zeros(2)
         return [slice(int(first), int(last)) for first, last in zip(bounds, bounds[1:], strict=False)]
 
-    def _draft(self, block: slice) -> tuple[Draft, list[Array], int]:
+    def _draft(self, block: slice) -> tuple[CutBlock, list[Array], int]:
         held = self.comparisons
         strata, rows = rows_of(held.person, block), rows_of(held.spans.person, block)
         own = rows_of(held.events.person, block)
@@ -145,7 +183,7 @@ class Expander:
             np.bincount(held.span_stratum[rows] - strata.start, None, strata.stop - strata.start)
         )
         compact = float if self.people.clock.continuous or max(-self.origin, self.end) >= 2**30 else np.int32
-        draft = Draft(
+        draft = CutBlock(
             person=held.person[strata],
             bounds=offsets(np.bincount(pieces.source, minlength=rows.stop - rows.start))[first_spans],
             start=pieces.start.astype(compact),
@@ -177,12 +215,12 @@ class Expander:
 
         return pieces, [np.concatenate([on_pieces(t), t.at(events.person, events.time)]) for t in tracks]
 
-    def _event_keys(self, draft: Draft) -> Array:
+    def _event_keys(self, draft: CutBlock) -> Array:
         return draft.event_pattern.astype(np.int64) * (len(self.edges) + 1) + np.searchsorted(
             self.edges, draft.event_time
         )
 
-    def _ranged(self, draft: Draft, n_personal: int) -> Block:
+    def _ranged(self, draft: CutBlock, n_personal: int) -> Block:
         row = int(self.end - self.origin) + 1
         base = draft.pattern * np.int64(row) - self.origin
         columns = np.empty(2 * len(base), dtype=np.int32 if n_personal * row < 2**31 else np.int64)
@@ -192,14 +230,14 @@ class Expander:
         draft.pattern = draft.start = draft.stop = base[:0].copy()
         return draft.block(range_signs(len(columns)), columns, 2 * draft.bounds, n_personal * row)
 
-    def _cut_shared(self, drafts: Sequence[Draft], n_personal: int) -> Array:
+    def _cut_shared(self, drafts: Sequence[CutBlock], n_personal: int) -> Array:
         """Cut the drafts at the shared edges. Their patterns become positions in the keys returned."""
         require_memory(
             30 * self.n_cells, f"Cutting the data into about {self.n_cells:,.0f} intervals", _ADVICE
         )
         n_keys = n_personal * (len(self.edges) + 1)
 
-        def cut(draft: Draft) -> Array:
+        def cut(draft: CutBlock) -> Array:
             owner, cell, draft.start, draft.stop = cut_at(
                 self.edges.astype(draft.start.dtype), draft.start, draft.stop
             )
@@ -217,7 +255,7 @@ class Expander:
             draft.renumber(part)
         return keys
 
-    def _explicit(self, draft: Draft, n_patterns: int, measure: Measure | None) -> Block:
+    def _explicit(self, draft: CutBlock, n_patterns: int, measure: Measure | None) -> Block:
         length = draft.stop - draft.start if draft.length is None else draft.length
         if measure is not None:
             length = measure(draft.spans())

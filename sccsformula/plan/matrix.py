@@ -1,7 +1,8 @@
-"""The design matrix on the patterns, with the events and person-time behind each column."""
+"""The design matrix on the patterns, coded by formulaic from lookups so that nothing reaches `eval`."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,11 +14,103 @@ from sccsformula.arrays import Array
 from sccsformula.errors import FormulaError
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding, Effect
-from sccsformula.plan.columns import Columns, coded_columns
 from sccsformula.solve.penalty import PenaltyPart
 from sccsformula.terms.variable import Curve
 
 _LISTED = 12
+
+
+INTERCEPT = Effect((), "1", "intercept")
+_PART = re.compile(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?")
+
+
+class CodedColumns(NamedTuple):
+    matrix: Any
+    names: list[str]
+    effects: list[Effect]
+
+
+def coded_columns(coding: Coding, values: list[Array], levels: dict[int, Array], size: int) -> CodedColumns:
+    """`levels` holds the levels of each factor that are to be coded, the reference first."""
+    effects = [effect for effect in coding.effects if effect.role != "offset"]
+    direct = [effect for effect in effects if coding.variables[effect.variables[0]].sparse]
+    parts = [
+        _by_formulaic(coding, [effect for effect in effects if effect not in direct], values, levels, size)
+    ]
+    for effect in direct:
+        variable = coding.variables[effect.variables[0]]
+        assert variable.basis is not None
+        parts.append(
+            CodedColumns(
+                variable.basis(values[effect.variables[0]]),
+                [*variable.labels],
+                [effect] * len(variable.labels),
+            )
+        )
+    matrix = (
+        sparse.hstack([part.matrix for part in parts], format="csr") if coding.sparse else parts[0].matrix
+    )
+    names, owners = (
+        [name for part in parts for name in part.names],
+        [e for part in parts for e in part.effects],
+    )
+    rank = {effect: index for index, effect in enumerate([INTERCEPT] * bool(coding.intercept) + effects)}
+    kept = [index for index, effect in enumerate(owners) if effect in rank and not effect.hidden]
+    kept.sort(key=lambda index: rank[owners[index]])
+    return CodedColumns(matrix[:, kept], [names[index] for index in kept], [owners[index] for index in kept])
+
+
+def _by_formulaic(
+    coding: Coding, effects: list[Effect], values: list[Array], levels: dict[int, Array], size: int
+) -> CodedColumns:
+    import pandas as pd
+    from formulaic.formula import SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    terms = [Term([Factor(f"v{i}", eval_method="lookup") for i in effect.variables]) for effect in effects]
+    if coding.intercept is not False:
+        effects, terms = [INTERCEPT, *effects], [Term([Factor("1", eval_method="literal")]), *terms]
+    if not terms:
+        return CodedColumns(sparse.csr_array((size, 0)) if coding.sparse else np.zeros((size, 0)), [], [])
+    used = {index for effect in effects for index in effect.variables}
+    given = {f"v{index}": _factor_values(coding, index, values[index], levels) for index in used}
+    # Several columns under one name cannot stand in a frame, so those are looked up in the context.
+    context = {name: value for name, value in given.items() if isinstance(value, dict)}
+    frame = pd.DataFrame(
+        {name: given[name] for name in given if name not in context}, index=pd.RangeIndex(size)
+    )
+    coded = SimpleFormula(terms, _ordering="none").get_model_matrix(
+        frame, context=context, output="sparse" if coding.sparse else "numpy", na_action="raise"
+    )
+    structure = zip(effects, coded.model_spec.structure, strict=True)
+    named = [(_name(coding, effect, column), effect) for effect, term in structure for column in term.columns]
+    matrix = sparse.csr_array(coded.__wrapped__) if coding.sparse else np.asarray(coded.__wrapped__)
+    return CodedColumns(
+        matrix.astype(float, copy=False), [name for name, _ in named], [effect for _, effect in named]
+    )
+
+
+def _factor_values(coding: Coding, index: int, values: Array, levels: dict[int, Array]) -> Any:
+    import pandas as pd
+
+    variable = coding.variables[index]
+    if variable.factor:
+        # A pattern with a level that is not coded has no time, so its row is never used.
+        codes = np.minimum(np.searchsorted(levels[index], values), len(levels[index]) - 1)
+        return pd.Categorical.from_codes(codes, levels[index])
+    if variable.basis is None:
+        return np.nan_to_num(values.astype(float))
+    distinct, position = np.unique(values, return_inverse=True)
+    return {number: column[position] for number, column in enumerate(variable.basis(distinct).T)}
+
+
+def _name(coding: Coding, effect: Effect, column: str) -> str:
+    level = {int(index): int(number or 0) for index, number in _PART.findall(column)}
+    parts = [(coding.variables[index], level[index]) for index in effect.variables if index in level]
+    return (
+        ":".join(variable.labels[number] or f"{variable.name}[none]" for variable, number in parts)
+        or "Intercept"
+    )
 
 
 class Level(NamedTuple):
@@ -72,12 +165,12 @@ def build_matrix(
         weights = np.stack(
             [events, np.where(live, time * (np.exp(offset) if offset_is_time else 1), 0), live]
         )
-    totals, overall = coding.people.census.total(
+    totals, overall = coding.people.study_facts.total(
         "columns", _Totals(_totals(columns.matrix, weights), weights.sum(1))
     )
     kept = _observed_columns(coding, columns, totals[3] > 0)
     absent = _absent(columns, kept)
-    columns = Columns(columns.matrix[:, kept], *([column[k] for k in kept] for column in columns[1:]))
+    columns = CodedColumns(columns.matrix[:, kept], *([column[k] for k in kept] for column in columns[1:]))
     matrix = columns.matrix if coding.sparse else np.ascontiguousarray(columns.matrix)
     levels = _levels(
         coding, columns, present, np.where(totals[2] > 0, np.nan, totals[:2])[:, kept], overall[:2]
@@ -108,7 +201,7 @@ def _with_values(coding: Coding, values: list[Array], time: Array) -> Array:
     unit = "unit of time" if coding.people.clock.continuous else "day"
     for variable, column in zip(coding.variables, values, strict=True):
         if variable.gaps:
-            coding.people.ledger.left_out(time[known & np.isnan(column)].sum(), unit, variable.gaps)
+            coding.people.attrition.left_out(time[known & np.isnan(column)].sum(), unit, variable.gaps)
             known &= ~np.isnan(column)
     return known
 
@@ -117,7 +210,7 @@ def _present_levels(coding: Coding, values: list[Array], live: Array) -> dict[in
     """A factor's reference is its first level that has time; that of windows is the time outside them."""
     factors = [index for index, variable in enumerate(coding.variables) if variable.factor]
     counts = [np.bincount(values[i][live], minlength=len(coding.variables[i].labels)) for i in factors]
-    settled = coding.people.census.total("levels", np.concatenate([np.zeros(0, dtype=int), *counts]))
+    settled = coding.people.study_facts.total("levels", np.concatenate([np.zeros(0, dtype=int), *counts]))
     levels = {}
     for index, seen in zip(factors, np.split(settled > 0, np.cumsum([len(c) for c in counts])), strict=False):
         variable = coding.variables[index]
@@ -126,7 +219,7 @@ def _present_levels(coding: Coding, values: list[Array], live: Array) -> dict[in
     return levels
 
 
-def _observed_columns(coding: Coding, columns: Columns, observed: Array) -> Array:
+def _observed_columns(coding: Coding, columns: CodedColumns, observed: Array) -> Array:
     # A roughness penalty carries a curve across a stretch without time.
     smoothed = [any(coding.variables[i].roughness is not None for i in e.variables) for e in columns.effects]
     kept = observed | np.array(smoothed, dtype=bool)
@@ -134,7 +227,7 @@ def _observed_columns(coding: Coding, columns: Columns, observed: Array) -> Arra
     return np.flatnonzero(kept)
 
 
-def _absent(columns: Columns, kept: Array) -> tuple[Level, ...]:
+def _absent(columns: CodedColumns, kept: Array) -> tuple[Level, ...]:
     gone = np.setdiff1d(np.arange(len(columns.names)), kept)
     return tuple(Level(columns.names[k], columns.effects[k].text, columns.effects[k].role) for k in gone)
 
@@ -144,7 +237,7 @@ def listed(names: list[str]) -> str:
 
 
 def _leave_out(coding: Coding, names: list[str]) -> None:
-    coding.people.ledger.left_out(len(names), "term", f"no person-time in {listed(names)}")
+    coding.people.attrition.left_out(len(names), "term", f"no person-time in {listed(names)}")
 
 
 def _require_distinct(names: list[str]) -> None:
@@ -154,7 +247,7 @@ def _require_distinct(names: list[str]) -> None:
 
 
 def _levels(
-    coding: Coding, columns: Columns, present: dict[int, Array], totals: Array, overall: Array
+    coding: Coding, columns: CodedColumns, present: dict[int, Array], totals: Array, overall: Array
 ) -> tuple[Level, ...]:
     groups: dict[Effect, list[int]] = {}
     for index, effect in enumerate(columns.effects):
@@ -180,7 +273,7 @@ def _curves(coding: Coding) -> dict[str, tuple[Curve, tuple[str, ...]]]:
     return {variable.name: (variable.curve, variable.labels) for variable in alone if variable.curve}
 
 
-def _penalties(coding: Coding, columns: Columns) -> list[PenaltyPart]:
+def _penalties(coding: Coding, columns: CodedColumns) -> list[PenaltyPart]:
     parts = []
     for penalty in dict.fromkeys(effect.penalty for effect in columns.effects if effect.penalty):
         own = np.flatnonzero([effect.penalty is penalty for effect in columns.effects])

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import importlib
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
-from sccsformula.data.enrol import Selection
+from sccsformula.data.enrol import SelectionRules
 from sccsformula.data.responses import Response
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
-from sccsformula.plan.modifiers import Parts, read_base, read_response, read_selection
+from sccsformula.plan.modifiers import DesignCalls, DesignWords, read_base, read_response, read_selection
 from sccsformula.plan.strata import Strata
-from sccsformula.plan.vocabulary import DESIGN_MODULES, DESIGN_WORDS, VARIANTS
 from sccsformula.terms.penalize import Penalize
 from sccsformula.terms.registry import Term, make_term
-
-if TYPE_CHECKING:
-    from sccsformula.plan.design import Design
 
 Kind = TypeVar("Kind", bound=Term)
 
@@ -40,21 +35,21 @@ class Model:
     terms: tuple[Term, ...]
     products: tuple[Product, ...]
     intercept: bool
-    parts: Parts
+    parts: DesignCalls
     base: str
     id: Column
-    selection: Selection
+    selection: SelectionRules
     strata: Strata | None
 
     @classmethod
-    def of(cls, formula: ir.Formula) -> Model:
-        parts = Parts.of(formula)
-        base, id_column = read_base(parts, formula.design)
+    def of(cls, formula: ir.Formula, words: DesignWords) -> Model:
+        parts = DesignCalls.of(formula, words)
+        base, id_column = read_base(parts, formula.design, words.bases)
         response = read_response(formula.response, parts)
         expansion = algebra.expand(formula.terms)
-        terms, products = _read_terms(expansion, parts.continuous)
+        terms, products = _read_terms(expansion, parts.continuous, words)
         parts.read("lookback", lambda _: None)
-        selection = read_selection(parts, self_controlled=base in ("case", "matched"))
+        selection = read_selection(parts)
         intercept, strata = expansion.intercept is not False, parts.read("strata", Strata)
         return cls(formula, response, terms, products, intercept, parts, base, id_column, selection, strata)
 
@@ -71,26 +66,13 @@ class Model:
     def find(self, kind: type[Kind]) -> list[Kind]:
         return [term for term in self.terms if isinstance(term, kind)]
 
-    def design(self) -> Design:
-        """The design, once the whole formula is found to be a valid model."""
-        variants = [name for name in self.parts.calls if name in VARIANTS]
-        if len(variants) > 1:
-            message = f"{variants[0]}() and {variants[1]}() are different likelihoods; choose one."
-            raise self.parts.error(variants[1], message)
-        variant = variants[0] if variants else None
-        if (self.base, variant) not in DESIGN_MODULES:
-            bases = " or ".join(f"{base}(id)" for base, other in DESIGN_MODULES if other == variant)
-            raise self.parts.error(variants[0], f"{variant}() goes with {bases}, not with {self.base}().")
-        module = importlib.import_module(f"sccsformula.plan.designs.{DESIGN_MODULES[self.base, variant]}")
-        return module.DESIGN(self)
-
 
 def _read_terms(
-    expansion: algebra.Expansion, continuous: bool
+    expansion: algebra.Expansion, continuous: bool, words: DesignWords
 ) -> tuple[tuple[Term, ...], tuple[Product, ...]]:
     ordered = expansion.ordered()
     nodes = dict.fromkeys(node for product in ordered for node in product)
-    terms = {node: make_term(node, continuous, DESIGN_WORDS) for node in nodes}
+    terms = {node: make_term(node, continuous, words.all) for node in nodes}
     calls = {id(call): call for call in expansion.holders.values()}
     penalties = {key: cast(Penalize, make_term(call, continuous)) for key, call in calls.items()}
     listed = tuple(terms.values())

@@ -4,21 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from sccsformula.data.enrol import Selection
+from sccsformula.data.enrol import SelectionRules
 from sccsformula.data.expressions import read_expression
 from sccsformula.data.responses import Bound, Counts, EventTimes, Response, Survival
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
-from sccsformula.plan.vocabulary import BASES, DESIGN_WORDS
 
 Read = TypeVar("Read")
+MODIFIERS = ("obs", "born", "first", "recurrences", "where", "time", "washout", "strata", "lookback")
+
+
+class DesignWords(NamedTuple):
+    """The words that start a design, and those that change its likelihood."""
+
+    bases: tuple[str, ...]
+    variants: tuple[str, ...]
+
+    @property
+    def all(self) -> tuple[str, ...]:
+        return (*self.bases, *self.variants, *MODIFIERS)
 
 
 @dataclass
-class Parts:
+class DesignCalls:
     """The calls after the `|`, by name, and every column that has been read from the formula so far."""
 
     calls: dict[str, ir.Call]
@@ -26,9 +37,9 @@ class Parts:
     columns: list[Column] = field(default_factory=list)
 
     @classmethod
-    def of(cls, formula: ir.Formula) -> Parts:
+    def of(cls, formula: ir.Formula, words: DesignWords) -> DesignCalls:
         parts = cls({})
-        for call in _calls(formula.design):
+        for call in _calls(formula.design, words.all):
             if parts.calls.setdefault(call.name, call) is not call:
                 raise FormulaError(f"`{call.name}()` is given twice.", call.span)
         scale = parts.read("time", lambda args: args.word("scale", ("continuous", "days")))
@@ -48,7 +59,7 @@ class Parts:
     def read_call(self, call: ir.Call, reader: Callable[[Arguments], Read]) -> Read:
         args = Arguments(call, self.continuous)
         result = reader(args)
-        args.finish()
+        args.refuse_unread()
         self.columns += args.columns
         return result
 
@@ -56,18 +67,18 @@ class Parts:
         return FormulaError(message, self.calls[name].span)
 
 
-def _calls(node: ir.Node) -> Iterator[ir.Call]:
+def _calls(node: ir.Node, words: tuple[str, ...]) -> Iterator[ir.Call]:
     match node:
         case ir.Sum(operands, signs) if "-" not in signs:
             for operand in operands:
-                yield from _calls(operand)
-        case ir.Call(name) if name in DESIGN_WORDS:
+                yield from _calls(operand, words)
+        case ir.Call(name) if name in words:
             yield node
         case ir.Call(name):
-            hint = near_miss(name, DESIGN_WORDS, "`{}(`") or f" Its parts are {', '.join(DESIGN_WORDS)}."
+            hint = near_miss(name, words, "`{}(`") or f" Its parts are {', '.join(words)}."
             raise FormulaError(f"`{name}` is not part of a design; terms go before the `|`.{hint}", node.span)
         case ir.Name(name):
-            wanted = f"{name}(...)" if name in DESIGN_WORDS else f"case({node})"
+            wanted = f"{name}(...)" if name in words else f"case({node})"
             raise FormulaError(f"A design is made of calls. Did you mean `{wanted}`?", node.span)
         case _:
             raise FormulaError(
@@ -82,9 +93,9 @@ def own_column(args: Arguments, name: str) -> Column:
     return column
 
 
-def read_base(parts: Parts, design: ir.Node) -> tuple[str, Column]:
+def read_base(parts: DesignCalls, design: ir.Node, known: tuple[str, ...]) -> tuple[str, Column]:
     """The design's first word and its id column."""
-    bases = [name for name in parts.calls if name in BASES]
+    bases = [name for name in parts.calls if name in known]
     if len(bases) != 1:
         choices = "case(id), cohort(id), matched(set) or aalen(id)"
         raise FormulaError(
@@ -93,7 +104,7 @@ def read_base(parts: Parts, design: ir.Node) -> tuple[str, Column]:
     return bases[0], parts.read_call(parts.calls[bases[0]], lambda args: own_column(args, "id"))
 
 
-def read_response(node: ir.Node, parts: Parts) -> Response:
+def read_response(node: ir.Node, parts: DesignCalls) -> Response:
     match node:
         case ir.Name(name):
             parts.columns.append(event := Column(name, None, node.span))
@@ -148,14 +159,13 @@ def _read_condition(args: Arguments) -> ir.Node:
     return condition
 
 
-def read_selection(parts: Parts, self_controlled: bool) -> Selection:
+def read_selection(parts: DesignCalls) -> SelectionRules:
     if "first" in parts and "recurrences" in parts:
         raise parts.error("recurrences", "first() and recurrences() together leave no events.")
-    return Selection(
+    return SelectionRules(
         where=parts.read("where", _read_condition),
         born=parts.read("born", lambda args: own_column(args, "date")),
         first_only=bool(parts.read("first", lambda _: True)),
         recurrences_only=bool(parts.read("recurrences", lambda _: True)),
         washout=parts.read("washout", lambda args: args.last_day(args.length("days"))) or 0,
-        self_controlled=self_controlled,
     )

@@ -1,27 +1,30 @@
-"""The steps from people to a rate problem, which the Poisson designs share."""
+"""The steps from people to a rate problem, and to its rows as a GLM, which the Poisson designs share."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from sccsformula.arrays import Array, offsets
 from sccsformula.data.responses import Counts
+from sccsformula.data.spans import Spans, keyed
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.expansion import Expander, Expansion, Measure
 from sccsformula.plan.matrix import DesignMatrix, build_matrix
 from sccsformula.plan.model import Model
-from sccsformula.solve.conditional import Conditional
-from sccsformula.solve.linear import column_extremes
+from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.likelihoods.rates import INSTANT
+from sccsformula.solve.problem import column_extremes
 from sccsformula.terms.variable import Track, Variable
 
 # Keeps rows of counts apart though their covariates agree, since Pearson's statistic is over rows.
 _EACH_ROW = Variable(name="row", labels=(), track=lambda _: Track(None, lambda _, time: time))
 
 
-class Rates(NamedTuple):
+class ExpandedRates(NamedTuple):
     expansion: Expansion
     matrix: DesignMatrix
     # The offset of counts is a length of time, which is no part of the rate at an event.
@@ -35,11 +38,11 @@ def expand_rates(
     *,
     keep_spans: bool = False,
     measure: Measure | None = None,
-) -> Rates:
+) -> ExpandedRates:
     counts = isinstance(model.response, Counts)
     coding = coding.with_variable(_EACH_ROW) if counts else coding
     expander = Expander(coding.people, coding.variables, comparisons)
-    expansion = coding.people.census.once(
+    expansion = coding.people.study_facts.once(
         "expansion",
         lambda: expander.expand(running_totals=not coding.sparse, keep_spans=keep_spans, measure=measure),
     )
@@ -47,10 +50,12 @@ def expand_rates(
     if expansion.time.widths is None and coding.people.periods is None:
         coding = coding.for_patterns(len(events))
     matrix = build_matrix(coding, expansion.values, expansion.time.total_time, events, offset_is_time=counts)
-    return Rates(expansion, matrix, -float(events[events > 0] @ matrix.offset[events > 0]) if counts else 0.0)
+    return ExpandedRates(
+        expansion, matrix, -float(events[events > 0] @ matrix.offset[events > 0]) if counts else 0.0
+    )
 
 
-def conditional_problem(coding: Coding, rates: Rates) -> Conditional:
+def conditional_problem(coding: Coding, rates: ExpandedRates) -> Conditional:
     """Columns far from zero are centred, which only saves the digits of the information."""
     values, offset = rates.matrix.values, rates.matrix.offset
     if sparse.issparse(values):
@@ -66,3 +71,49 @@ def conditional_problem(coding: Coding, rates: Rates) -> Conditional:
     ):
         return problem.centred_within(np.count_nonzero(values * (1 - values), axis=0) > 0)
     return problem
+
+
+class ModelRows(NamedTuple):
+    person: Array
+    # Whatever else says what each row is, by column name. `start` and `stop` bound a span (start, stop].
+    about: dict[str, Array]
+    matrix: Any
+    response: Array
+    offset: Array
+    weights: Array
+    # None where the model has no baseline for each stratum.
+    strata: Array | None
+    family: str = "poisson"
+
+
+def interval_rows(
+    coding: Coding, comparisons: Comparisons, stratified: bool, measure: Measure | None = None
+) -> ModelRows:
+    expansion = Expander(coding.people, coding.variables, comparisons).expand(
+        running_totals=False, keep_spans=True, measure=measure
+    )
+    blocks, events = expansion.time.blocks, comparisons.events
+    design = build_matrix(coding, expansion.values, expansion.time.total_time, expansion.time.total_events)
+    first = offsets(np.array([len(block.person) for block in blocks]))
+    stratum = np.concatenate(
+        [start + block.entry_stratum for start, block in zip(first, blocks, strict=False)]
+    )
+    spans = Spans(*map(np.concatenate, zip(*expansion.spans, strict=True)))
+    pattern, length = (
+        np.concatenate([getattr(block.time, name) for block in blocks]) for name in ("indices", "data")
+    )
+    own = np.concatenate([block.event_pattern for block in blocks])
+    row = np.searchsorted(
+        keyed(stratum, spans.stop.astype(events.time.dtype)), keyed(comparisons.event_stratum, events.time)
+    )
+    apart = pattern[row] != own
+    response = np.append(np.bincount(row[~apart], events.count[~apart], len(pattern)), events.count[apart])
+    order, pattern = np.append(np.arange(len(pattern)), row[apart]), np.append(pattern, own[apart])
+    length = np.append(length, INSTANT * length[row[apart]])
+    kept = np.flatnonzero(np.isfinite(design.offset)[pattern] & (length > 0))
+    order, pattern, length = order[kept], pattern[kept], length[kept]
+    about = {"start": spans.start[order], "stop": spans.stop[order], "length": length}
+    offset, strata = np.log(length) + design.offset[pattern], stratum[order] if stratified else None
+    return ModelRows(
+        spans.person[order], about, design.values[pattern], response[kept], offset, np.ones(len(kept)), strata
+    )

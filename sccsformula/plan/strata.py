@@ -22,7 +22,7 @@ class Strata:
         self.every = args.option("every", args.as_length)
         self.cuts = args.option("cuts", args.as_cuts)
         words = [args.as_word(node, (*dates.PERIODS, "weekday")) for node in args.rest()]
-        args.finish()
+        args.refuse_unread()
         self.by_weekday = "weekday" in words
         periods = [word for word in words if word != "weekday"]
         # A month is a month of one year already.
@@ -60,7 +60,7 @@ class Strata:
         start, stop = people.extent(axis)
         if not (inside := (start < edges) & (edges < stop)).all():
             dropped = ", ".join(axis.clock.text(edge + axis.clock.tick) for edge in edges[~inside])
-            people.ledger.note(
+            people.attrition.note(
                 f"strata(): cuts outside the data, or on its first day, were dropped: {dropped}."
             )
         return edges[inside]
@@ -104,9 +104,11 @@ class Strata:
         day = clock.day(time)
         back, on = (day - clock.day(start)) // 7, (clock.day(stop) - day) // 7
         stratum, week = ragged(-back, back + on + 1)
-        eve = clock.eve(day[stratum] + 7 * week)
+        start_of_day = clock.start_of_day(day[stratum] + 7 * week)
         return stratum, Spans(
-            person[stratum], np.maximum(eve, start[stratum]), np.minimum(eve + 1, stop[stratum])
+            person[stratum],
+            np.maximum(start_of_day, start[stratum]),
+            np.minimum(start_of_day + 1, stop[stratum]),
         )
 
     def _count_idle(self, people: People, axis: Axis, edges: Array, with_events: int) -> None:
@@ -121,7 +123,7 @@ class Strata:
         else:
             first, last = np.searchsorted(edges, start, side="right"), np.searchsorted(edges, stop)
             total = (last - first + 1).sum() - (~run_starts(person) & (first == np.roll(last, 1))).sum()
-        people.ledger.left_out(total - with_events, "stratum", "no event in them, so no information")
+        people.attrition.left_out(total - with_events, "stratum", "no event in them, so no information")
 
     def _weekday_strata(self, people: People, spans: Spans, edges: Array) -> int:
         span, cell, start, stop = cut_at(edges, spans.start, spans.stop)

@@ -1,11 +1,17 @@
-"""What every plot starts from."""
+"""What every plot starts from, and a plot as the bytes of an image."""
 
 from __future__ import annotations
 
+import io
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+DOTS_PER_INCH = 160
+# A reader's own settings could send a label through TeX.
+_STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9.5}]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
@@ -20,3 +26,27 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
 def plain(text: object) -> str:
     """A user's text as a label: Matplotlib would read `$x$` as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def images(draw: Callable[[], object]) -> list[bytes]:
+    """Each figure that `draw` opens, as a PNG. None of them is shown or left open."""
+    import matplotlib.pyplot as plt
+
+    before = set(plt.get_fignums())
+    with plt.ioff(), plt.style.context(_STYLE):  # type: ignore[arg-type]
+        try:
+            draw()
+            return [_png(number) for number in plt.get_fignums() if number not in before]
+        finally:
+            for number in set(plt.get_fignums()) - before:
+                plt.close(number)
+
+
+def _png(number: int) -> bytes:
+    import matplotlib.pyplot as plt
+
+    image = io.BytesIO()
+    plt.figure(number).savefig(
+        image, format="png", dpi=DOTS_PER_INCH, bbox_inches="tight", metadata={"Software": None}
+    )
+    return image.getvalue()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sccsformula.report.sheets import flat
+from sccsformula.report.tables import flat
 from sccsformula.results import stored
 from sccsformula.results.fit import Fit
 from sccsformula.results.summary import summarise
@@ -31,7 +31,7 @@ class Picture:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class ReportItem:
     """The `result` of one statement, as the Python function behind it returns it."""
 
     kind: str
@@ -74,7 +74,7 @@ def fit_table(fit: Any, level: float = 0.95) -> Summary:
     """The summary of any fit, without its notes."""
     if isinstance(fit, Fit):
         return summarise(fit, level, with_notes=False)
-    from sccsformula.results.additive import summary
+    from sccsformula.designs.aalen import fit as summary
 
     return summary.summarise(fit, level, with_notes=False)
 

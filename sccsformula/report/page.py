@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import base64
+import re
+import struct
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jinja2
+import pandas as pd
 
-from sccsformula.analyses.checks.finding import BY_CONCERN
+from sccsformula.assumptions.verdicts import BY_CONCERN
+from sccsformula.designs.explain import in_words
+from sccsformula.errors import SccsError
+from sccsformula.plots.canvas import DOTS_PER_INCH, images
 from sccsformula.plots.estimates import forest
-from sccsformula.plots.image import images
-from sccsformula.report.findings import Finding
-from sccsformula.report.marks import marked
-from sccsformula.report.models import main_estimates, side_by_side
-from sccsformula.report.provenance import Provenance
-from sccsformula.report.sections import embedded, model_section, result_section
+from sccsformula.report.findings import Picture, ReportItem, fit_table, frame_table
+from sccsformula.report.provenance import Provenance, marked
+from sccsformula.report.tables import main_estimates, side_by_side
 from sccsformula.results.fit import Fit
+from sccsformula.results.text import SummaryParts, amount_text
 
+_PIXELS_PER_INCH = 100
+_MOST_CURVES = 6
 _MODELS_ABREAST = 4
 # In characters.
 _PAGE_WIDTH = 104
@@ -24,7 +32,102 @@ _MODEL_WIDTH = 20
 _MOST_PLOTTED = 60
 
 
-def render(title: str, findings: Sequence[Finding], provenance: Provenance) -> str:
+class Image(NamedTuple):
+    source: str
+    width: int
+    height: int
+    description: str
+    captioned: bool = False
+
+
+@dataclass
+class Section:
+    found: ReportItem
+    # A result without parts is shown as the text that it prints.
+    parts: SummaryParts | None
+    images: list[Image] = field(default_factory=list)
+    details: dict[str, SummaryParts | None] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    # Only a model has these.
+    words: list[str] = field(default_factory=list)
+    terms: list[str] = field(default_factory=list)
+    attrition: list[list[str]] = field(default_factory=list)
+
+    def draw(self, plot: Callable[[], object], description: str, captioned: bool = False) -> None:
+        try:
+            self.images += [
+                image._replace(captioned=captioned) for image in embedded(images(plot), description)
+            ]
+        except SccsError as error:
+            self.notes.append(f"{description}: not drawn. {error}")
+
+
+def embedded(pngs: Sequence[bytes], description: str) -> list[Image]:
+    found = []
+    for png in pngs:
+        width, height = (
+            size * _PIXELS_PER_INCH // DOTS_PER_INCH for size in struct.unpack(">II", png[16:24])
+        )
+        found.append(
+            Image(f"data:image/png;base64,{base64.b64encode(png).decode()}", width, height, description)
+        )
+    return found
+
+
+def model_section(found: ReportItem) -> Section:
+    fit = found.result
+    section = Section(found, _estimates(fit), details=_details(fit))
+    lines = in_words(fit.origin.request.design())
+    section.words = [line for line in lines if line and not line.startswith(" ")]
+    section.terms = [line.strip() for line in lines if line.startswith(" ")]
+    section.attrition = [[loss.reason, loss.unit, amount_text(loss.count)] for loss in fit.record.losses]
+    counted = {str(loss) for loss in fit.record.losses}
+    section.notes = [note for note in fit.notes if note not in counted]
+    for plot, description in _plots_of(fit):
+        section.draw(plot, f"{description} of model {found.subject}")
+    return section
+
+
+def _estimates(fit: Any) -> SummaryParts:
+    """The fit's own table, without its formula and its pointers to Python."""
+    head, rows, foot = fit_table(fit).parts or SummaryParts()
+    head = head[1:]
+    if not isinstance(fit, Fit):
+        at_risk = fit.origin.estimate.process.rows
+        head = [*head, f"Person-time at risk: {amount_text((at_risk.stop - at_risk.start).sum())}."]
+    return SummaryParts(head, rows, [re.sub(r"; see curve\(.*", ", plotted below.", line) for line in foot])
+
+
+def _plots_of(fit: Any) -> list[tuple[Callable[[], object], str]]:
+    if not isinstance(fit, Fit):
+        return [(fit.plot, "Cumulative coefficients")]
+    curves = list(fit.record.curves)[:_MOST_CURVES]
+    smooth = {column for _, columns in fit.record.curves.values() for column in columns}
+    plots: list[Any] = [(lambda name=name: fit.plot_curve(name), f"The curve {name}") for name in curves]
+    has_levels = len(set(fit.record.names) - smooth - {"Intercept"}) > 0
+    return [(fit.plot, "Forest plot of the estimates")] * has_levels + plots
+
+
+def _details(fit: Any) -> dict[str, SummaryParts | None]:
+    details: Mapping[str, pd.DataFrame] = fit.details if isinstance(fit, Fit) else {}
+    return {title: frame_table(frame).parts for title, frame in details.items()}
+
+
+def result_section(found: ReportItem) -> Section:
+    result = found.result
+    if isinstance(result, Picture):
+        return Section(found, SummaryParts(), embedded(result.images, found.title))
+    section = Section(found, getattr(found.text, "parts", None))
+    if hasattr(type(result), "plots"):
+        for title, plot in result.plots().items():
+            section.draw(plot, title, captioned=True)
+    elif type(result) not in (pd.DataFrame, pd.Series) and hasattr(result, "plot"):
+        # A plain frame has a `plot` too, which knows nothing of what its columns mean.
+        section.draw(result.plot, found.title)
+    return section
+
+
+def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -> str:
     loader = jinja2.PackageLoader("sccsformula.report")
     templates = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -50,7 +153,7 @@ def render(title: str, findings: Sequence[Finding], provenance: Provenance) -> s
     return marked(page.replace("\r\n", "\n").replace("\r", "\n") + "\n")
 
 
-def _verdicts(found: Finding) -> dict[str, list[str]]:
+def _verdicts(found: ReportItem) -> dict[str, list[str]]:
     """The assumptions under each verdict, the gravest first."""
     table = found.tables["table"]
     if "verdict" not in table:

@@ -1,19 +1,35 @@
-"""What is needed to repeat a study."""
+"""What is needed to repeat a study, and the mark by which a later run knows its own page."""
 
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import platform
 from dataclasses import asdict, dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from sccsformula.version import __version__
 
+_OPENING = "<!-- Written by sccsformula. SHA-256 of the lines above: "
 _PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "glum", "formulaic", "matplotlib")
 
 
-class Source(NamedTuple):
+def marked(page: str) -> str:
+    return f"{page}{_OPENING}{hashlib.sha256(page.encode()).hexdigest()} -->\n"
+
+
+def is_our_page(path: Path) -> bool:
+    try:
+        # Reading as text undoes the line ends that version control may have changed.
+        text = path.read_text("utf-8") if path.is_file() else ""
+    except (OSError, ValueError):
+        return False
+    return text == marked(text.rpartition(_OPENING)[0])
+
+
+class InputRecord(NamedTuple):
     """One table. The hash is of the file's bytes, of a folder's files, or of simulated values."""
 
     name: str
@@ -29,7 +45,7 @@ class Provenance:
     study: str
     text: str
     seed: int
-    data: tuple[Source, ...]
+    data: tuple[InputRecord, ...]
     versions: tuple[tuple[str, str], ...]
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,17 +1,17 @@
-"""What every kind of fit has."""
+"""The base of every result, and what every kind of fit has besides."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
-from sccsformula.data.ledger import Loss
+from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import UsageError, near_miss
 from sccsformula.results import stored
-from sccsformula.results.text import Printed
+from sccsformula.results.text import Summary
 
 Source = TypeVar("Source")
 
@@ -28,7 +28,32 @@ def known_name(name: object, names: Sequence[str]) -> str:
     return str(name)
 
 
-class FitBase(Printed, Generic[Source]):
+class Result:
+    """Every result prints, shows in a notebook, and has a `table`, `notes` and `to_dict()`."""
+
+    if TYPE_CHECKING:
+        # A subclass gives these as fields or as properties.
+        @property
+        def table(self) -> pd.DataFrame: ...
+
+        @property
+        def notes(self) -> Sequence[str]: ...
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data, with its format and version."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+class FitBase(Result, Generic[Source]):
     """`record` is all that is saved. `origin` is what refitting needs, which a loaded fit lacks."""
 
     record: Any
@@ -55,10 +80,15 @@ class FitBase(Printed, Generic[Source]):
     @property
     def attrition(self) -> pd.DataFrame:
         """What was left out: a `unit`, its `count` and the `reason`."""
-        frame = pd.DataFrame(list(self.record.losses), columns=list(Loss._fields))
+        frame = pd.DataFrame(list(self.record.losses), columns=list(Exclusion._fields))
         return frame.astype({"count": int if (frame["count"] % 1 == 0).all() else float})
 
-    def to_dict(self) -> dict[str, Any]:
+    @property
+    def table(self) -> pd.DataFrame:
+        """The same as `tidy()`."""
+        return self.tidy()
+
+    def tidy(self) -> pd.DataFrame:
         raise NotImplementedError
 
     def to_json(self) -> str:

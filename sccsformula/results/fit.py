@@ -14,7 +14,6 @@ from scipy import special
 
 from sccsformula.errors import ConvergenceError, UsageError
 from sccsformula.plan.matrix import Level
-from sccsformula.plan.request import Request
 from sccsformula.results import stored
 from sccsformula.results.base import FitBase, known_name, recorded
 from sccsformula.results.record import Record
@@ -26,7 +25,8 @@ from sccsformula.solve.profile import Profile
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from sccsformula.results.absolute import Prediction
+    from sccsformula.designs.cohort.prediction import Prediction
+    from sccsformula.designs.request import Request
 
 
 class Origin(NamedTuple):
@@ -223,13 +223,11 @@ class Fit(FitBase[Origin]):
 
         `profile` maps columns to one person's values. Terms that it leaves out stay at their reference.
         """
-        from sccsformula.results.absolute import predict
-
-        return predict(self.record, self.origin, times, profile, start, level, normal_quantile(level))
+        return self.origin.request.design().predict(self, times, profile, start, level)
 
     def check(self, **options: Any) -> Any:
         """Test the assumptions of a self-controlled fit, as far as the data allow."""
-        from sccsformula.analyses.checks import check
+        from sccsformula.assumptions.check import check
 
         return check(self, **options)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sccsformula.arrays import Array
-from sccsformula.data.ledger import Loss
+from sccsformula.data.attrition import Exclusion
 from sccsformula.plan.matrix import Level
 from sccsformula.terms.variable import Curve
 
@@ -31,7 +31,7 @@ class Record:
     dispersion: float
     penalised: bool
     notes: tuple[str, ...]
-    losses: tuple[Loss, ...]
+    losses: tuple[Exclusion, ...]
     curves: dict[str, tuple[Curve, tuple[str, ...]]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     # For a loaded fit: the 95% profile limits and the p-value of each infinite coefficient.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sccsformula.data.ledger import Loss
+from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import DataError, UsageError
 from sccsformula.files import write_atomically
 from sccsformula.plan.matrix import Level
@@ -116,7 +116,7 @@ def record_from_dict(content: dict[str, Any]) -> Record:
         covariance=numbers(content["vcov"]).reshape(len(rows), len(rows)),
         loglik=float(numbers(content["loglik"])),
         notes=tuple(content["notes"]),
-        losses=tuple(Loss(**row) for row in content["attrition"]),
+        losses=tuple(Exclusion(**row) for row in content["attrition"]),
         curves={name: _curve(curve) for name, curve in content["curves"].items()},
         details={title: frame(table) for title, table in content["details"].items()},
         boundaries={

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Parts(NamedTuple):
+class SummaryParts(NamedTuple):
     """Lines above, a table whose first row is its header, and lines below."""
 
     head: Sequence[str] = ()
@@ -21,7 +21,7 @@ class Summary(str):
 
     html: str = ""
     # What it was made of, for a page that lays it out in its own way.
-    parts: Parts | None = None
+    parts: SummaryParts | None = None
 
     @classmethod
     def of(cls, head: Sequence[str], rows: Sequence[Sequence[str]] = (), foot: Sequence[str] = ()) -> Summary:
@@ -29,7 +29,7 @@ class Summary(str):
         parts = ["\n".join(head), aligned(rows), "\n".join(foot)]
         summary = cls("\n\n".join(part for part in parts if part))
         summary.html = "".join([_paragraph(head), html_table(rows), _paragraph(foot)])
-        summary.parts = Parts(head, rows, foot)
+        summary.parts = SummaryParts(head, rows, foot)
         return summary
 
     def __repr__(self) -> str:
@@ -38,19 +38,6 @@ class Summary(str):
     def _repr_html_(self) -> str:
         # The classes stop a notebook's MathJax from reading `$x$` as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{self.html}</div>'
-
-
-class Printed:
-    """A result that shows its `summary()` in a terminal and in a notebook."""
-
-    def summary(self) -> Summary:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def printable(text: str) -> str:

@@ -2,14 +2,17 @@
 
 from sccsformula.simulate.additive import additive_cohort, diarrhoea_cohort
 from sccsformula.simulate.case_series import standard
-from sccsformula.simulate.catalogue import GENERATORS
-from sccsformula.simulate.censoring import early_censoring
-from sccsformula.simulate.disturbed import added_exposures, delayed_exposures, removed_exposures
+from sccsformula.simulate.event_dependence import (
+    added_exposures,
+    delayed_exposures,
+    early_censoring,
+    removed_exposures,
+)
 from sccsformula.simulate.frames import Simulated
 from sccsformula.simulate.infants import vaccinated_cohort
 from sccsformula.simulate.outcome import Simulation
 from sccsformula.simulate.pairs import event_dependent_pairs, frailty_pairs, planar_pairs
-from sccsformula.simulate.runner import run
+from sccsformula.simulate.runner import GENERATORS, run
 from sccsformula.simulate.series import stratified_series
 
 __all__ = [

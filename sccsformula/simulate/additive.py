@@ -9,7 +9,7 @@ import pandas as pd
 
 from sccsformula.arrays import Array, run_starts
 from sccsformula.errors import UsageError
-from sccsformula.simulate import checks
+from sccsformula.simulate import arguments as checks
 
 # Each indicator's prevalence, and what it adds to the daily rate.
 _HOUSEHOLD = {

@@ -10,11 +10,10 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
-from sccsformula.simulate import checks
+from sccsformula.simulate import arguments as checks
+from sccsformula.simulate.arguments import SHAPES, read_windows, shaped
 from sccsformula.simulate.frames import episode_frame, event_frame, window_name
-from sccsformula.simulate.rates import DayModel, age_truth, spaced_days, step_baseline
-from sccsformula.simulate.rejection import accepted
-from sccsformula.simulate.windows import SHAPES, read_windows, shaped
+from sccsformula.simulate.rates import DayModel, accepted, age_truth, spaced_days, step_baseline
 
 Schedule = Callable[[np.random.Generator, int], Array]
 

@@ -10,7 +10,7 @@ from scipy.special import gammainc, gammaincinv
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
-from sccsformula.simulate import checks
+from sccsformula.simulate import arguments as checks
 from sccsformula.simulate.frames import event_frame, window_name
 
 _FOLLOW_UP, _RISK = 140.0, 7.0

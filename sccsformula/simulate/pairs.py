@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.arrays import Array
-from sccsformula.simulate import checks
+from sccsformula.simulate import arguments as checks
 from sccsformula.simulate.frames import event_frame, window_name
-from sccsformula.simulate.rates import StepRates
-from sccsformula.simulate.rejection import accepted
+from sccsformula.simulate.rates import StepRates, accepted
 
 _EXPOSURE, _RISK = 0.45, 0.1
 

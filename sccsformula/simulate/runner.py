@@ -6,20 +6,133 @@ import functools
 import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sccsformula import api
-from sccsformula.errors import UsageError, counted, near_miss
+from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, counted, near_miss
+from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import ir
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.plan.model import Model
-from sccsformula.results.fit import normal_quantile
-from sccsformula.simulate import checks
-from sccsformula.simulate.catalogue import GENERATORS
+from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.simulate import arguments as checks
+from sccsformula.simulate.additive import additive_cohort, diarrhoea_cohort
+from sccsformula.simulate.case_series import standard
+from sccsformula.simulate.event_dependence import (
+    added_exposures,
+    delayed_exposures,
+    early_censoring,
+    removed_exposures,
+)
+from sccsformula.simulate.frames import Simulated
+from sccsformula.simulate.infants import vaccinated_cohort
 from sccsformula.simulate.outcome import Simulation
-from sccsformula.simulate.trial import Findings, Trial
+from sccsformula.simulate.pairs import event_dependent_pairs, frailty_pairs, planar_pairs
+from sccsformula.simulate.series import stratified_series
+
+GENERATORS: dict[str, Callable[..., Any]] = {
+    "standard": standard,
+    "planar_pairs": planar_pairs,
+    "event_dependent_pairs": event_dependent_pairs,
+    "frailty_pairs": frailty_pairs,
+    "delayed_exposures": delayed_exposures,
+    "removed_exposures": removed_exposures,
+    "added_exposures": added_exposures,
+    "early_censoring": early_censoring,
+    "vaccinated_cohort": vaccinated_cohort,
+    "stratified_series": stratified_series,
+    "additive_cohort": additive_cohort,
+    "diarrhoea_cohort": diarrhoea_cohort,
+}
+
+
+_INESTIMABLE = (SccsError, np.linalg.LinAlgError, ArithmeticError)
+_MISTAKES = (FormulaError, UsageError, LimitError)
+
+
+@dataclass
+class Findings:
+    """Rows for the frames of the result. Each starts with the model, or the pair of models."""
+
+    estimates: list[tuple] = field(default_factory=list)
+    likelihood_ratios: list[tuple] = field(default_factory=list)
+    failures: list[tuple[str, str]] = field(default_factory=list)
+    # Failures that may come from the request rather than from this run's data.
+    mistakes: dict[str, Exception] = field(default_factory=dict)
+    lost_events: list[str] = field(default_factory=list)
+
+    def fail(self, name: str, error: Exception) -> None:
+        self.failures.append((name, error.message if isinstance(error, FormulaError) else str(error)))
+        if isinstance(error, _MISTAKES):
+            self.mistakes[name] = error.with_traceback(None)
+
+
+@dataclass(frozen=True)
+class Trial:
+    generator: Callable[..., Any]
+    formulas: Mapping[str, ir.Formula]
+    compared: tuple[tuple[str, str], ...]
+    truth: Mapping[str, float]
+    terms: tuple[str, ...] | None
+    level: float
+    interval: str
+    vcov: str
+
+    def run(self, seed: int) -> Findings:
+        made = self.generator(seed=seed)
+        data, tables = (made.data, made.tables) if isinstance(made, Simulated) else (made, None)
+        truth = {**getattr(data, "attrs", {}).get("truth", {}), **self.truth}
+        # Sampling inside a fit must not repeat the random numbers that made the data.
+        [sampling_seed] = seeds(seed, 1)
+        found, fits = Findings(), {}
+        for name, formula in self.formulas.items():
+            try:
+                fit = fit_request(make_request(formula, data, tables, "native", self.vcov, sampling_seed))
+                found.estimates += [(name, *row) for row in self._estimates(fit, truth)]
+            except _INESTIMABLE as error:
+                found.fail(name, error)
+                continue
+            fits[name] = fit
+            if any(loss.unit == "event" for loss in fit.record.losses):
+                found.lost_events.append(name)
+        for null, alternative in self.compared:
+            if null in fits and alternative in fits:
+                _test(found, null, alternative, fits)
+        return found
+
+    def _estimates(self, fit: Any, truth: Mapping[str, float]) -> list[tuple]:
+        if not isinstance(fit, Fit):
+            rows = _frailty_variances(fit).items()
+            return [(term, truth.get(term, np.nan), value, np.nan, np.nan, np.nan) for term, value in rows]
+        coef, errors = fit.coef, fit.se
+        terms = [term for term in coef.index if self.terms is None or term in self.terms]
+        limits = fit.confint(self.level, self.interval, terms).to_numpy() if terms else []
+        return [
+            (term, truth.get(term, np.nan), coef[term], errors[term], *interval)
+            for term, interval in zip(terms, limits, strict=True)
+        ]
+
+
+def _frailty_variances(fit: Any) -> dict[str, float]:
+    if fit.frailty is None:
+        raise UsageError("An additive model has curves, not coefficients: run() measures only its frailty().")
+    shared = {"shared variance": fit.frailty.shared} if fit.frailty.n_clusters else {}
+    return {"frailty variance": fit.frailty.variance, **shared}
+
+
+def _test(found: Findings, null: str, alternative: str, fits: Mapping[str, Fit]) -> None:
+    from sccsformula.analyses.compare import lrtest
+
+    try:
+        test = lrtest(fits[null], fits[alternative])
+    except _INESTIMABLE as error:
+        found.fail(f"{null} against {alternative}", error)
+    else:
+        found.likelihood_ratios.append((null, alternative, test.statistic, test.df, test.p_value))
+
 
 Formula = str | ir.Formula
 
@@ -96,7 +209,7 @@ def _parsed(formulas: Any, vcov: str) -> dict[str, ir.Formula]:
         raise UsageError("formulas must be a formula, or a dict of formulas by name.")
     parsed = {name: api.parse(f) if isinstance(f, str) else f for name, f in named.items()}
     for formula in parsed.values():
-        api.check_options(Model.of(formula), "native", vcov)
+        check_options(formula, "native", vcov)
     return parsed
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
-from sccsformula.simulate import checks
+from sccsformula.simulate import arguments as checks
 from sccsformula.simulate.frames import Simulated, event_frame
 
 

@@ -9,12 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.errors import ConvergenceError
-from sccsformula.solve.aliasing import entangled_columns, flat_columns, independent_columns
-from sccsformula.solve.newton import Climb, Diverged, Point
+from sccsformula.errors import ConvergenceError, UsageError
+from sccsformula.solve.identification import (
+    RecessionCone,
+    entangled_columns,
+    flat_columns,
+    independent_columns,
+)
+from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.likelihoods.rates import RateProblem
+from sccsformula.solve.optimiser import Diverged, Optimiser, Point
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Evaluation, Problem
-from sccsformula.solve.separation import Cone
 from sccsformula.threads import one_blas_thread
 
 # glum takes about a second for a matrix with this many entries, each row counting as a few more.
@@ -36,8 +42,8 @@ class Estimate:
     # The columns whose meaning changed because aliased ones were dropped.
     entangled: Array
     # The problem in the limit, and its maximum.
-    climb: Climb
-    top: Point
+    optimiser: Optimiser
+    optimum: Point
 
     @property
     def kept(self) -> Array:
@@ -45,7 +51,7 @@ class Estimate:
 
     @functools.cached_property
     def unpenalised(self) -> Evaluation:
-        return self.climb.penalty.removed(*self.top) if self.climb.penalty else self.top.at
+        return self.optimiser.penalty.removed(*self.optimum) if self.optimiser.penalty else self.optimum.at
 
     @property
     def loglik(self) -> float:
@@ -53,10 +59,12 @@ class Estimate:
 
     @functools.cached_property
     def _bread(self) -> Array:
-        active, penalty = self.climb.free, self.climb.penalty
+        active, penalty = self.optimiser.free, self.optimiser.penalty
         if penalty is not None:
-            active = independent_columns(self.top.at, active & ((penalty.l1 == 0) | (self.top.beta != 0)))
-        information = self.top.at.information[np.ix_(active, active)]
+            active = independent_columns(
+                self.optimum.at, active & ((penalty.l1 == 0) | (self.optimum.beta != 0))
+            )
+        information = self.optimum.at.information[np.ix_(active, active)]
         scale = np.outer(*[np.sqrt(np.abs(information.diagonal()))] * 2)
         bread = np.zeros((len(active), len(active)))
         bread[np.ix_(active, active)] = np.linalg.inv(information / scale) / scale
@@ -69,8 +77,14 @@ class Estimate:
     def covariance(self, robust: bool = False) -> Array:
         """NaN for coefficients that are not finite, and for those that the lasso selects among."""
         bread = self._bread
-        result = bread @ self.climb.problem.score_products(self.top.beta) @ bread if robust else bread.copy()
-        void = ~np.isfinite(self.coef) | (self.climb.penalty is not None and self.climb.penalty.l1 > 0)
+        result = (
+            bread @ self.optimiser.problem.score_products(self.optimum.beta) @ bread
+            if robust
+            else bread.copy()
+        )
+        void = ~np.isfinite(self.coef) | (
+            self.optimiser.penalty is not None and self.optimiser.penalty.l1 > 0
+        )
         result[void], result[:, void] = np.nan, np.nan
         return result
 
@@ -94,36 +108,36 @@ def estimate(
 ) -> Estimate:
     """Maximise the likelihood from `start`, where the `held` coefficients stay."""
     wanted = np.ones(problem.size, dtype=bool) if held is None else ~held
-    climb = Climb(problem, wanted, solver, penalty)
-    here = climb.point(_first_guess(climb) if start is None else start.copy())
+    optimiser = Optimiser(problem, wanted, solver, penalty)
+    here = optimiser.point(_first_guess(optimiser) if start is None else start.copy())
     if not np.isfinite(here.at.loglik):
         raise Diverged(here.beta)
     checked = wanted & _linear(problem)
     flat = checked & flat_columns(here.at)
-    independent = _identified(climb, here, checked & ~flat)
+    independent = _identified(optimiser, here, checked & ~flat)
     aliased = checked & ~flat & ~independent
-    entangled = entangled_columns(here.at, independent & ~_lasso(climb), aliased)
+    entangled = entangled_columns(here.at, independent & ~_lasso(optimiser), aliased)
     if here.beta[flat | aliased].any():
-        here = climb.point(np.where(flat | aliased, 0, here.beta))
-    climb, top, limits = _highest(replace(climb, free=wanted & ~flat & ~aliased), here)
-    if not np.isfinite(top.at.loglik):
-        raise Diverged(top.beta)
-    coef = np.where(flat | aliased, np.nan, np.where(limits == 0, top.beta, limits))
-    return Estimate(problem, coef, flat, aliased, entangled, climb, top)
+        here = optimiser.point(np.where(flat | aliased, 0, here.beta))
+    optimiser, optimum, limits = _highest(replace(optimiser, free=wanted & ~flat & ~aliased), here)
+    if not np.isfinite(optimum.at.loglik):
+        raise Diverged(optimum.beta)
+    coef = np.where(flat | aliased, np.nan, np.where(limits == 0, optimum.beta, limits))
+    return Estimate(problem, coef, flat, aliased, entangled, optimiser, optimum)
 
 
-def _first_guess(climb: Climb) -> Array:
+def _first_guess(optimiser: Optimiser) -> Array:
     """A large problem is all but solved from a pilot fit, and then needs its information only once."""
-    start = climb.problem.start()
-    if climb.solver != "native" or climb.penalty or not (pilot := climb.problem.pilot()):
+    start = optimiser.problem.start()
+    if optimiser.solver != "native" or optimiser.penalty or not (pilot := optimiser.problem.pilot()):
         return start
     try:
-        found = estimate(pilot[0], start=start, held=~climb.free)
+        found = estimate(pilot[0], start=start, held=~optimiser.free)
         # What is finite in a part is finite in the whole, so this cannot run away.
-        finite = replace(climb, free=climb.free & np.isfinite(found.coef))
+        finite = replace(optimiser, free=optimiser.free & np.isfinite(found.coef))
         with one_blas_thread():
             return finite.approach(
-                np.where(finite.free, found.coef, start), found.top.at.information / pilot[1]
+                np.where(finite.free, found.coef, start), found.optimum.at.information / pilot[1]
             )
     except ConvergenceError:
         return start
@@ -133,39 +147,39 @@ def _linear(problem: Problem) -> Array:
     return np.arange(problem.size) < problem.n_linear
 
 
-def _lasso(climb: Climb) -> Array:
-    return climb.penalty.l1 > 0 if climb.penalty else np.zeros(len(climb.free), dtype=bool)
+def _lasso(optimiser: Optimiser) -> Array:
+    return optimiser.penalty.l1 > 0 if optimiser.penalty else np.zeros(len(optimiser.free), dtype=bool)
 
 
-def _identified(climb: Climb, here: Point, candidates: Array) -> Array:
+def _identified(optimiser: Optimiser, here: Point, candidates: Array) -> Array:
     """The lasso settles its own columns, and a non-linear coefficient is never aliased."""
-    exempt = _lasso(climb) | ~_linear(climb.problem)
+    exempt = _lasso(optimiser) | ~_linear(optimiser.problem)
     return independent_columns(here.at, candidates & ~exempt) | (candidates & exempt)
 
 
-def _highest(climb: Climb, here: Point) -> tuple[Climb, Point, Array]:
+def _highest(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
     """A non-linear coefficient can have a peak on each side of 0, if the data say little about it."""
-    best = _supremum(climb, here)
-    if not climb.free[climb.problem.n_linear :].any() or climb.problem.empty_columns()[-1]:
+    best = _supremum(optimiser, here)
+    if not optimiser.free[optimiser.problem.n_linear :].any() or optimiser.problem.empty_columns()[-1]:
         return best
     if best[2][-1] == 0 and best[1].at.information[-1, -1] > _WELL_DETERMINED:
         return best
     for guess in _OTHER_STARTS:
         with contextlib.suppress(Diverged):
-            rival = _supremum(climb, climb.point(np.append(here.beta[:-1], guess)))
+            rival = _supremum(optimiser, optimiser.point(np.append(here.beta[:-1], guess)))
             best = rival if rival[1].at.loglik > best[1].at.loglik + 1e-8 else best
     return best
 
 
-def _supremum(climb: Climb, here: Point) -> tuple[Climb, Point, Array]:
+def _supremum(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
     """The climb that reaches the supremum, its end, and each coefficient's limit, or 0 if it is finite."""
-    unbounded = climb.free & ~climb.penalty.columns if climb.penalty else climb.free
-    empty = unbounded & climb.problem.empty_columns()
+    unbounded = optimiser.free & ~optimiser.penalty.columns if optimiser.penalty else optimiser.free
+    empty = unbounded & optimiser.problem.empty_columns()
     limits = np.where(empty, -np.inf, 0)
     reduced = (
-        replace(climb, problem=climb.problem.without(empty), free=climb.free & ~empty)
+        replace(optimiser, problem=optimiser.problem.without(empty), free=optimiser.free & ~empty)
         if empty.any()
-        else climb
+        else optimiser
     )
     try:
         start = reduced.point(here.beta) if empty.any() else here
@@ -173,37 +187,62 @@ def _supremum(climb: Climb, here: Point) -> tuple[Climb, Point, Array]:
             return reduced, reduced.maximum(start), limits
     except Diverged:
         pass
-    reduced, limits = _separated(climb, reduced, here.beta, unbounded, empty)
+    reduced, limits = _separated(optimiser, reduced, here.beta, unbounded, empty)
     return _patiently(replace(reduced, patient=True), here.beta, limits)
 
 
 def _separated(
-    climb: Climb, reduced: Climb, beta: Array, unbounded: Array, empty: Array
-) -> tuple[Climb, Array]:
+    optimiser: Optimiser, reduced: Optimiser, beta: Array, unbounded: Array, empty: Array
+) -> tuple[Optimiser, Array]:
     """The general case: a reference level without events, or a mixture of columns that runs away."""
-    linear, limits = _linear(climb.problem), np.zeros(len(beta))
-    cone = Cone(climb.problem.constraints(), (unbounded & linear)[: climb.problem.n_linear])
+    linear, limits = _linear(optimiser.problem), np.zeros(len(beta))
+    cone = RecessionCone(optimiser.problem.constraints(), (unbounded & linear)[: optimiser.problem.n_linear])
     if (direction := cone.interior()) is not None:
         problem = reduced.problem.limit(np.append(direction, np.zeros((~linear).sum())))
         reduced = replace(reduced, problem=problem)
         here = reduced.point(beta)
         kept = _identified(reduced, here, reduced.free)
-        lost = climb.free & linear & ~kept
+        lost = optimiser.free & linear & ~kept
         for column in np.flatnonzero(
-            entangled_columns(here.at, kept & linear & ~_lasso(climb), lost) & ~empty
+            entangled_columns(here.at, kept & linear & ~_lasso(optimiser), lost) & ~empty
         ):
             limits[column] = cone.limit_of(int(column), direction)
         reduced = replace(reduced, free=kept)
     return reduced, np.where(empty, -np.inf, limits)
 
 
-def _patiently(climb: Climb, beta: Array, limits: Array) -> tuple[Climb, Point, Array]:
+def _patiently(optimiser: Optimiser, beta: Array, limits: Array) -> tuple[Optimiser, Point, Array]:
     """The linear coefficients are now known to be finite, so only a non-linear one can still run away."""
     try:
-        return climb, climb.maximum(climb.point(beta)), limits
+        return optimiser, optimiser.maximum(optimiser.point(beta)), limits
     except Diverged as stop:
-        if not climb.free[-1] or (pinned := climb.problem.runaway(stop.beta)) is None:
+        if not optimiser.free[-1] or (pinned := optimiser.problem.runaway(stop.beta)) is None:
             raise
         limits[-1] = np.copysign(np.inf, stop.beta[-1])
-    climb = replace(climb, problem=pinned, free=climb.free & _linear(pinned))
-    return climb, climb.maximum(climb.point(beta)), limits
+    optimiser = replace(optimiser, problem=pinned, free=optimiser.free & _linear(pinned))
+    return optimiser, optimiser.maximum(optimiser.point(beta)), limits
+
+
+def pearson(found: Estimate) -> tuple[float, int]:
+    """The statistic over cells of stratum and pattern, and its degrees of freedom."""
+    statistic, cells = pearson_sums(found.optimiser.problem, found.optimum.beta)
+    return statistic, cells - int(found.optimiser.free.sum())
+
+
+@functools.singledispatch
+def pearson_sums(problem: Problem, beta: Array) -> tuple[float, int]:
+    """The statistic and the number of free cells. Both add up over people."""
+    assert isinstance(problem, RateProblem)
+    stratum, pattern, time, events, counts, _ = problem.time.cells()
+    if ((time == 0) & (events > 0)).any():
+        raise UsageError(
+            'vcov="quasi" needs cells, and a smooth term in continuous time has none. Use "robust".'
+        )
+    if conditional := isinstance(problem, Conditional):
+        mass = time * np.exp(problem.log_rates(beta))[pattern]  # type: ignore[attr-defined]
+        expected = counts[stratum] * mass / np.bincount(stratum, mass)[stratum]
+    else:
+        expected = time * np.exp(problem.matrix @ beta + problem.offset)[pattern]
+    used = expected > 0
+    statistic = ((events[used] - expected[used]) ** 2 / expected[used]).sum()
+    return float(statistic), int(used.sum() - conditional * np.count_nonzero(counts))

@@ -8,7 +8,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.solve.estimate import Estimate, estimate
-from sccsformula.solve.newton import Diverged
+from sccsformula.solve.optimiser import Diverged
 
 # A log rate ratio beyond this is as good as infinite.
 _FARTHEST = 30.0
@@ -20,7 +20,7 @@ class Profile:
         self.estimate = float(fitted.coef[column])
         self.alone = np.arange(len(fitted.coef)) == column
         self.unit = 1 / (fitted.problem.change(self.alone.astype(float)) or 1)
-        self._latest = fitted.top.beta
+        self._latest = fitted.optimum.beta
 
     def fall(self, value: float) -> float:
         """Twice the drop of the log-likelihood from its maximum, with the coefficient held at `value`."""
@@ -30,18 +30,20 @@ class Profile:
         """The fall, and all the coefficients, at `value`."""
         fitted = self.fitted
         if np.isfinite(self.estimate):
-            climb = replace(fitted.climb, free=fitted.climb.free & ~self.alone, solver="native", patient=True)
+            optimiser = replace(
+                fitted.optimiser, free=fitted.optimiser.free & ~self.alone, solver="native", patient=True
+            )
             try:
-                top = climb.maximum(climb.point(np.where(self.alone, value, self._latest)))
-                self._latest = top.beta
-                return max(0.0, 2 * (fitted.top.at.loglik - top.at.loglik)), np.where(
-                    np.isfinite(fitted.coef), top.beta, fitted.coef
+                optimum = optimiser.maximum(optimiser.point(np.where(self.alone, value, self._latest)))
+                self._latest = optimum.beta
+                return max(0.0, 2 * (fitted.optimum.at.loglik - optimum.at.loglik)), np.where(
+                    np.isfinite(fitted.coef), optimum.beta, fitted.coef
                 )
             except Diverged:
                 pass
         start = np.where(self.alone, value, fitted.problem.start())
-        held = estimate(fitted.problem, "native", fitted.climb.penalty, start, self.alone | ~fitted.kept)
-        return max(0.0, 2 * (fitted.top.at.loglik - held.top.at.loglik)), held.coef
+        held = estimate(fitted.problem, "native", fitted.optimiser.penalty, start, self.alone | ~fitted.kept)
+        return max(0.0, 2 * (fitted.optimum.at.loglik - held.optimum.at.loglik)), held.coef
 
     def interval(self, critical: float, standard_error: float) -> tuple[float, float]:
         """Where `fall` reaches `critical` on each side."""
@@ -69,7 +71,7 @@ class Profile:
         def excess(value: float) -> float:
             return float(np.sqrt(self.fall(value)) - np.sqrt(critical))
 
-        self._latest, near, gone = self.fitted.top.beta, start, 0.0
+        self._latest, near, gone = self.fitted.optimum.beta, start, 0.0
         farthest = _FARTHEST * self.unit + (
             0 if not np.isfinite(self.estimate) else 20 * self._standard_error()
         )

@@ -20,7 +20,7 @@ _PATIENCE = 3
 _STIFFEST = 1e9
 
 
-class Trial(NamedTuple):
+class PenaltyTrial(NamedTuple):
     penalty: str
     option: str
     strength: float
@@ -30,7 +30,7 @@ class Trial(NamedTuple):
 
 def tune(
     problem: Any, parts: list[PenaltyPart], n_people: int, seed: int
-) -> tuple[list[PenaltyPart], list[Trial]]:
+) -> tuple[list[PenaltyPart], list[PenaltyTrial]]:
     """Settle each open strength in turn, with those still open held at their strongest."""
     open_parts = [index for index, part in enumerate(parts) if None in (part.l1, part.l2)]
     if open_parts and n_people < FOLDS:
@@ -40,7 +40,7 @@ def tune(
     options = {index: "l1" if parts[index].l1 is None else "l2" for index in open_parts}
     grids = {index: _grid(problem, parts[index], parts) for index in open_parts}
     parts = [p._replace(**{options[i]: grids[i][0]}) if i in grids else p for i, p in enumerate(parts)]
-    trials: list[Trial] = []
+    trials: list[PenaltyTrial] = []
     for index in open_parts:
         path = [
             [*parts[:index], parts[index]._replace(**{options[index]: s}), *parts[index + 1 :]]
@@ -51,7 +51,7 @@ def tune(
         parts = path[best]
         option = options[index] if parts[index].roughness is None else "smoothing"
         trials += [
-            Trial(parts[index].name, option, float(grids[index][k]), s, k == best)
+            PenaltyTrial(parts[index].name, option, float(grids[index][k]), s, k == best)
             for k, s in enumerate(scores)
         ]
     return parts, trials
@@ -74,7 +74,7 @@ def require_not_too_stiff(problem: Any, parts: list[PenaltyPart]) -> None:
 def _grid(problem: Any, part: PenaltyPart, parts: list[PenaltyPart]) -> Array:
     """Strengths from one that flattens the part entirely, downwards."""
     held = np.isin(np.arange(problem.size), np.concatenate([other.columns for other in parts]))
-    at = estimate(problem, held=held).top.at
+    at = estimate(problem, held=held).optimum.at
     if part.l1 is None:
         return max(np.abs(at.score[part.columns]).max(initial=0), 1e-8) * _LASSO_STEPS
     information = at.information.diagonal()[part.columns]
@@ -89,7 +89,7 @@ def _held_out_logliks(problem: Any, path: list[list[PenaltyPart]], fold: Array) 
         try:
             # An unpenalised level that is infinite in a fold stays at its start, for all strengths alike.
             starts = [
-                estimate(p, "native", penalty, s).top.beta for p, s in zip(training, starts, strict=True)
+                estimate(p, "native", penalty, s).optimum.beta for p, s in zip(training, starts, strict=True)
             ]
         except ConvergenceError:
             if scores:

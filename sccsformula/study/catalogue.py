@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 
-class Analysis(NamedTuple):
+class Showable(NamedTuple):
     """`home` is `module:function` in this package. Its first `models` arguments are fits."""
 
     home: str
@@ -26,42 +26,42 @@ class Analysis(NamedTuple):
         return attrgetter(name)(importlib.import_module(f"sccsformula.{module}"))
 
 
-def _plot(home: str, title: str) -> Analysis:
-    return Analysis(home, title, draws=True, tables=())
+def _plot(home: str, title: str) -> Showable:
+    return Showable(home, title, draws=True, tables=())
 
 
-def _test(name: str, title: str) -> Analysis:
-    return Analysis(f"analyses.assumptions:{name}", title, tables=("table", "tests"), base="case")
+def _test(name: str, title: str) -> Showable:
+    return Showable(f"assumptions:{name}", title, tables=("table", "tests"), base="case")
 
 
-def _plot_of_cases(name: str, title: str) -> Analysis:
-    return _plot(f"analyses.assumptions:{name}", title)._replace(base="case")
+def _plot_of_cases(name: str, title: str) -> Showable:
+    return _plot(f"assumptions:{name}", title)._replace(base="case")
 
 
-def _cohort(name: str, title: str) -> Analysis:
-    return Analysis(f"analyses.cohort:{name}", title, base="cohort")
+def _cohort(name: str, title: str) -> Showable:
+    return Showable(f"cohort:{name}", title, base="cohort")
 
 
-def _additive(name: str, title: str) -> Analysis:
-    return Analysis(f"analyses.additive:{name}", title)
+def _additive(name: str, title: str) -> Showable:
+    return Showable(f"additive:{name}", title)
 
 
-def _of_additive_fit(method: str, title: str, draws: bool = False) -> Analysis:
-    return (_plot if draws else Analysis)(f"results.additive.fit:AdditiveFit.{method}", title)
+def _of_additive_fit(method: str, title: str, draws: bool = False) -> Showable:
+    return (_plot if draws else Showable)(f"designs.aalen.fit:AdditiveFit.{method}", title)
 
 
 # For models with coefficients, and for no model at all.
 ANALYSES = {
-    "tidy": Analysis("results.fit:Fit.tidy", "Coefficients on the log scale"),
-    "confint": Analysis("results.fit:Fit.confint", "Confidence limits on the log scale"),
-    "profile": Analysis("results.fit:Fit.profile", "Profile likelihood"),
-    "curve": Analysis("results.fit:Fit.curve", "Smooth effect on the log scale"),
+    "tidy": Showable("results.fit:Fit.tidy", "Coefficients on the log scale"),
+    "confint": Showable("results.fit:Fit.confint", "Confidence limits on the log scale"),
+    "profile": Showable("results.fit:Fit.profile", "Profile likelihood"),
+    "curve": Showable("results.fit:Fit.curve", "Smooth effect on the log scale"),
     "plot": _plot("results.fit:Fit.plot", "Estimates"),
     "plot_curve": _plot("results.fit:Fit.plot_curve", "Smooth effect"),
     "plot_profile": _plot("results.fit:Fit.plot_profile", "Profile likelihood"),
-    "lrtest": Analysis("analyses.compare:lrtest", "Likelihood-ratio test", models=2),
-    "contrast": Analysis("analyses.contrasts:contrast", "Contrast"),
-    "attributable": Analysis("analyses.contrasts:attributable", "Attributable events"),
+    "lrtest": Showable("analyses.compare:lrtest", "Likelihood-ratio test", models=2),
+    "contrast": Showable("analyses.contrasts:contrast", "Contrast"),
+    "attributable": Showable("analyses.contrasts:attributable", "Attributable events"),
     "independence": _test("independence", "Independence of events"),
     "first_and_recurrences": _test("first_and_recurrences", "First events and recurrences"),
     "pre_exposure": _test("pre_exposure", "Events before exposure"),
@@ -75,15 +75,15 @@ ANALYSES = {
     "mantel_haenszel": _cohort("mantel_haenszel", "Mantel-Haenszel rate ratios"),
     "baseline": _cohort("baseline", "Baseline intensity and risk"),
     "predict": _cohort("predict", "Predicted intensity and risk"),
-    "population_time": Analysis("analyses.cohort:population_time", "Population time"),
-    "information": Analysis("analyses.stratification:information", "Expected information"),
-    "bias": Analysis("analyses.stratification:bias", "Asymptotic bias"),
-    "conditional_efficiency": Analysis(
-        "analyses.assumptions:conditional_efficiency", "Efficiency of the conditional method", models=0
+    "population_time": Showable("cohort:population_time", "Population time"),
+    "information": Showable("stratification:information", "Expected information"),
+    "bias": Showable("stratification:bias", "Asymptotic bias"),
+    "conditional_efficiency": Showable(
+        "assumptions:conditional_efficiency", "Efficiency of the conditional method", models=0
     ),
-    "sample_size": Analysis("analyses.planning:sample_size", "Events needed", models=0),
-    "power": Analysis("analyses.planning:power", "Power", models=0),
-    "detectable": Analysis("analyses.planning:detectable", "Detectable relative incidence", models=0),
+    "sample_size": Showable("analyses.planning:sample_size", "Events needed", models=0),
+    "power": Showable("analyses.planning:power", "Power", models=0),
+    "detectable": Showable("analyses.planning:detectable", "Detectable relative incidence", models=0),
 }
 ADDITIVE_ANALYSES = {
     "tidy": _of_additive_fit("tidy", "Cumulative coefficients"),

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from sccsformula.data.reading.columnar import folder_parts
+from sccsformula.data.io.parquet import folder_parts
 from sccsformula.data.table import ReadOptions, Table, load_table
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.printer import argument_text
-from sccsformula.report.provenance import Source
+from sccsformula.report.provenance import InputRecord
 from sccsformula.study.binding import Signature
 from sccsformula.study.located import located
 from sccsformula.study.values import value_of
@@ -31,12 +31,12 @@ class Input:
     tables: Mapping[str, Table] = field(default_factory=dict)
     is_spread: bool = False
 
-    def sources(self, models: tuple[str, ...]) -> list[Source]:
+    def sources(self, models: tuple[str, ...]) -> list[InputRecord]:
         """What the report says of these data, which `models` are fitted to."""
         if self.is_spread and self.path is not None:
-            return [Source(self.table.name, self.label, False, *_rows_and_digest(self.path), models)]
+            return [InputRecord(self.table.name, self.label, False, *_rows_and_digest(self.path), models)]
         return [
-            Source(table.name, self.label, self.path is None, len(table), table.digest, users)
+            InputRecord(table.name, self.label, self.path is None, len(table), table.digest, users)
             for table, users in ((self.table, models), *((extra, ()) for extra in self.tables.values()))
         ]
 

@@ -14,7 +14,7 @@ from typing import Any
 from sccsformula.errors import FormulaError, UsageError
 from sccsformula.files import write_atomically
 from sccsformula.language import ir
-from sccsformula.report.marks import is_our_page
+from sccsformula.report.provenance import is_our_page
 from sccsformula.results import stored
 from sccsformula.study.inputs import relative_path
 from sccsformula.study.located import located

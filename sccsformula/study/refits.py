@@ -8,12 +8,13 @@ from typing import Any, cast
 import pandas as pd
 
 import sccsformula as sf
-from sccsformula import api
 from sccsformula.errors import DataError, FormulaError
+from sccsformula.fitting import check_options
 from sccsformula.language import ir, lets
 from sccsformula.language import statements as st
 from sccsformula.language.tree import substitute, walk
-from sccsformula.results.text import Printed, Summary
+from sccsformula.results.base import Result
+from sccsformula.results.text import Summary
 from sccsformula.study.binding import Signature
 from sccsformula.study.located import located
 from sccsformula.study.scope import Scope
@@ -23,7 +24,7 @@ from sccsformula.study.steps import is_additive, options_on
 
 def sweep(statement: st.Sweep, scope: Scope) -> Step:
     name = statement.variable.name
-    Signature.of("sweep", api.check_options, skip=1).match(statement.options, statement)
+    Signature.of("sweep", check_options, skip=1).match(statement.options, statement)
     template, options = scope.formula(statement.model, hidden=name), scope.fit_options(statement)
     _require_parameter(statement.variable, template)
     values = _values(statement, scope)
@@ -42,7 +43,7 @@ def sweep(statement: st.Sweep, scope: Scope) -> Step:
 
 
 def _require_parameter(variable: ir.Name, template: ir.Formula) -> None:
-    from sccsformula.analyses.sweep_table import COLUMNS
+    from sccsformula.analyses.sweep import COLUMNS
 
     if variable not in walk(template):
         advice = f"Write it where the value goes, as in diag(delta={variable})."
@@ -60,7 +61,7 @@ def _values(statement: st.Sweep, scope: Scope) -> tuple[ir.Node, ...]:
 
 
 def select(statement: st.Select, scope: Scope) -> Step:
-    from sccsformula.analyses.strata.variants import base_of, variants
+    from sccsformula.stratification.candidates import base_of, variants
 
     name, request = statement.model.name, scope.fitted(statement.model)
     candidates = [lets.expand_terms(candidate, scope.lets) for candidate in statement.candidates]
@@ -99,7 +100,7 @@ def _choice(work: Work, *arguments: Any, **options: Any) -> Any:
 
 
 @dataclass(frozen=True, repr=False)
-class NoChoice(Printed):
+class NoChoice(Result):
     reason: str
     chosen = None
 

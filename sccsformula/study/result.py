@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sccsformula.report.findings import Finding
+from sccsformula.report.findings import ReportItem
 from sccsformula.report.provenance import Provenance
 from sccsformula.results import stored
 
@@ -16,7 +16,7 @@ from sccsformula.results import stored
 class Study:
     """`findings` has an entry for each statement that did work. `files` are those that were written."""
 
-    findings: tuple[Finding, ...]
+    findings: tuple[ReportItem, ...]
     provenance: Provenance
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
@@ -47,5 +47,5 @@ class Study:
         )
 
 
-def headed(found: Finding) -> str:
+def headed(found: ReportItem) -> str:
     return f"{found.title}\n{'-' * min(len(found.title), 80)}\n{found.text}"

@@ -12,9 +12,9 @@ import pandas as pd
 
 from sccsformula.errors import UsageError
 from sccsformula.parallel import run_jobs
-from sccsformula.report.findings import Finding, Picture
+from sccsformula.report.findings import Picture, ReportItem
 from sccsformula.report.provenance import Provenance, versions
-from sccsformula.report.sheets import csv_bytes
+from sccsformula.report.tables import csv_bytes
 from sccsformula.study.located import located
 from sccsformula.study.outputs import Outputs
 from sccsformula.study.reader import Reader
@@ -54,14 +54,14 @@ class Runner:
         self._outputs = Outputs(study, folder, files, list(self._table_names()), self._reader.report)
         self._outputs.check()
 
-    def do(self, step: Step) -> Finding:
+    def do(self, step: Step) -> ReportItem:
         statement = step.statement
         with located(statement):
             result = step.do(self._work)
         line = statement.span.line if statement.span else 0
-        return Finding(step.kind, step.subject, step.title, line, str(statement), result, step.tables)
+        return ReportItem(step.kind, step.subject, step.title, line, str(statement), result, step.tables)
 
-    def finish(self, findings: list[Finding]) -> Study:
+    def finish(self, findings: list[ReportItem]) -> Study:
         study, page = Study(tuple(findings), self._provenance()), None
         if self._reader.report is not None:
             from sccsformula.report.page import render
@@ -101,6 +101,6 @@ def _path(name: str, given: Any) -> Path:
 
 
 def _model_tables(models: dict[str, Any]) -> list[pd.DataFrame]:
-    from sccsformula.report.models import attrition_table, estimates_table, levels_table
+    from sccsformula.report.tables import attrition_table, estimates_table, levels_table
 
     return [table(models) for table in (estimates_table, levels_table, attrition_table)] if models else []

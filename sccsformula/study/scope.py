@@ -6,13 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from sccsformula import api
+from sccsformula.designs.registry import design_words
+from sccsformula.designs.request import Request
 from sccsformula.errors import FormulaError, near_miss
+from sccsformula.fitting import check_options
 from sccsformula.language import ir, lets, statements
 from sccsformula.language.tree import N, extend, map_children, summands
-from sccsformula.plan.model import Model
-from sccsformula.plan.request import Request
-from sccsformula.plan.vocabulary import BASES
 from sccsformula.study.binding import Signature
 from sccsformula.study.inputs import Input
 from sccsformula.study.located import located
@@ -73,7 +72,7 @@ class Scope:
     def fit_options(
         self, statement: statements.Model | statements.Sweep | statements.Simulate
     ) -> dict[str, Any]:
-        model, signature = statement.model, Signature.of("with", api.check_options, skip=1)
+        model, signature = statement.model, Signature.of("with", check_options, skip=1)
         own = [option for option in self.written_out(statement.options) if option.name in FIT_OPTIONS]
         inherited = self.model(model.base).options if isinstance(model, statements.Derived) else {}
         return inherited | signature.values(own, statement)
@@ -81,7 +80,7 @@ class Scope:
     def request(self, formula: ir.Formula, options: Mapping[str, Any], place: ir.Node) -> Request:
         """A valid model whose columns are all in the data."""
         with located(place):
-            api.check_options(Model.of(formula), **options)
+            check_options(formula, **options)
             if self.data is None:
                 raise FormulaError(_NO_DATA)
             tables = {**self.data.tables, **{name: given.table for name, given in self.tables.items()}}
@@ -106,4 +105,6 @@ def _flat_sum(node: ir.Node) -> ir.Node:
 
 
 def _is_whole_design(design: ir.Node) -> bool:
-    return any(isinstance(part, ir.Call) and part.name in BASES for _, part in summands(design))
+    return any(
+        isinstance(part, ir.Call) and part.name in design_words().bases for _, part in summands(design)
+    )

@@ -6,13 +6,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from sccsformula.designs.registry import read_model
 from sccsformula.errors import FormulaError, counted, near_miss
 from sccsformula.language import ir
 from sccsformula.language import statements as st
-from sccsformula.plan.model import Model
 from sccsformula.report.findings import Picture
 from sccsformula.study.binding import Signature
-from sccsformula.study.catalogue import ADDITIVE_ANALYSES, ANALYSES, Analysis
+from sccsformula.study.catalogue import ADDITIVE_ANALYSES, ANALYSES, Showable
 from sccsformula.study.scope import Scope
 from sccsformula.study.step import Step, Work
 from sccsformula.study.steps import is_additive, options_on
@@ -37,7 +37,7 @@ def show(statement: st.Show, scope: Scope) -> Step:
     )
 
 
-def _analysis(call: ir.Call, scope: Scope) -> Analysis:
+def _analysis(call: ir.Call, scope: Scope) -> Showable:
     every = ADDITIVE_ANALYSES | ANALYSES
     if call.name not in every:
         hint = near_miss(call.name, every, "`{}(`") or f" It has {', '.join(sorted(every))}."
@@ -52,15 +52,15 @@ def _analysis(call: ir.Call, scope: Scope) -> Analysis:
         if call.name not in suited:
             kind = "is not for" if call.name in ANALYSES else "is only for"
             raise FormulaError(f"{call.name}() {kind} additive models, those of aalen(id).", model.span)
-        if (base := suited[call.name].base) not in (None, Model.of(scope.fitted(model).formula).base):
+        if (base := suited[call.name].base) not in (None, read_model(scope.fitted(model).formula).base):
             raise FormulaError(f"{call.name}() needs a model of {base}(id).", model.span)
     return suited[call.name]
 
 
-def _do(analysis: Analysis, names: Sequence[str], options: dict[str, Any], work: Work) -> Any:
+def _do(analysis: Showable, names: Sequence[str], options: dict[str, Any], work: Work) -> Any:
     call = functools.partial(work.call, analysis.function, *(work.fits[name] for name in names), **options)
     if not analysis.draws:
         return call()
-    from sccsformula.plots.image import images
+    from sccsformula.plots.canvas import images
 
     return Picture(tuple(images(call)))

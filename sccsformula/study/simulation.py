@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import sccsformula as sf
+from sccsformula.designs.registry import read_model
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
 from sccsformula.language import statements as st
 from sccsformula.language.arguments import items
-from sccsformula.plan.model import Model
 from sccsformula.study.binding import Signature
 from sccsformula.study.inputs import generate, generator_arguments
 from sccsformula.study.scope import Scope
@@ -67,6 +67,6 @@ def _try_out(
     trial = replace(scope, data=generate("data", generator, scope.seed), tables={})
     for formula in formulas.values():
         trial.request(formula, {"vcov": vcov}, statement.name)
-        if (model := Model.of(formula)).base == "aalen" and "frailty" not in model.parts:
+        if (model := read_model(formula)).base == "aalen" and "frailty" not in model.parts:
             message = "An additive model has curves, not coefficients: only its frailty() can be simulated."
             raise FormulaError(message, statement.name.span)

@@ -8,11 +8,12 @@ from typing import Any
 
 import sccsformula as sf
 from sccsformula import api
+from sccsformula.designs.registry import read_model
+from sccsformula.designs.request import Request
 from sccsformula.errors import FormulaError
+from sccsformula.fitting import check_options
 from sccsformula.language import ir
 from sccsformula.language import statements as st
-from sccsformula.plan.model import Model
-from sccsformula.plan.request import Request
 from sccsformula.study.binding import Signature
 from sccsformula.study.located import located
 from sccsformula.study.scope import Declared, Scope
@@ -21,17 +22,17 @@ from sccsformula.study.values import value_of
 
 
 def is_additive(request: Request) -> bool:
-    return Model.of(request.formula).base == "aalen"
+    return read_model(request.formula).base == "aalen"
 
 
 def model(statement: st.Model, scope: Scope, may_lack_data: bool) -> Step | None:
     name, formula = statement.name.name, scope.formula(statement.model)
-    Signature.of("model", api.check_options, skip=1).match(statement.options, statement)
+    Signature.of("model", check_options, skip=1).match(statement.options, statement)
     scope.claim(statement.name)
     options = scope.fit_options(statement)
     if scope.data is None and may_lack_data:
         with located(statement.name):
-            api.check_options(Model.of(formula), **options)
+            check_options(formula, **options)
         scope.models[name] = Declared(formula, options, None)
         return None
     request = scope.request(formula, options, statement.name)
@@ -82,7 +83,7 @@ def compare(statement: st.Compare, scope: Scope) -> Step:
 def check(statement: st.Check, scope: Scope) -> Step:
     if is_additive(scope.fitted(statement.model)):
         return _analysis(statement, scope, sf.additive.residuals, "Checks")
-    from sccsformula.analyses.checks import check
+    from sccsformula.assumptions.check import check
 
     return _analysis(statement, scope, check, "Checks")
 

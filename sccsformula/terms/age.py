@@ -44,7 +44,7 @@ class Age(Term):
         for node in args.rest():
             named = isinstance(node, ir.Name)
             given.append((args.as_word(node, self.words), 0) if named else ("groups", args.as_count(node)))
-        args.finish()
+        args.refuse_unread()
         if len(given) != 1:
             forms = "a number of groups, cuts=[...], every=, quantiles=, poly=, spline="
             raise args.error(f"give exactly one of: {forms}, {', '.join(self.words)}.")
@@ -67,7 +67,9 @@ class Age(Term):
 
     def axis(self, people: People) -> Axis:
         if people.clock.dated and people.born is None:
-            people.ledger.note("The times are dates and there is no born(), so age() follows calendar time.")
+            people.attrition.note(
+                "The times are dates and there is no born(), so age() follows calendar time."
+            )
         return people.age()
 
     def variable(self, people: People) -> Variable:
@@ -104,11 +106,13 @@ class Age(Term):
         edges = clock.times(np.unique(asked[(start < asked) & (asked < stop)]))
         if len(edges) < len(asked) and self.form == "cuts":
             dropped = ", ".join(clock.text(edge + clock.tick) for edge in np.setdiff1d(asked, edges))
-            people.ledger.note(
+            people.attrition.note(
                 f"{self.name}(): cuts outside the data, or on its first day, were dropped: {dropped}."
             )
         elif len(edges) < len(asked):
-            people.ledger.note(f"{self.text} has {len(edges) + 1} groups, because some of its cuts coincide.")
+            people.attrition.note(
+                f"{self.text} has {len(edges) + 1} groups, because some of its cuts coincide."
+            )
         bounds = [start, *edges, stop]
         labels = [
             f"{self.name}[{clock.text(a + clock.tick)}:{clock.text(b)}]"
@@ -150,7 +154,7 @@ class Age(Term):
         inner = np.unique(quantiles(*tally, np.arange(1, self.size - 2) / (self.size - 2)))
         inner = inner[(first < inner) & (inner < last)]
         if len(inner) < self.size - 3:
-            people.ledger.note(
+            people.attrition.note(
                 f"{self.text} has {len(inner) + 3} columns, because some of its knots coincide."
             )
         knots = splines.clamped_knots(first, inner, last)

@@ -25,7 +25,7 @@ def dated_axis(people: People, text: str, span: Span | None) -> Axis:
 def period_edges(people: People, axis: Axis, period: str) -> Array:
     """The times after which a new year, month or other period starts."""
     days = days_of(people, axis)
-    return axis.clock.eve(days[run_starts(dates.period_number(days, period))][1:])
+    return axis.clock.start_of_day(days[run_starts(dates.period_number(days, period))][1:])
 
 
 @register_term("calendar")

@@ -64,7 +64,7 @@ class Covariate(Term):
     def variable(self, people: People) -> Variable:
         table = people.sources.table
         named = self.node.name if isinstance(self.node, ir.Name) else None
-        if named and people.census.total(f"{self.text} is text", int(table.is_text(named))):
+        if named and people.study_facts.total(f"{self.text} is text", int(table.is_text(named))):
             return self.factor(people)
         return self.spread(people, self.numbers(people), labels=(named or self.text,))
 
@@ -73,7 +73,7 @@ class Covariate(Term):
         rows = _rows(people)
 
         def scale(key: str, values: Array) -> Array:
-            distinct, counts = people.census.tally(key, values[rows])
+            distinct, counts = people.study_facts.tally(key, values[rows])
             mean = np.average(distinct, weights=counts)
             return (values - mean) / np.sqrt(counts @ (distinct - mean) ** 2 / (counts.sum() - 1))
 
@@ -112,7 +112,7 @@ class Covariate(Term):
         if people.periods is not None:
             person, _, stop = people.periods.spans
             changes = (values[1:] != values[:-1]) & (person[1:] == person[:-1])
-            if people.census.total(f"{self.text} changes", int(changes.any())):
+            if people.study_facts.total(f"{self.text} changes", int(changes.any())):
                 steps = Steps(keyed(person, stop), np.append(values, values[-1:]))
                 return Variable(
                     name=self.text, track=lambda block: stepped(steps.of(block)), n_cuts=len(stop), **fields
@@ -164,7 +164,7 @@ def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple
 
     # Levels that are absent here still tell the order of those that occur elsewhere.
     local = dict(zip(map(label_text, levels), np.bincount(codes, minlength=len(levels)) > 0, strict=True))
-    settled = people.census.settle(f"levels of {key}", local, _merged_levels)
+    settled = people.study_facts.settle(f"levels of {key}", local, _merged_levels)
     names = [name for name, seen in settled.items() if seen]
     position = {name: index for index, name in enumerate(names)}
     return np.array([position.get(name, 0) for name in local], dtype=np.int64)[codes], names

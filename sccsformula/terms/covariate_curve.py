@@ -61,7 +61,7 @@ class CovariateCurve(Covariate):
                 np.column_stack(list(columns.values())) if hasattr(columns, "keys") else np.asarray(columns)
             )
 
-        distinct, counts = people.census.tally(self.text, values)
+        distinct, counts = people.study_facts.tally(self.text, values)
         try:
             with np.errstate(all="ignore"):
                 # The first call stores the knots or the orthogonal polynomials in `state`.

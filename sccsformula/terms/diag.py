@@ -9,7 +9,7 @@ from sccsformula.data.people import People
 from sccsformula.data.spans import Spans, rows_of
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Arguments
-from sccsformula.solve.kernels import Band, Gaussian, Kernel
+from sccsformula.solve.likelihoods.kernels import Band, Gaussian, Kernel
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Track, Variable, regular_cuts
 
@@ -37,7 +37,7 @@ class Diagonal(Term):
     def check_testable(self, people: People) -> None:
         recurrent = np.bincount((people.events if self.method == "pairs" else people.history).person) > 1
         lengths = people.observed.length[: len(recurrent)][recurrent]
-        longest = people.census.extent("longest with recurrence", lengths, lengths)[1]
+        longest = people.study_facts.extent("longest with recurrence", lengths, lengths)[1]
         if longest < 0:
             raise DataError(
                 f"{self.text} cannot be estimated: there are no recurrent events, as nobody has two."

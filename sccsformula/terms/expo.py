@@ -1,4 +1,4 @@
-"""`expo(...)`: risk windows after each exposure."""
+"""`expo(...)`: risk windows after each exposure, or a smooth effect over one window."""
 
 from __future__ import annotations
 
@@ -9,20 +9,56 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sccsformula import limits
+from sccsformula.arrays import Array, sorted_distinct
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources, missing
-from sccsformula.data.spans import Spans, Steps, paint
+from sccsformula.data.spans import Spans, Steps, steps_over
 from sccsformula.errors import LimitError
 from sccsformula.language.arguments import Arguments
-from sccsformula.terms.episodes import Episodes, ExposureColumns
-from sccsformula.terms.exposure_curve import exposure_curve
-from sccsformula.terms.overlay import overlay
+from sccsformula.terms import splines
+from sccsformula.terms.episodes import Episodes, ExposureColumns, Window, read_windows
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Variable, stepped
-from sccsformula.terms.windows import read_windows
+from sccsformula.terms.variable import Curve, Track, Variable, overlay, regular_cuts, stepped
 
+_OUTSIDE = -1.0
 _MAX_WINDOWS = 1000
 _MAX_SPLINE = 100
+
+
+def exposure_curve(
+    people: People, name: str, episodes: Episodes, window: Window, size: int, smoothing: float | None
+) -> Variable:
+    """B-splines on even knots, with squared second differences as their roughness (a P-spline)."""
+    clock, first, width = people.clock, window.first.days, window.last.days - window.first.days
+    knots = splines.even_knots(0, width, size)
+    step = width / (2 * (size - 3)) if clock.continuous else 1
+
+    def track(block: slice) -> Track:
+        held = episodes.of(block)
+        latest = steps_over(held.window_spans(clock, [window]), np.arange(1, len(held.person) + 1))
+        origin = np.append(0, held.start + first)
+
+        def days_into_window(person: Array, time: Array) -> Array:
+            episode = latest.at(person, time)
+            return np.where(episode > 0, np.maximum(time - origin[episode], 0), _OUTSIDE)
+
+        return Track(sorted_distinct(regular_cuts(latest.spans()[0], step)), days_into_window)
+
+    def basis(days: Array) -> Array:
+        return splines.cubic_basis(days, knots) * (days != _OUTSIDE)[:, None]
+
+    x = np.linspace(0, width, 200) if clock.continuous or width > 1000 else np.arange(width + 1.0)
+    return Variable(
+        name=name,
+        labels=tuple(f"{name}[spline {k + 1}]" for k in range(size)),
+        track=track,
+        basis=basis,
+        smooth=clock.continuous,
+        n_cuts=int(len(episodes.person) * (width / step + 2)),
+        curve=Curve(first + x, basis(x), f"days since {name}"),
+        roughness=np.diff(np.eye(size), 2, axis=0),
+        smoothing=smoothing,
+    )
 
 
 @register_term("expo")
@@ -35,7 +71,7 @@ class Exposure(Term):
         self.smoothing = args.option("smoothing", args.as_number)
         self.alias = args.option("name", args.as_label)
         nodes = args.rest()
-        args.finish()
+        args.refuse_unread()
         if len(nodes) > _MAX_WINDOWS:
             raise args.error(f"the limit is {_MAX_WINDOWS:,} windows in one term.")
         self.windows = read_windows(args, nodes, bool(self.source.stops))
@@ -102,7 +138,7 @@ class Exposure(Term):
                 return own
             spans, levels = own.spans()
             source, kept = spans.outside(ceded(block))
-            return paint(kept, levels[source])
+            return steps_over(kept, levels[source])
 
         labels = [
             f"{name}[{window}]"
@@ -125,7 +161,7 @@ class Exposure(Term):
         person, times = people.records(start, *self.source.stops)
         codes, levels = people.sources.table_of(self.by).labels(self.by.name)
         level, names = settled_levels(people, self.text, codes[people.filled_rows(start)], levels)
-        people.ledger.left_out(not names, "term", f"{self.text} has no episodes")
+        people.attrition.left_out(not names, "term", f"{self.text} has no episodes")
         if len(names) * len(self.windows) > limits.MAX_COLUMNS:
             raise LimitError(
                 f"{self.text} has {len(names):,} levels; the limit is {limits.MAX_COLUMNS:,} columns."

@@ -8,13 +8,12 @@ import numpy as np
 
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
-from sccsformula.data.spans import Spans, paint
+from sccsformula.data.spans import Spans, steps_over
 from sccsformula.language.arguments import Arguments
-from sccsformula.terms.episodes import ExposureColumns
+from sccsformula.terms.episodes import Edge, ExposureColumns, Window
 from sccsformula.terms.expo import Exposure
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Track, Variable, stepped
-from sccsformula.terms.windows import Edge, Window
 
 _RULES = {
     "separate": "has a level of its own",
@@ -75,7 +74,7 @@ class PreExposure(Term):
                 sum(len(layer.person) for layer in layers), 2 if self.overlap == "separate" else 0
             )
             levels[: len(layers[0].person)] = 1
-            return stepped(paint(Spans(*map(np.concatenate, zip(*layers, strict=True))), levels))
+            return stepped(steps_over(Spans(*map(np.concatenate, zip(*layers, strict=True))), levels))
 
         own = self.source.starts[0]
         name = next((term.names[0] for term in self.exposures if term.source.starts[0] == own), own.name)
@@ -86,6 +85,6 @@ class PreExposure(Term):
     def _note_other_doses(self, people: People) -> None:
         for exposure in self.exposures:
             if others := [str(c) for c in exposure.source.starts if c not in self.source.starts]:
-                people.ledger.note(
+                people.attrition.note(
                     f"{self.text} does not cover {', '.join(others)}; list them to cover each dose."
                 )

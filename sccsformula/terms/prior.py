@@ -26,7 +26,7 @@ class Prior(Term):
     def __init__(self, args: Arguments) -> None:
         self.levels = args.option("levels", args.as_count)
         self.form = args.word("form", ("count", "rate"), None)
-        args.finish()
+        args.refuse_unread()
         if (self.levels is None) == (self.form is None) or (self.levels or 0) > limits.MAX_COLUMNS:
             raise args.error(f"give exactly one of: count, rate, levels= (up to {limits.MAX_COLUMNS:,}).")
 
@@ -57,7 +57,7 @@ class Prior(Term):
 
     def _per_time(self, people: People, counted: Variable) -> Variable:
         person, time, _ = people.history.take(run_starts(people.history.person))
-        earliest = people.census.extent("first event", time, time)[0]
+        earliest = people.study_facts.extent("first event", time, time)[0]
         if people.clock.dated or earliest + people.clock.tick <= 0:
             raise DataError("prior(rate) divides by the time, so times must be numbers counted from 0.")
         after = Spans(person, time, people.observed.stop[person])

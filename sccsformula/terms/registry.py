@@ -65,7 +65,7 @@ class Term:
     def daily(self, people: People, name: str, value: Callable[[Array, Array], Array]) -> Variable:
         """A covariate called `name` that is `value(person, day)` on each whole day."""
         clock, (person, start, stop) = people.clock, people.observed
-        days = Spans(person, clock.eve(clock.day(start)), clock.eve(clock.day(stop) + 1))
+        days = Spans(person, clock.start_of_day(clock.day(start)), clock.start_of_day(clock.day(stop) + 1))
 
         def at(person: Array, time: Array) -> Array:
             values = np.broadcast_to(np.asarray(value(person, clock.day(time)), dtype=float), len(time))
@@ -142,7 +142,7 @@ def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ())
         raise FormulaError(_unknown(call.name, design_words), call.span)
     args = Arguments(call, continuous)
     term = _TERMS[call.name](args)
-    args.finish()
+    args.refuse_unread()
     term.text, term.span, term.columns = str(node), node.span, args.columns
     return term
 

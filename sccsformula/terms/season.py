@@ -28,7 +28,7 @@ class Season(Term):
         self.cuts = args.option("cuts", lambda node: [_read_cut(args, item) for item in items(node)])
         self.spline = args.option("spline", functools.partial(args.as_count, least=2))
         self.period = args.word("period", ("month", "quarter"), None)
-        args.finish()
+        args.refuse_unread()
         if sum(form is not None for form in (self.cuts, self.spline, self.period)) != 1:
             raise args.error('give exactly one of: month, quarter, cuts=["03-01", "09-01"], spline=.')
         if self.cuts is not None and (

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sccsformula.arrays import Array, ragged
+from sccsformula.arrays import Array, ragged, sorted_distinct
 from sccsformula.data.people import Axis, People
-from sccsformula.data.spans import Spans, Steps, keyed, paint, rows_of
+from sccsformula.data.spans import Spans, Steps, keyed, rows_of, steps_over
 from sccsformula.limits import require_memory
 
 
@@ -76,7 +76,7 @@ def indicator(people: People, name: str, spans: Spans) -> Variable:
 
     def track(block: slice) -> Track:
         held = spans.take(rows_of(spans.person, block))
-        return stepped(paint(held, np.ones(len(held.person), dtype=np.int64)))
+        return stepped(steps_over(held, np.ones(len(held.person), dtype=np.int64)))
 
     return Variable(
         name=name, labels=("", name), track=track, factor=True, windows=True, n_cuts=2 * len(spans.person)
@@ -118,7 +118,7 @@ def by_day(people: People, axis: Axis, days: Array, values: Array, **fields: Any
     def value(time: Array) -> Array:
         return values[np.clip(axis.clock.day(time) - days[0], 0, len(days) - 1)]
 
-    return on_axis(people, axis, axis.clock.eve(days[1:][~same]), value, **fields)
+    return on_axis(people, axis, axis.clock.start_of_day(days[1:][~same]), value, **fields)
 
 
 def regular_cuts(spans: Spans, step: float) -> Array:
@@ -128,3 +128,35 @@ def regular_cuts(spans: Spans, step: float) -> Array:
     )
     time = np.minimum(spans.start[owner] + (number * step).astype(spans.start.dtype), spans.stop[owner])
     return keyed(spans.person[owner], time)
+
+
+def overlay(name: str, labels: Sequence[str], spans: Spans, column: Array) -> Variable:
+    """Column `column[i]` is 1 on `spans[i]`. The spans of one column must not overlap."""
+    from scipy import sparse
+
+    start, stop = keyed(spans.person, spans.start), keyed(spans.person, spans.stop)
+    cuts = sorted_distinct(np.concatenate([start, stop]))
+    first = np.searchsorted(cuts, start) + 1
+    counts = np.searchsorted(cuts, stop) + 1 - first
+    require_memory(
+        60.0 * counts.sum(), f"Overlaying {len(first):,} risk windows", "Use fewer exposures or people."
+    )
+    owner, step = ragged(first, counts)
+    active = sparse.csr_array((np.ones(len(step)), (step, column[owner])), shape=(len(cuts) + 1, len(labels)))
+    # Time under no column, or under one, shares a value with all other such time; a mixture has its own.
+    depth = np.diff(active.indptr)
+    values = np.zeros(len(cuts) + 1, dtype=np.int64)
+    values[depth == 1] = 1 + active.indices[active.indptr[:-1][depth == 1]]
+    values[depth > 1] = 1 + len(labels) + np.arange((depth > 1).sum())
+    rows = sparse.vstack(
+        [sparse.eye_array(len(labels) + 1, len(labels), k=-1), active[depth > 1]], format="csr"
+    )
+    steps = Steps(cuts, values)
+    return Variable(
+        name=name,
+        labels=tuple(labels),
+        track=lambda block: stepped(steps.of(block)),
+        basis=lambda codes: rows[codes],
+        sparse=True,
+        n_cuts=len(cuts),
+    )

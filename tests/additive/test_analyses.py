@@ -7,7 +7,7 @@ from additive import slow
 from numpy.testing import assert_allclose
 
 import sccsformula as sf
-from sccsformula.solve.additive import influence
+from sccsformula.designs.aalen import influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 FORMULA = "Surv(start, stop, status) ~ group + dose | aalen(id)"

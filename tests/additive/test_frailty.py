@@ -10,17 +10,16 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import sccsformula as sf
-from sccsformula.solve.additive import estimate
-from sccsformula.solve.additive.correlated import Clusters, gamma_rule
-from sccsformula.solve.additive.frailty import Gamma
-from sccsformula.solve.additive.risk import Rows
+from sccsformula.designs.aalen import estimate
+from sccsformula.designs.aalen.frailty import Clusters, GammaFrailty, gamma_rule
+from sccsformula.designs.aalen.risk_sets import CountingRows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 FORMULA = "Surv(start, stop, status) ~ group + dose | aalen(id)"
 
 
 def one_cluster(size, variance, fraction):
-    return Gamma(variance * fraction, variance * (1 - fraction), Clusters(np.zeros(size, dtype=int)))
+    return GammaFrailty(variance * fraction, variance * (1 - fraction), Clusters(np.zeros(size, dtype=int)))
 
 
 def test_reference_piece(shared):
@@ -49,7 +48,7 @@ def test_quadrature_is_the_convolution(variance, fraction):
     rng = np.random.default_rng(1)
     cluster, hazards = rng.permutation(18) % 3, rng.gamma(1, 4, 18) * (rng.random(18) < 0.9)
     counts = (rng.poisson(hazards * rng.gamma(1, 1, 18) + 0.3) * (cluster > 0)).astype(float)
-    frailty = Gamma(variance * fraction, variance * (1 - fraction), Clusters(cluster))
+    frailty = GammaFrailty(variance * fraction, variance * (1 - fraction), Clusters(cluster))
     parts = [(counts[cluster == k], hazards[cluster == k], variance, fraction) for k in range(3)]
     assert frailty.log_expectation(counts, hazards) == pytest.approx(
         sum(slow.convolved(*p) for p in parts), abs=1e-8
@@ -163,7 +162,7 @@ def test_a_floored_group_does_not_lead_to_the_spurious_solution():
         np.column_stack([data["id"] > 0, data[["x1", "x2"]]]),
     )
     columns = (column.to_numpy() for column in (data["id"] - 1, start, data["stop"], data["status"]))
-    rows = Rows(*columns, x, ("Intercept", "x1", "x2"), 100, np.zeros(3), np.zeros(3))
+    rows = CountingRows(*columns, x, ("Intercept", "x1", "x2"), 100, np.zeros(3), np.zeros(3))
     assert estimate.estimate(rows).increments[:, 0].sum() < 0
     assert estimate.estimate(rows, frailty=True).process.frailty.variance == pytest.approx(0.915, abs=0.01)
 

@@ -7,7 +7,7 @@ from additive import slow
 from numpy.testing import assert_allclose
 
 import sccsformula as sf
-from sccsformula.solve.additive.products import cross_products
+from sccsformula.designs.aalen.risk_sets import cross_products
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 FORMULA = "Surv(start, stop, status) ~ group + dose | aalen(id)"

@@ -13,7 +13,7 @@ from cluster.cases import MAIN, assert_same_fit, registry
 from distributed import Client, LocalCluster
 
 import sccsformula as sf
-from sccsformula.cluster.problem import Remote
+from sccsformula.cluster.problem import ClusterProblem
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning"),
@@ -77,10 +77,10 @@ def test_a_folder_with_key_folders(client, tmp_path):
 
 def test_a_dask_frame_takes_the_current_client_or_is_computed(client):
     frame = spread(ROWS.set_index("id"))
-    assert not isinstance(sf.fit(PLAIN, frame).origin.estimate.problem, Remote)
+    assert not isinstance(sf.fit(PLAIN, frame).origin.estimate.problem, ClusterProblem)
     with Client(client.scheduler.address):
         found = sf.fit(PLAIN, frame)
-        assert isinstance(found.origin.estimate.problem, Remote)
+        assert isinstance(found.origin.estimate.problem, ClusterProblem)
     assert_same_fit(found, in_memory(PLAIN))
 
 
@@ -145,7 +145,7 @@ def test_misuse_is_named(client, monkeypatch):
 
 def test_a_worker_is_killed_in_the_middle(client, monkeypatch):
     """Its share comes from a Dask frame and from a pandas table, and both must be had again."""
-    evaluate, calls, killed = Remote.evaluate, [], []
+    evaluate, calls, killed = ClusterProblem.evaluate, [], []
 
     def after_a_death(problem, *arguments):
         calls.append(problem)
@@ -155,7 +155,7 @@ def test_a_worker_is_killed_in_the_middle(client, monkeypatch):
             os.kill(killed[0], signal.SIGKILL)
         return evaluate(problem, *arguments)
 
-    monkeypatch.setattr(Remote, "evaluate", after_a_death)
+    monkeypatch.setattr(ClusterProblem, "evaluate", after_a_death)
     formula = "event ~ age(3) + expo(rx$first, 0:10) + diag(delta=30) | case(id)"
     found = sf.fit(formula, spread(ROWS), TABLES, client=client)
     assert len(calls) > 3 and killed[0] not in client.run(os.getpid).values()

@@ -10,7 +10,7 @@ from cluster.cases import MAIN, MORE, assert_same_fit, registry
 
 import sccsformula as sf
 from sccsformula.cluster import fitting
-from sccsformula.cluster.problem import Remote
+from sccsformula.cluster.problem import ClusterProblem
 from sccsformula.cluster.shuffle import shard_of
 from sccsformula.plan.expansion import Expander
 from sccsformula.solve.problem import Problem
@@ -89,7 +89,9 @@ def test_cross_validation_draws_the_same_folds():
 
 def test_the_remote_problem_passes_on_every_method():
     """A default that it inherited would silently stand in for the workers' own answers."""
-    inherited = {name for name in vars(Problem).keys() - vars(Remote).keys() if not name.startswith("_")}
+    inherited = {
+        name for name in vars(Problem).keys() - vars(ClusterProblem).keys() if not name.startswith("_")
+    }
     assert inherited == {"is_large", "pilot"}
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import sccsformula as sf
-from sccsformula.solve.kernels import Band, Gaussian, Rectangles
+from sccsformula.solve.likelihoods.kernels import Band, Gaussian, Rectangles
 
 lengths = st.floats(0.01, 3)
 

@@ -107,7 +107,7 @@ def test_an_aliased_term_is_named_and_dropped(vaccine, solver):
 
 
 def test_failure_to_converge_is_an_error(vaccine, monkeypatch):
-    monkeypatch.setattr("sccsformula.solve.newton._MAX_STEPS", 1)
+    monkeypatch.setattr("sccsformula.solve.optimiser._MAX_STEPS", 1)
     with pytest.raises(sf.ConvergenceError, match="did not converge"):
         sf.fit("event ~ expo(0:28) | case(id)", vaccine, solver="native")
 

@@ -83,7 +83,7 @@ def test_the_solvers_agree(vaccine, formula):
 def test_blocks_threads_and_the_pilot_fit_change_nothing(vaccine, formula, monkeypatch):
     whole = sf.fit(formula, vaccine, solver="native", vcov="robust")
     monkeypatch.setattr(expansion, "_PIECES_IN_BLOCK", 400)
-    monkeypatch.setattr("sccsformula.solve.rates._LARGE", 0)
+    monkeypatch.setattr("sccsformula.solve.likelihoods.rates._LARGE", 0)
     monkeypatch.setattr("sccsformula.plan.coding._MANY_ENTRIES", 0)
     monkeypatch.setattr("sccsformula.threads.thread_count", lambda: 2)
     blocked = sf.fit(formula, vaccine, solver="native", vcov="robust")

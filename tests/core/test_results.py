@@ -179,7 +179,7 @@ def test_attributable_events_are_refused_where_a_coefficient_is_not_the_whole_ef
 def test_a_bootstrap_draw_is_the_fit_to_the_resampled_people(vaccine, monkeypatch):
     fit = fitted(vaccine, "age(cuts=[500]) + expo(0:28) + diag(42)")
     weighted = sf.bootstrap(fit, 3, workers=1)
-    monkeypatch.setattr("sccsformula.plan.designs.case.CaseSeries.reweights", False)
+    monkeypatch.setattr("sccsformula.designs.case.design.CaseSeries.reweights", False)
     pd.testing.assert_frame_equal(sf.bootstrap(fit, 3, workers=1).draws, weighted.draws, atol=1e-8)
 
 

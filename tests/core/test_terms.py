@@ -252,7 +252,7 @@ def test_a_penalised_fit_meets_its_optimality_conditions(drugs, l1, l2):
 def test_a_large_lasso_fit_may_reuse_its_information(drugs, monkeypatch):
     formula = f"event ~ age(3) + expo(0:28) + penalize({MANY}, l1=2) | case(id)"
     plain = sf.fit(formula, drugs)
-    monkeypatch.setattr("sccsformula.solve.rates._LARGE", 0)
+    monkeypatch.setattr("sccsformula.solve.likelihoods.rates._LARGE", 0)
     pd.testing.assert_frame_equal(sf.fit(formula, drugs).tidy(), plain.tidy(), atol=1e-6)
 
 

@@ -3,8 +3,8 @@
 import pytest
 from lark import Lark
 
+from sccsformula.embedding import FormulaTransformer, grammar_loader, host_parser
 from sccsformula.errors import FormulaError
-from sccsformula.language.embedding import FormulaTransformer, grammar_loader, host_parser
 from sccsformula.language.parser import parse_formula, parse_fragment
 
 # The host's name, sum and NAME share their names with rules of ours.

@@ -8,7 +8,7 @@ import pytest
 from sccsformula.errors import FormulaError
 from sccsformula.language.ir import Formula
 from sccsformula.language.parser import parse_formula
-from sccsformula.language.schema import json_schema
+from sccsformula.language.serialize import json_schema
 
 VALIDATOR = jsonschema.Draft202012Validator(json_schema())
 X = {"node": "Name", "name": "x"}

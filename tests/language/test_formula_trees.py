@@ -168,7 +168,8 @@ def test_extend_keeps_sums_flat(fragment, expected):
 def test_the_language_loads_no_numerical_library():
     code = f"""
 import sys
-from sccsformula.language import embedding, formatter, lets, parser, schema
+from sccsformula import embedding
+from sccsformula.language import formatter, lets, parser, serialize
 formula = parser.parse_formula({HEADLINE!r})
 assert formula.from_json(formula.to_json()) == formula
 formatter.format_study("model m = " + str(formula))

@@ -10,9 +10,9 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import sccsformula as sf
+from sccsformula.designs.censored import models as censoring
+from sccsformula.designs.censored.models import fit_mixture
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, SccsWarning
-from sccsformula.plan import end_models
-from sccsformula.solve import censoring, lifetimes
 
 TERMS = "event ~ age(cuts=[20060]) + expo(0:19) | case(id)"
 MODELS = list(censoring.FAMILIES)
@@ -34,10 +34,10 @@ def each_mixture_is_fitted_once(monkeypatch, fits={}):  # noqa: B006
     def remembered(name, ends, ages, seed):
         key = (name, ages, seed, *(column[np.lexsort(ends)].tobytes() for column in ends))
         if key not in fits:
-            fits[key] = censoring.fit_mixture(name, ends, ages, seed)
+            fits[key] = fit_mixture(name, ends, ages, seed)
         return fits[key]
 
-    monkeypatch.setattr(end_models, "fit_mixture", remembered)
+    monkeypatch.setattr(censoring, "fit_mixture", remembered)
 
 
 def log_survivor(law, shape, scale, time):
@@ -150,7 +150,7 @@ def test_gradients_and_total_probability(model):
 def test_the_gamma_tail_goes_on_where_it_underflows():
     x = np.array([600.0, 700.0, 5000.0])
     wanted = -x + np.log(1 + x + x**2 / 2)
-    np.testing.assert_allclose(lifetimes._log_upper(np.full(3, 3.0), x), wanted, rtol=1e-13)
+    np.testing.assert_allclose(censoring._log_upper(np.full(3, 3.0), x), wanted, rtol=1e-13)
 
 
 def test_the_nicotine_data_reach_the_published_likelihoods(shared):
@@ -231,10 +231,10 @@ def test_invalid_models_say_why(formula, reason):
 
 
 def test_a_model_that_does_not_converge_is_never_used(monkeypatch):
-    fitted = end_models.fit_mixture
+    fitted = censoring.fit_mixture
     best = chosen_row(sf.fit(f"{TERMS} + censored(cen)", cases(), solver="native")).model
     monkeypatch.setattr(
-        end_models, "fit_mixture", lambda name, *rest: replace(fitted(name, *rest), converged=name != best)
+        censoring, "fit_mixture", lambda name, *rest: replace(fitted(name, *rest), converged=name != best)
     )
     fit = sf.fit(f"{TERMS} + censored(cen)", cases(), solver="native")
     assert chosen_row(fit).model != best and f"{best} did not converge" in " ".join(fit.notes)
@@ -243,7 +243,7 @@ def test_a_model_that_does_not_converge_is_never_used(monkeypatch):
 
 
 def test_a_climb_that_is_cut_short_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(end_models, "fit_mixture", censoring.fit_mixture)
+    monkeypatch.setattr(censoring, "fit_mixture", fit_mixture)
     monkeypatch.setattr(censoring, "_MAX_STEPS", 1)
     with pytest.raises(ConvergenceError, match="No censoring model converged"):
         sf.fit(f"{TERMS} + censored(cen)", cases())

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from sccsformula.designs.censored.weights import integrals
 from sccsformula.errors import ConvergenceError
-from sccsformula.solve.quadrature import integrals
 
 LOW, HIGH, EDGES = np.zeros(1), np.ones(1), np.array([0.5])
 

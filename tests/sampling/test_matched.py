@@ -99,7 +99,7 @@ def test_a_pilot_fit_changes_nothing(monkeypatch):
     data = sets_of(SHAPES * 12).assign(rare=lambda rows: 1 * (rows.set % 16 == 5) * rows.b)
     formula = "counts(y) ~ a + rare + I(2 * a) | matched(set)"
     plain = sf.fit(formula, data, solver="native")
-    monkeypatch.setattr("sccsformula.solve.matched._LARGE", 100)
+    monkeypatch.setattr("sccsformula.solve.likelihoods.matched._LARGE", 100)
     piloted = sf.fit(formula, data, solver="native")
     assert piloted.origin.estimate.problem.pilot() is not None
     assert_allclose([*piloted.coef, *piloted.se], [*plain.coef, *plain.se], rtol=1e-6)

@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import sccsformula as sf
-from sccsformula.simulate import performance, run, standard
+from sccsformula.simulate import outcome as performance
+from sccsformula.simulate import run, standard
 
 PLAIN = "event ~ expo(0:14) | case(id)"
 PAIRS = {"standard": PLAIN, "diag": "event ~ expo(0:14) + diag(delta=30) | case(id)"}

@@ -8,7 +8,7 @@ from scipy import stats
 from strata.by_hand import AIR, EVENTS, FORMULA, X, comparisons, logliks, means, root
 
 import sccsformula as sf
-from sccsformula.analyses.strata.rule import judge
+from sccsformula.stratification.selection import judge
 
 CUTS = [[], [51], [21, 51, 71]]
 NESTED = ["none", "strata(cuts=[51])", "strata(cuts=[21, 51, 71])"]

@@ -26,4 +26,4 @@ def no_fitting(monkeypatch):
     def fail(*arguments, **options):
         pytest.fail("a model was fitted before the mistake was found")
 
-    monkeypatch.setattr("sccsformula.solve.newton.Climb.point", fail)
+    monkeypatch.setattr("sccsformula.solve.optimiser.Optimiser.point", fail)

@@ -12,8 +12,7 @@ import sccsformula as sf
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    for module in ("page", "sections"):
-        monkeypatch.setattr(f"sccsformula.report.{module}.images", lambda draw: [])
+    monkeypatch.setattr("sccsformula.report.page.images", lambda draw: [])
 
 
 def snapshot(folder):
@@ -27,7 +26,7 @@ def refused(tmp_path, monkeypatch):
     def refused(study, message, out=None):
         before = snapshot(tmp_path)
         monkeypatch.setattr(
-            "sccsformula.solve.newton.Climb.point", lambda *a, **k: pytest.fail("a model was fitted")
+            "sccsformula.solve.optimiser.Optimiser.point", lambda *a, **k: pytest.fail("a model was fitted")
         )
         with pytest.raises(sf.SccsError, match=message):
             sf.run(study, out)

@@ -1,0 +1,218 @@
+"""Fitting again with a changed formula. Formulas change as trees, so no name is pasted into text."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+import math
+import numbers
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sccsformula.analyses.compare import LikelihoodRatio
+from sccsformula.arrays import Array
+from sccsformula.designs.registry import read_model
+from sccsformula.designs.request import Request
+from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
+from sccsformula.fitting import fit_request
+from sccsformula.language import algebra, ir
+from sccsformula.language.arguments import Column
+from sccsformula.language.parser import parse_argument
+from sccsformula.language.tree import extend, summands
+from sccsformula.plan.model import Product
+from sccsformula.results.fit import Fit
+from sccsformula.solve.estimate import Estimate, estimate
+
+# What the planner records as the term of many exposures that it has merged.
+_MERGED = "expo(...)"
+_COLUMNS = ["term", "estimate", "std_error", "ci_lower", "ci_upper", "events"]
+
+
+def argument(value: Any) -> ir.Node:
+    """A Python value as an argument of a call. Text is read as in a formula, and a pair is a range."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = _python_value(value)
+    match value:
+        case ir.Node():
+            return value
+        case str():
+            return parse_argument(value)
+        case bool():
+            return ir.Name(str(value).lower())
+        case numbers.Real() if not math.isnan(value):
+            return _number(float(value))
+        case datetime.timedelta():
+            return _number(value.total_seconds() / 86400)
+        case datetime.date() if value.isoformat()[10:] in ("", "T00:00:00"):
+            return ir.Date(value.isoformat()[:10])
+        case tuple((first, last)):
+            return ir.Range(argument(first), argument(last))
+        case list():
+            return ir.List(tuple(map(argument, value)))
+    raise UsageError(
+        f'{value!r} cannot stand in a formula. Give a number, a date, a list, or text such as "6w" or "0:14".'
+    )
+
+
+def _python_value(value: Any) -> Any:
+    unit = {"M": "datetime64[s]", "m": "timedelta64[s]"}.get(value.dtype.kind)
+    return (value.astype(unit) if unit else value).tolist()
+
+
+def _number(value: float) -> ir.Node:
+    if value < 0:
+        return ir.Unary("-", _number(-value))
+    return ir.Name("inf") if math.isinf(value) else ir.Number(int(value) if value.is_integer() else value)
+
+
+def call(function: str, /, *arguments: ir.Node, **keywords: ir.Node) -> ir.Call:
+    return ir.Call(function, (*arguments, *(ir.Keyword(key, value) for key, value in keywords.items())))
+
+
+def column_node(*columns: Column) -> ir.Node:
+    nodes = tuple(ir.Member(c.table, c.name) if c.table else ir.Name(c.name) for c in columns)
+    return nodes[0] if len(nodes) == 1 else ir.List(nodes)
+
+
+def with_term(formula: ir.Formula, term: ir.Node) -> ir.Formula:
+    return extend(formula, ir.Fragment(terms=term))
+
+
+def with_part(formula: ir.Formula, part: str) -> ir.Formula:
+    return extend(formula, ir.Fragment(design=ir.Call(part)))
+
+
+def without_parts(formula: ir.Formula, *names: str) -> ir.Formula:
+    def kept(node: ir.Node) -> list[ir.Node]:
+        if isinstance(node, ir.Sum):
+            return [part for _, operand in summands(node) for part in kept(operand)]
+        return [] if isinstance(node, ir.Call) and node.name in names else [node]
+
+    return replace(formula, design=_sum(kept(formula.design)))
+
+
+def without_terms(formula: ir.Formula, *texts: str) -> ir.Formula:
+    """Without the terms that print as `texts`, and without their interactions."""
+    if not texts:
+        return formula
+    return rewritten(formula, lambda product: () if any(str(f) in texts for f in product) else product)
+
+
+def rewritten(formula: ir.Formula, change: Callable[[algebra.Product], algebra.Product]) -> ir.Formula:
+    """The formula with each main effect and interaction changed. One that is left with no factor goes."""
+    expansion = algebra.expand(formula.terms)
+    groups: dict[ir.Call | None, list[ir.Node]] = {None: []}
+    for key, product in expansion.products.items():
+        if factors := change(product):
+            crossed = functools.reduce(lambda left, right: ir.Binary(":", left, right), factors)
+            groups.setdefault(expansion.holders.get(key), []).append(crossed)
+    terms = [ir.Number(0)] * (expansion.intercept is False) + groups.pop(None)
+    for holder, held in groups.items():
+        assert holder is not None
+        options = (node for node in holder.arguments if isinstance(node, ir.Keyword))
+        terms.append(ir.Call(holder.name, (*held, *options)))
+    return replace(formula, terms=_sum(list(dict.fromkeys(terms)) or [ir.Number(1)]))
+
+
+def _sum(nodes: list[ir.Node]) -> ir.Node:
+    return nodes[0] if len(nodes) == 1 else ir.Sum(tuple(nodes), ("+",) * len(nodes))
+
+
+def quick_solver(request: Request) -> str:
+    """Newton's method, unless there is a penalty, which may need glum."""
+    return "auto" if any(product.penalty for product in read_model(request.formula).products) else "native"
+
+
+def refit(fit: Fit, formula: ir.Formula, **changes: Any) -> Fit:
+    if formula == fit.origin.request.formula and not changes:
+        return fit
+    request = replace(fit.origin.request, formula=formula, **changes)
+    return fit_request(replace(request, solver=quick_solver(request)))
+
+
+def reason(error: SccsError) -> str:
+    """An error on one line, without a caret under a formula that the user did not write."""
+    return " ".join((error.message if isinstance(error, FormulaError) else str(error)).split())
+
+
+def names_of(fit: Fit, texts: Collection[str]) -> list[str]:
+    """The coefficients of the terms that print as `texts`, and of their interactions."""
+    products = read_model(fit.origin.request.formula).products
+    return _names(fit, [product for product in products if any(f.text in texts for f in product.factors)])
+
+
+def _names(fit: Fit, products: Sequence[Product]) -> list[str]:
+    texts, labels = {product.text for product in products}, set[str]()
+    recorded = {level.term for level in fit.record.levels}
+    if _MERGED in recorded and (
+        absent := [p for p in products if p.text not in recorded and len(p.factors) == 1]
+    ):
+        people = fit.origin.request.people(fit.origin.request.design())
+        labels = {label for product in absent for label in product.factors[0].variable(people).labels}
+    levels = (level for level in fit.record.levels if not level.reference)
+    return [row.name for row in levels if row.term in texts or (row.term == _MERGED and row.name in labels)]
+
+
+def exposure_names(fit: Fit) -> list[str]:
+    """What a study is about: its exposures, the unpenalised ones if it has any, or else its covariates."""
+    products = read_model(fit.origin.request.formula).products
+    levels = [level for level in fit.record.levels if not level.reference]
+    free = levels
+    if any(product.penalty for product in products):
+        names = set(_names(fit, [product for product in products if not product.penalty]))
+        free = [level for level in levels if level.name in names]
+    for role, among in (("exposure", free), ("exposure", levels), ("covariate", levels)):
+        if found := [level.name for level in among if level.role == role]:
+            return found
+    return []
+
+
+def estimates(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
+    """Some rows of `tidy()`, without the cost of the profile limits of other infinite coefficients."""
+    names = [name for name in names if name in fit.record.names]
+    parts = [fit.coef[names], fit.se[names], fit.confint(terms=names)]
+    events = {level.name: level.events for level in fit.record.levels if not level.reference}
+    table = pd.concat(parts, axis=1).assign(events=np.array([events[name] for name in names], dtype=float))
+    return table.rename_axis("term").reset_index()[_COLUMNS]
+
+
+def columns_of(fit: Fit, names: Sequence[str]) -> Array:
+    position = dict(zip(fit.record.names, fit.origin.columns, strict=True))
+    return np.array([position[name] for name in names], dtype=int)
+
+
+def held_at_zero(fit: Fit, names: Sequence[str]) -> Estimate:
+    """The maximum of the fit's own likelihood with some coefficients at zero."""
+    if np.isnan(fit.loglik):
+        raise UsageError(
+            "This needs a likelihood, which curtailed() does not have. Try the model without it."
+        )
+    found = fit.origin.estimate
+    held, penalty = np.isin(np.arange(len(found.coef)), columns_of(fit, names)), found.optimiser.penalty
+    if penalty is not None and (penalty.columns & held).any():
+        raise UsageError("Penalised coefficients have no likelihood-ratio test.")
+    solver = "glum" if penalty is not None and penalty.l1.any() else "native"
+    return estimate(found.problem, solver, penalty, np.where(held, 0, found.problem.start()), held)
+
+
+def likelihood_ratio(fit: Fit, names: Sequence[str], null: Estimate | None = None) -> LikelihoodRatio:
+    """The test that some coefficients are zero.
+
+    A fit without their term would not always do as the null: pre() takes days from the risk windows, and
+    the conditional method of diag() changes the likelihood.
+    """
+    found, null = fit.origin.estimate, null or held_at_zero(fit, names)
+    df = int(found.kept.sum() - null.kept.sum()) + len(names)
+    if df < 1 or fit.coef[list(names)].isna().all():
+        raise DataError("The data cannot tell this effect from those of the other terms.")
+    return chi_square(2 * (found.optimum.at.loglik - null.optimum.at.loglik) / fit.dispersion, df)
+
+
+def chi_square(statistic: float, df: int) -> LikelihoodRatio:
+    statistic = max(0.0, float(statistic))
+    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))

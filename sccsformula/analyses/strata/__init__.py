@@ -1,1 +1,0 @@
-"""The parts of `select`: the choice of a stratification (Dewanji and Moolgavkar 2002)."""

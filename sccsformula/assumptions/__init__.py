@@ -1,0 +1,25 @@
+"""Tests and plots of the assumptions of a self-controlled case series. `fit.check()` runs them all."""
+
+from sccsformula.assumptions.displays import (
+    plot_exposure_intervals,
+    plot_gaps,
+    plot_time_to_end,
+    plot_timelines,
+)
+from sccsformula.assumptions.observation import censoring, pre_exposure, terminal
+from sccsformula.assumptions.recurrence import conditional_efficiency, first_and_recurrences, independence
+from sccsformula.assumptions.stability import time_stability
+
+__all__ = [
+    "censoring",
+    "conditional_efficiency",
+    "first_and_recurrences",
+    "independence",
+    "plot_exposure_intervals",
+    "plot_gaps",
+    "plot_time_to_end",
+    "plot_timelines",
+    "pre_exposure",
+    "terminal",
+    "time_stability",
+]

@@ -1,0 +1,184 @@
+"""The fit whose assumptions are tested, and the result of a test: several models side by side."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.analyses import refits
+from sccsformula.analyses.compare import LikelihoodRatio
+from sccsformula.analyses.refits import argument
+from sccsformula.data.people import People
+from sccsformula.data.responses import Counts
+from sccsformula.designs.registry import design_of, read_model
+from sccsformula.errors import FormulaError, UsageError
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments
+from sccsformula.plan.model import Model
+from sccsformula.results import stored
+from sccsformula.results.base import Result
+from sccsformula.results.fit import Fit
+from sccsformula.results.text import Summary, estimate_text, p_text
+from sccsformula.terms.expo import Exposure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LONGEST_DEFAULT = {"delta": 30, "tau": 30, "kappa": 183}
+
+
+@dataclass(frozen=True)
+class CheckedFit:
+    fit: Fit
+
+    @classmethod
+    def of(cls, fit: Any) -> CheckedFit:
+        """`fit`, if it is a self-controlled one with times."""
+        if obstacle := cls.obstacle(fit):
+            raise UsageError(obstacle)
+        return cls(fit)
+
+    @staticmethod
+    def obstacle(fit: Any) -> str:
+        if not isinstance(fit, Fit):
+            return f"This needs the fit of a case series, from sf.fit; it was given {type(fit).__name__}."
+        model = read_model(fit.origin.request.formula)
+        if model.base != "case":
+            return f"These are assumptions of case(id), which {model.base}() does not make in this form."
+        return "This needs event times, and counts() rows have none." * isinstance(model.response, Counts)
+
+    @property
+    def formula(self) -> ir.Formula:
+        return self.fit.origin.request.formula
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return read_model(self.formula)
+
+    @functools.cached_property
+    def people(self) -> People:
+        request, design = self.fit.origin.request, design_of(self.model.formula)
+        # Only a plan leaves out the events on days that a series lacks.
+        gappy = any(term.has_gaps for term in self.model.terms)
+        return request.plan(design).people if gappy else request.people(design)
+
+    @functools.cached_property
+    def exposures(self) -> dict[str, list[Exposure]]:
+        """The expo() terms that count from the same columns, by those columns."""
+        groups: dict[str, list[Exposure]] = {}
+        for term in self.model.find(Exposure):
+            groups.setdefault(", ".join(map(str, term.source.starts)), []).append(term)
+        return groups
+
+    def exposure(self, name: str | None) -> list[Exposure]:
+        """The terms of the exposure with this column or name, or of the only exposure."""
+        if not self.exposures:
+            raise UsageError("The model has no expo() term, so there are no exposure times.")
+        found = [
+            terms
+            for label, terms in self.exposures.items()
+            if name in (None, label) or any(name in (*t.names, *map(str, t.source.starts)) for t in terms)
+        ]
+        if len(found) != 1:
+            listed = "; ".join(list(self.exposures)[:20])
+            raise UsageError(f"exposure= must name one of the model's exposures: {listed}.")
+        return found[0]
+
+    def length(self, option: str, value: Any) -> ir.Node:
+        """A length of time as a formula would hold it. The default is a tenth of the median observation."""
+        node = argument(self._default(option) if value is None else value)
+        try:
+            Arguments(ir.Call(option, (node,)), self.model.continuous).length(option)
+        except FormulaError as error:
+            raise UsageError(error.message.replace("():", f"={node}:", 1)) from None
+        return node
+
+    def _default(self, option: str) -> float:
+        clock, tenth = self.people.clock, float(np.median(self.people.observed.length)) / 10
+        if not clock.continuous:
+            return min(max(round(tenth), 2), _LONGEST_DEFAULT[option])
+        # Without dates, continuous time may be in any unit.
+        return float(f"{min(tenth, _LONGEST_DEFAULT[option] if clock.dated else np.inf):.2g}")
+
+
+def side_by_side(fits: Mapping[str, Fit], names: Sequence[str]) -> pd.DataFrame:
+    return stacked({label: refits.estimates(fit, names) for label, fit in fits.items()})
+
+
+def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["model"]).reset_index(level=0).reset_index(drop=True)
+
+
+def ratio_test_text(statistic: float, df: float, p_value: float) -> str:
+    p = p_text(p_value)
+    return (
+        f"likelihood ratio {statistic:.2f} on {df:.0f} df, p {p.replace('<', '< ') if '<' in p else f'= {p}'}"
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Result):
+    title: str
+    _table: pd.DataFrame
+    _fits: Mapping[str, Fit]
+    # The first is the test of the assumption, and any others are its parts.
+    _tests: Mapping[str, LikelihoodRatio]
+    # The coefficients that are zero if the assumption holds.
+    tested: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each model and coefficient, on the log scale."""
+        return self._table.copy()
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        return dict(self._fits)
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        rows = [{"test": label, **vars(test)} for label, test in self._tests.items()]
+        return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value"])
+
+    @property
+    def _main(self) -> LikelihoodRatio:
+        return next(iter(self._tests.values()), LikelihoodRatio(math.nan, 0, math.nan))
+
+    statistic = property(lambda self: self._main.statistic)
+    df = property(lambda self: self._main.df)
+    p_value = property(lambda self: self._main.p_value)
+
+    def summary(self) -> Summary:
+        table = self._table
+        cells = {
+            (r.term, r.model): estimate_text(r.estimate, r.ci_lower, r.ci_upper) for r in table.itertuples()
+        }
+        terms, models = list(table["term"].unique()), list(table["model"].unique())
+        if len(models) > max(3, len(terms)):
+            rows = [["", *terms], *([m, *(cells.get((t, m), "") for t in terms)] for m in models)]
+        else:
+            rows = [["", *models], *([t, *(cells.get((t, m), "") for m in models)] for t in terms)]
+        tests = [f"{label}: {ratio_test_text(**vars(test))}." for label, test in self._tests.items()]
+        head = [self.title, *["Relative incidence with 95% interval."] * bool(terms)]
+        return Summary.of(head, rows if terms else (), [*tests, *self._remarks()])
+
+    def _remarks(self) -> list[str]:
+        return list(self.notes)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """A forest plot of the table."""
+        from sccsformula.plots.estimates import forest
+
+        table = self._table.sort_values("term", key=lambda terms: terms.factorize()[0], kind="stable")
+        return forest(table.set_index(table["term"] + ", " + table["model"]), "relative incidence", 0.95, ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        content = {"title": self.title, "tests": self.tests, "estimates": self._table, "notes": self.notes}
+        return stored.header("sensitivity") | stored.plain(content)

@@ -1,0 +1,283 @@
+"""Whether events change exposure or end observation (Whitaker et al. 2018, sections 3 and 4)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.analyses import refits
+from sccsformula.analyses.compare import LikelihoodRatio
+from sccsformula.analyses.refits import (
+    argument,
+    call,
+    column_node,
+    rewritten,
+    with_term,
+    without_parts,
+    without_terms,
+)
+from sccsformula.arrays import Array
+from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side, stacked
+from sccsformula.data.people import People
+from sccsformula.data.table import label_text
+from sccsformula.designs.registry import read_model
+from sccsformula.errors import DataError, SccsError, UsageError, counted
+from sccsformula.language import algebra, ir
+from sccsformula.language.arguments import Column
+from sccsformula.results.fit import Fit
+from sccsformula.terms.covariate import Covariate
+from sccsformula.terms.expo import Exposure
+from sccsformula.terms.pre import PreExposure
+from sccsformula.terms.terminal import Terminal
+
+_BEFORE = "Events shortly before exposure"
+_NO_TIME_BEFORE = "No time just before an exposure is observed apart from the risk windows."
+_MOST_SUBGROUPS = 50
+_ADVICE = "It must be 1 where observation ended early, and 0 where it ran to its planned end."
+
+
+def pre_exposure(fit: Fit, tau: Any = None, exposure: str | None = None) -> Sensitivity:
+    """The test that events leave later exposure alone: is the rate in the `tau` days before it as usual?
+
+    A period before exposure that the model has already is the one tested, unless `tau` replaces a pre().
+    """
+    subject = CheckedFit.of(fit)
+    return exposure_test(subject, subject.exposure(exposure), tau)
+
+
+def exposure_test(subject: CheckedFit, terms: Sequence[Exposure], tau: Any) -> Sensitivity:
+    fit, starts = subject.fit, terms[0].source.starts
+    if windows := windows_before(subject, terms):
+        fits, kept = {"as fitted": fit}, [*windows, *refits.exposure_names(fit)]
+        tests = {"No effect before exposure": refits.likelihood_ratio(fit, windows)}
+        note = "The model's own windows before exposure are tested" + ", and tau is not used" * (
+            tau is not None
+        )
+        table = side_by_side(fits, list(dict.fromkeys(kept)))
+        return Sensitivity(_BEFORE, table, fits, tests, tuple(windows), (f"{note}.",))
+    own = [term.text for term in subject.model.find(PreExposure) if set(term.source.starts) & set(starts)]
+    added = None if own and tau is None else _period_before(subject, terms, subject.length("tau", tau))
+    return _period_test(subject, own, added, _BEFORE, _NO_TIME_BEFORE)
+
+
+def windows_before(subject: CheckedFit, terms: Sequence[Exposure]) -> list[str]:
+    """The coefficients of expo() windows that end before the exposure starts."""
+    names, start_of_day = [], -subject.people.clock.tick
+    for term in terms:
+        if before := [f"[{w}]" for w in term.windows if not w.last.from_stop and w.last.days <= start_of_day]:
+            names += [n for n in refits.names_of(subject.fit, [term.text]) if any(w in n for w in before)]
+    return names
+
+
+def _period_before(subject: CheckedFit, terms: Sequence[Exposure], tau: ir.Node) -> ir.Call:
+    starts = column_node(*terms[0].source.starts)
+    if not any(term.by or term.spline for term in terms):
+        return call("pre", starts, tau)
+    # pre() cannot take days from these, so a window of its own multiplies with theirs.
+    window = ir.Range(ir.Unary("-", tau), argument(-subject.people.clock.tick))
+    return call("expo", starts, window, name=ir.Text(f"before {terms[0].names[0]}"))
+
+
+def terminal(fit: Fit, kappa: Any = None) -> Sensitivity:
+    """The test that events do not end observation: is the rate in its last `kappa` days as usual?"""
+    return terminal_test(CheckedFit.of(fit), kappa)
+
+
+def terminal_test(subject: CheckedFit, kappa: Any) -> Sensitivity:
+    own = [term.text for term in subject.model.find(Terminal)]
+    added = None if own and kappa is None else call("terminal", subject.length("kappa", kappa))
+    note = "This shows whether events end observation, and not how far that biases the exposure's estimate."
+    absent = "The last days cover all observation, or the model's groups of time hold them already."
+    return _period_test(subject, own, added, "Events shortly before the end of observation", absent, note)
+
+
+def _period_test(
+    subject: CheckedFit, own: list[str], added: ir.Call | None, title: str, absent: str, *notes: str
+) -> Sensitivity:
+    """`own` are the model's terms of this kind, which `added` replaces."""
+    fit, plain = subject.fit, without_terms(subject.formula, *own)
+    formula, texts = (with_term(plain, added), [str(added)]) if added else (subject.formula, own)
+    adjusted = refits.refit(fit, formula)
+    names = refits.names_of(adjusted, texts)
+    # Days that are in a risk window too are raised by the exposure itself, so they test nothing.
+    if not (tested := [name for name in names if "[overlap]" not in name]):
+        raise DataError(f"{' + '.join(texts)} cannot be estimated. {absent}")
+    fits = {"without": refits.refit(fit, plain), " + ".join(texts): adjusted}
+    tests = {f"No effect of {', '.join(tested)}": refits.likelihood_ratio(adjusted, tested)}
+    table = side_by_side(fits, list(dict.fromkeys([*refits.exposure_names(fit), *names])))
+    return Sensitivity(title, table, fits, tests, tuple(tested), notes)
+
+
+class _Part(NamedTuple):
+    """The test in all cases, or in one subgroup."""
+
+    estimates: dict[str, pd.DataFrame]
+    fits: dict[str, Fit]
+    test: LikelihoodRatio
+
+
+def censoring(fit: Fit, column: str, by: str | None = None) -> Sensitivity:
+    """The exposure's effect in all, censored and uncensored cases, and the test that the last two agree.
+
+    `column` is 1 where observation ended early. It interacts with the exposures, and not with age.
+    `by` names a column of subgroups, each of which gets all effects of its own. The table also has the
+    columns `subgroup` and `cases`.
+    """
+    return censoring_test(CheckedFit.of(fit), column, by)
+
+
+def censoring_test(subject: CheckedFit, column: str, by: str | None = None) -> Sensitivity:
+    censored = censored_cases(subject.people, column)
+    notes = [f"{censored.sum():,} of {counted(len(censored), 'case')} are censored."]
+    standard = _without_factors(without_parts(subject.formula, "censored"), subject.people, column, by)
+    if by is None:
+        parts = {"": _part(refits.refit(subject.fit, standard), column)}
+    else:
+        parts = _subgroups(subject, standard, column, by, notes)
+    tests = {f"Within {label}": part.test for label, part in parts.items() if label}
+    total = refits.chi_square(
+        *np.sum([(p.test.statistic, p.test.df) for p in parts.values()], axis=0).tolist()
+    )
+    table = pd.concat([_table(label, part) for label, part in parts.items()], ignore_index=True)
+    return Sensitivity(
+        f"The exposure's effect by {column}",
+        table,
+        {_joined(label, name): fit for label, part in parts.items() for name, fit in part.fits.items()},
+        {"The same effect in censored and uncensored cases": replace(total, df=int(total.df)), **tests},
+        notes=tuple(notes),
+    )
+
+
+def _joined(*labels: str) -> str:
+    return ", ".join(filter(None, labels))
+
+
+def _table(subgroup: str, part: _Part) -> pd.DataFrame:
+    table = stacked(part.estimates)
+    table = table.assign(subgroup=subgroup, cases=table["model"])
+    return table.assign(model=[_joined(subgroup, cases) for cases in table["cases"]])
+
+
+def censored_cases(people: People, column: str) -> Array:
+    """Which cases a 0/1 column marks, once it is found fit for the test."""
+    _fixed_labels(people, column, "censoring")
+    table, rows = people.sources.table, _rows_of_cases(people)
+    values = np.full(len(table), np.nan) if _holds_words(people, column) else table.numbers(column)
+    if (other := rows & (values != 0) & (values != 1)).any():
+        raise DataError(f"{table.problem(column, 'is neither 0 nor 1', other)} {_ADVICE}")
+    censored = values[people.first_rows] == 1
+    if censored.all() or not censored.any():
+        raise DataError(
+            f"Column '{column}' is {int(censored[0])} in every case, so there are no "
+            f"{'un' * bool(censored[0])}censored cases to compare with."
+        )
+    return censored
+
+
+def _holds_words(people: People, column: str) -> bool:
+    try:
+        people.sources.table.numbers(column)
+    except DataError:
+        return True
+    return False
+
+
+def _rows_of_cases(people: People) -> Array:
+    return np.isin(people.sources.person, people.members)
+
+
+def _fixed_labels(people: People, column: str, option: str) -> tuple[Array, list[str]]:
+    """The level of each row, in a column that must be filled in and the same on all of a case's rows."""
+    if not isinstance(column, str):
+        raise UsageError(f"{option} must be the name of a column, not {type(column).__name__}.")
+    sources = replace(people.sources, problems=[])
+    codes, levels = sources.table.labels(column)
+    rows = _rows_of_cases(people)
+    sources.refuse(Column(column), "is empty", rows & (codes < 0))
+    sources.require_fixed(Column(column), np.where(rows & (codes >= 0), codes, np.nan))
+    sources.raise_problems()
+    return codes, [label_text(level) for level in levels]
+
+
+def _without_factors(formula: ir.Formula, people: People, *columns: str | None) -> ir.Formula:
+    """Without the model's own use of the columns by which the test splits the cases."""
+    table = people.sources.table
+    headers = {table.resolve(column) for column in columns if column}
+    covariates = read_model(formula).find(Covariate)
+    texts = {t.text for t in covariates if all(table.resolve(c.name) in headers for c in t.columns)}
+    return (
+        rewritten(formula, lambda product: tuple(f for f in product if str(f) not in texts))
+        if texts
+        else formula
+    )
+
+
+def _subgroups(
+    subject: CheckedFit, standard: ir.Formula, column: str, by: str, notes: list[str]
+) -> dict[str, _Part]:
+    people = subject.people
+    codes, levels = _fixed_labels(people, by, "by")
+    if len(present := np.unique(codes[people.first_rows])) > _MOST_SUBGROUPS:
+        raise DataError(f"Column '{by}' makes {len(present):,} subgroups; the limit is {_MOST_SUBGROUPS}.")
+    parts = {}
+    for code in present:
+        label, table = f"{by} = {levels[code]}", people.sources.table.take(codes == code)
+        try:
+            parts[label] = _part(refits.refit(subject.fit, standard, table=table), column)
+        except SccsError as error:
+            notes.append(f"{label} is left out: {refits.reason(error)}")
+    if not parts:
+        raise DataError(" ".join(["The test cannot be made in any subgroup.", *notes[1:]]))
+    return parts
+
+
+def _part(standard: Fit, column: str) -> _Part:
+    subject = CheckedFit(standard)
+    _require_interaction(subject, column)
+    censored = censored_cases(subject.people, column)
+    crossed = refits.refit(standard, _crossed(subject, column))
+    if crossed.df <= standard.df:
+        raise DataError("Censored and uncensored cases do not both have exposed time to compare.")
+    names, estimates = refits.exposure_names(standard), {}
+    codes, levels = subject.people.sources.table.labels(column)
+    for cases, chosen in (("censored", censored), ("uncensored", ~censored)):
+        prefix = f"{column}[{label_text(levels[codes[subject.people.first_rows[chosen][0]]])}]:"
+        table = refits.estimates(crossed, [prefix + name for name in names])
+        estimates[cases] = table.assign(term=[term.removeprefix(prefix) for term in table["term"]])
+    test = refits.chi_square(
+        2 * (crossed.loglik - standard.loglik) / crossed.dispersion, crossed.df - standard.df
+    )
+    fits = {"standard": standard, "interaction": crossed}
+    return _Part({"all": refits.estimates(standard, names), **estimates}, fits, test)
+
+
+def _require_interaction(subject: CheckedFit, column: str) -> None:
+    fit, terms = subject.fit, subject.model.terms
+    single = [term.text for term in terms if term.role == "exposure" and not term.may_interact]
+    if single or fit.record.penalised or np.isnan(fit.loglik):
+        which = single[0] if single else "A penalised fit" if fit.record.penalised else "curtailed()"
+        raise UsageError(
+            f"{which} has no likelihood-ratio test of an interaction. Compare with a fit to the uncensored "
+            f"cases, by where({ir.Name(column)} == 0)."
+        )
+
+
+def _crossed(subject: CheckedFit, column: str) -> ir.Formula:
+    roles = {term.text: term.role for term in subject.model.terms}
+    wanted = "exposure" if "exposure" in roles.values() else "covariate"
+    if wanted not in roles.values():
+        raise UsageError("The model has no exposure whose effect could differ by censoring.")
+
+    def crossed(product: algebra.Product) -> algebra.Product:
+        own = {roles[str(factor)] for factor in product}
+        return (
+            (call("C", ir.Name(column)), *product)
+            if wanted in own and not own & {"time", "check"}
+            else product
+        )
+
+    return rewritten(subject.formula, crossed)

@@ -1,0 +1,167 @@
+"""Whether a person's events are independent of each other (Farrington and Hocine 2009)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.analyses import refits
+from sccsformula.analyses.refits import call, with_part, with_term, without_parts, without_terms
+from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
+from sccsformula.errors import UsageError
+from sccsformula.language import ir
+from sccsformula.language.tree import walk
+from sccsformula.results.fit import Fit
+from sccsformula.terms.diag import Diagonal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LONG_TERM = (
+    "Only short-term dependence can be tested. A lasting change of risk after an event cancels from the "
+    "likelihood, so long-term dependence cannot be seen from cases alone."
+)
+_LAST = "With delta, each case gives one recurrence: the last, conditional on the event it follows."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Independence(Sensitivity):
+    """`theta` is the log ratio by which close pairs of events are more common than independence allows."""
+
+    @property
+    def theta(self) -> float:
+        return float(self._dependent.coef["diag"])
+
+    @property
+    def _dependent(self) -> Fit:
+        return list(self._fits.values())[-1]
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The profile interval of theta."""
+        lower, upper = self._dependent.confint(level, "profile", ["diag"]).iloc[0]
+        return float(lower), float(upper)
+
+    def _remarks(self) -> list[str]:
+        if self._dependent.record.penalised:
+            return list(self.notes)
+        lower, upper = self.interval()
+        return [
+            f"Theta, the log of diag, is {self.theta:.2f}, with profile interval ({lower:.2f}, {upper:.2f}).",
+            *self.notes,
+        ]
+
+    def profile(self, values: Sequence[float] | None = None) -> pd.DataFrame:
+        """The log-likelihood and the other coefficients with theta held at each value."""
+        return self._dependent.profile("diag", values)
+
+    def plot_profile(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
+        return self._dependent.plot_profile("diag", ax, level)
+
+
+def independence(
+    fit: Fit, delta: Any = None, kernel: str | None = None, method: str | None = None
+) -> Independence:
+    """The likelihood-ratio test that events less than `delta` apart are independent.
+
+    `kernel` and `method` are those of diag(). A diag() term of the model gives the defaults.
+    """
+    subject = CheckedFit.of(fit)
+    term = diag_term(subject, delta, kernel, method)
+    plain = without_terms(subject.formula, *(own.text for own in subject.model.find(Diagonal)))
+    # The test and the profile are those of the model's own likelihood.
+    trusting = {} if fit.record.covariance_kind == "model" else {"vcov": "model"}
+    own = any(other.text == str(term) for other in subject.model.terms)
+    dependent = refits.refit(fit, subject.formula if own else with_term(plain, term), **trusting)
+    fits = {"independent": refits.refit(fit, plain, **trusting), str(term): dependent}
+    if "diag" not in dependent.record.names:
+        raise UsageError(f"{term} cannot be estimated. {' '.join(dependent.notes)}")
+    return Independence(
+        "Dependence between a person's events",
+        side_by_side(fits, [*refits.exposure_names(fit), "diag"]),
+        fits,
+        {"No dependence": refits.likelihood_ratio(dependent, ["diag"])},
+        ("diag",),
+        (
+            LONG_TERM,
+            *[f"Intervals are the model's own, not {fit.record.covariance_kind} ones."] * len(trusting),
+        ),
+    )
+
+
+def diag_term(
+    subject: CheckedFit, delta: Any, kernel: str | None = None, method: str | None = None
+) -> ir.Call:
+    given = {name: ir.Name(str(word)) for name, word in {"kernel": kernel, "method": method}.items() if word}
+    for own in subject.model.find(Diagonal):
+        if delta is None and not given:
+            return _node_of(subject, own)
+        shape = type(own.kernel).__name__.lower()
+        kept = {
+            k: ir.Name(v)
+            for k, v in (("kernel", shape), ("method", own.method))
+            if v not in ("band", "pairs")
+        }
+        given, delta = (
+            kept | given,
+            (own.delta if subject.model.continuous else math.ceil(own.delta)) if delta is None else delta,
+        )
+    return call("diag", delta=subject.length("delta", delta), **given)
+
+
+def _node_of(subject: CheckedFit, term: Diagonal) -> ir.Call:
+    return next(n for n in walk(subject.formula.terms) if isinstance(n, ir.Call) and str(n) == term.text)
+
+
+def first_and_recurrences(fit: Fit, delta: Any = None) -> Sensitivity:
+    """All events, first events, and recurrences observed from the first event on, each analysed apart.
+
+    With `delta`, the recurrences get the conditional method's term for short-term dependence.
+    """
+    subject = CheckedFit.of(fit)
+    plain = without_terms(subject.formula, *(term.text for term in subject.model.find(Diagonal)))
+    plain = without_parts(plain, "first", "recurrences")
+    later = with_part(plain, "recurrences")
+    if delta is not None:
+        later = with_term(
+            later, call("diag", delta=subject.length("delta", delta), method=ir.Name("conditional"))
+        )
+    formulas = {"all events": plain, "first events": with_part(plain, "first"), "recurrences": later}
+    fits = {label: refits.refit(fit, formula) for label, formula in formulas.items()}
+    counts = "; ".join(f"{label} {each.n_events:,} in {each.n_cases:,} cases" for label, each in fits.items())
+    return Sensitivity(
+        "First events and recurrences",
+        side_by_side(fits, [*refits.exposure_names(fit), "diag"]),
+        fits,
+        {},
+        notes=(
+            f"Events: {counts}.",
+            "First events alone are valid if the event is rare.",
+            *[_LAST] * (delta is not None),
+        ),
+    )
+
+
+def conditional_efficiency(theta: Any, delta: Any) -> Any:
+    """The asymptotic efficiency for theta of diag(method=conditional), relative to that of all pairs.
+
+    It holds for two events a person, no age or exposure effect, and `delta` as a share of an observation
+    period that all have in common. Both arguments may be arrays.
+    """
+    try:
+        theta, delta = np.broadcast_arrays(np.asarray(theta, dtype=float), np.asarray(delta, dtype=float))
+    except (TypeError, ValueError):
+        raise UsageError("theta and delta must be numbers, or arrays of the same shape.") from None
+    if not ((np.abs(theta) <= 50).all() and ((delta > 0) & (delta < 1)).all()):
+        raise UsageError(
+            "theta is a log ratio from -50 to 50, and delta is a share of observation, between 0 and 1."
+        )
+    near, far = delta * np.exp(theta), 1 - delta
+    # 1 - log(1 + x) / x loses its digits when x is small.
+    x = far / near
+    share = np.where(x < 1e-5, x / 2 - x**2 / 3, 1 - np.log1p(x) / x)
+    return ((near * (2 - delta) + far**2) * share / ((1 - delta / 2) * far))[()]

@@ -1,0 +1,103 @@
+"""The population-time plot: Figure 1 of Saarela (2015)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.arrays import Array
+from sccsformula.cohort.rates import timed_design
+from sccsformula.data.people import People
+from sccsformula.data.spans import Spans
+from sccsformula.designs.base import Plan
+from sccsformula.designs.cohort.prediction import as_given
+from sccsformula.errors import counted
+from sccsformula.plan.model import Model
+from sccsformula.plan.moments import constant_pieces
+from sccsformula.results.base import Result
+from sccsformula.results.fit import Fit
+from sccsformula.results.text import Summary, amount_text
+from sccsformula.terms.expo import Exposure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PopulationTime(Result):
+    _table: pd.DataFrame
+    _observed: pd.DataFrame
+    _exposed: pd.DataFrame
+    time_unit: str
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each moment of the "case" and "base" `series`: its `id`, `rank`, `time`, and whether `exposed`."""
+        return self._table.copy()
+
+    def summary(self) -> Summary:
+        table, total, exposed = self._table, self._observed["length"].sum(), self._exposed["length"].sum()
+        rows = [["", self.time_unit, "events", "base moments"]]
+        for name, time, own in (("unexposed", total - exposed, False), ("exposed", exposed, True)):
+            series = table["series"][table["exposed"] == own]
+            rows.append(
+                [name, amount_text(time), *(f"{(series == kind).sum():,}" for kind in ("case", "base"))]
+            )
+        sampled = (table["series"] == "base").any()
+        head = f"Population-time of {counted(self._observed['rank'].max(), 'person', 'people')}."
+        return Summary.of([head], [row[: 3 + sampled] for row in rows])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        from sccsformula.plots.cohort import population_time
+
+        return population_time(self._table, self._observed, self._exposed, ax)
+
+
+def population_time(fit: Fit) -> PopulationTime:
+    """Everybody's time at risk and under `expo()`, with the events and the fit's own base series."""
+    design = timed_design(fit, "population_time")
+    plan = fit.origin.request.plan(design)
+    people, (person, time, is_event) = plan.people, _moments(design.model, plan)
+    exposed = _exposed(design.model, people)
+    rank = _ranks(people, exposed)
+    table = pd.DataFrame(
+        {"id": people.ids[person], "rank": rank[person], "time": as_given(people.clock, time)}
+    )
+    table = table.assign(series=np.where(is_event, "case", "base"), exposed=exposed.locate(person, time) >= 0)
+
+    def frame(spans: Spans) -> pd.DataFrame:
+        # A whole day is drawn from half a day before its number to half a day after.
+        ends = {name: getattr(spans, name) + people.clock.tick / 2 for name in ("start", "stop")}
+        shown = {name: as_given(people.clock, end) for name, end in ends.items()}
+        return pd.DataFrame({"rank": rank[spans.person], **shown, "length": spans.length})
+
+    return PopulationTime(table, frame(people.spells), frame(exposed), fit.record.time_unit)
+
+
+def _moments(model: Model, plan: Plan) -> tuple[Array, Array, Array]:
+    if "base" in model.parts:
+        rows = plan.rows()
+        return rows.person, rows.about["time"], rows.response > 0
+    person, time, counts = plan.comparisons.events
+    return person, time, counts > 0
+
+
+def _exposed(model: Model, people: People) -> Spans:
+    variables = [term.variable(people) for term in model.find(Exposure)]
+    pieces = constant_pieces(people, variables, people.spells)
+    inside = np.zeros(len(pieces.person), dtype=bool)
+    for variable in variables:
+        values = variable.at(people, pieces.person, pieces.moment)
+        inside |= values != 0 if variable.basis is None else abs(variable.basis(values)).sum(axis=1) > 0
+    return Spans(pieces.person, pieces.start, pieces.stop).take(inside).union()
+
+
+def _ranks(people: People, exposed: Spans) -> Array:
+    """From 1: by first exposure, then by entry, then the last to leave first, and otherwise at random."""
+    first, (_, start, stop) = np.full(len(people), np.inf), people.observed
+    np.minimum.at(first, exposed.person, exposed.start)
+    order = np.lexsort((np.random.default_rng(0).random(len(people)), -stop, start, first))
+    return np.argsort(order) + 1

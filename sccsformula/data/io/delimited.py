@@ -1,0 +1,209 @@
+"""CSV and its kin as cells of text: the separator, the header and the cells."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from sccsformula.data.io import layout
+from sccsformula.data.io.decoding import as_utf8
+from sccsformula.data.io.options import ReadOptions
+from sccsformula.data.io.source import Source
+from sccsformula.errors import DataError, counted
+
+_SEPARATORS = "\t;,|"
+_BATCH = 2_000
+_END = "\0"
+
+
+class Record(NamedTuple):
+    first_line: int
+    last_line: int
+    cells: list[str]
+
+
+class Dialect(NamedTuple):
+    separator: str
+    header: Record
+    width: int  # The number of cells in a row of data.
+    notes: list[str]
+
+
+def records(data: bytes, separator: str) -> Iterator[Record]:
+    text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    reader = csv.reader(
+        map(str.strip, text) if separator == " " else text, delimiter=separator, skipinitialspace=True
+    )
+    line = 0
+    try:
+        for cells in reader:
+            yield Record(line + 1, line := reader.line_num, cells)
+    except csv.Error:
+        raise DataError(
+            f"A cell in line {line + 1} runs on and on. Is a closing quotation mark missing?"
+        ) from None
+
+
+def find_dialect(data: bytes, options: ReadOptions) -> Dialect:
+    declared = re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data)
+    length = layout.HEAD_ROWS + (options.header or 0)
+    separator = options.separator or (
+        declared[1].decode() if declared else _likeliest_separator(data, length)
+    )
+    head = list(islice(records(data, separator), bool(declared), length))
+    rows = [record.cells for record in head]
+    position = layout.find_header(rows, [record.first_line for record in head], options.header, "line")
+    header = head[position]
+    width = _usual_width(rows[position + 1 :]) or len(header.cells)
+    if width == len(header.cells) + 1 and _has_row_names(data, head[position + 1 :]):
+        header = header._replace(cells=["", *header.cells])
+    return Dialect(separator, header, width, layout.title_notes(rows[:position], "line"))
+
+
+def _likeliest_separator(data: bytes, length: int) -> str:
+    """The one that gives a header of several words above rows of as many cells."""
+    scores = {mark: _score(data, mark, length) for mark in _SEPARATORS if mark.encode() in data[:1_000_000]}
+    best = max(scores, key=scores.__getitem__, default=",")
+    if scores.get(best, (0, 0))[1] > 0.5:
+        return best
+    return " " if _score(data, " ", length)[:2] > max(scores.get(best, (0, 0))[:2], (True, 0.5)) else best
+
+
+def _score(data: bytes, separator: str, length: int) -> tuple[bool, float, int]:
+    try:
+        rows = [r.cells for r in islice(records(data, separator), length) if layout.filled(r.cells)]
+    except DataError:
+        return False, 0.0, 0
+    if not rows:
+        return False, 0.0, 0
+    header, *body = rows[layout.likeliest_header(rows) :]
+    alike = sum(len(row) > 1 and abs(len(row) - len(header)) <= 1 for row in body)
+    share = round(alike / len(body), 1) if body else 0.0
+    return layout.words(header) > 1 and (share > 0 or not body), share, len(header)
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    widths = Counter(len(row) for row in rows if len(layout.filled(row)) > 1)
+    return max(widths, key=widths.__getitem__, default=0)
+
+
+def _has_row_names(data: bytes, body: list[Record]) -> bool:
+    """R's write.table starts each row with its quoted number, and gives that column no header."""
+    names = [record.cells[0] for record in body if record.cells]
+    first = next(islice(io.BytesIO(data), body[0].first_line - 1, None))
+    return first.startswith(b'"') and all(map(str.isdecimal, names)) and len(set(names)) == len(names)
+
+
+def read_delimited(raw: bytes, options: ReadOptions) -> Source:
+    data, notes = as_utf8(raw, options.encoding)
+    if re.match(rb'\s*(<\?xml|<!doctype|<html|<table|\[\s*\{|\{\s*"|%PDF)', data, re.IGNORECASE):
+        raise DataError("It holds HTML, XML, JSON or PDF, not a table. Save it as CSV or .xlsx.")
+    if b'="' in data:  # Exports protect the zeros of 007 from Excel as ="007".
+        data = re.sub(rb'(?m)(^|[,;\t|])(?:="(\d+)"|"=""(\d+)""")', rb"\1\2\3", data)
+    dialect = find_dialect(data, options)
+    notes += dialect.notes
+    header = dialect.header.cells
+    named = max(i + 1 for i, cell in enumerate(header) if layout.filled([cell]))
+    if dialect.width < named:
+        dialect = dialect._replace(width=len(header))
+    body, lines = _regular(data, dialect) or _irregular(data, dialect, notes)
+    if any(layout.filled(column.unique().to_pylist()) for column in body.columns[len(header) :]):
+        _irregular(data, dialect._replace(width=len(header)), notes)  # Raises, naming the long lines.
+    width = min(len(header), dialect.width)
+    source = layout.tidy(header[:width], body.select(range(width)), lines, "line", notes)
+    return replace(source, usual_decimal="." if dialect.separator in ", " else None)
+
+
+def _regular(data: bytes, dialect: Dialect) -> tuple[pa.Table, np.ndarray] | None:
+    """The cells, if each line is one whole row."""
+    start = sum(map(len, islice(io.BytesIO(data), dialect.header.last_line)))
+    if dialect.separator == " " or _has_loose_quotes(data, dialect.separator):
+        return None
+    names = [str(i) for i in range(dialect.width)]
+    try:
+        body = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=dialect.separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(body) != data.count(b"\n", start) + (not data.endswith(b"\n")):
+        return None
+    return body, np.arange(len(body)) + dialect.header.last_line + 1
+
+
+def _has_loose_quotes(data: bytes, separator: str) -> bool:
+    return b'"' in data and (data.count(b'"') % 2 == 1 or f'{separator} "'.encode() in data or b'  "' in data)
+
+
+def _irregular(data: bytes, dialect: Dialect, notes: list[str]) -> tuple[pa.Table, np.ndarray]:
+    batches, lines = [layout.grid([], dialect.width)], array("q")
+    whole = _whole_rows(data, dialect, notes)
+    while batch := list(islice(whole, _BATCH)):
+        batches.append(layout.grid([record.cells for record in batch], dialect.width))
+        lines.extend(record.first_line for record in batch)
+    return pa.concat_tables(batches), np.array(lines)
+
+
+def _whole_rows(data: bytes, dialect: Dialect, notes: list[str]) -> Iterator[Record]:
+    """Rows of the right length and blank ones. Comments and prose below the table are skipped."""
+    comments, ragged, last = [], [], Record(0, 0, [])
+    for record in _body(data, dialect):
+        if len(record.cells) == dialect.width or not layout.filled(record.cells):
+            last = record if any(record.cells) else last
+            yield record
+        elif re.match(r"#( |#|$)|```", record.cells[0]):
+            comments.append(record.first_line)
+        else:
+            ragged.append((record.first_line, len(record.cells), _is_prose(record.cells, last.cells)))
+    if not all(prose and 0 < last.first_line < line for line, _, prose in ragged):
+        raise _ragged_error(ragged, dialect)
+    notes += layout.skip_notes("comment", "line", comments)
+    notes += layout.skip_notes("closing line", "line", [line for line, _, _ in ragged])
+
+
+def _body(data: bytes, dialect: Dialect) -> Iterator[Record]:
+    # A last line of our own shows whether the file ends inside quotation marks.
+    for record in records(data.removesuffix(b"\n") + f"\n{_END}".encode(), dialect.separator):
+        if record.last_line > record.first_line and any(_swallows_rows(c, dialect) for c in record.cells):
+            raise DataError(
+                f"A quotation mark in line {record.first_line} is not closed in that row: "
+                "it is a stray one, or the file was cut short."
+            )
+        if record.first_line > dialect.header.last_line and record.cells != [_END]:
+            yield record
+
+
+def _swallows_rows(cell: str, dialect: Dialect) -> bool:
+    """A cell may hold line breaks, but not what look like the cells of other rows."""
+    parts = cell.replace("\n", dialect.separator).split(dialect.separator)
+    has_values = layout.words(parts) < len(layout.filled(parts))
+    return _END in cell or ("\n" in cell and len(parts) > dialect.width and has_values)
+
+
+def _is_prose(cells: list[str], last_row: list[str]) -> bool:
+    if last_row and " " in last_row[0].strip():  # Then it may as well be the start of a row.
+        return False
+    return " " in cells[0].strip() and layout.words(cells[:1]) == 1 and layout.words(cells) >= len(cells) - 1
+
+
+def _ragged_error(ragged: list[tuple[int, int, bool]], dialect: Dialect) -> DataError:
+    listed = ", ".join(f"line {line} has {width}" for line, width, _ in ragged[:3])
+    more = f", and {len(ragged) - 3:,} more differ" if len(ragged) > 3 else ""
+    return DataError(
+        f"A row should have {counted(dialect.width, 'cell')} separated by {dialect.separator!r}, but "
+        f"{listed}{more}. A cell may be left out or hold an unquoted separator, or the file was cut short."
+    )

@@ -1,0 +1,87 @@
+"""A local file to a source. Its content says what it is, since names often lie."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from sccsformula.data.io import delimited, workbooks
+from sccsformula.data.io import parquet as columnar
+from sccsformula.data.io import r_files as rfiles
+from sccsformula.data.io import stata_sas_spss as packages
+from sccsformula.data.io.decoding import drained, require_room, unpacked
+from sccsformula.data.io.options import ReadOptions
+from sccsformula.data.io.source import Source
+from sccsformula.errors import DataError, SccsError, near_miss
+
+_SIGNATURES = {
+    "Parquet": rb"PAR1\x15",
+    "Feather": rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff",
+    "Excel": rb"PK\x03\x04",
+    "Excel 97": rb"\xd0\xcf\x11\xe0",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "SAS": rb"\0{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}",
+    "SPSS": rb"\$FL[23]",
+    "SPSS portable": rb"(?s:.{0,200})SPSS PORT FILE",
+    "R": rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n",
+}
+_READERS = {
+    None: delimited.read_delimited,
+    "Parquet": columnar.read_parquet,
+    "Feather": columnar.read_feather,
+    "Excel": workbooks.read_xlsx,
+    "Excel 97": workbooks.read_xls,
+    "R": rfiles.read_r,
+}
+_PACKAGES = {
+    "Stata": "dta",
+    "SAS": "sas7bdat",
+    "SAS transport": "xport",
+    "SPSS": "sav",
+    "SPSS portable": "por",
+}
+
+
+def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
+    name = os.fspath(given)
+    path = Path(os.path.expanduser(name))
+    if not name or not os.path.exists(path):
+        raise DataError(f"There is no file {name[:300]!r}.{_hint(name, path)}")
+    try:
+        return columnar.read_folder(path) if path.is_dir() else _from_bytes(path, options)
+    except DataError as error:
+        raise DataError(f"Cannot read '{name}'. {error}") from None
+    except (SccsError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        if isinstance(error, OSError) and error.errno:
+            raise DataError(f"Cannot read '{name}': {error.strerror}.") from error
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise DataError(f"Cannot read '{name}'. It is damaged or was cut short ({cause}).") from error
+
+
+def _from_bytes(path: Path, options: ReadOptions) -> Source:
+    require_room(path.stat().st_size)
+    with path.open("rb") as file:
+        saved = file.read() if path.is_file() else drained(file)
+    return replace(_parsed(unpacked(saved), options), digest=hashlib.sha256(saved).hexdigest())
+
+
+def _parsed(data: bytes, options: ReadOptions) -> Source:
+    kind = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, data)), None)
+    if kind in _PACKAGES:
+        return packages.read_package(_PACKAGES[kind], data, options)
+    return _READERS[kind](data, options)
+
+
+def _hint(name: str, path: Path) -> str:
+    if re.match(r"\w\w+://", name):
+        return " Only local files are read: download it first."
+    try:
+        return near_miss(path.name, os.listdir(path.parent), "'{}'")
+    except (OSError, ValueError):
+        return ""

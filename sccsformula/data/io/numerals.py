@@ -1,0 +1,131 @@
+"""Numbers written as text, with either decimal mark and with grouped thousands."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sccsformula.data.io.cells import matches, plain, present, text_series
+from sccsformula.data.io.options import how_to_set
+from sccsformula.data.io.source import Fault, TypedColumn
+
+_SIGN = "[-+\u2212]?"
+_SPACES = " '\u2019\xa0\u202f\u2009"
+_OTHER = {".": ",", ",": "."}
+_TRUTH = "(?i:true|false)"
+
+
+def _spelling(decimal: str) -> str:
+    group = f"[{_OTHER[decimal]}{_SPACES}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"
+    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return f"{_SIGN}(?:{digits}|(?i:inf|infinity))"
+
+
+SPELLINGS = {mark: _spelling(mark) for mark in ".,"}
+ANY_NUMBER = "|".join([*SPELLINGS.values(), _TRUTH])
+
+
+def read_digits(text: pa.ChunkedArray) -> TypedColumn | None:
+    """The quick way for the commonest column: nothing but digits."""
+    if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
+        return _integers(text)
+    return None
+
+
+def decimal_marks(text: pa.ChunkedArray) -> set[str]:
+    """The decimal marks under which every cell is a number."""
+    filled = present(text)
+    return {mark for mark, spelling in SPELLINGS.items() if (matches(text, spelling) == filled).all()}
+
+
+def read_numbers(
+    text: pa.ChunkedArray, given: str | None, settle: Callable[[str, bool], str | None]
+) -> TypedColumn:
+    """`given` is the user's decimal mark. Without it the column decides, and failing that the table."""
+    marks = {mark for mark in ".," if pc.any(pc.match_substring(text, mark)).as_py()}
+    mark = given or ("," if "," in marks else ".")
+    fits = matches(text, SPELLINGS[mark])
+    if marks and not given:
+        other = matches(text, SPELLINGS[_OTHER[mark]])
+        if (fits == other).all() and (fits == present(text)).all():
+            # Beside 950, the cell 1.050 is more likely a thousand than one.
+            if (settled := settle(mark, bool(matches(text, r"-?\d{3}").any()))) is None:
+                return TypedColumn(text_series(text), fault=_ambiguous(text, mark))
+            mark = settled
+        elif other.sum() > fits.sum():
+            mark, fits = _OTHER[mark], other
+    if (stray := present(text) & ~fits).any():
+        return _truth_values(text) or TypedColumn(text_series(text), fault=_stray(text, stray, mark))
+    return _convert(text, mark)
+
+
+def _ambiguous(text: pa.ChunkedArray, mark: str) -> Fault:
+    return Fault(
+        f"has a '{mark}' that could mark thousands or decimals",
+        np.flatnonzero(matches(text, f".*[{mark}].*")),
+        f"Say which is the decimal mark, point or comma: {how_to_set('decimal', 'point')}.",
+        ambiguous=True,
+    )
+
+
+def _stray(text: pa.ChunkedArray, stray: np.ndarray, mark: str) -> Fault:
+    if matches(text.filter(stray), SPELLINGS[_OTHER[mark]]).all():
+        return Fault(f"does not keep to '{mark}' as its decimal mark", np.flatnonzero(stray))
+    return not_numbers(text, stray)
+
+
+def not_numbers(text: pa.ChunkedArray, stray: np.ndarray, noun: str = "number") -> Fault:
+    rows = np.flatnonzero(stray)
+    cells = pc.unique(text.take(rows[:1000])).to_pylist()
+    if len(cells) > 1 or not re.fullmatch(r'#DIV/0!|[^\d,"\x00-\x1f]{1,12}', cells[0]):
+        return Fault(f"is not a {noun}", rows)
+    advice = (
+        f"If that marks a missing value, list every such mark: {how_to_set('missing', 'NA,' + cells[0])}."
+    )
+    return Fault(f"is not a {noun}", rows, advice)
+
+
+def _truth_values(text: pa.ChunkedArray) -> TypedColumn | None:
+    if (matches(text, _TRUTH) == present(text)).all():
+        return TypedColumn(plain(pc.equal(pc.ascii_lower(text), "true")))
+    return None
+
+
+def _convert(text: pa.ChunkedArray, mark: str) -> TypedColumn:
+    bare = text
+    if matches(text, f".*[+\u2212{_OTHER[mark]}{_SPACES}].*").any():
+        bare = pc.replace_substring_regex(bare, f"^[+]|[{_OTHER[mark]}{_SPACES}]", "")
+        bare = pc.replace_substring(bare, "\u2212", "-")
+    if mark == ",":
+        bare = pc.replace_substring(bare, ",", ".")
+    # A long id that ends in .0 has been through a float, so it stays one.
+    if (matches(bare, r"-?(?:\d+|\d{1,15}\.0*)") == present(bare)).all():
+        return _integers(pc.replace_substring_regex(bare, r"\.0*$", ""))
+    numbers = plain(bare.cast(pa.float64()))
+    return TypedColumn(text_series(bare), numbers) if _are_codes(bare, numbers) else TypedColumn(numbers)
+
+
+def _are_codes(bare: pa.ChunkedArray, numbers: pd.Series) -> bool:
+    """Whether, as labels, the cells say more than their values: 007, 12E3, or 1.1 beside 1.10."""
+    if matches(bare, r"0\d.*|\d{16,}\.\d*[1-9]|\d+[eE]\d+|\d\.\d{1,5}E\+[1-9]\d").any():
+        return True
+    if not matches(bare, r".*\.\d*[1-9]0+").any():
+        return False
+    return pc.count_distinct(pc.replace_substring_regex(bare, r"\.0*$", "")).as_py() > numbers.nunique()
+
+
+def _integers(digits: pa.ChunkedArray) -> TypedColumn:
+    padded = pc.any(pc.and_(pc.starts_with(digits, "0"), pc.not_equal(digits, "0"))).as_py()
+    for exact in (pa.int64(), pa.uint64()):
+        try:
+            numbers = plain(digits.cast(exact))
+        except pa.ArrowInvalid:
+            continue
+        return TypedColumn(text_series(digits), numbers) if padded else TypedColumn(numbers)
+    return TypedColumn(text_series(digits), plain(digits.cast(pa.float64())))

@@ -1,0 +1,90 @@
+"""Parquet files and folders, and Feather files."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from pathlib import Path
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from sccsformula.data.io.decoding import require_room
+from sccsformula.data.io.options import ReadOptions
+from sccsformula.data.io.source import Source
+from sccsformula.errors import DataError
+
+
+def read_parquet(data: bytes, options: ReadOptions) -> Source:
+    return _source(_parquet_table(data))
+
+
+def read_feather(data: bytes, options: ReadOptions) -> Source:
+    if data.startswith(b"FEA1"):
+        from pyarrow import feather
+
+        return _source(feather.read_table(pa.BufferReader(data)))
+    reader = pa.ipc.open_file if data.startswith(b"ARROW1") else pa.ipc.open_stream
+    return _source(reader(pa.BufferReader(data)).read_all())
+
+
+def read_folder(folder: Path) -> Source:
+    """The parts of one Parquet table, in the order of their names, with key=value folders as columns."""
+    parts, digest = [], hashlib.sha256()
+    for path in folder_parts(folder):
+        name, data = path.relative_to(folder), path.read_bytes()
+        digest.update(os.fsencode(name.as_posix()) + hashlib.sha256(data).digest())
+        parts.append(_with_keys(_parquet_table(data), name))
+        if set(parts[-1].column_names) != set(parts[0].column_names):
+            raise DataError(f"Its part '{name}' has other columns than the first part.")
+    if not parts:
+        raise DataError("It is a folder with no Parquet files. Name a file in it.")
+    return _source(pa.concat_tables(parts, promote_options="permissive"), digest.hexdigest())
+
+
+def read_part(folder: Path, path: Path, wanted: list[str]) -> tuple[pa.Table, list[str]]:
+    """Some columns of one part with its key=value folders, and the names of all its columns."""
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path, coerce_int96_timestamp_unit="us") as file:
+        stored = file.schema_arrow.names
+        table = file.read([name for name in stored if name in wanted], use_pandas_metadata=False)
+    table = _with_keys(table, path.relative_to(folder))
+    return table, list(dict.fromkeys([*stored, *table.column_names]))
+
+
+def folder_parts(folder: Path) -> list[Path]:
+    entries = sorted(path for path in folder.iterdir() if not path.name.startswith(("_", ".")))
+    parts = []
+    for path in entries:
+        if path.is_dir() and ("=" in path.name or any(path.glob("*.parquet"))):
+            parts += folder_parts(path)
+        elif path.is_file() and (path.suffix.lower() in (".parquet", ".parq", ".pq") or _is_parquet(path)):
+            parts.append(path)
+    return parts
+
+
+def _is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def _with_keys(table: pa.Table, name: Path) -> pa.Table:
+    for key, equals, value in (unquote(level).partition("=") for level in name.parent.parts):
+        if equals and key not in table.column_names:
+            cell = pa.scalar(None if value == "__HIVE_DEFAULT_PARTITION__" else value, pa.string())
+            table = table.append_column(key, pa.repeat(cell, len(table)))
+    return table
+
+
+def _parquet_table(data: bytes) -> pa.Table:
+    from pyarrow import parquet
+
+    # Spark's old timestamps would wrap round in nanoseconds, at 9999-12-31 for one.
+    file = parquet.ParquetFile(pa.BufferReader(data), coerce_int96_timestamp_unit="us")
+    require_room(file.metadata.num_rows * file.metadata.num_columns, 12)
+    return file.read()
+
+
+def _source(table: pa.Table, digest: str | None = None) -> Source:
+    return Source(tuple(table.column_names), table, digest=digest)

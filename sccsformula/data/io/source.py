@@ -1,0 +1,137 @@
+"""A table as it was handed over, and what reading one of its columns gives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sccsformula.errors import DataError, UsageError
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    """Cells that keep a column from being numbers or dates. `what` completes "Column 'x' ..."."""
+
+    what: str
+    rows: np.ndarray
+    advice: str = ""
+    # The cells are sound, and an option would settle how to read them.
+    ambiguous: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class TypedColumn:
+    """`values` stay text if there is a `fault`, or if they are labels such as 007 that spell `numbers`."""
+
+    values: pd.Series
+    numbers: pd.Series | None = None
+    fault: Fault | None = None
+    note: str | None = None
+
+    @property
+    def quantities(self) -> pd.Series:
+        return self.values if self.numbers is None else self.numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`body` is a pandas or Polars frame or an Arrow table, with a column for each header."""
+
+    headers: tuple[str, ...]
+    body: Any
+    notes: tuple[str, ...] = ()
+    digest: str | None = None
+    # What messages call each row: the first row's number if they run on, or else all the numbers.
+    numbering: int | np.ndarray = 1
+    row_word: str = "row"
+    # The decimal mark to take for 1.234 when no cell of the table shows which is in use.
+    usual_decimal: str | None = "."
+    index_names: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.body)
+
+    def column(self, position: int) -> pd.Series | pa.Array | pa.ChunkedArray:
+        """Named index levels of a pandas frame come after its columns."""
+        if isinstance(self.body, pa.Table):
+            return self.body.column(position)
+        if not isinstance(self.body, pd.DataFrame):
+            return _from_polars(self.body.to_series(position))
+        if position < len(self.headers):
+            return self.body.iloc[:, position].reset_index(drop=True)
+        level = [str(name) for name in self.body.index.names].index(self.names[position])
+        return pd.Series(self.body.index.get_level_values(level))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.headers + self.index_names
+
+    def row_numbers(self, positions: np.ndarray) -> np.ndarray:
+        return positions + self.numbering if isinstance(self.numbering, int) else self.numbering[positions]
+
+
+def _from_polars(column: Any) -> pd.Series | pa.Array:
+    kind = str(column.dtype.base_type())
+    if kind == "Categorical":  # Its order is an accident of loading; an Enum's is meant.
+        return column.cast(str).to_arrow().to_pandas().astype("category")
+    if kind == "Object":
+        return pd.Series(column.to_list(), dtype=object)
+    return (column.cast(str) if kind.endswith("Int128") else column).to_arrow()
+
+
+def from_frame(frame: Any) -> Source:
+    if hasattr(frame, "__dask_graph__"):
+        raise UsageError("Only `fit` takes a Dask frame. This is local: give it frame.compute().")
+    if isinstance(frame, pd.DataFrame):
+        return _from_pandas(frame)
+    if isinstance(frame, Mapping):
+        return _from_pandas(_from_columns(frame))
+    if type(frame).__module__.startswith("polars") and hasattr(frame, "lazy"):
+        # One collection for all columns: a query need not give its rows in the same order twice.
+        eager = frame.lazy().collect()
+        return Source(tuple(eager.columns), eager)
+    if hasattr(frame, "__arrow_c_stream__") and not isinstance(frame, pd.Series):
+        try:
+            table = frame if isinstance(frame, pa.Table) else pa.table(frame)
+            return Source(tuple(table.column_names), table)
+        except (pa.ArrowException, TypeError, ValueError):
+            pass
+    raise UsageError(
+        "Data must be a pandas, Polars or Arrow frame, a dict of columns or the path of a file, "
+        f"not {type(frame).__name__}."
+    )
+
+
+def _from_pandas(frame: pd.DataFrame) -> Source:
+    headers = tuple(str(header) for header in frame.columns)
+    levels = tuple(str(name) for name in frame.index.names if name is not None and str(name) not in headers)
+    # Copy-on-write makes a shallow copy a snapshot.
+    return Source(headers, frame.copy(deep=False), index_names=levels)
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    series = {str(name): _series(str(name), values) for name, values in columns.items()}
+    lengths = {name: len(values) for name, values in series.items() if isinstance(values, pd.Series)}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"'{name}' has {length:,}" for name, length in lengths.items())
+        raise DataError(f"The columns differ in length: {listed}.")
+    return pd.DataFrame(series, index=pd.RangeIndex(max(lengths.values(), default=0)), copy=False)
+
+
+def _series(name: str, values: Any) -> Any:
+    if pd.api.types.is_scalar(values):
+        return values
+    if isinstance(values, pd.Series):
+        return values.reset_index(drop=True)
+    if isinstance(values, list | tuple):  # As objects, so that None does not turn long ids into floats.
+        return pd.Series(values, dtype=object)
+    if hasattr(values, "__arrow_c_stream__") or isinstance(values, pa.Array):
+        return pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(values)))
+    if isinstance(values, range) or np.ndim(values) == 1:
+        return pd.Series(values, copy=True)
+    raise DataError(f"Column '{name}' must be a list or a one-dimensional array.")

@@ -1,0 +1,169 @@
+"""What every design has in common: the checks of a whole formula, and the plan that it ends in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from sccsformula.data.people import People
+from sccsformula.data.responses import Counts, EventTimes, Survival
+from sccsformula.data.sources import Sources
+from sccsformula.errors import FormulaError, UsageError
+from sccsformula.plan.coding import Coding
+from sccsformula.plan.comparisons import Comparisons
+from sccsformula.plan.matrix import DesignMatrix
+from sccsformula.plan.model import Model
+from sccsformula.plan.modifiers import MODIFIERS
+from sccsformula.plan.rates import ModelRows
+from sccsformula.solve.problem import Problem
+from sccsformula.terms.age import Age
+from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.prior import Prior
+from sccsformula.terms.registry import Term
+
+if TYPE_CHECKING:
+    from sccsformula.designs.cohort.prediction import Prediction
+    from sccsformula.designs.request import Request
+    from sccsformula.results.base import FitBase
+    from sccsformula.results.fit import Fit
+
+_RESPONSES = {EventTimes: "a column of event times", Survival: "Surv() rows", Counts: "counts() rows"}
+COHORT_MODIFIERS = ("obs", "born", "first", "recurrences", "where", "time", "washout")
+NO_PRIOR = {
+    Prior: "a self-controlled or matched design conditions on the number of events, so earlier ones "
+    "cannot be a covariate. Use cohort(id) or aalen(id), or diag() for short-term dependence."
+}
+NO_DIAG = {Diagonal: "its likelihood is built on the standard case series, case(id)."}
+
+
+@dataclass(frozen=True)
+class Plan:
+    coding: Coding
+    matrix: DesignMatrix
+    problem: Problem
+    rows: Callable[[], ModelRows]
+    # What the likelihood runs over. Fits can be tested against each other only if they share it.
+    comparisons: Comparisons
+    loglik_shift: float = 0.0
+    # Tables that the design adds to its fit, by title.
+    details: dict[str, Any] = field(default_factory=dict)
+    # Takes the solver's name, for a design that solves equations other than its problem's score.
+    estimator: Callable[[str], Any] | None = None
+
+    @property
+    def people(self) -> People:
+        return self.coding.people
+
+
+class Design:
+    """A subclass declares what it is and accepts, reads its own arguments in `__init__`, plans and fits.
+
+    The rest of the package asks these declarations, and never tests a design's name.
+    """
+
+    title: ClassVar[str]
+    effect: ClassVar[str] = "relative incidence"
+    responses: ClassVar[tuple[type, ...]] = (EventTimes, Survival)
+    modifiers: ClassVar[tuple[str, ...]] = COHORT_MODIFIERS
+    # Why a kind of term is not valid here.
+    refused: ClassVar[Mapping[Any, str]] = NO_DIAG
+    takes_free_age: ClassVar[bool] = False
+    # Whether a bootstrap may weight the people of one plan, instead of planning each resample.
+    reweights: ClassVar[bool] = False
+    covariances: ClassVar[tuple[str, ...]] = ("model", "robust")
+    # What one value of the id stands for, among those with an event.
+    case_noun: ClassVar[str] = "case"
+    # Events are compared within a person or set, so whatever is constant there cancels.
+    self_controlled: ClassVar[bool] = False
+    # Each person's events are compared with their own time, under the assumptions of a case series.
+    is_case_series: ClassVar[bool] = False
+    # Terms multiply the rate and have coefficients. In the additive model they are curves over time.
+    is_multiplicative: ClassVar[bool] = True
+    has_frailty: bool = False
+    # Whether the comparison is a random sample, so that only fits with one seed share a likelihood.
+    uses_seed: ClassVar[bool] = False
+    samples_base_series: ClassVar[bool] = False
+    # The likelihood is a Poisson one, summed over people: it can be shared among workers, or stratified.
+    is_plain_poisson: ClassVar[bool] = False
+    uses_first_events_only: ClassVar[bool] = False
+    # The failed assumptions of a case series that the design itself allows for.
+    allows_events_to_alter_exposure: ClassVar[bool] = False
+    allows_events_to_end_observation: ClassVar[bool] = False
+
+    def __init__(self, model: Model) -> None:
+        self.model = replace(model, selection=replace(model.selection, self_controlled=self.self_controlled))
+        self._check_response()
+        self._check_modifiers()
+        for product in model.products:
+            for term in product.factors:
+                self._check_term(term, alone=len(product.factors) == 1)
+
+    def describe(self) -> list[str]:
+        """What is compared with what, and by which likelihood."""
+        raise NotImplementedError
+
+    def check_rows(self, sources: Sources) -> None:
+        """Record what is wrong with the rows that the design itself reads."""
+
+    def plan(self, people: People, seed: int) -> Any:
+        raise NotImplementedError
+
+    def fit(self, request: Request, plan: Any) -> FitBase:
+        raise NotImplementedError
+
+    def predict(self, fit: Fit, times: Any, profile: Any, start: Any, level: float) -> Prediction:
+        """Absolute rates, which only a design that keeps the baseline has."""
+        raise UsageError(
+            f"The baseline cancels in the {self.title}, so it has no absolute rates. "
+            "Use cohort(id), or cohort(id) + base(100), on the whole cohort."
+        )
+
+    @property
+    def likelihood(self) -> tuple[object, ...]:
+        """Equal for two designs whose log-likelihoods can be set against each other on the same data."""
+        return (
+            type(self),
+            *(call for name, call in self.model.parts.calls.items() if self._is_variant(name)),
+        )
+
+    def _is_variant(self, word: str) -> bool:
+        return word != self.model.base and word not in MODIFIERS
+
+    def _check_response(self) -> None:
+        if not isinstance(self.model.response, self.responses):
+            wanted = " or ".join(_RESPONSES[kind] for kind in self.responses)
+            raise FormulaError(
+                f"The {self.title} needs {wanted} as its response.", self.model.formula.response.span
+            )
+
+    def _check_modifiers(self) -> None:
+        parts, response = self.model.parts, self.model.response
+        for name in (name for name in parts.calls if name in MODIFIERS):
+            if name not in self.modifiers:
+                allowed = ", ".join(f"{modifier}()" for modifier in self.modifiers)
+                raise parts.error(name, f"{name}() is not valid in the {self.title}, which takes {allowed}.")
+            if isinstance(response, Counts) and name != "where":
+                raise parts.error(name, f"{name}() needs times, and counts() rows have none.")
+            if isinstance(response, Survival) and name == "obs":
+                raise parts.error(
+                    name, "Surv() rows give the time at risk themselves, so obs() has no place."
+                )
+
+    def _check_term(self, term: Term, alone: bool) -> None:
+        for kind, reason in self.refused.items():
+            if isinstance(term, kind):
+                raise term.error(f"{term.text} is not valid in the {self.title}: {reason}")
+        if term.needs_time and isinstance(self.model.response, Counts):
+            raise term.error(
+                f"{term.text} needs times, and counts() rows have none. Give its values as a column."
+            )
+        if not (alone or term.may_interact):
+            raise term.error(f"{term.text} cannot be part of an interaction.")
+        if isinstance(term, Age) and term.form == "free":
+            if not self.takes_free_age:
+                raise term.error(
+                    f"{term.text} is the semiparametric case series; it is not valid in the {self.title}."
+                )
+            if sum(other.form == "free" for other in self.model.find(Age)) > 1:
+                raise term.error("Only one term can be free at each event time.")

@@ -1,0 +1,143 @@
+"""`case(id)`: the self-controlled case series, alone or within strata of time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sccsformula.arrays import run_starts
+from sccsformula.data.people import People
+from sccsformula.data.responses import Counts, EventTimes, Survival
+from sccsformula.designs.base import NO_PRIOR, Plan
+from sccsformula.designs.case.polygons import pair_problem, pair_rows
+from sccsformula.designs.estimation import LikelihoodDesign
+from sccsformula.errors import UsageError
+from sccsformula.plan.coding import Coding
+from sccsformula.plan.comparisons import Comparisons, looking_back, outside_washouts, whole
+from sccsformula.plan.matrix import Level
+from sccsformula.plan.model import Model
+from sccsformula.plan.modifiers import MODIFIERS
+from sccsformula.plan.rates import ModelRows, conditional_problem, expand_rates, interval_rows
+from sccsformula.solve.likelihoods.kernels import Band
+from sccsformula.terms.diag import Diagonal
+
+_TREND_WARNING = (
+    "lookback() compares each event with earlier days only, so it is biased if a covariate has a trend in "
+    "time. strata() alone is not."
+)
+
+
+class CaseSeries(LikelihoodDesign):
+    title = "self-controlled case series"
+    responses = (EventTimes, Survival, Counts)
+    modifiers = MODIFIERS
+    refused = NO_PRIOR
+    takes_free_age = True
+    reweights = True
+    covariances = ("model", "robust", "quasi")
+    self_controlled = True
+    is_case_series = True
+    is_plain_poisson = True
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.diag, *others = [*model.find(Diagonal), None]
+        if self.diag is None:
+            return
+        if others[0] is not None:
+            raise others[0].error("A model has one diag() term. To try several, sweep over delta.")
+        if any(product.penalty for product in model.products if self.diag in product.factors):
+            raise self.diag.error("diag() cannot be penalised.")
+        for name in ("first", "strata", "lookback", "washout"):
+            if name in model.parts:
+                reason = (
+                    "first() leaves no recurrent events"
+                    if name == "first"
+                    else f"{name}() parts a person's events"
+                )
+                raise model.parts.error(
+                    name, f"diag() needs all of a person's events together, and {reason}."
+                )
+
+    def describe(self) -> list[str]:
+        model, rows = self.model, "rows" if isinstance(self.model.response, Counts) else "time"
+        within = f", within the same {model.strata.describe()}" if model.strata else ""
+        lines = [f"Each {model.id}'s events are compared with their own other {rows}{within}."]
+        if "lookback" in model.parts:
+            lines.append("Only the time since the previous event, up to the event itself, is compared.")
+        pairs = self.diag is not None and self.diag.method == "pairs"
+        return [
+            *lines,
+            f"The likelihood is {'weighted singletons and pairs' if pairs else 'conditional Poisson'}.",
+        ]
+
+    def plan(self, people: People, seed: int) -> Plan:
+        pairs = self.diag if self.diag and self.diag.method == "pairs" else None
+        coding = Coding.of(self.model, people, intercept=None, skip=[pairs] if pairs else [])
+        if self.diag:
+            self.diag.check_testable(coding.people)
+        if pairs:
+            return self._with_pairs(coding, pairs)
+        comparisons = self._comparisons(coding.people)
+        rates = expand_rates(self.model, coding, comparisons)
+        problem = conditional_problem(coding, rates)
+        if self.model.strata or "lookback" in self.model.parts or isinstance(self.model.response, Counts):
+            reason = "no term varies within them, so they hold no information"
+            people.attrition.left_out(problem.uninformative_strata() * bool(problem.size), "stratum", reason)
+        return Plan(
+            coding,
+            rates.matrix,
+            problem,
+            lambda: interval_rows(coding, comparisons, True),
+            comparisons,
+            rates.loglik_shift,
+        )
+
+    def _comparisons(self, people: People) -> Comparisons:
+        model = self.model
+        if self.diag:
+            return _last_given_previous(people, self.diag)
+        comparisons = model.strata.comparisons(people) if model.strata else whole(people)
+        if "lookback" in model.parts:
+            people.attrition.note(_TREND_WARNING)
+            return looking_back(people, comparisons)
+        if people.washed_out is not None and not model.selection.first_only:
+            return outside_washouts(people, comparisons, people.washed_out)
+        return comparisons
+
+    def _with_pairs(self, coding: Coding, diag: Diagonal) -> Plan:
+        if any(variable.smooth or variable.points is not None for variable in coding.variables):
+            raise diag.error(
+                "Pairs need rates that are constant on intervals, which a free term, or a smooth one in "
+                "continuous time, does not give. Use groups, or diag(method=conditional)."
+            )
+        comparisons = whole(coding.people)
+        rates = expand_rates(self.model, coding, comparisons, keep_spans=True)
+        problem = pair_problem(
+            coding.people, conditional_problem(coding, rates), rates.expansion.spans, diag.kernel
+        )
+
+        def rows() -> ModelRows:
+            if not isinstance(diag.kernel, Band):
+                raise UsageError(
+                    "The Gaussian kernel is not constant on polygons, so it has no rows of a GLM."
+                )
+            return pair_rows(problem, rates.matrix.values)
+
+        return Plan(
+            coding, rates.matrix.with_level(Level("diag", diag.text, diag.role)), problem, rows, comparisons
+        )
+
+
+def _last_given_previous(people: People, diag: Diagonal) -> Comparisons:
+    """Equation (11) of Farrington and Hocine (2009)."""
+    if people.study_facts.total("three events", int((np.bincount(people.history.person) > 2).sum())):
+        people.attrition.note(
+            "For people with three or more events, the conditional method uses the last given the one before."
+        )
+    after, start = diag.since_previous(people), people.observed.start.copy()
+    start[after.person] = after.start
+    last = np.roll(run_starts(people.events.person), -1) & (people.events.time > start[people.events.person])
+    people = people.without_events(
+        ~last, "the conditional method conditions on events before the last", asked=True
+    )
+    return whole(people).clipped(start, people.observed.stop)

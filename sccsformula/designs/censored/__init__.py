@@ -1,0 +1,1 @@
+"""`censored()`: the case series for events that shorten observation."""

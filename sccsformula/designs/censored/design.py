@@ -1,0 +1,152 @@
+"""`case(id) + censored(cen)`: events that shorten observation (Farrington et al. 2011)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sccsformula.arrays import Array, run_starts
+from sccsformula.data.people import People
+from sccsformula.data.responses import EventTimes
+from sccsformula.data.sources import Sources
+from sccsformula.designs.base import NO_PRIOR, Plan
+from sccsformula.designs.censored.models import FAMILIES, YEAR, Choice, choose
+from sccsformula.designs.censored.weights import EndWeights, observed_ends
+from sccsformula.designs.estimation import LikelihoodDesign
+from sccsformula.errors import DataError, LimitError, counted
+from sccsformula.language.arguments import Arguments, Column
+from sccsformula.plan.coding import Coding
+from sccsformula.plan.comparisons import whole
+from sccsformula.plan.model import Model
+from sccsformula.plan.modifiers import own_column
+from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates, interval_rows
+from sccsformula.terms.covariate import settled_levels
+from sccsformula.terms.diag import Diagonal
+
+_MOST_GROUPS = 20
+_KNOWN_WEIGHTS = (
+    "Standard errors and intervals take the weights of censored() as known, and the log-likelihood and AIC "
+    "leave the censoring model out."
+)
+
+
+class Censored(LikelihoodDesign):
+    title = "case series with censored observation"
+    responses = (EventTimes,)
+    modifiers = ("obs", "born", "first", "where", "time")
+    self_controlled = True
+    is_case_series = True
+    uses_first_events_only = True
+    allows_events_to_end_observation = True
+    refused = {**NO_PRIOR, Diagonal: "it uses first events only, so there are no pairs of events."}
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        model.parts.read("censored", self._read)
+
+    def _read(self, args: Arguments) -> None:
+        self.flag = own_column(args, "column")
+        self.forced: str | None = args.option("model", lambda node: args.as_word(node, tuple(FAMILIES)))
+        self.by: Column | None = args.option("by", args.as_column)
+        if self.by and self.by.table:
+            raise args.error("by= must be a column of the data itself.")
+
+    def describe(self) -> list[str]:
+        which = self.forced or f"the best by AIC of {', '.join(FAMILIES)}"
+        return [
+            f"Each {self.model.id}'s first event is compared with their own other time, weighted by "
+            "how likely their end of observation would be after an event at that time.",
+            f"Column {self.flag} is 1 where observation ended early. The censoring model is {which}"
+            + (f", for each level of {self.by}." if self.by else "."),
+            "The likelihood is conditional Poisson, with those weights taken as known.",
+        ]
+
+    def check_rows(self, sources: Sources) -> None:
+        if self.by:
+            codes = sources.table.labels(self.by.name).codes
+            sources.refuse(self.by, "is empty", codes < 0)
+            sources.require_fixed(self.by, np.where(codes < 0, np.nan, codes))
+        flags = sources.table.numbers(self.flag.name)
+        meaning = "It must be 1 where observation ended before its planned end, and 0 elsewhere."
+        sources.refuse(self.flag, "is empty", np.isnan(flags), meaning)
+        sources.refuse(
+            self.flag, "is neither 0 nor 1", (flags != 0) & (flags != 1) & ~np.isnan(flags), meaning
+        )
+        sources.require_fixed(self.flag, flags, "It describes the end of the person's last spell.")
+
+    def plan(self, people: People, seed: int) -> Plan:
+        people = people.without_events(~run_starts(people.events.person), "censored() uses first events only")
+        coding = Coding.of(self.model, replace(people, history=people.events), intercept=None)
+        people, comparisons = coding.people, whole(coding.people)
+        rates = expand_rates(self.model, coding, comparisons, keep_spans=True)
+        weights, table = self._weights(people, seed)
+        return Plan(
+            coding,
+            rates.matrix,
+            conditional_problem(coding, _weighted(rates, weights)),
+            lambda: interval_rows(coding, comparisons, True, weights.over),
+            comparisons,
+            weights.at_events(),
+            details={"censoring models": table},
+        )
+
+    def _weights(self, people: People, seed: int) -> tuple[EndWeights, pd.DataFrame]:
+        _require_ages(people)
+        early = people.sources.table.numbers(self.flag.name)[people.first_rows] == 1
+        ends, (group, names) = observed_ends(people, early), self._groups(people)
+        choices: list[Choice] = []
+        for index, name in enumerate(names):
+            where = f" where {self.by} is {name}" if self.by else ""
+            ages = _age_range(people, group == index)
+            choices.append(choose(ends.take(group == index), ages, self.forced, where, seed))
+        for note in (*(note for choice in choices for note in choice.notes()), _KNOWN_WEIGHTS):
+            people.attrition.note(note)
+        rows = [
+            ({"group": name} if self.by else {}) | row
+            for name, choice in zip(names, choices, strict=True)
+            for row in choice.rows()
+        ]
+        return EndWeights(people, early, group, tuple(c.chosen for c in choices)), pd.DataFrame(rows)
+
+    def _groups(self, people: People) -> tuple[Array, list[str]]:
+        if self.by is None:
+            return np.zeros(len(people), dtype=np.int64), [""]
+        codes, levels = people.sources.table.labels(self.by.name)
+        group, names = settled_levels(people, "censored", codes[people.first_rows], levels)
+        if len(names) > _MOST_GROUPS:
+            raise LimitError(
+                f"censored() would fit its models to each of {len(names):,} levels of {self.by}; "
+                f"the limit is {_MOST_GROUPS}."
+            )
+        return group, names
+
+
+def _require_ages(people: People) -> None:
+    if people.clock.dated and people.born is None:
+        raise DataError(
+            "The censoring models of censored() depend on age, and the times are dates. Add born(COLUMN) "
+            "with each date of birth, or with another date from which time should count."
+        )
+    person, start, _ = people.observed
+    if unborn := int((people.age().at(person, start) + people.clock.tick < 0).sum()):
+        raise DataError(
+            f"The censoring models of censored() read times as ages, and observation starts before 0 in "
+            f"{counted(unborn, 'case')}. Count time from an earlier origin."
+        )
+
+
+def _age_range(people: People, members: Array) -> tuple[float, float]:
+    person, start, stop = people.observed.take(members)
+    return people.age().at(person, start).min() / YEAR, people.age().at(person, stop).max() / YEAR
+
+
+def _weighted(rates: ExpandedRates, weights: EndWeights) -> ExpandedRates:
+    """Each interval counts for the integral of its weight. The summary keeps the real person-time."""
+    time, blocks = rates.expansion.time, []
+    for block, spans in zip(time.blocks, rates.expansion.spans, strict=True):
+        entries = (weights.over(spans), block.time.indices, block.time.indptr)
+        blocks.append(replace(block, time=sparse.csr_array(entries, block.time.shape)))
+    return rates._replace(expansion=rates.expansion._replace(time=time.with_blocks(blocks)))

@@ -1,0 +1,1 @@
+"""`cohort(id)`: Poisson and risk-set models of everybody, and their predictions."""

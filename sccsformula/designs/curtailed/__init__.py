@@ -1,0 +1,1 @@
+"""`curtailed()`: the case series for events that stop later exposure."""

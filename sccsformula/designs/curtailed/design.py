@@ -1,0 +1,261 @@
+"""`case(id) + curtailed()`: events that stop later exposure (Farrington, Whitaker and Hocine 2009).
+
+A person's strata overlap in time and differ in exposure, so each is planned as a person of its own.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sccsformula.arrays import Array, ragged, run_starts, sorted_distinct
+from sccsformula.data.attrition import Attrition
+from sccsformula.data.people import People
+from sccsformula.data.responses import EventTimes
+from sccsformula.data.spans import Spans, keyed, unkeyed
+from sccsformula.designs.base import NO_PRIOR, Plan
+from sccsformula.designs.curtailed.equations import WeightedScores, weighted_scores
+from sccsformula.designs.estimation import LikelihoodDesign
+from sccsformula.errors import UsageError, counted
+from sccsformula.limits import require_memory
+from sccsformula.plan.coding import Coding
+from sccsformula.plan.comparisons import whole
+from sccsformula.plan.model import Model
+from sccsformula.plan.rates import ModelRows, conditional_problem, expand_rates
+from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.episodes import Episodes, ExposureColumns
+from sccsformula.terms.expo import Exposure
+from sccsformula.terms.pre import PreExposure
+from sccsformula.terms.variable import Track, Variable
+
+_MOST_EXPOSURES = 8
+_FEW_EVENTS = 10
+_METHOD = (
+    "curtailed() solves weighted equations, so it has no likelihood, and its errors are the sandwich by "
+    "case. It needs a rare event, and observation periods as planned, not as an event cut them short."
+)
+
+
+class Doses(NamedTuple):
+    term: Exposure
+    episodes: Episodes
+
+    def windows(self, people: People) -> Spans:
+        return self.episodes.window_spans(people.clock, self.term.windows)
+
+    def reach(self, people: People) -> Array:
+        """When the last window of each episode closes."""
+        return self.windows(people).stop.reshape(-1, len(self.term.windows)).max(axis=1)
+
+    def variable(self, people: People) -> Variable:
+        term = copy.copy(self.term)
+        term.source = _Given(term.source.starts, term.source.stops, self.episodes)
+        return term.variable(people)
+
+
+@dataclass(frozen=True)
+class _Given(ExposureColumns):
+    held: Episodes | None = None
+
+    def episodes(self, people: People) -> Episodes:
+        assert self.held is not None
+        return self.held
+
+
+class DoseStrata(NamedTuple):
+    """Sorted by case and `known`, the time of the last dose that a stratum holds."""
+
+    case: Array
+    start: Array
+    known: Array
+
+
+def doses_up_to_event(people: People, term: Exposure) -> Doses:
+    """The episodes that came no later than each person's one event. The others are counted."""
+    episodes = term.source.episodes(people).ordered()
+    later = episodes.start - people.clock.tick >= people.events.time[episodes.person]
+    reason = f"curtailed() does not use {term.names[0]} after the event"
+    people.attrition.left_out(later.sum(), "dose", reason)
+    return Doses(term, episodes.take(~later))
+
+
+def dose_strata(people: People, exposures: Sequence[Doses]) -> DoseStrata:
+    first, clock = people.observed.start, people.clock
+    starts_exposed = np.zeros(len(people), dtype=bool)
+    keys = []
+    for doses in exposures:
+        person, opens, closes = doses.windows(people)
+        starts_exposed[person[(opens <= first[person]) & (first[person] < closes)]] = True
+        # A dose whose windows closed before observation would only repeat the stratum from the start.
+        felt = doses.episodes.take(doses.reach(people) > first[doses.episodes.person])
+        keys.append(keyed(felt.person, felt.start))
+    plain = np.flatnonzero(~starts_exposed)
+    keys.append(keyed(plain, clock.times(np.full(len(plain), -np.inf))))
+    case, known = unkeyed(sorted_distinct(np.concatenate(keys)))
+    return DoseStrata(case, np.maximum(known - clock.tick, first[case]), known)
+
+
+def with_doses(coding: Coding, exposures: Sequence[Doses], variables: Sequence[Variable]) -> Coding:
+    """`variables` stand for those of the coding, except that exposures are built from these doses."""
+    rebuilt = {variable.labels: variable for variable in (d.variable(coding.people) for d in exposures)}
+    return replace(coding, variables=[rebuilt.get(variable.labels, variable) for variable in variables])
+
+
+def strata_as_people(coding: Coding, exposures: Sequence[Doses], strata: DoseStrata) -> Coding:
+    people = coding.people
+    own = [Doses(doses.term, _known_episodes(people, doses, strata)) for doses in exposures]
+    variables = [_for_strata(variable, strata.case, len(people)) for variable in coding.variables]
+    return with_doses(replace(coding, people=_as_people(people, strata)), own, variables)
+
+
+def _as_people(people: People, strata: DoseStrata) -> People:
+    stratum, row = _copies(people.spells.person, strata.case)
+    _, start, stop = people.spells.take(row)
+    spells = Spans(stratum, np.maximum(start, strata.start[stratum]), stop)
+    events = people.events.take(strata.case)._replace(person=np.arange(len(strata.case)))
+    return replace(
+        people,
+        # What these strata leave out has been counted once, on the people themselves.
+        sources=replace(people.sources, attrition=Attrition()),
+        members=people.members[strata.case],
+        spells=spells.take(spells.length > 0),
+        events=events,
+        history=events,
+        born=None if people.born is None else people.born[strata.case],
+    )
+
+
+def _known_episodes(people: People, doses: Doses, strata: DoseStrata) -> Episodes:
+    """Each episode in its own stratum, and in the later ones that start before its windows have closed."""
+    person, start = doses.episodes[:2]
+    first = np.searchsorted(keyed(strata.case, strata.known), keyed(person, start))
+    last = np.searchsorted(keyed(strata.case, strata.start), keyed(person, doses.reach(people)))
+    counts = np.maximum(last - first, 0)
+    require_memory(200.0 * counts.sum(), "curtailed() with so many overlapping doses", "Use shorter windows.")
+    episode, stratum = ragged(first, counts)
+    order = np.argsort(stratum, kind="stable")
+    return doses.episodes.take(episode[order])._replace(person=stratum[order])
+
+
+def _copies(person: Array, case: Array) -> tuple[Array, Array]:
+    """For each stratum, the rows of its case in an array that is sorted by person, as (stratum, row)."""
+    first = np.searchsorted(person, case)
+    return ragged(first, np.searchsorted(person, case, side="right") - first)
+
+
+def _for_strata(variable: Variable, case: Array, n_people: int) -> Variable:
+    def track(block: slice) -> Track:
+        own = case[block]
+        real = variable.track(slice(int(own[0]), int(own[-1]) + 1))
+        if (cuts := real.cuts) is not None:
+            person, time = unkeyed(cuts)
+            stratum, row = _copies(person, own)
+            cuts = keyed(stratum + block.start, time[row])
+        return Track(cuts, lambda stratum, time: real.at(case[stratum], time))
+
+    return replace(variable, track=track, n_cuts=variable.n_cuts * len(case) // n_people)
+
+
+class Curtailed(LikelihoodDesign):
+    title = "case series with curtailed exposure"
+    responses = (EventTimes,)
+    modifiers = ("obs", "born", "first", "where", "time")
+    self_controlled = True
+    is_case_series = True
+    uses_first_events_only = True
+    allows_events_to_alter_exposure = True
+    refused = {
+        **NO_PRIOR,
+        PreExposure: "it drops every dose after the event, so no event can lie before one. The two are "
+        "different remedies for the same fault: fit each alone.",
+        Diagonal: "it uses first events only, so there are no pairs of events.",
+    }
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        model.parts.read("curtailed", lambda _: None)
+        self.exposures = model.find(Exposure)
+        if not 0 < len(self.exposures) <= _MOST_EXPOSURES:
+            message = f"curtailed() works from the doses of 1 to {_MOST_EXPOSURES} expo() terms"
+            raise model.parts.error("curtailed", f"{message}, and this formula has {len(self.exposures)}.")
+        for term in self.exposures:
+            if reason := _fault(term):
+                raise term.error(f"{term.text} is not valid with curtailed(): {reason}")
+        for penalty in (product.penalty for product in model.products if product.penalty):
+            raise penalty.error("curtailed() has no likelihood to penalise.")
+
+    def describe(self) -> list[str]:
+        return [
+            f"Each {self.model.id}'s first event is compared with their own time from the start of "
+            "observation, and from each dose before the event, as if no later dose had come.",
+            "Doses after the event are dropped, and an event in the window of a later dose is weighted by "
+            "1 over its relative incidence. There is no likelihood; errors are the sandwich by case.",
+        ]
+
+    def plan(self, people: People, seed: int) -> Plan:
+        people = people.without_events(
+            ~run_starts(people.events.person), "curtailed() uses first events only"
+        )
+        coding = Coding.of(self.model, replace(people, history=people.events), intercept=None)
+        people = coding.people
+        exposures = [doses_up_to_event(people, term) for term in self.exposures]
+        coding = with_doses(coding, exposures, coding.variables)
+        matrix = expand_rates(self.model, coding, whole(people)).matrix
+        equations = self._equations(coding, exposures, matrix.names)
+        _note_assumptions(people, exposures)
+        if any(level.role == "exposure" and 0 < level.events < _FEW_EVENTS for level in matrix.levels):
+            people.attrition.note(
+                f"Sandwich intervals can be too narrow for a window with fewer than {_FEW_EVENTS} events."
+            )
+        return Plan(coding, matrix, equations.problem, _no_rows, whole(people), estimator=equations.solve)
+
+    def _equations(self, coding: Coding, exposures: Sequence[Doses], names: list[str]) -> WeightedScores:
+        strata = dose_strata(coding.people, exposures)
+        supposed = strata_as_people(coding, exposures, strata)
+        rates = expand_rates(self.model, supposed, whole(supposed.people))
+        problem = conditional_problem(supposed, rates)
+        # Later doses may hide a level in everybody. It has no real time, so it is absent here too.
+        hidden = ~np.isin(rates.matrix.names, names)
+        if hidden.any():
+            problem = replace(problem.without(hidden), matrix=problem.matrix[:, np.flatnonzero(~hidden)])
+        usable = problem.live[np.concatenate([block.event_pattern for block in problem.time.blocks])]
+        return weighted_scores(problem, strata.case, usable)
+
+
+def _fault(term: Exposure) -> str:
+    if any(window.first.days < 0 for window in term.windows):
+        return "a window that can start before its dose looks ahead to doses that the event may have stopped."
+    if any(math.isinf(window.last.days) for window in term.windows):
+        return "the effect is estimated against the time after the windows, and an endless one leaves none."
+    if term.spline:
+        return "the curve's penalty needs a likelihood, and there is none. Use several windows."
+    return "by= is not supported. Give each level its own expo() term." if term.by else ""
+
+
+def _note_assumptions(people: People, exposures: Sequence[Doses]) -> None:
+    people.attrition.note(_METHOD)
+    event = people.events.time
+    ended = int((people.observed.stop == event).sum())
+    # By chance, an event falls on the last day once in as many days as are observed.
+    if ended > 2 + 3 * (1 / np.maximum(people.observed.length, 1)).sum():
+        people.attrition.note(
+            f"Observation ends with the event in {counted(ended, 'case')}. If the event ended it, the "
+            "estimates are biased: give obs() the end that would have applied without the event."
+        )
+    for term, episodes in exposures:
+        if episodes.stop is not None:
+            people.attrition.note(
+                f"The end of each episode of {term.names[0]} is taken as fixed when it starts. "
+                "If events cut episodes short, the estimates are biased: give the planned ends."
+            )
+
+
+def _no_rows() -> ModelRows:
+    raise UsageError(
+        "The weights of curtailed() depend on its own estimates, so it has no fixed rows for other tools."
+    )

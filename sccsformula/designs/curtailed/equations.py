@@ -1,0 +1,166 @@
+"""The weighted score equations of Farrington, Whitaker and Hocine (2009).
+
+Each stratum holds one event and leaves out the doses that came after its start. The event's weight is its
+rate without those doses over its rate with them, so the weights move with the coefficients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sccsformula.arrays import Array
+from sccsformula.errors import ConvergenceError
+from sccsformula.solve.estimate import Estimate, estimate
+from sccsformula.solve.glum_steps import glm_step
+from sccsformula.solve.identification import RecessionCone
+from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.optimiser import Point
+from sccsformula.solve.problem import TIE, Evaluation, dense, gram, scaled, summing
+
+_MAX_STEPS = 100
+_LONGEST_STEP = 1.0
+# No weight of a real root is this far from 1, on the log scale.
+_RUNAWAY = 25.0
+_NO_ROOT = (
+    "The equations of curtailed() have no finite solution on these data: too few events follow the doses to "
+    "tell exposure from time. Try fewer windows or age groups, or one effect for all doses."
+)
+_NO_WEIGHTS = (
+    "curtailed() weights some events by an exposure effect that the data cannot give: the time from a dose "
+    "on holds nothing to compare its window with. Observation must go on past the windows, in the same age "
+    "groups; try shorter windows, fewer age groups, or one effect for all doses."
+)
+
+
+@dataclass(frozen=True)
+class Root(Estimate):
+    """A solution of equations that are no likelihood."""
+
+    sandwich: Array
+
+    @property
+    def loglik(self) -> float:
+        return np.nan
+
+    def covariance(self, robust: bool = False) -> Array:
+        result, void = self.sandwich.copy(), ~np.isfinite(self.coef)
+        result[void], result[:, void] = np.nan, np.nan
+        return result
+
+
+class _State(NamedTuple):
+    beta: Array
+    problem: Conditional
+    at: Evaluation
+    scores: Any
+    # Minus the derivative of the equations: the information, less what comes through the weights.
+    slope: Array
+
+
+@dataclass(frozen=True)
+class WeightedScores:
+    # Each stratum is a person of its own here.
+    problem: Conditional
+    # For each stratum: its case, and its event's columns less those that the event really had.
+    case: Array
+    shift: Any
+    # 1, or 0 for a stratum whose weight has vanished in the limit.
+    counted: Array
+
+    def solve(self, solver: str) -> Root:
+        equations, found = self._without_vanishing(solver)
+        free = found.optimiser.free
+        equations._require_weights(found.optimum.at, free)
+        limit = replace(equations, problem=found.optimiser.problem)  # type: ignore[arg-type]
+        root = limit._root(found.optimum.beta, free, solver)
+        return Root(
+            found.problem,
+            np.where(np.isfinite(found.coef), root.beta, found.coef),
+            *(found.flat, found.aliased, found.entangled),
+            replace(found.optimiser, problem=root.problem),
+            Point(root.beta, root.at),
+            limit._sandwich(root, free),
+        )
+
+    def _without_vanishing(self, solver: str) -> tuple[WeightedScores, Estimate]:
+        """Which coefficients are infinite depends only on which weights are 0, and those on them in turn."""
+        equations = self
+        while True:
+            problem = self.problem.reweighted(equations.counted)
+            found = estimate(problem, solver)
+            infinite = found.kept & ~np.isfinite(found.coef)
+            if not (equations.counted @ abs(self.shift))[infinite].any():
+                return equations, found
+            direction = RecessionCone(problem.constraints(), found.kept).interior()
+            vanishing = self.shift @ (0 * found.optimum.beta if direction is None else direction) < -TIE
+            if not equations.counted[vanishing].any():
+                return equations, found
+            equations = replace(equations, counted=equations.counted * ~vanishing)
+
+    def _require_weights(self, at: Evaluation, free: Array) -> None:
+        """No weight may move along a direction that the data leave open."""
+        if free.all():
+            return
+        open_directions = np.eye(len(free))[:, ~free]
+        open_directions[free] = -np.linalg.solve(
+            at.information[np.ix_(free, free)], at.information[np.ix_(free, ~free)]
+        )
+        moved = self.shift[self.counted > 0] @ open_directions
+        if (np.abs(moved) > 1e-6 * max(1, abs(self.shift).max())).any():
+            raise ConvergenceError(_NO_WEIGHTS)
+
+    def _state(self, beta: Array) -> _State:
+        log_weights = self.counted * (self.shift @ beta)
+        if not np.abs(log_weights).max() < _RUNAWAY:
+            raise ConvergenceError(_NO_ROOT)
+        problem = self.problem.reweighted(np.exp(log_weights))
+        at, parts = problem.evaluate(beta), list(problem.stratum_scores(beta))
+        scores = sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.vstack(parts)
+        return _State(beta, problem, at, scores, at.information - dense(self.shift.T @ scores).T)
+
+    def _root(self, beta: Array, free: Array, solver: str) -> _State:
+        for _ in range(_MAX_STEPS):
+            here = self._state(beta)
+            try:
+                step = _step(here, free, solver)
+            except (linalg.LinAlgError, ValueError):
+                break
+            if (change := self.problem.change(step)) < 1e-9:
+                return here
+            beta = beta + step * min(1, _LONGEST_STEP / change)
+        raise ConvergenceError(_NO_ROOT)
+
+    def _sandwich(self, root: _State, free: Array) -> Array:
+        bread = np.zeros(root.slope.shape)
+        bread[np.ix_(free, free)] = np.linalg.inv(root.slope[np.ix_(free, free)])
+        by_case = summing(self.case, self.case.max() + 1) @ root.scores
+        result = bread @ gram(by_case, np.ones(by_case.shape[0])) @ bread.T
+        return (result + result.T) / 2
+
+
+def _step(here: _State, free: Array, solver: str) -> Array:
+    """The step of the fit with today's weights, corrected for how they will move."""
+    step, own = np.zeros(len(free)), np.ix_(free, free)
+    information, slope, score = here.at.information[own], here.slope[own], here.at.score[free]
+    step[free] = np.linalg.solve(information, score)
+    if solver == "glum" and step[free] @ score > 1e-10:
+        step[free] = glm_step(here.problem, here.beta, free)
+    # Far from the root the correction can point back; the plain refit never does.
+    if (np.linalg.eigvals(np.linalg.solve(information, slope)).real > 0).all():
+        step[free] = np.linalg.solve(slope, information @ step[free])
+    return step
+
+
+def weighted_scores(problem: Conditional, case: Array, usable: Array) -> WeightedScores:
+    """Strata are in the order of their cases, and a case's last one holds its event as it really was."""
+    pattern = np.concatenate([block.event_pattern for block in problem.time.blocks])
+    matrix = sparse.csr_array(problem.matrix)
+    supposed, real = matrix[pattern], matrix[pattern[np.searchsorted(case, case, side="right") - 1]]
+    # A level in which no event really fell has a rate of 0, so an event supposed to lie in it has no weight.
+    empty = (problem.extremes[0] == 0) & (np.ones(len(case)) @ abs(real) == 0)
+    counted = usable & (supposed @ empty.astype(float) == 0)
+    return WeightedScores(problem, case, scaled(counted * 1.0, supposed - real), counted * 1.0)

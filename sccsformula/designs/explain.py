@@ -1,0 +1,170 @@
+"""A model in words, and as plain rows that any GLM routine can fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sccsformula.arrays import Array
+from sccsformula.data.clock import Clock
+from sccsformula.data.responses import Bound, Counts, EventTimes
+from sccsformula.designs.base import Design, Plan
+from sccsformula.designs.case.pairs import Pairs
+from sccsformula.errors import counted
+from sccsformula.language.arguments import Column
+from sccsformula.language.printer import argument_text
+from sccsformula.plan.matrix import listed
+from sccsformula.plan.model import Model, Product
+from sccsformula.plan.rates import ModelRows
+from sccsformula.solve.identification import independent_columns
+from sccsformula.solve.problem import Problem
+
+_TERMS_SHOWN = 40
+_J_K = (
+    "Some people have three or more events. Their likelihood also holds the term J_k in the coefficient of "
+    "diag, which is no GLM term, so a GLM on these rows will not give this package's estimates."
+)
+
+
+def in_words(design: Design) -> list[str]:
+    model = design.model
+    lines = [
+        f"Design: {design.title}.",
+        *design.describe(),
+        *_data_lines(model),
+        "",
+        "The event rate depends on:",
+    ]
+    lines += [f"  {product.text}: {_product(product)}." for product in model.products[:_TERMS_SHOWN]]
+    if len(model.products) > _TERMS_SHOWN:
+        lines.append(f"  and {counted(len(model.products) - _TERMS_SHOWN, 'more term')}.")
+    return lines if model.products else [*lines, "  no term."]
+
+
+def on_data(plan: Any) -> list[str]:
+    people, names = plan.people, plan.matrix.names
+    events = counted(plan.comparisons.events.count.sum(), "event")
+    lines = [f"On these data: {events} in {counted(len(people), 'person', 'people')}."]
+    lines.append(f"{counted(len(names), 'column')}: {listed(names) or 'none'}.")
+    return [*lines, *(f"Note: {note}" for note in people.attrition.notes())]
+
+
+def _product(product: Product) -> str:
+    text = product.factors[0].describe() if len(product.factors) == 1 else "the interaction of these terms"
+    return f"{text}; {product.penalty.describe()}" if product.penalty else text
+
+
+def _data_lines(model: Model) -> list[str]:
+    response, selection = model.response, model.selection
+    if isinstance(response, EventTimes):
+        convention = (
+            "Time is continuous, and a:b is (a, b]"
+            if model.continuous
+            else "Times are whole days, and both ends count"
+        )
+        period = f"from {_bound(response.first)} to {_bound(response.last)}"
+        lines = [f"Column {response.event} holds event times, observed {period}. {convention}."]
+    elif isinstance(response, Counts):
+        lines = [f"Column {response.counts} holds the number of events in each row."]
+    else:
+        lines = [
+            f"Each row is at risk on ({response.start or 0}, {response.stop}], "
+            f"and ends in an event if {response.status} is 1."
+        ]
+    optional = {
+        f"Only rows where {selection.where and argument_text(selection.where)} are kept.": selection.where,
+        f"Column {selection.born} links age and calendar time.": selection.born,
+        f"No new event can occur for {selection.washout:g} days after one.": selection.washout,
+        "Only first events count.": selection.first_only,
+        "Observation starts after each person's first event.": selection.recurrences_only,
+    }
+    return lines + [line for line, holds in optional.items() if holds]
+
+
+def _bound(bound: Bound) -> str:
+    if isinstance(bound.source, Column):
+        return (
+            f"{bound.source} {'+' if bound.offset > 0 else '-'} {abs(bound.offset):g}"
+            if bound.offset
+            else str(bound.source)
+        )
+    return Clock(dated=bound.source.dated).text(bound.source.value)
+
+
+@dataclass(frozen=True, eq=False)
+class DesignTable:
+    """Regress `response` on `matrix` with `offset` and `weights`, and a free level for each of `strata`."""
+
+    rows: pd.DataFrame
+    matrix: pd.DataFrame
+    response: np.ndarray
+    offset: np.ndarray
+    weights: np.ndarray
+    # None for a design without strata.
+    strata: np.ndarray | None
+    family: str
+    notes: tuple[str, ...]
+
+
+def design_table(design: Design, plan: Plan) -> DesignTable:
+    rows, kept, names = plan.rows(), _kept_columns(plan), np.array(plan.matrix.names, dtype=object)
+    notes = [*plan.people.attrition.notes(), *_shortfalls(plan)]
+    notes += [
+        f"{name} is aliased, or never varies within a stratum, and was dropped." for name in names[~kept]
+    ]
+    values = rows.matrix[:, np.flatnonzero(kept)]
+    matrix = _sparse_frame(values) if sparse.issparse(values) else pd.DataFrame(values)
+    strata = None if rows.strata is None else np.unique(rows.strata, return_inverse=True)[1]
+    frame = _described(design, plan, rows).assign(
+        events=rows.response, **({} if strata is None else {"stratum": strata})
+    )
+    matrix = matrix.set_axis(list(names[kept]), axis=1)
+    return DesignTable(
+        frame, matrix, rows.response, rows.offset, rows.weights, strata, rows.family, tuple(notes)
+    )
+
+
+def _kept_columns(plan: Plan) -> Array:
+    problem = plan.problem
+    if plan.matrix.penalties or not isinstance(problem, Problem):
+        return np.ones(len(plan.matrix.names), dtype=bool)
+    linear = np.arange(problem.size) < problem.n_linear
+    return ~linear | independent_columns(problem.evaluate(problem.start()), linear)
+
+
+def _shortfalls(plan: Plan) -> Iterator[str]:
+    """Why one GLM on the rows would not be the model."""
+    if plan.matrix.penalties:
+        yield "The penalty is not part of these rows."
+    if isinstance(plan.problem, Pairs) and plan.people.event_counts().max() > 2:
+        yield _J_K
+    if not isinstance(plan.problem, Problem):
+        yield "The additive model is a least-squares fit at each event time, to the rows at risk then."
+
+
+def _sparse_frame(values: sparse.csr_array) -> pd.DataFrame:
+    columns = values.tocsc()
+    return pd.DataFrame(
+        {
+            k: pd.arrays.SparseArray(columns[:, [k]].toarray().ravel(), fill_value=0.0)
+            for k in range(values.shape[1])
+        }
+    )
+
+
+def _described(design: Design, plan: Plan, rows: ModelRows) -> pd.DataFrame:
+    """Spans in the user's own convention: first and last day, or (start, stop]."""
+    people, about = plan.people, dict(rows.about)
+    if "start" in about and isinstance(design.model.response, Counts) and people.periods is not None:
+        about = {"row": people.periods.rows[np.searchsorted(people.periods.spans.start, about["start"])]}
+    elif "start" in about:
+        about["start"] = about["start"] + people.clock.tick
+    for name in ("start", "stop", "time"):
+        if name in about and people.clock.dated:
+            about[name] = np.round(86400.0 * about[name]).astype("datetime64[s]")
+    return pd.DataFrame({"id": people.ids[rows.person], **about})

@@ -1,0 +1,95 @@
+"""Everything that decides a fit. Analyses that refit change one field and ask again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from sccsformula.data.clock import Clock
+from sccsformula.data.enrol import enrol
+from sccsformula.data.facts import StudyFacts
+from sccsformula.data.people import People
+from sccsformula.data.responses import EventTimes
+from sccsformula.data.sources import Sources
+from sccsformula.designs.base import Design
+from sccsformula.designs.registry import design_of
+from sccsformula.errors import FormulaError
+from sccsformula.language import ir
+from sccsformula.language.tree import walk
+from sccsformula.plan.model import Model
+from sccsformula.terms.registry import Term, custom_terms, register_term
+from sccsformula.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from sccsformula.data.table import Table
+
+_INSTEAD_OF = {
+    "start": "obs(START, END) after the `|`",
+    "end": "obs(START, END) after the `|`",
+    "expo": "expo(COLUMN, ...)",
+}
+_AS_TERM = {"age": "age(6) or age(cuts=[...])", "season": "season(month)", "weekday": "weekday()"}
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: ir.Formula
+    table: Table
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    solver: str = "auto"
+    vcov: str = "model"
+    seed: int = 1
+    # Registered terms, for a request that travels to a process which has not seen them.
+    custom: Mapping[str, type[Term]] = field(default_factory=dict)
+
+    def portable(self) -> Request:
+        return replace(self, custom=custom_terms())
+
+    def design(self) -> Design:
+        for name, term in self.custom.items():
+            register_term(name)(term)
+        return design_of(self.formula)
+
+    def sources(self, design: Design, study_facts: StudyFacts | None = None) -> Sources:
+        """The data, once every column of the formula is found in them."""
+        model = design.model
+        periods = not isinstance(model.response, EventTimes)
+        sources = Sources(
+            self.table,
+            self.tables,
+            model.id,
+            Clock(model.continuous),
+            study_facts or StudyFacts(),
+            rows_are_periods=periods,
+        )
+        try:
+            sources.require(model.columns)
+        except FormulaError as error:
+            raise FormulaError("\n".join([error.message, *self._hints(model)]), error.span) from None
+        return sources
+
+    def _hints(self, model: Model) -> Iterator[str]:
+        """For missing columns that the user never wrote, or meant as a term."""
+        written = {node.name for node in walk(self.formula) if isinstance(node, ir.Name)}
+        absent = {c.name for c in model.columns if c.table is None and self.table.resolve(c.name) is None}
+        if wanted := dict.fromkeys(_INSTEAD_OF[name] for name in _INSTEAD_OF if name in absent - written):
+            yield f"To use columns other than the default ones, write {' and '.join(wanted)}."
+        for term in model.terms:
+            if term.text in absent and term.text in _AS_TERM:
+                yield f"For the term, write {_AS_TERM[term.text]}: only a name with a bracket is a function."
+
+    def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
+        model = design.model
+        checks = [design.check_rows, *(term.check_rows for term in model.terms)]
+        return enrol(self.sources(design, study_facts), model.response, model.selection, checks)
+
+    def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
+        people = self.people(design, study_facts)
+        with one_blas_thread():
+            plan = design.plan(people, self.seed)
+        used = {column.table for column in design.model.columns}
+        for table in (self.table, *(table for name, table in self.tables.items() if name in used)):
+            for note in table.notes:
+                people.attrition.note(note)
+        return plan

@@ -1,0 +1,1 @@
+"""`base(ratio)`: case-base sampling."""

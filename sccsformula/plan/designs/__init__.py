@@ -1,1 +1,0 @@
-"""One module for each design. `plan/vocabulary.py` says which words lead to which."""

@@ -1,1 +1,0 @@
-"""Aalen's additive model with gamma frailties (Elgmati et al. 2008), on arrays."""

@@ -1,0 +1,104 @@
+"""Columns that the data cannot tell apart, and infinite coefficients, both found from the design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from sccsformula.arrays import Array
+from sccsformula.errors import ConvergenceError
+from sccsformula.solve.problem import TIE, Evaluation, column_extremes
+
+# Shares of a column's sum of squares: what it keeps within comparisons, and beyond the columns before it.
+_FLAT, _ALIASED = 1e-10, 1e-12
+_ROWS_PER_ROUND = 2000
+
+
+def scaled_cholesky(information: Array, magnitude: Array, tolerance: float) -> tuple[Array, Array, int]:
+    """The lower factor of the scaled information, the scale, and how many leading pivots are sound."""
+    scale = np.sqrt(np.where(magnitude > 0, magnitude, 1))
+    factor, failed = lapack.dpotrf(information / np.outer(scale, scale), lower=True)
+    pivots = factor.diagonal()[: failed - 1 if failed else None] ** 2
+    return factor, scale, int(np.append(~(pivots > tolerance), True).argmax())
+
+
+def flat_columns(at: Evaluation) -> Array:
+    """The columns that do not vary within any comparison."""
+    return ~(at.information.diagonal() > _FLAT * at.magnitude)
+
+
+def independent_columns(at: Evaluation, candidates: Array) -> Array:
+    """As in R, of columns that depend on each other the last is the one to go."""
+    kept = candidates & ~flat_columns(at)
+    while kept.any():
+        sound = scaled_cholesky(at.information[np.ix_(kept, kept)], at.magnitude[kept], _ALIASED)[2]
+        if sound == kept.sum():
+            break
+        kept[np.flatnonzero(kept)[sound]] = False
+    return kept
+
+
+def entangled_columns(at: Evaluation, kept: Array, dropped: Array) -> Array:
+    """The `dropped` columns, and the `kept` ones whose meaning changed because those went."""
+    result = dropped.copy()
+    if kept.any() and dropped.any():
+        scale = np.sqrt(np.where(at.magnitude > 0, at.magnitude, 1))
+        unit = at.information / np.outer(scale, scale)
+        mix = np.linalg.solve(unit[np.ix_(kept, kept)], unit[np.ix_(kept, dropped)])
+        result[kept] = (np.abs(mix) > 1e-6).any(axis=1)
+    return result
+
+
+class RecessionCone:
+    """The directions d, in the `free` coefficients, with A d <= 0: along them the likelihood never falls."""
+
+    def __init__(self, constraints: Any, free: Array) -> None:
+        self.free = free
+        rows = sparse.csr_array(constraints)[:, np.flatnonzero(free)]
+        low, high = column_extremes(rows)
+        self.scale = np.where(np.maximum(-low, high) > 0, np.maximum(-low, high), 1)
+        self.rows = sparse.csr_array(rows / self.scale)
+        # The programme sees only the rows that have got in its way, since a registry has millions.
+        self.binding = np.full(rows.shape[0], rows.shape[0] <= _ROWS_PER_ROUND)
+
+    def _lowest(self, cost: Array) -> Array:
+        from scipy.optimize import linprog
+
+        while True:
+            rows = self.rows[self.binding]
+            tolerance = {"primal_feasibility_tolerance": 1e-10}
+            found = linprog(cost, A_ub=rows, b_ub=np.zeros(rows.shape[0]), bounds=(-1, 1), options=tolerance)
+            if found.x is None:
+                raise ConvergenceError(f"The search for infinite coefficients failed: {found.message}")
+            breach = np.where(self.binding, 0, self.rows @ found.x)
+            worst = np.argsort(-breach)[:_ROWS_PER_ROUND]
+            if not (breach[worst] > 1e-10).any():
+                return found.x
+            self.binding[worst[breach[worst] > 1e-10]] = True
+
+    def interior(self) -> Array | None:
+        """A direction that takes out all the time that any can; None if the estimates are finite."""
+        direction, left = np.zeros(len(self.scale)), np.ones(self.rows.shape[0], dtype=bool)
+        while left.any() and len(direction):
+            cost = left @ self.rows
+            step = self._lowest(cost / (np.abs(cost).max() or 1))
+            if not (gone := left & (self.rows @ step < -10 * TIE)).any():
+                break
+            direction, left = direction + step, left & ~gone
+        if left.all():
+            return None
+        full = np.zeros(len(self.free))
+        full[self.free] = direction / self.scale
+        return full
+
+    def limit_of(self, column: int, interior: Array) -> float:
+        """Infinity with a sign if every direction moves a coefficient the same way, and otherwise NaN."""
+        place = int(self.free[:column].sum())
+        if not self.free[column] or abs(interior[column] * self.scale[place]) < TIE:
+            return np.nan
+        sign = np.sign(interior[column])
+        cost = sign * (np.arange(len(self.scale)) == place)
+        return np.nan if cost @ self._lowest(cost) < -TIE else sign * np.inf

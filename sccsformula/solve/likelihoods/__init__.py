@@ -1,0 +1,1 @@
+"""The likelihoods that several designs share."""

@@ -1,0 +1,206 @@
+"""Climbing to the maximum, by Newton's method or by rounds of glum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from sccsformula.arrays import Array
+from sccsformula.errors import ConvergenceError
+from sccsformula.solve.glum_steps import glm_step, penalised_step
+from sccsformula.solve.identification import scaled_cholesky
+from sccsformula.solve.penalty import Penalty
+from sccsformula.solve.problem import Evaluation, Problem
+from sccsformula.threads import one_blas_thread
+
+_MAX_STEPS = 100
+_MAX_CHEAP_STEPS = 25
+# The decrement is the squared distance to the maximum in standard errors.
+_CONVERGED = 1e-14
+_NEARLY_FLAT = 1e-6
+_FIRST_STRIDE = 5.0
+# With this many columns, matrix products are long enough to gain by threads of their own.
+_WIDE = 1500
+
+
+class Diverged(ConvergenceError):
+    """The estimates stopped at `beta`, perhaps on their way to infinity."""
+
+    def __init__(self, beta: Array) -> None:
+        super().__init__(beta)
+        self.beta = beta
+
+    def __str__(self) -> str:
+        return (
+            "The fit did not converge: the likelihood has no clear maximum. The data may hold too little "
+            "information for so many coefficients; try fewer levels or a simpler curve."
+        )
+
+
+class Point(NamedTuple):
+    beta: Array
+    # With any penalty applied.
+    at: Evaluation
+
+
+@dataclass(frozen=True)
+class Optimiser:
+    problem: Problem
+    free: Array
+    solver: str = "native"
+    penalty: Penalty | None = None
+    # Carry on where the likelihood is nearly flat, because its maximum is known to be finite.
+    patient: bool = False
+
+    def point(self, beta: Array, information: bool = True) -> Point:
+        with np.errstate(all="ignore"), one_blas_thread(self.problem.size < _WIDE):
+            plain = self.problem.evaluate(beta, information)
+            return Point(beta, self.penalty.applied(beta, plain) if self.penalty else plain)
+
+    def maximum(self, here: Point) -> Point:
+        for _ in range(_MAX_STEPS):
+            step, decrement = self._newton_step(here)
+            change = self.problem.change(step)
+            if _is_last(decrement, change):
+                return Point(here.beta + step, here.at._replace(loglik=here.at.loglik + decrement / 2))
+            if (decrement < _NEARLY_FLAT and change > 0.1 and not self.patient) or self.problem.is_lost(
+                here.beta
+            ):
+                break
+            if self.solver == "glum" and not self.penalty and decrement > 1e-10:
+                step, change = self._glum_step(here.beta, step, change)
+            here = self._advance(here, step, change)
+        raise Diverged(here.beta)
+
+    def approach(self, beta: Array, information: Array) -> Array:
+        """Climb from `beta` on scores alone, with a guess at the information."""
+        here = self.point(beta, information=False)
+        here = here._replace(at=here.at._replace(information=information, magnitude=information.diagonal()))
+        step, _ = self._newton_step(here)
+        return self._by_scores(here, step, self.problem.change(step))
+
+    def _advance(self, here: Point, step: Array, change: float) -> Point:
+        if self.problem.is_large and self._has_l1:
+            return self.point(self._by_old_information(here, step, change))
+        if self.problem.is_large and self.solver == "native":
+            return self.point(self._by_scores(here, step, change))
+        return self._search(here, step, change, information=True)
+
+    def _by_old_information(self, here: Point, step: Array, change: float) -> Array:
+        """Lasso steps on fresh scores alone, for as long as they shrink quickly."""
+        for _ in range(_MAX_CHEAP_STEPS):
+            beta, at = self._search(here, step, change, information=False)
+            here, before = Point(beta, here.at._replace(loglik=at.loglik, score=at.score)), change
+            step, decrement = self._newton_step(here)
+            change = self.problem.change(step)
+            if _is_last(decrement, change):
+                return beta + step
+            if change > before / 4:
+                break
+        return here.beta
+
+    @property
+    def _has_l1(self) -> bool:
+        return self.penalty is not None and bool(self.penalty.l1.any())
+
+    def _newton_step(self, here: Point) -> tuple[Array, float]:
+        moving, step = self.free, np.zeros(len(here.beta))
+        if self.penalty is not None:
+            moving = moving & (
+                (here.beta != 0) | (np.abs(here.at.score) > self.penalty.l1) | (self.penalty.l1 == 0)
+            )
+        if not moving.any():
+            return step, 0.0
+        information, score = here.at.information[np.ix_(moving, moving)], here.at.score[moving]
+        if not (np.isfinite(information).all() and np.isfinite(score).all()):
+            raise Diverged(here.beta)
+        if self.penalty is not None and (self._has_l1 or self.solver == "glum"):
+            step[moving] = self._penalised_step(here, information, moving, self.penalty.l1[moving])
+        else:
+            step[moving] = self._solved(here, information, moving)
+        return step, abs(float(step[moving] @ information @ step[moving]))
+
+    def _penalised_step(self, here: Point, information: Array, moving: Array, l1: Array) -> Array:
+        try:
+            return penalised_step(information, here.at.score[moving], here.beta[moving], l1)
+        except (linalg.LinAlgError, ValueError):
+            raise Diverged(here.beta) from None
+
+    def _solved(self, here: Point, information: Array, moving: Array) -> Array:
+        score = here.at.score[moving]
+        factor, scale, sound = scaled_cholesky(information, here.at.magnitude[moving], 1e-13)
+        if sound == len(score):
+            return linalg.cho_solve((factor, True), score / scale, check_finite=False) / scale
+        if sound < moving[: self.problem.n_linear].sum():
+            raise Diverged(here.beta)
+        # Only the last coefficient can make the likelihood convex: stride uphill in it; the rest follow.
+        step = np.linalg.solve(information[:-1, :-1], np.column_stack([score[:-1], information[:-1, -1]]))
+        stride = np.sign(score[-1] - information[-1, :-1] @ step[:, 0]) or 1.0
+        return np.append(step[:, 0] - stride * step[:, 1], stride)
+
+    def _glum_step(self, beta: Array, newton: Array, change: float) -> tuple[Array, float]:
+        """glum's step in the linear coefficients, after Newton's in any other."""
+        linear = self.free & (np.arange(len(beta)) < self.problem.n_linear)
+        step = np.where(linear, 0, newton) * min(1, _FIRST_STRIDE / change)
+        if linear.any():
+            try:
+                step[linear] = glm_step(self.problem, beta + step, linear[: self.problem.n_linear])
+            except (linalg.LinAlgError, ValueError):
+                raise Diverged(beta) from None
+        # Where a coefficient is infinite, glum would leap past the range in which that can still be seen.
+        reached = self.problem.change(step)
+        if not 0 < reached < np.inf or step @ newton <= 0 and reached < 1e-3 * change:
+            return newton, change
+        return step * min(1, 3 * change / reached), min(reached, 3 * change)
+
+    def _search(self, here: Point, step: Array, change: float, information: bool) -> Point:
+        if change > _FIRST_STRIDE:
+            step = step * min(1, max(_FIRST_STRIDE, self.problem.change(here.beta) / 2) / change)
+        for _ in range(40):
+            there = self.point(here.beta + step, information)
+            if np.isfinite(there.at.loglik) and there.at.loglik >= here.at.loglik - 1e-11 * (
+                1 + abs(here.at.loglik)
+            ):
+                return there
+            step = step / 2
+        raise Diverged(here.beta)
+
+    def _by_scores(self, here: Point, step: Array, change: float) -> Array:
+        """Go on from a Newton step by BFGS updates of its information, since scores are far cheaper."""
+        free = self.free
+        factor, scale, sound = scaled_cholesky(
+            here.at.information[np.ix_(free, free)], here.at.magnitude[free], 1e-13
+        )
+        if not 0 < sound == len(scale):
+            return self._search(here, step, change, information=False).beta
+        inverse = linalg.cho_solve((factor, True), np.eye(sound), check_finite=False) / np.outer(scale, scale)
+        for _ in range(_MAX_CHEAP_STEPS):
+            there = self._search(here, step, change, information=False)
+            inverse = _bfgs(inverse, (there.beta - here.beta)[free], (here.at.score - there.at.score)[free])
+            here, step = there, np.zeros(len(step))
+            step[free] = inverse @ here.at.score[free]
+            if not np.isfinite(step).all():
+                break
+            change, decrement = self.problem.change(step), float(step @ here.at.score)
+            if _is_last(decrement / 25, change / 5):
+                return here.beta + step
+            if decrement < 1e-3 and change > 0.05:
+                break
+        return here.beta
+
+
+def _is_last(decrement: float, change: float) -> bool:
+    """Whether the information still holds after a step; the step itself is then exact to the last digit."""
+    return change < 1e-7 or (decrement < _CONVERGED and change < 1e-4)
+
+
+def _bfgs(inverse: Array, moved: Array, fall: Array) -> Array:
+    curvature = moved @ fall
+    if curvature <= 0:
+        return inverse
+    mapped = inverse @ fall
+    lever = (1 + fall @ mapped / curvature) * moved / 2 - mapped
+    return inverse + (np.outer(lever, moved) + np.outer(moved, lever)) / curvature

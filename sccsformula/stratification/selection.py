@@ -1,0 +1,333 @@
+"""Choosing a stratification by cross-validation (Dewanji and Moolgavkar 2002, sections 4 and 5)."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+import secrets
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.arrays import Array
+from sccsformula.data.attrition import Attrition
+from sccsformula.designs.base import Plan
+from sccsformula.errors import DataError, SccsWarning, UsageError, counted
+from sccsformula.parallel import seeds
+from sccsformula.plan.matrix import listed
+from sccsformula.results.base import Result
+from sccsformula.results.fit import Fit
+from sccsformula.results.text import Summary, amount_text, p_text
+from sccsformula.stratification.candidates import (
+    Candidate,
+    Candidates,
+    coarseness,
+    plans_of,
+    refines,
+    request_of,
+    require_same_references,
+    variants,
+)
+from sccsformula.stratification.validation import Fitted, held_out_logliks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIZE = 0.1
+# Differences of log-likelihood below this are rounding.
+_TIE = 1e-8
+# With fewer pairs than this, the signed-rank test cannot reach its size.
+_FEW_FOLDS = 4
+
+
+def judge(scores: Array, coarseness: Array) -> pd.DataFrame:
+    """`scores` has a row for each fold and a column for each candidate, all NaN for one that is left out."""
+    cvll = scores.sum(axis=0)
+    best = _coarsest(cvll >= np.nanmax(cvll) - _TIE, coarseness)
+    p_values = np.array([paired_tests(scores[:, best] - own) for own in scores.T])
+    similar = p_values.min(axis=1) >= SIZE
+    p_values[best] = np.nan
+    return pd.DataFrame(
+        {
+            "cvll": cvll,
+            "difference": cvll - cvll[best],
+            "p_t_test": p_values[:, 0],
+            "p_wilcoxon": p_values[:, 1],
+            "best": np.arange(len(cvll)) == best,
+            "similar": similar,
+            "chosen": np.arange(len(cvll)) == _coarsest(similar, coarseness),
+        }
+    )
+
+
+def _coarsest(among: Array, coarseness: Array) -> int:
+    return int(np.argmax(np.where(among, coarseness, -np.inf)))
+
+
+def paired_tests(gains: Array) -> tuple[float, float]:
+    """One-sided p-values of the t and signed-rank tests that the `gains` of the folds are positive."""
+    from scipy import special, stats
+
+    if np.isnan(gains).any():
+        return np.nan, np.nan
+    gains = np.where(np.abs(gains) < _TIE / len(gains), 0, gains)
+    if not gains.any():
+        return 1.0, 1.0
+    with np.errstate(divide="ignore"):
+        t = gains.mean() * np.sqrt(len(gains)) / gains.std(ddof=1)
+    signed_rank = stats.wilcoxon(gains[gains != 0], alternative="greater")
+    return float(special.stdtr(len(gains) - 1, -t)), float(signed_rank.pvalue)
+
+
+def usable_scores(fitted: list[Fitted], scores: Array) -> tuple[Array, list[str]]:
+    """The scores that can be paired: those of the folds in which every remaining candidate was fitted."""
+    failed = np.isnan(scores)
+    out = failed.mean(axis=0) > 0.5
+    notes = [
+        f"{one.candidate.name} is left out: "
+        f"{one.failure or f'it has no finite estimates in {count:,} of {len(scores):,} folds'}."
+        for one, count, gone in zip(fitted, failed.sum(axis=0), out, strict=True)
+        if gone
+    ]
+    if (lost := failed[:, ~out].any(axis=1)).any():
+        names = listed([fitted[k].candidate.name for k in np.flatnonzero(failed.any(axis=0) & ~out)])
+        notes.append(
+            f"{counted(lost.sum(), 'fold')} left out of every total: the other people give no finite "
+            f"estimates under {names}."
+        )
+    if out.all() or (~lost).sum() < 2:
+        raise DataError(" ".join(["The candidates cannot be compared.", *notes, "Try a simpler model."]))
+    if (~lost).sum() < _FEW_FOLDS:
+        notes.append(
+            f"With {(~lost).sum()} folds the paired tests have little power, which favours coarse strata."
+        )
+    return np.where(out, np.nan, scores)[~lost], notes
+
+
+def nesting_notes(plans: dict[str, Plan], coarse_to_fine: list[str]) -> list[str]:
+    *others, finest = coarse_to_fine
+    if crossing := [name for name in others if not refines(plans[finest], plans[name])]:
+        return [
+            f"The candidates are not nested: strata of {finest}, under which all are scored, cross those of "
+            f"{listed(crossing)}. If one of those is true, the score itself is biased."
+        ]
+    for coarse, fine in itertools.pairwise(others):
+        if not refines(plans[fine], plans[coarse]):
+            return [
+                f"{fine} is not nested in {coarse}, though {finest} is in all. "
+                "Coarser means more time per event."
+            ]
+    return []
+
+
+def unestimated_notes(fitted: list[Fitted]) -> list[str]:
+    """Coefficients that the score depends on, and that a candidate has to leave at zero."""
+
+    def columns(one: Fitted, kept: bool) -> list[str]:
+        mask = one.estimate.kept == kept if one.estimate else []
+        return list(itertools.compress(one.candidate.names, mask))
+
+    seen = set(columns(fitted[-1], True))
+    lacking = {
+        one.candidate.name: [c for c in columns(one, False) if c in seen] for one in fitted if not one.failure
+    }
+    return [
+        f"{name} cannot estimate {listed(own)}, and is scored at 0." for name, own in lacking.items() if own
+    ]
+
+
+def attrition_notes(plans: dict[str, Plan]) -> list[str]:
+    """What all the candidates leave out or warn of, and then what only some do. The table counts strata."""
+    notes = {name: _without_strata(plan.people.attrition).notes() for name, plan in plans.items()}
+    first, *others = notes.values()
+    shared = [note for note in first if all(note in other for other in others)]
+    return [*shared, *(f"{name}: {note}" for name in notes for note in notes[name] if note not in shared)]
+
+
+def _without_strata(attrition: Attrition) -> Attrition:
+    return replace(
+        attrition, counts={key: count for key, count in attrition.counts.items() if key[0] != "stratum"}
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Result):
+    """Every frame that it gives is a copy, so nothing can change it."""
+
+    # The model with the chosen stratification.
+    formula: str
+    finest: str
+    n_people: int
+    # None for leave-one-out, which draws nothing.
+    seed: int | None
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+    _folds: pd.DataFrame
+    _estimates: pd.DataFrame
+    _fold_of: pd.Series
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each candidate, from the coarsest to the finest."""
+        return self._table.copy()
+
+    @property
+    def folds(self) -> pd.DataFrame:
+        """The held-out log-likelihood of each fold under each candidate; NaN where the fit failed."""
+        return self._folds.copy()
+
+    @property
+    def fold_of(self) -> pd.Series:
+        """Each person's row of `folds`, by id."""
+        return self._fold_of.copy()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The coefficients of each candidate on everybody."""
+        return self._estimates.copy()
+
+    @property
+    def best(self) -> str:
+        """The candidate with the largest cross-validated log-likelihood."""
+        return self._table["candidate"][self._table["best"]].item()
+
+    @property
+    def chosen(self) -> str:
+        """The coarsest candidate that the paired tests cannot separate from the best."""
+        return self._table["candidate"][self._table["chosen"]].item()
+
+    def summary(self) -> Summary:
+        how = "Leave-one-out" if self.seed is None else f"{len(self._folds)}-fold"
+        head = [
+            self.formula,
+            f"{how} cross-validation over {self.n_people:,} people"
+            + f", seed {self.seed}" * (self.seed is not None)
+            + f", scored under {self.finest}.",
+        ]
+        header = ["candidate", "strata", "time per event", "CVLL", "difference", "p (t)", "p (Wilcoxon)", ""]
+        rule = f"the coarsest that neither one-sided paired test at {SIZE:g} separates from the best"
+        rows = [_row(row) for row in self._table.itertuples()]
+        return Summary.of(head, [header, *rows], [f"Chosen: {self.chosen}, {rule}.", *self.notes])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """How far each candidate falls short of the best, with the standard error of that difference."""
+        from sccsformula.plots.strata import shortfalls
+
+        scored = self._table[self._table["cvll"].notna()]
+        folds = self._folds[scored["candidate"]].dropna()
+        errors = np.sqrt(len(folds)) * folds.sub(folds[self.best], axis=0).std().to_numpy()
+        return shortfalls(scored.assign(std_error=errors), ax)
+
+
+def _row(row: Any) -> list[str]:
+    scored = not np.isnan(row.cvll)
+    marks = [word for word, holds in (("best", row.best), ("chosen", row.chosen)) if holds]
+    return [
+        *(row.candidate, f"{row.strata:,}", amount_text(row.time_per_event)),
+        *((f"{row.cvll:.3f}", f"{row.difference:.3f}") if scored else ("-", "-")),
+        *(p_text(row.p_t_test), p_text(row.p_wilcoxon)),
+        ", ".join(marks) or ("similar" if row.similar else "worse" if scored else "left out"),
+    ]
+
+
+def select(
+    model: Any,
+    candidates: Candidates,
+    *,
+    data: Any = None,
+    tables: Mapping[str, Any] | None = None,
+    folds: int | None = None,
+    seed: int | None = 1,
+    workers: int | None = None,
+    client: Any = None,
+    **reading: Any,
+) -> Selection:
+    """Choose among stratifications for a fit, or for a formula with `data`.
+
+    Each candidate replaces the model's own: `"strata(month)"` in `case(id)`, a step function of time such as
+    `"calendar(month)"` in `cohort(id)`, or `"none"`. People are left out one at a time, or in `folds` random
+    groups that `seed` fixes. The work is shared by `workers` processes, or by a Dask `client`.
+    """
+    request = request_of(model, data, tables, reading)
+    formulas = variants(request.formula, candidates)
+    if len(formulas) < 2:
+        raise UsageError('A choice needs at least two candidates. "none" stands for a single stratum.')
+    plans = plans_of(request, formulas)
+    attrition, n_people = (people := next(iter(plans.values())).people).attrition, len(people)
+    if not isinstance(model, Fit) and attrition.warning():
+        warnings.warn(attrition.warning(), SccsWarning, stacklevel=2)
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    fold = _folds(n_people, folds, seed)
+    fitted, table = _fit_all(plans)
+    finest = _finest(fitted)
+    scores = held_out_logliks(fitted, finest, fold, workers=workers, client=client)
+    usable, failures = usable_scores(fitted, scores)
+    table = table.join(judge(usable, table["time_per_event"].to_numpy()))
+    table["failed_folds"] = np.isnan(scores).sum(axis=0)
+    index = pd.Index(people.ids, name="id") if folds is None else pd.RangeIndex(1, folds + 1, name="fold")
+    return Selection(
+        formula=str(formulas[table["candidate"][table["chosen"]].item()]),
+        finest=finest.name,
+        n_people=n_people,
+        seed=None if folds is None else int(seed),
+        notes=(
+            *nesting_notes(plans, list(table["candidate"])),
+            *failures,
+            *unestimated_notes(fitted),
+            *attrition_notes(plans),
+        ),
+        _table=table,
+        _folds=pd.DataFrame(scores, index, table["candidate"]),
+        _estimates=_estimates(fitted),
+        _fold_of=pd.Series(index[fold], pd.Index(people.ids, name="id"), name="fold"),
+    )
+
+
+def _folds(n_people: int, folds: int | None, seed: int) -> Array:
+    seeds(seed, 0)
+    if n_people < 2:
+        raise DataError("Cross-validation leaves people out, so it needs at least two.")
+    if folds is None:
+        return np.arange(n_people)
+    if not isinstance(folds, numbers.Integral) or not 2 <= folds <= n_people:
+        raise UsageError(
+            f"folds must be a whole number from 2 to the {n_people:,} people, or None to leave one out at a "
+            f"time; it is {folds!r}."
+        )
+    return np.random.default_rng(seed).permutation(n_people) % folds
+
+
+def _fit_all(plans: dict[str, Plan]) -> tuple[list[Fitted], pd.DataFrame]:
+    """The candidates on everybody, from the coarsest to the finest."""
+    candidates = [Candidate.of(name, plan) for name, plan in plans.items()]
+    require_same_references(plan.matrix.levels for plan in plans.values())
+    rows = [(one.name, one.n_strata, coarseness(plans[one.name], one)) for one in candidates]
+    table = pd.DataFrame(rows, columns=["candidate", "strata", "time_per_event"])
+    table = table.sort_values("time_per_event", ascending=False, kind="stable")
+    return [Fitted.of(candidates[index]) for index in table.index], table.reset_index(drop=True)
+
+
+def _finest(fitted: list[Fitted]) -> Candidate:
+    candidate, found, _ = fitted[-1]
+    if found is not None and not found.kept.any():
+        raise DataError(
+            f"No term varies within {candidate.name}, the finest candidate, so every estimate would get the "
+            "same score. Leave it out."
+        )
+    return candidate
+
+
+def _estimates(fitted: list[Fitted]) -> pd.DataFrame:
+    rows = [
+        (one.candidate.name, *row)
+        for one in fitted
+        if one.estimate
+        for row in zip(
+            one.candidate.names, one.estimate.coef, np.sqrt(one.estimate.covariance().diagonal()), strict=True
+        )
+    ]
+    return pd.DataFrame(rows, columns=["candidate", "term", "estimate", "std_error"])

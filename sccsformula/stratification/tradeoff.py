@@ -1,0 +1,287 @@
+"""What a stratification costs in variance and risks in bias (Dewanji and Moolgavkar 2002, section 3).
+
+As in the paper, expectations are taken given the number of events in each stratum.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.arrays import Array
+from sccsformula.data.people import People
+from sccsformula.data.responses import Counts
+from sccsformula.data.table import load_table
+from sccsformula.designs.base import Plan
+from sccsformula.designs.registry import read_model
+from sccsformula.errors import ConvergenceError, DataError, UsageError, near_miss
+from sccsformula.plan.model import Model
+from sccsformula.plan.rates import conditional_problem, expand_rates
+from sccsformula.results.base import Result
+from sccsformula.results.fit import Fit
+from sccsformula.results.text import Summary
+from sccsformula.solve.identification import entangled_columns, flat_columns, independent_columns
+from sccsformula.solve.problem import Evaluation, Problem
+from sccsformula.stratification.candidates import (
+    ONE_STRATUM,
+    Candidates,
+    base_of,
+    plans_of,
+    require_same_references,
+    variants,
+)
+from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.variable import Variable, on_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def baseline_variable(people: People, baseline: Any) -> Variable:
+    """The log of the stated baseline. As with cuts, dates are calendar time and numbers are ages."""
+    days, dated, rates = _steps(baseline)
+    axis = people.calendar() if dated else people.age()
+    if axis is None or axis.clock.dated != dated:
+        given, held = ("dates", "day numbers") if dated else ("numbers", "dates")
+        raise UsageError(f"The baseline is given by {given}, but the time line is in {held}.")
+    clock, start = axis.clock, people.extent(axis)[0]
+    if not clock.continuous and (days % 1).any():
+        raise UsageError("The baseline changes within a day, but times are whole days here.")
+    if days[0] - clock.tick > start:
+        raise UsageError(
+            f"The baseline starts at {clock.text(days[0])}, "
+            f"but observation at {clock.text(start + clock.tick)}."
+        )
+    edges, logs = clock.times(days[1:] - clock.tick), np.log(rates)
+    return on_axis(
+        people, axis, edges, lambda time: logs[edges.searchsorted(time)], name="baseline", labels=()
+    )
+
+
+def _steps(baseline: Any) -> tuple[Array, bool, Array]:
+    if not isinstance(baseline, Mapping | pd.Series) or not len(baseline):
+        raise UsageError("baseline maps days or dates to the rate from then on, such as {1: 1.0, 51: 2.0}.")
+    times, values = zip(*baseline.items(), strict=True)
+    table = load_table({"time": times, "rate": values}, "baseline")
+    (days, dated), rates = table.times("time"), table.numbers("rate")
+    if (bad := ~(np.isfinite(rates) & (rates > 0))).any():
+        raise DataError(table.problem("rate", "is not a positive number", bad))
+    if (bad := pd.Series(days).duplicated().to_numpy() | ~np.isfinite(days)).any():
+        raise DataError(table.problem("time", "is empty or repeated", bad))
+    order = np.argsort(days)
+    return days[order], dated, rates[order]
+
+
+def _estimable(at: Evaluation) -> tuple[Array, Array]:
+    """The columns that a fit would keep, and those of them that keep their meaning."""
+    kept = independent_columns(at, np.ones(len(at.score), dtype=bool))
+    return kept, kept & ~entangled_columns(at, kept, ~kept)
+
+
+def standard_errors(at: Evaluation) -> Array:
+    """NaN for a coefficient that these strata cannot estimate."""
+    (kept, meant), errors = _estimable(at), np.full(len(at.score), np.nan)
+    errors[kept] = np.sqrt(np.linalg.inv(at.information[np.ix_(kept, kept)]).diagonal())
+    return np.where(meant, errors, np.nan)
+
+
+def biases(model: Model, plan: Plan, beta: Array, baseline: Variable) -> dict[str, Array]:
+    """The events enter both scores alike, so the expected score is the assumed one less the true one."""
+    coding = plan.coding.with_variable(baseline)
+    rates = expand_rates(model, coding, plan.comparisons)
+    truly = replace(rates.matrix, offset=rates.matrix.offset + rates.expansion.values[-1])
+    true_score = conditional_problem(coding, rates._replace(matrix=truly)).evaluate(beta, False).score
+    at = plan.problem.evaluate(beta)
+    (kept, meant), (first_order, exact) = _estimable(at), np.zeros((2, len(beta)))
+    if kept.any():
+        first_order[kept] = np.linalg.solve(at.information[np.ix_(kept, kept)], (at.score - true_score)[kept])
+        exact[kept] = _root(plan.problem, beta, kept, true_score)
+    columns = {"bias": exact, "first_order": first_order, "std_error": standard_errors(at)}
+    return {name: np.where(meant, values, np.nan) for name, values in columns.items()}
+
+
+def _root(problem: Problem, beta: Array, kept: Array, target: Array) -> Array:
+    """How far from `beta` the score is `target`, sought in units in which the information starts as 1."""
+    from scipy.optimize import root
+
+    units = np.zeros((len(beta), kept.sum()))
+    units[kept] = np.linalg.inv(np.linalg.cholesky(problem.evaluate(beta).information[np.ix_(kept, kept)])).T
+
+    def excess(moved: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            at = problem.evaluate(beta + units @ moved)
+        return (at.score - target) @ units, -units.T @ at.information @ units
+
+    found = root(excess, np.zeros(kept.sum()), jac=True, tol=1e-12)
+    if not np.abs(found.fun).max() < 1e-6:
+        raise ConvergenceError("The expected score has no root within reach. Try a less extreme baseline.")
+    return (units @ found.x)[kept]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _ByCandidate(Result):
+    formula: str
+    _main_term: str
+    _table: pd.DataFrame
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each candidate and coefficient, on the log scale."""
+        return self._table.copy()
+
+    def _summary(self, title: str, headers: list[str], foot: str) -> Summary:
+        rows = [
+            [candidate, term, *("-" if np.isnan(value) else f"{value:.4g}" for value in values)]
+            for candidate, term, *values in self._table.itertuples(index=False)
+        ]
+        lacking = ["A dash marks a coefficient that those strata cannot estimate."] * bool(
+            self._table["std_error"].isna().any()
+        )
+        return Summary.of([self.formula, title], [["candidate", "term", *headers], *rows], [foot, *lacking])
+
+    def _rows_of(self, term: str | None) -> pd.DataFrame:
+        term, known = term or self._main_term, list(self._table["term"])
+        if term not in known:
+            raise UsageError(f"There is no coefficient {term!r}.{near_miss(str(term), known, '{!r}')}")
+        return self._table[self._table["term"] == term]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Information(_ByCandidate):
+    _matrices: dict[str, pd.DataFrame]
+
+    @property
+    def matrices(self) -> dict[str, pd.DataFrame]:
+        """The whole information matrix of each candidate."""
+        return {name: matrix.copy() for name, matrix in self._matrices.items()}
+
+    def summary(self) -> Summary:
+        return self._summary(
+            "Expected information, given the number of events in each stratum.",
+            ["information", "std error", "efficiency"],
+            "Efficiency is the smallest variance among the candidates over this one.",
+        )
+
+    def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
+        """The standard error of one coefficient under each candidate."""
+        from sccsformula.plots.strata import standard_errors
+
+        return standard_errors(self._rows_of(term), ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bias(_ByCandidate):
+    def summary(self) -> Summary:
+        shown = self._table.copy()
+        # What is left of a bias of zero is rounding.
+        for column in ("bias", "first_order"):
+            shown[column] = shown[column].mask(shown[column].abs() < 1e-9 * shown["std_error"], 0)
+        return _ByCandidate(self.formula, "", shown)._summary(
+            "Asymptotic bias under the stated baseline, given the number of events in each stratum.",
+            ["truth", "bias", "first order", "std error", "RMSE"],
+            "Bias is from the root of the expected score; first order is that score over the information.",
+        )
+
+    def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
+        """The bias of one coefficient under each candidate, beside its standard error."""
+        from sccsformula.plots.strata import biases
+
+        return biases(self._rows_of(term), ax)
+
+
+def information(
+    fit: Fit, candidates: Candidates | None = None, *, coef: Mapping[str, float] | None = None
+) -> Information:
+    """The expected information (10) under each candidate, or under the fit's own strata.
+
+    It is taken at the fit's estimates, or at those that `coef` gives in their place.
+    """
+    plans, truth = _plans(fit, candidates), _truth(fit, coef)
+    tables, matrices = [], {}
+    for name, plan in plans.items():
+        names, at = plan.matrix.names, plan.problem.evaluate(_beta(plan, truth))
+        matrices[name] = pd.DataFrame(at.information, names, names)
+        columns = {
+            "information": np.where(flat_columns(at), 0, at.information.diagonal()),
+            "std_error": standard_errors(at),
+        }
+        tables.append(pd.DataFrame({"candidate": name, "term": names, **columns}))
+    table = pd.concat(tables, ignore_index=True)
+    table["efficiency"] = (table.groupby("term")["std_error"].transform("min") / table["std_error"]) ** 2
+    return Information(fit.formula, _main_term(fit), table, matrices)
+
+
+def bias(
+    fit: Fit,
+    baseline: Mapping[Any, float] | pd.Series,
+    candidates: Candidates | None = None,
+    *,
+    coef: Mapping[str, float] | None = None,
+) -> Bias:
+    """The asymptotic bias under each candidate, or under the fit's own strata, if `baseline` is the true one.
+
+    `baseline` maps days or dates to the relative rate from then on: `{1: 1.0, 51: 2.0}`, or a daily series.
+    The true coefficients are the fit's estimates, or those that `coef` gives in their place.
+    """
+    plans, truth = _plans(fit, candidates), _truth(fit, coef)
+    model = read_model(fit.origin.request.formula)
+    if "lookback" in model.parts:
+        raise UsageError(
+            "The expected score of section 3 needs strata fixed in advance; lookback() has none."
+        )
+    tables = []
+    for name, plan in plans.items():
+        beta = _beta(plan, truth)
+        columns = biases(model, plan, beta, baseline_variable(plan.people, baseline))
+        tables.append(pd.DataFrame({"candidate": name, "term": plan.matrix.names, "truth": beta, **columns}))
+    table = pd.concat(tables, ignore_index=True)
+    table["rmse"] = np.hypot(table["bias"], table["std_error"])
+    return Bias(fit.formula, _main_term(fit), table)
+
+
+def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
+    if not isinstance(fit, Fit):
+        raise UsageError(f"Give a fit of case(id), not {type(fit).__name__}.")
+    request = fit.origin.request
+    model = read_model(request.formula)
+    if base_of(request.formula) != "case" or isinstance(model.response, Counts) or model.find(Diagonal):
+        raise UsageError("Section 3 is about case(id) with event times or Surv() rows, and without diag().")
+    if fit.record.penalised:
+        raise UsageError("Section 3 is about the plain likelihood, and this fit is penalised.")
+    own = {model.strata.text if model.strata else ONE_STRATUM: request.formula}
+    if not (formulas := own if candidates is None else variants(request.formula, candidates)):
+        raise UsageError("The list of candidates is empty.")
+    plans = plans_of(request, formulas)
+    require_same_references([fit.record.levels, *(plan.matrix.levels for plan in plans.values())])
+    return plans
+
+
+def _truth(fit: Fit, coef: Mapping[str, float] | None) -> dict[str, float]:
+    if coef is not None and not isinstance(coef, Mapping | pd.Series):
+        raise UsageError('coef maps names to log effects, such as {"pm10": 0.002}.')
+    given = {} if coef is None else dict(coef)
+    if unknown := [str(name) for name in given if name not in fit.record.names]:
+        raise UsageError(
+            f"There is no coefficient {unknown[0]!r}.{near_miss(unknown[0], fit.record.names, '{!r}')}"
+        )
+    truth = dict(fit.coef) | given
+    for name, value in truth.items():
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise UsageError(f"{name} is {value}; give it a finite value with coef=.")
+    return truth
+
+
+def _beta(plan: Plan, truth: dict[str, float]) -> Array:
+    """A column that the fit had to drop is 0, as it was there."""
+    return np.array([truth.get(name, 0.0) for name in plan.matrix.names], dtype=float)
+
+
+def _main_term(fit: Fit) -> str:
+    """What a plot shows unless told otherwise."""
+    levels = [level for level in fit.record.levels if not level.reference]
+    return next((level.name for level in [*(one for one in levels if one.role == "exposure"), *levels]), "")
