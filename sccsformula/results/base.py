@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import UsageError, near_miss
@@ -16,8 +19,15 @@ from sccsformula.results.text import Summary
 Source = TypeVar("Source")
 
 
-def recorded(name: str) -> Any:
-    return property(lambda fit: getattr(fit.record, name))
+def check_level(level: float) -> None:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise UsageError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval at `level` reaches to each side."""
+    check_level(level)
+    return float(special.ndtri((1 + level) / 2))
 
 
 def known_name(name: object, names: Sequence[str]) -> str:
@@ -28,11 +38,20 @@ def known_name(name: object, names: Sequence[str]) -> str:
     return str(name)
 
 
+def recorded(name: str) -> Any:
+    """A read-only attribute of a fit that its record holds."""
+    return property(lambda fit: getattr(fit.record, name))
+
+
 class Result:
-    """Every result prints, shows in a notebook, and has a `table`, `notes` and `to_dict()`."""
+    """Every result prints, shows in a notebook, and has a `table`, `notes` and `to_dict()`.
+
+    A subclass gives `table` and `notes`, as fields or properties, and `summary()`. As a dataclass it
+    passes `repr=False`, so that it prints its summary.
+    """
 
     if TYPE_CHECKING:
-        # A subclass gives these as fields or as properties.
+
         @property
         def table(self) -> pd.DataFrame: ...
 
@@ -40,11 +59,17 @@ class Result:
         def notes(self) -> Sequence[str]: ...
 
     def summary(self) -> Summary:
+        """The text that the result prints, which shows as a table in a notebook."""
         raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON data, with its format and version."""
-        raise NotImplementedError
+        """The result as strict JSON data, with its `format` and `format_version`."""
+        kind = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
+        return stored.header(kind) | stored.plain({"table": self.table, "notes": self.notes})
+
+    def to_json(self) -> str:
+        """`to_dict()` as JSON text."""
+        return stored.dumps(self.to_dict())
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -69,12 +94,14 @@ class FitBase(Result, Generic[Source]):
 
     @property
     def origin(self) -> Source:
+        """The request and the solver's state, for analyses that refit. It is internal."""
         if self._origin is None:
             raise UsageError("This needs the data, which a fit loaded from JSON does not hold. Fit it again.")
         return self._origin
 
     @property
     def notes(self) -> list[str]:
+        """What was left out or decided on the way, in words."""
         return list(self.record.notes)
 
     @property
@@ -91,8 +118,14 @@ class FitBase(Result, Generic[Source]):
     def tidy(self) -> pd.DataFrame:
         raise NotImplementedError
 
-    def to_json(self) -> str:
-        return stored.dumps(self.to_dict())
-
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the fit as JSON, which holds no row of the data and which `sccsformula.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool
+            Whether a file that exists may be replaced.
+        """
         stored.save(self.to_json(), path, overwrite)

@@ -15,7 +15,7 @@ from scipy import special
 from sccsformula.errors import ConvergenceError, UsageError
 from sccsformula.plan.matrix import Level
 from sccsformula.results import stored
-from sccsformula.results.base import FitBase, known_name, recorded
+from sccsformula.results.base import FitBase, known_name, normal_quantile, recorded
 from sccsformula.results.record import Record
 from sccsformula.results.summary import folded_terms, summarise
 from sccsformula.results.text import Summary
@@ -38,12 +38,6 @@ class Origin(NamedTuple):
     columns: tuple[int, ...]
     # The columns of `estimate` that have no coefficient, and then those that had no person-time.
     dropped: tuple[Level, ...] = ()
-
-
-def normal_quantile(level: float) -> float:
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise UsageError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
-    return float(special.ndtri((1 + level) / 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
