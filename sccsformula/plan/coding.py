@@ -14,13 +14,13 @@ from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.enrol import with_events
 from sccsformula.data.people import People
-from sccsformula.data.spans import Spans, Steps
+from sccsformula.data.spans import Steps
 from sccsformula.errors import LimitError, UsageError
 from sccsformula.plan.model import Model, Product
 from sccsformula.plan.pieces import distinct_patterns
 from sccsformula.terms.penalize import Penalize
 from sccsformula.terms.registry import Term
-from sccsformula.terms.variable import Variable, overlay
+from sccsformula.terms.variable import Variable, joined_spans, overlay
 
 _MANY_WINDOWS = 8
 _MANY_COLUMNS = 150
@@ -176,6 +176,4 @@ def _overlaid(people: People, variables: list[Variable]) -> Variable:
         spans.append(own)
         columns.append(len(labels) + levels - 1)
         labels += variable.labels[1:]
-    return overlay(
-        "exposures", labels, Spans(*map(np.concatenate, zip(*spans, strict=True))), np.concatenate(columns)
-    )
+    return overlay("exposures", labels, joined_spans(spans), np.concatenate(columns))

@@ -18,8 +18,6 @@ from sccsformula.solve.penalty import PenaltyPart
 from sccsformula.terms.variable import Curve
 
 _LISTED = 12
-
-
 INTERCEPT = Effect((), "1", "intercept")
 _PART = re.compile(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?")
 
@@ -28,6 +26,11 @@ class CodedColumns(NamedTuple):
     matrix: Any
     names: list[str]
     effects: list[Effect]
+
+    def take(self, kept: Array | list[int]) -> CodedColumns:
+        return CodedColumns(
+            self.matrix[:, kept], [self.names[k] for k in kept], [self.effects[k] for k in kept]
+        )
 
 
 def coded_columns(coding: Coding, values: list[Array], levels: dict[int, Array], size: int) -> CodedColumns:
@@ -50,14 +53,13 @@ def coded_columns(coding: Coding, values: list[Array], levels: dict[int, Array],
     matrix = (
         sparse.hstack([part.matrix for part in parts], format="csr") if coding.sparse else parts[0].matrix
     )
-    names, owners = (
-        [name for part in parts for name in part.names],
-        [e for part in parts for e in part.effects],
-    )
-    rank = {effect: index for index, effect in enumerate([INTERCEPT] * bool(coding.intercept) + effects)}
+    names = [name for part in parts for name in part.names]
+    owners = [effect for part in parts for effect in part.effects]
+    ordered = [INTERCEPT, *effects] if coding.intercept else effects
+    rank = {effect: index for index, effect in enumerate(ordered)}
     kept = [index for index, effect in enumerate(owners) if effect in rank and not effect.hidden]
     kept.sort(key=lambda index: rank[owners[index]])
-    return CodedColumns(matrix[:, kept], [names[index] for index in kept], [owners[index] for index in kept])
+    return CodedColumns(matrix, names, owners).take(kept)
 
 
 def _by_formulaic(
@@ -170,7 +172,7 @@ def build_matrix(
     )
     kept = _observed_columns(coding, columns, totals[3] > 0)
     absent = _absent(columns, kept)
-    columns = CodedColumns(columns.matrix[:, kept], *([column[k] for k in kept] for column in columns[1:]))
+    columns = columns.take(kept)
     matrix = columns.matrix if coding.sparse else np.ascontiguousarray(columns.matrix)
     levels = _levels(
         coding, columns, present, np.where(totals[2] > 0, np.nan, totals[:2])[:, kept], overall[:2]
@@ -233,7 +235,8 @@ def _absent(columns: CodedColumns, kept: Array) -> tuple[Level, ...]:
 
 
 def listed(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
+    shown = ", ".join(names[:_LISTED])
+    return f"{shown} and {len(names) - _LISTED:,} more" if len(names) > _LISTED else shown
 
 
 def _leave_out(coding: Coding, names: list[str]) -> None:

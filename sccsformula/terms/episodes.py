@@ -28,7 +28,9 @@ class Edge(NamedTuple):
     def __str__(self) -> str:
         if not self.from_stop:
             return number_text(self.days)
-        return "stop" + ("+" * (self.days > 0) + number_text(self.days) if self.days else "")
+        if not self.days:
+            return "stop"
+        return f"stop{'+' if self.days > 0 else ''}{number_text(self.days)}"
 
 
 class Window(NamedTuple):
@@ -52,7 +54,7 @@ def read_windows(args: Arguments, nodes: Sequence[ir.Node], has_stop: bool) -> l
         raise args.error("give at least one risk window, such as 0:14.")
     windows = [_read_window(args, node, has_stop) for node in nodes]
     clock = Clock(args.continuous)
-    durations = _telling_durations(windows)
+    durations = _critical_durations(windows)
     start, stop = np.zeros_like(clock.times(durations)), clock.times(durations) if has_stop else None
     opens, closes = map(
         np.array, zip(*(window.bounds(clock, start, stop) for window in windows), strict=True)
@@ -70,7 +72,7 @@ def read_windows(args: Arguments, nodes: Sequence[ir.Node], has_stop: bool) -> l
     return windows
 
 
-def _telling_durations(windows: Sequence[Window]) -> list[float]:
+def _critical_durations(windows: Sequence[Window]) -> list[float]:
     """Lengths of episode such that windows which overlap for any length do so for one of these."""
     edges = [edge for window in windows for edge in window if math.isfinite(edge.days)]
     after_stop = {0.0} | {edge.days for edge in edges if edge.from_stop}
@@ -196,11 +198,11 @@ class ExposureColumns:
             sources.refuse(
                 stop,
                 f"is empty where '{start.name}' starts an episode",
-                missing(closes) > missing(opens),
+                missing(closes) & ~missing(opens),
                 advice,
             )
             sources.refuse(
-                start, f"is empty where '{stop.name}' ends an episode", missing(opens) > missing(closes)
+                start, f"is empty where '{stop.name}' ends an episode", missing(opens) & ~missing(closes)
             )
             sources.refuse(stop, f"is before the start of its episode in '{start.name}'", closes < opens)
 

@@ -16,6 +16,7 @@ from sccsformula.data.spans import Spans, Steps, steps_over
 from sccsformula.errors import LimitError
 from sccsformula.language.arguments import Arguments
 from sccsformula.terms import splines
+from sccsformula.terms.covariate import settled_levels
 from sccsformula.terms.episodes import Episodes, ExposureColumns, Window, read_windows
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Curve, Track, Variable, overlay, regular_cuts, stepped
@@ -77,7 +78,7 @@ class Exposure(Term):
         self.windows = read_windows(args, nodes, bool(self.source.stops))
         self.names = [str(self.alias or column.name) for column in self.source.starts]
         # Set by a pre() term that takes time away from the windows.
-        self.ceded: Callable[[People], Callable[[slice], Spans]] | None = None
+        self.pre_exposure: Callable[[People], Callable[[slice], Spans]] | None = None
         self.may_interact = not (self.by or self.spline)
         self._check_options(args)
 
@@ -119,7 +120,7 @@ class Exposure(Term):
         if self.by:
             empty = sources.table_of(self.by).labels(self.by.name).codes < 0
             sources.refuse(
-                self.by, "is empty in an episode", empty > missing(sources.times(self.source.starts[0]))
+                self.by, "is empty in an episode", empty & ~missing(sources.times(self.source.starts[0]))
             )
 
     def variable(self, people: People) -> Variable:
@@ -130,14 +131,14 @@ class Exposure(Term):
             return exposure_curve(
                 people, self.names[0], episodes, self.windows[0], self.spline, self.smoothing
             )
-        ceded = self.ceded and self.ceded(people)
+        pre_exposure = self.pre_exposure and self.pre_exposure(people)
 
         def steps(block: slice) -> Steps:
             own = episodes.of(block).steps(people.clock, self.windows, self.by_dose)
-            if ceded is None:
+            if pre_exposure is None:
                 return own
             spans, levels = own.spans()
-            source, kept = spans.outside(ceded(block))
+            source, kept = spans.outside(pre_exposure(block))
             return steps_over(kept, levels[source])
 
         labels = [
@@ -155,8 +156,6 @@ class Exposure(Term):
         )
 
     def _by_level(self, people: People) -> Variable:
-        from sccsformula.terms.covariate import settled_levels
-
         start = self.source.starts[0]
         person, times = people.records(start, *self.source.stops)
         codes, levels = people.sources.table_of(self.by).labels(self.by.name)

@@ -13,7 +13,7 @@ from sccsformula.language.arguments import Arguments
 from sccsformula.terms.episodes import Edge, ExposureColumns, Window
 from sccsformula.terms.expo import Exposure
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Track, Variable, stepped
+from sccsformula.terms.variable import Track, Variable, joined_spans, stepped
 
 _RULES = {
     "separate": "has a level of its own",
@@ -38,12 +38,12 @@ class PreExposure(Term):
             term for term in terms if isinstance(term, Exposure) and own & set(term.source.starts)
         ]
         for exposure in self.exposures:
-            if exposure.by or exposure.spline or exposure.ceded:
+            if exposure.by or exposure.spline or exposure.pre_exposure:
                 raise self.error(
                     "pre() goes once with an exposure, and not with one that has by= or spline=."
                 )
             if self.overlap != "expo":
-                exposure.ceded = self._spans
+                exposure.pre_exposure = self._spans
 
     def describe(self) -> str:
         columns = " or ".join(map(str, self.source.starts))
@@ -74,11 +74,13 @@ class PreExposure(Term):
                 sum(len(layer.person) for layer in layers), 2 if self.overlap == "separate" else 0
             )
             levels[: len(layers[0].person)] = 1
-            return stepped(steps_over(Spans(*map(np.concatenate, zip(*layers, strict=True))), levels))
+            return stepped(steps_over(joined_spans(layers), levels))
 
         own = self.source.starts[0]
         name = next((term.names[0] for term in self.exposures if term.source.starts[0] == own), own.name)
-        labels = ("", f"{name}[pre]", f"{name}[overlap]")[: 3 if self.overlap == "separate" else 2]
+        labels = (
+            ("", f"{name}[pre]", f"{name}[overlap]") if self.overlap == "separate" else ("", f"{name}[pre]")
+        )
         n_cuts = 3 * sum(len(people.sources.table_of(column)) for column in self.source.starts)
         return Variable(name=name, labels=labels, track=track, factor=True, windows=True, n_cuts=n_cuts)
 

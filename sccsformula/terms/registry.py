@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 import importlib
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError, FormulaError, Span, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
-from sccsformula.terms.variable import Track, Variable, indicator, regular_cuts
+from sccsformula.terms.variable import Track, Variable, indicator, regular_cuts, window_factor
 
 if TYPE_CHECKING:
     from sccsformula.arrays import Array
@@ -26,7 +26,30 @@ ENTRY_POINT_GROUP = "sccsformula.terms"
 
 
 class Term:
-    """Something that changes the event rate. `__init__` reads its arguments, and `variable` its values."""
+    """Something that changes the event rate: the base of every term, and of one of your own.
+
+    A subclass reads its arguments in `__init__`, and gives its values in `variable` by way of `periods`,
+    `levels` or `daily`. `register_term` makes it usable in formulas.
+
+    Parameters
+    ----------
+    args : Arguments
+        The arguments of the call. `args.column(name)`, `args.length(name)`, `args.number(name)` and
+        `args.word(name, choices)` each read one, by name or in turn.
+
+    Examples
+    --------
+    >>> @sf.register_term("fortnights")
+    ... class Fortnights(sf.Term):
+    ...     def __init__(self, args):
+    ...         self.column = args.column()
+    ...     def variable(self, people):
+    ...         person, day = people.times(self.column)
+    ...         periods = {"first": (person, day, day + 13), "second": (person, day + 14, day + 27)}
+    ...         return self.levels(people, "fortnight", periods)
+    >>> list(sf.fit("event ~ fortnights(expo) | case(id)", "vaccine.csv", solver="native").coef.index)
+    ['fortnight[first]', 'fortnight[second]']
+    """
 
     # "exposure", "time", "covariate", "offset", or "check" for a term that tests an assumption.
     role = "exposure"
@@ -42,28 +65,134 @@ class Term:
         pass
 
     def link(self, terms: Sequence[Term]) -> None:
-        """Look at the formula's other terms, before any data are read."""
+        """Look at the formula's other terms, before any data are read.
+
+        Parameters
+        ----------
+        terms : sequence of Term
+            All the terms of the formula, this one among them.
+        """
 
     def check_rows(self, sources: Sources) -> None:
-        """Record what is wrong with the rows that this term reads."""
+        """Record what is wrong with the rows that this term reads.
+
+        Parameters
+        ----------
+        sources : Sources
+            The data and the extra tables. A `DataError` raised here joins the other faults in one report.
+        """
 
     def variable(self, people: People) -> Variable:
+        """Give the term's value on each person's time. Every subclass defines this.
+
+        Parameters
+        ----------
+        people : People
+            Those analysed, numbered from 0. `people.times(column)` gives a column's (person, time).
+
+        Returns
+        -------
+        Variable
+            From `periods`, `levels` or `daily`.
+        """
         raise NotImplementedError
 
     def describe(self) -> str:
+        """Say what the term is, for `explain`.
+
+        Returns
+        -------
+        str
+            By default the first line of the class's docstring.
+        """
         return (type(self).__doc__ or "a registered term").strip().splitlines()[0].rstrip(".")
 
     def error(self, message: str) -> FormulaError:
+        """Make an error that points at this term in the formula.
+
+        Parameters
+        ----------
+        message : str
+            What is wrong, and what would work.
+
+        Returns
+        -------
+        FormulaError
+            For the caller to raise.
+        """
         return FormulaError(message, self.span)
 
     def periods(self, people: People, name: str, person: Array, first: Array, last: Array) -> Variable:
-        """An effect called `name` over the periods `first:last` of each `person`. Periods may overlap."""
-        clock = people.clock
-        start, stop = clock.times(first) - clock.tick, clock.times(last)
-        return indicator(people, name, Spans(*np.broadcast_arrays(np.asarray(person), start, stop)))
+        """Make one effect over some periods, which may overlap.
 
-    def daily(self, people: People, name: str, value: Callable[[Array, Array], Array]) -> Variable:
-        """A covariate called `name` that is `value(person, day)` on each whole day."""
+        Parameters
+        ----------
+        people : People
+            As given to `variable`.
+        name : str
+            The name of the coefficient.
+        person, first, last : array_like
+            Each period's person, first day and last day.
+
+        Returns
+        -------
+        Variable
+            One column, which is 1 in the periods.
+        """
+        return indicator(people, name, _as_spans(people, person, first, last))
+
+    def levels(self, people: People, name: str, periods: Mapping[str, tuple[Any, Any, Any]]) -> Variable:
+        """Make a factor with an effect for each level, against the time that is in none.
+
+        Parameters
+        ----------
+        people : People
+            As given to `variable`.
+        name : str
+            The coefficients are called `name[level]`.
+        periods : mapping
+            From each level to its (person, first day, last day), as for `periods`. Where levels overlap,
+            the later one in the mapping has the day. The levels must not depend on the data.
+
+        Returns
+        -------
+        Variable
+            A column for each level.
+        """
+        if not periods:
+            raise UsageError(f"{self.text} gives `levels` no level.")
+        labels = tuple(f"{name}[{level}]" for level in ("none", *periods))
+        return window_factor(name, labels, [_as_spans(people, *own) for own in periods.values()])
+
+    def daily(
+        self,
+        people: People,
+        name: str,
+        value: Callable[[Array, Array], Array],
+        basis: Callable[[Array], Array] | None = None,
+        columns: Sequence[str] = (),
+    ) -> Variable:
+        """Make a number that changes from day to day, or several columns that are functions of it.
+
+        Parameters
+        ----------
+        people : People
+            As given to `variable`.
+        name : str
+            The name of the coefficient; with a basis, the coefficients are called `name[column]`.
+        value : callable
+            `value(person, day)` gives the number on whole days, for arrays of both.
+        basis : callable, optional
+            From an array of those numbers to a matrix with a row for each. It is called on parts of the
+            data, so its knots and scales must not depend on the numbers that it is given.
+        columns : sequence of str
+            The names of the columns of `basis`.
+
+        Returns
+        -------
+        Variable
+            One column, or those of the basis.
+        """
         clock, (person, start, stop) = people.clock, people.observed
         days = Spans(person, clock.start_of_day(clock.day(start)), clock.start_of_day(clock.day(stop) + 1))
 
@@ -76,7 +205,29 @@ class Term:
         def track(block: slice) -> Track:
             return Track(regular_cuts(days.take(block), 1), at)
 
-        return Variable(name=name, labels=(name,), track=track, n_cuts=int(days.length.sum()))
+        if basis is None:
+            return Variable(name=name, labels=(name,), track=track, n_cuts=int(days.length.sum()))
+
+        def checked_basis(values: Array) -> Array:
+            matrix = np.asarray(basis(values), dtype=float)
+            if matrix.shape != (len(values), len(columns)):
+                raise UsageError(
+                    f"The basis of {self.text} must give a row for each value and a column for each of the "
+                    f"{len(columns)} names in `columns`, and its shape is {matrix.shape}."
+                )
+            if not np.isfinite(matrix).all():
+                raise DataError(f"The basis of {self.text} is infinite or undefined on some days.")
+            return matrix
+
+        labels = tuple(f"{name}[{column}]" for column in columns)
+        return Variable(
+            name=name, labels=labels, track=track, basis=checked_basis, n_cuts=int(days.length.sum())
+        )
+
+
+def _as_spans(people: People, person: Any, first: Any, last: Any) -> Spans:
+    clock = people.clock
+    return Spans(*np.broadcast_arrays(np.asarray(person), clock.times(first) - clock.tick, clock.times(last)))
 
 
 TermType = TypeVar("TermType", bound=type[Term])
@@ -85,7 +236,29 @@ _ADVERTISED: set[str] = set()
 
 
 def register_term(name: str, *aliases: str) -> Callable[[TermType], TermType]:
-    """A class decorator that makes a subclass of `Term` usable as `name(...)` in formulas."""
+    """Make a subclass of `Term` usable in formulas.
+
+    Parameters
+    ----------
+    name : str
+        The term is written `name(...)`. A built-in term cannot be replaced.
+    *aliases : str
+        Other names for it.
+
+    Returns
+    -------
+    callable
+        A class decorator, which gives back the class unchanged.
+
+    Examples
+    --------
+    >>> @sf.register_term("opening")
+    ... class Opening(sf.Term):
+    ...     def variable(self, people):
+    ...         return self.periods(people, "opening", range(len(people)), 366, 399)
+    >>> list(sf.fit("event ~ opening() | case(id)", "vaccine.csv", solver="native").coef.index)
+    ['opening']
+    """
 
     def register(term: TermType) -> TermType:
         if not (isinstance(term, type) and issubclass(term, Term)):

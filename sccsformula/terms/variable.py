@@ -34,8 +34,31 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Variable:
+    """A term's columns over everybody's time, as `Term.variable` returns them.
+
+    A term of your own gets one from `Term.periods`, `Term.levels` or `Term.daily`. Only `name` and `labels`
+    are public fields.
+
+    Attributes
+    ----------
+    name : str
+        What the term calls itself.
+    labels : tuple of str
+        The levels of a factor, with the reference first, or the names of numeric columns.
+
+    Examples
+    --------
+    >>> @sf.register_term("yearly")
+    ... class Yearly(sf.Term):
+    ...     def variable(self, people) -> sf.Variable:
+    ...         angle = lambda person, day: 2 * np.pi * day / 365.25
+    ...         waves = lambda x: np.column_stack([np.sin(x), np.cos(x)])
+    ...         return self.daily(people, "year", angle, basis=waves, columns=["sin", "cos"])
+    >>> list(sf.fit("event ~ yearly() | case(id)", "vaccine.csv", solver="native").coef.index)
+    ['year[sin]', 'year[cos]']
+    """
+
     name: str
-    # A factor's levels, reference first, or the names of a numeric variable's columns.
     labels: tuple[str, ...]
     track: Callable[[slice], Track]
     factor: bool = False
@@ -63,6 +86,20 @@ class Variable:
     smoothing: float | None = None
 
     def at(self, people: People, person: Array, time: Array) -> Array:
+        """Read the variable at some moments.
+
+        Parameters
+        ----------
+        people : People
+            Those for whom it was made.
+        person, time : numpy.ndarray
+            The person and the time of each moment.
+
+        Returns
+        -------
+        numpy.ndarray
+            A factor's positions in `labels`, or the numbers, before any basis is applied.
+        """
         return self.track(slice(0, len(people))).at(person, time)
 
 
@@ -72,15 +109,24 @@ def stepped(steps: Steps) -> Track:
 
 def indicator(people: People, name: str, spans: Spans) -> Variable:
     """1 on spans that may overlap, and 0 elsewhere."""
-    spans = spans.union()
+    return window_factor(name, ("", name), [spans])
+
+
+def window_factor(name: str, labels: tuple[str, ...], layers: Sequence[Spans]) -> Variable:
+    """Level k + 1 on `layers[k]`, and level 0 elsewhere. Where layers overlap, the later one wins."""
+    layers = [spans.union() for spans in layers]
 
     def track(block: slice) -> Track:
-        held = spans.take(rows_of(spans.person, block))
-        return stepped(steps_over(held, np.ones(len(held.person), dtype=np.int64)))
+        held = [spans.take(rows_of(spans.person, block)) for spans in layers]
+        levels = np.repeat(np.arange(1, len(held) + 1), [len(spans.person) for spans in held])
+        return stepped(steps_over(joined_spans(held), levels))
 
-    return Variable(
-        name=name, labels=("", name), track=track, factor=True, windows=True, n_cuts=2 * len(spans.person)
-    )
+    n_cuts = 2 * sum(len(spans.person) for spans in layers)
+    return Variable(name=name, labels=labels, track=track, factor=True, windows=True, n_cuts=n_cuts)
+
+
+def joined_spans(parts: Sequence[Spans]) -> Spans:
+    return Spans(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def on_axis(

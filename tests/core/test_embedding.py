@@ -97,6 +97,44 @@ def test_a_custom_term_may_change_each_day(vaccine, clean_registry, design):
     assert (own.coef["wave"], own.loglik) == pytest.approx((built_in.coef["x"], built_in.loglik))
 
 
+def test_a_custom_factor_equals_the_same_risk_windows(vaccine, clean_registry):
+    @sf.register_term("phases")
+    class Phases(sf.Term):
+        def __init__(self, args):
+            self.column = args.column()
+
+        def variable(self, people):
+            person, day = people.times(self.column)
+            periods = {"late": (person, day, day + 42), "early": (person, day, day + 14)}
+            return self.levels(people, "phase", periods)
+
+    own, built_in = (
+        sf.fit(f"event ~ sex / {term} | case(id)", vaccine, solver="native")
+        for term in ("phases(expo)", "expo(15:42, 0:14)")
+    )
+    assert own.coef.index[-1].endswith("phase[early]")
+    np.testing.assert_allclose(own.coef, built_in.coef)
+
+
+def test_a_custom_basis_equals_the_same_polynomial(vaccine, clean_registry):
+    @sf.register_term("powers")
+    class Powers(sf.Term):
+        def __init__(self, args):
+            self.names = ["1", "2", "3"][: int(args.number("names"))]
+
+        def variable(self, people):
+            return self.daily(people, "year", lambda _, day: day / 365, lambda x: np.c_[x, x**2], self.names)
+
+    own, built_in = (
+        sf.fit(f"event ~ {term} | case(id)", vaccine, solver="native")
+        for term in ("powers(2)", "age(poly=2)")
+    )
+    assert list(own.coef.index) == ["year[1]", "year[2]"]
+    assert own.loglik == pytest.approx(built_in.loglik)
+    with pytest.raises(sf.UsageError, match="each of the 3 names"):
+        sf.fit("event ~ powers(3) | case(id)", vaccine)
+
+
 def test_another_package_adds_a_term_through_an_entry_point(vaccine, tmp_path, monkeypatch, clean_registry):
     source = """
         import sccsformula as sf

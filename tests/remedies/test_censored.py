@@ -242,7 +242,7 @@ def test_a_model_that_does_not_converge_is_never_used(monkeypatch):
         sf.fit(f"{TERMS} + censored(cen, model={best})", cases())
 
 
-def test_a_climb_that_is_cut_short_is_not_called_converged(monkeypatch):
+def test_a_search_that_is_cut_short_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(censoring, "fit_mixture", fit_mixture)
     monkeypatch.setattr(censoring, "_MAX_STEPS", 1)
     with pytest.raises(ConvergenceError, match="No censoring model converged"):

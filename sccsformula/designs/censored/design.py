@@ -94,7 +94,7 @@ class Censored(LikelihoodDesign):
         )
 
     def _weights(self, people: People, seed: int) -> tuple[EndWeights, pd.DataFrame]:
-        _require_ages(people)
+        _check_ages(people)
         early = people.sources.table.numbers(self.flag.name)[people.first_rows] == 1
         ends, (group, names) = observed_ends(people, early), self._groups(people)
         choices: list[Choice] = []
@@ -124,7 +124,7 @@ class Censored(LikelihoodDesign):
         return group, names
 
 
-def _require_ages(people: People) -> None:
+def _check_ages(people: People) -> None:
     if people.clock.dated and people.born is None:
         raise DataError(
             "The censoring models of censored() depend on age, and the times are dates. Add born(COLUMN) "

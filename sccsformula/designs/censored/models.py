@@ -27,15 +27,16 @@ _MAX_STEPS = 500
 _FLAT = 2e-3
 _PARAMETERS = 7
 _FEW_ENDS = 30
-
+_SHAPE_STEP = 1e-7
+_UNDERFLOW = 1e-280
+_LOG_SCALES = (np.log(1e-4), np.log(1e5))
+_LOGITS = (-15.0, 15.0)
+_LEAST_SHAPE = 0.02
 
 # (entry, wait, ended, log scale, log shape, with derivatives) to the log of the density at `entry + wait`
 # where `ended`, and of the survivor function elsewhere, given survival to `entry`. Then come its derivatives
 # in the log scale and the log shape, if they are asked for.
 Lifetime = Callable[[Array | None, Array, Array, Array, Array, bool], tuple[Array, ...]]
-
-_SHAPE_STEP = 1e-7
-_UNDERFLOW = 1e-280
 
 
 def weibull(
@@ -96,11 +97,6 @@ def _log_upper(shape: Array, x: Array) -> Array:
             fraction = x + 2 * k - 1 - shape - k * (k - shape) / fraction
         result[far] = _log_kernel(shape, x) - np.log(fraction)
     return result
-
-
-_LOG_SCALES = (np.log(1e-4), np.log(1e5))
-_LOGITS = (-15.0, 15.0)
-_LEAST_SHAPE = 0.02
 
 
 class Family(NamedTuple):
@@ -180,10 +176,10 @@ def fit_mixture(name: str, ends: Ends, ages: tuple[float, float], seed: int) -> 
     # In this order, the answer does not depend on how the cases are numbered.
     ends = ends.take(np.lexsort(ends))
     sample = _sample(ends)
-    climbed = [_climb(start, sample, 1e-6) for start in _starts(name, sample, ages, seed)]
-    best = max(climbed, key=lambda mixture: np.nan_to_num(_loglik(mixture, ends), nan=-np.inf))
+    maxima = [_maximise(start, sample, 1e-6) for start in _starts(name, sample, ages, seed)]
+    best = max(maxima, key=lambda mixture: np.nan_to_num(_loglik(mixture, ends), nan=-np.inf))
     for _ in range(_RESTARTS):
-        best = _climb(best, ends, 1e-13)
+        best = _maximise(best, ends, 1e-13)
         if best.converged:
             break
     return best
@@ -206,10 +202,9 @@ def _starts(name: str, ends: Ends, ages: tuple[float, float], seed: int) -> list
     starts = []
     for exponential_is_short in (True, False):
         short = np.log(np.quantile(waits, rng.uniform(0, 0.8, _CANDIDATES)))
-        mean, scale = (short, usual + rng.normal(0, 1, _CANDIDATES))[:: 1 if exponential_is_short else -1]
-        logit = (special.logit(0.5 * ends.early.mean()) + rng.normal(0, 1, _CANDIDATES)) * (
-            1 if exponential_is_short else -1
-        )
+        long = usual + rng.normal(0, 1, _CANDIDATES)
+        logit = special.logit(0.5 * ends.early.mean()) + rng.normal(0, 1, _CANDIDATES)
+        mean, scale, logit = (short, long, logit) if exponential_is_short else (long, short, -logit)
         shape = rng.uniform(-1, np.log(family.greatest_shape) / 2, _CANDIDATES)
         if family.on_age:
             scale = np.log(np.exp(scale) + rng.uniform(0, 1, _CANDIDATES) * ends.age.mean())
@@ -222,15 +217,17 @@ def _starts(name: str, ends: Ends, ages: tuple[float, float], seed: int) -> list
     return starts
 
 
-def _climb(start: Mixture, ends: Ends, tolerance: float) -> Mixture:
+def _maximise(start: Mixture, ends: Ends, tolerance: float) -> Mixture:
     from scipy.optimize import minimize
 
     options = {"ftol": tolerance, "gtol": 1e-6, "maxiter": _MAX_STEPS, "maxcor": 20}
     found = minimize(
         start.cost, start.parameters, (ends,), "L-BFGS-B", jac=True, bounds=start.bounds, options=options
     )
-    uphill = np.clip(found.x - found.jac, *start.bounds.T) - found.x
-    converged = bool(np.isfinite(found.fun) and np.abs(uphill).max() < _FLAT * np.sqrt(len(ends.age)))
+    projected_gradient = np.clip(found.x - found.jac, *start.bounds.T) - found.x
+    converged = bool(
+        np.isfinite(found.fun) and np.abs(projected_gradient).max() < _FLAT * np.sqrt(len(ends.age))
+    )
     return replace(start, parameters=found.x, loglik=-float(found.fun), converged=converged)
 
 
@@ -249,10 +246,8 @@ class Choice(NamedTuple):
             else f"{fit.name} did not converge"
             for fit in self.fits
         )
-        early, how = (
-            self.ends.early.sum(),
-            "as the formula asks" if self.forced else "which has the least AIC",
-        )
+        early = self.ends.early.sum()
+        how = "as the formula asks" if self.forced else "which has the least AIC"
         notes = [
             f"Observation ended early in {early:,} of {counted(len(self.ends.age), 'case')}{self.where}. "
             f"The weights come from {self.chosen.name}, {how}.",
@@ -274,7 +269,7 @@ class Choice(NamedTuple):
 
 
 def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: str, seed: int) -> Choice:
-    _require_both_kinds(ends, where)
+    _check_both_kinds(ends, where)
     fits = [fit_mixture(name, ends, ages, seed) for name in FAMILIES]
     sound = [fit for fit in fits if fit.converged]
     allowed = [fit for fit in sound if forced in (None, fit.name)]
@@ -288,7 +283,7 @@ def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: str
     return Choice(where, ends, fits, min(allowed, key=lambda fit: fit.aic), forced is not None)
 
 
-def _require_both_kinds(ends: Ends, where: str) -> None:
+def _check_both_kinds(ends: Ends, where: str) -> None:
     early = int(ends.early.sum())
     if not early:
         raise DataError(

@@ -16,8 +16,9 @@ from sccsformula.errors import ConvergenceError
 
 # A density can be infinite at a wait of 0, so waits below this many days come from the survivor function.
 _INSTANT = 1e-4
-
-
+# Panels on the log of the wait: wide below a day, where nothing was fitted, and a factor of 1.65 above.
+_EDGES = np.concatenate([np.arange(-8.0, 0, 2), np.arange(0, 22, 0.5)])
+_SPANS_AT_ONCE = 20_000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _TOLERANCE = 1e-7
 _NEGLIGIBLE = 1e-12
@@ -58,11 +59,6 @@ def _panels(function: Integrands, which: Array, low: Array, high: Array) -> Arra
     half = (high - low) / 2
     x = (low + half)[:, None] + half[:, None] * _NODES
     return function(np.repeat(which, len(_NODES)), x.ravel()).reshape(x.shape) @ _WEIGHTS * half
-
-
-# Panels on the log of the wait: wide below a day, where nothing was fitted, and a factor of 1.65 above.
-_EDGES = np.concatenate([np.arange(-8.0, 0, 2), np.arange(0, 22, 0.5)])
-_SPANS_AT_ONCE = 20_000
 
 
 def observed_ends(people: People, early: Array) -> Ends:

@@ -186,7 +186,7 @@ class Curtailed(LikelihoodDesign):
         for term in self.exposures:
             if reason := _fault(term):
                 raise term.error(f"{term.text} is not valid with curtailed(): {reason}")
-        for penalty in (product.penalty for product in model.products if product.penalty):
+        if penalty := next((product.penalty for product in model.products if product.penalty), None):
             raise penalty.error("curtailed() has no likelihood to penalise.")
 
     def describe(self) -> list[str]:

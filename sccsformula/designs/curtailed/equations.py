@@ -74,16 +74,18 @@ class WeightedScores:
     def solve(self, solver: str) -> Root:
         equations, found = self._without_vanishing(solver)
         free = found.optimiser.free
-        equations._require_weights(found.optimum.at, free)
+        equations._check_weights(found.optimum.at, free)
         limit = replace(equations, problem=found.optimiser.problem)  # type: ignore[arg-type]
         root = limit._root(found.optimum.beta, free, solver)
         return Root(
-            found.problem,
-            np.where(np.isfinite(found.coef), root.beta, found.coef),
-            *(found.flat, found.aliased, found.entangled),
-            replace(found.optimiser, problem=root.problem),
-            Point(root.beta, root.at),
-            limit._sandwich(root, free),
+            problem=found.problem,
+            coef=np.where(np.isfinite(found.coef), root.beta, found.coef),
+            flat=found.flat,
+            aliased=found.aliased,
+            entangled=found.entangled,
+            optimiser=replace(found.optimiser, problem=root.problem),
+            optimum=Point(root.beta, root.at),
+            sandwich=limit._sandwich(root, free),
         )
 
     def _without_vanishing(self, solver: str) -> tuple[WeightedScores, Estimate]:
@@ -101,7 +103,7 @@ class WeightedScores:
                 return equations, found
             equations = replace(equations, counted=equations.counted * ~vanishing)
 
-    def _require_weights(self, at: Evaluation, free: Array) -> None:
+    def _check_weights(self, at: Evaluation, free: Array) -> None:
         """No weight may move along a direction that the data leave open."""
         if free.all():
             return
@@ -143,7 +145,7 @@ class WeightedScores:
 
 
 def _step(here: _State, free: Array, solver: str) -> Array:
-    """The step of the fit with today's weights, corrected for how they will move."""
+    """The step of the fit with the current weights, corrected for how they will move."""
     step, own = np.zeros(len(free)), np.ix_(free, free)
     information, slope, score = here.at.information[own], here.slope[own], here.at.score[free]
     step[free] = np.linalg.solve(information, score)
