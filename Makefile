@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: .venv/installed
 	$(BIN)/sccsformula fit "event ~ age(6) + expo(0:14,15:28) + diag(delta=42) | case(id)" docs/examples/vaccine.csv
@@ -16,6 +16,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. A broken link or reference stops the build.
+docs: .venv/installed-dev
+	$(BIN)/python -m zensical build --clean --strict
 
 # The R peers come from Debian; docs/performance.md lists the packages.
 benchmark: .venv/installed-benchmark

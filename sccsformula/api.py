@@ -12,12 +12,30 @@ from sccsformula.language import ir
 from sccsformula.language.parser import as_formula, parse_formula
 
 if TYPE_CHECKING:
+    from sccsformula.designs.aalen.fit import AdditiveFit
     from sccsformula.designs.explain import DesignTable
+    from sccsformula.results.fit import Fit
     from sccsformula.results.text import Summary
 
 
 def parse(text: str) -> ir.Formula:
-    """The immutable IR of a formula, once each of its calls is known and has valid arguments."""
+    """Read a formula, and check that each of its calls is known and has valid arguments.
+
+    Parameters
+    ----------
+    text
+        `response ~ terms | design`.
+
+    Returns
+    -------
+    Formula
+        The immutable tree. Any function that takes a formula takes it too.
+
+    Examples
+    --------
+    >>> print(sf.parse("event~age(3)+expo(0:28)|case(id)"))
+    event ~ age(3) + expo(0:28) | case(id)
+    """
     formula = parse_formula(text)
     read_model(formula)
     return formula
@@ -33,14 +51,38 @@ def fit(
     *,
     client: Any = None,
     **reading: Any,
-) -> Any:
-    """Fit a formula to a frame or a file.
+) -> Fit | AdditiveFit:
+    """Fit a formula to data.
 
-    `tables` names the extra frames or files that the formula reads with `$`. `solver` is "auto", "glum" or
-    "native", and `vcov` is "model", "robust" (by person) or "quasi". `seed` fixes all sampling. Other
-    options, such as `dates="dmy"`, say how to read the data, as in `read`.
+    Parameters
+    ----------
+    formula
+        `response ~ terms | design`, as text or from `parse`.
+    data
+        A pandas, Polars, Arrow or Dask frame, or the path of a file or folder.
+    tables
+        The extra frames or files that the formula reads with `$`, by name.
+    solver
+        "auto", "glum" or "native".
+    vcov
+        The standard errors: "model", "robust" (by person) or "quasi".
+    seed
+        Fixes all sampling. None draws a seed, which the fit records.
+    client
+        A Dask client, whose workers share the people. A Dask frame uses the current one, if there is one.
+    **reading
+        How to read the data, such as `dates="dmy"`; see `read`.
 
-    With a Dask `client`, its workers share the people. A Dask frame uses the current client, if there is one.
+    Returns
+    -------
+    Fit or AdditiveFit
+        An `AdditiveFit` for `aalen()`, and a `Fit` for every other design.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:14, 15:28) | case(id)", "vaccine.csv")
+    >>> print(np.exp(fit.coef["expo[15:28]"]).round(1))
+    2.4
     """
     from sccsformula.fitting import fit_request, make_request, warn_user
 
@@ -67,7 +109,23 @@ def design(
     seed: int | None = 1,
     **reading: Any,
 ) -> DesignTable:
-    """The rows, matrix, offset, weights and strata of a model, for another tool to fit."""
+    """A model as plain rows, for another tool to fit.
+
+    Parameters
+    ----------
+    formula, data, tables, seed, **reading
+        As for `fit`.
+
+    Returns
+    -------
+    DesignTable
+        The `rows`, `matrix`, `response`, `offset`, `weights`, `strata` and `family`.
+
+    Examples
+    --------
+    >>> list(sf.design("event ~ expo(0:14, 15:28) | case(id)", "vaccine.csv").matrix)
+    ['expo[0:14]', 'expo[15:28]']
+    """
     from sccsformula.designs.explain import design_table
     from sccsformula.fitting import make_request, warn_user
 
@@ -81,7 +139,25 @@ def design(
 def explain(
     formula: str | ir.Formula, data: Any = None, tables: Mapping[str, Any] | None = None, **reading: Any
 ) -> Summary:
-    """What will be fitted, in words; with data, also the columns and what would be left out."""
+    """Say in words what a formula fits, once it is found to be a valid model.
+
+    Parameters
+    ----------
+    formula, tables, **reading
+        As for `fit`.
+    data
+        If given, the text also lists the columns, and what would be left out.
+
+    Returns
+    -------
+    str
+        Text that also shows in a notebook.
+
+    Examples
+    --------
+    >>> sf.explain("event ~ expo(0:28) | case(id)").splitlines()[2]
+    'Design: self-controlled case series.'
+    """
     from sccsformula.designs.explain import in_words, on_data
     from sccsformula.fitting import make_request
     from sccsformula.results.text import Summary
@@ -94,21 +170,44 @@ def explain(
     return Summary.of(lines)
 
 
-def load(source: str | os.PathLike[str] | dict[str, Any]) -> Any:
-    """A saved fit, from a path or from JSON. A saved study gives a dict of its models by name."""
+def load(source: str | os.PathLike[str] | dict[str, Any]) -> Fit | AdditiveFit | dict[str, Fit | AdditiveFit]:
+    """Open a saved fit or study. A loaded fit holds no data, so it cannot be refitted.
+
+    Parameters
+    ----------
+    source
+        The path of a JSON file, its text, or its parsed content.
+
+    Returns
+    -------
+    Fit, AdditiveFit or dict
+        The fit; for a study, its models by name.
+
+    Examples
+    --------
+    >>> sf.fit("event ~ expo(0:28) | case(id)", "vaccine.csv").save("saved.json")
+    >>> sf.load("saved.json").n_events
+    491
+    """
     from sccsformula.results import stored
-    from sccsformula.results.fit import Fit
 
     content = stored.read_content(source)
     try:
-        if content["format"] == "sccsformula.study":
-            return {name: load(dict(model)) for name, model in content["models"].items()}
-        if content["format"] == "sccsformula.fit":
-            return Fit(stored.record_from_dict(content))
-        if content["format"] == "sccsformula.additive_fit":
-            from sccsformula.designs.aalen.record import fit_from_dict
-
-            return fit_from_dict(content)
+        if content["format"] != "sccsformula.study":
+            return _saved_fit(content)
+        return {name: _saved_fit(stored.read_content(dict(fit))) for name, fit in content["models"].items()}
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"These saved results are damaged: {type(error).__name__} {error}.") from None
+
+
+def _saved_fit(content: dict[str, Any]) -> Fit | AdditiveFit:
+    if content["format"] == "sccsformula.fit":
+        from sccsformula.results import stored
+        from sccsformula.results.fit import Fit
+
+        return Fit(stored.record_from_dict(content))
+    if content["format"] == "sccsformula.additive_fit":
+        from sccsformula.designs.aalen.record import fit_from_dict
+
+        return fit_from_dict(content)
     raise DataError(f"This JSON holds {content['format']}, not a saved fit or study.")

@@ -37,11 +37,34 @@ class Span:
 
 
 class SccsError(Exception):
-    """The root of every error that this package raises."""
+    """The root of every error that this package raises.
+
+    Examples
+    --------
+    >>> try:
+    ...     sf.parse("event ~")
+    ... except sf.SccsError as error:
+    ...     print(type(error).__name__)
+    FormulaError
+    """
 
 
 class FormulaError(SccsError):
-    """A formula or study file that cannot be read, or that is not a valid model."""
+    """A formula or study file that cannot be read, or that is not a valid model.
+
+    Attributes
+    ----------
+    message, span
+        What is wrong, and the `line` and `column` where. `str()` shows the text with a caret.
+
+    Examples
+    --------
+    >>> try:
+    ...     sf.parse("event ~ exop(0:28) | case(id)")
+    ... except sf.FormulaError as error:
+    ...     print(error.span.column)
+    9
+    """
 
     def __init__(self, message: str, span: Span | None = None) -> None:
         super().__init__(message, span)
@@ -56,7 +79,22 @@ class FormulaError(SccsError):
 
 
 class DataError(SccsError):
-    """Data that cannot be analysed as they are. `problems` holds every one that was found."""
+    """Data that cannot be analysed as they are.
+
+    Attributes
+    ----------
+    problems
+        A sentence for each problem that was found.
+
+    Examples
+    --------
+    >>> data = {"id": [1], "event": [5], "start": [9], "end": [1]}
+    >>> try:
+    ...     sf.fit("event ~ age(2) | case(id)", data)
+    ... except sf.DataError as error:
+    ...     print(len(error.problems))
+    1
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -69,19 +107,50 @@ class DataError(SccsError):
 
 
 class UsageError(SccsError, ValueError):
-    """An argument of a function or command that makes no sense."""
+    """An argument of a function or command that makes no sense.
+
+    Examples
+    --------
+    >>> try:
+    ...     sf.fit("event ~ age(2) | case(id)", "vaccine.csv", seed=-1)
+    ... except sf.UsageError as error:
+    ...     print(error)
+    seed must be a whole number from 0, not -1.
+    """
 
 
 class LimitError(SccsError):
-    """Work that is past a stated limit, or that would not fit in memory."""
+    """Work that is past a stated limit, or that would not fit in memory.
+
+    Examples
+    --------
+    >>> try:
+    ...     sf.fit("event ~ age(300):C(id) | cohort(id)", "vaccine.csv")
+    ... except sf.LimitError as error:
+    ...     print("limit" in str(error))
+    True
+    """
 
 
 class ConvergenceError(SccsError):
-    """A fit that did not reach a maximum."""
+    """A fit that did not reach a maximum. No estimates are given for it.
+
+    Examples
+    --------
+    >>> issubclass(sf.ConvergenceError, sf.SccsError)
+    True
+    """
 
 
 class SccsWarning(UserWarning):
-    """Events were left out of an analysis."""
+    """Events were left out of an analysis.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=sf.SccsWarning):
+    ...     fit = sf.fit("event ~ age(6) | case(id)", "vaccine.csv")  # Any warning would stop this.
+    """
 
 
 def near_miss(word: str, known: Iterable[str], template: str = "{}") -> str:

@@ -66,8 +66,8 @@ def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, str]:
     with warnings.catch_warnings():
         # Rows are put in the graph on purpose: scattered ones would die with their worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        outline = plan_shards(client, _stages(client, request, design.model), None if elsewhere else request)
-    return _self_contained(estimated_fit(request, design, outline)), outline.attrition.warning()
+        summary = plan_shards(client, _stages(client, request, design.model), None if elsewhere else request)
+    return _self_contained(estimated_fit(request, design, summary)), summary.attrition.warning()
 
 
 def refuse_local(request: Request, design: Design) -> None:

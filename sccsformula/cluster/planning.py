@@ -32,15 +32,15 @@ class Question(Exception):
 
 @dataclass
 class ShardFacts(StudyFacts):
-    facts: dict[str, Any]
+    settled: dict[str, Any]
     finished: dict[str, Any]
     # What is wrong with the data so far, since a question can come before that is raised.
     problems: list[str] = field(default_factory=list)
 
     def settle(self, key: str, local: Fact, merge: Callable[[list[Fact]], Fact]) -> Fact:
-        if key not in self.facts:
+        if key not in self.settled:
             raise Question(key, local, merge)
-        return self.facts[key]
+        return self.settled[key]
 
     def once(self, key: str, work: Callable[[], Fact]) -> Fact:
         if key not in self.finished:
@@ -54,7 +54,7 @@ class ShardRequest(Request):
         return replace(super().sources(design, study_facts), problems=study_facts.problems)
 
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
-        """People are enrolled once, and each pass writes in its own copy of their ledger."""
+        """People are enrolled once, and each pass writes in its own copy of their attrition."""
         assert isinstance(study_facts, ShardFacts)
         people = study_facts.once("people", lambda: Request.people(self, design, study_facts))
         attrition = copy.deepcopy(people.attrition)
@@ -67,7 +67,7 @@ class ShardRequest(Request):
 
 
 class PassReport(NamedTuple):
-    """All that leaves a worker after a pass. The outline has no problem, and its matrix no rows."""
+    """All that leaves a worker after a pass. The summary has no problem, and its matrix no rows."""
 
     outcome: Question | SccsError | PlanSummary | None = None
     problems: tuple[str, ...] = ()
@@ -98,7 +98,7 @@ class Stage(WorkerState):
             outcome = stop.with_traceback(None)
         problems = (*study_facts.problems, *(outcome.problems if isinstance(outcome, DataError) else ()))
         report = PassReport(outcome, tuple(dict.fromkeys(problems)), "people" in study_facts.finished)
-        return Stage(self.request, study_facts.facts, study_facts.finished, report, share)
+        return Stage(self.request, study_facts.settled, study_facts.finished, report, share)
 
 
 def plan_shards(client: Any, stages: list[Any], local: Request | None) -> PlanSummary:
@@ -107,16 +107,16 @@ def plan_shards(client: Any, stages: list[Any], local: Request | None) -> PlanSu
         stages = each(client, functools.partial(Stage.advanced, settled=settled), stages)
         reports = answers(client, attrgetter("report"), stages)
         settled = _settle(reports)
-    outlines = _outlines(reports)
+    summaries = _summaries(reports)
     shares = each(client, attrgetter("share"), stages)
     initial, linear = answers(client, _shape, shares)[0]
     positions = functools.cache(functools.partial(positions_among_all, client, shares))
     return replace(
-        outlines[0],
-        attrition=Attrition.merged([outline.attrition for outline in outlines]),
+        summaries[0],
+        attrition=Attrition.merged([summary.attrition for summary in summaries]),
         problem=ClusterProblem(client, shares, initial, linear, local, positions=positions),
-        counts=sum(outline.counts for outline in outlines),  # type: ignore[arg-type]
-        loglik_shift=sum(outline.loglik_shift for outline in outlines),
+        counts=sum(summary.counts for summary in summaries),  # type: ignore[arg-type]
+        loglik_shift=sum(summary.loglik_shift for summary in summaries),
     )
 
 
@@ -132,19 +132,19 @@ def _settle(reports: list[PassReport]) -> dict[str, Any] | None:
     return {questions[0].key: questions[0].merge([question.local for question in questions])}
 
 
-def _outlines(reports: list[PassReport]) -> list[PlanSummary]:
+def _summaries(reports: list[PassReport]) -> list[PlanSummary]:
     outcomes = [report.outcome for report in reports]
     for error in outcomes:
         if isinstance(error, SccsError) and not isinstance(error, DataError):
             raise error
     if any(report.problems for report in reports):
         raise _data_error(reports)
-    outlines = [outcome for outcome in outcomes if isinstance(outcome, PlanSummary)]
-    if len(outlines) < len(reports) or len({tuple(outline.matrix.names) for outline in outlines}) > 1:
+    summaries = [outcome for outcome in outcomes if isinstance(outcome, PlanSummary)]
+    if len(summaries) < len(reports) or len({tuple(summary.matrix.names) for summary in summaries}) > 1:
         raise SccsError(
             "The workers planned different models. Check that all run this version of sccsformula."
         )
-    return outlines
+    return summaries
 
 
 def _data_error(reports: list[PassReport]) -> DataError:

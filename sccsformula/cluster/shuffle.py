@@ -101,7 +101,7 @@ def shard_of(ids: pd.Series, n_shards: int) -> np.ndarray:
     ):
         return _spread(pd.util.hash_array(ids.to_numpy(np.int64)), n_shards)
     codes, distinct = pd.factorize(ids)
-    text = pd.Series(distinct if cells.is_string(ids) else list(map(label_text, distinct)), dtype="str")
+    text = pd.Series(distinct if cells.is_string(ids) else list(map(label_text, distinct)), dtype="string")
     whole = text.str.fullmatch(r"-?[0-9]{1,18}").to_numpy(bool)
     hashes = np.zeros(len(text) + 1, dtype=np.uint64)
     hashes[:-1][whole] = pd.util.hash_array(text[whole].astype(np.int64).to_numpy())

@@ -29,7 +29,7 @@ class Attrition:
 
     @classmethod
     def merged(cls, parts: list[Attrition]) -> Attrition:
-        """One ledger from those of different people. They all lose the same terms, which count once."""
+        """One attrition from those of different people. They all lose the same terms, which count once."""
         counts = {}
         for key in _interleaved([list(part.counts) for part in parts]):
             own = [part.counts.get(key, 0) for part in parts]

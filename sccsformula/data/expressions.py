@@ -50,9 +50,9 @@ def read_expression(args: Arguments, node: ir.Node) -> list[Column]:
         case ir.Sum(operands):
             return [column for operand in operands for column in read_expression(args, operand)]
         case ir.Binary(operator, left, right) if operator != ":":
-            constants = (
-                (ir.Text, ir.Date) if operator in ("==", "!=") else (ir.Date,) * (operator in _COMPARISONS)
-            )
+            constants: tuple[type, ...] = (ir.Date,) if operator in _COMPARISONS else ()
+            if operator in ("==", "!="):
+                constants += (ir.Text,)
             sides = [side for side in (left, right) if not isinstance(side, constants)]
             if len(sides) == 2 or (sides and isinstance(sides[0], ir.Name)):
                 return [column for side in sides for column in read_expression(args, side)]

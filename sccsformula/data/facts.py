@@ -1,7 +1,7 @@
 """Facts about the whole study, such as cut points and factor levels.
 
-Whatever depends on everybody's data is asked of a census. This one holds all the data and answers at once;
-on a cluster, another merges the answers of all partitions, so that each builds the same columns.
+Whatever depends on everybody's data is asked of `StudyFacts`. In memory it answers at once; on a cluster,
+a subclass merges the answers of all partitions, so that each builds the same columns.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ class StudyFacts:
         return local
 
     def once(self, key: str, work: Callable[[], Fact]) -> Fact:
-        """The result of costly work, which a census that has to start the plan again keeps."""
+        """The result of costly work, which is kept if planning has to start again."""
         return work()
 
     def total(self, key: str, local: Fact) -> Fact:

@@ -63,7 +63,7 @@ class People:
     washed_out: Spans | None = None
     # Where observation ended, if `spells` have since lost the time after events.
     ended: Array | None = None
-    # Tells the census that these are not the people it was asked about before.
+    # Tells `study_facts` that these are not the people it was asked about before.
     stage: str = ""
 
     def __len__(self) -> int:

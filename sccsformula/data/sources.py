@@ -53,7 +53,8 @@ class Sources:
             shown = list(dict.fromkeys(absent.values()))[:10]
             if first.table is None or first.table in self.tables:
                 names = self.table_of(first).columns
-                shown.append(f"The columns are: {', '.join(names[:30])}{', ...' * (len(names) > 30)}.")
+                more = ", ..." if len(names) > 30 else ""
+                shown.append(f"The columns are: {', '.join(names[:30])}{more}.")
             raise FormulaError("\n".join(shown), first.span)
 
     def _absence(self, column: Column) -> str:

@@ -105,6 +105,22 @@ class Sum(Node):
 
 @dataclass(frozen=True)
 class Formula(Node):
+    """A formula as an immutable tree, from `parse`. `str()` gives its canonical text.
+
+    Attributes
+    ----------
+    response, terms, design
+        The nodes before `~`, between `~` and `|`, and after `|`. Each has the `span` of its text.
+
+    Examples
+    --------
+    >>> formula = sf.parse("event ~ age(3) + expo(0:28) | case(id)")
+    >>> print(formula.design)
+    case(id)
+    >>> sf.Formula.from_json(formula.to_json()) == formula
+    True
+    """
+
     response: Node
     terms: Node
     design: Node

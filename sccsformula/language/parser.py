@@ -140,8 +140,11 @@ def build_parser(grammar: str, starts: list[str], builder: InlineBuilder) -> Lar
     return Lark.open(path, parser="lalr", start=starts, transformer=builder, maybe_placeholders=False)
 
 
-def read(parser: Lark, start: str, passage: Passage, usage: str) -> Any:
-    """Parse by the rule `start`. `usage` says what would work, for errors that have no better advice."""
+def read(parser: Lark, start: str, passage: Passage, usage: str, opener: str | None = None) -> Any:
+    """Parse by the rule `start`. `usage` says what would work, for errors that have no better advice.
+
+    In a statement that holds a model, `opener` is the word after which the model starts.
+    """
     check_depth(passage)
     outer = _PASSAGE.set(passage)
     try:
@@ -149,7 +152,7 @@ def read(parser: Lark, start: str, passage: Passage, usage: str) -> Any:
     except UnexpectedInput as error:
         at_end = isinstance(error, UnexpectedToken) and error.token.type == "$END"
         position = len(passage.text) if at_end else error.pos_in_stream or 0
-        raise syntax_error(passage, position, start, usage) from None
+        raise syntax_error(passage, position, start, usage, opener) from None
     finally:
         _PASSAGE.reset(outer)
 

@@ -22,7 +22,18 @@ _VALUE_OPERATORS = ["*", "/", "^", "==", "!=", "<", "<=", ">", ">=", "&", "|"]
 
 
 def json_schema() -> dict[str, Any]:
-    """A JSON Schema (draft 2020-12) for what `Formula.to_json` writes."""
+    """The shape of what `Formula.to_json` writes.
+
+    Returns
+    -------
+    dict
+        A JSON Schema, draft 2020-12.
+
+    Examples
+    --------
+    >>> sf.json_schema()["required"]
+    ['format', 'version', 'formula']
+    """
     term = _reference("term")
     formula = _node_schema("Formula", response=term, terms=term, design=term)
     schema = {

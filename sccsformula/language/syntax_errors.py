@@ -40,13 +40,14 @@ class Stop:
     outside: list[str]  # The earlier words that are in no bracket.
     in_call: bool
     start: str  # The rule being parsed.
+    opener: str | None  # The word of a statement after which its model starts.
 
     @property
     def in_formula(self) -> bool:
         """Whether terms were being read, and not the words of a statement round them."""
-        if self.start != "statement":
-            return self.start in ("formula", "fragment")
-        opener = {"model": "=", "sweep": ":", "simulate": ":"}.get("".join(self.outside[:1]))
+        if self.start in ("formula", "fragment"):
+            return True
+        opener = self.opener or {"model": "=", "sweep": ":", "simulate": ":"}.get("".join(self.outside[:1]))
         if opener is None or opener not in self.outside:
             return False
         return "with" not in self.outside[self.outside.index(opener) :]
@@ -112,7 +113,7 @@ def _between_terms(stop: Stop) -> str | None:
     word, previous = stop.word, stop.previous
     if not stop.in_formula:
         return None
-    if message := _wrong_outline(stop):
+    if message := _wrong_structure(stop):
         return message
     if word in (*_COMPARISONS, "=", "&", "!"):
         return f"{word} cannot stand between terms. Comparisons go inside I(...) or where(...): I(x == 1)."
@@ -125,7 +126,7 @@ def _between_terms(stop: Stop) -> str | None:
     return None
 
 
-def _wrong_outline(stop: Stop) -> str | None:
+def _wrong_structure(stop: Stop) -> str | None:
     """Faults in `response ~ terms | design` itself."""
     word, previous, has_tilde, has_bar = stop.word, stop.previous, "~" in stop.outside, "|" in stop.outside
     if word == "~" and has_tilde:
@@ -178,7 +179,7 @@ def check_depth(passage: Passage) -> None:
             raise too_deep(passage.span(*match.span()))
 
 
-def syntax_error(passage: Passage, position: int, start: str, usage: str) -> FormulaError:
+def syntax_error(passage: Passage, position: int, start: str, usage: str, opener: str | None) -> FormulaError:
     """The error for a parse by the rule `start` that stopped at `position`."""
     words = list(_WORD.finditer(passage.text))
     if error := _bad_character(passage, words) or _unmatched_bracket(passage, words):
@@ -186,7 +187,7 @@ def syntax_error(passage: Passage, position: int, start: str, usage: str) -> For
     index = next((i for i, word in enumerate(words) if word.end() > position), len(words))
     end = len(passage.text.rstrip())
     span = passage.span(*words[index].span()) if index < len(words) else passage.span(end, end + 1)
-    stop = _stop([word[0] for word in words], index, start)
+    stop = _stop([word[0] for word in words], index, start, opener)
     message = advice(stop, usage)
     return FormulaError(message, span) if message else stray_character(span.start, span.source, span.file)
 
@@ -221,7 +222,7 @@ def _unmatched_bracket(passage: Passage, words: list[re.Match[str]]) -> FormulaE
     return FormulaError(message, passage.span(*opened[-1].span()))
 
 
-def _stop(words: list[str], index: int, start: str) -> Stop:
+def _stop(words: list[str], index: int, start: str, opener: str | None) -> Stop:
     calls: list[bool] = []
     outside = []
     for previous, word in zip(["", *words], words[:index], strict=False):
@@ -232,4 +233,6 @@ def _stop(words: list[str], index: int, start: str) -> Stop:
         elif not calls:
             outside.append(word)
     word = words[index] if index < len(words) else ""
-    return Stop(word, words[index - 1] if index else "", outside, any(calls) or start == "argument", start)
+    return Stop(
+        word, words[index - 1] if index else "", outside, any(calls) or start == "argument", start, opener
+    )
