@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sccsformula.data.io import cells
-from sccsformula.data.io import parquet as columnar
+from sccsformula.data.io import cells, parquet
 from sccsformula.data.io.columns import ColumnStore
 from sccsformula.data.io.source import Source, from_frame
 from sccsformula.data.table import ReadOptions, Table, load_table
@@ -70,7 +69,7 @@ class DistributedTable(Table):
             "Fit it again from a pandas frame or a file."
         )
 
-    __len__ = _slot = _slots = take = _refuse
+    __len__ = _ref = _refs = take = _refuse
 
     def gathered(self) -> Table:
         whole = self.whole if isinstance(self.whole, Path) else self.whole.compute()
@@ -86,7 +85,7 @@ def spread(source: Any, reading: dict[str, Any]) -> Any:
         return DistributedTable("data", ColumnStore(from_frame(source._meta), options), whole=source)
     if isinstance(source, str | os.PathLike) and os.path.isdir(named := os.path.expanduser(source)):
         folder = Path(named).absolute()
-        if not (parts := columnar.folder_parts(folder)):
+        if not (parts := parquet.folder_parts(folder)):
             return source
         headers = tuple(_read_part(folder, [], parts[0])[1])
         return DistributedTable(
@@ -107,7 +106,7 @@ def partitions(client: Any, table: Table, headers: list[str], id_header: str) ->
         return _sent(client, table, headers, id_header)
     if isinstance(folder := table.whole, Path):
         read = partial(_part_cells, folder, headers, table.columns)
-        return Partitions(each(client, read, columnar.folder_parts(folder)))
+        return Partitions(each(client, read, parquet.folder_parts(folder)))
     columns = [column for column in table.whole.columns if str(column) in headers]
     frames = client.compute(table.whole[columns].to_delayed())
     return Partitions(each(client, partial(_frame_cells, headers), frames))
@@ -128,8 +127,8 @@ def _sent(client: Any, table: Table, headers: list[str], id_header: str) -> Part
 
 
 def _stored(table: Table, header: str, typed: bool) -> pd.Series:
-    slot = table._slot(header)
-    return slot.kept(slot.store[slot.position].values if typed else slot.store.raw(slot.position))
+    ref = table._ref(header)
+    return ref.kept(ref.store[ref.position].values if typed else ref.store.raw(ref.position))
 
 
 def _cells(source: Source, headers: list[str]) -> pd.DataFrame:
@@ -154,7 +153,7 @@ def _part_cells(folder: Path, headers: list[str], expected: list[str], path: Pat
 def _read_part(folder: Path, headers: list[str], path: Path) -> tuple[pa.Table, list[str]]:
     """Some columns of one file, and the names of them all."""
     try:
-        return columnar.read_part(folder, path, headers)
+        return parquet.read_part(folder, path, headers)
     except (OSError, pa.ArrowException) as error:
         cause = " ".join(str(error).split())[:200]
         raise DataError(f"Cannot read '{path}' ({cause}). Each worker must see it at this path.") from None

@@ -17,8 +17,8 @@ import pandas as pd
 from sccsformula.data.io import cells
 from sccsformula.data.io.columns import ColumnStore
 from sccsformula.data.io.labels import Labels, encode, rounded_labels
-from sccsformula.data.io.source import Fault, Source, TypedColumn
-from sccsformula.data.table import _SHOWN, ReadOptions, Table, _positions, _shown, _Slot, load_table
+from sccsformula.data.io.source import QUOTED, Fault, Source, TypedColumn, rows_text
+from sccsformula.data.table import ColumnRef, ReadOptions, Table, load_table, quoted_cell, row_positions
 from sccsformula.errors import DataError, counted
 
 # Whole numbers in this range may be dates, such as 20200131.
@@ -27,7 +27,7 @@ _COMPACT = (1e6, 1e8)
 _WEIGHT = 4000
 
 
-class Seen(NamedTuple):
+class ColumnSurvey(NamedTuple):
     """One column of one partition. `counts` of its distinct cells are given if it may need a vocabulary."""
 
     empty: pd.Series
@@ -37,7 +37,7 @@ class Seen(NamedTuple):
 
 class Survey(NamedTuple):
     n_rows: int
-    columns: dict[str, Seen]
+    columns: dict[str, ColumnSurvey]
 
 
 def survey(id_header: str, options: ReadOptions, frame: pd.DataFrame) -> Survey:
@@ -46,7 +46,7 @@ def survey(id_header: str, options: ReadOptions, frame: pd.DataFrame) -> Survey:
         column = as_ids(frame[header], options) if header == id_header else frame[header]
         coded = header != id_header and (_is_text(column) or _may_be_dates(column, options))
         counts = column.value_counts(sort=False) if coded else None
-        columns[header] = Seen(column.iloc[:0].copy(), int(column.count()), counts)
+        columns[header] = ColumnSurvey(column.iloc[:0].copy(), int(column.count()), counts)
     return Survey(len(frame), columns)
 
 
@@ -98,7 +98,7 @@ class Vocabulary:
         return pd.Series(values if self.categories is None else pd.Categorical(values, self.categories))
 
 
-def settled_type(header: str, table: str, parts: list[Seen]) -> Vocabulary | Any:
+def settled_type(header: str, table: str, parts: list[ColumnSurvey]) -> Vocabulary | Any:
     """The vocabulary of a column, or else the dtype that all its partitions can take."""
     filled = [part for part in parts if part.filled]
     if not filled:
@@ -119,7 +119,7 @@ def _kind(column: pd.Series) -> str:
     return "f" if column.dtype.kind in "iuf" else column.dtype.kind
 
 
-def _vocabulary(parts: list[Seen]) -> Vocabulary:
+def _vocabulary(parts: list[ColumnSurvey]) -> Vocabulary:
     declared = all(isinstance(part.empty.dtype, pd.CategoricalDtype) for part in parts)
     tallies = [part.counts.set_axis(part.counts.index.tolist()) for part in parts if part.counts is not None]
     counts = pd.concat(tallies).groupby(level=0, sort=not declared).sum().astype(np.int64)
@@ -129,7 +129,7 @@ def _vocabulary(parts: list[Seen]) -> Vocabulary:
 _ROWS = re.compile("\0([^\0]*)\0")
 
 
-class _Ragged(Source):
+class _UnevenSource(Source):
     """Columns of different lengths, in a list."""
 
     def column(self, position: int) -> pd.Series:
@@ -139,7 +139,7 @@ class _Ragged(Source):
 class _Vocabularies(ColumnStore):
     def __init__(self, vocabularies: dict[str, Vocabulary], like: Source, options: ReadOptions) -> None:
         body = [vocabulary.cells() for vocabulary in vocabularies.values()]
-        super().__init__(_Ragged(tuple(vocabularies), body, usual_decimal=like.usual_decimal), options)
+        super().__init__(_UnevenSource(tuple(vocabularies), body, usual_decimal=like.usual_decimal), options)
         self.vocabularies = vocabularies
 
     def _note_mark(self, name: str, mark: str, count: int) -> None:
@@ -152,7 +152,7 @@ class ShardTable(Table):
     """A coded column is a choice of rows from its vocabulary, and `_store` holds the codes."""
 
     id_header: str = ""
-    # Planning starts again after each question to the census, and this is its costliest step.
+    # Planning starts again after each question about the whole study, and this is its costliest step.
     _labels: dict[tuple[str, bool], Labels] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -165,7 +165,7 @@ class ShardTable(Table):
         options: ReadOptions,
     ) -> ShardTable:
         words = _Vocabularies(vocabularies, source, options)
-        coded = tuple((h, _Slot(words, k, source.body[h].to_numpy())) for k, h in enumerate(vocabularies))
+        coded = tuple((h, ColumnRef(words, k, source.body[h].to_numpy())) for k, h in enumerate(vocabularies))
         return cls(name, ColumnStore(source, options), None, coded, id_header)
 
     @property
@@ -178,32 +178,32 @@ class ShardTable(Table):
         return self._labels[name, sort]
 
     def _read_labels(self, name: str, sort: bool) -> Labels:
-        slot = self._slot(name)
-        if slot.store is not self._store:
-            if fault := rounded_labels(column := slot.store[slot.position]):
+        ref = self._ref(name)
+        if ref.store is not self._store:
+            if fault := rounded_labels(column := ref.store[ref.position]):
                 raise self._refusal(name, fault)
             codes, levels = encode(column.values, sort)
-            return Labels(codes[slot.rows], levels)
-        if not cells.is_string(text := slot.store.raw(slot.position)):
+            return Labels(codes[ref.rows], levels)
+        if not cells.is_string(text := ref.store.raw(ref.position)):
             return super().labels(name, sort)
         if fault := rounded_labels(TypedColumn(text, numbers=text)):
             raise self._refusal(name, fault)
-        return encode(slot.kept(text), sort)
+        return encode(ref.kept(text), sort)
 
     def problem(self, column: str, what: str, rows: np.ndarray) -> str:
-        """The sentence with its rows as data, for `merged_problems` to finish."""
-        positions, slot, source = _positions(rows), self._slot(column), self._store.source
-        first = positions[:_SHOWN]
-        values = slot.store.raw(slot.position).iloc[first if slot.rows is None else slot.rows[first]]
+        """The sentence with its rows as data, for `merged_problems` to complete."""
+        positions, ref, source = row_positions(rows), self._ref(column), self._store.source
+        first = positions[:QUOTED]
+        values = ref.store.raw(ref.position).iloc[first if ref.rows is None else ref.rows[first]]
         numbers = source.row_numbers(first if self._rows is None else self._rows[first]).tolist()
-        found = [len(positions), list(zip(numbers, map(_shown, values), strict=True)), source.row_word]
+        found = [len(positions), list(zip(numbers, map(quoted_cell, values), strict=True)), source.row_word]
         return f"Column '{column}'{self._of} {what} in \0{json.dumps(found)}\0."
 
     def _refusal(self, name: str, fault: Fault) -> DataError:
         codes = {header: self._store.source.body[header].to_numpy() for header, _ in self._added}
-        added = tuple((header, slot._replace(rows=codes[header])) for header, slot in self._added)
+        added = tuple((header, ref._replace(rows=codes[header])) for header, ref in self._added)
         header = self.resolve(name)
-        rows = np.isin(codes[header], _positions(fault.rows)) if header in codes else fault.rows
+        rows = np.isin(codes[header], row_positions(fault.rows)) if header in codes else fault.rows
         whole = replace(self, _rows=None, _added=added)
         return DataError(f"{whole.problem(name, fault.what, rows)} {fault.advice}".strip())
 
@@ -224,6 +224,5 @@ def merged_problems(kinds: list[str], problems: list[str]) -> list[str]:
 
 def _rows_text(found: list[Any]) -> str:
     count, word = sum(part[0] for part in found), found[0][2]
-    numbers, values = zip(*sorted(row for part in found for row in part[1])[:_SHOWN], strict=True)
-    listed = ", ".join(map(str, numbers)) + ", ..." * (count > _SHOWN)
-    return f"{counted(count, 'row')} ({word}{'s' * (count != 1)} {listed}: {', '.join(values)})"
+    numbers, values = zip(*sorted(row for part in found for row in part[1])[:QUOTED], strict=True)
+    return f"{counted(count, 'row')} ({rows_text(word, numbers, count)}: {', '.join(values)})"

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from sccsformula import limits
+from sccsformula.data.io.source import first_few
 from sccsformula.data.table import ReadOptions, Table, label_text, load_table, match_labels
 from sccsformula.errors import DataError, UsageError, counted
 
+_NEVER = limits.MAX_DAY
 _SEXES = {"8507": "male", "8532": "female"}
 
 
@@ -49,7 +51,7 @@ def with_concepts(table: Table, column: str, wanted: list[Any], notes: list[str]
     found = match_labels(wanted, levels)
     absent = ", ".join(label_text(concept) for concept, at in zip(wanted, found, strict=True) if at < 0)
     if (found < 0).all():
-        known = ", ".join(map(label_text, levels[:8])) + ", ..." * (len(levels) > 8)
+        known = first_few(map(label_text, levels[:8]), len(levels))
         raise DataError(f"No row of table '{table.name}' has {column} {absent}. It has {known or 'none'}.")
     if absent:
         notes.append(f"No row of table '{table.name}' has {column} {absent}.")
@@ -59,14 +61,14 @@ def with_concepts(table: Table, column: str, wanted: list[Any], notes: list[str]
 def people_in(table: Table, column: str, ids: np.ndarray) -> np.ndarray:
     """Each row's position in `ids`, or -1."""
     codes, levels = table.labels(column, sort=False)
-    refuse(table, column, "is empty", codes < 0)
+    check_rows(table, column, "is empty", codes < 0)
     return match_labels(levels, ids)[codes]
 
 
 def days(table: Table, column: str) -> np.ndarray:
     values, dated = table.times(column)
-    refuse(table, column, "is empty", np.isnan(values))
-    refuse(table, column, "holds a number, not a date,", np.full(len(table), not dated))
+    check_rows(table, column, "is empty", np.isnan(values))
+    check_rows(table, column, "holds a number, not a date,", np.full(len(table), not dated))
     return np.floor(values).astype(np.int64)
 
 
@@ -74,19 +76,19 @@ def periods(table: Table, person: np.ndarray, start: str, end: str) -> pd.DataFr
     """The first and last days of the rows whose `person` is known."""
     table, person = table.take(person >= 0), person[person >= 0]
     frame = pd.DataFrame({"person": person, "start": days(table, start), "end": days(table, end)})
-    refuse(table, end, f"is before '{start}'", (frame.end < frame.start).to_numpy())
+    check_rows(table, end, f"is before '{start}'", (frame.end < frame.start).to_numpy())
     return frame
 
 
 def births(people: Table, first_seen: np.ndarray, notes: list[str]) -> np.ndarray:
     """An unknown day is the 15th and an unknown month 1 July, unless observation starts sooner."""
     year = _part(people, "year_of_birth", 1800, 2200)
-    refuse(people, "year_of_birth", "is empty", np.isnan(year))
+    check_rows(people, "year_of_birth", "is empty", np.isnan(year))
     month, day = _part(people, "month_of_birth", 1, 12), _part(people, "day_of_birth", 1, 31)
     no_month, no_day = np.isnan(month), np.isnan(day) & ~np.isnan(month)
     months = (year - 1970) * 12 + np.where(no_month, 6, month - 1)
     born = _month_start(months) + np.where(no_month, 0, np.where(no_day, 14, day - 1)).astype(np.int64)
-    refuse(people, "day_of_birth", "is past the end of the month", born >= _month_start(months + 1))
+    check_rows(people, "day_of_birth", "is past the end of the month", born >= _month_start(months + 1))
     earliest = np.where(no_month | no_day, _month_start(np.where(no_month, months - 6, months)), born)
     for unknown, part, rule in ((no_month, "month", "1 July"), (no_day, "day", "the 15th")):
         if unknown.any():
@@ -104,7 +106,7 @@ def sexes(people: Table) -> np.ndarray:
     return np.array([*(_SEXES.get(label_text(level), "unknown") for level in levels), "unknown"])[codes]
 
 
-def refuse(table: Table, column: str, what: str, rows: np.ndarray) -> None:
+def check_rows(table: Table, column: str, what: str, rows: np.ndarray) -> None:
     if rows.any():
         raise DataError(table.problem(column, what, rows))
 
@@ -115,15 +117,12 @@ def _part(people: Table, column: str, low: int, high: int) -> np.ndarray:
     values = people.numbers(column).astype(float)
     values[values == 0] = np.nan  # The model's usual code for unknown.
     wrong = (values < low) | (values > high) | (values > np.floor(values))
-    refuse(people, column, f"is not a whole number from {low} to {high}", wrong)
+    check_rows(people, column, f"is not a whole number from {low} to {high}", wrong)
     return values
 
 
 def _month_start(months: np.ndarray) -> np.ndarray:
     return months.astype(np.int64).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
-
-
-_NEVER = limits.MAX_DAY
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,7 +153,7 @@ class OmopCases:
         return "\n".join([self.formula, self._attrition.to_string(index=False), *self.notes])
 
 
-class _Selection:
+class _EventCounts:
     """The events that are still in, and a count after each step."""
 
     def __init__(self, events: pd.DataFrame) -> None:
@@ -183,16 +182,49 @@ def from_omop(
     study_start: str | dt.date | None = None,
     study_end: str | dt.date | None = None,
     first_only: bool = False,
-    **read_options: Any,
+    **reading: Any,
 ) -> OmopCases:
     """A case series from four OMOP tables, each a frame or a file.
 
-    `outcomes` is a cohort, condition_occurrence or condition_era table, and `outcome` picks its rows.
-    `exposure` picks drug concepts, which are pooled; a dict of names and concepts keeps several apart.
-    `washout` leaves out the first days of each observation period, and `first_only` keeps a person
-    only if their first record of the outcome falls in the time that remains.
+    Parameters
+    ----------
+    person, observation_period : frame or path
+        The tables of those names.
+    drug_era : frame or path
+        That table, or drug_exposure, or a cohort table.
+    outcomes : frame or path
+        A cohort, condition_occurrence or condition_era table.
+    exposure : int, list or dict
+        Concept or cohort ids, which are pooled. A dict of names and ids keeps several exposures apart.
+    outcome : int or list
+        Concept or cohort ids. Records on the same day are one event.
+    washout : int
+        Days left out at the start of each observation period.
+    study_start, study_end : str or date, optional
+        The first and last dates to observe.
+    first_only : bool
+        Keep only each person's first record of the outcome, if it falls in the time observed.
+    **reading
+        The options of `read`, for all four tables.
+
+    Returns
+    -------
+    OmopCases
+        `formula`, `data` and `tables` for `fit`, with the `attrition` and `notes`.
+
+    Examples
+    --------
+    >>> person = {"person_id": [1], "year_of_birth": [1960]}
+    >>> period = {"person_id": [1], "observation_period_start_date": ["2020-01-01"],
+    ...           "observation_period_end_date": ["2020-12-31"]}
+    >>> eras = {"person_id": [1], "drug_concept_id": [11],
+    ...         "drug_era_start_date": ["2020-03-01"], "drug_era_end_date": ["2020-03-30"]}
+    >>> cohort = {"subject_id": [1], "cohort_definition_id": [9], "cohort_start_date": ["2020-03-05"]}
+    >>> cases = sf.from_omop(person, period, eras, cohort, exposure=11, outcome=9)
+    >>> list(cases.tables), len(cases.data)
+    (['rx'], 1)
     """
-    options, drugs = ReadOptions.of(read_options), _exposures(exposure)
+    options, drugs = ReadOptions.of(reading), _exposures(exposure)
     window = _window(washout, study_start, study_end)
     sources = {"person": person, "observation_period": observation_period}
     sources |= {"drug_era": drug_era, "outcomes": outcomes}
@@ -214,13 +246,13 @@ def from_omop(
 
 def _outcomes(
     table: Table, concepts: list[Any], first: bool, notes: list[str]
-) -> tuple[np.ndarray, _Selection]:
+) -> tuple[np.ndarray, _EventCounts]:
     layout = layout_of(table, OUTCOMES)
     table = with_concepts(table, layout.concept, concepts, notes)
     person, ids = table.labels(layout.person)
-    refuse(table, layout.person, "is empty", person < 0)
+    check_rows(table, layout.person, "is empty", person < 0)
     events = pd.DataFrame({"person": person, "event": days(table, layout.start)})
-    selection = _Selection(events.sort_values(["person", "event"], ignore_index=True))
+    selection = _EventCounts(events.sort_values(["person", "event"], ignore_index=True))
     selection.keep("One event a day", ~selection.events.duplicated())
     if first:
         selection.keep("First of each person", ~selection.events.person.duplicated())
@@ -240,13 +272,13 @@ def _spells(table: Table, ids: np.ndarray) -> pd.DataFrame:
 def _people(table: Table, ids: np.ndarray, spells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     person = people_in(table, "person_id", ids)
     table, person = table.take(person >= 0), person[person >= 0]
-    refuse(table, "person_id", "is repeated", pd.Index(person).duplicated())
+    check_rows(table, "person_id", "is repeated", pd.Index(person).duplicated())
     first_seen = spells.groupby("person").start.min().reindex(person, fill_value=_NEVER).to_numpy()
     return pd.DataFrame({"dob": births(table, first_seen, notes), "sex": sexes(table)}, index=person)
 
 
 def _observed(
-    selection: _Selection, spells: pd.DataFrame, washout: int, window: tuple[int, int]
+    selection: _EventCounts, spells: pd.DataFrame, washout: int, window: tuple[int, int]
 ) -> pd.DataFrame:
     selection.keep_within("In an observation period", spells)
     if (spells.start < spells.dob).any():

@@ -5,10 +5,10 @@ from __future__ import annotations
 import hashlib
 import os
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Never
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,11 @@ from sccsformula.data.io.columns import ColumnStore, as_numbers
 from sccsformula.data.io.dates import days_since_1970, excel_days
 from sccsformula.data.io.labels import Labels, encode, label_text, match_labels, rounded_labels
 from sccsformula.data.io.options import ReadOptions
-from sccsformula.data.io.source import Fault, TypedColumn, from_frame
+from sccsformula.data.io.source import QUOTED, Fault, TypedColumn, from_frame, rows_text
 from sccsformula.errors import DataError, UsageError, counted, near_miss
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
 
-_SHOWN = 3
 _NO_OPTIONS = ReadOptions()
 _KEPT_OPTIONS = "sccsformula.options"
 
@@ -35,7 +34,7 @@ class Times(NamedTuple):
     dated: bool
 
 
-class _Slot(NamedTuple):
+class ColumnRef(NamedTuple):
     """Where a column lives, and which of its rows the table keeps."""
 
     store: ColumnStore
@@ -53,7 +52,7 @@ class Table:
     name: str
     _store: ColumnStore
     _rows: np.ndarray | None = None
-    _added: tuple[tuple[str, _Slot], ...] = ()
+    _added: tuple[tuple[str, ColumnRef], ...] = ()
 
     def __len__(self) -> int:
         return len(self._store.source if self._rows is None else self._rows)
@@ -76,15 +75,15 @@ class Table:
         if self._store.source.digest and self._rows is None and not self._added:
             return self._store.source.digest
         digest = hashlib.sha256(repr(self.columns).encode())
-        for slot in self._slots():
-            values = slot.kept(slot.store.raw(slot.position))
+        for ref in self._refs():
+            values = ref.kept(ref.store.raw(ref.position))
             digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
         return digest.hexdigest()
 
     @property
     def frame(self) -> pd.DataFrame:
         """Every column typed, except that one with unreadable cells stays text."""
-        columns = {i: slot.kept(slot.store[slot.position].values) for i, slot in enumerate(self._slots())}
+        columns = {i: ref.kept(ref.store[ref.position].values) for i, ref in enumerate(self._refs())}
         frame = pd.DataFrame(columns, copy=False).set_axis(self.columns, axis=1)
         options = self._store.options
         if options.missing is not None or (options.dates or "").startswith("excel"):
@@ -93,7 +92,7 @@ class Table:
 
     def take(self, rows: np.ndarray) -> Table:
         """The rows in a mask or at some positions. Messages still use their original numbers."""
-        chosen = _positions(rows)
+        chosen = row_positions(rows)
         added = tuple(
             (n, s._replace(rows=chosen if s.rows is None else s.rows[chosen])) for n, s in self._added
         )
@@ -103,7 +102,7 @@ class Table:
         store = ColumnStore(from_frame(columns), _NO_OPTIONS)
         if columns and len(store.source) != len(self):
             raise UsageError(f"New columns need {counted(len(self), 'row')}, not {len(store.source):,}.")
-        added = {name: _Slot(store, position, None) for position, name in enumerate(columns)}
+        added = {name: ColumnRef(store, position, None) for position, name in enumerate(columns)}
         return replace(self, _added=tuple((dict(self._added) | added).items()))
 
     def resolve(self, name: str) -> str | None:
@@ -121,40 +120,40 @@ class Table:
         return found[0] if found else None
 
     def numbers(self, name: str) -> np.ndarray:
-        slot, values = self._quantities(name)
+        ref, values = self._quantities(name)
         if values.dtype.kind in "Mm":
-            return days_since_1970(slot.kept(values).to_numpy())
-        return as_numbers(slot.kept(values))
+            return days_since_1970(ref.kept(values).to_numpy())
+        return as_numbers(ref.kept(values))
 
     def times(self, name: str) -> Times:
-        slot, values = self._quantities(name)
+        ref, values = self._quantities(name)
         if values.dtype.kind == "b":
             raise DataError(f"Column '{name}'{self._of} holds true and false, where times are needed.")
         if values.dtype.kind not in "Mm":
-            numbers, system = as_numbers(values), slot.store.options.dates or ""
+            numbers, system = as_numbers(values), ref.store.options.dates or ""
             if system.startswith("excel"):
-                return Times(excel_days(as_numbers(slot.kept(values)), system), True)
-            if (compact := slot.store.compact_dates(numbers)) is None:
-                return Times(numbers if slot.rows is None else numbers[slot.rows], False)
-            values = self._sound(name, compact).values
-        return Times(days_since_1970(slot.kept(values).to_numpy()), values.dtype.kind == "M")
+                return Times(excel_days(as_numbers(ref.kept(values)), system), True)
+            if (compact := ref.store.compact_dates(numbers)) is None:
+                return Times(numbers if ref.rows is None else numbers[ref.rows], False)
+            values = self._checked(name, compact).values
+        return Times(days_since_1970(ref.kept(values).to_numpy()), values.dtype.kind == "M")
 
     def labels(self, name: str, sort: bool = True) -> Labels:
-        slot = self._slot(name)
-        column = slot.store[slot.position]
+        ref = self._ref(name)
+        column = ref.store[ref.position]
         if fault := rounded_labels(column):
             raise self._refusal(name, fault)
-        return encode(slot.kept(column.values), sort)
+        return encode(ref.kept(column.values), sort)
 
     def empty(self, name: str) -> np.ndarray:
         """Which cells are missing, whatever the others hold."""
-        slot = self._slot(name)
-        return slot.kept(slot.store[slot.position].values).isna().to_numpy()
+        ref = self._ref(name)
+        return ref.kept(ref.store[ref.position].values).isna().to_numpy()
 
     def is_text(self, name: str) -> bool:
         """Whether the column is a factor: words, or a declared category."""
-        slot = self._slot(name)
-        column = slot.store[slot.position]
+        ref = self._ref(name)
+        column = ref.store[ref.position]
         if column.fault:
             factor = "" if column.fault.ambiguous else f" If a factor is meant, write C({name})."
             raise self._refusal(name, replace(column.fault, advice=(column.fault.advice + factor).strip()))
@@ -162,47 +161,46 @@ class Table:
 
     def problem(self, column: str, what: str, rows: np.ndarray) -> str:
         """One sentence that says how many rows of a column are at fault, and quotes some."""
-        positions, slot = _positions(rows), self._slot(column)
-        first = positions[:_SHOWN] if slot.rows is None else slot.rows[positions[:_SHOWN]]
-        values = ", ".join(_shown(value) for value in slot.store.raw(slot.position).iloc[first])
+        positions, ref = row_positions(rows), self._ref(column)
+        first = positions[:QUOTED] if ref.rows is None else ref.rows[positions[:QUOTED]]
+        values = ", ".join(quoted_cell(value) for value in ref.store.raw(ref.position).iloc[first])
         place = f"{self.rows_text(positions)}: {values}"
         return f"Column '{column}'{self._of} {what} in {counted(len(positions), 'row')} ({place})."
 
     def rows_text(self, rows: np.ndarray) -> str:
         """'rows 4, 9, 12', or 'lines 4, 9, 12' for a text file, and '...' if there are more."""
-        positions, source = _positions(rows), self._store.source
-        first = positions[:_SHOWN] if self._rows is None else self._rows[positions[:_SHOWN]]
-        listed = ", ".join(map(str, source.row_numbers(first))) + ", ..." * (len(positions) > _SHOWN)
-        return f"{source.row_word}{'s' * (len(positions) != 1)} {listed}"
+        positions, source = row_positions(rows), self._store.source
+        first = positions[:QUOTED] if self._rows is None else self._rows[positions[:QUOTED]]
+        return rows_text(source.row_word, source.row_numbers(first), len(positions))
 
     @property
     def _of(self) -> str:
         return "" if self.name == "data" else f" of table '{self.name}'"
 
-    def _slots(self) -> list[_Slot]:
+    def _refs(self) -> list[ColumnRef]:
         added = dict(self._added)
-        return [added.get(h) or _Slot(self._store, i, self._rows) for i, h in enumerate(self.columns)]
+        return [added.get(h) or ColumnRef(self._store, i, self._rows) for i, h in enumerate(self.columns)]
 
-    def _slot(self, name: str) -> _Slot:
+    def _ref(self, name: str) -> ColumnRef:
         if (header := self.resolve(name)) is None:
             hint = (
                 near_miss(name, self.columns, "'{}'") or f" The columns are {', '.join(self.columns[:30])}."
             )
             raise DataError(f"There is no column '{name}'{self._of.replace(' of ', ' in ', 1)}.{hint}")
         added = dict(self._added).get(header)
-        return added or _Slot(self._store, self._store.source.names.index(header), self._rows)
+        return added or ColumnRef(self._store, self._store.source.names.index(header), self._rows)
 
-    def _quantities(self, name: str) -> tuple[_Slot, pd.Series]:
-        slot = self._slot(name)
-        return slot, self._sound(name, slot.store.quantities(slot.position)).quantities
+    def _quantities(self, name: str) -> tuple[ColumnRef, pd.Series]:
+        ref = self._ref(name)
+        return ref, self._checked(name, ref.store.quantities(ref.position)).quantities
 
-    def _sound(self, name: str, column: TypedColumn) -> TypedColumn:
+    def _checked(self, name: str, column: TypedColumn) -> TypedColumn:
         if column.fault:
             raise self._refusal(name, column.fault)
         return column
 
     def _refusal(self, name: str, fault: Fault) -> DataError:
-        whole = Table(self.name, self._slot(name).store)
+        whole = Table(self.name, self._ref(name).store)
         return DataError(f"{whole.problem(name, fault.what, fault.rows)} {fault.advice}".strip())
 
 
@@ -219,18 +217,75 @@ def load_table(source: Any, name: str = "data", options: ReadOptions = _NO_OPTIO
     return Table(name, ColumnStore(from_frame(source), options))
 
 
-def read(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
-    """A file as a clean, typed frame that fits as the file does. `attrs["notes"]` says what was done."""
-    table = load_table(path, options=ReadOptions.of(options))
-    for position, header in enumerate(table.columns):
+def read(
+    path: str | os.PathLike[str],
+    *,
+    dates: str | None = None,
+    first_year: int | None = None,
+    decimal: str | None = None,
+    missing: str | float | Sequence[Any] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    **misspelt: Never,
+) -> pd.DataFrame:
+    """Read a file as a fit sees it. An option that is not given is found from the data.
+
+    Parameters
+    ----------
+    path : str or path
+        A text, Excel, Parquet, Feather, Stata, SAS, SPSS or R file, or a folder of Parquet parts.
+    dates : {"dmy", "mdy", "ymd", "excel", "excel1904"}, optional
+        The order of day, month and year, or the system of Excel's day numbers.
+    first_year : int, optional
+        The earliest year that two digits can mean.
+    decimal : {"point", "comma"}, optional
+        The decimal mark.
+    missing : str or list, optional
+        The marks of a missing value, in place of the usual ones: "NA,-,999".
+    encoding : str, optional
+        The encoding of text, such as "cp1250".
+    separator : str, optional
+        One character, or "comma", "semicolon", "tab", "pipe" or "space".
+    header : int, optional
+        The line or row with the column names, from 1.
+    sheet : str or int, optional
+        The name or number, from 1, of the table to take from a file that holds several.
+    **misspelt
+        Any other keyword is an error that names the nearest option.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Typed columns, which fit as the file does. `attrs["notes"]` says what was skipped or inferred.
+
+    Examples
+    --------
+    >>> list(sf.read("vaccine.csv").columns[:5])
+    ['id', 'event', 'start', 'end', 'expo']
+    """
+    ReadOptions.check_names(misspelt)
+    options = ReadOptions(
+        dates=dates,
+        first_year=first_year,
+        decimal=decimal,
+        missing=missing,
+        encoding=encoding,
+        separator=separator,
+        header=header,
+        sheet=sheet,
+    )
+    table = load_table(path, options=options)
+    for position, name in enumerate(table.columns):
         if (fault := table._store[position].fault) and fault.ambiguous:
-            raise table._refusal(header, fault)
+            raise table._refusal(name, fault)
     frame = table.frame
     frame.attrs["notes"] = table.notes
     return frame
 
 
-def _positions(rows: np.ndarray) -> np.ndarray:
+def row_positions(rows: np.ndarray) -> np.ndarray:
     rows = np.asarray(rows)
     return np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp, copy=False)
 
@@ -239,7 +294,7 @@ def _folded(header: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", header.strip(PADDING)).casefold().split())
 
 
-def _shown(value: Any) -> str:
+def quoted_cell(value: Any) -> str:
     text = "" if pd.isna(value) else label_text(value).strip()
-    text = "".join(c if c.isprintable() else " " for c in text[:40]) + "..." * (len(text) > 40)
-    return text or "empty"
+    start = "".join(c if c.isprintable() else " " for c in text[:40])
+    return f"{start}..." if len(text) > 40 else start or "empty"

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sccsformula.data.io import cells, dates, numerals
-from sccsformula.data.io.dates import ORDERS, spelled
+from sccsformula.data.io.dates import ORDERS, written_date
 from sccsformula.data.io.labels import lookalikes_note
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source, TypedColumn
@@ -22,6 +22,8 @@ _SAMPLE = 400
 
 
 class ColumnStore:
+    """The typed columns of a source, and the notes that typing them gave."""
+
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self.source, self.options = source, options
         self.notes = dict.fromkeys(source.notes)
@@ -50,7 +52,7 @@ class ColumnStore:
         if isinstance(values.dtype, pd.CategoricalDtype):
             column = self._from_categories(values, self.source.names[position])
         if column.fault is None and cells.is_string(column.quantities):
-            text = self._sparse(cells.trimmed(column.values))
+            text = self._with_nulls(cells.trimmed(column.values))
             stray = cells.present(text) & ~cells.matches(text, numerals.ANY_NUMBER)
             return replace(column, fault=numerals.not_numbers(text, stray))
         return self.noted(column)
@@ -72,10 +74,10 @@ class ColumnStore:
         )
 
     def _from_text(self, text: pa.ChunkedArray, name: str) -> TypedColumn:
-        sparse = self._sparse(text)
-        typed = self._typed(sparse)
+        cleaned = self._with_nulls(text)
+        typed = self._typed(cleaned)
         if typed is not None and typed.fault is None:
-            self._note_missing(text, sparse, name, ("None",))
+            self._note_missing(text, cleaned, name, ("None",))
             return typed
         marks = cells.MISSING if self.options.missing is None else self.options.missing
         labels = cells.without(text, marks)
@@ -108,7 +110,7 @@ class ColumnStore:
     def _note_mark(self, name: str, mark: str, count: int) -> None:
         self.notes[f"In column '{name}', '{mark}' is read as missing in {counted(count, 'row')}."] = None
 
-    def _sparse(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
+    def _with_nulls(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
         usual = cells.MISSING + cells.MISSING_AMONG_NUMBERS
         return cells.without(text, usual if self.options.missing is None else self.options.missing)
 
@@ -127,7 +129,7 @@ class ColumnStore:
             if isinstance(values.dtype, pd.CategoricalDtype):
                 values = cells.plain(pd.Series(values.cat.categories.array))
             if cells.is_string(values):
-                yield self._sparse(cells.trimmed(values))
+                yield self._with_nulls(cells.trimmed(values))
             elif values.dtype.kind in "iuf" and (text := dates.compact_dates(as_numbers(values))):
                 yield text
 
@@ -175,7 +177,7 @@ def _kind(text: pa.ChunkedArray) -> str:
     sample = filled.take(np.linspace(0, len(filled) - 1, min(len(filled), _SAMPLE)).astype(np.int64))
     # Percentages and prices count, so that they are refused and do not become factors.
     numbers = cells.matches(sample, f"[$€£]? ?(?:{numerals.ANY_NUMBER}) ?[%$€£]?").sum()
-    days = sum(spelled(cell) is not None for cell in sample.to_pylist())
+    days = sum(written_date(cell) is not None for cell in sample.to_pylist())
     if 2 * (numbers + days) < len(sample):
         return "text"
     return "dates" if days >= numbers else "numbers"

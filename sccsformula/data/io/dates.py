@@ -52,7 +52,7 @@ _SHAPES = [
 ]
 
 
-class Spelled(NamedTuple):
+class WrittenDate(NamedTuple):
     parts: tuple[str, ...]
     orders: tuple[str, ...]
     clock: dt.timedelta | None
@@ -75,13 +75,13 @@ class Spelled(NamedTuple):
             return None
 
 
-def spelled(text: str) -> Spelled | None:
+def written_date(text: str) -> WrittenDate | None:
     """The parts of `text` if it has the shape of a date, be it a possible one or not."""
     for shape, orders in _SHAPES:
         if found := shape.fullmatch(text):
             parts = found.groups()
             if all(part.isdigit() or part.lower() in _MONTHS for part in parts[:3]):
-                return Spelled(parts[:3], orders, _clock(*parts[3:]))
+                return WrittenDate(parts[:3], orders, _clock(*parts[3:]))
     return None
 
 
@@ -92,7 +92,7 @@ def _clock(hour: str | None, minute: str, second: str | None, half: str | None) 
     if hours > (12 if half else 23) or int(minute) > 59 or seconds >= 60:
         return None
     if half:
-        hours = hours % 12 + 12 * (half.lower() == "p")
+        hours = hours % 12 + (12 if half.lower() == "p" else 0)
     return dt.timedelta(hours=hours, minutes=int(minute), seconds=seconds)
 
 
@@ -103,9 +103,9 @@ class DateCells:
         distinct = pc.unique(text).drop_null()
         self.text, self.first_year = text, first_year
         self.codes = np.asarray(pc.index_in(text, distinct).fill_null(-1))
-        self.cells = [spelled(cell) for cell in distinct.to_pylist()]
+        self.cells = [written_date(cell) for cell in distinct.to_pylist()]
 
-    def where(self, test: Callable[[Spelled | None], bool]) -> np.ndarray:
+    def where(self, test: Callable[[WrittenDate | None], bool]) -> np.ndarray:
         return np.array([*map(test, self.cells), False])[self.codes]
 
     def moments(self, order: str) -> np.ndarray:
@@ -211,7 +211,7 @@ def _separated(number: float, order: str) -> str:
 
 
 def _plausible(text: str, order: str) -> bool:
-    cell = spelled(text)
+    cell = written_date(text)
     moment = cell and cell.moment(order, None)
     return moment is not None and (1800 <= moment.year <= 2200 or moment.year == 9999)
 

@@ -32,7 +32,7 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def require_room(size: float, memory_per_byte: float = _MEMORY_PER_BYTE) -> None:
+def check_memory(size: float, memory_per_byte: float = _MEMORY_PER_BYTE) -> None:
     limits.require_memory(
         size * memory_per_byte, "Reading the file", "Keep only the cases and columns needed."
     )
@@ -41,15 +41,15 @@ def require_room(size: float, memory_per_byte: float = _MEMORY_PER_BYTE) -> None
 def unpacked(data: bytes) -> bytes:
     """The content of gzip, bzip2 or xz data, or of a zip archive with one file; other data as they are."""
     stream = _opened(data)
-    return data if stream is None else drained(stream)
+    return data if stream is None else read_to_end(stream)
 
 
-def drained(stream: Any) -> bytes:
+def read_to_end(stream: Any) -> bytes:
     """All of a stream of unknown length, refused as soon as it is too long for memory."""
     content = io.BytesIO()
     with stream:
         while block := stream.read(_BLOCK):
-            require_room(content.tell() + len(block))
+            check_memory(content.tell() + len(block))
             content.write(block)
     return content.getvalue()
 
@@ -78,7 +78,7 @@ def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     notes = []
     if name := marked or encoding or _unmarked_utf16(data):
         data = _decoded(data, name).encode(errors="replace")
-    _require_text(data)
+    _check_text(data)
     if not data.isascii() and not _is_utf8(data):
         data = _western(data).encode()
         notes.append("The file is not UTF-8, and is read as Windows-1252. The option encoding names another.")
@@ -106,7 +106,7 @@ def _decoded(data: bytes, encoding: str) -> str:
         ) from None
 
 
-def _require_text(data: bytes) -> None:
+def _check_text(data: bytes) -> None:
     if len(_CONTROL.findall(data[:4000])) > 4 or b"\0" in data[:8]:
         raise DataError("It is damaged, or is not text, Parquet, Feather, Excel, Stata, SAS, SPSS or R data.")
     if (position := data.find(b"\0")) >= 0:

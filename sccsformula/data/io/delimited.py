@@ -27,7 +27,7 @@ _BATCH = 2_000
 _END = "\0"
 
 
-class Record(NamedTuple):
+class TextRow(NamedTuple):
     first_line: int
     last_line: int
     cells: list[str]
@@ -35,12 +35,12 @@ class Record(NamedTuple):
 
 class Dialect(NamedTuple):
     separator: str
-    header: Record
+    header: TextRow
     width: int  # The number of cells in a row of data.
     notes: list[str]
 
 
-def records(data: bytes, separator: str) -> Iterator[Record]:
+def text_rows(data: bytes, separator: str) -> Iterator[TextRow]:
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     reader = csv.reader(
         map(str.strip, text) if separator == " " else text, delimiter=separator, skipinitialspace=True
@@ -48,7 +48,8 @@ def records(data: bytes, separator: str) -> Iterator[Record]:
     line = 0
     try:
         for cells in reader:
-            yield Record(line + 1, line := reader.line_num, cells)
+            yield TextRow(line + 1, reader.line_num, cells)
+            line = reader.line_num
     except csv.Error:
         raise DataError(
             f"A cell in line {line + 1} runs on and on. Is a closing quotation mark missing?"
@@ -61,9 +62,9 @@ def find_dialect(data: bytes, options: ReadOptions) -> Dialect:
     separator = options.separator or (
         declared[1].decode() if declared else _likeliest_separator(data, length)
     )
-    head = list(islice(records(data, separator), bool(declared), length))
-    rows = [record.cells for record in head]
-    position = layout.find_header(rows, [record.first_line for record in head], options.header, "line")
+    head = list(islice(text_rows(data, separator), 1 if declared else 0, length))
+    rows = [row.cells for row in head]
+    position = layout.find_header(rows, [row.first_line for row in head], options.header, "line")
     header = head[position]
     width = _usual_width(rows[position + 1 :]) or len(header.cells)
     if width == len(header.cells) + 1 and _has_row_names(data, head[position + 1 :]):
@@ -82,7 +83,7 @@ def _likeliest_separator(data: bytes, length: int) -> str:
 
 def _score(data: bytes, separator: str, length: int) -> tuple[bool, float, int]:
     try:
-        rows = [r.cells for r in islice(records(data, separator), length) if layout.filled(r.cells)]
+        rows = [r.cells for r in islice(text_rows(data, separator), length) if layout.filled(r.cells)]
     except DataError:
         return False, 0.0, 0
     if not rows:
@@ -98,9 +99,9 @@ def _usual_width(rows: list[list[str]]) -> int:
     return max(widths, key=widths.__getitem__, default=0)
 
 
-def _has_row_names(data: bytes, body: list[Record]) -> bool:
+def _has_row_names(data: bytes, body: list[TextRow]) -> bool:
     """R's write.table starts each row with its quoted number, and gives that column no header."""
-    names = [record.cells[0] for record in body if record.cells]
+    names = [row.cells[0] for row in body if row.cells]
     first = next(islice(io.BytesIO(data), body[0].first_line - 1, None))
     return first.startswith(b'"') and all(map(str.isdecimal, names)) and len(set(names)) == len(names)
 
@@ -153,38 +154,38 @@ def _irregular(data: bytes, dialect: Dialect, notes: list[str]) -> tuple[pa.Tabl
     batches, lines = [layout.grid([], dialect.width)], array("q")
     whole = _whole_rows(data, dialect, notes)
     while batch := list(islice(whole, _BATCH)):
-        batches.append(layout.grid([record.cells for record in batch], dialect.width))
-        lines.extend(record.first_line for record in batch)
+        batches.append(layout.grid([row.cells for row in batch], dialect.width))
+        lines.extend(row.first_line for row in batch)
     return pa.concat_tables(batches), np.array(lines)
 
 
-def _whole_rows(data: bytes, dialect: Dialect, notes: list[str]) -> Iterator[Record]:
+def _whole_rows(data: bytes, dialect: Dialect, notes: list[str]) -> Iterator[TextRow]:
     """Rows of the right length and blank ones. Comments and prose below the table are skipped."""
-    comments, ragged, last = [], [], Record(0, 0, [])
-    for record in _body(data, dialect):
-        if len(record.cells) == dialect.width or not layout.filled(record.cells):
-            last = record if any(record.cells) else last
-            yield record
-        elif re.match(r"#( |#|$)|```", record.cells[0]):
-            comments.append(record.first_line)
+    comments, ragged, last = [], [], TextRow(0, 0, [])
+    for row in _body(data, dialect):
+        if len(row.cells) == dialect.width or not layout.filled(row.cells):
+            last = row if any(row.cells) else last
+            yield row
+        elif re.match(r"#( |#|$)|```", row.cells[0]):
+            comments.append(row.first_line)
         else:
-            ragged.append((record.first_line, len(record.cells), _is_prose(record.cells, last.cells)))
+            ragged.append((row.first_line, len(row.cells), _is_prose(row.cells, last.cells)))
     if not all(prose and 0 < last.first_line < line for line, _, prose in ragged):
         raise _ragged_error(ragged, dialect)
     notes += layout.skip_notes("comment", "line", comments)
     notes += layout.skip_notes("closing line", "line", [line for line, _, _ in ragged])
 
 
-def _body(data: bytes, dialect: Dialect) -> Iterator[Record]:
+def _body(data: bytes, dialect: Dialect) -> Iterator[TextRow]:
     # A last line of our own shows whether the file ends inside quotation marks.
-    for record in records(data.removesuffix(b"\n") + f"\n{_END}".encode(), dialect.separator):
-        if record.last_line > record.first_line and any(_swallows_rows(c, dialect) for c in record.cells):
+    for row in text_rows(data.removesuffix(b"\n") + f"\n{_END}".encode(), dialect.separator):
+        if row.last_line > row.first_line and any(_swallows_rows(c, dialect) for c in row.cells):
             raise DataError(
-                f"A quotation mark in line {record.first_line} is not closed in that row: "
+                f"A quotation mark in line {row.first_line} is not closed in that row: "
                 "it is a stray one, or the file was cut short."
             )
-        if record.first_line > dialect.header.last_line and record.cells != [_END]:
-            yield record
+        if row.first_line > dialect.header.last_line and row.cells != [_END]:
+            yield row
 
 
 def _swallows_rows(cell: str, dialect: Dialect) -> bool:

@@ -8,11 +8,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from sccsformula.data.io import delimited, workbooks
-from sccsformula.data.io import parquet as columnar
-from sccsformula.data.io import r_files as rfiles
-from sccsformula.data.io import stata_sas_spss as packages
-from sccsformula.data.io.decoding import drained, require_room, unpacked
+from sccsformula.data.io import delimited, parquet, r_files, stata_sas_spss, workbooks
+from sccsformula.data.io.decoding import check_memory, read_to_end, unpacked
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, SccsError, near_miss
@@ -31,11 +28,11 @@ _SIGNATURES = {
 }
 _READERS = {
     None: delimited.read_delimited,
-    "Parquet": columnar.read_parquet,
-    "Feather": columnar.read_feather,
+    "Parquet": parquet.read_parquet,
+    "Feather": parquet.read_feather,
     "Excel": workbooks.read_xlsx,
     "Excel 97": workbooks.read_xls,
-    "R": rfiles.read_r,
+    "R": r_files.read_r,
 }
 _PACKAGES = {
     "Stata": "dta",
@@ -52,7 +49,7 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
     if not name or not os.path.exists(path):
         raise DataError(f"There is no file {name[:300]!r}.{_hint(name, path)}")
     try:
-        return columnar.read_folder(path) if path.is_dir() else _from_bytes(path, options)
+        return parquet.read_folder(path) if path.is_dir() else _from_bytes(path, options)
     except DataError as error:
         raise DataError(f"Cannot read '{name}'. {error}") from None
     except (SccsError, MemoryError, ImportError):
@@ -65,16 +62,16 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
 
 
 def _from_bytes(path: Path, options: ReadOptions) -> Source:
-    require_room(path.stat().st_size)
+    check_memory(path.stat().st_size)
     with path.open("rb") as file:
-        saved = file.read() if path.is_file() else drained(file)
+        saved = file.read() if path.is_file() else read_to_end(file)
     return replace(_parsed(unpacked(saved), options), digest=hashlib.sha256(saved).hexdigest())
 
 
 def _parsed(data: bytes, options: ReadOptions) -> Source:
     kind = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, data)), None)
     if kind in _PACKAGES:
-        return packages.read_package(_PACKAGES[kind], data, options)
+        return stata_sas_spss.read_package(_PACKAGES[kind], data, options)
     return _READERS[kind](data, options)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sccsformula.data.io.cells import cell_text, is_string, matches, trimmed
-from sccsformula.data.io.source import Fault, TypedColumn
+from sccsformula.data.io.source import QUOTED, Fault, TypedColumn, first_few
 
 _BLOCK = 1 << 20
 # A column with more distinct values than this holds ids, which may differ in any way.
@@ -117,7 +117,7 @@ def lookalikes_note(text: pa.ChunkedArray, name: str) -> str | None:
         spellings.setdefault(folded, []).append(f"'{level}'")
     if not (alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]):
         return None
-    shown = "; ".join(alike[:3]) + "; ..." * (len(alike) > 3)
+    shown = first_few(alike[:QUOTED], len(alike), "; ")
     return f"In column '{name}', values that look alike are kept apart: {shown}."
 
 

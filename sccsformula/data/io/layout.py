@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sccsformula.data.io.cells import MISSING, PADDING, matches
-from sccsformula.data.io.dates import spelled
+from sccsformula.data.io.dates import written_date
 from sccsformula.data.io.numerals import ANY_NUMBER
 from sccsformula.data.io.options import how_to_set
-from sccsformula.data.io.source import Source
+from sccsformula.data.io.source import QUOTED, Source, rows_text
 from sccsformula.errors import DataError, counted
 
 HEAD_ROWS = 200
@@ -31,7 +31,7 @@ def filled(row: Row) -> list[str]:
 
 
 def is_value(cell: str) -> bool:
-    return len(cell) < 60 and bool(_NUMBER.fullmatch(cell) or spelled(cell))
+    return len(cell) < 60 and bool(_NUMBER.fullmatch(cell) or written_date(cell))
 
 
 def words(row: Row) -> int:
@@ -48,7 +48,8 @@ def likeliest_header(rows: Sequence[Row]) -> int:
         if count > best_words or (count == best_words and _outranks(rows, best, position)):
             best, best_words = position, count
             # The column of row names that pandas and R write has no header.
-            best_words += count > 1 and not row[0].strip() and len(filled(row)) == usual_width - 1
+            if count > 1 and not row[0].strip() and len(filled(row)) == usual_width - 1:
+                best_words += 1
         elif best_words >= usual_width and count < len(filled(row)):
             break
     return best
@@ -119,8 +120,7 @@ def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes:
 def skip_notes(noun: str, row_word: str, numbers: Sequence[int] | np.ndarray) -> list[str]:
     if not len(numbers):
         return []
-    listed = ", ".join(map(str, numbers[:3])) + ", ..." * (len(numbers) > 3)
-    return [f"Skipped {counted(len(numbers), noun)} ({row_word}{'s' * (len(numbers) > 1)} {listed})."]
+    return [f"Skipped {counted(len(numbers), noun)} ({rows_text(row_word, numbers[:QUOTED], len(numbers))})."]
 
 
 def _equal(column: pa.ChunkedArray, text: str) -> np.ndarray:

@@ -24,7 +24,8 @@ class ReadOptions:
     sheet: str | int | None = None
     separator: str | None = None
     header: int | None = None
-    missing: tuple[str, ...] | None = None
+    # Any marks that are given become a tuple of text.
+    missing: Any = None
     first_year: int | None = None
 
     def __post_init__(self) -> None:
@@ -34,7 +35,12 @@ class ReadOptions:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> ReadOptions:
-        """Options from a user's keywords, with our own error for an unknown one."""
+        """Options from a user's keywords."""
+        cls.check_names(options)
+        return cls(**options)
+
+    @classmethod
+    def check_names(cls, options: Mapping[str, Any]) -> None:
         known = [field.name for field in fields(cls)]
         for name in options:
             if name not in known:
@@ -42,7 +48,6 @@ class ReadOptions:
                     f"'{name}' is not an option for reading data.{near_miss(name, known)} "
                     f"The options are {', '.join(known)}."
                 )
-        return cls(**options)
 
 
 def how_to_set(option: str, value: str | int) -> str:

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from sccsformula.data.io.decoding import require_room
+from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError
@@ -82,7 +82,7 @@ def _parquet_table(data: bytes) -> pa.Table:
 
     # Spark's old timestamps would wrap round in nanoseconds, at 9999-12-31 for one.
     file = parquet.ParquetFile(pa.BufferReader(data), coerce_int96_timestamp_unit="us")
-    require_room(file.metadata.num_rows * file.metadata.num_columns, 12)
+    check_memory(file.metadata.num_rows * file.metadata.num_columns, 12)
     return file.read()
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,20 @@ import pandas as pd
 import pyarrow as pa
 
 from sccsformula.errors import DataError, UsageError
+
+# How many rows or values a message quotes.
+QUOTED = 3
+
+
+def first_few(items: Iterable[Any], total: int, separator: str = ", ") -> str:
+    """'4, 9, 12, ...' for the `items` that a message quotes out of `total`."""
+    texts = [str(item) for item in items]
+    return separator.join([*texts, "..."] if total > len(texts) else texts)
+
+
+def rows_text(row_word: str, numbers: Iterable[int], total: int) -> str:
+    """'row 4', or 'rows 4, 9, 12, ...'."""
+    return f"{row_word if total == 1 else row_word + 's'} {first_few(numbers, total)}"
 
 
 @dataclass(frozen=True, eq=False)

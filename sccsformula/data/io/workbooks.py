@@ -13,19 +13,19 @@ import numpy as np
 
 from sccsformula.data.io import layout
 from sccsformula.data.io.cells import cell_text
-from sccsformula.data.io.decoding import require_room
+from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions, choose
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError
 
-Rows = list[list[str]]
+SheetCells = list[list[str]]
 
 
 def read_xlsx(data: bytes, options: ReadOptions) -> Source:
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(data))
-    require_room(sum(member.file_size for member in archive.infolist()), 15)
+    check_memory(sum(member.file_size for member in archive.infolist()), 15)
     sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
     merged = any(b"mergeCell " in xml for xml in sheets)  # The quick read-only mode cannot see these.
 
@@ -88,9 +88,9 @@ def _xlsx_head(sheet: Any) -> Iterable[list[str]]:
     return ([cell_text(cell.value) for cell in row] for row in _cells(sheet))
 
 
-def _xlsx_rows(sheet: Any, results: Callable[[], Any]) -> Rows:
+def _xlsx_rows(sheet: Any, results: Callable[[], Any]) -> SheetCells:
     """The cells, with each formula replaced by the result that was saved with it."""
-    rows: Rows = []
+    rows: SheetCells = []
     formulas: set[tuple[int, int]] = set()
     for i, row in enumerate(_cells(sheet)):
         rows.append([cell_text(cell.value) for cell in row])
@@ -117,7 +117,7 @@ def _xls_text(cell: Any, datemode: int) -> str:
     return cell_text(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
 
 
-def _fill_down(rows: Rows, top: int, bottom: int, column: int) -> None:
+def _fill_down(rows: SheetCells, top: int, bottom: int, column: int) -> None:
     """A cell merged over several rows of the table holds for each of them."""
     value = rows[top][column] if top < len(rows) and column < len(rows[top]) else ""
     for row in rows[top + 1 : bottom]:
@@ -125,12 +125,13 @@ def _fill_down(rows: Rows, top: int, bottom: int, column: int) -> None:
             row[column] = value
 
 
-def _source(rows: Rows, name: str, sheets: int, options: ReadOptions) -> Source:
+def _source(rows: SheetCells, name: str, sheets: int, options: ReadOptions) -> Source:
     head = rows[: layout.HEAD_ROWS + (options.header or 0)]
     position = layout.find_header(head, range(1, len(head) + 1), options.header, "row")
-    notes = [f"Read sheet '{name}' of {sheets}."] * (sheets > 1) + layout.title_notes(rows[:position], "row")
+    notes = [f"Read sheet '{name}' of {sheets}."] if sheets > 1 else []
+    notes += layout.title_notes(rows[:position], "row")
     width = max(map(len, rows))
-    require_room(width * len(rows), 30)
+    check_memory(width * len(rows), 30)
     header = rows[position] + [""] * (width - len(rows[position]))
     body = layout.grid(rows[position + 1 :], width)
     return layout.tidy(header, body, np.arange(len(body)) + position + 2, "row", notes)
