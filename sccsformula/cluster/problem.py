@@ -15,10 +15,8 @@ from scipy import sparse
 from sccsformula.arrays import Array
 from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.data.table import load_table
-from sccsformula.designs.case.pairs import Pairs
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
-from sccsformula.solve.estimate import pearson_sums
 from sccsformula.solve.problem import Evaluation, Problem
 
 
@@ -129,6 +127,10 @@ class ClusterProblem(Problem):
     def glm_rows(self, beta: Array) -> NoReturn:
         raise UsageError('solver="glum" is local: it needs all the rows on one machine. Use "auto".')
 
+    def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        statistics, cells = zip(*self.ask("pearson_sums", beta), strict=True)
+        return sum(statistics), sum(cells)
+
     def constraints(self) -> Any:
         return sparse.vstack([sparse.csr_array(part) for part in self.ask("constraints")], format="csr")
 
@@ -149,16 +151,6 @@ class ClusterProblem(Problem):
         return self._derive("runaway", beta) if self.ask(_runs_away, beta)[0] else None
 
 
-@pearson_sums.register
-def _(problem: ClusterProblem, beta: Array) -> tuple[float, int]:
-    statistics, cells = zip(*problem.ask(_pearson_sums, beta), strict=True)
-    return sum(statistics), sum(cells)
-
-
-def _pearson_sums(problem: Problem, beta: Array) -> tuple[float, int]:
-    return pearson_sums(problem, beta)
-
-
 def _person_logliks(beta: Array, share: ShardProblem) -> Array:
     return _asked("person_logliks", (beta, len(share.ids)), share)
 
@@ -169,7 +161,7 @@ def _runs_away(problem: Problem, beta: Array) -> bool:
 
 def _empty_or_absent(problem: Any) -> Array:
     """The columns that are empty among these people, and those that are zero on all their time."""
-    low, high = (problem.plain if isinstance(problem, Pairs) else problem).extremes
+    low, high = problem.without_dependence.extremes
     absent = np.append((low == 0) & (high == 0), np.zeros(problem.size - len(low), dtype=bool))
     return np.stack([problem.empty_columns(), absent])
 

@@ -13,13 +13,12 @@ from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
-from sccsformula.designs.case.pairs import Pairs
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError
 from sccsformula.plan.matrix import DesignMatrix, Level, listed
 from sccsformula.results.fit import Fit, Origin
 from sccsformula.results.record import Record
-from sccsformula.solve.estimate import Estimate, choose_solver, estimate, pearson
+from sccsformula.solve.estimate import Estimate, choose_solver, estimate
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Problem
 from sccsformula.solve.tuning import FOLDS, require_not_too_stiff, tune
@@ -84,7 +83,7 @@ def note_robust_errors(
 
 @dataclass(frozen=True)
 class PlanSummary:
-    """All that finishing needs of a plan. It holds no people, so a cluster can make one from many."""
+    """All that estimation needs of a plan. It holds no people, so a cluster can make one from many."""
 
     attrition: Attrition
     matrix: DesignMatrix
@@ -94,15 +93,19 @@ class PlanSummary:
     loglik_shift: float
     details: dict[str, Any]
     estimator: Callable[[str], Any] | None
-    paired: bool
 
     @classmethod
     def of(cls, plan: Plan) -> PlanSummary:
         events = plan.comparisons.events
         counts = [len(plan.people), np.count_nonzero(np.bincount(events.person)), events.count.sum()]
         return cls(
-            *(plan.people.attrition, plan.matrix, plan.problem, np.array(counts)),
-            *(plan.loglik_shift, plan.details, plan.estimator, isinstance(plan.problem, Pairs)),
+            attrition=plan.people.attrition,
+            matrix=plan.matrix,
+            problem=plan.problem,
+            counts=np.array(counts),
+            loglik_shift=plan.loglik_shift,
+            details=plan.details,
+            estimator=plan.estimator,
         )
 
 
@@ -115,11 +118,10 @@ class LikelihoodDesign(Design):
 
 def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     attrition = plan.attrition
-    if request.vcov == "quasi" and (plan.matrix.penalties or plan.paired):
-        raise UsageError('vcov="quasi" is not defined with a penalty or with pairs of events. Use "robust".')
+    if request.vcov == "quasi" and plan.matrix.penalties:
+        raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".')
     plan, penalty = _tuned(plan, request)
-    solver = choose_solver(plan.problem, request.solver, penalty)
-    found: Estimate = plan.estimator(solver) if plan.estimator else estimate(plan.problem, solver, penalty)
+    found = _solved(plan, request.solver, penalty)
     covariance = found.covariance(request.vcov == "robust")
     note_columns(attrition, plan.matrix, found)
     if penalty:
@@ -134,7 +136,7 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         design=design.title,
         effect=design.effect,
         time_unit=_time_unit(design),
-        solver=solver,
+        solver=found.solver,
         covariance_kind=request.vcov,
         seed=request.seed,
         levels=_kept_levels(plan.matrix.levels, found.kept),
@@ -152,6 +154,16 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         details=plan.details,
     )
     return Fit(record, Origin(request, found, tuple(map(int, kept)), _dropped(plan.matrix, found.kept)))
+
+
+def _solved(plan: PlanSummary, asked: str, penalty: Penalty | None) -> Estimate:
+    solver, note = choose_solver(plan.problem, asked, penalty)
+    found: Estimate = plan.estimator(solver) if plan.estimator else estimate(plan.problem, solver, penalty)
+    if found.optimum.fell_back:
+        note = "glum gave no usable step, so the native solver took over. The estimates are not affected."
+    if note:
+        plan.attrition.note(note)
+    return found
 
 
 def _dropped(matrix: DesignMatrix, kept: Array) -> tuple[Level, ...]:
@@ -187,7 +199,8 @@ def _tuned(plan: PlanSummary, request: Request) -> tuple[PlanSummary, Penalty | 
 
 
 def _dispersion(found: Estimate, attrition: Attrition) -> float:
-    statistic, df = pearson(found)
+    statistic, cells = found.optimiser.problem.pearson_sums(found.optimum.beta)
+    df = cells - int(found.optimiser.free.sum())
     if df < 1:
         raise DataError('vcov="quasi" needs more rows than strata and coefficients together.')
     attrition.note(

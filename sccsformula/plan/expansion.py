@@ -33,7 +33,7 @@ _ADVICE = "Use coarser groups, shorter observation or fewer people."
 
 @dataclass
 class CutBlock:
-    """Strata are numbered within it."""
+    """The pieces of time and the events of a block of people. Strata are numbered within it."""
 
     person: Array
     # Where each stratum's pieces begin.
@@ -138,15 +138,15 @@ class Expander:
         """`measure` gives what each span counts for, in place of its length."""
         size = self.n_pieces * (60 if self.pointwise else 30)
         require_memory(size, f"Cutting the data into about {self.n_pieces:,.0f} intervals", _ADVICE)
-        drafts, tables, sizes = zip(*thread_map(self._draft, self._blocks()), strict=True)
+        parts, tables, sizes = zip(*thread_map(self._cut_personal, self._blocks()), strict=True)
         numbers, table, n_personal = merged_patterns(self.personal, tables, sizes)
-        for draft, own in zip(drafts, numbers, strict=True):
-            draft.renumber(own)
+        for part, own in zip(parts, numbers, strict=True):
+            part.renumber(own)
         if running_totals and not (keep_spans or measure) and self._totals_are_cheaper(n_personal):
-            return self._as_running_totals(drafts, table, n_personal).consolidated()
-        keys = self._cut_shared(drafts, n_personal) if self.shared else np.arange(n_personal)
-        spans = [draft.spans() for draft in drafts] if keep_spans else []
-        blocks = thread_map(lambda draft: self._explicit(draft, len(keys), measure), drafts)
+            return self._as_running_totals(parts, table, n_personal).consolidated()
+        keys = self._cut_shared(parts, n_personal) if self.shared else np.arange(n_personal)
+        spans = [part.spans() for part in parts] if keep_spans else []
+        blocks = thread_map(lambda part: self._explicit(part, len(keys), measure), parts)
         values = self._values(table, keys) if self.shared else table
         return Expansion(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated()
 
@@ -154,24 +154,24 @@ class Expander:
         cost = 3 * n_personal * float(self.end - self.origin) + 2 * self.n_pieces
         return bool(self.shared) and not self.people.clock.continuous and cost < self.n_cells
 
-    def _as_running_totals(
-        self, drafts: Sequence[CutBlock], table: list[Array], n_personal: int
-    ) -> Expansion:
+    def _as_running_totals(self, parts: Sequence[CutBlock], table: list[Array], n_personal: int) -> Expansion:
         widths = np.diff(np.concatenate([[self.origin], self.edges, [self.end]]))
-        blocks = thread_map(lambda draft: self._ranged(draft, n_personal), drafts)
+        blocks = thread_map(lambda part: self._ranged(part, n_personal), parts)
         time = PersonTime(tuple(blocks), n_personal * len(widths), widths)
         return Expansion(time, self._values(table, np.arange(time.n_patterns)), [])
 
     def _blocks(self) -> list[slice]:
         count = int(np.ceil(self.n_pieces / _PIECES_IN_BLOCK))
-        count = max(1, min(count + (count > 1) * (count % 2), len(self.people)))
+        if count > 1:
+            count += count % 2
+        count = max(1, min(count, len(self.people)))
         # The first block of a large problem is a small one, for the solver's pilot fit.
         pilot = len(self.people) // (4 * count) if count > 1 else 0
         bounds = np.unique(np.append(0, np.linspace(pilot, len(self.people), count + 1).astype(int)))
         bounds = bounds if len(bounds) > 1 else np.zeros(2)
         return [slice(int(first), int(last)) for first, last in zip(bounds, bounds[1:], strict=False)]
 
-    def _draft(self, block: slice) -> tuple[CutBlock, list[Array], int]:
+    def _cut_personal(self, block: slice) -> tuple[CutBlock, list[Array], int]:
         held = self.comparisons
         strata, rows = rows_of(held.person, block), rows_of(held.spans.person, block)
         own = rows_of(held.events.person, block)
@@ -183,7 +183,7 @@ class Expander:
             np.bincount(held.span_stratum[rows] - strata.start, None, strata.stop - strata.start)
         )
         compact = float if self.people.clock.continuous or max(-self.origin, self.end) >= 2**30 else np.int32
-        draft = CutBlock(
+        part = CutBlock(
             person=held.person[strata],
             bounds=offsets(np.bincount(pieces.source, minlength=rows.stop - rows.start))[first_spans],
             start=pieces.start.astype(compact),
@@ -195,7 +195,7 @@ class Expander:
             event_count=events.count,
             event_pattern=pattern[size:].astype(np.int32),
         )
-        return draft, table, int(pattern.max(initial=-1)) + 1
+        return part, table, int(pattern.max(initial=-1)) + 1
 
     def _read(self, spans: Spans, events: Events, block: slice) -> tuple[cutting.Pieces, list[Array]]:
         """The pieces, and each personal variable's values on them and then at the events."""
@@ -215,52 +215,51 @@ class Expander:
 
         return pieces, [np.concatenate([on_pieces(t), t.at(events.person, events.time)]) for t in tracks]
 
-    def _event_keys(self, draft: CutBlock) -> Array:
-        return draft.event_pattern.astype(np.int64) * (len(self.edges) + 1) + np.searchsorted(
-            self.edges, draft.event_time
+    def _event_keys(self, part: CutBlock) -> Array:
+        return part.event_pattern.astype(np.int64) * (len(self.edges) + 1) + np.searchsorted(
+            self.edges, part.event_time
         )
 
-    def _ranged(self, draft: CutBlock, n_personal: int) -> Block:
+    def _ranged(self, part: CutBlock, n_personal: int) -> Block:
         row = int(self.end - self.origin) + 1
-        base = draft.pattern * np.int64(row) - self.origin
+        base = part.pattern * np.int64(row) - self.origin
         columns = np.empty(2 * len(base), dtype=np.int32 if n_personal * row < 2**31 else np.int64)
-        np.add(base, draft.start, out=columns[::2], casting="unsafe")
-        np.add(base, draft.stop, out=columns[1::2], casting="unsafe")
-        draft.event_pattern = self._event_keys(draft)
-        draft.pattern = draft.start = draft.stop = base[:0].copy()
-        return draft.block(range_signs(len(columns)), columns, 2 * draft.bounds, n_personal * row)
+        np.add(base, part.start, out=columns[::2], casting="unsafe")
+        np.add(base, part.stop, out=columns[1::2], casting="unsafe")
+        part.event_pattern = self._event_keys(part)
+        part.pattern = part.start = part.stop = base[:0].copy()
+        return part.block(range_signs(len(columns)), columns, 2 * part.bounds, n_personal * row)
 
-    def _cut_shared(self, drafts: Sequence[CutBlock], n_personal: int) -> Array:
-        """Cut the drafts at the shared edges. Their patterns become positions in the keys returned."""
+    def _cut_shared(self, parts: Sequence[CutBlock], n_personal: int) -> Array:
+        """Cut the blocks at the shared edges. Their patterns become positions in the keys returned."""
         require_memory(
             30 * self.n_cells, f"Cutting the data into about {self.n_cells:,.0f} intervals", _ADVICE
         )
         n_keys = n_personal * (len(self.edges) + 1)
 
-        def cut(draft: CutBlock) -> Array:
-            owner, cell, draft.start, draft.stop = cut_at(
-                self.edges.astype(draft.start.dtype), draft.start, draft.stop
+        def cut(part: CutBlock) -> Array:
+            owner, cell, part.start, part.stop = cut_at(
+                self.edges.astype(part.start.dtype), part.start, part.stop
             )
-            cell += (draft.pattern * np.int64(len(self.edges) + 1))[owner]
-            pattern, keys = distinct_codes(np.concatenate([cell, self._event_keys(draft)]), n_keys)
-            draft.bounds = offsets(np.bincount(owner, minlength=len(draft.pattern)))[draft.bounds]
-            draft.pattern, draft.event_pattern = np.split(pattern.astype(np.int32), [len(cell)])
+            cell += (part.pattern * np.int64(len(self.edges) + 1))[owner]
+            pattern, keys = distinct_codes(np.concatenate([cell, self._event_keys(part)]), n_keys)
+            part.bounds = offsets(np.bincount(owner, minlength=len(part.pattern)))[part.bounds]
+            part.pattern, part.event_pattern = np.split(pattern.astype(np.int32), [len(cell)])
             return keys
 
-        own = thread_map(cut, drafts)
+        own = thread_map(cut, parts)
         numbers, keys = distinct_codes(np.concatenate(own), n_keys)
-        for draft, part in zip(
-            drafts, np.split(numbers, np.cumsum([len(part) for part in own])), strict=False
-        ):
-            draft.renumber(part)
+        ends = np.cumsum([len(held) for held in own])
+        for part, new_numbers in zip(parts, np.split(numbers, ends[:-1]), strict=True):
+            part.renumber(new_numbers)
         return keys
 
-    def _explicit(self, draft: CutBlock, n_patterns: int, measure: Measure | None) -> Block:
-        length = draft.stop - draft.start if draft.length is None else draft.length
+    def _explicit(self, part: CutBlock, n_patterns: int, measure: Measure | None) -> Block:
+        length = part.stop - part.start if part.length is None else part.length
         if measure is not None:
-            length = measure(draft.spans())
-        draft.start = draft.stop = draft.start[:0].copy()
-        return draft.block(length.astype(float, copy=False), draft.pattern, draft.bounds, n_patterns)
+            length = measure(part.spans())
+        part.start = part.stop = part.start[:0].copy()
+        return part.block(length.astype(float, copy=False), part.pattern, part.bounds, n_patterns)
 
     def _values(self, table: list[Array], keys: Array) -> list[Array]:
         personal, cell = np.divmod(keys, len(self.edges) + 1)

@@ -9,15 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.errors import ConvergenceError, UsageError
+from sccsformula.errors import ConvergenceError
 from sccsformula.solve.identification import (
     RecessionCone,
     entangled_columns,
     flat_columns,
     independent_columns,
 )
-from sccsformula.solve.likelihoods.poisson import Conditional
-from sccsformula.solve.likelihoods.rates import RateProblem
 from sccsformula.solve.optimiser import Diverged, Optimiser, Point
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Evaluation, Problem
@@ -26,7 +24,7 @@ from sccsformula.threads import one_blas_thread
 # glum takes about a second for a matrix with this many entries, each row counting as a few more.
 _GLUM_ENTRIES = 1.5e6
 _ROW_OVERHEAD = 8
-# The information in a non-linear coefficient above which one peak is trusted, and where else to climb from.
+# The information in a non-linear coefficient above which one peak is trusted, and where else to start from.
 _WELL_DETERMINED = 6.0
 _OTHER_STARTS = (-4.0, 4.0)
 
@@ -51,7 +49,13 @@ class Estimate:
 
     @functools.cached_property
     def unpenalised(self) -> Evaluation:
-        return self.optimiser.penalty.removed(*self.optimum) if self.optimiser.penalty else self.optimum.at
+        penalty, optimum = self.optimiser.penalty, self.optimum
+        return penalty.removed(optimum.beta, optimum.at) if penalty else optimum.at
+
+    @property
+    def solver(self) -> str:
+        """The solver that did the work, which need not be the one that was asked for."""
+        return self.optimum.solver or self.optimiser.solver
 
     @property
     def loglik(self) -> float:
@@ -65,7 +69,8 @@ class Estimate:
                 self.optimum.at, active & ((penalty.l1 == 0) | (self.optimum.beta != 0))
             )
         information = self.optimum.at.information[np.ix_(active, active)]
-        scale = np.outer(*[np.sqrt(np.abs(information.diagonal()))] * 2)
+        root = np.sqrt(np.abs(information.diagonal()))
+        scale = np.outer(root, root)
         bread = np.zeros((len(active), len(active)))
         bread[np.ix_(active, active)] = np.linalg.inv(information / scale) / scale
         return (bread + bread.T) / 2
@@ -89,14 +94,17 @@ class Estimate:
         return result
 
 
-def choose_solver(problem: Problem, asked: str, penalty: Penalty | None = None) -> str:
-    if asked != "auto":
-        return asked
-    return (
-        "glum"
-        if penalty or problem.glm_size() * (problem.size + _ROW_OVERHEAD) <= _GLUM_ENTRIES
-        else "native"
-    )
+def choose_solver(problem: Problem, asked: str, penalty: Penalty | None = None) -> tuple[str, str]:
+    """The solver, and a note if glum is ruled out because it would get no rows of the data."""
+    if asked == "native":
+        return asked, ""
+    if penalty is not None and penalty.l1.any():
+        return "glum", ""
+    if np.isinf(size := problem.glm_size()):
+        reason = problem.why_no_glm_rows or ("the rows are not on one machine" if asked == "glum" else "")
+        return "native", reason and f"The native solver was used, not glum, because {reason}."
+    is_quick = size * (problem.size + _ROW_OVERHEAD) <= _GLUM_ENTRIES
+    return "glum" if asked == "glum" or is_quick else "native", ""
 
 
 def estimate(
@@ -119,7 +127,7 @@ def estimate(
     entangled = entangled_columns(here.at, independent & ~_lasso(optimiser), aliased)
     if here.beta[flat | aliased].any():
         here = optimiser.point(np.where(flat | aliased, 0, here.beta))
-    optimiser, optimum, limits = _highest(replace(optimiser, free=wanted & ~flat & ~aliased), here)
+    optimiser, optimum, limits = _highest_peak(replace(optimiser, free=wanted & ~flat & ~aliased), here)
     if not np.isfinite(optimum.at.loglik):
         raise Diverged(optimum.beta)
     coef = np.where(flat | aliased, np.nan, np.where(limits == 0, optimum.beta, limits))
@@ -157,7 +165,7 @@ def _identified(optimiser: Optimiser, here: Point, candidates: Array) -> Array:
     return independent_columns(here.at, candidates & ~exempt) | (candidates & exempt)
 
 
-def _highest(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
+def _highest_peak(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
     """A non-linear coefficient can have a peak on each side of 0, if the data say little about it."""
     best = _supremum(optimiser, here)
     if not optimiser.free[optimiser.problem.n_linear :].any() or optimiser.problem.empty_columns()[-1]:
@@ -172,7 +180,7 @@ def _highest(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array
 
 
 def _supremum(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
-    """The climb that reaches the supremum, its end, and each coefficient's limit, or 0 if it is finite."""
+    """The problem in the limit, its maximum, and each coefficient's limit, or 0 if it is finite."""
     unbounded = optimiser.free & ~optimiser.penalty.columns if optimiser.penalty else optimiser.free
     empty = unbounded & optimiser.problem.empty_columns()
     limits = np.where(empty, -np.inf, 0)
@@ -188,7 +196,7 @@ def _supremum(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Arra
     except Diverged:
         pass
     reduced, limits = _separated(optimiser, reduced, here.beta, unbounded, empty)
-    return _patiently(replace(reduced, patient=True), here.beta, limits)
+    return _finite_maximum(replace(reduced, patient=True), here.beta, limits)
 
 
 def _separated(
@@ -211,7 +219,7 @@ def _separated(
     return reduced, np.where(empty, -np.inf, limits)
 
 
-def _patiently(optimiser: Optimiser, beta: Array, limits: Array) -> tuple[Optimiser, Point, Array]:
+def _finite_maximum(optimiser: Optimiser, beta: Array, limits: Array) -> tuple[Optimiser, Point, Array]:
     """The linear coefficients are now known to be finite, so only a non-linear one can still run away."""
     try:
         return optimiser, optimiser.maximum(optimiser.point(beta)), limits
@@ -221,28 +229,3 @@ def _patiently(optimiser: Optimiser, beta: Array, limits: Array) -> tuple[Optimi
         limits[-1] = np.copysign(np.inf, stop.beta[-1])
     optimiser = replace(optimiser, problem=pinned, free=optimiser.free & _linear(pinned))
     return optimiser, optimiser.maximum(optimiser.point(beta)), limits
-
-
-def pearson(found: Estimate) -> tuple[float, int]:
-    """The statistic over cells of stratum and pattern, and its degrees of freedom."""
-    statistic, cells = pearson_sums(found.optimiser.problem, found.optimum.beta)
-    return statistic, cells - int(found.optimiser.free.sum())
-
-
-@functools.singledispatch
-def pearson_sums(problem: Problem, beta: Array) -> tuple[float, int]:
-    """The statistic and the number of free cells. Both add up over people."""
-    assert isinstance(problem, RateProblem)
-    stratum, pattern, time, events, counts, _ = problem.time.cells()
-    if ((time == 0) & (events > 0)).any():
-        raise UsageError(
-            'vcov="quasi" needs cells, and a smooth term in continuous time has none. Use "robust".'
-        )
-    if conditional := isinstance(problem, Conditional):
-        mass = time * np.exp(problem.log_rates(beta))[pattern]  # type: ignore[attr-defined]
-        expected = counts[stratum] * mass / np.bincount(stratum, mass)[stratum]
-    else:
-        expected = time * np.exp(problem.matrix @ beta + problem.offset)[pattern]
-    used = expected > 0
-    statistic = ((events[used] - expected[used]) ** 2 / expected[used]).sum()
-    return float(statistic), int(used.sum() - conditional * np.count_nonzero(counts))

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.limits import require_memory
+from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Problem
 
 
@@ -23,6 +24,7 @@ def _openmp() -> Any:
 
 
 def fitted_by_glum(matrix: Array, response: Array, options: dict[str, Any], **data: Array) -> Array:
+    """The coefficients of a model without an intercept. `data` are the weights and the offset."""
     from glum import GeneralizedLinearRegressor
 
     model = GeneralizedLinearRegressor(fit_intercept=False, **options)
@@ -33,21 +35,30 @@ def fitted_by_glum(matrix: Array, response: Array, options: dict[str, Any], **da
         return np.asarray(model.fit(matrix, response, **data).coef_)
 
 
-def glm_step(problem: Problem, beta: Array, free: Array) -> Array:
-    """One round of glum on the problem's rows, for the `free` linear coefficients."""
+def glm_step(problem: Problem, beta: Array, free: Array, penalty: Penalty | None = None) -> Array:
+    """One round of glum on the problem's rows, for the `free` linear coefficients, under any l2 penalty."""
     size = problem.glm_size()
     require_memory(size * (100 + 40 * problem.size), f"Giving glum {size:,.0f} rows", 'Use solver="native".')
     rows = problem.glm_rows(beta)
-    matrix = rows.matrix[:, free]
-    scale = np.abs(matrix).max(axis=0)
+    scale = np.abs(rows.matrix[:, free]).max(axis=0)
+    scale[scale == 0] = 1
+    matrix, origin = rows.matrix[:, free] / scale, np.zeros(len(scale))
     options = {"family": rows.family, "alpha": 0, "solver": "irls-ls", "gradient_tol": 1e-12, "max_iter": 6}
-    return (
-        fitted_by_glum(matrix / scale, rows.response, options, sample_weight=rows.weights, offset=rows.offset)
-        / scale
-    )
+    axes = np.eye(len(scale))
+    if penalty is not None:
+        # glum shrinks each coefficient towards zero, so take the penalty's own axes, from where it is least.
+        root = penalty.root.toarray()[:, np.flatnonzero(free)] / scale
+        strengths, axes = np.linalg.eigh(root.T @ root)
+        strengths[strengths < 1e-13 * strengths.max()] = 0
+        np.divide(penalty.root @ beta @ root @ axes, strengths, out=origin, where=strengths > 0)
+        options |= {"alpha": 1 / rows.weights.sum(), "l1_ratio": 0, "P2": strengths}
+        matrix, options["start_params"] = matrix @ axes, origin.copy()
+    offset = rows.offset - matrix @ origin
+    found = fitted_by_glum(matrix, rows.response, options, sample_weight=rows.weights, offset=offset)
+    return axes @ (found - origin) / scale
 
 
-def penalised_step(information: Array, score: Array, beta: Array, l1: Array) -> Array:
+def lasso_step(information: Array, score: Array, beta: Array, l1: Array) -> Array:
     """The step to the maximum of a quadratic likelihood less sum(l1 * |beta|).
 
     glum gets the Cholesky factor as its rows, which have the data's score and information at any size.

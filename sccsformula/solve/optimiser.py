@@ -1,4 +1,4 @@
-"""Climbing to the maximum, by Newton's method or by rounds of glum."""
+"""Maximising a likelihood, by Newton's method or by rounds of glum."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
-from sccsformula.solve.glum_steps import glm_step, penalised_step
+from sccsformula.solve.glum_steps import glm_step, lasso_step
 from sccsformula.solve.identification import scaled_cholesky
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Evaluation, Problem
@@ -21,7 +21,7 @@ _MAX_CHEAP_STEPS = 25
 # The decrement is the squared distance to the maximum in standard errors.
 _CONVERGED = 1e-14
 _NEARLY_FLAT = 1e-6
-_FIRST_STRIDE = 5.0
+_LONGEST_FIRST_STEP = 5.0
 # With this many columns, matrix products are long enough to gain by threads of their own.
 _WIDE = 1500
 
@@ -44,6 +44,9 @@ class Point(NamedTuple):
     beta: Array
     # With any penalty applied.
     at: Evaluation
+    # For a maximum: the solver whose steps reached it, and whether that is because glum failed.
+    solver: str = ""
+    fell_back: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,22 +64,27 @@ class Optimiser:
             return Point(beta, self.penalty.applied(beta, plain) if self.penalty else plain)
 
     def maximum(self, here: Point) -> Point:
+        """Newton's step always judges convergence, whichever solver's step is taken."""
+        solver, fell_back = "glum" if self._has_l1 else "native", False
         for _ in range(_MAX_STEPS):
             step, decrement = self._newton_step(here)
             change = self.problem.change(step)
             if _is_last(decrement, change):
-                return Point(here.beta + step, here.at._replace(loglik=here.at.loglik + decrement / 2))
-            if (decrement < _NEARLY_FLAT and change > 0.1 and not self.patient) or self.problem.is_lost(
-                here.beta
-            ):
+                at = here.at._replace(loglik=here.at.loglik + decrement / 2)
+                return Point(here.beta + step, at, solver, fell_back)
+            runs_away = decrement < _NEARLY_FLAT and change > 0.1 and not self.patient
+            if runs_away or self.problem.is_lost(here.beta):
                 break
-            if self.solver == "glum" and not self.penalty and decrement > 1e-10:
-                step, change = self._glum_step(here.beta, step, change)
+            if self._gives_glum_rows and not fell_back and decrement > 1e-10:
+                if (found := self._glum_step(here, step, change)) is None:
+                    solver, fell_back = "native", True
+                else:
+                    solver, (step, change) = "glum", found
             here = self._advance(here, step, change)
         raise Diverged(here.beta)
 
     def approach(self, beta: Array, information: Array) -> Array:
-        """Climb from `beta` on scores alone, with a guess at the information."""
+        """Move from `beta` towards the maximum on scores alone, with a guess at the information."""
         here = self.point(beta, information=False)
         here = here._replace(at=here.at._replace(information=information, magnitude=information.diagonal()))
         step, _ = self._newton_step(here)
@@ -92,7 +100,7 @@ class Optimiser:
     def _by_old_information(self, here: Point, step: Array, change: float) -> Array:
         """Lasso steps on fresh scores alone, for as long as they shrink quickly."""
         for _ in range(_MAX_CHEAP_STEPS):
-            beta, at = self._search(here, step, change, information=False)
+            beta, at = self._search(here, step, change, information=False)[:2]
             here, before = Point(beta, here.at._replace(loglik=at.loglik, score=at.score)), change
             step, decrement = self._newton_step(here)
             change = self.problem.change(step)
@@ -106,6 +114,10 @@ class Optimiser:
     def _has_l1(self) -> bool:
         return self.penalty is not None and bool(self.penalty.l1.any())
 
+    @property
+    def _gives_glum_rows(self) -> bool:
+        return self.solver == "glum" and not self._has_l1 and bool(self.free[: self.problem.n_linear].any())
+
     def _newton_step(self, here: Point) -> tuple[Array, float]:
         moving, step = self.free, np.zeros(len(here.beta))
         if self.penalty is not None:
@@ -117,15 +129,15 @@ class Optimiser:
         information, score = here.at.information[np.ix_(moving, moving)], here.at.score[moving]
         if not (np.isfinite(information).all() and np.isfinite(score).all()):
             raise Diverged(here.beta)
-        if self.penalty is not None and (self._has_l1 or self.solver == "glum"):
-            step[moving] = self._penalised_step(here, information, moving, self.penalty.l1[moving])
+        if self.penalty is not None and self._has_l1:
+            step[moving] = self._lasso_step(here, information, moving, self.penalty.l1[moving])
         else:
             step[moving] = self._solved(here, information, moving)
         return step, abs(float(step[moving] @ information @ step[moving]))
 
-    def _penalised_step(self, here: Point, information: Array, moving: Array, l1: Array) -> Array:
+    def _lasso_step(self, here: Point, information: Array, moving: Array, l1: Array) -> Array:
         try:
-            return penalised_step(information, here.at.score[moving], here.beta[moving], l1)
+            return lasso_step(information, here.at.score[moving], here.beta[moving], l1)
         except (linalg.LinAlgError, ValueError):
             raise Diverged(here.beta) from None
 
@@ -136,29 +148,29 @@ class Optimiser:
             return linalg.cho_solve((factor, True), score / scale, check_finite=False) / scale
         if sound < moving[: self.problem.n_linear].sum():
             raise Diverged(here.beta)
-        # Only the last coefficient can make the likelihood convex: stride uphill in it; the rest follow.
+        # Only the last coefficient can make the likelihood convex: take a unit step uphill in it; the rest follow.
         step = np.linalg.solve(information[:-1, :-1], np.column_stack([score[:-1], information[:-1, -1]]))
-        stride = np.sign(score[-1] - information[-1, :-1] @ step[:, 0]) or 1.0
-        return np.append(step[:, 0] - stride * step[:, 1], stride)
+        uphill = np.sign(score[-1] - information[-1, :-1] @ step[:, 0]) or 1.0
+        return np.append(step[:, 0] - uphill * step[:, 1], uphill)
 
-    def _glum_step(self, beta: Array, newton: Array, change: float) -> tuple[Array, float]:
-        """glum's step in the linear coefficients, after Newton's in any other."""
-        linear = self.free & (np.arange(len(beta)) < self.problem.n_linear)
-        step = np.where(linear, 0, newton) * min(1, _FIRST_STRIDE / change)
-        if linear.any():
-            try:
-                step[linear] = glm_step(self.problem, beta + step, linear[: self.problem.n_linear])
-            except (linalg.LinAlgError, ValueError):
-                raise Diverged(beta) from None
-        # Where a coefficient is infinite, glum would leap past the range in which that can still be seen.
+    def _glum_step(self, here: Point, newton: Array, change: float) -> tuple[Array, float] | None:
+        """glum's step in the linear coefficients, after Newton's in any other. None if glum fails."""
+        n_linear = self.problem.n_linear
+        linear = self.free & (np.arange(len(newton)) < n_linear)
+        step = np.where(linear, 0, newton) * min(1, _LONGEST_FIRST_STEP / change)
+        try:
+            step[linear] = glm_step(self.problem, here.beta + step, linear[:n_linear], self.penalty)
+        except (linalg.LinAlgError, ValueError):
+            return None
         reached = self.problem.change(step)
-        if not 0 < reached < np.inf or step @ newton <= 0 and reached < 1e-3 * change:
-            return newton, change
+        if not (0 < reached < np.inf and step @ here.at.score > 0):
+            return None
+        # Where a coefficient is infinite, glum would leap past the range in which that can still be seen.
         return step * min(1, 3 * change / reached), min(reached, 3 * change)
 
     def _search(self, here: Point, step: Array, change: float, information: bool) -> Point:
-        if change > _FIRST_STRIDE:
-            step = step * min(1, max(_FIRST_STRIDE, self.problem.change(here.beta) / 2) / change)
+        if change > _LONGEST_FIRST_STEP:
+            step = step * min(1, max(_LONGEST_FIRST_STEP, self.problem.change(here.beta) / 2) / change)
         for _ in range(40):
             there = self.point(here.beta + step, information)
             if np.isfinite(there.at.loglik) and there.at.loglik >= here.at.loglik - 1e-11 * (

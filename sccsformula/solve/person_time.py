@@ -34,6 +34,11 @@ class Block:
         cells = (self.event_stratum, self.event_pattern)
         return sparse.csr_array((self.event_count, cells), shape=(len(self.person), n_patterns))
 
+    def event_sums(self, values: Array, n_people: int) -> Array:
+        """For each person, the sum over their events of `values`, which has an entry for each pattern."""
+        observed = self.event_count * np.where(self.event_count > 0, values[self.event_pattern], 0)
+        return np.bincount(self.person[self.event_stratum], observed, n_people)
+
     def reweighted(self, weights: Array) -> Block:
         own = weights[self.person]
         return replace(self, counts=self.counts * own, event_count=self.event_count * own[self.event_stratum])

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sccsformula.arrays import Array
+from sccsformula.errors import UsageError
 
+if TYPE_CHECKING:
+    from sccsformula.solve.likelihoods.kernels import Kernel
+
+# Along a direction in which coefficients are infinite, a log rate ratio below this is zero.
+TIE = 1e-7
 _DENSE_CHUNK = 4_000_000
 
 
@@ -28,9 +34,9 @@ def scaled(weights: Array, matrix: Any) -> Any:
     )
 
 
-def gram(matrix: Any, weights: Array, spare: bool = False) -> Array:
-    """X' diag(weights) X, for weights that are not negative. A `spare` matrix may be overwritten."""
-    if spare and not sparse.issparse(matrix):
+def gram(matrix: Any, weights: Array, overwrite: bool = False) -> Array:
+    """X' diag(weights) X, for weights that are not negative."""
+    if overwrite and not sparse.issparse(matrix):
         matrix *= np.sqrt(weights)[:, None]
         return matrix.T @ matrix
     rows = scaled(np.sqrt(weights), matrix)
@@ -95,6 +101,16 @@ class Problem(ABC):
         return False
 
     @property
+    def dependence(self) -> Kernel | None:
+        """The kernel, if the likelihood is one of pairs of dependent events."""
+        return None
+
+    @property
+    def without_dependence(self) -> Problem:
+        """The likelihood of the linear coefficients if events are independent."""
+        return self
+
+    @property
     def travels(self) -> bool:
         """Whether a pickled copy works in another process. One that a cluster holds may not."""
         return True
@@ -127,7 +143,16 @@ class Problem(ABC):
 
     @abstractmethod
     def glm_size(self) -> float:
-        """About how many rows `glm_rows` would give."""
+        """About how many rows `glm_rows` would give; infinite if the data cannot be written as a GLM."""
+
+    @property
+    def why_no_glm_rows(self) -> str:
+        """For the user, where `glm_size` is infinite: a clause that follows "because"."""
+        return ""
+
+    def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        """Pearson's statistic and the number of free cells. Both add up over people."""
+        raise UsageError('vcov="quasi" needs Poisson counts, and this likelihood has none. Use "robust".')
 
     @abstractmethod
     def constraints(self) -> Any:
@@ -152,7 +177,3 @@ class Problem(ABC):
     def runaway(self, beta: Array) -> Problem | None:
         """The limit in which the last coefficient is infinite, if it is non-linear and heading there."""
         return None
-
-
-# In a direction from `separation`, a log rate ratio below this is zero.
-TIE = 1e-7

@@ -83,16 +83,25 @@ def test_large_sets_agree_with_the_recursion(size, events, beta):
     assert_allclose([found.loglik, found.score[0], found.information[0, 0]], wanted, rtol=1e-10)
 
 
-@pytest.mark.parametrize("shapes", [SHAPES, [(200, 40), (300, 299), (5, 1)]])
-def test_solvers_agree_and_glum_takes_the_step(shapes):
-    native, glum = (sf.fit(FORMULA, sets_of(shapes), solver=solver) for solver in ("native", "glum"))
+def test_solvers_agree_and_glum_takes_the_step():
+    native, glum = (sf.fit(FORMULA, sets_of(SHAPES), solver=solver) for solver in ("native", "glum"))
+    assert (native.solver, glum.solver) == ("native", "glum")
     assert_allclose(glum.coef, native.coef, rtol=1e-8)
     problem, beta = glum.origin.estimate.problem, np.array([0.3, -0.2])
     rows, at = problem.glm_rows(beta), problem.evaluate(beta)
-    mean = np.exp(rows.offset) if rows.family == "poisson" else rows.offset
-    variance = mean if rows.family == "poisson" else 1
+    mean = np.exp(rows.offset)
     assert_allclose(rows.weights * (rows.response - mean) @ rows.matrix, at.score)
-    assert_allclose(rows.matrix.T * (rows.weights * variance) @ rows.matrix, at.information)
+    assert_allclose(rows.matrix.T * (rows.weights * mean) @ rows.matrix, at.information)
+
+
+@pytest.mark.parametrize("solver", ["auto", "glum"])
+def test_sets_with_too_many_subsets_for_glum_are_fitted_natively_and_say_so(solver):
+    data = sets_of([(200, 40), (300, 299), (5, 1)])
+    fit, native = sf.fit(FORMULA, data, solver=solver), sf.fit(FORMULA, data, solver="native")
+    assert fit.solver == "native"
+    assert_allclose(fit.coef, native.coef, rtol=1e-8)
+    assert "too many subsets" in fit.notes[-1]
+    assert not any("glum" in note for note in native.notes)
 
 
 def test_a_pilot_fit_changes_nothing(monkeypatch):

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from sccsformula.arrays import Array, offsets, ragged
+from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.kernels import Band, Gaussian, Kernel, Rectangles
 from sccsformula.solve.likelihoods.poisson import PILOT_STRIDE, Conditional, centred_rows, event_heights
@@ -23,7 +24,7 @@ from sccsformula.solve.person_time import Block
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, scaled
 from sccsformula.threads import thread_map
 
-# A climb that fails with theta beyond the first is on its way to infinity; none goes on past the second.
+# A fit that fails with theta beyond the first is on its way to infinity; none goes on past the second.
 _RUNAWAY, _LOST = 12.0, 22.0
 
 
@@ -147,6 +148,14 @@ class Pairs(Problem):
     def is_large(self) -> bool:
         return self.plain.is_large
 
+    @property
+    def dependence(self) -> Kernel:
+        return self.kernel
+
+    @property
+    def without_dependence(self) -> Conditional:
+        return self.plain
+
     def pilot(self) -> tuple[Pairs, float] | None:
         pilot = self.plain.pilot()
         return pilot and (replace(self, plain=pilot[0], blocks=self.blocks[::PILOT_STRIDE]), pilot[1])
@@ -173,7 +182,10 @@ class Pairs(Problem):
         rates = PairRates(self.theta(beta), single, single[self.first] * single[self.second])
         if not moments:
             return rates
-        return PairRates(*rates[:3], scaled(single, self.plain.matrix), scaled(rates.pair, self.pair_matrix))
+        return rates._replace(
+            single_moments=scaled(single, self.plain.matrix),
+            pair_moments=scaled(rates.pair, self.pair_matrix),
+        )
 
     def change(self, step: Array) -> float:
         return max(self.plain.change(step[:-1]), abs(step[-1]))
@@ -228,6 +240,9 @@ class Pairs(Problem):
 
     def glm_rows(self, beta: Array) -> GlmRows:
         return weighted_rows(self, beta)
+
+    def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        raise UsageError('vcov="quasi" is not defined with pairs of events. Use "robust".')
 
     def constraints(self) -> Any:
         """While theta is finite H is bounded, so the standard model has the same limits."""

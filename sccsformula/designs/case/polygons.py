@@ -27,28 +27,28 @@ def pair_problem(people: People, plain: Conditional, spans: list[Spans], kernel:
     if isinstance(kernel, Band) and kernel.continuous:
         # H is then the same on all of the person's plane, and cancels.
         paired &= people.observed.length > kernel.delta
-    drafts = thread_map(
-        lambda part: _Draft(*part, paired, kernel), list(zip(plain.time.blocks, spans, strict=True))
+    parts = thread_map(
+        lambda part: _BlockPolygons(*part, paired, kernel), list(zip(plain.time.blocks, spans, strict=True))
     )
-    count = sum(draft.neighbours.sum() for draft in drafts)
+    count = sum(part.neighbours.sum() for part in parts)
     require_memory(
         count * (20.0 if isinstance(kernel, Band) else 70.0),
         f"Cutting {count:,} polygons",
         "Use a smaller delta.",
     )
-    own = thread_map(lambda draft: draft.cut(n_patterns), drafts)
+    own = thread_map(lambda part: part.cut(n_patterns), parts)
     numbers, keys = distinct_codes(np.concatenate(own), n_patterns**2)
-    require_memory(
-        32.0 * len(keys) * plain.size * (not sparse.issparse(plain.matrix)),
-        f"A matrix for {len(keys):,} kinds of polygon",
-        "Use a smaller delta.",
-    )
-    numbered = list(zip(drafts, np.split(numbers, np.cumsum([len(part) for part in own])), strict=False))
-    blocks = thread_map(lambda part: part[0].finish(people, part[1], len(keys)), numbered)
+    if not sparse.issparse(plain.matrix):
+        what = f"A matrix for {len(keys):,} kinds of polygon"
+        require_memory(32.0 * len(keys) * plain.size, what, "Use a smaller delta.")
+    numbered = list(zip(parts, np.split(numbers, np.cumsum([len(part) for part in own])), strict=False))
+    blocks = thread_map(lambda part: part[0].pair_block(people, part[1], len(keys)), numbered)
     return Pairs(plain, tuple(blocks), *np.divmod(keys, n_patterns), kernel)
 
 
-class _Draft:
+class _BlockPolygons:
+    """The polygons of one block of people, until the pairs of patterns of all blocks are numbered."""
+
     def __init__(self, block: Block, spans: Spans, paired: Array, kernel: Kernel) -> None:
         self.block, self.kernel = block, kernel
         self.strata = np.flatnonzero(paired[block.person])
@@ -74,7 +74,7 @@ class _Draft:
         )
         return keys
 
-    def finish(self, people: People, numbers: Array, width: int) -> PairBlock:
+    def pair_block(self, people: People, numbers: Array, width: int) -> PairBlock:
         bounds = offsets(self.neighbours)[self.time.indptr].astype(np.int32)
         entries = (self.areas, numbers.astype(np.int32)[self.columns], bounds)
         counts = self.block.counts[self.strata]
@@ -118,11 +118,11 @@ def pair_rows(problem: Pairs, matrix: Any) -> ModelRows:
     k = np.bincount(cells.stratum, cells.events)
     both = dense(matrix[shapes.first] + matrix[shapes.second])
     near = np.repeat([0, 0, 1], [len(cells.time), len(both), len(both)])
-    stratum = np.concatenate([cells.stratum, *[len(k) + shapes.stratum] * 2])
+    stratum = np.concatenate([cells.stratum, np.tile(len(k) + shapes.stratum, 2)])
     measure = np.concatenate([cells.time, shapes.area - shapes.excess, shapes.excess])
     response = np.concatenate([cells.events, shapes.pairs - shapes.near_pairs, shapes.near_pairs])
     weights = np.append(cells.counts / k, 2 * shapes.weights / np.maximum(k * (k - 1), 1))[stratum]
-    shift = np.concatenate([offset[cells.pattern], *[offset[shapes.first] + offset[shapes.second]] * 2])
+    shift = np.concatenate([offset[cells.pattern], np.tile(offset[shapes.first] + offset[shapes.second], 2)])
     kept = (measure > 1e-12 * measure.max()) & (weights > 0) & np.isfinite(shift)
     full = np.column_stack([np.vstack([dense(matrix[cells.pattern]), both, both]), near])
     about = {"kind": np.where(stratum < len(k), "single", "pair")[kept], "length": measure[kept]}

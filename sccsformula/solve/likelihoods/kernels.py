@@ -81,9 +81,8 @@ class Gaussian(Kernel):
 
     def excess(self, rectangles: Rectangles, theta: float, order: int) -> Array:
         """The integral of H - 1 over each rectangle, or its first or second derivative in theta."""
-        require_memory(
-            50.0 * (not self.continuous) * self.reach, "The Gaussian kernel", "Use a smaller delta."
-        )
+        if not self.continuous:
+            require_memory(50.0 * self.reach, "The Gaussian kernel", "Use a smaller delta.")
         gap = np.linspace(0, self.reach, _GAUSSIAN_NODES) if self.continuous else np.arange(self.reach + 1.0)
         closeness = np.exp(-0.5 * (gap / self.delta) ** 2)
         height = closeness**order * np.exp(theta * closeness) if order else np.expm1(theta * closeness)

@@ -221,8 +221,15 @@ class Matched(Problem):
         kept = (events > 0) & (events < np.bincount(stratum, minlength=count))
         rows = rows[kept[stratum]]
         stratum = (np.cumsum(kept) - 1)[self.stratum[rows]]
-        own = (self.pattern[rows], self.offset[rows], stratum, self.is_event[rows])
-        return Matched(self.matrix, *own, self.person[kept], self.weights[kept])
+        return Matched(
+            matrix=self.matrix,
+            pattern=self.pattern[rows],
+            offset=self.offset[rows],
+            stratum=stratum,
+            is_event=self.is_event[rows],
+            person=self.person[kept],
+            weights=self.weights[kept],
+        )
 
     @property
     def size(self) -> int:
@@ -265,7 +272,7 @@ class Matched(Problem):
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
-        size = self.size * information
+        size = self.size if information else 0
         total = Evaluation(0.0, np.zeros(self.size), np.zeros((size, size)), np.zeros(size))
         for batch in self._batches:
             logliks, scores, *second = moments(batch, beta, information)
@@ -299,12 +306,15 @@ class Matched(Problem):
         return float(np.minimum(special.binom(*self._sets[1:]), 1e18).sum())
 
     def glm_size(self) -> float:
-        return self._n_subsets if self._n_subsets <= FEW_ROWS else len(self.pattern)
+        # A set with one event has as many subsets as rows, so such sets can always be listed.
+        return self._n_subsets if self._n_subsets <= max(FEW_ROWS, len(self.pattern)) else np.inf
+
+    @property
+    def why_no_glm_rows(self) -> str:
+        return "the sets have too many subsets of events to list as rows"
 
     def glm_rows(self, beta: Array) -> GlmRows:
-        """A Poisson row for each subset while those are few."""
-        if self._n_subsets > FEW_ROWS:
-            return quadratic_rows(self.evaluate(beta))
+        """A Poisson row for each subset."""
         stratum, members = self._subsets()
         anchor = self._sets[0][self.stratum]
         matrix = members @ dense(self.matrix[self.pattern] - self.matrix[self.pattern[anchor]])

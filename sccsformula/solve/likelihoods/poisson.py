@@ -13,7 +13,7 @@ from scipy import sparse
 from sccsformula.arrays import Array, offsets
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.rates import INSTANT, RateProblem
-from sccsformula.solve.person_time import Block, PersonTime
+from sccsformula.solve.person_time import Block, Cells, PersonTime
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, dense, gram, scaled, summing
 from sccsformula.threads import thread_results
 
@@ -77,10 +77,14 @@ class Conditional(RateProblem):
         time = self._precise_time(np.exp(log_rate))
         table, result = time.lift(np.exp(log_rate)), np.zeros(n_people)
         for block in time.blocks:
-            observed = block.event_count * np.where(block.event_count > 0, log_rate[block.event_pattern], 0)
-            result += np.bincount(block.person[block.event_stratum], observed, n_people)
+            result += block.event_sums(log_rate, n_people)
             result -= np.bincount(block.person, block.counts * np.log(_totals(block, table)), n_people)
         return result
+
+    def expected_events(self, beta: Array, cells: Cells) -> tuple[Array, int]:
+        mass = cells.time * np.exp(self.log_rates(beta))[cells.pattern]
+        shares = mass / np.bincount(cells.stratum, mass)[cells.stratum]
+        return cells.counts[cells.stratum] * shares, np.count_nonzero(cells.counts)
 
     def glm_rows(self, beta: Array) -> GlmRows:
         stratum, pattern, time, events, counts, _ = self.time.cells()
@@ -151,7 +155,7 @@ def _block_sums(block: Block, table: Array, moments: Any) -> tuple[Any, ...]:
     totals = _totals(block, table)
     with np.errstate(all="ignore"):
         shares = block.counts / totals
-        products = 0 if moments is None else gram(block.time @ moments, shares / totals, spare=True)
+        products = 0 if moments is None else gram(block.time @ moments, shares / totals, overwrite=True)
         return totals.min(initial=np.inf), block.counts @ np.log(totals), block.transposed @ shares, products
 
 
@@ -221,10 +225,12 @@ class Poisson(RateProblem):
         log_rate = self.matrix @ beta + self.offset
         table, result = self.time.lift(np.exp(log_rate)), np.zeros(n_people)
         for block in self.time.blocks:
-            observed = block.event_count * np.where(block.event_count > 0, log_rate[block.event_pattern], 0)
-            result += np.bincount(block.person[block.event_stratum], observed, n_people)
+            result += block.event_sums(log_rate, n_people)
             result -= np.bincount(block.person, block.counts * (block.time @ table), n_people)
         return result
+
+    def expected_events(self, beta: Array, cells: Cells) -> tuple[Array, int]:
+        return cells.time * np.exp(self.matrix @ beta + self.offset)[cells.pattern], 0
 
     def glm_size(self) -> float:
         return len(self.offset)

@@ -11,7 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.solve.person_time import Block, PersonTime
+from sccsformula.errors import UsageError
+from sccsformula.solve.person_time import Block, Cells, PersonTime
 from sccsformula.solve.problem import Problem, column_extremes, gram, summing
 
 _LARGE = 400_000
@@ -68,6 +69,21 @@ class RateProblem(Problem):
 
     @abstractmethod
     def person_logliks(self, beta: Array, n_people: int) -> Array: ...
+
+    @abstractmethod
+    def expected_events(self, beta: Array, cells: Cells) -> tuple[Array, int]:
+        """In each cell, and the number of totals that the likelihood conditions on."""
+
+    def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        cells = self.time.cells()
+        if ((cells.time == 0) & (cells.events > 0)).any():
+            raise UsageError(
+                'vcov="quasi" needs cells, and a smooth term in continuous time has none. Use "robust".'
+            )
+        expected, n_totals = self.expected_events(beta, cells)
+        used = expected > 0
+        statistic = ((cells.events[used] - expected[used]) ** 2 / expected[used]).sum()
+        return float(statistic), int(used.sum() - n_totals)
 
     def score_products(self, beta: Array) -> Array:
         return sum(map(person_products, self.time.blocks, self.stratum_scores(beta)))  # type: ignore[return-value]
