@@ -148,7 +148,7 @@ class Optimiser:
             return linalg.cho_solve((factor, True), score / scale, check_finite=False) / scale
         if sound < moving[: self.problem.n_linear].sum():
             raise Diverged(here.beta)
-        # Only the last coefficient can make the likelihood convex: take a unit step uphill in it; the rest follow.
+        # Only the last coefficient can make the likelihood convex: step uphill in it; the rest follow.
         step = np.linalg.solve(information[:-1, :-1], np.column_stack([score[:-1], information[:-1, -1]]))
         uphill = np.sign(score[-1] - information[-1, :-1] @ step[:, 0]) or 1.0
         return np.append(step[:, 0] - uphill * step[:, 1], uphill)
