@@ -32,13 +32,34 @@ def sample_size(
     alpha: float = 0.05,
     power: float = 0.8,
 ) -> int:
-    """The events needed, in exposed and unexposed cases together.
+    """The events that a case series needs, in exposed and unexposed cases together.
 
-    `observation` is `[first, last]` day, or a number of days from day 1. `exposed` is the share of the
-    population that is exposed during observation: with `age_cuts`, a list of the share in each age group.
+    Parameters
+    ----------
+    relative_incidence : float
+        The effect to be detected.
+    risk_days : float
+        The length of the risk period.
+    observation : float or pair of int
+        `[first, last]` day, or a number of days from day 1.
+    exposed : float or sequence of float
+        The share of the population that is exposed during observation; with `age_cuts`, in each age group.
+    age_cuts, age_effects : sequence
+        The first day of each later age group, and the relative rate in every group.
+    alpha, power : float
+        The level of the two-sided test, and the chance wanted of a significant result.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> sf.sample_size(2, risk_days=42, observation=365)
+    121
     """
-    design = _design(risk_days, observation, exposed, age_cuts, age_effects)
-    deviance, variance = design.per_event(_log_effect(relative_incidence))
+    groups = _groups(risk_days, observation, exposed, age_cuts, age_effects)
+    deviance, variance = groups.per_event(_log_effect(relative_incidence))
     critical, wanted = _quantiles(alpha, power)
     return max(1, math.ceil(max(critical + wanted * math.sqrt(variance), 0) ** 2 / deviance))
 
@@ -54,9 +75,26 @@ def power(
     age_effects: Sequence[float] = (1.0,),
     alpha: float = 0.05,
 ) -> float:
-    """The chance of a significant result in the true direction. The design is as in `sample_size`."""
-    design = _design(risk_days, observation, exposed, age_cuts, age_effects)
-    score = design.power_score(_log_effect(relative_incidence), _positive("events", events), _critical(alpha))
+    """The chance of a significant result in the true direction.
+
+    Parameters
+    ----------
+    relative_incidence, events : float
+        The true effect, and the events in exposed and unexposed cases together.
+    risk_days, observation, exposed, age_cuts, age_effects, alpha
+        As in `sample_size`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(sf.power(2, 100, risk_days=42, observation=365), 2)
+    0.73
+    """
+    groups = _groups(risk_days, observation, exposed, age_cuts, age_effects)
+    score = groups.power_score(_log_effect(relative_incidence), _positive("events", events), _critical(alpha))
     return float(ndtr(score))
 
 
@@ -72,12 +110,29 @@ def detectable(
     power: float = 0.8,
     protective: bool = False,
 ) -> float:
-    """The relative incidence closest to 1 that `events` detect: above 1, or below it if `protective`.
+    """The relative incidence closest to 1 that a case series can detect.
 
-    It is infinite, or 0, if no effect is large enough. The design is as in `sample_size`.
+    Parameters
+    ----------
+    events : float
+        In exposed and unexposed cases together.
+    risk_days, observation, exposed, age_cuts, age_effects, alpha, power
+        As in `sample_size`.
+    protective : bool
+        Look below 1.
+
+    Returns
+    -------
+    float
+        Infinite, or 0, if no effect is large enough.
+
+    Examples
+    --------
+    >>> round(sf.detectable(100, risk_days=42, observation=365), 2)
+    2.12
     """
-    design = _design(risk_days, observation, exposed, age_cuts, age_effects)
-    return design.detectable(_positive("events", events), alpha, power, protective)
+    groups = _groups(risk_days, observation, exposed, age_cuts, age_effects)
+    return groups.detectable(_positive("events", events), alpha, power, protective)
 
 
 def detectable_from_shares(
@@ -94,12 +149,12 @@ def detectable_from_shares(
         raise UsageError("shares must lie between 0 and 1, and events may not be negative or missing.")
     informative = (shares > 0) & (shares < 1) & (events > 0)
     distinct, group = np.unique(shares[informative], return_inverse=True)
-    design = _Design(distinct, np.bincount(group, events[informative]), is_population=False)
-    return design.detectable(events[informative].sum(), alpha, power, protective)
+    groups = _Groups(distinct, np.bincount(group, events[informative]), is_population=False)
+    return groups.detectable(events[informative].sum(), alpha, power, protective)
 
 
 @dataclass(frozen=True)
-class _Design:
+class _Groups:
     """Groups of people, with the share of their events that the risk period would hold with no effect."""
 
     shares: Array
@@ -140,7 +195,7 @@ def _first_reached(is_enough: Callable[[float], bool]) -> float:
     return math.inf
 
 
-def _design(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_effects: Any) -> _Design:
+def _groups(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_effects: Any) -> _Groups:
     lengths = _group_lengths(observation, age_cuts)
     effects = np.array(
         [_positive("age_effects", e) for e in _per_group("age_effects", age_effects, len(lengths))]
@@ -154,7 +209,7 @@ def _design(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_e
             f"shorter than {shortest:g}. Find the power of this design with sf.simulate.run."
         )
     shares = np.where(sizes > 0, effects * risk_days / (effects @ lengths), 0)
-    return _Design(np.append(shares, 0), np.append(sizes, max(0, 1 - sizes.sum())), is_population=True)
+    return _Groups(np.append(shares, 0), np.append(sizes, max(0, 1 - sizes.sum())), is_population=True)
 
 
 def _group_lengths(observation: Any, age_cuts: Any) -> Array:

@@ -111,7 +111,9 @@ def rewritten(formula: ir.Formula, change: Callable[[algebra.Product], algebra.P
         if factors := change(product):
             crossed = functools.reduce(lambda left, right: ir.Binary(":", left, right), factors)
             groups.setdefault(expansion.holders.get(key), []).append(crossed)
-    terms = [ir.Number(0)] * (expansion.intercept is False) + groups.pop(None)
+    terms = groups.pop(None)
+    if expansion.intercept is False:
+        terms.insert(0, ir.Number(0))
     for holder, held in groups.items():
         assert holder is not None
         options = (node for node in holder.arguments if isinstance(node, ir.Keyword))

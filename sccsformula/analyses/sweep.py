@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -23,6 +23,7 @@ from sccsformula.language.parser import parse_formula, parse_fragment
 from sccsformula.language.tree import extend, substitute, walk
 from sccsformula.parallel import run_jobs
 from sccsformula.plan.model import Model
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, amount_text, estimate_text, p_text
 from sccsformula.terms.pre import PreExposure
@@ -31,16 +32,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = [
-    *("term", "role", "swept", "estimate", "std_error", "ci_lower", "ci_upper", "estimate_without", "events"),
-    *("lr_statistic", "lr_df", "lr_p_value", "n_events", "loglik", "aic", "note"),
-]
+    "term", "role", "swept", "estimate", "std_error", "ci_lower", "ci_upper", "estimate_without", "events",
+    "lr_statistic", "lr_df", "lr_p_value", "n_events", "loglik", "aic", "note",
+]  # fmt: skip
 
 
-class Sweep(pd.DataFrame):
-    """A row for each value and coefficient, on the log scale. Frames made from it are plain ones."""
+class Sweep(pd.DataFrame, Result):
+    """A frame with a row for each value and coefficient, on the log scale.
+
+    It prints, and gives `to_dict()` and `to_json()`, as pandas does. Frames made from it are plain ones.
+    """
 
     @property
     def table(self) -> pd.DataFrame:
+        """The same rows in a plain frame."""
         return pd.DataFrame(self, copy=True)
 
     @property
@@ -48,39 +53,54 @@ class Sweep(pd.DataFrame):
         return list(self.columns[: self.columns.get_loc("term")])
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """The swept effect and the exposure effect at each value. With other options, the plot of pandas."""
+        """Plot the swept effect and the exposure effect at each value.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+        **options
+            With any of these, the plot is that of pandas.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.estimates import sweep
 
         return self.table.plot(ax=ax, **options) if options else sweep(self.table, self._parameters, ax)
 
-    def summary(self) -> Summary:
-        """Ratios in place of logarithms, and each note in full."""
-        header = ["term", "ratio (95% interval)", "events", "likelihood ratio", "df", "p"]
-        rows, notes = [[", ".join(self._parameters), *header]], []
-        for values, point in self.table.groupby(self._parameters, sort=False):
-            texts = [value if isinstance(value, str) else f"{value:g}" for value in values]
-            rows += _rows(", ".join(texts), point)
+    @property
+    def notes(self) -> list[str]:
+        """Why a value has no estimate or no test, and whether the AICs compare."""
+        notes = []
+        for texts, point in self._by_point():
             place = ", ".join(f"{name} = {text}" for name, text in zip(self._parameters, texts, strict=True))
             notes += [f"At {place}: {note}" for note in point["note"][:1] if note]
         if self["n_events"].nunique() > 1:
             notes.append("The values leave different events in the analysis, so their AICs do not compare.")
-        head = "The likelihood ratio tests the swept term against no effect."
-        return Summary.of([head] * bool(self["lr_statistic"].notna().any()), rows, notes)
+        return notes
+
+    def summary(self) -> Summary:
+        """Ratios in place of logarithms, and each note in full."""
+        header = ["term", "ratio (95% interval)", "events", "likelihood ratio", "df", "p"]
+        rows = [[", ".join(self._parameters), *header]]
+        for texts, point in self._by_point():
+            rows += _rows(", ".join(texts), point)
+        tested = self["lr_statistic"].notna().any()
+        head = ["The likelihood ratio tests the swept term against no effect."] if tested else []
+        return Summary.of(head, rows, self.notes)
+
+    def _by_point(self) -> Iterator[tuple[list[str], pd.DataFrame]]:
+        for values, point in self.table.groupby(self._parameters, sort=False):
+            yield [value if isinstance(value, str) else f"{value:g}" for value in values], point
 
 
 def _rows(label: str, point: pd.DataFrame) -> list[list[str]]:
-    rows = [
-        [
-            "",
-            row.term,
-            estimate_text(row.estimate, row.ci_lower, row.ci_upper),
-            amount_text(row.events),
-            "",
-            "",
-            "",
-        ]
-        for row in _shown(point).itertuples()
-    ]
+    rows = []
+    for row in _shown(point).itertuples():
+        ratio = estimate_text(row.estimate, row.ci_lower, row.ci_upper)
+        rows.append(["", row.term, ratio, amount_text(row.events), "", "", ""])
     if point["swept"].any() and not _shown(point)["swept"].any():
         rows.insert(0, ["", "(the swept term)", "", "", "", "", ""])
     rows[0][0], first = label, point.iloc[0]
@@ -94,7 +114,7 @@ def _shown(point: pd.DataFrame) -> pd.DataFrame:
     return others if len(others) else point
 
 
-def sweep_frame(
+def _sweep_frame(
     points: list[dict[str, ir.Node]], outcomes: list[pd.DataFrame | SccsError], without: pd.Series
 ) -> Sweep:
     """The rows of each point, or one row with the reason why it has none."""
@@ -132,11 +152,34 @@ def sweep(
     client: Any = None,
     **parameters: Any,
 ) -> Sweep:
-    """Fit a formula at each value of its parameters, and give a frame that has a `plot()` of its own.
+    """Fit a formula at each value of its parameters.
 
-    Either `sweep("... + pre(mmr, tau) | ...", data, tau=[14, 30])` or `sweep(fit, "pre(mmr, tau)", ...)`.
-    Values are numbers, dates, or text such as "6w" and "0:14". Several parameters give every combination.
-    One that is named like an argument of this function goes in `values`.
+    Parameters
+    ----------
+    formula : str, Formula or Fit
+        A formula that holds the parameters' names, or a fit to add terms to.
+    data : frame, path or str
+        The data; after a fit, the terms to add.
+    values : mapping, optional
+        Parameters that are named like an argument of this function.
+    tables, vcov, solver, seed : optional
+        As in `fit`. After a fit they default to its own.
+    workers, client : optional
+        A number of processes, or a Dask client.
+    **parameters
+        A list for each: numbers, dates, or text such as "6w" and "0:14". Several give every combination.
+        Other keywords are the options of `read`.
+
+    Returns
+    -------
+    Sweep
+        A pandas frame with its own `summary()`, `notes` and `plot()`.
+
+    Examples
+    --------
+    >>> formula = "event ~ age(6) + expo(0:28) + pre(tau) | case(id)"
+    >>> sf.sweep(formula, "vaccine.csv", tau=[14, 30]).query("swept")["tau"].tolist()
+    [14, 30]
     """
     template = _template(formula, data)
     written = {node.name for node in walk(template) if isinstance(node, ir.Name)}
@@ -160,8 +203,10 @@ def _run(
     if not fitted:
         raise cast(SccsError, outcomes[0])
     if warn:
-        _warn_of_losses(replace(request, formula=fitted[0].formula))
-    return sweep_frame([p.values for p in points], outcomes, _estimates_without(request, template, fitted[0]))
+        _warn_of_exclusions(replace(request, formula=fitted[0].formula))
+    return _sweep_frame(
+        [p.values for p in points], outcomes, _estimates_without(request, template, fitted[0])
+    )
 
 
 def _template(formula: Any, added: Any) -> ir.Formula:
@@ -223,7 +268,7 @@ def _first_valid(points: list[_Point], check: Callable[[ir.Formula], object]) ->
 
 
 def _check_model(formula: ir.Formula) -> None:
-    if design_of(formula).model.base == "aalen":
+    if not design_of(formula).is_multiplicative:
         raise UsageError("The effects of aalen() are curves, so it has no coefficients to sweep.")
 
 
@@ -272,7 +317,7 @@ def _test(fit: Fit, model: Model, point: _Point, swept: list[str]) -> dict[str, 
     return {"lr_statistic": test.statistic, "lr_df": test.df, "lr_p_value": test.p_value}
 
 
-def _warn_of_losses(request: Request) -> None:
+def _warn_of_exclusions(request: Request) -> None:
     if message := request.plan(request.design()).people.attrition.warning():
         warnings.warn(message, SccsWarning, stacklevel=4)
 

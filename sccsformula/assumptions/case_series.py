@@ -16,7 +16,8 @@ from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.analyses.refits import argument
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts
-from sccsformula.designs.registry import design_of, read_model
+from sccsformula.designs.base import Design
+from sccsformula.designs.registry import read_model
 from sccsformula.errors import FormulaError, UsageError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
@@ -35,6 +36,8 @@ _LONGEST_DEFAULT = {"delta": 30, "tau": 30, "kappa": 183}
 
 @dataclass(frozen=True)
 class CheckedFit:
+    """A fit, with what the tests read from its formula and its data."""
+
     fit: Fit
 
     @classmethod
@@ -46,12 +49,17 @@ class CheckedFit:
 
     @staticmethod
     def obstacle(fit: Any) -> str:
+        """Why the assumptions of `fit` cannot be tested, or nothing if they can."""
         if not isinstance(fit, Fit):
             return f"This needs the fit of a case series, from sf.fit; it was given {type(fit).__name__}."
-        model = read_model(fit.origin.request.formula)
-        if model.base != "case":
-            return f"These are assumptions of case(id), which {model.base}() does not make in this form."
-        return "This needs event times, and counts() rows have none." * isinstance(model.response, Counts)
+        design = fit.origin.request.design()
+        if not design.is_case_series:
+            return (
+                f"These are assumptions of case(id), which {design.model.base}() does not make in this form."
+            )
+        if isinstance(design.model.response, Counts):
+            return "This needs event times, and counts() rows have none."
+        return ""
 
     @property
     def formula(self) -> ir.Formula:
@@ -62,8 +70,12 @@ class CheckedFit:
         return read_model(self.formula)
 
     @functools.cached_property
+    def design(self) -> Design:
+        return self.fit.origin.request.design()
+
+    @functools.cached_property
     def people(self) -> People:
-        request, design = self.fit.origin.request, design_of(self.model.formula)
+        request, design = self.fit.origin.request, self.design
         # Only a plan leaves out the events on days that a series lacks.
         gappy = any(term.has_gaps for term in self.model.terms)
         return request.plan(design).people if gappy else request.people(design)
@@ -124,6 +136,8 @@ def ratio_test_text(statistic: float, df: float, p_value: float) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Result):
+    """The test of one assumption, with the estimates of its models side by side."""
+
     title: str
     _table: pd.DataFrame
     _fits: Mapping[str, Fit]
@@ -140,10 +154,12 @@ class Sensitivity(Result):
 
     @property
     def fits(self) -> dict[str, Fit]:
+        """The models by label, the simplest first."""
         return dict(self._fits)
 
     @property
     def tests(self) -> pd.DataFrame:
+        """A row for each likelihood-ratio test: the assumption's, then any parts of it."""
         rows = [{"test": label, **vars(test)} for label, test in self._tests.items()]
         return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value"])
 
@@ -151,11 +167,23 @@ class Sensitivity(Result):
     def _main(self) -> LikelihoodRatio:
         return next(iter(self._tests.values()), LikelihoodRatio(math.nan, 0, math.nan))
 
-    statistic = property(lambda self: self._main.statistic)
-    df = property(lambda self: self._main.df)
-    p_value = property(lambda self: self._main.p_value)
+    @property
+    def statistic(self) -> float:
+        """The likelihood ratio statistic of the assumption's test."""
+        return self._main.statistic
+
+    @property
+    def df(self) -> int:
+        """Its degrees of freedom."""
+        return self._main.df
+
+    @property
+    def p_value(self) -> float:
+        """Its p-value, with no allowance for other tests."""
+        return self._main.p_value
 
     def summary(self) -> Summary:
+        """The ratios side by side, and the tests, as text."""
         table = self._table
         cells = {
             (r.term, r.model): estimate_text(r.estimate, r.ci_lower, r.ci_upper) for r in table.itertuples()
@@ -166,19 +194,30 @@ class Sensitivity(Result):
         else:
             rows = [["", *models], *([t, *(cells.get((t, m), "") for m in models)] for t in terms)]
         tests = [f"{label}: {ratio_test_text(**vars(test))}." for label, test in self._tests.items()]
-        head = [self.title, *["Relative incidence with 95% interval."] * bool(terms)]
+        head = [self.title, "Relative incidence with 95% interval."] if terms else [self.title]
         return Summary.of(head, rows if terms else (), [*tests, *self._remarks()])
 
     def _remarks(self) -> list[str]:
         return list(self.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """A forest plot of the table."""
+        """A forest plot of the table.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.estimates import forest
 
         table = self._table.sort_values("term", key=lambda terms: terms.factorize()[0], kind="stable")
         return forest(table.set_index(table["term"] + ", " + table["model"]), "relative incidence", 0.95, ax)
 
     def to_dict(self) -> dict[str, Any]:
+        """The tests and estimates as strict JSON data."""
         content = {"title": self.title, "tests": self.tests, "estimates": self._table, "notes": self.notes}
         return stored.header("sensitivity") | stored.plain(content)

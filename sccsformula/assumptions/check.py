@@ -10,14 +10,11 @@ from typing import Any
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.refits import without_parts
-from sccsformula.assumptions import findings as adequacy
-from sccsformula.assumptions import findings as ends
-from sccsformula.assumptions import findings as events
+from sccsformula.assumptions import findings as find
 from sccsformula.assumptions.case_series import CheckedFit
 from sccsformula.assumptions.recurrence import LONG_TERM
 from sccsformula.assumptions.stability import Stability, scales
 from sccsformula.assumptions.verdicts import MATTERS, NOT_TESTED, VIOLATED, Checks, Finding, Rules
-from sccsformula.designs.registry import read_model
 from sccsformula.errors import SccsError, UsageError, counted
 from sccsformula.parallel import run_jobs
 from sccsformula.results.fit import Fit
@@ -39,15 +36,25 @@ def check(
 ) -> Checks:
     """Test the assumptions of a self-controlled fit, as far as the data allow.
 
-    `censoring` names a column that is 1 where observation ended early, and `by` subgroups for its test.
-    `delta`, `tau` and `kappa` are the lengths of diag(), pre() and terminal(): by default a tenth of the
-    median observation, and at most 30, 30 and 183 days. A move of an estimate by less than the share
-    `tolerance` never matters.
+    Parameters
+    ----------
+    fit : Fit
+    censoring, by : str, optional
+        A column that is 1 where observation ended early, and one of subgroups for its test.
+    delta, tau, kappa : float or str, optional
+        The lengths of diag(), pre() and terminal(): by default a tenth of the median observation, and at
+        most 30, 30 and 183 days.
+    alpha, tolerance : float
+        The level of the tests, and the share by which an estimate may move without its mattering.
+
+    Returns
+    -------
+    Checks
     """
     rules = _rules(alpha, tolerance)
     if not isinstance(fit, Fit):
         raise UsageError(CheckedFit.obstacle(fit))
-    _require_columns(fit, censoring, by)
+    _check_columns(fit, censoring, by)
     if obstacle := CheckedFit.obstacle(fit):
         return _without_times(fit, rules, obstacle)
     subject, notes = _subject(fit)
@@ -56,7 +63,7 @@ def check(
         subject.length(option, value)
     findings = _findings(list(_jobs(subject, rules, censoring, by, lengths)))
     notes = _linked(findings) + _dependent(findings) + notes
-    tested = any(found.assumption == ends.ROBUSTNESS and found.result for found in findings)
+    tested = any(found.assumption == find.ROBUSTNESS and found.result for found in findings)
     return Checks(subject.fit, findings, rules, (*notes, _rules_text(rules)), censoring if tested else None)
 
 
@@ -68,16 +75,16 @@ def _linked(findings: tuple[Finding, ...]) -> list[str]:
         "A coarse model of time can make other tests significant, and events that end observation distort "
         "the effect of time. Refine the model of time first, and check again."
     )
-    return [note] * (any(failed) and not all(failed))
+    return [note] if any(failed) and not all(failed) else []
 
 
 def _dependent(findings: tuple[Finding, ...]) -> list[str]:
     failed = {found.assumption: found for found in findings if found.verdict in (VIOLATED, MATTERS)}
-    if events.RECURRENCES not in failed or len(failed) == 1:
+    if find.RECURRENCES not in failed or len(failed) == 1:
         return []
     return [
         "The other tests take events to be independent, and are significant too often when they cluster. "
-        f"Add {failed[events.RECURRENCES].test} and check again before acting on them."
+        f"Add {failed[find.RECURRENCES].test} and check again before acting on them."
     ]
 
 
@@ -98,7 +105,7 @@ def _rules_text(rules: Rules) -> str:
     )
 
 
-def _require_columns(fit: Fit, censoring: Any, by: Any) -> None:
+def _check_columns(fit: Fit, censoring: Any, by: Any) -> None:
     if by is not None and censoring is None:
         raise UsageError("by= gives the subgroups of the censoring test, so it needs censoring= too.")
     for option, name in (("censoring", censoring), ("by", by)):
@@ -109,16 +116,16 @@ def _require_columns(fit: Fit, censoring: Any, by: Any) -> None:
 
 
 def _without_times(fit: Fit, rules: Rules, obstacle: str) -> Checks:
-    assumptions = (events.RECURRENCES, events.EXPOSURE, ends.OBSERVATION, "model of time")
+    assumptions = (find.RECURRENCES, find.EXPOSURE, find.OBSERVATION, "model of time")
     findings = tuple(Finding(assumption, NOT_TESTED, obstacle) for assumption in assumptions)
-    if read_model(fit.origin.request.formula).base == "case":
-        findings += _findings([(adequacy.DETECTABLE, partial(adequacy.detectable_effects, fit, rules))])
+    if fit.origin.request.design().is_case_series:
+        findings += _findings([(find.DETECTABLE, partial(find.detectable_effects, fit, rules))])
     return Checks(fit, findings, rules, ("No assumption was tested, so this is no reassurance.", LONG_TERM))
 
 
 def _subject(fit: Fit) -> tuple[CheckedFit, list[str]]:
     subject, notes = CheckedFit(fit), [LONG_TERM]
-    if "base" in subject.model.parts:
+    if subject.design.samples_base_series:
         subject = CheckedFit(refits.refit(fit, without_parts(subject.formula, "base")))
         notes.append("base() samples the time of a case series, so the checks are those of the whole series.")
     if fit.record.covariance_kind == "robust" and not math.isnan(fit.loglik):
@@ -131,20 +138,20 @@ def _subject(fit: Fit) -> tuple[CheckedFit, list[str]]:
 def _jobs(
     subject: CheckedFit, rules: Rules, censoring: str | None, by: str | None, lengths: dict[str, Any]
 ) -> Iterator[Job]:
-    yield events.RECURRENCES, partial(events.recurrences, subject, rules, lengths["delta"])
+    yield find.RECURRENCES, partial(find.recurrences, subject, rules, lengths["delta"])
     yield from _exposure_jobs(subject, rules, lengths["tau"])
-    yield ends.OBSERVATION, partial(ends.terminal, subject, rules, lengths["kappa"], censoring)
-    yield ends.ROBUSTNESS, partial(ends.robustness, subject, rules, censoring, by)
+    yield find.OBSERVATION, partial(find.terminal, subject, rules, lengths["kappa"], censoring)
+    yield find.ROBUSTNESS, partial(find.robustness, subject, rules, censoring, by)
     for scale in scales(subject.people):
-        yield adequacy.time_label(scale), partial(adequacy.time_model, subject, rules, scale)
-    yield adequacy.DETECTABLE, partial(adequacy.detectable_effects, subject.fit, rules)
+        yield find.time_label(scale), partial(find.time_model, subject, rules, scale)
+    yield find.DETECTABLE, partial(find.detectable_effects, subject.fit, rules)
 
 
 def _exposure_jobs(subject: CheckedFit, rules: Rules, tau: Any) -> Iterator[Job]:
     free = {term for product in subject.model.products if not product.penalty for term in product.factors}
     chosen = [(label, terms) for label, terms in subject.exposures.items() if free & set(terms)]
     for label, terms in (chosen := chosen[:_MOST_EXPOSURES]):
-        yield f"{events.EXPOSURE}: {label}", partial(events.exposure, subject, rules, label, terms, tau)
+        yield f"{find.EXPOSURE}: {label}", partial(find.exposure, subject, rules, label, terms, tau)
     others, message = len(subject.exposures) - len(chosen), ""
     if others:
         message = (
@@ -156,7 +163,7 @@ def _exposure_jobs(subject: CheckedFit, rules: Rules, tau: Any) -> Iterator[Job]
             "The model has no expo() term. Events cannot change an env() series; they may change a covariate."
         )
     if message:
-        yield events.EXPOSURE, partial(Finding, events.EXPOSURE, NOT_TESTED, message)
+        yield find.EXPOSURE, partial(Finding, find.EXPOSURE, NOT_TESTED, message)
 
 
 def _findings(jobs: list[Job]) -> tuple[Finding, ...]:

@@ -16,26 +16,26 @@ from sccsformula.data.people import People
 from sccsformula.data.spans import Spans, keyed, rows_of, unkeyed
 from sccsformula.data.table import label_text
 from sccsformula.designs.base import Plan
-from sccsformula.designs.registry import design_of
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
 from sccsformula.limits import require_memory
 from sccsformula.plan import pieces as cutting
-from sccsformula.plots.assumptions import Timelines
 from sccsformula.results.fit import Fit
 from sccsformula.terms.variable import Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from sccsformula.plots.assumptions import Intervals
+    from sccsformula.plots.assumptions import Intervals, Timelines
 
 _MOST_CASES = 60
 
 
 def timeline_parts(fit: Fit, cases: int | Sequence[Any]) -> Timelines:
+    from sccsformula.plots.assumptions import Timelines
+
     subject = CheckedFit.of(fit)
-    plan = fit.origin.request.plan(design_of(subject.model.formula))
+    plan = fit.origin.request.plan(subject.design)
     people, chosen = plan.people, _chosen(plan.people, cases)
     rows = {
         "spells": [pd.DataFrame(_own(people.spells, person)._asdict()) for person in chosen],
@@ -140,10 +140,31 @@ def plot_exposure_intervals(
     width: float | None = None,
     limits: Sequence[float] | None = None,
 ) -> Axes:
-    """Time from each exposure to each event of its case, with S(t), the number that are under observation.
+    """Plot the time from each exposure to each event of its case, with S(t), the number under observation.
 
-    `by_dose` shades by the column of each dose or, with one column, by a case's first, second and later
-    exposures. `width` is that of the bars, and `limits` are the first and last interval shown.
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    exposure : str, optional
+        The column or name of the exposure, where there are several.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+    by_dose : bool
+        Shade by the column of each dose or, with one column, by a case's first, second and later exposures.
+    width : float, optional
+        The width of the bars.
+    limits : pair of float, optional
+        The first and last interval shown.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> ax = sf.assumptions.plot_exposure_intervals(fit, width=15)
     """
     from sccsformula.plots.assumptions import exposure_intervals
 
@@ -189,7 +210,28 @@ def _paired(person: Array, others: Array) -> tuple[Array, Array]:
 def plot_time_to_end(
     fit: Fit, censoring: str | None = None, ax: Axes | None = None, *, width: float | None = None
 ) -> Axes:
-    """Time from each event to the end of observation, by a 0/1 column if given. Look for a spike at zero."""
+    """Plot the time from each event to the end of observation. Look for a spike at zero.
+
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    censoring : str, optional
+        A 0/1 column by which the cases are split.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+    width : float, optional
+        The width of the bars.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> ax = sf.assumptions.plot_time_to_end(fit, "cen")
+    """
     from sccsformula.plots.assumptions import durations
 
     people = CheckedFit.of(fit).people
@@ -203,7 +245,26 @@ def plot_time_to_end(
 
 
 def plot_gaps(fit: Fit, ax: Axes | None = None, *, width: float | None = None) -> Axes:
-    """Time between a case's successive events."""
+    """Plot the time between a case's successive events.
+
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+    width : float, optional
+        The width of the bars.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> ax = sf.assumptions.plot_gaps(fit)
+    """
     from sccsformula.plots.assumptions import durations
 
     people = CheckedFit.of(fit).people
@@ -214,7 +275,26 @@ def plot_gaps(fit: Fit, ax: Axes | None = None, *, width: float | None = None) -
 
 
 def plot_timelines(fit: Fit, cases: int | Sequence[Any] = 12, ax: Axes | None = None) -> Axes:
-    """How the formula cuts the time of some cases: a number spread over the ids, or a list of ids."""
+    """Plot how the formula cuts the time of some cases.
+
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    cases : int or sequence
+        How many, spread over the ids, or a list of ids.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> ax = sf.assumptions.plot_timelines(fit, cases=4)
+    """
     from sccsformula.plots.assumptions import timelines
 
     return timelines(timeline_parts(fit, cases), ax)

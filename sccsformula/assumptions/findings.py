@@ -15,16 +15,16 @@ from sccsformula.analyses import refits
 from sccsformula.analyses.planning import detectable_from_shares
 from sccsformula.analyses.refits import argument, call, with_part, without_parts, without_terms
 from sccsformula.arrays import Array
-from sccsformula.assumptions import verdicts as f
+from sccsformula.assumptions import verdicts
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.observation import censored_cases, censoring_test, exposure_test, terminal_test
 from sccsformula.assumptions.recurrence import Independence, independence
 from sccsformula.assumptions.stability import SCALES, scales, stability_test, terms_on
 from sccsformula.assumptions.verdicts import Finding, Move, Rules
-from sccsformula.designs.case.pairs import Pairs
 from sccsformula.errors import DataError, FormulaError, LimitError, SccsError, UsageError
 from sccsformula.language import ir
-from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.results.base import normal_quantile
+from sccsformula.results.fit import Fit
 from sccsformula.results.text import estimate_text, ratio_text
 from sccsformula.solve.estimate import Estimate
 from sccsformula.solve.identification import independent_columns
@@ -60,9 +60,8 @@ def detectable(fit: Fit, names: Sequence[str], alpha: float, power: float) -> di
     if not (names := [name for name in names if name not in graded]):
         raise DataError("It is defined for a risk period or a 0/1 exposure, and the model has none.")
     null, columns = refits.held_at_zero(fit, names), refits.columns_of(fit, names)
-    problem = (
-        null.optimiser.problem.plain if isinstance(null.optimiser.problem, Pairs) else null.optimiser.problem
-    )
+    # With diag(), the formula is that of the likelihood without dependence.
+    problem = getattr(null.optimiser.problem, "plain", null.optimiser.problem)
     if not isinstance(problem, Conditional):
         raise UsageError("It is defined for the conditional Poisson likelihood of a case series.")
     rate = np.exp(problem.log_rates(null.optimum.beta[: problem.size]))
@@ -97,36 +96,44 @@ def _efficiencies(null: Estimate, columns: Array) -> Array:
 
 def ratios(rows: pd.DataFrame) -> str:
     shown = [estimate_text(r.estimate, r.ci_lower, r.ci_upper) for r in rows.head(_MOST_RATIOS).itertuples()]
-    return " and ".join(shown) + " and others" * (len(rows) > _MOST_RATIOS)
+    return " and ".join([*shown, "others"] if len(rows) > _MOST_RATIOS else shown)
 
 
 def recurrences(subject: CheckedFit, rules: Rules, delta: Any) -> Finding:
-    if used := [name for name in ("first", "curtailed", "censored") if name in subject.model.parts]:
-        message = f"{used[0]}() uses first events only, which is valid if the event is rare."
-        return Finding(RECURRENCES, f.HANDLED, message)
+    if subject.design.uses_first_events_only or "first" in subject.model.parts:
+        message = "The design uses first events only, which is valid if the event is rare."
+        return Finding(RECURRENCES, verdicts.HANDLED, message)
     result = _independence(subject, delta)
-    test, rows = list(result.fits)[-1], f.tested_rows(result)
+    test, rows = list(result.fits)[-1], verdicts.tested_rows(result)
     # The conditional method leaves events out, which moves the estimate by chance too.
-    move, weak = rules.move(*f.models(result), skip=["diag"], noisy="conditional" in test), f.is_wide(rows)
+    move, weak = (
+        rules.move(*verdicts.models(result), skip=["diag"], noisy="conditional" in test),
+        verdicts.is_wide(rows),
+    )
     verdict = rules.verdict(result, move, weak)
     message = f"Close pairs of events are {ratios(rows)} times as common as under independence. "
     if any(term.text == test for term in subject.model.find(Diagonal)):
         return Finding(
-            RECURRENCES, f.HANDLED, message + f.conclusion("", move, weak, "With it"), test, result, move
+            RECURRENCES,
+            verdicts.HANDLED,
+            message + verdicts.conclusion("", move, weak, "With it"),
+            test,
+            result,
+            move,
         )
     step, advice = _recurrence_step(verdict, test, result.theta)
-    message += f.conclusion(verdict, move, weak, "Allowing for it")
+    message += verdicts.conclusion(verdict, move, weak, "Allowing for it")
     return Finding(RECURRENCES, verdict, message, test, result, move, step, advice)
 
 
 def _recurrence_step(verdict: str, test: str, theta: float) -> tuple[str, str]:
-    if verdict == f.NO_EVIDENCE:
+    if verdict == verdicts.NO_EVIDENCE:
         return "", ""
-    if verdict == f.INCONCLUSIVE:
+    if verdict == verdicts.INCONCLUSIVE:
         return "| first()", "Compare with first events alone: add first() to the design."
     advice = f"Add the term {test}, or fit the design with first() and again with recurrences()."
     apart = " If the case definition keeps events apart, state that with washout(DAYS)."
-    return f"+ {test}", advice + apart * (theta < 0)
+    return f"+ {test}", advice + apart if theta < 0 else advice
 
 
 def _independence(subject: CheckedFit, delta: Any) -> Independence:
@@ -139,19 +146,19 @@ def _independence(subject: CheckedFit, delta: Any) -> Independence:
 
 def exposure(subject: CheckedFit, rules: Rules, label: str, terms: Sequence[Exposure], tau: Any) -> Finding:
     assumption = f"{EXPOSURE}: {label}"
-    if "curtailed" in subject.model.parts:
-        return Finding(assumption, f.HANDLED, "curtailed() uses no exposure that follows an event.")
+    if subject.design.allows_events_to_alter_exposure:
+        return Finding(assumption, verdicts.HANDLED, "curtailed() uses no exposure that follows an event.")
     result = exposure_test(subject, terms, tau)
-    fitted, rows = list(result.fits.values())[-1] is subject.fit, f.tested_rows(result)
+    fitted, rows = list(result.fits.values())[-1] is subject.fit, verdicts.tested_rows(result)
     test = list(result.fits)[-1] if len(result.fits) > 1 else ", ".join(result.tested)
-    move = rules.move(*f.models(result), skip=result.tested) if len(result.fits) > 1 else Move()
-    verdict = rules.verdict(result, move, weak := f.is_wide(rows))
+    move = rules.move(*verdicts.models(result), skip=result.tested) if len(result.fits) > 1 else Move()
+    verdict = rules.verdict(result, move, weak := verdicts.is_wide(rows))
     message = f"Just before exposure the rate is {ratios(rows)} times the usual one. "
-    message += f.conclusion("" if fitted else verdict, move, weak, "With that period set apart")
+    message += verdicts.conclusion("" if fitted else verdict, move, weak, "With that period set apart")
     if result.table["term"].str.contains("[overlap]", regex=False).any():
         message += " Days that are in a risk window too have their own estimate, which adds to the move."
     lasting, said = _lasting(subject, rules, terms) if rules.rejects(result) else (False, "")
-    verdict = f.MATTERS if lasting else f.HANDLED if fitted else verdict
+    verdict = verdicts.MATTERS if lasting else verdicts.HANDLED if fitted else verdict
     step, advice = _exposure_step(verdict, test, lasting, rules.rejects(result))
     return Finding(assumption, verdict, f"{message} {said}".strip(), test, result, move, step, advice)
 
@@ -162,9 +169,9 @@ def _exposure_step(verdict: str, test: str, lasting: bool, rejected: bool) -> tu
             _CURTAILED,
             "Add curtailed() to the design, unless events are known to change exposure only briefly.",
         )
-    if verdict == f.HANDLED:
+    if verdict == verdicts.HANDLED:
         return (_CURTAILED, _FOR_GOOD) if rejected else ("", "")
-    if verdict == f.NO_EVIDENCE:
+    if verdict == verdicts.NO_EVIDENCE:
         return "", ""
     return (
         f"+ {test}",
@@ -178,12 +185,12 @@ def _lasting(subject: CheckedFit, rules: Rules, terms: Sequence[Exposure]) -> tu
     first = people.history.time[people.history.person.searchsorted(range(len(people)))]
     doses = (people.times(column) for column in terms[0].source.starts)
     never = not any((time > first[person]).any() for person, time in doses)
-    said = ["No exposure starts after a case's first event, so the effect looks lasting."] * never
+    said = ["No exposure starts after a case's first event, so the effect looks lasting."] if never else []
     try:
         move, sentence = _under_curtailed(subject, rules)
     except SccsError:
         return never, " ".join(said)
-    return never or move.matters, " ".join([*said, *[sentence] * bool(move.term)])
+    return never or move.matters, " ".join([*said, sentence] if move.term else said)
 
 
 def _under_curtailed(subject: CheckedFit, rules: Rules) -> tuple[Move, str]:
@@ -193,7 +200,7 @@ def _under_curtailed(subject: CheckedFit, rules: Rules) -> tuple[Move, str]:
     if len(subject.people.history.person) > len(subject.people):
         fit, refined = _first_events(refits.refit(fit, with_part(plain, "first"), vcov="model"), rules)
         plain = without_parts(fit.origin.request.formula, "first")
-        opening = f"Among first events, {'which need a finer model of time, ' * refined}with"
+        opening = f"Among first events, {'which need a finer model of time, ' if refined else ''}with"
     curtailed = refits.refit(fit, with_part(plain, "curtailed"), vcov="model")
     move = rules.move(refits.estimates(fit, names), refits.estimates(curtailed, names), noisy=True)
     return move, f"{opening} curtailed(), {move}."
@@ -218,56 +225,65 @@ def _remedy(column: str | None) -> str:
 
 
 def terminal(subject: CheckedFit, rules: Rules, kappa: Any, column: str | None) -> Finding:
-    if "censored" in subject.model.parts:
-        return Finding(OBSERVATION, f.HANDLED, _BY_DESIGN)
+    if subject.design.allows_events_to_end_observation:
+        return Finding(OBSERVATION, verdicts.HANDLED, _BY_DESIGN)
     if np.ptp(subject.people.observed.stop) == 0:
         message = (
             "Every case is observed to the same end, so no event has shortened observation as recorded. "
             "That end must be one at which the cases could still have events."
         )
-        return Finding(OBSERVATION, f.NOT_TESTED, message)
+        return Finding(OBSERVATION, verdicts.NOT_TESTED, message)
     result = terminal_test(subject, kappa)
-    rows, move = f.tested_rows(result), rules.move(*f.models(result), skip=result.tested)
-    verdict = rules.verdict(result, move, weak := f.is_wide(rows))
+    rows, move = verdicts.tested_rows(result), rules.move(*verdicts.models(result), skip=result.tested)
+    verdict = rules.verdict(result, move, weak := verdicts.is_wide(rows))
     message = f"Just before the end of observation the rate is {ratios(rows)} times the usual one. "
-    message += f.conclusion(verdict, move, weak, "With that period set apart")
+    message += verdicts.conclusion(verdict, move, weak, "With that period set apart")
     step, advice = "", ""
     if rules.rejects(result) and (rows["estimate"] < 0).all():
         advice = (
             "Fewer events at the end point to late recording or to the model of time, more than to deaths."
         )
         advice += " If recording is late, end observation earlier, as in obs(start, end - 30)."
-    elif verdict != f.NO_EVIDENCE:
+    elif verdict != verdicts.NO_EVIDENCE:
         column = column if column and _marks_censoring(subject, column) else None
         step = _remedy(column)
-        message += " This test does not measure the bias, which may be larger." * rules.rejects(result)
+        if rules.rejects(result):
+            message += " This test does not measure the bias, which may be larger."
         advice = f"If the event can be fatal or end follow-up, add {step[2:]} to the design"
         advice += "." if column else ", with a column that is 1 where observation ended early."
     return Finding(OBSERVATION, verdict, message, list(result.fits)[-1], result, move, step, advice)
 
 
 def robustness(subject: CheckedFit, rules: Rules, column: str | None, by: str | None) -> Finding:
-    if "censored" in subject.model.parts:
-        return Finding(ROBUSTNESS, f.HANDLED, _BY_DESIGN)
+    if subject.design.allows_events_to_end_observation:
+        return Finding(ROBUSTNESS, verdicts.HANDLED, _BY_DESIGN)
     if column is None:
         message = "It needs censoring=, the name of a column that is 1 where observation ended early."
-        return Finding(ROBUSTNESS, f.NOT_TESTED, message + _suggestion(subject))
+        return Finding(ROBUSTNESS, verdicts.NOT_TESTED, message + _suggestion(subject))
     result = censoring_test(subject, column, by)
     move, weak = _to_uncensored(result, rules), _is_weak(result)
     verdict = rules.verdict(result, move, weak)
-    differs = "The exposure's effect differs between censored and uncensored cases." * rules.rejects(result)
-    message = " ".join(
-        filter(None, [*result.notes, differs, f.conclusion(verdict, move, weak, "In uncensored cases")])
+    differs = (
+        "The exposure's effect differs between censored and uncensored cases."
+        if rules.rejects(result)
+        else ""
     )
-    step = _remedy(column) * (verdict != f.NO_EVIDENCE)
-    advice = f"{'Add' if verdict == f.MATTERS else 'Try adding'} {step[2:]} to the design." * bool(step)
-    test = f"exposure by {column}" + f" within {by}" * (by is not None)
+    message = " ".join(
+        filter(
+            None, [*result.notes, differs, verdicts.conclusion(verdict, move, weak, "In uncensored cases")]
+        )
+    )
+    step = "" if verdict == verdicts.NO_EVIDENCE else _remedy(column)
+    advice = (
+        f"{'Add' if verdict == verdicts.MATTERS else 'Try adding'} {step[2:]} to the design." if step else ""
+    )
+    test = f"exposure by {column}" + ("" if by is None else f" within {by}")
     return Finding(ROBUSTNESS, verdict, message, test, result, move, step, advice)
 
 
 def _to_uncensored(result: Sensitivity, rules: Rules) -> Move:
     table = result.table
-    table["term"] += table["subgroup"].map(lambda label: f" where {label}" * bool(label))
+    table["term"] += table["subgroup"].map(lambda label: f" where {label}" if label else "")
     everyone, uncensored = (table[table["cases"] == cases] for cases in ("all", "uncensored"))
     return rules.move(everyone, uncensored, noisy=not rules.rejects(result))
 
@@ -278,7 +294,7 @@ def _is_weak(result: Sensitivity) -> bool:
     groups = (table[table["cases"] == cases] for cases in ("censored", "uncensored"))
     censored, uncensored = (group.set_index(["subgroup", "term"]) for group in groups)
     margin = normal_quantile(0.95) * (censored["std_error"] ** 2 + uncensored["std_error"] ** 2) ** 0.5
-    return not ((censored["estimate"] - uncensored["estimate"]).abs() + margin < f.WIDE).all()
+    return not ((censored["estimate"] - uncensored["estimate"]).abs() + margin < verdicts.WIDE).all()
 
 
 def _suggestion(subject: CheckedFit) -> str:
@@ -303,15 +319,15 @@ def time_label(scale: str) -> str:
 def time_model(subject: CheckedFit, rules: Rules, scale: str) -> Finding:
     assumption, own = time_label(scale), terms_on(subject, scales(subject.people)[scale])
     if any(term.form == "free" for term in own):
-        return Finding(assumption, f.HANDLED, "The effect is free at each event time.")
+        return Finding(assumption, verdicts.HANDLED, "The effect is free at each event time.")
     if subject.model.strata or "lookback" in subject.model.parts:
         message = "strata() and lookback() control time by design. Compare stratifications with sf.select."
-        return Finding(assumption, f.NOT_TESTED, message)
+        return Finding(assumption, verdicts.NOT_TESTED, message)
     result = stability_test(subject, scale)
-    move, weak = rules.move(*f.models(result)), subject.fit.n_events < _FEW_EVENTS
+    move, weak = rules.move(*verdicts.models(result)), subject.fit.n_events < _FEW_EVENTS
     verdict, step, advice = rules.verdict(result, move, weak), "", ""
-    message = "The rate changes over time in a way that the model misses. " * rules.rejects(result)
-    message += f.conclusion(verdict, move, weak, "With finer groups")
+    message = "The rate changes over time in a way that the model misses. " if rules.rejects(result) else ""
+    message += verdicts.conclusion(verdict, move, weak, "With finer groups")
     if rules.rejects(result) or move.matters:
         cuts = sum(level.term == term.text for term in own for level in subject.fit.record.levels)
         finer = call(scale, quantiles=argument(max(cuts, 1) + result.df))
@@ -328,12 +344,14 @@ def detectable_effects(fit: Fit, rules: Rules) -> list[Finding]:
     names = refits.exposure_names(fit)
     found = detectable(fit, names[:_MOST_EFFECTS], rules.alpha, _POWER)
     findings = [
-        Finding(f"{DETECTABLE}: {name}", f.INFORMATION, _detectable_text(name, value), detectable=value)
+        Finding(
+            f"{DETECTABLE}: {name}", verdicts.INFORMATION, _detectable_text(name, value), detectable=value
+        )
         for name, value in found.items()
     ]
     if len(names) > _MOST_EFFECTS:
         findings.append(
-            Finding(DETECTABLE, f.NOT_TESTED, f"Only the first {_MOST_EFFECTS} effects are covered.")
+            Finding(DETECTABLE, verdicts.NOT_TESTED, f"Only the first {_MOST_EFFECTS} effects are covered.")
         )
     return findings
 

@@ -40,10 +40,28 @@ _MOST_SUBGROUPS = 50
 _ADVICE = "It must be 1 where observation ended early, and 0 where it ran to its planned end."
 
 
-def pre_exposure(fit: Fit, tau: Any = None, exposure: str | None = None) -> Sensitivity:
-    """The test that events leave later exposure alone: is the rate in the `tau` days before it as usual?
+def pre_exposure(fit: Fit, tau: float | str | None = None, exposure: str | None = None) -> Sensitivity:
+    """Test that events leave later exposure alone: is the rate just before it as usual?
 
-    A period before exposure that the model has already is the one tested, unless `tau` replaces a pre().
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    tau : float or str, optional
+        The length of the period before exposure. By default the model's own is tested, if it has one.
+    exposure : str, optional
+        The column or name of the exposure, where there are several.
+
+    Returns
+    -------
+    Sensitivity
+        The estimates without and with that period, and its likelihood-ratio test.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.assumptions.pre_exposure(fit, tau=30).tested
+    ('expo[pre]',)
     """
     subject = CheckedFit.of(fit)
     return exposure_test(subject, subject.exposure(exposure), tau)
@@ -54,9 +72,9 @@ def exposure_test(subject: CheckedFit, terms: Sequence[Exposure], tau: Any) -> S
     if windows := windows_before(subject, terms):
         fits, kept = {"as fitted": fit}, [*windows, *refits.exposure_names(fit)]
         tests = {"No effect before exposure": refits.likelihood_ratio(fit, windows)}
-        note = "The model's own windows before exposure are tested" + ", and tau is not used" * (
-            tau is not None
-        )
+        note = "The model's own windows before exposure are tested"
+        if tau is not None:
+            note += ", and tau is not used"
         table = side_by_side(fits, list(dict.fromkeys(kept)))
         return Sensitivity(_BEFORE, table, fits, tests, tuple(windows), (f"{note}.",))
     own = [term.text for term in subject.model.find(PreExposure) if set(term.source.starts) & set(starts)]
@@ -82,8 +100,27 @@ def _period_before(subject: CheckedFit, terms: Sequence[Exposure], tau: ir.Node)
     return call("expo", starts, window, name=ir.Text(f"before {terms[0].names[0]}"))
 
 
-def terminal(fit: Fit, kappa: Any = None) -> Sensitivity:
-    """The test that events do not end observation: is the rate in its last `kappa` days as usual?"""
+def terminal(fit: Fit, kappa: float | str | None = None) -> Sensitivity:
+    """Test that events do not end observation: is the rate in its last days as usual?
+
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    kappa : float or str, optional
+        The length of that last period.
+
+    Returns
+    -------
+    Sensitivity
+        The estimates without and with terminal(), and its likelihood-ratio test.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.assumptions.terminal(fit, kappa=30).df
+    1
+    """
     return terminal_test(CheckedFit.of(fit), kappa)
 
 
@@ -121,11 +158,27 @@ class _Part(NamedTuple):
 
 
 def censoring(fit: Fit, column: str, by: str | None = None) -> Sensitivity:
-    """The exposure's effect in all, censored and uncensored cases, and the test that the last two agree.
+    """Test that the exposure's effect is the same in censored and uncensored cases.
 
-    `column` is 1 where observation ended early. It interacts with the exposures, and not with age.
-    `by` names a column of subgroups, each of which gets all effects of its own. The table also has the
-    columns `subgroup` and `cases`.
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    column : str
+        Is 1 where observation ended early. It interacts with the exposures, and not with age.
+    by : str, optional
+        A column of subgroups, each of which gets all effects of its own.
+
+    Returns
+    -------
+    Sensitivity
+        Its table also has the columns `subgroup` and `cases`.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> list(sf.assumptions.censoring(fit, "cen").table["cases"])
+    ['all', 'censored', 'uncensored']
     """
     return censoring_test(CheckedFit.of(fit), column, by)
 
@@ -173,7 +226,7 @@ def censored_cases(people: People, column: str) -> Array:
     if censored.all() or not censored.any():
         raise DataError(
             f"Column '{column}' is {int(censored[0])} in every case, so there are no "
-            f"{'un' * bool(censored[0])}censored cases to compare with."
+            f"{'uncensored' if censored[0] else 'censored'} cases to compare with."
         )
     return censored
 
@@ -237,7 +290,7 @@ def _subgroups(
 
 def _part(standard: Fit, column: str) -> _Part:
     subject = CheckedFit(standard)
-    _require_interaction(subject, column)
+    _check_interaction(subject, column)
     censored = censored_cases(subject.people, column)
     crossed = refits.refit(standard, _crossed(subject, column))
     if crossed.df <= standard.df:
@@ -255,11 +308,12 @@ def _part(standard: Fit, column: str) -> _Part:
     return _Part({"all": refits.estimates(standard, names), **estimates}, fits, test)
 
 
-def _require_interaction(subject: CheckedFit, column: str) -> None:
+def _check_interaction(subject: CheckedFit, column: str) -> None:
     fit, terms = subject.fit, subject.model.terms
     single = [term.text for term in terms if term.role == "exposure" and not term.may_interact]
     if single or fit.record.penalised or np.isnan(fit.loglik):
-        which = single[0] if single else "A penalised fit" if fit.record.penalised else "curtailed()"
+        kind = "A penalised fit" if fit.record.penalised else "curtailed()"
+        which = single[0] if single else kind
         raise UsageError(
             f"{which} has no likelihood-ratio test of an interaction. Compare with a fit to the uncensored "
             f"cases, by where({ir.Name(column)} == 0)."

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.refits import call, with_part, with_term, without_parts, without_terms
+from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.errors import UsageError
 from sccsformula.language import ir
@@ -31,10 +33,11 @@ _LAST = "With delta, each case gives one recurrence: the last, conditional on th
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Independence(Sensitivity):
-    """`theta` is the log ratio by which close pairs of events are more common than independence allows."""
+    """The test of dependence between a person's events."""
 
     @property
     def theta(self) -> float:
+        """The log ratio by which close pairs of events are more common than independence allows."""
         return float(self._dependent.coef["diag"])
 
     @property
@@ -42,7 +45,17 @@ class Independence(Sensitivity):
         return list(self._fits.values())[-1]
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The profile interval of theta."""
+        """The profile interval of theta.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the interval.
+
+        Returns
+        -------
+        tuple of float
+        """
         lower, upper = self._dependent.confint(level, "profile", ["diag"]).iloc[0]
         return float(lower), float(upper)
 
@@ -56,19 +69,60 @@ class Independence(Sensitivity):
         ]
 
     def profile(self, values: Sequence[float] | None = None) -> pd.DataFrame:
-        """The log-likelihood and the other coefficients with theta held at each value."""
+        """The log-likelihood and the other coefficients with theta held fixed.
+
+        Parameters
+        ----------
+        values : sequence of float, optional
+            The values of theta; by default a grid over its interval.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._dependent.profile("diag", values)
 
     def plot_profile(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
+        """Plot the profile likelihood of theta.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+        level : float
+            The coverage of the interval.
+
+        Returns
+        -------
+        Axes
+        """
         return self._dependent.plot_profile("diag", ax, level)
 
 
 def independence(
-    fit: Fit, delta: Any = None, kernel: str | None = None, method: str | None = None
+    fit: Fit, delta: float | str | None = None, kernel: str | None = None, method: str | None = None
 ) -> Independence:
-    """The likelihood-ratio test that events less than `delta` apart are independent.
+    """Test that a person's events are independent when they are close together.
 
-    `kernel` and `method` are those of diag(). A diag() term of the model gives the defaults.
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    delta : float or str, optional
+        Events less than this far apart are close.
+    kernel, method : str, optional
+        As in diag(). A diag() term of the model gives the defaults of all three.
+
+    Returns
+    -------
+    Independence
+        The likelihood-ratio test, with `theta` and its profile.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.assumptions.independence(fit, delta=42).df
+    1
     """
     subject = CheckedFit.of(fit)
     term = diag_term(subject, delta, kernel, method)
@@ -80,16 +134,16 @@ def independence(
     fits = {"independent": refits.refit(fit, plain, **trusting), str(term): dependent}
     if "diag" not in dependent.record.names:
         raise UsageError(f"{term} cannot be estimated. {' '.join(dependent.notes)}")
+    notes = [LONG_TERM]
+    if trusting:
+        notes.append(f"Intervals are the model's own, not {fit.record.covariance_kind} ones.")
     return Independence(
         "Dependence between a person's events",
         side_by_side(fits, [*refits.exposure_names(fit), "diag"]),
         fits,
         {"No dependence": refits.likelihood_ratio(dependent, ["diag"])},
         ("diag",),
-        (
-            LONG_TERM,
-            *[f"Intervals are the model's own, not {fit.record.covariance_kind} ones."] * len(trusting),
-        ),
+        tuple(notes),
     )
 
 
@@ -106,10 +160,9 @@ def diag_term(
             for k, v in (("kernel", shape), ("method", own.method))
             if v not in ("band", "pairs")
         }
-        given, delta = (
-            kept | given,
-            (own.delta if subject.model.continuous else math.ceil(own.delta)) if delta is None else delta,
-        )
+        given = kept | given
+        if delta is None:
+            delta = own.delta if subject.model.continuous else math.ceil(own.delta)
     return call("diag", delta=subject.length("delta", delta), **given)
 
 
@@ -117,10 +170,26 @@ def _node_of(subject: CheckedFit, term: Diagonal) -> ir.Call:
     return next(n for n in walk(subject.formula.terms) if isinstance(n, ir.Call) and str(n) == term.text)
 
 
-def first_and_recurrences(fit: Fit, delta: Any = None) -> Sensitivity:
-    """All events, first events, and recurrences observed from the first event on, each analysed apart.
+def first_and_recurrences(fit: Fit, delta: float | str | None = None) -> Sensitivity:
+    """Analyse apart all events, first events, and recurrences observed from the first event on.
 
-    With `delta`, the recurrences get the conditional method's term for short-term dependence.
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    delta : float or str, optional
+        Gives the recurrences the conditional method's term for dependence over this length.
+
+    Returns
+    -------
+    Sensitivity
+        The three sets of estimates, without a test.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> list(sf.assumptions.first_and_recurrences(fit).fits)
+    ['all events', 'first events', 'recurrences']
     """
     subject = CheckedFit.of(fit)
     plain = without_terms(subject.formula, *(term.text for term in subject.model.find(Diagonal)))
@@ -133,24 +202,34 @@ def first_and_recurrences(fit: Fit, delta: Any = None) -> Sensitivity:
     formulas = {"all events": plain, "first events": with_part(plain, "first"), "recurrences": later}
     fits = {label: refits.refit(fit, formula) for label, formula in formulas.items()}
     counts = "; ".join(f"{label} {each.n_events:,} in {each.n_cases:,} cases" for label, each in fits.items())
+    notes = (f"Events: {counts}.", "First events alone are valid if the event is rare.")
     return Sensitivity(
         "First events and recurrences",
         side_by_side(fits, [*refits.exposure_names(fit), "diag"]),
         fits,
         {},
-        notes=(
-            f"Events: {counts}.",
-            "First events alone are valid if the event is rare.",
-            *[_LAST] * (delta is not None),
-        ),
+        notes=notes if delta is None else (*notes, _LAST),
     )
 
 
-def conditional_efficiency(theta: Any, delta: Any) -> Any:
+def conditional_efficiency(theta: ArrayLike, delta: ArrayLike) -> float | Array:
     """The asymptotic efficiency for theta of diag(method=conditional), relative to that of all pairs.
 
-    It holds for two events a person, no age or exposure effect, and `delta` as a share of an observation
-    period that all have in common. Both arguments may be arrays.
+    It holds for two events a person, a common observation period, and no age or exposure effect.
+
+    Parameters
+    ----------
+    theta, delta : float or array
+        The log ratio of dependence, and its reach as a share of the observation period.
+
+    Returns
+    -------
+    float or array
+
+    Examples
+    --------
+    >>> print(sf.assumptions.conditional_efficiency(0.7, 0.1).round(2))
+    0.86
     """
     try:
         theta, delta = np.broadcast_arrays(np.asarray(theta, dtype=float), np.asarray(delta, dtype=float))

@@ -14,7 +14,7 @@ from sccsformula.analyses.refits import argument, call, with_term
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.data.people import Axis, People
-from sccsformula.errors import DataError, UsageError
+from sccsformula.errors import DataError, UsageError, counted
 from sccsformula.language import ir
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import estimate
@@ -33,6 +33,8 @@ SCALES = {"age": "age", "calendar": "calendar time"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability(Sensitivity):
+    """The test of the model of time on one `scale`."""
+
     scale: str = "age"
     # Groups at all the cuts, and the first and last time of each.
     _groups: ir.Call | None = None
@@ -50,16 +52,42 @@ class Stability(Sensitivity):
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Observed over expected events through time."""
+        """Plot observed over expected events through time.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.assumptions import observed_and_expected
 
         return observed_and_expected(self.periods, self.scale, ax)
 
 
 def time_stability(fit: Fit, scale: str | None = None) -> Stability:
-    """The likelihood-ratio test of the model's effects of time against finer groups added to them.
+    """Test the model's effects of time against finer groups added to them.
 
-    `scale` is "calendar", the default where there are dates, or "age".
+    Parameters
+    ----------
+    fit : Fit
+        A case series with event times.
+    scale : {"calendar", "age"}, optional
+        By default calendar time where there are dates.
+
+    Returns
+    -------
+    Stability
+        The likelihood-ratio test, with observed and expected events in `periods`.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> list(sf.assumptions.time_stability(fit).periods)
+    ['start', 'end', 'observed', 'expected']
     """
     subject = CheckedFit.of(fit)
     known = scales(subject.people)
@@ -96,7 +124,7 @@ def stability_test(subject: CheckedFit, scale: str) -> Stability:
     if axis.clock.dated:
         # A formula holds whole dates only.
         shown = np.unique(np.clip([shown[0], *shown[1:-1].round(), shown[-1]], shown[0], shown[-1]))
-    fits = {"as fitted": fit, f"{len(cuts)} more {scale} cut{'s' * (len(cuts) > 1)}": finer}
+    fits = {"as fitted": fit, counted(len(cuts), f"more {scale} cut"): finer}
     return Stability(
         f"The model of {SCALES[scale]}",
         side_by_side(fits, refits.exposure_names(fit)),

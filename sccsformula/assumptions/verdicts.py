@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sccsformula import assumptions
 from sccsformula.analyses import refits
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, stacked
+from sccsformula.assumptions.displays import plot_exposure_intervals, plot_gaps, plot_time_to_end
 from sccsformula.assumptions.stability import Stability
 from sccsformula.errors import UsageError
 from sccsformula.results import stored
@@ -146,6 +146,8 @@ def conclusion(verdict: str, move: Move, weak: bool, adjusted: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checks(Result):
+    """What `Fit.check` found."""
+
     fit: Fit
     findings: tuple[Finding, ...]
     rules: Rules
@@ -164,6 +166,7 @@ class Checks(Result):
         return {found.assumption: found.result for found in self.findings if found.result is not None}
 
     def summary(self) -> Summary:
+        """The verdicts and their reasons, as text."""
         checks = [found for found in self.findings if found.verdict != INFORMATION]
         rows = [
             ["assumption", "likelihood ratio", "df", "p", "estimate moves", "verdict"],
@@ -176,10 +179,20 @@ class Checks(Result):
     def _detectable(self) -> list[str]:
         sizes = "; ".join(found.message for found in self.findings if found.verdict == INFORMATION)
         caution = "A result that is not significant does not rule out a smaller effect."
-        return [f"Minimum relative incidence detectable with 80% power: {sizes}. {caution}"] * bool(sizes)
+        return [f"Minimum relative incidence detectable with 80% power: {sizes}. {caution}"] if sizes else []
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """A forest plot of the exposure's estimates as fitted and under each check."""
+        """A forest plot of the exposure's estimates as fitted and under each check.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.estimates import forest
 
         if not (names := refits.exposure_names(self.fit)[:_MOST_PLOTTED]):
@@ -209,16 +222,14 @@ class Checks(Result):
         people = subject.people
         found: dict[str, Callable[..., Axes]] = {}
         if len(people.history.person) > len(people):
-            found["Gaps between events"] = functools.partial(assumptions.plot_gaps, self.fit)
+            found["Gaps between events"] = functools.partial(plot_gaps, self.fit)
         for label, terms in list(subject.exposures.items())[:_MOST_PLOTTED]:
             if any(len(people.times(column)[0]) for column in terms[0].source.starts):
                 by_dose = len(terms[0].source.starts) > 1
-                draw = functools.partial(
-                    assumptions.plot_exposure_intervals, self.fit, label, by_dose=by_dose
-                )
+                draw = functools.partial(plot_exposure_intervals, self.fit, label, by_dose=by_dose)
                 found[f"Time from {label} to event"] = draw
         found["Time from event to end of observation"] = functools.partial(
-            assumptions.plot_time_to_end, self.fit, self.censoring
+            plot_time_to_end, self.fit, self.censoring
         )
         return found
 
@@ -232,14 +243,16 @@ def _row(found: Finding) -> dict[str, Any]:
     test = {name: float(getattr(found.result, name, math.nan)) for name in ("statistic", "df", "p_value")}
     move = found.move
     return {
-        **{"assumption": found.assumption, "test": found.test, **test},
-        **{
-            "term": move.term,
-            "estimate": move.before,
-            "adjusted_estimate": move.after,
-            "change": move.change,
-        },
-        **{"detectable": found.detectable, "verdict": found.verdict, "next_step": found.next_step},
+        "assumption": found.assumption,
+        "test": found.test,
+        **test,
+        "term": move.term,
+        "estimate": move.before,
+        "adjusted_estimate": move.after,
+        "change": move.change,
+        "detectable": found.detectable,
+        "verdict": found.verdict,
+        "next_step": found.next_step,
         "message": " ".join(f"{found.message} {found.advice}".split()),
     }
 
@@ -252,8 +265,8 @@ def _cells(found: Finding) -> list[str]:
 
 
 def _paragraph(found: Finding) -> str:
-    title = found.assumption[0].upper() + found.assumption[1:] + f", by {found.test}" * bool(found.test)
-    advice = f"\n  Next step: {found.advice}" * bool(found.advice)
+    title = found.assumption[0].upper() + found.assumption[1:] + (f", by {found.test}" if found.test else "")
+    advice = f"\n  Next step: {found.advice}" if found.advice else ""
     return f"{title}: {found.verdict}.\n  {' '.join(found.message.split())}".rstrip() + advice
 
 

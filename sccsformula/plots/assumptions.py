@@ -86,7 +86,9 @@ def _lanes(windows: pd.DataFrame) -> pd.Series:
     """Terms share the full height, unless some of their periods overlap."""
     ordered = windows.sort_values(["row", "start"])
     reach = ordered.groupby("row")["stop"].transform(lambda stop: stop.cummax().shift())
-    return windows["lane"].rank(method="dense") * (overlap := (ordered["start"] < reach).any()) - overlap
+    if (ordered["start"] < reach).any():
+        return windows["lane"].rank(method="dense") - 1
+    return pd.Series(0.0, windows.index)
 
 
 def date_axis(ax: Axes) -> None:
@@ -133,7 +135,7 @@ def exposure_intervals(
         below = below + counts
     _under_observation(ax, groups, edges, tick)
     ax.axvline(0, color="0.2", linewidth=0.8, linestyle="--")
-    _finish(ax, f"{'Days' if tick else 'Time'} from {plain(exposure)} to event", "Events", edges)
+    _label_histogram(ax, f"{'Days' if tick else 'Time'} from {plain(exposure)} to event", "Events", edges)
     _legend_above(ax)
     return ax
 
@@ -189,7 +191,7 @@ def durations(
             counts, edges, fill=True, color=color, alpha=0.6 / len(groups), label=f"{label} ({len(own):,})"
         )
         ax.stairs(counts, edges, color=color, linewidth=1.2)
-    _finish(ax, f"{'Days' if tick else 'Time'} {what}", counted, edges)
+    _label_histogram(ax, f"{'Days' if tick else 'Time'} {what}", counted, edges)
     if len(groups) > 1:
         _legend_above(ax)
     return ax
@@ -205,7 +207,7 @@ def _edges(low: float, high: float, count: int, tick: int, width: float | None) 
         width = max(float(f"{ticks[1] - ticks[0]:.3g}"), tick)
         width = math.ceil(width) if tick else width
     if not (isinstance(width, numbers.Real) and 0 < width < math.inf) or (tick and width % 1):
-        raise UsageError(f"width must be a {'whole ' * tick}number above zero, not {width!r}.")
+        raise UsageError(f"width must be a {'whole ' if tick else ''}number above zero, not {width!r}.")
     if (high - low) / width > _MOST_BARS:
         raise UsageError(f"A width of {width:g} would make more than {_MOST_BARS:,} bars.")
     first = math.floor(low / width)
@@ -216,7 +218,7 @@ def _counts(values: Array, edges: Array, tick: int) -> Array:
     return np.histogram(values + tick / 2, edges)[0]
 
 
-def _finish(ax: Axes, x_label: str, y_label: str, edges: Array) -> None:
+def _label_histogram(ax: Axes, x_label: str, y_label: str, edges: Array) -> None:
     ax.set(xlabel=x_label, ylabel=y_label, xlim=(edges[0], edges[-1]), ylim=(0, None))
     ax.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 

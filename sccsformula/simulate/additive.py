@@ -44,9 +44,28 @@ def additive_cohort(
     """Counting-process rows in continuous time. The defaults are the setting of the paper's Table I.
 
     Fit `Surv(start, stop, status) ~ x1 + x2 | aalen(id) + frailty()`, or `frailty(cluster=cluster)`.
-    The rate is a frailty of this `variance`, of which a share `shared` is the cluster's, times
-    `baseline` plus the `effects` of fair coins x1, x2, ... The effect of x1 runs in a straight line
-    from `1 - trend` to `1 + trend` times its size.
+
+    Parameters
+    ----------
+    people, duration, clusters
+        How many people are observed, for how long, and in how many equal clusters.
+    baseline, effects
+        The rate is the frailty times `baseline` plus the `effects` of fair coins x1, x2, ...
+    trend : float
+        The effect of x1 runs in a straight line from `1 - trend` to `1 + trend` times its size.
+    variance, shared : float
+        The variance of the frailty, and the cluster's share of it.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> sf.simulate.additive_cohort(people=50, seed=1)["id"].nunique()
+    50
     """
     rng, people = checks.random_numbers(seed), checks.whole("people", people, 1)
     duration, baseline = checks.positive("duration", duration), checks.positive("baseline", baseline)
@@ -80,10 +99,32 @@ def diarrhoea_cohort(
     """Daily episodes in children, shaped like the paper's study. None of it is real.
 
     Fit `event ~ crowded + open_sewer + ... + age | aalen(id) + frailty(cluster=district) + washout(3)`.
-    There is a row for each event, and for each spell of observation without one. Visits lapse for whole
-    districts, and a quarter of the children drop out. Of twelve covariates, `crowded` adds 0.003 to the
-    daily rate, `open_sewer` 0.004, `rain` and `young_mother` 0.002, and each month of `age` at entry
-    takes 0.00022 from it. `outbreak` is added in districts 1 and 2 over the last quarter of the days.
+    Visits lapse for whole districts, and a quarter of the children drop out. Of twelve covariates,
+    `crowded` adds 0.003 to the daily rate, `open_sewer` 0.004, `rain` and `young_mother` 0.002, and each
+    month of `age` at entry takes 0.00022 from it.
+
+    Parameters
+    ----------
+    children, days, districts : int
+        The size of the study.
+    variance, shared : float
+        The variance of the frailty, and the district's share of it.
+    washout : int
+        The days after an episode on which no other can start.
+    outbreak : float
+        Added to the rate in districts 1 and 2 over the last quarter of the days.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        A row for each event, and for each spell of observation without one.
+
+    Examples
+    --------
+    >>> sf.simulate.diarrhoea_cohort(children=60, seed=1)["id"].nunique()
+    60
     """
     rng = checks.random_numbers(seed)
     children, days = checks.whole("children", children, 1), checks.whole("days", days, 1)

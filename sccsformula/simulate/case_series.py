@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,11 +12,13 @@ import pandas as pd
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
 from sccsformula.simulate import arguments as checks
-from sccsformula.simulate.arguments import SHAPES, read_windows, shaped
 from sccsformula.simulate.frames import episode_frame, event_frame, window_name
 from sccsformula.simulate.rates import DayModel, accepted, age_truth, spaced_days, step_baseline
 
 Schedule = Callable[[np.random.Generator, int], Array]
+# The share of the peak log relative incidence, by position in the window from 0 to 1.
+_CURVES = {"hump": lambda x: np.sin(np.pi * x) ** 2, "decay": lambda x: (1 - x) ** 2}
+_SHAPES = ("flat", *_CURVES)
 
 
 def standard(
@@ -38,24 +41,56 @@ def standard(
     recurrences: float = 0.0,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """The standard model in whole days. docs/simulation.md describes each argument.
+    """Cases of the standard model, in whole days. Both ends of every range count.
 
-    People become cases in proportion to their total rate, as they do when events are rare, so
-    `exposed` is a share of the population. Events of one person on one day are one event, and
-    `attrs["merged_events"]` counts those lost so.
+    Parameters
+    ----------
+    cases : int
+        People become cases in proportion to their total rate, as they do when events are rare.
+    start, end : int or pair of int
+        The first and last day observed. A pair `[lowest, highest]` draws it for each person.
+    windows, relative_incidence
+        One risk window `[first, last]` or a list of them, and one effect or one for each.
+    shape : {"flat", "hump", "decay"}
+        Bends the log effect over one window. `attrs["curve"]` then has its value on each day.
+    age_cuts, age_effects, age_trend
+        The first day of each later age group, the relative rate in every group, and a smooth trend: the
+        rate on the last day over that on the first.
+    exposed : float or sequence of float
+        The share of the population that is exposed, or the share within each age group.
+    exposures, exposure_days, exposure_gap
+        How many, the `[first, last]` days over which they are uniform, and the fewest days between two.
+    dose_columns : bool
+        A column per dose, in place of a row per event and exposure.
+    events, recurrences
+        The events of each case, and the mean number of further, Poisson ones. Two on one day are one
+        event; `attrs["merged_events"]` counts those lost.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> data = sf.simulate.standard(cases=300, relative_incidence=1, seed=1)
+    >>> data.attrs["truth"]
+    {'expo[0:14]': 0.0}
     """
     rng = checks.random_numbers(seed)
     starts, ends = _observation(start, end)
     first, last = starts[0], ends[1]
     baseline, cuts, truth = _age(first, last, age_cuts, age_effects, age_trend)
-    spans, effects = read_windows(windows, relative_incidence)
-    if checks.word("shape", shape, SHAPES) == "flat":
+    spans, effects = _read_windows(windows, relative_incidence)
+    if checks.word("shape", shape, _SHAPES) == "flat":
         column = "expo1" if checks.flag("dose_columns", dose_columns) else "expo"
         truth = {
             window_name(a, b, column): np.log(e) for (a, b), e in zip(spans, effects, strict=True)
         } | truth
     else:
-        spans, effects = shaped(spans, effects, shape)
+        spans, effects = _shaped(spans, effects, shape)
     model = DayModel(first, baseline, spans, effects)
     cases, exposures = checks.whole("cases", cases, 1), checks.whole("exposures", exposures, 1)
     events, recurrences = checks.whole("events", events, 1), checks.number("recurrences", recurrences, 0)
@@ -160,3 +195,35 @@ def _frame(person: Array, day: Array, people: Array, truth: dict, dose_columns: 
         return episode_frame(person, day, columns, people[:, 2:], truth)
     doses = {f"expo{number}": days for number, days in enumerate(people[:, 2:].T, start=1)}
     return event_frame(person, day, columns | doses, truth)
+
+
+def _read_windows(windows: Any, relative_incidence: Any) -> tuple[Array, Array]:
+    """Sorted rows `(first, last)`, and the relative incidence of each."""
+    listed = checks.as_list(windows)
+    spans = np.array([_read_window(w) for w in (listed if any(map(checks.is_list, listed)) else [listed])])
+    if not checks.is_list(relative_incidence):
+        relative_incidence = [relative_incidence] * len(spans)
+    given = checks.one_each("relative_incidence", relative_incidence, len(spans), "window")
+    effects = np.array([checks.positive("relative_incidence", value) for value in given])
+    order = np.argsort(spans[:, 0])
+    if (spans[order][1:, 0] <= spans[order][:-1, 1]).any():
+        raise UsageError(f"windows may not overlap, and both ends of each count: {windows!r}.")
+    return spans[order], effects[order]
+
+
+def _read_window(window: Any) -> tuple[float, float]:
+    if not checks.is_list(window) or len(window) != 2:
+        raise UsageError(f"A window is [first, last], in days from exposure, not {window!r}.")
+    first = checks.whole("The first day of a window", window[0])
+    if window[1] in ("inf", math.inf):
+        return first, math.inf
+    return float(first), checks.whole("The last day of this window", window[1], least=first)
+
+
+def _shaped(windows: Array, effects: Array, shape: str) -> tuple[Array, Array]:
+    """One window as a window for each of its days, with its relative incidence at the curve's peak."""
+    if len(windows) != 1 or not np.isfinite(windows[0, 1]) or windows[0, 1] - windows[0, 0] < 2:
+        raise UsageError(f"shape={shape} needs a single window with an end, at least 3 days long.")
+    checks.room_for(windows[0, 1] - windows[0, 0])
+    lags = np.arange(windows[0, 0], windows[0, 1] + 1)
+    return np.column_stack([lags, lags]), effects[0] ** _CURVES[shape](np.linspace(0, 1, len(lags)))

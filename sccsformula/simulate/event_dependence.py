@@ -42,10 +42,28 @@ def delayed_exposures(
     per: str = "exposure",
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """Exposures in the `tau` days after the event come `tau` days later.
+    """Cases whose event delays later exposures.
 
-    With `tau="permanent"`, all those after it come 15 days later. The `probability` applies
-    `per` "exposure" or "case".
+    Parameters
+    ----------
+    cases, exposures, relative_incidence
+        How many cases, the exposures of each before any change, and their effect.
+    tau : int or "permanent"
+        Exposures this soon after the event come `tau` days later; if permanent, all come 15 days later.
+    probability, per
+        The chance of the change, drawn for each "exposure" or once for the "case".
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> sf.simulate.delayed_exposures(cases=50, seed=1)["id"].nunique()
+    50
     """
     reach, complete = _reach(tau), _complete(cases, exposures, relative_incidence, seed)
     delay = reach if math.isfinite(reach) else _PERMANENT_DELAY
@@ -62,7 +80,29 @@ def removed_exposures(
     per: str = "exposure",
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """Exposures in the `tau` days after the event never happen; with `tau="permanent"`, no later one."""
+    """Cases whose event cancels later exposures.
+
+    Parameters
+    ----------
+    cases, exposures, relative_incidence
+        How many cases, the exposures of each before any change, and their effect.
+    tau : int or "permanent"
+        Exposures this soon after the event never happen; if permanent, no later one does.
+    probability, per
+        The chance of the change, drawn for each "exposure" or once for the "case".
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> sf.simulate.removed_exposures(cases=50, tau="permanent", seed=1)["id"].nunique()
+    50
+    """
     reach, complete = _reach(tau), _complete(cases, exposures, relative_incidence, seed)
     return complete.frame(np.where(complete.affected(reach, probability, per), np.nan, complete.exposures))
 
@@ -76,7 +116,29 @@ def added_exposures(
     probability: float = 0.5,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """One more exposure in the `tau` days after the event; with `tau="permanent"`, by day 300."""
+    """Cases whose event prompts one more exposure.
+
+    Parameters
+    ----------
+    cases, exposures, relative_incidence
+        How many cases, the exposures of each before any change, and their effect.
+    tau : int or "permanent"
+        It comes within this many days of the event; if permanent, by day 300.
+    probability
+        The chance of the change.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> sf.simulate.added_exposures(cases=50, seed=1)["id"].nunique()
+    50
+    """
     reach, complete = _reach(tau), _complete(cases, exposures, relative_incidence, seed)
     event, rng = complete.event, complete.rng
     room = reach if math.isfinite(reach) else LAST_DAY - event
@@ -136,14 +198,32 @@ def early_censoring(
     censored: float = 0.5,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """One event and one exposure in days 1 to 300, with age effects 3, 2 and 1 cut at days 101 and 201.
+    """Cases whose event can end observation, with one exposure and age effects 3, 2 and 1.
 
-    `exposure` lasts 30 days from a start whose density is "uniform", "rising" or "falling"; or runs
-    "to_end" from a rising start; or "from_start" to a falling end. `expo(0:stop, stop=expo_end)` fits all.
+    `expo(0:stop, stop=expo_end)` fits every scenario. Exposure after the end is not seen.
 
-    A share `censored` of cases get a censoring day: "uniform" from the event to the planned end, or
-    "soon", with a density that rises over 30 days from the event. `cen` is 1 if it comes before day 300.
-    Exposure after it is not seen. With the same seed, `censored=0` gives the complete data.
+    Parameters
+    ----------
+    cases, relative_incidence
+        How many cases, and the effect of exposure.
+    exposure : {"uniform", "rising", "falling", "to_end", "from_start"}
+        30 days from a start of that density; to the end from a rising start; or up to a falling end.
+    censoring : {"uniform", "soon"}
+        The censoring day is uniform from the event to day 300, or has a density that rises over 30 days.
+    censored : float
+        The share of cases with a censoring day. With the same seed, 0 gives the complete data.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects. `cen` is 1 where observation ends before day 300.
+
+    Examples
+    --------
+    >>> print(sf.simulate.early_censoring(censored=0, seed=1)["end"].unique())
+    [300]
     """
     rng = checks.random_numbers(seed)
     checks.room_for(2 * (cases := checks.whole("cases", cases, 1)))

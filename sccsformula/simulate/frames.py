@@ -13,7 +13,20 @@ from sccsformula.arrays import Array, offsets, ragged
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    """Data with their extra tables, for `sf.fit(formula, made.data, tables=made.tables)`."""
+    """Data with their extra tables.
+
+    Parameters
+    ----------
+    data : DataFrame
+    tables : mapping of str to DataFrame
+        As `fit` takes them.
+
+    Examples
+    --------
+    >>> made = sf.simulate.stratified_series(seed=1)
+    >>> list(made.tables)
+    ['air']
+    """
 
     data: pd.DataFrame
     tables: Mapping[str, pd.DataFrame]

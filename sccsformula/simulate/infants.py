@@ -28,22 +28,34 @@ def vaccinated_cohort(
 ) -> pd.DataFrame:
     """Infants followed over (0, 140] days in continuous time, with the risk window `0:7`.
 
-    A share `exposed` is vaccinated at 50 + 7 Gamma(5, rate 2) days. Events are a Poisson process with
-    `background` expected in each person without vaccination. Everyone has a row, with an empty `event`
-    if they have none.
+    Parameters
+    ----------
+    people, log_effect
+        How many infants, and the log relative incidence in the window.
+    background : float
+        The events expected in each person without vaccination, from a Poisson process.
+    exposed : float
+        The share that is vaccinated, at 50 + 7 Gamma(5, rate 2) days.
+    baseline_shape, baseline_scale : float
+        The baseline is proportional to this gamma density. The paper does not give it; the default, which
+        peaks at 84 days, was chosen to match the biases and standard errors of its Table 1.
+    seed : int, optional
+        Fixes the random numbers.
 
-    The baseline is proportional to a gamma density. The paper does not give its shape; the default,
-    which peaks at 84 days, was chosen to match the biases and standard errors of its Table 1.
+    Returns
+    -------
+    DataFrame
+        Everyone has a row, with an empty `event` if they have none.
+
+    Examples
+    --------
+    >>> sf.simulate.vaccinated_cohort(people=500, seed=1)["id"].nunique()
+    500
     """
-    rng = checks.random_numbers(seed)
-    people, effect = (
-        checks.whole("people", people, 1),
-        math.exp(checks.number("log_effect", log_effect, -20, 20)),
-    )
-    shape, scale = (
-        checks.positive("baseline_shape", baseline_shape),
-        checks.positive("baseline_scale", baseline_scale),
-    )
+    rng, people = checks.random_numbers(seed), checks.whole("people", people, 1)
+    effect = math.exp(checks.number("log_effect", log_effect, -20, 20))
+    shape = checks.positive("baseline_shape", baseline_shape)
+    scale = checks.positive("baseline_scale", baseline_scale)
     expected = checks.positive("background", background) * max(effect, 1)
     checks.room_for(people * (1 + expected))
     vaccinated = rng.random(people) < checks.share("exposed", exposed)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.errors import counted
+from sccsformula.results import stored
+from sccsformula.results.base import Result
+from sccsformula.results.text import Summary
 
 _REASONS_SHOWN = 3
 _PRINTED = {
@@ -20,11 +24,10 @@ _PRINTED = {
     "coverage": "coverage",
     "power": "power",
 }
-
-
 Measure = tuple[float, float]
 
 _UNKNOWN = (math.nan, math.nan)
+VARIANCES = ("frailty variance", "shared variance")
 MEASURES = ("bias", "median_bias", "empirical_se", "model_se", "coverage", "power")
 COLUMNS = ("truth", "estimated", "infinite", "mean", *(n + end for n in MEASURES for end in ("", "_mcse")))
 
@@ -79,23 +82,36 @@ def performance(runs: pd.DataFrame) -> list[float]:
     return [truth.mean(), *counts, mean(estimate[finite])[0], *(value for pair in measures for value in pair)]
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """The result of `run`. Estimates are on the log scale, and each frame is a copy."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """What `run` found. Estimates are on the log scale, and each frame is a copy.
+
+    Attributes
+    ----------
+    runs, seed, level, interval
+        The settings of `run`.
+
+    Examples
+    --------
+    >>> result = sf.simulate.run("standard", "event ~ expo(0:14) | case(id)", runs=3)
+    >>> len(result.estimates), len(result.failures)
+    (3, 0)
+    """
 
     runs: int
     seed: int | None
     level: float
     interval: str
-    _formulas: tuple[tuple[str, str], ...] = field(repr=False)
-    _compared: tuple[tuple[str, str], ...] = field(repr=False)
-    _estimates: pd.DataFrame = field(repr=False)
-    _likelihood_ratios: pd.DataFrame = field(repr=False)
-    _failures: pd.DataFrame = field(repr=False)
-    _remarks: tuple[str, ...] = field(repr=False)
+    _formulas: tuple[tuple[str, str], ...]
+    _compared: tuple[tuple[str, str], ...]
+    _estimates: pd.DataFrame
+    _likelihood_ratios: pd.DataFrame
+    _failures: pd.DataFrame
+    _remarks: tuple[str, ...]
 
     @property
     def formulas(self) -> dict[str, str]:
+        """The formulas by name."""
         return dict(self._formulas)
 
     @property
@@ -168,24 +184,30 @@ class Simulation:
                 notes.append(f"{term} of {model} was absent from {counted(row['absent'], 'fit')}.")
         return notes
 
-    def __str__(self) -> str:
+    def summary(self) -> Summary:
+        """A table for each model, then the tests and the notes, as text."""
+        has_variances = self._estimates["term"].isin(VARIANCES).any()
         heading = (
             f"{counted(self.runs, 'run')} from seed {self.seed}; {100 * self.level:g}% "
             f"{'Wald' if self.interval == 'wald' else self.interval} intervals; "
-            f"log scale{', but for variances' * any('frailty(' in text for _, text in self._formulas)}; "
-            "Monte Carlo errors in brackets"
+            f"log scale{', but for variances' if has_variances else ''}; Monte Carlo errors in brackets"
         )
-        table = self.table
-        models = [_model_text(name, formula, table) for name, formula in self._formulas]
         tests = [
             f"Likelihood-ratio test of {null} against {alternative}: power {_shown(row, 'power')} "
             f"in {counted(row['tested'], 'run')}"
             for (null, alternative), row in self.tests.iterrows()
         ]
-        return "\n\n".join(filter(None, [heading, *models, "\n".join(tests), "\n".join(self.notes)]))
+        table = self.table
+        models = [_model_summary(name, formula, table) for name, formula in self._formulas]
+        blocks = [Summary.of([heading]), *models, Summary.of(tests), Summary.of(self.notes)]
+        summary = Summary("\n\n".join(block.replace("\n\n", "\n") for block in blocks if block))
+        summary.html = "".join(block.html for block in blocks)
+        return summary
 
-    def __repr__(self) -> str:
-        return str(self)
+    def to_dict(self) -> dict[str, Any]:
+        """The settings, `table`, `tests` and `notes` as strict JSON data."""
+        names = ("runs", "seed", "level", "interval", "formulas", "table", "tests", "notes")
+        return stored.header("simulation") | stored.plain({name: getattr(self, name) for name in names})
 
 
 def _shown(row: pd.Series, measure: str) -> str:
@@ -193,13 +215,12 @@ def _shown(row: pd.Series, measure: str) -> str:
     return "-" if math.isnan(value) else f"{value:.3f}" + ("" if math.isnan(error) else f" ({error:.3f})")
 
 
-def _model_text(name: str, formula: str, table: pd.DataFrame) -> str:
-    lines = [["", "truth", "mean", *_PRINTED.values()]]
-    for (model, term), row in table.iterrows():
-        if model == name:
-            lines.append([term, *(_shown(row, measure) for measure in ("truth", "mean", *_PRINTED))])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligned = [
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for first, *rest in lines
+def _model_summary(name: str, formula: str, table: pd.DataFrame) -> Summary:
+    rows = [
+        [term, *(_shown(row, measure) for measure in ("truth", "mean", *_PRINTED))]
+        for (model, term), row in table.iterrows()
+        if model == name
     ]
-    return "\n".join([f"{name}: {formula}", *(aligned if len(lines) > 1 else ["No estimates."])])
+    if not rows:
+        return Summary.of([f"{name}: {formula}", "No estimates."])
+    return Summary.of([f"{name}: {formula}"], [["", "truth", "mean", *_PRINTED.values()], *rows])

@@ -27,8 +27,28 @@ def planar_pairs(
     delta: float = 0.15,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """A planar Poisson process: pairs less than `delta` apart are `dependence` times as likely."""
-    rng = _checked(cases, relative_incidence, dependence, delta, seed)
+    """Pairs of events from a planar Poisson process: the model that diag() fits.
+
+    Parameters
+    ----------
+    cases, relative_incidence
+        How many people, each with two events, and the effect of exposure.
+    dependence, delta : float
+        Pairs less than `delta` apart are `dependence` times as likely.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> len(sf.simulate.planar_pairs(cases=50, seed=1))
+    100
+    """
+    rng = _check_and_seed(cases, relative_incidence, dependence, delta, seed)
 
     def propose(size: int) -> tuple[Array, Array]:
         times = _independent_times(rng, 2 * size, relative_incidence).reshape(size, 2)
@@ -47,11 +67,30 @@ def event_dependent_pairs(
     rate: float = 0.01,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """The first event multiplies the baseline `rate` by `dependence` for a time `delta`.
+    """Pairs of events of which the first raises the rate for a time.
 
-    People without a second event by time 1 are not sampled. As `rate` falls this tends to `planar_pairs`.
+    Parameters
+    ----------
+    cases, relative_incidence
+        How many people, each with two events, and the effect of exposure.
+    dependence, delta : float
+        The first event multiplies the rate by `dependence` for a time `delta`.
+    rate : float
+        The baseline. People without a second event are not sampled, so a low rate gives `planar_pairs`.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> len(sf.simulate.event_dependent_pairs(cases=50, seed=1))
+    100
     """
-    rng = _checked(cases, relative_incidence, dependence, delta, seed)
+    rng = _check_and_seed(cases, relative_incidence, dependence, delta, seed)
     rate = checks.positive("rate", rate)
     excess = _RISK * max(relative_incidence - 1, 0)
     most = rate * (1 + excess + max(dependence - 1, 0) * (delta + excess))
@@ -76,15 +115,35 @@ def frailty_pairs(
     delta: float = 0.15,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """Each person's rate is `dependence` times as high in an unseen spell of length `delta`."""
-    rng = _checked(cases, relative_incidence, dependence, delta, seed)
+    """Pairs of events that cluster in an unseen spell of high risk.
+
+    Parameters
+    ----------
+    cases, relative_incidence
+        How many people, each with two events, and the effect of exposure.
+    dependence, delta : float
+        The rate is `dependence` times as high in a spell of length `delta`.
+    seed : int, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        `attrs["truth"]` holds the true log effects.
+
+    Examples
+    --------
+    >>> len(sf.simulate.frailty_pairs(cases=50, seed=1))
+    100
+    """
+    rng = _check_and_seed(cases, relative_incidence, dependence, delta, seed)
     onset = rng.uniform(-delta, 1, int(cases))
     rates = _rates(np.zeros(len(onset)), onset, onset + delta, relative_incidence, dependence)
     person = np.repeat(np.arange(len(onset)), 2)
     return _frame(rates.time_at(person, rng.random(len(person))).reshape(-1, 2), relative_incidence)
 
 
-def _checked(
+def _check_and_seed(
     cases: int, relative_incidence: float, dependence: float, delta: float, seed: int | None
 ) -> np.random.Generator:
     checks.room_for(4 * checks.whole("cases", cases, 1))

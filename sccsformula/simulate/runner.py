@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from sccsformula import api
+from sccsformula.analyses.compare import lrtest
 from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, counted, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import ir
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.results.base import check_level
+from sccsformula.results.fit import Fit
 from sccsformula.simulate import arguments as checks
 from sccsformula.simulate.additive import additive_cohort, diarrhoea_cohort
 from sccsformula.simulate.case_series import standard
@@ -47,15 +49,20 @@ GENERATORS: dict[str, Callable[..., Any]] = {
     "additive_cohort": additive_cohort,
     "diarrhoea_cohort": diarrhoea_cohort,
 }
-
-
+_PILOT_RUNS = 5
+_COLUMNS = {
+    "estimates": ["model", "term", "truth", "estimate", "std_error", "ci_lower", "ci_upper"],
+    "likelihood_ratios": ["null", "alternative", "statistic", "df", "p_value"],
+    "failures": ["model", "reason"],
+}
+Formula = str | ir.Formula
 _INESTIMABLE = (SccsError, np.linalg.LinAlgError, ArithmeticError)
 _MISTAKES = (FormulaError, UsageError, LimitError)
 
 
 @dataclass
-class Findings:
-    """Rows for the frames of the result. Each starts with the model, or the pair of models."""
+class _Run:
+    """One run's rows for the frames of the result. Each starts with the model, or the pair of models."""
 
     estimates: list[tuple] = field(default_factory=list)
     likelihood_ratios: list[tuple] = field(default_factory=list)
@@ -71,7 +78,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Trial:
+class _Scenario:
     generator: Callable[..., Any]
     formulas: Mapping[str, ir.Formula]
     compared: tuple[tuple[str, str], ...]
@@ -81,13 +88,13 @@ class Trial:
     interval: str
     vcov: str
 
-    def run(self, seed: int) -> Findings:
+    def run(self, seed: int) -> _Run:
         made = self.generator(seed=seed)
         data, tables = (made.data, made.tables) if isinstance(made, Simulated) else (made, None)
         truth = {**getattr(data, "attrs", {}).get("truth", {}), **self.truth}
         # Sampling inside a fit must not repeat the random numbers that made the data.
         [sampling_seed] = seeds(seed, 1)
-        found, fits = Findings(), {}
+        found, fits = _Run(), {}
         for name, formula in self.formulas.items():
             try:
                 fit = fit_request(make_request(formula, data, tables, "native", self.vcov, sampling_seed))
@@ -123,25 +130,13 @@ def _frailty_variances(fit: Any) -> dict[str, float]:
     return {"frailty variance": fit.frailty.variance, **shared}
 
 
-def _test(found: Findings, null: str, alternative: str, fits: Mapping[str, Fit]) -> None:
-    from sccsformula.analyses.compare import lrtest
-
+def _test(found: _Run, null: str, alternative: str, fits: Mapping[str, Fit]) -> None:
     try:
         test = lrtest(fits[null], fits[alternative])
     except _INESTIMABLE as error:
         found.fail(f"{null} against {alternative}", error)
     else:
         found.likelihood_ratios.append((null, alternative, test.statistic, test.df, test.p_value))
-
-
-Formula = str | ir.Formula
-
-_PILOT_RUNS = 5
-_COLUMNS = {
-    "estimates": ["model", "term", "truth", "estimate", "std_error", "ci_lower", "ci_upper"],
-    "likelihood_ratios": ["null", "alternative", "statistic", "df", "p_value"],
-    "failures": ["model", "reason"],
-}
 
 
 def run(
@@ -160,43 +155,69 @@ def run(
     workers: int | None = None,
     client: Any = None,
 ) -> Simulation:
-    """Fit one formula, or several by name, to each of `runs` data sets.
+    """Fit one formula, or several, to many simulated data sets.
 
-    `generator(seed=..., **arguments)` makes a frame or a `Simulated`; it may be a name in `GENERATORS`.
-    `truth` gives true log effects by coefficient, over any in the frame's `attrs["truth"]`. `terms` keeps
-    only those coefficients. `compare` is a pair of names, null first, or a list of pairs, for
-    likelihood-ratio tests at 1 - `level`. The result does not depend on `workers` or `client`.
+    Parameters
+    ----------
+    generator : callable or str
+        `generator(seed=..., **arguments)` makes a frame or a `Simulated`. It may be a name in `GENERATORS`.
+    formulas : str, Formula or mapping
+        One formula, or several by name.
+    arguments : mapping, optional
+        For the generator.
+    runs, seed : int
+        How many data sets, and what fixes their seeds. More runs keep the earlier ones.
+    truth : mapping, optional
+        True log effects by coefficient, over any in the frame's `attrs["truth"]`.
+    terms : str or sequence of str, optional
+        Keep only these coefficients.
+    compare : sequence
+        A pair of names, null first, or a list of pairs, for likelihood-ratio tests at 1 - `level`.
+    level, interval, vcov
+        The intervals behind coverage and power; `interval` is "wald" or "profile".
+    workers, client : optional
+        A number of processes, or a Dask client. The result does not depend on them.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> result = sf.simulate.run("standard", "event ~ expo(0:14) | case(id)", runs=5)
+    >>> result.table["estimated"].tolist()
+    [5]
     """
-    normal_quantile(level)
+    check_level(level)
     parsed = _parsed(formulas, vcov)
-    trial = Trial(
+    scenario = _Scenario(
         _bound(generator, arguments), parsed, _pairs(compare, list(parsed)), _truth(truth), _terms(terms),
         level, checks.word("interval", interval, ("wald", "profile")), vcov,
     )  # fmt: skip
     seed = seeds(None, 1)[0] if seed is None else seed
     run_seeds = seeds(seed, checks.whole("runs", runs, 1))
-    found = _pilot(trial, run_seeds)
+    found = _pilot(scenario, run_seeds)
     found += run_jobs(
-        Trial.run,
+        _Scenario.run,
         run_seeds[len(found) :],
-        shared=trial,
+        shared=scenario,
         workers=workers,
         client=client,
         progress="Simulating",
     )
     estimates, ratios, failures = (_frame(found, run_seeds, part) for part in _COLUMNS)
     texts = tuple((name, str(formula)) for name, formula in parsed.items())
-    remarks = _remarks(trial, found, set(estimates["term"]))
+    remarks = _remarks(scenario, found, set(estimates["term"]))
     return Simulation(
-        len(found), seed, level, interval, texts, trial.compared, estimates, ratios, failures, remarks
+        len(found), seed, level, interval, texts, scenario.compared, estimates, ratios, failures, remarks
     )
 
 
-def _pilot(trial: Trial, run_seeds: list[int]) -> list[Findings]:
+def _pilot(scenario: _Scenario, run_seeds: list[int]) -> list[_Run]:
     """The first runs. A mistake that all of them show lies in the request, and is raised."""
-    found: list[Findings] = []
+    found: list[_Run] = []
     for seed in run_seeds[:_PILOT_RUNS]:
-        found += run_jobs(Trial.run, [seed], shared=trial, workers=1)
+        found += run_jobs(_Scenario.run, [seed], shared=scenario, workers=1)
         lasting = [name for name in found[0].mistakes if all(name in each.mistakes for each in found)]
         if not lasting:
             return found
@@ -255,15 +276,17 @@ def _terms(terms: Any) -> tuple[str, ...] | None:
     return None if terms is None else tuple(map(str, checks.as_list(terms)))
 
 
-def _frame(found: list[Findings], run_seeds: list[int], part: str) -> pd.DataFrame:
+def _frame(found: list[_Run], run_seeds: list[int], part: str) -> pd.DataFrame:
     numbered = enumerate(zip(run_seeds, found, strict=True), start=1)
     rows = [(number, seed, *row) for number, (seed, each) in numbered for row in getattr(each, part)]
     return pd.DataFrame(rows, columns=["run", "seed", *_COLUMNS[part]])
 
 
-def _remarks(trial: Trial, found: list[Findings], seen: set[str]) -> tuple[str, ...]:
+def _remarks(scenario: _Scenario, found: list[_Run], seen: set[str]) -> tuple[str, ...]:
     lost = Counter(name for each in found for name in each.lost_events)
-    unseen = [term for term in (trial.truth if trial.terms is None else trial.terms) if term not in seen]
+    unseen = [
+        term for term in (scenario.truth if scenario.terms is None else scenario.terms) if term not in seen
+    ]
     return (
         *(f"{name} left out some events in {counted(count, 'run')}." for name, count in lost.items()),
         *(f"No fit had a coefficient {term!r}.{near_miss(term, sorted(seen), '{!r}')}" for term in unseen),

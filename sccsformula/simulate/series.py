@@ -25,14 +25,32 @@ def stratified_series(
     time: str = "days",
     seed: int | None = None,
 ) -> Simulated:
-    """Events at the daily rate `baseline * exp(slope * x)`, with the table `air` of `day` and `x`.
+    """Events at the daily rate `baseline * exp(slope * x)`, where everyone shares the series `x`.
 
-    Each person's baseline in each stratum is uniform between that stratum's pair in `baselines`.
-    On day t, `x` is uniform from 6 + 0.05 t to 10 + 0.05 t with `trend`, and from 6 to 15 without.
+    Parameters
+    ----------
+    people, days, slope
+        The size of the study, and the log ratio for a unit of `x`.
+    cuts, baselines
+        The first day of each later stratum, and for every stratum the pair between which each person's
+        baseline is uniform.
+    trend : bool
+        On day t, `x` is uniform from 6 + 0.05 t to 10 + 0.05 t; without a trend, from 6 to 15.
+    time : {"days", "continuous"}
+        A day has one event with its rate as the chance, or none: merging a Poisson count would flatten the
+        slope. In continuous time, the paper's Poisson process itself, in which day t is (t - 1, t].
+    seed : int, optional
+        Fixes the random numbers.
 
-    With `time="days"` a day has one event with its rate as the chance, or none. Merging a Poisson
-    count would flatten the slope; this keeps every mean, and lowers the variance by the factor 1 - rate.
-    `time="continuous"` gives the paper's Poisson process itself, in which day t is (t - 1, t].
+    Returns
+    -------
+    Simulated
+        With the table `air` of `day` and `x`.
+
+    Examples
+    --------
+    >>> sf.simulate.stratified_series(seed=1).tables["air"].shape
+    (100, 2)
     """
     rng = checks.random_numbers(seed)
     people, days = checks.whole("people", people, 1), checks.whole("days", days, 2)
