@@ -1,0 +1,1 @@
+"""Analyses that take a fit of any design, or make many."""

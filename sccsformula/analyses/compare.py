@@ -13,10 +13,10 @@ from scipy import sparse, special
 
 from sccsformula.arrays import Array
 from sccsformula.designs.base import Design, Plan
-from sccsformula.designs.case.pairs import Pairs
 from sccsformula.errors import UsageError, counted
 from sccsformula.plan.expansion import Expander
 from sccsformula.plan.matrix import build_matrix
+from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.summary import folded_terms
@@ -50,8 +50,14 @@ def _support(plan: Plan) -> list[Array]:
     return [plan.people.ids, *held.spans, held.span_stratum, *held.events]
 
 
+def _dependence(plan: Plan) -> object:
+    """The kernel of a likelihood on pairs of events, and None for any other."""
+    return getattr(plan.problem, "kernel", None)
+
+
 def is_nested(small: Plan, large: Plan, self_controlled: bool) -> bool:
-    kernels = [plan.problem.kernel if isinstance(plan.problem, Pairs) else None for plan in (small, large)]
+    """Whether the columns of `large` span those of `small`, on time that is cut for both."""
+    kernels = [_dependence(plan) for plan in (small, large)]
     if kernels[0] not in (None, kernels[1]):
         return False
     variables = [*large.coding.variables, *small.coding.variables]
@@ -79,21 +85,48 @@ def is_nested(small: Plan, large: Plan, self_controlled: bool) -> bool:
 
 @dataclass(frozen=True, repr=False)
 class LikelihoodRatio(Result):
+    """A chi-squared `statistic` on `df` degrees of freedom, with its `p_value`."""
+
     statistic: float
     df: int
     p_value: float
 
     @property
     def table(self) -> pd.DataFrame:
+        """The test as one row."""
         return pd.DataFrame([vars(self)])
 
+    @property
+    def notes(self) -> list[str]:
+        """There are none: a test that would need one is refused."""
+        return []
+
     def summary(self) -> Summary:
+        """The test in one line."""
         df = counted(self.df, "degree of freedom", "degrees of freedom")
         return Summary.of([f"Likelihood ratio {self.statistic:.3f} on {df}, p = {self.p_value:.3g}."])
 
 
 def lrtest(first: Fit, second: Fit) -> LikelihoodRatio:
-    """The likelihood-ratio test between two fits to the same data, one nested in the other, in any order."""
+    """The likelihood-ratio test between two fits to the same data.
+
+    Parameters
+    ----------
+    first, second : Fit
+        One is nested in the other, in either order. Nesting is judged from the columns on the data.
+
+    Returns
+    -------
+    LikelihoodRatio
+        With `statistic`, `df` and `p_value`.
+
+    Examples
+    --------
+    >>> one = sf.fit("event ~ expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> two = sf.fit("event ~ expo(0:14, 15:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.lrtest(one, two).df
+    1
+    """
     small, large = sorted((_as_fit(first), _as_fit(second)), key=lambda fit: fit.df)
     if reason := _incomparable(small, large):
         raise UsageError(f"These fits have no likelihood-ratio test: {reason}.")
@@ -112,7 +145,7 @@ def _same_lengths(*fits: Fit) -> bool:
     return not shifts or math.isclose(min(shifts), max(shifts), rel_tol=1e-9, abs_tol=1e-6)
 
 
-def _as_fit(fit: Any) -> Fit:
+def _as_fit(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise UsageError(f"Only fits with coefficients can be compared, and this is {type(fit).__name__}.")
     return fit
@@ -132,8 +165,8 @@ def _incomparable(small: Fit, large: Fit) -> str:
         return f"{reason}, so their AICs do not compare either"
     if designs[0].uses_seed and requests[0].seed != requests[1].seed:
         return "they were fitted to samples drawn with different seeds"
-    if "censored" in designs[0].model.parts and requests[0].seed != requests[1].seed:
-        return "their censoring models were climbed with different seeds, so their weights may differ"
+    if designs[0].allows_events_to_end_observation and requests[0].seed != requests[1].seed:
+        return "their censoring models were fitted with different seeds, so their weights may differ"
     if not is_nested(*plans, designs[0].self_controlled):
         advice = "compare their AICs" if _same_lengths(small, large) else _OTHER_LENGTHS
         return f"neither is nested in the other; {advice}"
@@ -142,6 +175,8 @@ def _incomparable(small: Fit, large: Fit) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Result):
+    """The result of `compare`."""
+
     fits: tuple[tuple[str, Fit], ...]
     # For each fit after the first: the fit it is tested against and the test, or why there is none.
     tests: tuple[tuple[str, LikelihoodRatio | str], ...]
@@ -170,17 +205,30 @@ class Comparison(Result):
         return pd.concat(tables, names=["model"]).reset_index(level=0).reset_index(drop=True)
 
     def _shown(self) -> pd.DataFrame:
-        folded = {
-            level.name
-            for _, fit in self.fits
-            for terms in [folded_terms(fit)]
-            for level in fit.record.levels
-            if level.term in terms
-        }
+        folded: set[str] = set()
+        for _, fit in self.fits:
+            terms = folded_terms(fit)
+            folded.update(level.name for level in fit.record.levels if level.term in terms)
         estimates = self.estimates
         return estimates[~estimates["term"].isin(folded)]
 
+    @property
+    def notes(self) -> list[str]:
+        """Why a fit has no test, and what does not compare."""
+        rows = self.table.itertuples()
+        notes = [f"{row.model} against {row.against}. {row.note}" for row in rows if row.note]
+        if not _same_lengths(*(fit for _, fit in self.fits if fit._origin and not math.isnan(fit.loglik))):
+            notes.append(f"Among these fits, {_OTHER_LENGTHS}.")
+        if any(fit.record.covariance_kind == "robust" for _, fit in self.fits):
+            notes.append("Likelihood-ratio tests trust the model, and do not use the robust errors.")
+        return notes
+
+    def to_dict(self) -> dict[str, Any]:
+        """`table`, `estimates` and `notes` as strict JSON data."""
+        return super().to_dict() | {"estimates": stored.plain(self.estimates)}
+
     def summary(self) -> Summary:
+        """The ratios with a column for each model, and the tests below them."""
         shown, table = self._shown(), self.table
         cells = {
             (row.term, row.model): estimate_text(row.estimate, row.ci_lower, row.ci_upper)
@@ -191,14 +239,9 @@ class Comparison(Result):
             [term, *(cells.get((term, name), "") for name in table["model"])]
             for term in shown["term"].unique()
         ]
-        for label, column, form in _FOOT + _TEST_FOOT * bool(table["p_value"].notna().any()):
+        for label, column, form in _FOOT + _TEST_FOOT if table["p_value"].notna().any() else _FOOT:
             rows.append([label, *("" if pd.isna(value) else form(value) for value in table[column])])
-        notes = [f"{row.model} against {row.against}. {row.note}" for row in table.itertuples() if row.note]
-        if not _same_lengths(*(f for _, f in self.fits if f._origin and not math.isnan(f.loglik))):
-            notes.append(f"Among these fits, {_OTHER_LENGTHS}.")
-        if any(fit.record.covariance_kind == "robust" for _, fit in self.fits):
-            notes.append("Likelihood-ratio tests trust the model, and do not use the robust errors.")
-        return Summary.of(["Ratios with 95% intervals."], rows, notes)
+        return Summary.of(["Ratios with 95% intervals."], rows, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """A forest plot of every model's estimates, without the effects of time if there are others."""
@@ -228,7 +271,27 @@ _TEST_FOOT: tuple[tuple[str, str, Any], ...] = (
 
 
 def compare(*fits: Fit | Mapping[str, Fit], **named: Fit) -> Comparison:
-    """Fits side by side. Each is tested against the latest one before it with which it is nested."""
+    """Fits side by side. Each is tested against the latest one before it with which it is nested.
+
+    Parameters
+    ----------
+    *fits : Fit or dict of Fit
+        Fits that are numbered in order, or dicts of fits by name.
+    **named : Fit
+        Fits by name.
+
+    Returns
+    -------
+    Comparison
+        With the tests in `table`, every coefficient in `estimates`, and `plot()`.
+
+    Examples
+    --------
+    >>> crude = sf.fit("event ~ expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> adjusted = sf.fit("event ~ age(6) + expo(0:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.compare(crude=crude, adjusted=adjusted).table["df"].tolist()
+    [1, 6]
+    """
     listed: list[tuple[str, Fit]] = []
     for item in (*fits, named):
         listed += item.items() if isinstance(item, Mapping) else [(f"model {len(listed) + 1}", item)]

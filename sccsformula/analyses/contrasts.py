@@ -14,8 +14,8 @@ from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
 from sccsformula.errors import UsageError
 from sccsformula.language.parser import parse_formula
-from sccsformula.results.base import Result
-from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, estimate_text, p_text
 
 Levels = str | Sequence[str] | Mapping[str, float]
@@ -23,7 +23,7 @@ Levels = str | Sequence[str] | Mapping[str, float]
 
 @dataclass(frozen=True, repr=False)
 class Contrast(Result):
-    """On the log scale."""
+    """The result of `contrast`, on the log scale."""
 
     name: str
     estimate: float
@@ -35,9 +35,16 @@ class Contrast(Result):
 
     @property
     def table(self) -> pd.DataFrame:
+        """The contrast as one row."""
         return pd.DataFrame([vars(self)]).drop(columns="level")
 
+    @property
+    def notes(self) -> list[str]:
+        """There are none: a contrast that would need one is refused."""
+        return []
+
     def summary(self) -> Summary:
+        """The ratio with its interval."""
         row = [self.name, estimate_text(self.estimate, self.ci_lower, self.ci_upper), p_text(self.p_value)]
         return Summary.of([], [["", f"ratio ({100 * self.level:g}% interval)", "p"], row])
 
@@ -45,8 +52,27 @@ class Contrast(Result):
 def contrast(fit: Fit, levels: Levels, against: Levels | None = None, level: float = 0.95) -> Contrast:
     """The ratio for `levels`, or their ratio to `against`, with a Wald interval.
 
-    Each side is a coefficient's name; or a list of windows to pool, whose ratios are averaged by their
-    person-time; or a dict of weights on the log scale.
+    Parameters
+    ----------
+    fit : Fit
+        A fit, which may have been loaded.
+    levels, against : str, list or dict
+        A coefficient's name; or a list of windows to pool, whose ratios are averaged by their
+        person-time; or a dict of weights on the log scale.
+    level : float
+        The level of the interval.
+
+    Returns
+    -------
+    Contrast
+        With `estimate`, `std_error`, `ci_lower`, `ci_upper` and `p_value`, on the log scale.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:14, 15:28) | case(id)", "vaccine.csv", solver="native")
+    >>> late = sf.contrast(fit, "expo[15:28]", against="expo[0:14]")
+    >>> print(np.exp(late.estimate).round(1))
+    1.9
     """
     _require_fit(fit)
     estimate, gradient, name = _side(fit, levels)
@@ -60,7 +86,7 @@ def contrast(fit: Fit, levels: Levels, against: Levels | None = None, level: flo
     return Contrast(name, estimate, error, estimate - margin, estimate + margin, float(p_value), level)
 
 
-def _require_fit(fit: Fit) -> None:
+def _require_fit(fit: object) -> None:
     if not isinstance(fit, Fit):
         raise UsageError(f"This needs a fit with log rate ratios, not {type(fit).__name__}.")
 
@@ -68,7 +94,7 @@ def _require_fit(fit: Fit) -> None:
 def _side(fit: Fit, levels: Levels) -> tuple[float, Array, str]:
     """The log ratio, its gradient in the coefficients, and its name."""
     if isinstance(levels, str):
-        return (*_linear(fit, {levels: 1}), levels)
+        return *_linear(fit, {levels: 1}), levels
     if isinstance(levels, Mapping):
         return (*_linear(fit, levels), " ".join(f"{weight:+g} {name}" for name, weight in levels.items()))
     names = [fit.known(name) for name in np.ravel(np.array(levels, dtype=object))]
@@ -83,10 +109,11 @@ def _side(fit: Fit, levels: Levels) -> tuple[float, Array, str]:
 
 
 def _linear(fit: Fit, weights: Mapping[str, float]) -> tuple[float, Array]:
+    named = {fit.known(name): weight for name, weight in weights.items()}
     try:
-        given = pd.Series({fit.known(name): weight for name, weight in weights.items()}, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise error if isinstance(error, UsageError) else UsageError("Weights must be numbers.") from None
+        given = pd.Series(named, dtype=float)
+    except (TypeError, ValueError):
+        raise UsageError("Weights must be numbers.") from None
     given = given[given != 0]
     if infinite := [name for name in given.index if not np.isfinite(fit.coef[name])]:
         raise UsageError(
@@ -102,6 +129,8 @@ def _standard_error(fit: Fit, gradient: Array) -> float:
 
 @dataclass(frozen=True, repr=False)
 class Attributable(Result):
+    """The result of `attributable`."""
+
     rows: tuple[tuple[str | float, ...], ...]
     n_events: int
     level: float
@@ -118,7 +147,14 @@ class Attributable(Result):
                 table[name + end] = table["excess" + end] / total
         return table
 
+    @property
+    def notes(self) -> list[str]:
+        """What the intervals assume."""
+        return [f"{100 * self.level:g}% intervals, given the events observed, if the effect is causal."]
+
     def summary(self) -> Summary:
+        """The excess events and their shares."""
+
         def cell(row: pd.Series, name: str, form: str) -> str:
             value, lower, upper = (
                 "-" if np.isnan(row[name + e]) else format(row[name + e], form)
@@ -130,12 +166,30 @@ class Attributable(Result):
         for _, row in self.table.iterrows():
             shares = cell(row, "fraction", ".1%"), cell(row, "population_fraction", ".1%")
             rows.append([row["term"], f"{row['events']:,.0f}", cell(row, "excess", ",.1f"), *shares])
-        foot = [f"{100 * self.level:g}% intervals, given the events observed, if the effect is causal."]
-        return Summary.of(["Events attributable to exposure."], rows, foot)
+        return Summary.of(["Events attributable to exposure."], rows, self.notes)
 
 
 def attributable(fit: Fit, level: float = 0.95) -> Attributable:
-    """The attributable fraction 1 - 1/ratio and the excess events, for each exposure level and term."""
+    """The attributable fraction 1 - 1/ratio and the excess events, for each exposure level and term.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with risk windows.
+    level : float
+        The level of the intervals.
+
+    Returns
+    -------
+    Attributable
+        Its `table` has the excess events, and their fraction of the level's events and of all events.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:14, 15:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.attributable(fit).table["excess"].round().tolist()
+    [5.0, 25.0, 30.0]
+    """
     _require_fit(fit)
     tidy, rows = fit.tidy(level).set_index("term"), []
     for term, names in _exposure_levels(fit).items():

@@ -14,13 +14,15 @@ from sccsformula.arrays import Array
 from sccsformula.data.clock import Clock
 from sccsformula.data.responses import Bound, Counts, EventTimes
 from sccsformula.designs.base import Design, Plan
-from sccsformula.designs.case.pairs import Pairs
 from sccsformula.errors import counted
 from sccsformula.language.arguments import Column
 from sccsformula.language.printer import argument_text
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Model, Product
 from sccsformula.plan.rates import ModelRows
+from sccsformula.results import stored
+from sccsformula.results.base import Result
+from sccsformula.results.text import Summary
 from sccsformula.solve.identification import independent_columns
 from sccsformula.solve.problem import Problem
 
@@ -96,8 +98,8 @@ def _bound(bound: Bound) -> str:
     return Clock(dated=bound.source.dated).text(bound.source.value)
 
 
-@dataclass(frozen=True, eq=False)
-class DesignTable:
+@dataclass(frozen=True, eq=False, repr=False)
+class DesignTable(Result):
     """Regress `response` on `matrix` with `offset` and `weights`, and a free level for each of `strata`."""
 
     rows: pd.DataFrame
@@ -109,6 +111,24 @@ class DesignTable:
     strata: np.ndarray | None
     family: str
     notes: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`rows` with their offset and weight, beside `matrix`."""
+        return pd.concat([self.rows.assign(offset=self.offset, weight=self.weights), self.matrix], axis=1)
+
+    def summary(self) -> Summary:
+        """The size of the table, and its columns."""
+        rows, columns = counted(len(self.rows), "row"), counted(self.matrix.shape[1], "column")
+        head = [
+            f"{rows} for a {self.family} regression.",
+            f"{columns}: {listed(list(self.matrix.columns)) or 'none'}.",
+        ]
+        return Summary.of(head, foot=[f"Note: {note}" for note in self.notes])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute as strict JSON data, and so the people's own rows."""
+        return stored.header("design_table") | stored.plain(vars(self))
 
 
 def design_table(design: Design, plan: Plan) -> DesignTable:
@@ -141,7 +161,7 @@ def _shortfalls(plan: Plan) -> Iterator[str]:
     """Why one GLM on the rows would not be the model."""
     if plan.matrix.penalties:
         yield "The penalty is not part of these rows."
-    if isinstance(plan.problem, Pairs) and plan.people.event_counts().max() > 2:
+    if hasattr(plan.problem, "kernel") and plan.people.event_counts().max() > 2:
         yield _J_K
     if not isinstance(plan.problem, Problem):
         yield "The additive model is a least-squares fit at each event time, to the rows at risk then."

@@ -128,7 +128,8 @@ def _series_names(table: pd.DataFrame, parameters: Sequence[str]) -> pd.Series:
     # Lag 0 has no bracket in its name, and belongs with the other lags.
     stems = stems.replace({stem.replace("[swept]", ""): stem for stem in stems[once] if "[swept]" in stem})
     rank = table[once].groupby([stems[once], *(table[name][once] for name in parameters)]).cumcount()
-    names = table["term"].mask(once, stems + rank.map(lambda k: f" {k + 1}" * bool(rank.max())).astype(str))
+    numbers = " " + (rank + 1).astype(str) if rank.any() else ""
+    names = table["term"].mask(once, stems + numbers)
     for name in parameters[1:]:
         names = names + f", {name} = " + table[name].astype(str)
     return names

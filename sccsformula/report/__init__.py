@@ -1,0 +1,1 @@
+"""A study as an HTML page and as CSV files."""

@@ -74,9 +74,9 @@ def fit_table(fit: Any, level: float = 0.95) -> Summary:
     """The summary of any fit, without its notes."""
     if isinstance(fit, Fit):
         return summarise(fit, level, with_notes=False)
-    from sccsformula.designs.aalen import fit as summary
+    from sccsformula.designs.aalen import fit as additive
 
-    return summary.summarise(fit, level, with_notes=False)
+    return additive.summarise(fit, level, with_notes=False)
 
 
 def _frame(result: Any, part: str) -> pd.DataFrame:
@@ -91,9 +91,8 @@ def frame_table(frame: pd.DataFrame) -> Summary:
     shown = flat(frame.head(_MOST_ROWS))
     rows = [list(map(_cell, shown.columns, row)) for row in shown.itertuples(index=False, name=None)]
     rest = len(frame) - len(shown)
-    return Summary.of(
-        [], [list(shown.columns), *rows], [f"And {rest:,} more rows, in the CSV and JSON."] * bool(rest)
-    )
+    foot = [f"And {rest:,} more rows, in the CSV and JSON."] if rest else []
+    return Summary.of([], [list(shown.columns), *rows], foot)
 
 
 def _cell(column: str, value: Any) -> str:

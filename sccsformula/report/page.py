@@ -105,7 +105,7 @@ def _plots_of(fit: Any) -> list[tuple[Callable[[], object], str]]:
     smooth = {column for _, columns in fit.record.curves.values() for column in columns}
     plots: list[Any] = [(lambda name=name: fit.plot_curve(name), f"The curve {name}") for name in curves]
     has_levels = len(set(fit.record.names) - smooth - {"Intercept"}) > 0
-    return [(fit.plot, "Forest plot of the estimates")] * has_levels + plots
+    return [(fit.plot, "Forest plot of the estimates"), *plots] if has_levels else plots
 
 
 def _details(fit: Any) -> dict[str, SummaryParts | None]:

@@ -17,8 +17,6 @@ from sccsformula.results.text import estimate_text
 
 _LOG_SCALE = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 _RATIOS = {"estimate": "ratio", "ci_lower": "ratio_lower", "ci_upper": "ratio_upper"}
-
-
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 # Where the list separator is a semicolon, a spreadsheet may start a new cell even inside quotes.
@@ -49,7 +47,8 @@ def _cell(value: Any) -> str:
     text = str(value)
     if pd.api.types.is_number(value) or _NEGATIVE_NUMBER.fullmatch(text):
         return text
-    return "'" * bool(_FORMULA.match(text)) + _LATER_FORMULA.sub(r"\1'", text)
+    guarded = _LATER_FORMULA.sub(r"\1'", text)
+    return f"'{guarded}" if _FORMULA.match(text) else guarded
 
 
 def estimates_table(models: Mapping[str, Any]) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from sccsformula.solve.profile import Profile
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from sccsformula.assumptions.verdicts import Checks
     from sccsformula.designs.cohort.prediction import Prediction
     from sccsformula.designs.request import Request
 
@@ -42,7 +43,27 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitBase[Origin]):
-    """Estimates on the log scale. Every frame that it gives is a copy, so nothing can change it."""
+    """What `sccsformula.fit` returns for every design but `aalen()`. Estimates are on the log scale.
+
+    Every frame that it gives is a copy, so nothing can change it.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood; NaN for estimating equations.
+    dispersion : float
+        Pearson's dispersion under `vcov="quasi"`, and otherwise 1.
+    n_cases, n_events : int
+        The people with an event, and their events.
+    formula, solver, seed, converged
+        How it was fitted. Failure to converge is an error, so `converged` is always true.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:14, 15:28) | case(id)", "vaccine.csv", solver="native")
+    >>> print(np.exp(fit.coef["expo[15:28]"]).round(2))
+    2.36
+    """
 
     record: Record
     _origin: Origin | None = None
@@ -52,14 +73,17 @@ class Fit(FitBase[Origin]):
 
     @property
     def coef(self) -> pd.Series:
+        """The log ratios, by name."""
         return pd.Series(self.record.coef, self._index, name="estimate", copy=True)
 
     @property
     def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
         return pd.Series(np.sqrt(self.record.covariance.diagonal()), self._index, name="std_error")
 
     @property
     def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `coef`."""
         return pd.DataFrame(self.record.covariance, self._index, self._index, copy=True)
 
     @property
@@ -68,10 +92,12 @@ class Fit(FitBase[Origin]):
 
     @property
     def df(self) -> int:
+        """The number of coefficients."""
         return len(self.record.coef)
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return 2 * (self.df - self.loglik)
 
     @property
@@ -88,7 +114,22 @@ class Fit(FitBase[Origin]):
     def confint(
         self, level: float = 0.95, method: str = "wald", terms: Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """Limits on the log scale. An infinite coefficient always gets its profile interval."""
+        """Confidence limits on the log scale. An infinite coefficient always gets its profile interval.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals.
+        method : {"wald", "profile"}
+            From the standard error, or from the profile likelihood.
+        terms : list of str, optional
+            The names of the coefficients; by default all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `ci_lower` and `ci_upper`, by name.
+        """
         if method not in ("wald", "profile"):
             raise UsageError(f"method must be 'wald' or 'profile', not {method!r}.")
         names = self.record.names if terms is None else [self.known(name) for name in np.atleast_1d(terms)]
@@ -105,7 +146,18 @@ class Fit(FitBase[Origin]):
         return limits
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each coefficient, on the log scale."""
+        """A row for each coefficient, on the log scale.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `term`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `p_value`, `events` and `person_time`.
+        """
         coef = self.coef
         p_value = 2 * special.ndtr(-(coef / self.se).abs())
         for name in coef.index[np.isinf(coef)]:
@@ -114,9 +166,11 @@ class Fit(FitBase[Origin]):
         return table.join(self.levels[["events", "person_time"]]).rename_axis("term").reset_index()
 
     def summary(self, level: float = 0.95) -> Summary:
+        """The text that the fit prints: ratios with intervals at `level`, events and person-time."""
         return summarise(self, level)
 
     def known(self, name: str) -> str:
+        """`name`, if it is a coefficient's, and otherwise an error with the near miss."""
         return known_name(name, self.record.names)
 
     def _require_likelihood(self) -> None:
@@ -147,7 +201,20 @@ class Fit(FitBase[Origin]):
         return self._boundaries[name, level]
 
     def profile(self, term: str, values: Sequence[float] | None = None) -> pd.DataFrame:
-        """The log-likelihood, and every other coefficient, with `term` held at each of `values`."""
+        """The log-likelihood, and every other coefficient, with `term` held at each of `values`.
+
+        Parameters
+        ----------
+        term : str
+            The name of a coefficient.
+        values : list of float, optional
+            Log ratios; by default 41 that span the 99.5% interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value`, `loglik` and a column for each coefficient.
+        """
         self._require_likelihood()
         profile = self._profile(term)
         rows = []
@@ -157,7 +224,20 @@ class Fit(FitBase[Origin]):
         return pd.DataFrame(rows, columns=["value", "loglik", *self.record.names])
 
     def curve(self, name: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """A smooth effect on the log scale, with its pointwise band."""
+        """A smooth effect on the log scale, with its pointwise band.
+
+        Parameters
+        ----------
+        name : str, optional
+            The curve, such as "age"; by default the last.
+        level : float
+            The level of the band.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `x`, `estimate`, `std_error`, `ci_lower` and `ci_upper`.
+        """
         (x, basis, _, dated), columns = self.record.curves[self._curve_name(name)]
         present = [k for k, column in enumerate(columns) if column in self.record.names]
         basis, own = basis[:, present], [columns[k] for k in present]
@@ -181,10 +261,25 @@ class Fit(FitBase[Origin]):
         if name in curves or (name is None and curves):
             return name or curves[-1]
         held = f"Its curves are {', '.join(curves)}." if curves else "Curves come from poly= and spline=."
-        raise UsageError(f"This fit has no curve{f' {name!r}' * bool(name)}. {held}")
+        wanted = f"curve {name!r}" if name else "curve"
+        raise UsageError(f"This fit has no {wanted}. {held}")
 
     def plot(self, ax: Axes | None = None, terms: Sequence[str] | None = None, level: float = 0.95) -> Axes:
-        """A forest plot. A fit that has nothing but smooth terms shows its last curve."""
+        """A forest plot. A fit that has nothing but smooth terms shows its last curve.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        terms : list of str, optional
+            The names of the coefficients to show.
+        level : float
+            The level of the intervals.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from sccsformula.plots.estimates import forest
 
         folded = folded_terms(self)
@@ -199,12 +294,14 @@ class Fit(FitBase[Origin]):
         return forest(self.tidy(level).set_index("term").loc[names], self.record.effect, level, ax)
 
     def plot_curve(self, name: str | None = None, ax: Axes | None = None, level: float = 0.95) -> Axes:
+        """Draw `curve(name, level)` as ratios, on `ax` or on new axes, which it returns."""
         from sccsformula.plots.estimates import curve
 
         label = self.record.curves[self._curve_name(name)][0].x_label
         return curve(self.curve(name, level), label, self.record.effect, level, ax)
 
     def plot_profile(self, term: str, ax: Axes | None = None, level: float = 0.95) -> Axes:
+        """Draw `profile(term)` and the cut for `level`, on `ax` or on new axes, which it returns."""
         from sccsformula.plots.estimates import profile
 
         cut = self.loglik - normal_quantile(level) ** 2 * self.dispersion / 2
@@ -215,15 +312,68 @@ class Fit(FitBase[Origin]):
     ) -> Prediction:
         """For an unmatched cohort fit: the intensity at `times`, and the risk from `start` up to them.
 
-        `profile` maps columns to one person's values. Terms that it leaves out stay at their reference.
+        Parameters
+        ----------
+        times : list, optional
+            Days, dates or times, as in the data.
+        profile : dict, optional
+            One person's value in each column. Terms that it leaves out stay at their reference.
+        start : optional
+            The time from which the risk is counted.
+        level : float
+            The level of the intervals.
+
+        Returns
+        -------
+        Prediction
+            With a row for each time in `table`, and `plot()`.
         """
         return self.origin.request.design().predict(self, times, profile, start, level)
 
-    def check(self, **options: Any) -> Any:
-        """Test the assumptions of a self-controlled fit, as far as the data allow."""
+    def check(
+        self,
+        *,
+        censoring: str | None = None,
+        by: str | None = None,
+        delta: float | str | None = None,
+        tau: float | str | None = None,
+        kappa: float | str | None = None,
+        alpha: float = 0.05,
+        tolerance: float = 0.1,
+    ) -> Checks:
+        """Test the assumptions of a self-controlled fit, as far as the data allow.
+
+        Parameters
+        ----------
+        censoring : str, optional
+            A column that is 1 where observation ended early.
+        by : str, optional
+            A column of subgroups for the test of censoring.
+        delta, tau, kappa : float or str, optional
+            The lengths of `diag()`, `pre()` and `terminal()` in the tests. By default they are a tenth of
+            the median observation, and at most 30, 30 and 183 days.
+        alpha : float
+            The rate of false alarms.
+        tolerance : float
+            The share by which an estimate may move without that mattering.
+
+        Returns
+        -------
+        Checks
+            With a verdict on each assumption in `table`.
+        """
         from sccsformula.assumptions.check import check
 
-        return check(self, **options)
+        return check(
+            self,
+            censoring=censoring,
+            by=by,
+            delta=delta,
+            tau=tau,
+            kappa=kappa,
+            alpha=alpha,
+            tolerance=tolerance,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as strict JSON data, which `sccsformula.load` reads again."""

@@ -7,13 +7,20 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from sccsformula.errors import counted
-from sccsformula.results.text import Summary, amount_text, interval_text, p_text, ratio_digits, ratio_text
+from sccsformula.results.text import (
+    Summary,
+    amount_text,
+    formula_text,
+    interval_text,
+    p_text,
+    ratio_digits,
+    ratio_text,
+)
 
 if TYPE_CHECKING:
     from sccsformula.results.fit import Fit
 
 _MOST_TIME_LEVELS = 60
-_LONGEST_FORMULA = 600
 _ERRORS = {"model": "", "robust": ", robust errors by person", "quasi": ", quasi-Poisson errors"}
 
 
@@ -50,7 +57,8 @@ def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
     foot = [f"{term}: {text}." for term, text in folded.items()]
     if "Intercept" in estimates:
         foot.append("The Intercept's row is the rate at the reference levels, per unit of time.")
-    foot += [f"Note: {note}" for note in record.notes if with_notes]
+    if with_notes:
+        foot += [f"Note: {note}" for note in record.notes]
     return Summary.of(_head(fit), rows if len(rows) > 1 else [], foot)
 
 
@@ -62,7 +70,7 @@ def _head(fit: Fit) -> list[str]:
     errors = _ERRORS[record.covariance_kind]
     quality = "" if math.isnan(fit.loglik) else f"Log-likelihood {fit.loglik:,.3f}, AIC {fit.aic:,.2f}, "
     return [
-        record.formula[:_LONGEST_FORMULA] + " ..." * (len(record.formula) > _LONGEST_FORMULA),
+        formula_text(record.formula),
         f"{record.design[0].upper()}{record.design[1:]}: {counted(record.n_events, 'event')} in {people}.",
         f"{quality}{counted(fit.df, 'coefficient')}, fitted by {record.solver}{errors}.",
     ]

@@ -7,6 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+_LONGEST_FORMULA = 600
+
 
 class SummaryParts(NamedTuple):
     """Lines above, a table whose first row is its header, and lines below."""
@@ -65,6 +67,10 @@ def html_table(rows: Sequence[Sequence[str]]) -> str:
 
 def _paragraph(lines: Sequence[str]) -> str:
     return f'<p style="white-space: pre-wrap">{"<br>".join(map(html.escape, lines))}</p>' if lines else ""
+
+
+def formula_text(formula: str) -> str:
+    return formula if len(formula) <= _LONGEST_FORMULA else f"{formula[:_LONGEST_FORMULA]} ..."
 
 
 def ratio_text(log_ratio: float, digits: int = 3) -> str:
