@@ -11,8 +11,8 @@ import numpy as np
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
 from sccsformula.additive.clusters import rank_statistic
-from sccsformula.designs.aalen.estimate import estimate
-from sccsformula.designs.aalen.influence import resample, robust_variances
+from sccsformula.designs.aalen.estimate import estimate_additive
+from sccsformula.designs.aalen.influence import multiplier_draws, robust_variances
 from sccsformula.designs.aalen.risk_sets import CountingRows
 from sccsformula.parallel import run_jobs, seeds
 
@@ -67,7 +67,7 @@ def percent(flags):
 
 def frailty_sample(options, seed):
     rows = grouped(sf.simulate.additive_cohort(**options, seed=seed))
-    frail, plain = estimate(rows, frailty=True), estimate(rows)
+    frail, plain = estimate_additive(rows, frailty=True), estimate_additive(rows)
     robust = robust_variances(plain, np.array([len(plain.times)]))[0, 1]
     effects = frail.increments[:, 1].sum(), plain.increments[:, 1].sum()
     return frail.process.frailty.variance, *effects, np.sqrt(frail.variances[:, 1].sum()), np.sqrt(robust)
@@ -107,7 +107,7 @@ def table_one(scale):
 def grouping_sample(_, seed):
     data = sf.simulate.additive_cohort(people=100, seed=seed)
     exact = sf.fit(FORMULA + " + frailty()", data).frailty.variance
-    return estimate(grouped(data), frailty=True).process.frailty.variance - exact
+    return estimate_additive(grouped(data), frailty=True).process.frailty.variance - exact
 
 
 def grouping(scale):
@@ -143,8 +143,8 @@ def clustered(scale):
 
 
 def constancy_sample(options, seed):
-    found = estimate(grouped(sf.simulate.additive_cohort(duration=40, **options, seed=seed)))
-    paths, time = resample(found, len(found.times), np.array([1]), 499, seed + 1), found.times
+    found = estimate_additive(grouped(sf.simulate.additive_cohort(duration=40, **options, seed=seed)))
+    paths, time = multiplier_draws(found, len(found.times), np.array([1]), 499, seed + 1), found.times
     truth = 0.1 * (time + options["trend"] * (time**2 / 40 - time))
     held = abs(paths.cumulative[:, 0] - truth) <= paths.half_widths(0.95)[:, 0]
     return *(paths.p_values[:, 0] <= 0.05), held.all()
@@ -165,7 +165,9 @@ def rank_sample(variance, seed):
     from scipy.special import chdtrc
 
     rows = grouped(sf.simulate.additive_cohort(people=400, duration=8, variance=variance, seed=seed))
-    tests = (rank_statistic(estimate(rows, frailty), np.arange(400) % 10) for frailty in (False, True))
+    tests = (
+        rank_statistic(estimate_additive(rows, frailty), np.arange(400) % 10) for frailty in (False, True)
+    )
     return [chdtrc(df, statistic) <= 0.05 for statistic, df, _ in tests]
 
 

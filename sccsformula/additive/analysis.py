@@ -6,38 +6,38 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
+from sccsformula.analyses.bootstrap import check_runs
 from sccsformula.data.clock import Clock
 from sccsformula.designs.aalen.design import Aalen, Clustering, clustering
-from sccsformula.designs.aalen.estimate import AdditiveEstimate
-from sccsformula.designs.aalen.estimate import estimate as refit
-from sccsformula.designs.aalen.fit import AdditiveFit, curve, number_text, term_positions
-from sccsformula.designs.aalen.influence import Resampled, resample, residual_spread
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
+from sccsformula.designs.aalen.fit import AdditiveFit, figure_text, pointwise, term_positions
+from sccsformula.designs.aalen.influence import MultiplierDraws, multiplier_draws, residual_spread
 from sccsformula.designs.aalen.record import read_times, time_index
 from sccsformula.designs.aalen.risk_sets import spaced
-from sccsformula.designs.registry import read_model
+from sccsformula.designs.base import Design
 from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language.arguments import Column
 from sccsformula.language.parser import parse_formula
-from sccsformula.plan.model import Model
 from sccsformula.plots import additive as plots
 from sccsformula.results import stored
-from sccsformula.results.fit import normal_quantile
+from sccsformula.results.base import Result, check_level
 from sccsformula.results.text import Summary, p_text
-from sccsformula.terms.prior import Prior
 
-_MOST_REPEATS = 1_000_000
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_ROWS = 60
 _WITHOUT_FRAILTY = "These are the curves of the model without frailty; robust errors allow for it."
 _BY_PERSON = " They do not allow for its shared part, which matters for whatever differs between clusters."
 _TIMES = 200
 _READING = (
-    "Under the right model sd stays near 1; it climbs if people differ more than the model allows.",
+    "Under the right model sd stays near 1; it rises if people differ more than the model allows.",
     "An event in a person with a tiny fitted intensity blows sd up. pooled_sd divides totals instead.",
     "no_variance counts the people left out of sd because their fitted variance is not above zero.",
 )
@@ -49,7 +49,7 @@ def estimate_of(fit: Any) -> AdditiveEstimate:
     return fit.origin.estimate
 
 
-def unshrunk(fit: Any) -> AdditiveEstimate:
+def unpenalised_estimate(fit: Any) -> AdditiveEstimate:
     """For tests, which a penalty would bias."""
     found = estimate_of(fit)
     if found.process.rows.l1.any() or found.process.rows.l2.any():
@@ -57,13 +57,10 @@ def unshrunk(fit: Any) -> AdditiveEstimate:
     return found
 
 
-def repeats(name: str, value: Any) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not 2 <= int(value) <= _MOST_REPEATS
-    ):
-        raise UsageError(f"{name} must be a whole number from 2 to {_MOST_REPEATS:,}, not {value!r}.")
+def number_of_runs(runs: int, other_name: str, other: int | None) -> int:
+    """`runs`, unless it is given under its other name."""
+    name, value = ("runs", runs) if other is None else (other_name, other)
+    check_runs(value, name)
     return int(value)
 
 
@@ -78,15 +75,14 @@ def seed_of(fit: AdditiveFit, seed: Any) -> int:
 
 def clusters_of(fit: AdditiveFit, cluster: Any) -> Clustering:
     """The clusters in the column named `cluster`, or those of the fit's frailty."""
-    design = fit.origin.request.design()
-    column = design.cluster if cluster is None and isinstance(design, Aalen) else None
+    column = fit.origin.cluster if cluster is None else None
     if column is None and not isinstance(cluster, str):
         raise UsageError('Name the column that holds the clusters, as in cluster="district".')
     return clustering(fit.origin.people, column or Column(cluster))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AdditiveAnalysis:
+class AdditiveAnalysis(Result):
     """A `table`, with `notes` on how to read it and further `details` by title. Frames are copies."""
 
     title: str
@@ -96,27 +92,21 @@ class AdditiveAnalysis:
 
     @property
     def table(self) -> pd.DataFrame:
+        """The main table."""
         return self._table.copy()
 
     @property
     def details(self) -> dict[str, pd.DataFrame]:
+        """Further tables, by title."""
         return {title: frame.copy() for title, frame in self._details.items()}
 
     def summary(self) -> Summary:
         shown = self._table.head(_MOST_ROWS).reset_index()
         columns = [[_cell(str(name), value) for value in shown[name]] for name in shown]
-        rest = [f"And {len(self._table) - len(shown):,} more rows, in `table`."] * (
-            len(self._table) > len(shown)
-        )
-        return Summary.of(
-            [self.title], [list(map(str, shown)), *zip(*columns, strict=True)], [*rest, *self.notes]
-        )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        rows = [list(map(str, shown)), *zip(*columns, strict=True)]
+        hidden = len(self._table) - len(shown)
+        rest = [f"And {hidden:,} more rows, in `table`."] if hidden else []
+        return Summary.of([self.title], rows, [*rest, *self.notes])
 
     def to_dict(self) -> dict[str, Any]:
         content = {"title": self.title, "table": self._table, "notes": self.notes}
@@ -125,9 +115,22 @@ class AdditiveAnalysis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlottedAnalysis(AdditiveAnalysis):
+    """An analysis that has a figure."""
+
     _draw: Callable[..., Any] = field(kw_only=True)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Axes:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. Several curves may have one each.
+
+        Returns
+        -------
+        Axes
+        """
         return self._draw(ax=ax)
 
 
@@ -138,23 +141,49 @@ def _cell(column: str, value: Any) -> str:
         return str(value)
     if column in ("time", "cluster"):
         return f"{value:.10g}"
-    return p_text(value) if column.startswith("p_") else number_text(value)
+    return p_text(value) if column.startswith("p_") else figure_text(value)
 
 
 def constancy(
     fit: AdditiveFit,
     terms: Sequence[str] | None = None,
     *,
-    draws: int = 1000,
+    runs: int = 1000,
     until: Any = None,
     level: float = 0.95,
     seed: int | None = None,
+    draws: int | None = None,
 ) -> PlottedAnalysis:
     """Test whether each effect is constant over time, by the integrated square and by the supremum.
 
-    `until` leaves out later times, when few are at risk. The same draws give `details["bands"]`.
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    terms : sequence of str, optional
+        By default, all.
+    runs : int
+        How many multiplier draws. `draws` is another name for it.
+    until : number or date, optional
+        Leaves out later times, when few are at risk.
+    level : float
+        The confidence level.
+    seed : int, optional
+        By default, the fit's.
+
+    Returns
+    -------
+    PlottedAnalysis
+        Both statistics and their p-values, by term. The same draws give `details["bands"]`.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> list(sf.additive.constancy(fit, runs=200).table.index)
+    ['Intercept', 'x1']
     """
-    found, curves, notes = _resampled(fit, terms, draws, until, level, seed)
+    found, curves, notes = _drawn_curves(fit, terms, number_of_runs(runs, "draws", draws), until, level, seed)
     columns = {"integrated_square": found.observed[0], "p_integrated_square": found.p_values[0]}
     columns |= {"supremum": found.observed[1], "p_supremum": found.p_values[1]}
     table = pd.DataFrame(columns, pd.Index(curves, name="term"))
@@ -170,23 +199,52 @@ def bands(
     fit: AdditiveFit,
     terms: Sequence[str] | None = None,
     *,
-    draws: int = 1000,
+    runs: int = 1000,
     until: Any = None,
     level: float = 0.95,
     seed: int | None = None,
+    draws: int | None = None,
 ) -> PlottedAnalysis:
-    """Cumulative coefficients with robust pointwise intervals and simultaneous bands."""
-    _, curves, notes = _resampled(fit, terms, draws, until, level, seed)
+    """Cumulative coefficients with robust pointwise intervals and simultaneous bands.
+
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    terms : sequence of str, optional
+        By default, all.
+    runs : int
+        How many multiplier draws. `draws` is another name for it.
+    until : number or date, optional
+        Leaves out later times, when few are at risk.
+    level : float
+        The confidence level.
+    seed : int, optional
+        By default, the fit's.
+
+    Returns
+    -------
+    PlottedAnalysis
+        By term and time: the estimate, its `ci_` limits and its `band_` limits.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> list(sf.additive.bands(fit, ["x1"], runs=200).table.columns[-2:])
+    ['band_lower', 'band_upper']
+    """
+    _, curves, notes = _drawn_curves(fit, terms, number_of_runs(runs, "draws", draws), until, level, seed)
     title = f"Cumulative coefficients with {100 * level:g}% pointwise (ci) and simultaneous (band) limits"
     return PlottedAnalysis(title, stacked(curves), notes, _draw=partial(plots.cumulative, curves))
 
 
-def _resampled(
+def _drawn_curves(
     fit: AdditiveFit, terms: Any, draws: int, until: Any, level: float, seed: int | None
-) -> tuple[Resampled, dict[str, pd.DataFrame], tuple[str, ...]]:
-    estimate, draws, seed = unshrunk(fit), repeats("draws", draws), seed_of(fit, seed)
+) -> tuple[MultiplierDraws, dict[str, pd.DataFrame], tuple[str, ...]]:
+    estimate, seed = unpenalised_estimate(fit), seed_of(fit, seed)
     names, clock = fit.record.names, fit.record.clock
-    normal_quantile(level)
+    check_level(level)
     end = np.inf if until is None else read_times([until], clock, "until")[0]
     n_times, chosen = int(np.searchsorted(estimate.times, end, "right")), term_positions(names, terms)
     if n_times < 2:
@@ -195,13 +253,13 @@ def _resampled(
         )
     if fit.frailty:
         # Multipliers cannot follow the feedback through estimated frailties, and need none to be valid.
-        estimate = refit(estimate.process.rows)
-    found = resample(estimate, n_times, chosen, draws, seed)
+        estimate = estimate_additive(estimate.process.rows)
+    found = multiplier_draws(estimate, n_times, chosen, draws, seed)
     notes = [
         f"From {draws:,} multiplier draws by person, seed {seed}, up to time {clock.text(found.times[-1])}."
     ]
     if fit.frailty:
-        notes.append(_WITHOUT_FRAILTY + _BY_PERSON * bool(fit.frailty.shared))
+        notes.append(_WITHOUT_FRAILTY + (_BY_PERSON if fit.frailty.shared else ""))
     if len(found.times) < n_times:
         notes.append(f"The curves are looked at on {len(found.times):,} of the {n_times:,} event times.")
     return (
@@ -211,13 +269,13 @@ def _resampled(
     )
 
 
-def banded(found: Resampled, clock: Clock, level: float) -> list[pd.DataFrame]:
+def banded(found: MultiplierDraws, clock: Clock, level: float) -> list[pd.DataFrame]:
     """A frame for each term, indexed by time."""
     index, frames = time_index(found.times, clock), []
     for estimate, error, width in zip(
         found.cumulative.T, found.robust_se.T, found.half_widths(level).T, strict=True
     ):
-        frame = curve(pd.Series(estimate, index), pd.Series(error, index), level)
+        frame = pointwise(pd.Series(estimate, index), pd.Series(error, index), level)
         frames.append(frame.assign(band_lower=estimate - width, band_upper=estimate + width))
     return frames
 
@@ -227,64 +285,59 @@ def stacked(curves: dict[Any, pd.DataFrame], name: str = "term") -> pd.DataFrame
 
 
 def residuals(fits: AdditiveFit | Mapping[str, AdditiveFit]) -> PlottedAnalysis:
-    """The standard deviation of standardised martingale residuals: at the end, and in `details["curves"]`.
+    """The standard deviation of standardised martingale residuals, which stays near 1 in a good model.
 
-    Give fits by name to compare those. One fit is compared in three forms: with fixed covariates only,
-    with the dynamic covariate `prior(rate)`, and with frailty.
+    Parameters
+    ----------
+    fits : AdditiveFit or mapping
+        Fits by name, to compare those. One fit is compared in three forms: with fixed covariates only,
+        with the dynamic covariate `prior(rate)`, and with frailty.
+
+    Returns
+    -------
+    PlottedAnalysis
+        A row for each model at the last event time, and `details["curves"]` over time.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> list(sf.additive.residuals({"plain": fit}).table.index)
+    ['plain']
     """
     fits, notes = (dict(fits), []) if isinstance(fits, Mapping) else _three_forms(fits)
     if not fits:
         raise UsageError("Give a fit, or at least one by name.")
     curves = {str(name): _spread(fit) for name, fit in fits.items()}
     table = stacked({name: curve.tail(1) for name, curve in curves.items()}, "model").reset_index("time")
-    title, details = (
-        "Standardised martingale residuals at the last event time",
-        {"curves": stacked(curves, "model")},
-    )
+    title = "Standardised martingale residuals at the last event time"
+    details = {"curves": stacked(curves, "model")}
     draw = partial(plots.residual_deviations, {name: curve["sd"] for name, curve in curves.items()})
     return PlottedAnalysis(title, table, (*_READING, *notes), details, _draw=draw)
 
 
 def _spread(fit: AdditiveFit) -> pd.DataFrame:
     found = estimate_of(fit)
-    pauses = spaced(len(found.times), _TIMES)[1:]
-    index, columns = (
-        time_index(found.times[pauses - 1], fit.record.clock),
-        ["sd", "pooled_sd", "people", "no_variance"],
-    )
-    return pd.DataFrame(residual_spread(found, pauses), index, columns).astype(
-        dict.fromkeys(columns[2:], np.int64)
-    )
+    checkpoints = spaced(len(found.times), _TIMES)[1:]
+    index = time_index(found.times[checkpoints - 1], fit.record.clock)
+    columns = ["sd", "pooled_sd", "people", "no_variance"]
+    table = pd.DataFrame(residual_spread(found, checkpoints), index, columns)
+    return table.astype({"people": np.int64, "no_variance": np.int64})
 
 
 def _three_forms(fit: AdditiveFit) -> tuple[dict[str, AdditiveFit], list[str]]:
     estimate_of(fit)
     request, fits, notes = fit.origin.request, {}, []
-    for name, text in _formulas(read_model(request.formula), fit.record.clock.dated).items():
-        formula = parse_formula(text)
+    design = cast(Aalen, request.design())
+    for name, text in design.variants(fit.record.clock.dated).items():
+        other = replace(request, formula=parse_formula(text), solver="auto", vcov="model")
         try:
-            same = _essence(read_model(formula)) == _essence(read_model(request.formula))
-            fits[name] = (
-                fit if same else fit_request(replace(request, formula=formula, solver="auto", vcov="model"))
-            )
+            fits[name] = fit if _is_same_model(other.design(), design) else fit_request(other)
         except (ConvergenceError, DataError, LimitError) as error:
             notes.append(f"The {name} model could not be fitted. {error}")
     return fits, notes
 
 
-def _essence(model: Model) -> tuple[set[str], bool]:
-    return {product.text for product in model.products}, "frailty" in model.parts
-
-
-def _formulas(model: Model, dated: bool) -> dict[str, str]:
-    dynamic = [p.text for p in model.products if any(isinstance(term, Prior) for term in p.factors)]
-    own = f"{model.formula.response} ~ {model.formula.terms}"
-    fixed = own + "".join(f" - {text}" for text in dynamic)
-    design = " + ".join(str(call) for name, call in model.parts.calls.items() if name != "frailty")
-    # Dates have no origin to count a rate from.
-    added = ", ".join(dynamic) or ("prior(count)" if dated else "prior(rate)")
-    return {
-        "fixed": f"{fixed} | {design}",
-        f"dynamic: {added}": f"{own if dynamic else f'{own} + {added}'} | {design}",
-        "frailty": f"{fixed} | {design} + {model.parts.calls.get('frailty', 'frailty()')}",
-    }
+def _is_same_model(one: Design, other: Design) -> bool:
+    terms = [{product.text for product in design.model.products} for design in (one, other)]
+    return terms[0] == terms[1] and one.has_frailty == other.has_frailty

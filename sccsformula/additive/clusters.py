@@ -19,22 +19,22 @@ from sccsformula.additive.analysis import (
     banded,
     clusters_of,
     estimate_of,
-    repeats,
+    number_of_runs,
     seed_of,
     stacked,
-    unshrunk,
+    unpenalised_estimate,
 )
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.clock import Clock
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, Stretch, estimate
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, TimeBlock, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit
-from sccsformula.designs.aalen.influence import resample, robust_test_se
+from sccsformula.designs.aalen.influence import multiplier_draws, robust_test_se
 from sccsformula.designs.aalen.record import period_name, time_index
 from sccsformula.designs.aalen.risk_sets import CountingRows, inverses, spaced
 from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError, counted
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.plots import additive as plots
-from sccsformula.results.fit import normal_quantile
+from sccsformula.results.base import check_level
 
 _NULL_VARIANCE = 1e-8
 _TIMES = 500
@@ -44,6 +44,61 @@ _ROUNDING = 1e-12
 _MOST_PERSON_TIMES = 2e9
 _FEWEST_CASES = 5
 _FEW_CASES = 20
+_UNTESTED = f"under {_FEWEST_CASES} cases, or an effect that the covariates already fix"
+_TESTS = ["estimate", "std_error", "z", "p_value", "p_integrated_square", "p_supremum"]
+
+
+def rank_test(fit: AdditiveFit, cluster: str | None = None) -> AdditiveAnalysis:
+    """The log-rank test that clusters have the same rate: alone, given covariates, and given frailty too.
+
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    cluster : str, optional
+        The column of clusters. By default, that of `frailty(cluster=)`.
+
+    Returns
+    -------
+    AdditiveAnalysis
+        `chi_square`, `df` and `p_value` of the three tests.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=40, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> sf.additive.rank_test(fit, "cluster").table["df"].tolist()
+    [3, 3, 3]
+    """
+    found = unpenalised_estimate(fit)
+    code, labels = clusters_of(fit, cluster)
+    rows = replace(found.process.rows, cluster=None)
+    if rows.n_people * len(found.times) > _MOST_PERSON_TIMES:
+        raise LimitError(
+            f"A rank test is limited to {_MOST_PERSON_TIMES:.0e} people x event times. Round the times."
+        )
+    bare = rows.unpenalised(rows.matrix[:, :1], rows.names[:1])
+    fits, notes = {"nothing": estimate_additive(bare), "covariates": estimate_additive(rows)}, []
+    try:
+        fits["covariates and frailty"] = estimate_additive(rows, frailty=True)
+    except ConvergenceError as error:
+        notes.append(f"The test given frailty could not be made. {error}")
+    chi_square, df, excess = zip(*(rank_statistic(each, code) for each in fits.values()), strict=True)
+    p_value = np.where(df, special.chdtrc(np.maximum(df, 1), chi_square), np.nan)
+    table = pd.DataFrame(
+        {"chi_square": chi_square, "df": df, "p_value": p_value}, pd.Index(fits, name="adjusted for")
+    )
+    notes.append("If people differ in ways the covariates miss, only the row with frailty keeps its size.")
+    if min(df) < len(labels) - 1:
+        notes.append(
+            "Contrasts that the covariates fix, or that no risk set shows, take degrees of freedom away."
+        )
+    details = {
+        "observed less expected": pd.DataFrame(
+            np.transpose(excess), pd.Index(labels, name="cluster"), list(fits)
+        )
+    }
+    return AdditiveAnalysis(f"Rank test of {len(labels):,} clusters", table, tuple(notes), details)
 
 
 def rank_statistic(fit: AdditiveEstimate, cluster: Array) -> tuple[float, int, Array]:
@@ -54,11 +109,11 @@ def rank_statistic(fit: AdditiveEstimate, cluster: Array) -> tuple[float, int, A
     count = int(cluster.max()) + 1
     limits.require_memory(40.0 * count**2, f"A rank test of {count:,} clusters", "Use larger clusters.")
     observed, expected, variance = np.zeros(count), np.zeros(count), np.zeros((count, count))
-    for stretch in fit.replay(np.arange(len(fit.times))):
-        code, intensity = cluster[stretch.person], stretch.expected_events()
-        observed += np.bincount(cluster[stretch.event_person], stretch.event_counts, count)
+    for block in fit.replay(np.arange(len(fit.times))):
+        code, intensity = cluster[block.person], block.expected_events()
+        observed += np.bincount(cluster[block.event_person], block.event_counts, count)
         expected += np.bincount(code, intensity, count)
-        variance += _rank_variance(stretch, code, intensity, count)
+        variance += _rank_variance(block, code, intensity, count)
     # Frailty weights let the total stray from zero. It says nothing of differences, so it is shared out.
     contrast = np.eye(count) - np.outer(expected / expected.sum(), np.ones(count))
     excess = contrast @ (observed - expected)
@@ -67,15 +122,15 @@ def rank_statistic(fit: AdditiveEstimate, cluster: Array) -> tuple[float, int, A
     return float(((excess @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum()), excess
 
 
-def _rank_variance(stretch: Stretch, code: Array, intensity: Array, count: int) -> Array:
+def _rank_variance(block: TimeBlock, code: Array, intensity: Array, count: int) -> Array:
     """The variance of G'(I - H) dN at one time, for cluster indicators G and hat matrix H."""
-    x, (n, terms) = stretch.x, stretch.x.shape
+    x, (n, terms) = block.x, block.x.shape
     spread = intensity * (1 - intensity) * n / max(n - terms, 1)
     cells, weighted = (code[:, None] * terms + np.arange(terms)).ravel(), x * spread[:, None]
     sums, weighted_sums = (
         np.bincount(cells, v.ravel(), count * terms).reshape(count, terms) for v in (x, weighted)
     )
-    fitted = sums @ inverses(stretch.products)[0]
+    fitted = sums @ inverses(block.products)[0]
     cross = fitted @ weighted_sums.T
     return np.diag(np.bincount(code, spread, count)) - cross - cross.T + fitted @ (x.T @ weighted) @ fitted.T
 
@@ -98,48 +153,50 @@ def nelson_aalen(at_risk: Array, events: Array) -> Array:
     return np.cumsum(events / np.maximum(at_risk, 1), axis=0)
 
 
-def by_period(rows: CountingRows, edges: Array) -> tuple[Array, Array]:
-    """Events and time at risk, as people by the periods (edges[k], edges[k + 1]]."""
-    periods = len(edges) - 1
-    limits.require_memory(80.0 * rows.n_people * periods, "Rates by period", "Use longer periods.")
-    first, last = np.searchsorted(edges, rows.start, "right") - 1, np.searchsorted(edges, rows.stop) - 1
-    row, period = ragged(first, last - first + 1)
-    length = np.minimum(rows.stop[row], edges[period + 1]) - np.maximum(rows.start[row], edges[period])
-    events = np.bincount(rows.person * periods + last, rows.events, rows.n_people * periods)
-    time = np.bincount(rows.person[row] * periods + period, length, rows.n_people * periods)
-    return events.reshape(-1, periods), time.reshape(-1, periods)
-
-
-def cluster_totals(values: Array, cluster: Array) -> Array:
-    """People by periods, summed to clusters by periods."""
-    periods = values.shape[1]
-    cells = (cluster[:, None] * periods + np.arange(periods)).ravel()
-    return np.bincount(cells, values.ravel()).reshape(-1, periods)
-
-
-def variance_of_rates(events: Array, time: Array) -> Array:
-    """For each period, over the clusters that have time at risk in it. NaN if there are not two."""
-    seen = time > 0
-    count = seen.sum(axis=0)
-    rate = events / np.where(seen, time, 1)
-    squares = ((rate - rate.sum(axis=0) / np.maximum(count, 1)) ** 2 * seen).sum(axis=0)
-    return np.where(count > 1, squares / np.maximum(count - 1, 1), np.nan)
-
-
 def cluster_baselines(
     fit: AdditiveFit,
     cluster: str | None = None,
     *,
-    draws: int = 1000,
+    runs: int = 1000,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
+    draws: int | None = None,
 ) -> PlottedAnalysis:
     """Each cluster's cumulative rate without covariates, and a Monte Carlo test of the variance between them.
 
     Events are simulated from the common baseline, among the people who were at risk at each time.
+
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    cluster : str, optional
+        The column of clusters. By default, that of `frailty(cluster=)`.
+    runs : int
+        How many simulations. `draws` is another name for it.
+    seed : int, optional
+        By default, the fit's.
+    workers, client : optional
+        How many processes share the work, or a Dask client. The answer is the same.
+
+    Returns
+    -------
+    PlottedAnalysis
+        The variance and its p-value at some times, and over all. `details["baselines"]` has the curves.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> sf.additive.cluster_baselines(fit, "cluster", runs=50).table.index[-1]
+    'mean'
     """
-    rows, draws, seed = estimate_of(fit).process.rows, repeats("draws", draws), seed_of(fit, seed)
+    rows, draws, seed = (
+        estimate_of(fit).process.rows,
+        number_of_runs(runs, "draws", draws),
+        seed_of(fit, seed),
+    )
     code, labels = clusters_of(fit, cluster)
     times, at_risk, events = cluster_counts(rows, code)
     kept, rate = spaced(len(times), _TIMES)[1:] - 1, events.sum(axis=1) / at_risk.sum(axis=1)
@@ -188,13 +245,42 @@ def cluster_rates(
     cluster: str | None = None,
     *,
     period: float = 30,
-    permutations: int = 1000,
+    runs: int = 1000,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
+    permutations: int | None = None,
 ) -> PlottedAnalysis:
-    """Rates by cluster and period, with a permutation test of the variance between clusters in each."""
-    rows, permutations = estimate_of(fit).process.rows, repeats("permutations", permutations)
+    """Rates by cluster and period, with a permutation test of the variance between clusters in each.
+
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    cluster : str, optional
+        The column of clusters. By default, that of `frailty(cluster=)`.
+    period : float
+        The length of each period.
+    runs : int
+        How many permutations. `permutations` is another name for it.
+    seed : int, optional
+        By default, the fit's.
+    workers, client : optional
+        How many processes share the work, or a Dask client. The answer is the same.
+
+    Returns
+    -------
+    PlottedAnalysis
+        The variance and its p-value by period. `details["rates"]` has the rates.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> sf.additive.cluster_rates(fit, "cluster", period=10, runs=50).details["rates"].shape
+    (4, 2)
+    """
+    rows, permutations = estimate_of(fit).process.rows, number_of_runs(runs, "permutations", permutations)
     (code, labels), seed, clock = clusters_of(fit, cluster), seed_of(fit, seed), fit.record.clock
     edges = _period_edges(rows, period, clock.continuous)
     by_person = by_period(rows, edges)
@@ -216,6 +302,34 @@ def cluster_rates(
     return PlottedAnalysis("Variance between the clusters' rates", table, notes, {"rates": rates}, _draw=draw)
 
 
+def by_period(rows: CountingRows, edges: Array) -> tuple[Array, Array]:
+    """Events and time at risk, as people by the periods (edges[k], edges[k + 1]]."""
+    periods = len(edges) - 1
+    limits.require_memory(80.0 * rows.n_people * periods, "Rates by period", "Use longer periods.")
+    first, last = np.searchsorted(edges, rows.start, "right") - 1, np.searchsorted(edges, rows.stop) - 1
+    row, period = ragged(first, last - first + 1)
+    length = np.minimum(rows.stop[row], edges[period + 1]) - np.maximum(rows.start[row], edges[period])
+    events = np.bincount(rows.person * periods + last, rows.events, rows.n_people * periods)
+    time = np.bincount(rows.person[row] * periods + period, length, rows.n_people * periods)
+    return events.reshape(-1, periods), time.reshape(-1, periods)
+
+
+def cluster_totals(values: Array, cluster: Array) -> Array:
+    """People by periods, summed to clusters by periods."""
+    periods = values.shape[1]
+    cells = (cluster[:, None] * periods + np.arange(periods)).ravel()
+    return np.bincount(cells, values.ravel()).reshape(-1, periods)
+
+
+def variance_of_rates(events: Array, time: Array) -> Array:
+    """For each period, over the clusters that have time at risk in it. NaN if there are not two."""
+    seen = time > 0
+    count = seen.sum(axis=0)
+    rate = events / np.where(seen, time, 1)
+    squares = ((rate - rate.sum(axis=0) / np.maximum(count, 1)) ** 2 * seen).sum(axis=0)
+    return np.where(count > 1, squares / np.maximum(count - 1, 1), np.nan)
+
+
 def _period_edges(rows: CountingRows, period: Any, continuous: bool) -> Array:
     first, last = rows.start.min(), rows.stop.max()
     if isinstance(period, bool) or not isinstance(period, numbers.Real) or not 0 < float(period) < np.inf:
@@ -233,43 +347,6 @@ def _permuted_variance(shared: tuple[Array, Array, Array], seed: int) -> Array:
     return variance_of_rates(cluster_totals(events, shuffled), cluster_totals(time, shuffled))
 
 
-_UNTESTED = f"under {_FEWEST_CASES} cases, or an effect that the covariates already fix"
-_TESTS = ["estimate", "std_error", "z", "p_value", "p_integrated_square", "p_supremum"]
-
-
-def rank_test(fit: AdditiveFit, cluster: str | None = None) -> AdditiveAnalysis:
-    """The log-rank test that clusters have the same rate: alone, given covariates, and given frailty too."""
-    found = unshrunk(fit)
-    code, labels = clusters_of(fit, cluster)
-    rows = replace(found.process.rows, cluster=None)
-    if rows.n_people * len(found.times) > _MOST_PERSON_TIMES:
-        raise LimitError(
-            f"A rank test is limited to {_MOST_PERSON_TIMES:.0e} people x event times. Round the times."
-        )
-    bare = rows.unpenalised(rows.matrix[:, :1], rows.names[:1])
-    fits, notes = {"nothing": estimate(bare), "covariates": estimate(rows)}, []
-    try:
-        fits["covariates and frailty"] = estimate(rows, frailty=True)
-    except ConvergenceError as error:
-        notes.append(f"The test given frailty could not be made. {error}")
-    chi_square, df, excess = zip(*(rank_statistic(each, code) for each in fits.values()), strict=True)
-    p_value = np.where(df, special.chdtrc(np.maximum(df, 1), chi_square), np.nan)
-    table = pd.DataFrame(
-        {"chi_square": chi_square, "df": df, "p_value": p_value}, pd.Index(fits, name="adjusted for")
-    )
-    notes.append("If people differ in ways the covariates miss, only the row with frailty keeps its size.")
-    if min(df) < len(labels) - 1:
-        notes.append(
-            "Contrasts that the covariates fix, or that no risk set shows, take degrees of freedom away."
-        )
-    details = {
-        "observed less expected": pd.DataFrame(
-            np.transpose(excess), pd.Index(labels, name="cluster"), list(fits)
-        )
-    }
-    return AdditiveAnalysis(f"Rank test of {len(labels):,} clusters", table, tuple(notes), details)
-
-
 class _Effects(NamedTuple):
     rows: CountingRows
     code: Array
@@ -282,16 +359,49 @@ def cluster_effects(
     fit: AdditiveFit,
     cluster: str | None = None,
     *,
-    draws: int = 1000,
+    runs: int = 1000,
     level: float = 0.95,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
+    draws: int | None = None,
 ) -> PlottedAnalysis:
-    """Each cluster against the others, given the covariates: is its effect zero, and is it constant?"""
-    rows, draws, seed = unshrunk(fit).process.rows, repeats("draws", draws), seed_of(fit, seed)
+    """Each cluster against the others, given the covariates: is its effect zero, and is it constant?
+
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    cluster : str, optional
+        The column of clusters. By default, that of `frailty(cluster=)`.
+    runs : int
+        How many multiplier draws. `draws` is another name for it.
+    level : float
+        The confidence level.
+    seed : int, optional
+        By default, the fit's.
+    workers, client : optional
+        How many processes share the work, or a Dask client. The answer is the same.
+
+    Returns
+    -------
+    PlottedAnalysis
+        The effect and its tests by cluster. `details["curves"]` has the curves and their bands.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> len(sf.additive.cluster_effects(fit, "cluster", runs=50).table)
+    4
+    """
+    rows, draws, seed = (
+        unpenalised_estimate(fit).process.rows,
+        number_of_runs(runs, "draws", draws),
+        seed_of(fit, seed),
+    )
     code, labels = clusters_of(fit, cluster)
-    normal_quantile(level)
+    check_level(level)
     shared = _Effects(replace(rows, cluster=None), code, fit.record.clock, draws, level)
     jobs = enumerate(seeds(seed, len(labels)))
     found = run_jobs(_effect, jobs, shared=shared, workers=workers, client=client, progress="Clusters")
@@ -315,10 +425,12 @@ def _effect(shared: _Effects, job: tuple[int, int]) -> tuple[dict[str, float], p
     if counts["cases"] < _FEWEST_CASES:
         return untested
     try:
-        found = estimate(rows.unpenalised(np.column_stack([rows.matrix, inside]), (*rows.names, "cluster")))
+        found = estimate_additive(
+            rows.unpenalised(np.column_stack([rows.matrix, inside]), (*rows.names, "cluster"))
+        )
     except DataError:
         return untested
-    paths = resample(found, len(found.times), np.array([len(rows.names)]), shared.draws, job[1])
+    paths = multiplier_draws(found, len(found.times), np.array([len(rows.names)]), shared.draws, job[1])
     z = found.statistic[-1] / robust_test_se(found)[-1]
     figures = (
         paths.cumulative[-1, 0],

@@ -10,17 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sccsformula.additive.analysis import AdditiveAnalysis, PlottedAnalysis, estimate_of, repeats, seed_of
+from sccsformula.additive.analysis import (
+    AdditiveAnalysis,
+    PlottedAnalysis,
+    estimate_of,
+    number_of_runs,
+    seed_of,
+)
+from sccsformula.analyses.bootstrap import Resamples
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.designs.aalen.design import frailty_of
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit
 from sccsformula.designs.aalen.record import period_name, read_times
 from sccsformula.designs.aalen.risk_sets import CountingRows
 from sccsformula.errors import ConvergenceError, DataError, UsageError, counted
-from sccsformula.parallel import run_jobs, seeds
+from sccsformula.parallel import run_jobs
 from sccsformula.plots import additive as plots
-from sccsformula.results.fit import normal_quantile
+from sccsformula.results.base import check_level
 
 _FEW_SAMPLES = 50
 _VARIANCES = ("variance", "shared", "individual", "shared_fraction")
@@ -39,7 +46,9 @@ class _Refit(NamedTuple):
         return cls(process.rows, (process.frailty.shared, process.frailty.individual), variances, time)
 
     def on(self, rows: CountingRows) -> AdditiveEstimate:
-        return estimate(rows, bool(self.variances), "glum" if rows.l1.any() else "native", self.start)
+        return estimate_additive(
+            rows, bool(self.variances), "glum" if rows.l1.any() else "native", self.start
+        )
 
     def figures(self, found: AdditiveEstimate) -> list[float]:
         curves = found.increments[found.times <= self.time].sum(axis=0)
@@ -48,59 +57,83 @@ class _Refit(NamedTuple):
 
 def bootstrap(
     fit: AdditiveFit,
-    samples: int = 100,
+    runs: int = 100,
     *,
     time: Any = None,
     level: float = 0.95,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
+    samples: int | None = None,
 ) -> AdditiveAnalysis:
     """Errors and percentile intervals of the frailty variances and of the cumulative coefficients.
 
-    The latter are at `time`, or the last event time, and come with the weighted test of no effect on its
-    bootstrap error. People are resampled, or whole clusters if the frailty has them.
+    People are resampled, or whole clusters if the frailty has them.
+
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit of `aalen(id)`, with its data.
+    runs : int
+        How many resamples. `samples` is another name for it.
+    time : number or date, optional
+        When the coefficients are read. By default, the last event time.
+    level : float
+        The confidence level.
+    seed : int, optional
+        By default, the fit's.
+    workers, client : optional
+        How many processes share the work, or a Dask client. The answer is the same.
+
+    Returns
+    -------
+    AdditiveAnalysis
+        A row for each quantity, with the weighted test of no effect on its bootstrap error.
+        `details["samples"]` has the figures of each resample.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> list(sf.additive.bootstrap(fit, 10).table.index)
+    ['cumulative Intercept', 'cumulative x1']
     """
-    found, samples, seed = estimate_of(fit), repeats("samples", samples), seed_of(fit, seed)
-    normal_quantile(level)
+    found, runs, seed = estimate_of(fit), number_of_runs(runs, "samples", samples), seed_of(fit, seed)
+    check_level(level)
     time = found.times[-1] if time is None else read_times([time], fit.record.clock, "time")[0]
     refit = _Refit.of(fit, time)
-    jobs = run_jobs(
-        _sample, seeds(seed, samples), shared=refit, workers=workers, client=client, progress="Bootstrap"
+    figures = refit.figures(found)
+    resamples = Resamples.run(
+        _resample, refit, n_figures=len(figures), runs=runs, seed=seed, workers=workers, client=client
     )
-    draws = pd.DataFrame([job for job in jobs if not isinstance(job, str)])
-    notes = _bootstrap_notes(refit, [job for job in jobs if isinstance(job, str)], draws, seed)
+    draws = pd.DataFrame(resamples.draws).dropna(how="all").reset_index(drop=True)
+    notes = _bootstrap_notes(refit, resamples, draws, seed)
     names = pd.Index(
         [*refit.variances, *(f"cumulative {name}" for name in fit.record.names)], name="quantity"
     )
-    table = _errors(np.array(refit.figures(found)), draws, len(names), level).set_axis(names)
+    table = _errors(figures, resamples, len(names), level).set_axis(names)
     if refit.rows.l1.any():
         table[["z", "p_value"]] = np.nan
-    title = (
-        f"Bootstrap errors and {100 * level:g}% percentile intervals at time {fit.record.clock.text(time)}"
-    )
-    return AdditiveAnalysis(
-        title, table, notes, {"samples": draws.iloc[:, : len(names)].set_axis(names, axis=1)}
-    )
+    when = fit.record.clock.text(time)
+    title = f"Bootstrap errors and {100 * level:g}% percentile intervals at time {when}"
+    details = {"samples": draws.iloc[:, : len(names)].set_axis(names, axis=1)}
+    return AdditiveAnalysis(title, table, notes, details)
 
 
-def _errors(figures: Array, draws: pd.DataFrame, n_rows: int, level: float) -> pd.DataFrame:
+def _errors(figures: list[float], resamples: Resamples, n_rows: int, level: float) -> pd.DataFrame:
     """Past the first `n_rows` figures come the test statistics, which belong to the last rows."""
-    table = pd.DataFrame({"estimate": figures, "std_error": draws.std()})
-    table["ci_lower"], table["ci_upper"] = draws.quantile((1 - level) / 2), draws.quantile((1 + level) / 2)
+    table = resamples.table(level)[["std_error", "ci_lower", "ci_upper"]].copy()
+    table.insert(0, "estimate", figures)
     z = (table["estimate"] / table["std_error"]).iloc[n_rows:]
     z.index -= len(z)
     return table.iloc[:n_rows].assign(z=z, p_value=2 * special.ndtr(-z.abs()))
 
 
-def _sample(refit: _Refit, seed: int) -> list[float] | str:
-    try:
-        return refit.figures(refit.on(_resampled(refit.rows, np.random.default_rng(seed))))
-    except (ConvergenceError, DataError) as error:
-        return str(error)
+def _resample(refit: _Refit, seed: int) -> list[float]:
+    return refit.figures(refit.on(_redrawn(refit.rows, np.random.default_rng(seed))))
 
 
-def _resampled(rows: CountingRows, random: np.random.Generator) -> CountingRows:
+def _redrawn(rows: CountingRows, random: np.random.Generator) -> CountingRows:
     if rows.cluster is None:
         return rows.of_people(random.integers(0, rows.n_people, rows.n_people))
     sizes = np.bincount(rows.cluster)
@@ -110,19 +143,18 @@ def _resampled(rows: CountingRows, random: np.random.Generator) -> CountingRows:
     return rows.of_people(np.argsort(rows.cluster, kind="stable")[member], cluster)
 
 
-def _bootstrap_notes(refit: _Refit, failures: list[str], draws: pd.DataFrame, seed: int) -> tuple[str, ...]:
+def _bootstrap_notes(refit: _Refit, resamples: Resamples, draws: pd.DataFrame, seed: int) -> tuple[str, ...]:
     if len(draws) < 2:
         raise ConvergenceError(
-            f"Only {counted(len(draws), 'bootstrap sample')} could be fitted. {failures[0]}"
+            f"Only {counted(len(draws), 'bootstrap sample')} could be fitted. {resamples.notes[0]}"
         )
     units = "people" if refit.rows.cluster is None else "clusters"
     notes = [f"From {len(draws):,} samples of {units}, seed {seed}. z tests for no effect over all times."]
     if len(draws) < _FEW_SAMPLES:
         notes.append("So few samples give only rough errors, and intervals that are too narrow.")
-    if failures:
-        notes.append(f"{counted(len(failures), 'more sample')} could not be fitted. The first: {failures[0]}")
+    notes += resamples.notes
     if refit.variances and (zeros := int((draws[0] == 0).sum())):
-        fraction = ", where the shared fraction is undefined" * (len(refit.variances) > 1)
+        fraction = ", where the shared fraction is undefined" if len(refit.variances) > 1 else ""
         notes.append(f"The variance is zero in {counted(zeros, 'sample')}{fraction}.")
     return tuple(notes)
 
@@ -130,9 +162,28 @@ def _bootstrap_notes(refit: _Refit, failures: list[str], draws: pd.DataFrame, se
 def frailty_by_period(
     fit: AdditiveFit, ends: Any, *, workers: int | None = None, client: Any = None
 ) -> PlottedAnalysis:
-    """A separate frailty model on each period, as in the paper's Table IV.
+    """A separate frailty model on each period, as in Table IV of Elgmati et al. (2008).
 
-    `ends` are the last times of all periods but the last. Frailties start afresh in each period.
+    Parameters
+    ----------
+    fit : AdditiveFit
+        A fit with `frailty()`.
+    ends : sequence of numbers or dates
+        The last times of all periods but the last. Frailties start afresh in each period.
+    workers, client : optional
+        How many processes share the work, or a Dask client. The answer is the same.
+
+    Returns
+    -------
+    PlottedAnalysis
+        The variances and events of each period, and of all the time.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=40, duration=20, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id) + frailty()", data)
+    >>> len(sf.additive.frailty_by_period(fit, [10]).table)
+    3
     """
     found = estimate_of(fit)
     if fit.frailty is None:

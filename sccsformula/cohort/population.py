@@ -12,7 +12,7 @@ from sccsformula.arrays import Array
 from sccsformula.cohort.rates import timed_design
 from sccsformula.data.people import People
 from sccsformula.data.spans import Spans
-from sccsformula.designs.base import Plan
+from sccsformula.designs.base import Design, Plan
 from sccsformula.designs.cohort.prediction import as_given
 from sccsformula.errors import counted
 from sccsformula.plan.model import Model
@@ -28,10 +28,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PopulationTime(Result):
+    """The result of `population_time`."""
+
     _table: pd.DataFrame
     _observed: pd.DataFrame
     _exposed: pd.DataFrame
     time_unit: str
+    notes: tuple[str, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -46,21 +49,50 @@ class PopulationTime(Result):
             rows.append(
                 [name, amount_text(time), *(f"{(series == kind).sum():,}" for kind in ("case", "base"))]
             )
-        sampled = (table["series"] == "base").any()
+        if not (table["series"] == "base").any():
+            rows = [row[:-1] for row in rows]
         head = f"Population-time of {counted(self._observed['rank'].max(), 'person', 'people')}."
-        return Summary.of([head], [row[: 3 + sampled] for row in rows])
+        return Summary.of([head], rows)
 
     def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw a line for each person, with the events and base moments on it.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.cohort import population_time
 
         return population_time(self._table, self._observed, self._exposed, ax)
 
 
 def population_time(fit: Fit) -> PopulationTime:
-    """Everybody's time at risk and under `expo()`, with the events and the fit's own base series."""
+    """Everybody's time at risk and under `expo()`, with the events and the fit's own base series.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit to event times or `Surv()` rows.
+
+    Returns
+    -------
+    PopulationTime
+
+    Examples
+    --------
+    >>> data = sf.simulate.vaccinated_cohort(people=2000, seed=1)
+    >>> fit = sf.fit("event ~ expo(0:7) | cohort(id) + time(continuous)", data, solver="native")
+    >>> set(sf.cohort.population_time(fit).table["series"])
+    {'case'}
+    """
     design = timed_design(fit, "population_time")
     plan = fit.origin.request.plan(design)
-    people, (person, time, is_event) = plan.people, _moments(design.model, plan)
+    people, (person, time, is_event) = plan.people, _moments(design, plan)
     exposed = _exposed(design.model, people)
     rank = _ranks(people, exposed)
     table = pd.DataFrame(
@@ -77,8 +109,8 @@ def population_time(fit: Fit) -> PopulationTime:
     return PopulationTime(table, frame(people.spells), frame(exposed), fit.record.time_unit)
 
 
-def _moments(model: Model, plan: Plan) -> tuple[Array, Array, Array]:
-    if "base" in model.parts:
+def _moments(design: Design, plan: Plan) -> tuple[Array, Array, Array]:
+    if design.samples_base_series:
         rows = plan.rows()
         return rows.person, rows.about["time"], rows.response > 0
     person, time, counts = plan.comparisons.events

@@ -20,9 +20,8 @@ from sccsformula.errors import UsageError
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.moments import constant_pieces
-from sccsformula.results import stored
-from sccsformula.results.base import Result
-from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, estimate_text, p_text
 from sccsformula.terms.variable import Variable
 
@@ -53,17 +52,63 @@ def predict(
     start: Any = None,
     level: float = 0.95,
 ) -> Prediction:
-    """The intensity at `times`, and the risk from `start` up to them, as in `Fit.predict`."""
+    """The intensity and its integral over time for one person, as in `Fit.predict`.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `cohort(id)`, alone or with `base()`.
+    times : number, date or sequence, optional
+        By default, all the time that the data cover.
+    profile : mapping, optional
+        The person's values by column. Terms that it leaves out stay at their reference.
+    start : number or date, optional
+        When the integral begins. By default, the start of the data.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    Prediction
+
+    Examples
+    --------
+    >>> data = sf.simulate.vaccinated_cohort(people=2000, seed=1)
+    >>> fit = sf.fit("event ~ expo(0:7) | cohort(id) + time(continuous)", data, solver="native")
+    >>> sf.cohort.predict(fit, [60, 90], {"expo": 60}).table["time"].tolist()
+    [60.0, 90.0]
+    """
     return require_fit(fit, "predict").predict(times, profile, start=start, level=level)
 
 
 def baseline(fit: Fit, *, level: float = 0.95) -> Prediction:
-    """The intensity and risk over time without exposure, at the reference of every covariate."""
+    """The intensity and its integral over time without exposure, at the reference of every covariate.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `cohort(id)`, alone or with `base()`.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    Prediction
+
+    Examples
+    --------
+    >>> data = sf.simulate.vaccinated_cohort(people=2000, seed=1)
+    >>> fit = sf.fit("event ~ expo(0:7) | cohort(id) + time(continuous)", data, solver="native")
+    >>> sf.cohort.baseline(fit).table["cumulative"].is_monotonic_increasing
+    True
+    """
     return require_fit(fit, "baseline").predict(level=level)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MantelHaenszel(Result):
+    """The result of `mantel_haenszel`."""
+
     _table: pd.DataFrame
     level: float
     skipped: tuple[str, ...]
@@ -73,29 +118,65 @@ class MantelHaenszel(Result):
         """A row for each level against its reference, on the log scale."""
         return self._table.copy()
 
+    @property
+    def notes(self) -> list[str]:
+        """What the ratios allow for, and which terms have none."""
+        notes = ["Each ratio is adjusted for time, and not for the formula's other terms."]
+        if self.skipped:
+            notes.append(f"No ratio for terms without levels: {listed(list(self.skipped))}.")
+        return notes
+
     def summary(self) -> Summary:
         rows = [["", "against", "events", f"rate ratio ({100 * self.level:g}% interval)", "p"]]
         for row in self._table.itertuples():
             ratio = estimate_text(row.estimate, row.ci_lower, row.ci_upper)
             events = f"{row.events:,} and {row.reference_events:,}"
             rows.append([row.term, row.reference, events, ratio, p_text(row.p_value)])
-        foot = ["Each ratio is adjusted for time, and not for the formula's other terms."]
-        foot += [f"No ratio for terms without levels: {listed(list(self.skipped))}."] * bool(self.skipped)
-        return Summary.of(["Mantel-Haenszel rate ratios over full risk sets."], rows, foot)
+        return Summary.of(["Mantel-Haenszel rate ratios over full risk sets."], rows, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw a forest plot of the ratios.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.estimates import forest
 
         return forest(self._table.set_index("term"), "rate ratio", self.level, ax)
 
     def to_dict(self) -> dict[str, Any]:
-        return stored.header("mantel_haenszel") | stored.plain({"level": self.level, "table": self._table})
+        return super().to_dict() | {"level": self.level}
 
 
 def mantel_haenszel(fit: Fit, *, level: float = 0.95) -> MantelHaenszel:
-    """For every risk window, factor level and 0/1 covariate of a `cohort(id)` fit, whatever its sampling."""
+    """Rate ratios over full risk sets, for every risk window, factor level and 0/1 covariate.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `cohort(id)`, whatever its sampling.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    MantelHaenszel
+
+    Examples
+    --------
+    >>> data = sf.simulate.vaccinated_cohort(people=2000, seed=1)
+    >>> fit = sf.fit("event ~ expo(0:7) | cohort(id) + time(continuous)", data, solver="native")
+    >>> sf.cohort.mantel_haenszel(fit).table["term"].tolist()
+    ['expo[0:7]']
+    """
     design, quantile = timed_design(fit, "mantel_haenszel"), normal_quantile(level)
-    if design.model.base != "cohort":
+    if design.self_controlled:
         raise UsageError(f"Risk sets need the whole cohort, so use cohort(id) and not the {design.title}.")
     people = Coding.of(design.model, fit.origin.request.people(design), intercept=None).people
     terms = [term for term in design.model.terms if term.role not in ("time", "offset") and not term.has_gaps]

@@ -70,7 +70,9 @@ def risk_rows(coding: Coding) -> tuple[RiskRows, DesignMatrix]:
     spells, events = people.spells, people.events
     # A variable that changes smoothly is needed at the event times alone, so rows end at each of them.
     smooth = any(variable.smooth for variable in variables)
-    shared = [variable.edges for variable in variables if variable.edges is not None] + [events.time] * smooth
+    shared = [variable.edges for variable in variables if variable.edges is not None]
+    if smooth:
+        shared.append(events.time)
     edges = sorted_distinct(np.concatenate([spells.start[:0], *shared]))
     size = (np.searchsorted(edges, spells.stop) - np.searchsorted(edges, spells.start) + 1).sum()
     size += sum(variable.n_cuts for variable in variables)
@@ -86,8 +88,6 @@ def risk_rows(coding: Coding) -> tuple[RiskRows, DesignMatrix]:
     counts[np.searchsorted(keyed(pieces.person, pieces.stop), ends)] = events.count
     pattern, values = coding.at(pieces.person, pieces.stop if smooth else pieces.moment)
     matrix = build_matrix(coding, values, np.bincount(pattern, pieces.length), np.bincount(pattern, counts))
-    rows, known = (
-        (pieces.person, pieces.start, pieces.stop, counts, pattern),
-        np.isfinite(matrix.offset)[pattern],
-    )
+    rows = (pieces.person, pieces.start, pieces.stop, counts, pattern)
+    known = np.isfinite(matrix.offset)[pattern]
     return RiskRows(*(column[known] for column in rows)), matrix

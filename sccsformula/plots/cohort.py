@@ -54,7 +54,8 @@ def population_time(
     events, base = (points[points["series"] == name] for name in ("case", "base"))
     # A hundred base moments for each event would hide everything else.
     shown = base.sample(min(len(base), max(len(events), _FEW_POINTS)), random_state=0)
-    name = f"Base series ({f'{len(shown):,} of ' * (len(shown) < len(base))}{len(base):,})"
+    part = f"{len(shown):,} of " if len(shown) < len(base) else ""
+    name = f"Base series ({part}{len(base):,})"
     area = 12 * min(1, 2 * _FEW_POINTS / len(events))
     for own, label, face in ((shown, name, "none"), (events, f"Events ({len(events):,})", "black")):
         if len(own):

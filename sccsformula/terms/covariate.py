@@ -160,7 +160,7 @@ def _rows(people: People) -> Array:
 
 def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple[Array, list[str]]:
     """Codes and names of the levels that occur anywhere in the study."""
-    from sccsformula.data.table import label_text
+    from sccsformula.data.table import label_text  # Not at the top, as parsing a formula needs no pandas.
 
     # Levels that are absent here still tell the order of those that occur elsewhere.
     local = dict(zip(map(label_text, levels), np.bincount(codes, minlength=len(levels)) > 0, strict=True))

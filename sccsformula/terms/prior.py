@@ -45,7 +45,7 @@ class Prior(Term):
             earlier = np.searchsorted(keys, keyed(person, time)) - before[person]
             return np.minimum(earlier, self.levels) if self.levels else earlier.astype(float)
 
-        labels = [f"prior[{k}{'+' * (k == self.levels)}]" for k in range((self.levels or -1) + 1)]
+        labels = [f"prior[{k}{'+' if k == self.levels else ''}]" for k in range((self.levels or -1) + 1)]
         counted = Variable(
             name="prior",
             labels=tuple(labels or [f"prior[{self.form}]"]),

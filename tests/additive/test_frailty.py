@@ -163,8 +163,10 @@ def test_a_floored_group_does_not_lead_to_the_spurious_solution():
     )
     columns = (column.to_numpy() for column in (data["id"] - 1, start, data["stop"], data["status"]))
     rows = CountingRows(*columns, x, ("Intercept", "x1", "x2"), 100, np.zeros(3), np.zeros(3))
-    assert estimate.estimate(rows).increments[:, 0].sum() < 0
-    assert estimate.estimate(rows, frailty=True).process.frailty.variance == pytest.approx(0.915, abs=0.01)
+    assert estimate.estimate_additive(rows).increments[:, 0].sum() < 0
+    assert estimate.estimate_additive(rows, frailty=True).process.frailty.variance == pytest.approx(
+        0.915, abs=0.01
+    )
 
 
 def test_events_without_any_fitted_intensity_are_noted():

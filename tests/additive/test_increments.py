@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import sccsformula as sf
 from sccsformula.designs.aalen.risk_sets import cross_products
+from sccsformula.solve import glum_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 FORMULA = "Surv(start, stop, status) ~ group + dose | aalen(id)"
@@ -43,12 +44,49 @@ def test_awkward_rows(seed, solver, ties):
     assert_allclose(fit.cumulative_se(), robust, rtol=1e-6, atol=1e-8)
     weighted = (want.influence * want.weights[:, None]).sum(axis=0)
     assert_allclose(fit.tests()["std_error"], np.linalg.norm(weighted, axis=0), rtol=1e-6)
-    # Asked for later, errors come from long stretches of time and not from single steps.
+    # Asked for later, errors come from long blocks of time and not from single steps.
     lazy = sf.fit(FORMULA, data, solver="native").cumulative_se(want.times[[20, 5, 20]], "robust")
     assert_allclose(lazy, robust[[20, 5, 20]], rtol=1e-6)
 
 
-def test_more_times_than_one_stretch():
+def test_glum_gets_the_rows_at_risk(monkeypatch):
+    calls, fitted_by_glum = [], glum_steps.fitted_by_glum
+
+    def watched(x, y, options, **data):
+        calls.append((x, y, data["sample_weight"]))
+        return fitted_by_glum(x, y, options, **data)
+
+    monkeypatch.setattr(glum_steps, "fitted_by_glum", watched)
+    data = slow.awkward_rows(1).query("stop < 12")
+    fit = sf.fit("Surv(start, stop, status) ~ group | aalen(id)", data)
+    assert fit.solver == "glum"
+    for time, (x, y, share) in zip(fit.cumulative().index, calls, strict=True):
+        rows = data[(data["start"] < time) & (time <= data["stop"])]
+        cells = pd.crosstab(rows["group"], rows["status"] * (rows["stop"] == time)).to_numpy()
+        assert_allclose(sorted(share * len(rows)), sorted(cells[cells > 0]))
+        assert (x[:, 0] > 0).all()
+        assert share[y > 0].sum() * len(rows) == pytest.approx(cells[:, 1].sum())
+
+
+def test_a_failure_of_glum_is_named(monkeypatch):
+    monkeypatch.setattr(glum_steps, "fitted_by_glum", lambda x, *_, **__: np.zeros(x.shape[1]))
+    data = slow.awkward_rows(1)
+    fit = sf.fit(FORMULA, data, solver="glum")
+    assert fit.solver == "native"
+    assert "glum did not converge" in " ".join(fit.notes)
+    assert_same(fit, slow.aalen(data, ["group", "dose"]))
+    with pytest.raises(sf.ConvergenceError, match="glum did not converge"):
+        sf.fit("Surv(start, stop, status) ~ penalize(dose, l1=1) | aalen(id)", data)
+
+
+def test_auto_leaves_large_risk_sets_to_the_native_solver():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"time": rng.integers(1, 60, 40_000), "status": rng.integers(0, 2, 40_000)})
+    data = data.assign(id=data.index, x=rng.random(len(data)))
+    assert sf.fit("Surv(time, status) ~ x | aalen(id)", data).solver == "native"
+
+
+def test_more_times_than_one_block():
     data = sf.simulate.additive_cohort(people=90, seed=1)
     fit = sf.fit("Surv(start, stop, status) ~ x1 + x2 | aalen(id)", data, vcov="robust")
     want = slow.aalen(data, ["x1", "x2"])

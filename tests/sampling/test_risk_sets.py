@@ -46,15 +46,15 @@ def test_cover_is_the_incidence_matrix(n_sets):
     rng = np.random.default_rng(n_sets)
     first, last = np.sort(rng.integers(n_sets, size=(2, 80)), axis=0) + [[0], [1]]
     inside = (first <= np.arange(n_sets)[:, None]) & (np.arange(n_sets)[:, None] < last)
-    cover, by_row, by_set = (
+    ranges, by_row, by_set = (
         SetRanges(first, last, n_sets),
         np.exp(rng.normal(0, 60, (80, 2))),
         rng.random(n_sets),
     )
-    assert_allclose(cover.over_rows(by_row), inside @ by_row, rtol=1e-13)
-    assert_allclose(cover.over_sets(by_set), by_set @ inside, rtol=1e-13)
+    assert_allclose(ranges.over_rows(by_row), inside @ by_row, rtol=1e-13)
+    assert_allclose(ranges.over_sets(by_set), by_set @ inside, rtol=1e-13)
     for number, rows in enumerate(inside):
-        found = cover.member(np.full(rows.sum(), number), np.arange(rows.sum()))
+        found = ranges.member(np.full(rows.sum(), number), np.arange(rows.sum()))
         assert sorted(found) == list(np.flatnonzero(rows))
 
 

@@ -12,7 +12,7 @@ from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
 from sccsformula.designs.aalen.fit import NO_ROBUST_FRAILTY, AdditiveFit, AdditiveOrigin
 from sccsformula.designs.aalen.influence import MOST_TIMES, robust_test_se, robust_variances
 from sccsformula.designs.aalen.record import AdditiveRecord, Frailty
@@ -32,6 +32,7 @@ from sccsformula.plan.moments import RiskRows, risk_rows
 from sccsformula.plan.rates import ModelRows
 from sccsformula.solve.problem import dense
 from sccsformula.terms.covariate import Offset
+from sccsformula.terms.prior import Prior
 
 _NO_CROSS_VALIDATION = (
     "The additive model fits each event time on its own, and one time holds too little to cross-validate "
@@ -97,6 +98,21 @@ class Aalen(Design):
             lines.append(f"Each person's rate is multiplied by a gamma frailty{shared}.")
         return lines
 
+    def variants(self, dated: bool) -> dict[str, str]:
+        """The formula with fixed covariates only, with a dynamic one, and with frailty, by name."""
+        model = self.model
+        dynamic = [p.text for p in model.products if any(isinstance(term, Prior) for term in p.factors)]
+        own = f"{model.formula.response} ~ {model.formula.terms}"
+        fixed = own + "".join(f" - {text}" for text in dynamic)
+        design = " + ".join(str(call) for name, call in model.parts.calls.items() if name != "frailty")
+        # Dates have no origin to count a rate from.
+        added = ", ".join(dynamic) or ("prior(count)" if dated else "prior(rate)")
+        return {
+            "fixed": f"{fixed} | {design}",
+            f"dynamic: {added}": f"{own if dynamic else f'{own} + {added}'} | {design}",
+            "frailty": f"{fixed} | {design} + {model.parts.calls.get('frailty', 'frailty()')}",
+        }
+
     def check_rows(self, sources: Sources) -> None:
         if self.cluster:
             _check_cluster_column(sources, self.cluster)
@@ -107,7 +123,7 @@ class Aalen(Design):
         rows, matrix = risk_rows(coding)
         cluster = _separable(clustering(coding.people, self.cluster), self.cluster) if self.cluster else None
         if self.has_frailty and not _follows_events(rows):
-            _single_events(coding.people, clustered=cluster is not None)
+            _check_single_events(coding.people, clustered=cluster is not None)
         problem = _problem(rows, matrix, len(coding.people), cluster)
         return AdditivePlan(coding, matrix, whole(coding.people), problem, self.has_frailty)
 
@@ -155,7 +171,7 @@ def _follows_events(rows: RiskRows) -> bool:
     return not rows.events.any() or bool(rows.events[:-1][np.diff(rows.person) == 0].any())
 
 
-def _single_events(people: People, clustered: bool) -> None:
+def _check_single_events(people: People, clustered: bool) -> None:
     """A free baseline absorbs the selection by frailty, so only recurrences or clusters can show it."""
     if not clustered:
         raise DataError(
@@ -177,25 +193,31 @@ def _problem(rows: RiskRows, matrix: DesignMatrix, n_people: int, cluster: Array
         if part.roughness is not None:
             raise FormulaError(f"The additive model cannot smooth {part.name}. Use bs() or poly().")
         l1[part.columns], l2[part.columns] = part.l1, part.l2
-    start, stop, values = (
-        rows.start.astype(float),
-        rows.stop.astype(float),
-        dense(matrix.values)[rows.pattern],
-    )
     return CountingRows(
-        rows.person, start, stop, rows.events, values, tuple(matrix.names), n_people, l1, l2, cluster
+        person=rows.person,
+        start=rows.start.astype(float),
+        stop=rows.stop.astype(float),
+        events=rows.events,
+        matrix=dense(matrix.values)[rows.pattern],
+        names=tuple(matrix.names),
+        n_people=n_people,
+        l1=l1,
+        l2=l2,
+        cluster=cluster,
     )
 
 
-def _additive_fit(request: Request, design: Design, plan: AdditivePlan) -> AdditiveFit:
+def _additive_fit(request: Request, design: Aalen, plan: AdditivePlan) -> AdditiveFit:
     rows, attrition = plan.problem, plan.people.attrition
     if request.solver == "native" and rows.l1.any():
         raise UsageError('An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".')
     if request.vcov == "robust" and plan.frailty:
         raise UsageError(NO_ROBUST_FRAILTY)
-    found = estimate(rows, plan.frailty, request.solver)
+    found = estimate_additive(rows, plan.frailty, request.solver)
     risk, frailty = found.process.risk, frailty_of(found) if plan.frailty else None
     n_cases = len(np.unique(risk.person[risk.event_rows]))
+    if found.solver_note:
+        attrition.note(found.solver_note)
     _note_skipped(attrition, found, plan.people.clock)
     _note_penalty(attrition, found)
     _note_sparse_levels(attrition, plan.matrix.levels)
@@ -222,7 +244,7 @@ def _additive_fit(request: Request, design: Design, plan: AdditivePlan) -> Addit
         statistic=found.statistic,
         **_errors(found, request.vcov == "robust"),
     )
-    return AdditiveFit(record, AdditiveOrigin(request, found, plan.people))
+    return AdditiveFit(record, AdditiveOrigin(request, found, plan.people, design.cluster))
 
 
 def frailty_of(found: AdditiveEstimate) -> Frailty:
@@ -239,9 +261,9 @@ def _errors(found: AdditiveEstimate, robust: bool) -> dict[str, Array]:
     errors["model_se"] = np.sqrt(np.cumsum(found.variances, axis=0))
     errors["model_test_se"] = np.sqrt((found.test_weights**2 * found.variances).sum(axis=0))
     if robust:
-        pauses = spaced(n_times, n_times if n_times <= MOST_TIMES else _ROBUST_TIMES_KEPT)[1:]
+        checkpoints = spaced(n_times, n_times if n_times <= MOST_TIMES else _ROBUST_TIMES_KEPT)[1:]
         errors["robust_se"], errors["robust_test_se"] = errors["robust_se"].copy(), robust_test_se(found)
-        errors["robust_se"][pauses - 1] = np.sqrt(robust_variances(found, pauses))
+        errors["robust_se"][checkpoints - 1] = np.sqrt(robust_variances(found, checkpoints))
     return errors
 
 
@@ -250,7 +272,7 @@ def _note_skipped(attrition: Attrition, found: AdditiveEstimate, clock: Clock) -
     attrition.left_out(len(skipped), "event time", "the design is singular among the people then at risk")
     attrition.left_out(found.skipped_events, "event", "at a time when the design is singular")
     if len(skipped):
-        shown = ", ".join(clock.text(time) for time in skipped[:5]) + ", ..." * (len(skipped) > 5)
+        shown = ", ".join(clock.text(time) for time in skipped[:5]) + (", ..." if len(skipped) > 5 else "")
         attrition.note(
             f"Every cumulative coefficient, the baseline too, stays flat over the skipped times ({shown}). "
             "A time is skipped when a term does not vary among those at risk, or follows from the others."

@@ -9,14 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.designs.aalen import risk_sets as increments
 from sccsformula.designs.aalen.frailty import LARGEST_VARIANCE, Clusters, GammaFrailty
 from sccsformula.designs.aalen.risk_sets import (
     CountingRows,
     RiskSets,
+    by_glum,
+    by_native,
     cross_products,
+    dependent_columns,
     inverses,
-    longest_stretch,
+    lasso_by_glum,
+    longest_block,
     risk_sets,
     spaced,
 )
@@ -28,11 +31,13 @@ _CELLS = 2_000_000
 _EXACT_WORK = 2e8
 _FEWEST_UPDATES = 500
 _MOST_PASSES = 80
-_GLUM_TIMES = 100
+# What glum fits in about a second: each event time costs as much as this many cells of its rows.
+_GLUM_CELLS = 3e6
+_CELLS_PER_GLUM_CALL = 3e4
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class CountingProcess:
     """What a pass needs. Expected frailties are brought up to date before the times in `updates`."""
 
     rows: CountingRows
@@ -41,7 +46,7 @@ class Process:
     updates: Array
 
 
-class Stretch:
+class TimeBlock:
     """A run of event times over which the expected frailties stay as they are.
 
     `x` is the paper's X*: the centred covariates of the rows at risk, times the expected frailty.
@@ -49,14 +54,17 @@ class Stretch:
 
     increments: Array
 
-    def __init__(self, process: Process, first: int, last: int, rows: Array, frailty: Array | None) -> None:
+    def __init__(
+        self, process: CountingProcess, first: int, last: int, rows: Array, frailty: Array | None
+    ) -> None:
         self.risk, self.ridge = process.risk, process.rows.l2
         self.times, self.length, self.rows = slice(first, last), last - first, rows
         self.person, self.x = self._weighted(rows, frailty)
         events = slice(self.risk.event_offsets[first], self.risk.event_offsets[last])
-        self.event_person, self.event_x = self._weighted(self.risk.event_rows[events], frailty)
+        self.event_rows = self.risk.event_rows[events]
+        self.event_person, self.event_x = self._weighted(self.event_rows, frailty)
         self.event_counts = self.risk.event_counts[events]
-        self.event_time = self.risk.last[self.risk.event_rows[events]] - 1 - first
+        self.event_time = self.risk.last[self.event_rows] - 1 - first
 
     def _weighted(self, rows: Array, frailty: Array | None) -> tuple[Array, Array]:
         person, x = self.risk.person.take(rows), self.risk.matrix.take(rows, axis=0)
@@ -66,7 +74,7 @@ class Stretch:
 
     @cached_property
     def spans(self) -> tuple[Array, Array]:
-        """Each row's times at risk, counted from the start of the stretch."""
+        """Each row's times at risk, counted from the start of the block."""
         first, last = (ends[self.rows] - self.times.start for ends in (self.risk.first, self.risk.last))
         return np.maximum(first, 0), np.minimum(last, self.length)
 
@@ -81,27 +89,27 @@ class Stretch:
         return products + np.diag(self.ridge) if self.ridge.any() else products
 
     @cached_property
-    def levers(self) -> Array:
+    def inverse(self) -> Array:
         """At each time, the matrix that takes a row of `x` to its effect on the uncentred increments."""
         return self.risk.uncentred(inverses(self.products))
 
     @cached_property
     def test_weights(self) -> Array:
         """The reciprocal diagonal of the inverse of the uncentred X*'X*."""
-        return 1 / np.einsum("kii->ki", self.risk.uncentred(self.levers.transpose(0, 2, 1)))
+        return 1 / np.einsum("kii->ki", self.risk.uncentred(self.inverse.transpose(0, 2, 1)))
 
     def by_time(self, per_event: Array) -> Array:
         starts = self.risk.event_offsets[self.times]
         return np.add.reduceat(per_event * self.event_counts[:, None], starts - starts[0])
 
-    def event_effects(self, levers: Array) -> Array:
+    def event_effects(self, inverse: Array) -> Array:
         """What each event adds to the increments."""
         if self.length == 1:
-            return self.event_x @ levers[0]
-        return sum(self.event_x[:, [j]] * levers[self.event_time, j] for j in range(self.x.shape[1]))  # type: ignore[return-value]
+            return self.event_x @ inverse[0]
+        return sum(self.event_x[:, [j]] * inverse[self.event_time, j] for j in range(self.x.shape[1]))  # type: ignore[return-value]
 
     def expected_events(self) -> Array:
-        """Each row's fitted intensity, frailty included, summed over the stretch."""
+        """Each row's fitted intensity, frailty included, summed over the block."""
         if self.length == 1:
             return self.x @ self.increments[0]
         running = np.vstack([np.zeros(self.x.shape[1]), np.cumsum(self.increments, axis=0)])
@@ -109,6 +117,16 @@ class Stretch:
         part = np.flatnonzero(last - first < self.length)
         expected[part] = np.einsum("ij,ij->i", self.x[part], running[last[part]] - running[first[part]])
         return expected
+
+    def risk_sets(self) -> Iterator[tuple[Array, Array]]:
+        """At each time, `x` of the rows then at risk, and their events."""
+        first, last = self.spans
+        events = np.zeros(len(self.risk.person))
+        events[self.event_rows] = self.event_counts
+        events = events[self.rows]
+        for time in range(self.length):
+            at_risk = (first <= time) & (time < last)
+            yield self.x[at_risk], np.where(last[at_risk] == time + 1, events[at_risk], 0.0)
 
     def parts(self) -> Iterator[tuple[Array, Array | None]]:
         """Rows in small groups, with a mask of their times at risk, or None if that is all of them."""
@@ -122,18 +140,18 @@ class Stretch:
 
 
 class ForwardPass:
-    """Iterating gives the stretches. When one is given, `counts` and `hazards` include it."""
+    """Iterating gives the blocks. When one is given, `counts` and `hazards` include it."""
 
     def __init__(
-        self, process: Process, solve: Callable[[Stretch], Array], pauses: Array | None = None
+        self, process: CountingProcess, solve: Callable[[TimeBlock], Array], checkpoints: Array | None = None
     ) -> None:
         self.process, self.solve = process, solve
         n_times, n_people = len(process.risk.times), process.rows.n_people
         self.counts, self.hazards = np.zeros(n_people), np.zeros(n_people)
         self.floored = np.zeros(n_people, dtype=bool)
         self.updates = process.updates if process.frailty.variance else np.zeros(0, dtype=np.intp)
-        regular = np.arange(0, n_times, longest_stretch(len(process.rows.names)))
-        extra = [] if pauses is None else [pauses]
+        regular = np.arange(0, n_times, longest_block(len(process.rows.names)))
+        extra = [] if checkpoints is None else [checkpoints]
         self.edges = np.unique(np.concatenate([regular, self.updates, [n_times], *extra]))
 
     def floored_hazards(self) -> Array:
@@ -144,25 +162,27 @@ class ForwardPass:
     def expected_frailty(self) -> Array:
         return self.process.frailty.expected(self.counts, self.floored_hazards())
 
-    def __iter__(self) -> Iterator[Stretch]:
+    def __iter__(self) -> Iterator[TimeBlock]:
         frailty, updates = None, set(self.updates.tolist())
-        for first, last, rows in self.process.risk.stretches(self.edges):
+        for first, last, rows in self.process.risk.blocks(self.edges):
             if first in updates:
                 frailty = self.expected_frailty()
-            stretch = Stretch(self.process, first, last, rows, frailty)
-            stretch.increments = self.solve(stretch)
+            block = TimeBlock(self.process, first, last, rows, frailty)
+            block.increments = self.solve(block)
             # The first column of X* is the frailty, which the cumulative intensity leaves out.
-            np.add.at(self.hazards, stretch.person, stretch.expected_events() / stretch.x[:, 0])
-            np.add.at(self.counts, stretch.event_person, stretch.event_counts)
-            yield stretch
+            np.add.at(self.hazards, block.person, block.expected_events() / block.x[:, 0])
+            np.add.at(self.counts, block.event_person, block.event_counts)
+            yield block
 
 
 @dataclass(frozen=True, eq=False)
 class AdditiveEstimate:
     """Arrays have a row for each usable event time and a column for each term."""
 
-    process: Process
+    process: CountingProcess
     solver: str
+    # Why the solver is not the one that was asked for, or did only part of the work.
+    solver_note: str
     centred: Array
     variances: Array
     test_weights: Array
@@ -187,47 +207,77 @@ class AdditiveEstimate:
         """The paper's U: each term's weighted sum of increments."""
         return (self.test_weights * self.increments).sum(axis=0)
 
-    def replay(self, pauses: Array | None = None) -> ForwardPass:
-        """The fitted pass again, with stretches that also end after these numbers of event times."""
-        return ForwardPass(self.process, lambda stretch: self.centred[stretch.times], pauses)
+    def replay(self, checkpoints: Array | None = None) -> ForwardPass:
+        """The fitted pass again, with blocks that also end after these numbers of event times."""
+        return ForwardPass(self.process, lambda block: self.centred[block.times], checkpoints)
 
 
-def estimate(
+def estimate_additive(
     rows: CountingRows, frailty: bool = False, solver: str = "native", start: tuple[float, float] = (0.0, 0.0)
 ) -> AdditiveEstimate:
     """The fit. A frailty is correlated if `rows` have clusters; `start` guesses its two variances."""
     times = np.unique(rows.stop[rows.events > 0])
     risk, usable = _usable_risk_sets(rows, times)
     clusters = Clusters(rows.cluster) if frailty and rows.cluster is not None else None
-    process = Process(rows, risk, GammaFrailty(*start, clusters), _updates(rows, len(risk.times), clusters))
-    solver = _chosen(solver, rows, len(risk.times), frailty)
-    solve = _solver(solver, rows)
+    process = CountingProcess(
+        rows, risk, GammaFrailty(*start, clusters), _updates(rows, len(risk.times), clusters)
+    )
+    note = ""
+    if solver == "auto":
+        solver = "glum" if rows.l1.any() or (not frailty and _is_quick_in_glum(risk)) else "native"
     if frailty:
-        process = _settled(process, _solver("glum" if rows.l1.any() else "native", rows))
-    walk = ForwardPass(process, solve)
-    parts = zip(
-        *((s.increments, s.by_time(s.event_effects(s.levers) ** 2), s.test_weights) for s in walk),
-        strict=True,
-    )
-    centred, variances, weights = map(np.concatenate, parts)
-    unexplained = int(((walk.floored_hazards() == 0) & (walk.counts > 0)).sum())
-    elapsed = np.cumsum(np.diff(rows.time_with_anyone_at_risk(times), prepend=0.0)[usable])
-    lost, floored = float(rows.events.sum() - risk.event_counts.sum()), int(walk.floored.sum())
+        process = _with_best_frailty(process, _increments("glum" if rows.l1.any() else "native", rows))
+        if solver == "glum" and not rows.l1.any():
+            note = "glum fitted the increments at the frailty variance, which native passes had found."
+    try:
+        forward, parts = _final_pass(process, solver)
+    except ConvergenceError as error:
+        if rows.l1.any():
+            raise
+        solver, note = "native", f"{error} The native solver fitted the model instead."
+        forward, parts = _final_pass(process, solver)
+    centred, variances, test_weights = (np.concatenate(part) for part in zip(*parts, strict=True))
     return AdditiveEstimate(
-        process, solver, centred, variances, weights, elapsed, times[~usable], lost, floored, unexplained
+        process=process,
+        solver=solver,
+        solver_note=note,
+        centred=centred,
+        variances=variances,
+        test_weights=test_weights,
+        elapsed=np.cumsum(np.diff(rows.time_with_anyone_at_risk(times), prepend=0.0)[usable]),
+        skipped_times=times[~usable],
+        skipped_events=float(rows.events.sum() - risk.event_counts.sum()),
+        unexplained_people=int(((forward.floored_hazards() == 0) & (forward.counts > 0)).sum()),
+        floored_people=int(forward.floored.sum()),
     )
 
 
-def _chosen(solver: str, rows: CountingRows, n_times: int, frailty: bool) -> str:
-    if solver != "auto":
-        return solver
-    return "glum" if rows.l1.any() or rows.l2.any() or (n_times <= _GLUM_TIMES and not frailty) else "native"
+def _final_pass(
+    process: CountingProcess, solver: str
+) -> tuple[ForwardPass, list[tuple[Array, Array, Array]]]:
+    """The finished pass, and each block's increments, their variances and their weights in the tests."""
+    forward = ForwardPass(process, _increments(solver, process.rows))
+    return forward, [
+        (block.increments, block.by_time(block.event_effects(block.inverse) ** 2), block.test_weights)
+        for block in forward
+    ]
 
 
-def _solver(solver: str, rows: CountingRows) -> Callable[[Stretch], Array]:
-    if solver == "glum":
-        return lambda s: increments.by_glum(s.products, s.by_time(s.event_x), rows.l1)
-    return lambda s: increments.by_native(s.products, s.by_time(s.event_x))
+def _is_quick_in_glum(risk: RiskSets) -> bool:
+    cells = (risk.last - risk.first).sum() * (1.0 + risk.matrix.shape[1])
+    return cells + _CELLS_PER_GLUM_CALL * len(risk.times) <= _GLUM_CELLS
+
+
+def _increments(solver: str, rows: CountingRows) -> Callable[[TimeBlock], Array]:
+    def fitted(block: TimeBlock) -> Array:
+        if solver == "native":
+            return by_native(block.products, block.by_time(block.event_x))
+        if rows.l1.any():
+            sums = zip(block.products, block.by_time(block.event_x), strict=True)
+            return np.array([lasso_by_glum(products, score, rows.l1) for products, score in sums])
+        return np.array([by_glum(x, events, rows.l2) for x, events in block.risk_sets()])
+
+    return fitted
 
 
 def _usable_risk_sets(rows: CountingRows, times: Array) -> tuple[RiskSets, Array]:
@@ -235,10 +285,11 @@ def _usable_risk_sets(rows: CountingRows, times: Array) -> tuple[RiskSets, Array
         raise DataError("There are no events, so there is nothing to fit.")
     # Frailties are positive, so they cannot change which designs are singular.
     risk = risk_sets(rows, times)
-    walk = ForwardPass(
-        Process(rows, risk, GammaFrailty(), times[:0]), lambda s: np.zeros((s.length, len(rows.names)))
+    forward = ForwardPass(
+        CountingProcess(rows, risk, GammaFrailty(), times[:0]),
+        lambda s: np.zeros((s.length, len(rows.names))),
     )
-    dependent = np.concatenate([increments.dependent_columns(stretch.products) for stretch in walk])
+    dependent = np.concatenate([dependent_columns(block.products) for block in forward])
     usable = np.count_nonzero(dependent, axis=1) == 0
     if not usable.any():
         raise DataError(_singular_throughout(rows.names, dependent))
@@ -265,20 +316,20 @@ def _updates(rows: CountingRows, n_times: int, clusters: Clusters | None) -> Arr
     return spaced(n_times, n_times if n_times * work <= _EXACT_WORK else _FEWEST_UPDATES)[:-1]
 
 
-def _settled(process: Process, solve: Callable[[Stretch], Array]) -> Process:
+def _with_best_frailty(process: CountingProcess, solve: Callable[[TimeBlock], Array]) -> CountingProcess:
     """The process whose frailty has the greatest likelihood for the intensities that it gives itself."""
     tolerance = 1e-7 if process.frailty.clusters is None else 1e-5
     tried, found = [], []
     for _ in range(_MOST_PASSES):
-        walk, old = ForwardPass(process, solve), process.frailty
-        for _stretch in walk:
+        forward, old = ForwardPass(process, solve), process.frailty
+        for _block in forward:
             pass
-        new = old.refitted(walk.counts, walk.floored_hazards())
+        new = old.refitted(forward.counts, forward.floored_hazards())
         tried.append([old.shared, old.individual])
         found.append([new.shared, new.individual])
         if np.abs(np.subtract(found[-1], tried[-1])).max() <= tolerance * max(new.variance, 0.01):
             return replace(process, frailty=new)
-        shared, individual = _restrained(_next_guess(np.array(tried), np.array(found)), old).tolist()
+        shared, individual = _limited_growth(_next_guess(np.array(tried), np.array(found)), old).tolist()
         process = replace(process, frailty=replace(old, shared=shared, individual=individual))
     raise ConvergenceError(
         f"The frailty variance did not settle in {_MOST_PASSES} passes. There may be too few people "
@@ -286,7 +337,7 @@ def _settled(process: Process, solve: Callable[[Stretch], Array]) -> Process:
     )
 
 
-def _restrained(guess: Array, old: GammaFrailty) -> Array:
+def _limited_growth(guess: Array, old: GammaFrailty) -> Array:
     """Events in people whose intensity is floored call for a huge variance, which keeps them floored.
 
     That is a second, spurious solution. Growing slowly stops at the sound one below it.

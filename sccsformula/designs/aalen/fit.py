@@ -16,17 +16,18 @@ from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import People
 from sccsformula.designs.aalen.estimate import AdditiveEstimate
 from sccsformula.designs.aalen.influence import (
+    evaluation_points,
     expected_frailties,
-    looked_at,
     robust_test_se,
     robust_variances,
 )
-from sccsformula.designs.aalen.record import AdditiveRecord, fit_to_dict, read_times, time_index
+from sccsformula.designs.aalen.record import AdditiveRecord, additive_record_to_dict, read_times, time_index
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError, counted
+from sccsformula.language.arguments import Column
 from sccsformula.plots import additive as plots
-from sccsformula.results.base import FitBase, known_name, recorded
-from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.results.base import FitBase, known_name, normal_quantile, recorded
+from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, p_text
 
 if TYPE_CHECKING:
@@ -44,58 +45,14 @@ NO_ROBUST_FRAILTY = (
 )
 
 
-def number_text(value: float) -> str:
-    return (
-        "" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:#.3g}".rstrip(".")
-    )
-
-
-def summarise(fit: AdditiveFit, level: float, with_notes: bool = True) -> Summary:
-    record = fit.record
-    rows = [["", "cumulative", "std. error", f"{100 * level:g}% interval", "z", "p"]]
-    for row in fit.tidy(level).itertuples():
-        interval = f"({number_text(row.ci_lower)}, {number_text(row.ci_upper)})" * (
-            not math.isnan(row.ci_lower)
-        )
-        z = "" if math.isnan(row.z) else f"{row.z:.2f}"
-        rows.append(
-            [
-                row.term,
-                number_text(row.estimate),
-                number_text(row.std_error),
-                interval,
-                z,
-                p_text(row.p_value),
-            ]
-        )
-    foot = [
-        "Cumulative coefficients are extra events per person at risk, up to "
-        f"{record.clock.text(record.times[-1])}, the last event time; they are not ratios.",
-        "z and p test for no effect over all times, with most weight where the estimates are precise.",
-    ]
-    if record.covariance_kind == "model" and not record.frailty and record.n_events > record.n_cases:
-        foot.append(_RECURRENT)
-    return Summary.of(_head(fit), rows, foot + [f"Note: {note}" for note in record.notes if with_notes])
-
-
-def _head(fit: AdditiveFit) -> list[str]:
-    record = fit.record
-    people = f"{counted(record.n_cases, 'case')} of {counted(record.n_people, 'person', 'people')}"
-    errors = "no errors" if math.isnan(record.model_test_se[0]) else _ERRORS[record.covariance_kind]
-    return [
-        record.formula[:_LONGEST_FORMULA] + " ..." * (len(record.formula) > _LONGEST_FORMULA),
-        f"{record.design.capitalize()}: {counted(record.n_events, 'event')} in {people}.",
-        f"{counted(len(record.times), 'event time')}, fitted by {record.solver}, {errors}.",
-        *([str(record.frailty)] if record.frailty else []),
-    ]
-
-
 class AdditiveOrigin(NamedTuple):
     """What the analyses of a fit need. A fit that was loaded from JSON has none."""
 
     request: Request
     estimate: AdditiveEstimate
     people: People
+    # The column of the frailty's clusters.
+    cluster: Column | None
 
 
 class NotAdditive(UsageError, AttributeError):
@@ -104,7 +61,24 @@ class NotAdditive(UsageError, AttributeError):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AdditiveFit(FitBase[AdditiveOrigin]):
-    """Cumulative coefficients: differences in expected events, not log ratios. Frames are copies."""
+    """The result of `aalen(id)`: cumulative coefficients, which are extra events per person at risk.
+
+    `sccsformula.fit` and `sccsformula.load` make it. Every frame that it gives is a copy.
+
+    Attributes
+    ----------
+    frailty : Frailty or None
+        The `variance`, its `shared` and `individual` parts, and the `shared_fraction`.
+    formula, solver, seed, n_cases, n_events, notes, attrition
+        As on a `Fit`.
+
+    Examples
+    --------
+    >>> data = sf.simulate.additive_cohort(people=80, duration=20, clusters=4, seed=1)
+    >>> fit = sf.fit("Surv(start, stop, status) ~ x1 | aalen(id)", data)
+    >>> fit.cumulative([10, 20]).shape
+    (2, 2)
+    """
 
     record: AdditiveRecord
     _origin: AdditiveOrigin | None = None
@@ -120,18 +94,53 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         )
 
     def cumulative(self, times: Any = None) -> pd.DataFrame:
-        """A row for each of `times`, or for each event time. The curves are steps, flat between events."""
-        times, passed = self._passed(times)
-        return self._frame(times, passed, self.record.cumulative[passed - 1])
+        """The cumulative coefficients, which are steps that stay flat between events.
+
+        Parameters
+        ----------
+        times : number, date or sequence, optional
+            By default, every event time.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time and a column for each term.
+        """
+        times, n_times = self._count_times(times)
+        return self._frame(times, n_times, self.record.cumulative[n_times - 1])
 
     def cumulative_se(self, times: Any = None, vcov: str | None = None) -> pd.DataFrame:
-        """`vcov` is "model" for martingale errors, "robust" for those by person, or the fit's own."""
-        times, passed = self._passed(times)
-        errors = self._robust_se(passed) if self._is_robust(vcov) else self.record.model_se[passed - 1]
-        return self._frame(times, passed, errors)
+        """The standard errors of the cumulative coefficients.
+
+        Parameters
+        ----------
+        times : number, date or sequence, optional
+            By default, every event time.
+        vcov : {"model", "robust"}, optional
+            Martingale errors, or those by person. By default, the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time and a column for each term.
+        """
+        times, n_times = self._count_times(times)
+        errors = self._robust_se(n_times) if self._is_robust(vcov) else self.record.model_se[n_times - 1]
+        return self._frame(times, n_times, errors)
 
     def tests(self, vcov: str | None = None) -> pd.DataFrame:
-        """For each term, the weighted test that it has no effect at any time."""
+        """For each term, the weighted test that it has no effect at any time.
+
+        Parameters
+        ----------
+        vcov : {"model", "robust"}, optional
+            Martingale errors, or those by person. By default, the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            By term: `statistic`, `std_error`, `z` and `p_value`.
+        """
         record = self.record
         error = record.robust_test_se if self._is_robust(vcov) else record.model_test_se
         if np.isnan(error).any() and self._has_errors:
@@ -146,17 +155,41 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         return pd.DataFrame(table, pd.Index(record.names, name="term"), copy=True)
 
     def tidy(self, level: float = 0.95, time: Any = None) -> pd.DataFrame:
-        """Each cumulative coefficient at `time`, or the last event time, beside its test over all times."""
-        passed = np.array([len(self.record.times)]) if time is None else self._passed([time])[1]
-        table = pd.concat(self._curves(passed, level).values(), ignore_index=True)
+        """Each cumulative coefficient at one time, beside its test over all times.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        time : number or date, optional
+            By default, the last event time.
+
+        Returns
+        -------
+        DataFrame
+            `term`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `z` and `p_value`.
+        """
+        n_times = np.array([len(self.record.times)]) if time is None else self._count_times([time])[1]
+        table = pd.concat(self._curves(n_times, level).values(), ignore_index=True)
         table.insert(0, "term", self.record.names)
         return table.join(self.tests()[["z", "p_value"]], on="term")
 
     def expected_frailty(self, times: Any) -> pd.DataFrame:
-        """A row for each of `times` and a column for each person, given all events before that time."""
+        """Each person's expected frailty, given all earlier events.
+
+        Parameters
+        ----------
+        times : number, date or sequence
+            Events before each time count.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time and a column for each person.
+        """
         if self.frailty is None:
             raise UsageError("This fit has no frailty. Add + frailty() to its design.")
-        _, estimate, people = self.origin
+        estimate, people = self.origin.estimate, self.origin.people
         times = read_times(times, self.record.clock)
         limits.require_memory(
             16.0 * len(times) * len(people), "These expected frailties", "Ask for fewer times."
@@ -165,17 +198,56 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         return pd.DataFrame(values.T, time_index(times, self.record.clock), pd.Index(people.ids, name="id"))
 
     def summary(self, level: float = 0.95) -> Summary:
+        """The table that the fit prints.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        Summary
+        """
         return summarise(self, level)
 
     def plot(self, ax: Any = None, terms: Sequence[str] | None = None, level: float = 0.95) -> Axes:
-        """Cumulative coefficients with pointwise bands: a panel each, unless `ax` is one for them all."""
+        """Draw the cumulative coefficients with pointwise bands.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for all curves, or one each. By default, a new panel each.
+        terms : sequence of str, optional
+            By default, all.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        Axes
+        """
         worked_out = np.flatnonzero(~np.isnan(self.record.robust_se[:, 0])) + 1
-        curves = self._curves(worked_out if len(worked_out) else looked_at(len(self.record.times)), level)
+        curves = self._curves(
+            worked_out if len(worked_out) else evaluation_points(len(self.record.times)), level
+        )
         names = [self.record.names[k] for k in term_positions(self.record.names, terms)]
         return plots.cumulative({name: curves[name] for name in names}, ax)
 
     def plot_events(self, ax: Axes | None = None, people: int = 50) -> Axes:
-        """The first `people`: their time at risk, their events, and whether they left before the end."""
+        """Draw people's time at risk, their events, and whether they left before the end.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        people : int
+            How many to show, from the first.
+
+        Returns
+        -------
+        Axes
+        """
         if not isinstance(people, int | np.integer) or people < 1:
             raise UsageError(f"people must be a whole number from 1, not {people!r}.")
         everybody, clock = self.origin.estimate.process.rows, self.record.clock
@@ -187,15 +259,15 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as strict JSON data, which `sccsformula.load` reads again."""
-        return fit_to_dict(self.record, self.tidy())
+        return additive_record_to_dict(self.record, self.tidy())
 
-    def _passed(self, times: Any) -> tuple[Array, Array]:
+    def _count_times(self, times: Any) -> tuple[Array, Array]:
         """The times, and how many event times there are up to each."""
         times = self.record.times if times is None else read_times(times, self.record.clock)
         return times, np.searchsorted(self.record.times, times, "right")
 
-    def _frame(self, times: Array, passed: Array, values: Array) -> pd.DataFrame:
-        values = np.where(passed[:, None] > 0, values, 0.0)
+    def _frame(self, times: Array, n_times: Array, values: Array) -> pd.DataFrame:
+        values = np.where(n_times[:, None] > 0, values, 0.0)
         return pd.DataFrame(values, time_index(times, self.record.clock), list(self.record.names))
 
     @property
@@ -209,23 +281,23 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
             raise UsageError(NO_ROBUST_FRAILTY)
         return (vcov or self.record.covariance_kind) == "robust"
 
-    def _robust_se(self, passed: Array) -> Array:
-        errors = self.record.robust_se[passed - 1]
-        if (unknown := np.isnan(errors[:, 0]) & (passed > 0)).any() and self._has_errors:
-            pauses, position = np.unique(passed[unknown], return_inverse=True)
-            errors[unknown] = np.sqrt(robust_variances(self.origin.estimate, pauses))[position]
+    def _robust_se(self, n_times: Array) -> Array:
+        errors = self.record.robust_se[n_times - 1]
+        if (unknown := np.isnan(errors[:, 0]) & (n_times > 0)).any() and self._has_errors:
+            checkpoints, position = np.unique(n_times[unknown], return_inverse=True)
+            errors[unknown] = np.sqrt(robust_variances(self.origin.estimate, checkpoints))[position]
         return errors
 
-    def _curves(self, passed: Array, level: float) -> dict[str, pd.DataFrame]:
-        errors = self._robust_se(passed) if self._is_robust(None) else self.record.model_se[passed - 1]
-        times = self.record.times[passed - 1]
+    def _curves(self, n_times: Array, level: float) -> dict[str, pd.DataFrame]:
+        errors = self._robust_se(n_times) if self._is_robust(None) else self.record.model_se[n_times - 1]
+        times = self.record.times[n_times - 1]
         estimate, error = (
-            self._frame(times, passed, v) for v in (self.record.cumulative[passed - 1], errors)
+            self._frame(times, n_times, v) for v in (self.record.cumulative[n_times - 1], errors)
         )
-        return {name: curve(estimate[name], error[name], level) for name in self.record.names}
+        return {name: pointwise(estimate[name], error[name], level) for name in self.record.names}
 
 
-def curve(estimate: pd.Series, error: pd.Series, level: float) -> pd.DataFrame:
+def pointwise(estimate: pd.Series, error: pd.Series, level: float) -> pd.DataFrame:
     margin = normal_quantile(level) * error
     ends = {"ci_lower": estimate - margin, "ci_upper": estimate + margin}
     return pd.DataFrame({"estimate": estimate, "std_error": error, **ends})
@@ -234,3 +306,41 @@ def curve(estimate: pd.Series, error: pd.Series, level: float) -> pd.DataFrame:
 def term_positions(names: Sequence[str], terms: Sequence[str] | str | None) -> Array:
     wanted = list(names) if terms is None else list(dict.fromkeys(np.atleast_1d(terms).tolist()))
     return np.array([names.index(known_name(name, names)) for name in wanted or [""]])
+
+
+def summarise(fit: AdditiveFit, level: float, with_notes: bool = True) -> Summary:
+    record = fit.record
+    rows = [["", "cumulative", "std. error", f"{100 * level:g}% interval", "z", "p"]]
+    for row in fit.tidy(level).itertuples():
+        interval = (
+            "" if math.isnan(row.ci_lower) else f"({figure_text(row.ci_lower)}, {figure_text(row.ci_upper)})"
+        )
+        z = "" if math.isnan(row.z) else f"{row.z:.2f}"
+        figures = figure_text(row.estimate), figure_text(row.std_error)
+        rows.append([row.term, *figures, interval, z, p_text(row.p_value)])
+    foot = [
+        "Cumulative coefficients are extra events per person at risk, up to "
+        f"{record.clock.text(record.times[-1])}, the last event time; they are not ratios.",
+        "z and p test for no effect over all times, with most weight where the estimates are precise.",
+    ]
+    if record.covariance_kind == "model" and not record.frailty and record.n_events > record.n_cases:
+        foot.append(_RECURRENT)
+    return Summary.of(_head(fit), rows, foot + [f"Note: {note}" for note in record.notes if with_notes])
+
+
+def _head(fit: AdditiveFit) -> list[str]:
+    record = fit.record
+    people = f"{counted(record.n_cases, 'case')} of {counted(record.n_people, 'person', 'people')}"
+    errors = "no errors" if math.isnan(record.model_test_se[0]) else _ERRORS[record.covariance_kind]
+    return [
+        record.formula[:_LONGEST_FORMULA] + (" ..." if len(record.formula) > _LONGEST_FORMULA else ""),
+        f"{record.design.capitalize()}: {counted(record.n_events, 'event')} in {people}.",
+        f"{counted(len(record.times), 'event time')}, fitted by {record.solver}, {errors}.",
+        *([str(record.frailty)] if record.frailty else []),
+    ]
+
+
+def figure_text(value: float) -> str:
+    if math.isnan(value):
+        return ""
+    return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:#.3g}".rstrip(".")

@@ -26,7 +26,7 @@ _LOG_TINY = -345.0
 _SAFE = 1e-130
 _CELLS = 1_000_000
 _STEP = 0.36
-_KNEE = 1.2
+_BEND = 1.2
 _TAIL = 3.6
 _BLOCK = 1000
 _MANY_NODES = 120
@@ -111,12 +111,12 @@ def gamma_rule(shape: float, degree: int) -> tuple[Array, Array]:
     It is the trapezoid rule in sqrt(y), in which all gamma densities are equally wide, bent so that
     zero is approached double-exponentially. A node at zero takes the mass that is left.
     """
-    lowest = (math.sqrt(shape) - _TAIL) / _KNEE
+    lowest = (math.sqrt(shape) - _TAIL) / _BEND
     first = math.floor(lowest / _STEP) if lowest > 2 else -7
-    t = _STEP * np.arange(first, math.ceil((math.sqrt(shape + degree) + _TAIL) / _KNEE / _STEP) + 1)
+    t = _STEP * np.arange(first, math.ceil((math.sqrt(shape + degree) + _TAIL) / _BEND / _STEP) + 1)
     bent = t - np.exp(-t)
-    root = _KNEE * np.logaddexp(0, bent)
-    log_width = np.log(2 * _KNEE * _STEP * expit(bent) * (1 + np.exp(-t)) / root)
+    root = _BEND * np.logaddexp(0, bent)
+    log_width = np.log(2 * _BEND * _STEP * expit(bent) * (1 + np.exp(-t)) / root)
     log_weight = 2 * shape * np.log(root) - root**2 - gammaln(shape) + log_width
     if shape > 2:
         return root**2, log_weight - logsumexp(log_weight)
@@ -171,7 +171,7 @@ def _integrated(
     degree = math.ceil(math.sqrt(np.add.reduceat(counts, starts).max() + 1)) ** 2
     nodes, log_weight = gamma_rule(shared_shape, degree)
     moments, log_x = FrailtyMoments(counts, np.log(ratio * nodes[-1]), own_shape), np.log(nodes / nodes[-1])
-    kept = _weighty(moments, starts, log_x, log_weight) if len(nodes) > _MANY_NODES else slice(None)
+    kept = _relevant_nodes(moments, starts, log_x, log_weight) if len(nodes) > _MANY_NODES else slice(None)
     values, own_means = moments.at(log_x[kept])
     joint = np.add.reduceat(values, starts) + log_weight[kept]
     top = joint.max(axis=1, keepdims=True)
@@ -182,7 +182,7 @@ def _integrated(
     return (top + np.log(total)).sum(), (weight @ nodes[kept])[member], own_mean
 
 
-def _weighty(moments: FrailtyMoments, starts: Array, log_x: Array, log_weight: Array) -> Array:
+def _relevant_nodes(moments: FrailtyMoments, starts: Array, log_x: Array, log_weight: Array) -> Array:
     """The nodes that can matter. The log of such a polynomial is convex in log x, so its chords bound it."""
     few = np.append(np.arange(0, len(log_x) - 1, _STRIDE), len(log_x) - 1)
     sampled = np.add.reduceat(moments.at(log_x[few])[0], starts)

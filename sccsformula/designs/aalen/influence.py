@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, Stretch
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, TimeBlock
 from sccsformula.designs.aalen.risk_sets import spaced
 
 _BUFFER_CELLS = 8_000_000
@@ -18,42 +18,42 @@ MOST_TIMES = 1000
 _NO_VARIANCE = 1e-9
 
 
-def influences(fit: AdditiveEstimate, pauses: Array, weighted: bool = False) -> Iterator[Array]:
-    """People by terms, after each of the rising, positive numbers of event times in `pauses`.
+def influences(fit: AdditiveEstimate, checkpoints: Array, weighted: bool = False) -> Iterator[Array]:
+    """People by terms, after each of the rising, positive numbers of event times in `checkpoints`.
 
     `weighted` gives the influence on the test statistics. The same array is updated and given again.
     """
     total = np.zeros((fit.process.rows.n_people, fit.centred.shape[1]))
-    wanted = set(pauses.tolist())
-    for stretch in fit.replay(pauses):
+    wanted = set(checkpoints.tolist())
+    for block in fit.replay(checkpoints):
         if not wanted:
             return
-        levers = stretch.levers * stretch.test_weights[:, None, :] if weighted else stretch.levers
-        np.add.at(total, stretch.event_person, stretch.event_effects(levers) * stretch.event_counts[:, None])
-        _subtract_expected(total, stretch, levers)
-        if stretch.times.stop in wanted:
-            wanted.remove(stretch.times.stop)
+        inverse = block.inverse * block.test_weights[:, None, :] if weighted else block.inverse
+        np.add.at(total, block.event_person, block.event_effects(inverse) * block.event_counts[:, None])
+        _subtract_expected(total, block, inverse)
+        if block.times.stop in wanted:
+            wanted.remove(block.times.stop)
             yield total
 
 
-def _subtract_expected(total: Array, stretch: Stretch, levers: Array) -> None:
-    if stretch.length == 1:
-        total[stretch.person] -= (stretch.x @ levers[0]) * stretch.expected_events()[:, None]
+def _subtract_expected(total: Array, block: TimeBlock, inverse: Array) -> None:
+    if block.length == 1:
+        total[block.person] -= (block.x @ inverse[0]) * block.expected_events()[:, None]
         return
-    flat = levers.reshape(stretch.length, -1)
-    summed = stretch.increments.T @ flat
-    for rows, at_risk in stretch.parts():
-        x = stretch.x[rows]
-        pulled = x @ summed if at_risk is None else ((x @ stretch.increments.T) * at_risk) @ flat
-        effects = (x[:, None, :] @ pulled.reshape(len(x), *levers.shape[1:]))[:, 0]
+    flat = inverse.reshape(block.length, -1)
+    summed = block.increments.T @ flat
+    for rows, at_risk in block.parts():
+        x = block.x[rows]
+        pulled = x @ summed if at_risk is None else ((x @ block.increments.T) * at_risk) @ flat
+        effects = (x[:, None, :] @ pulled.reshape(len(x), *inverse.shape[1:]))[:, 0]
         if at_risk is None:
-            total[stretch.person[rows]] -= effects
+            total[block.person[rows]] -= effects
         else:
-            np.subtract.at(total, stretch.person[rows], effects)
+            np.subtract.at(total, block.person[rows], effects)
 
 
-def robust_variances(fit: AdditiveEstimate, pauses: Array) -> Array:
-    return np.array([np.einsum("ij,ij->j", each, each) for each in influences(fit, pauses)])
+def robust_variances(fit: AdditiveEstimate, checkpoints: Array) -> Array:
+    return np.array([np.einsum("ij,ij->j", each, each) for each in influences(fit, checkpoints)])
 
 
 def robust_test_se(fit: AdditiveEstimate) -> Array:
@@ -61,27 +61,27 @@ def robust_test_se(fit: AdditiveEstimate) -> Array:
 
 
 def multiplier_paths(
-    fit: AdditiveEstimate, pauses: Array, terms: Array, draws: int, random: np.random.Generator
+    fit: AdditiveEstimate, checkpoints: Array, terms: Array, draws: int, random: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Batches of the paper's Delta(t), as (times, terms, draws), each with the robust variances."""
     n_people = fit.process.rows.n_people
-    batch = max(1, _DRAW_CELLS // max(n_people, 4 * len(pauses) * len(terms)))
+    batch = max(1, _DRAW_CELLS // max(n_people, 4 * len(checkpoints) * len(terms)))
     for done in range(0, draws, batch):
         # Single precision is twice as fast, and far finer than the Monte Carlo error.
         normals = random.standard_normal((min(batch, draws - done), n_people), dtype=np.float32)
-        yield _paths(fit, pauses, terms, normals)
+        yield _paths(fit, checkpoints, terms, normals)
 
 
-def _paths(fit: AdditiveEstimate, pauses: Array, terms: Array, normals: Array) -> tuple[Array, Array]:
+def _paths(fit: AdditiveEstimate, checkpoints: Array, terms: Array, normals: Array) -> tuple[Array, Array]:
     draws, n_people = normals.shape
     paths, variances = (
-        np.empty((len(pauses), len(terms), draws), np.float32),
-        np.empty((len(pauses), len(terms))),
+        np.empty((len(checkpoints), len(terms), draws), np.float32),
+        np.empty((len(checkpoints), len(terms))),
     )
-    step = min(len(pauses), max(1, _BUFFER_CELLS // (n_people * len(terms))))
-    buffer, source = np.empty((step, len(terms), n_people), np.float32), influences(fit, pauses)
-    for first in range(0, len(pauses), step):
-        count = min(step, len(pauses) - first)
+    step = min(len(checkpoints), max(1, _BUFFER_CELLS // (n_people * len(terms))))
+    buffer, source = np.empty((step, len(terms), n_people), np.float32), influences(fit, checkpoints)
+    for first in range(0, len(checkpoints), step):
+        count = min(step, len(checkpoints) - first)
         for k, influence in enumerate(islice(source, count)):
             buffer[k] = chosen = influence.T[terms]
             variances[first + k] = np.einsum("ji,ji->j", chosen, chosen)
@@ -94,7 +94,7 @@ def _paths(fit: AdditiveEstimate, pauses: Array, terms: Array, normals: Array) -
 
 
 @dataclass(frozen=True, eq=False)
-class Resampled:
+class MultiplierDraws:
     """Curves are times by terms. `observed` and `p_values` are (integrated square, supremum) by terms."""
 
     times: Array
@@ -109,24 +109,29 @@ class Resampled:
         return np.quantile(self.largest_errors, level, axis=1) * _band_shape(self.robust_se)
 
 
-def looked_at(n_times: int) -> Array:
+def evaluation_points(n_times: int) -> Array:
     """After how many event times a curve is looked at: all, or evenly many if they are very many."""
     return spaced(n_times, MOST_TIMES)[1:]
 
 
-def resample(fit: AdditiveEstimate, n_times: int, terms: Array, draws: int, seed: int | None) -> Resampled:
+def multiplier_draws(
+    fit: AdditiveEstimate, n_times: int, terms: Array, draws: int, seed: int | None
+) -> MultiplierDraws:
     """Over the first `n_times` event times."""
-    pauses = looked_at(n_times)
-    cumulative, elapsed = np.cumsum(fit.increments, axis=0)[pauses - 1][:, terms], fit.elapsed[pauses - 1]
+    checkpoints = evaluation_points(n_times)
+    cumulative, elapsed = (
+        np.cumsum(fit.increments, axis=0)[checkpoints - 1][:, terms],
+        fit.elapsed[checkpoints - 1],
+    )
     observed = _departures(cumulative[:, :, None].copy(), elapsed)
     largest, departures = [], []
-    for paths, variances in multiplier_paths(fit, pauses, terms, draws, np.random.default_rng(seed)):
+    for paths, variances in multiplier_paths(fit, checkpoints, terms, draws, np.random.default_rng(seed)):
         shape = _band_shape(np.sqrt(variances)).astype(np.float32)
         largest.append((np.abs(paths) / np.where(shape > 0, shape, 1)[:, :, None]).max(axis=0))
         departures.append(_departures(paths, elapsed))
     p_values = (1 + (np.concatenate(departures, axis=2) >= observed).sum(axis=2)) / (1 + draws)
-    times, errors = fit.times[pauses - 1], np.concatenate(largest, axis=1)
-    return Resampled(times, cumulative, np.sqrt(variances), observed[:, :, 0], p_values, errors)
+    times, errors = fit.times[checkpoints - 1], np.concatenate(largest, axis=1)
+    return MultiplierDraws(times, cumulative, np.sqrt(variances), observed[:, :, 0], p_values, errors)
 
 
 def _band_shape(se: Array) -> Array:
@@ -147,42 +152,42 @@ def _departures(paths: Array, elapsed: Array) -> Array:
     return np.array([np.tensordot(widths, np.square(paths, out=paths), axes=1), supremum])
 
 
-def expected_frailties(fit: AdditiveEstimate, pauses: Array) -> Array:
-    """People by `pauses`: what is expected after those numbers of event times."""
-    result = np.ones((fit.process.rows.n_people, len(pauses)))
-    walk = fit.replay(pauses)
-    for stretch in walk:
-        if (wanted := pauses == stretch.times.stop).any():
-            result[:, wanted] = walk.expected_frailty()[:, None]
+def expected_frailties(fit: AdditiveEstimate, checkpoints: Array) -> Array:
+    """People by `checkpoints`: what is expected after those numbers of event times."""
+    result = np.ones((fit.process.rows.n_people, len(checkpoints)))
+    forward = fit.replay(checkpoints)
+    for block in forward:
+        if (wanted := checkpoints == block.times.stop).any():
+            result[:, wanted] = forward.expected_frailty()[:, None]
     return result
 
 
-def residual_spread(fit: AdditiveEstimate, pauses: Array) -> Array:
-    """After each of the rising `pauses`: sd, pooled sd, people counted, people without a variance.
+def residual_spread(fit: AdditiveEstimate, checkpoints: Array) -> Array:
+    """After each of the rising `checkpoints`: sd, pooled sd, people counted, people without a variance.
 
     A residual is events less fitted intensity. Its variance sums l (1 - l) over the fitted
     intensities l, which allows both for one event at a time and for the fit's own pull.
     """
-    n_people, wanted = fit.process.rows.n_people, set(pauses.tolist())
+    n_people, wanted = fit.process.rows.n_people, set(checkpoints.tolist())
     expected, variance, seen = np.zeros(n_people), np.zeros(n_people), np.zeros(n_people, dtype=bool)
-    walk, found = fit.replay(pauses), []
-    for stretch in walk:
-        intensity = stretch.expected_events()
-        np.add.at(expected, stretch.person, intensity)
-        np.add.at(variance, stretch.person, intensity - _squared_intensities(stretch))
-        seen[stretch.person] = True
-        if stretch.times.stop in wanted:
-            found.append(_spread((walk.counts - expected)[seen], variance[seen]))
+    forward, found = fit.replay(checkpoints), []
+    for block in forward:
+        intensity = block.expected_events()
+        np.add.at(expected, block.person, intensity)
+        np.add.at(variance, block.person, intensity - _squared_intensities(block))
+        seen[block.person] = True
+        if block.times.stop in wanted:
+            found.append(_spread((forward.counts - expected)[seen], variance[seen]))
     return np.array(found)
 
 
-def _squared_intensities(stretch: Stretch) -> Array:
-    if stretch.length == 1:
-        return stretch.expected_events() ** 2
-    squares, summed = np.empty(len(stretch.x)), stretch.increments.T @ stretch.increments
-    for rows, at_risk in stretch.parts():
-        x = stretch.x[rows]
-        terms = (x @ summed) * x if at_risk is None else (x @ stretch.increments.T) ** 2 * at_risk
+def _squared_intensities(block: TimeBlock) -> Array:
+    if block.length == 1:
+        return block.expected_events() ** 2
+    squares, summed = np.empty(len(block.x)), block.increments.T @ block.increments
+    for rows, at_risk in block.parts():
+        x = block.x[rows]
+        terms = (x @ summed) * x if at_risk is None else (x @ block.increments.T) ** 2 * at_risk
         squares[rows] = terms.sum(axis=1)
     return squares
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,6 @@ from sccsformula.data.attrition import Exclusion
 from sccsformula.data.clock import Clock
 from sccsformula.errors import UsageError
 from sccsformula.results import stored
-
-if TYPE_CHECKING:
-    from sccsformula.designs.aalen.fit import AdditiveFit
 
 _SECONDS = 86400
 ARRAYS = ("times", "cumulative", "model_se", "robust_se", "statistic", "model_test_se", "robust_test_se")
@@ -64,20 +61,28 @@ def period_name(start: float, stop: float, clock: Clock) -> str:
 
 @dataclass(frozen=True)
 class Frailty:
-    """The variances of the cluster's component and of the person's own."""
+    """The variances of a gamma frailty, in `AdditiveFit.frailty`.
+
+    Attributes
+    ----------
+    shared, individual : float
+        The variances of the cluster's component and of the person's own.
+    n_clusters : int or None
+        None for independent frailties.
+    """
 
     shared: float
     individual: float
-    # None for independent frailties.
     n_clusters: int | None = None
 
     @property
     def variance(self) -> float:
+        """The total variance."""
         return self.shared + self.individual
 
     @property
     def shared_fraction(self) -> float:
-        """NaN when there is no variance to share."""
+        """The cluster's share of the variance; NaN when there is none to share."""
         return self.shared / self.variance if self.variance else np.nan
 
     def __str__(self) -> str:
@@ -119,7 +124,7 @@ class AdditiveRecord:
             getattr(self, name).flags.writeable = False
 
 
-def fit_to_dict(record: AdditiveRecord, tidy: pd.DataFrame) -> dict[str, Any]:
+def additive_record_to_dict(record: AdditiveRecord, tidy: pd.DataFrame) -> dict[str, Any]:
     content = {name: getattr(record, name) for name in _AS_THEY_ARE}
     content |= {"loglik": None, "df": len(record.names), "notes": record.notes}
     content |= {"time": record.clock.text(record.times[-1]), "coefficients": tidy[_COEFFICIENT]}
@@ -131,20 +136,19 @@ def fit_to_dict(record: AdditiveRecord, tidy: pd.DataFrame) -> dict[str, Any]:
     return stored.header("additive_fit") | stored.plain(content)
 
 
-def fit_from_dict(content: dict[str, Any]) -> AdditiveFit:
+def fit_from_dict(content: dict[str, Any]) -> Any:
     from sccsformula.designs.aalen.fit import AdditiveFit
 
-    return AdditiveFit(_record(content))
+    return AdditiveFit(additive_record_from_dict(content))
 
 
-def _record(content: dict[str, Any]) -> AdditiveRecord:
+def additive_record_from_dict(content: dict[str, Any]) -> AdditiveRecord:
     names, frailty = tuple(row["term"] for row in content["coefficients"]), content["frailty"]
     arrays: dict[str, Any] = {name: stored.numbers(content["curves"][name]) for name in ARRAYS}
     shape = (len(arrays["times"]), len(names))
     arrays["robust_se"] = np.broadcast_to(arrays["robust_se"], shape)
-    if [arrays[name].shape for name in ARRAYS] != [shape[:1], *[shape] * 3, *[shape[1:]] * 3] or not all(
-        shape
-    ):
+    expected = {"times": shape[:1], "cumulative": shape, "model_se": shape, "robust_se": shape}
+    if not all(shape) or any(arrays[name].shape != expected.get(name, shape[1:]) for name in ARRAYS):
         raise ValueError("its times, terms and curves disagree")
     return AdditiveRecord(
         **{name: content[name] for name in _AS_THEY_ARE},

@@ -17,13 +17,14 @@ import numpy as np
 
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.errors import ConvergenceError
-from sccsformula.solve.glum_steps import fitted_by_glum
+from sccsformula.solve import glum_steps
 
 _ROWS_FOR_CENTRE = 10_000
 _CELLS = 4_000_000
 _LONGEST = 1024
 _LARGEST_INFLATION = 1e10
 _JITTER = 1e-13
+_GLUM_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class RiskSets:
     event_counts: Array
     event_offsets: Array
 
-    def stretches(self, edges: Array) -> Iterator[tuple[int, int, Array]]:
+    def blocks(self, edges: Array) -> Iterator[tuple[int, int, Array]]:
         """For each run of times between `edges`: its ends, and the rows at risk somewhere in it."""
         rows, entered = np.zeros(0, dtype=np.intp), 0
         entering = np.searchsorted(self.first, edges[1:]).tolist()
@@ -134,7 +135,7 @@ def spaced(count: int, most: int) -> Array:
     return np.arange(runs + 1) * count // runs
 
 
-def longest_stretch(terms: int) -> int:
+def longest_block(terms: int) -> int:
     """How many times one call of `cross_products` should take."""
     return int(np.clip(_CELLS // (6 * terms * terms), 1, _LONGEST))
 
@@ -200,34 +201,53 @@ def inverses(products: Array) -> Array:
 
 
 def by_native(products: Array, scores: Array) -> Array:
+    """The increments at several times, from the normal equations."""
     scaled, size = _unit_diagonal(products)
     return np.linalg.solve(scaled, (scores / size)[:, :, None])[:, :, 0] / size
 
 
-def by_glum(products: Array, scores: Array, l1: Array) -> Array:
-    """`products` already hold the ridge penalty on their diagonals."""
-    return np.array([_gaussian_fit(a, b, l1) for a, b in zip(products, scores, strict=True)])
+def by_glum(x: Array, events: Array, ridge: Array) -> Array:
+    """One increment: the Gaussian fit of `events` on the rows at risk, pooled where they repeat."""
+    pooled, weights = np.unique(np.column_stack([x, events]), axis=0, return_counts=True)
+    if np.ptp(events) == 0:
+        # glum refuses a constant response. The zero row of somebody who is not at risk changes nothing else.
+        pooled, weights = np.vstack([pooled, np.zeros(pooled.shape[1])]), np.append(weights, 1)
+    x, y, share = pooled[:, :-1], pooled[:, -1], weights / weights.sum()
+    ridge = ridge / weights.sum()
+    size, unit = np.sqrt(share @ x**2 + ridge), np.sqrt(share @ y**2)
+    return _gaussian_fit(x / size, y / unit, share, np.zeros(len(size)), ridge / size**2) * unit / size
 
 
-def _gaussian_fit(products: Array, score: Array, l1: Array) -> Array:
-    # A Gaussian fit sees the data only through their cross-products, so glum gets a few rows that
-    # have the same ones, whatever the size of the risk set. Mirroring them gives y the spread it needs.
+def lasso_by_glum(products: Array, score: Array, l1: Array) -> Array:
+    """One increment under an l1 penalty. `products` already hold the ridge penalty on their diagonal.
+
+    The fit sees the data only through these sums, so glum optimises over a Cholesky factor that has the
+    same ones, whatever the size of the risk set. Mirroring its rows gives the response some spread.
+    """
     scaled, size = _unit_diagonal(products)
     root = np.linalg.cholesky(scaled)
     y = np.linalg.solve(root, score / size)
     unit = np.linalg.norm(y)
     rows = np.sqrt(len(y)) * np.vstack([root.T, -root.T])
     response = np.sqrt(len(y)) * np.concatenate([y, -y]) / unit
-    return _glum(rows, response, l1 / size / unit) * unit / size
+    share = np.full(len(rows), 1 / len(rows))
+    return _gaussian_fit(rows, response, share, l1 / size / unit, np.zeros(len(y))) * unit / size
 
 
-def _glum(x: Array, y: Array, l1: Array) -> Array:
-    lasso = {"alpha": 1.0, "l1_ratio": 1.0, "P1": l1} if l1.any() else {"alpha": 0.0}
-    found = fitted_by_glum(x, y, {"family": "normal", "link": "identity", "gradient_tol": 1e-10, **lasso})
-    slope = x.T @ (y - x @ found) / len(y)
+def _gaussian_fit(x: Array, y: Array, share: Array, l1: Array, l2: Array) -> Array:
+    """glum's coefficients, once they are seen to be the minimum. At most one of the penalties is above 0."""
+    options = {"family": "normal", "link": "identity", "gradient_tol": 1e-10, "alpha": 0.0}
+    if l1.any():
+        options |= {"alpha": 1.0, "l1_ratio": 1.0, "P1": l1}
+    elif l2.any():
+        options |= {"alpha": 1.0, "l1_ratio": 0.0, "P2": l2}
+    failure = "glum did not converge at an event time. Some covariates may be nearly collinear."
+    try:
+        found = glum_steps.fitted_by_glum(x, y, options, sample_weight=share)
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise ConvergenceError(failure) from error
+    slope = (share * (y - x @ found)) @ x - l2 * found
     excess = np.where(found == 0, np.abs(slope) - l1, np.abs(slope - l1 * np.sign(found)))
-    if not excess.max() < 1e-7:
-        raise ConvergenceError(
-            "glum did not converge at an event time. Some covariates may be nearly collinear."
-        )
+    if not excess.max() < _GLUM_TOLERANCE:
+        raise ConvergenceError(failure)
     return found

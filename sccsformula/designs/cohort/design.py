@@ -10,12 +10,12 @@ import numpy as np
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
 from sccsformula.designs.base import Plan
-from sccsformula.designs.cohort.prediction import Prediction, predict
+from sccsformula.designs.cohort.prediction import Prediction, prediction
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.rates import expand_rates, interval_rows
-from sccsformula.results.fit import Fit, normal_quantile
+from sccsformula.results.fit import Fit
 from sccsformula.solve.likelihoods.poisson import Poisson
 
 ONLY_CASES = (
@@ -33,7 +33,7 @@ class AbsoluteRateDesign(LikelihoodDesign):
     """A design that estimates the baseline too, and so can predict."""
 
     def predict(self, fit: Fit, times: Any, profile: Any, start: Any, level: float) -> Prediction:
-        return predict(fit.record, fit.origin, times, profile, start, level, normal_quantile(level))
+        return prediction(fit.record, fit.origin, times, profile, start, level)
 
 
 class Cohort(AbsoluteRateDesign):

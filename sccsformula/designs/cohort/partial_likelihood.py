@@ -106,7 +106,7 @@ class AtRisk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RiskSets(Problem):
+class PartialLikelihood(Problem):
     """Pattern k has log rate `matrix[k] @ beta + offset[k]`. Every set holds an event."""
 
     matrix: Any
@@ -122,7 +122,7 @@ class RiskSets(Problem):
         return np.bincount(self.rows.last - 1, self.rows.events * self.rows.weights)
 
     @functools.cached_property
-    def _cover(self) -> SetRanges:
+    def _ranges(self) -> SetRanges:
         return SetRanges(self.rows.first, self.rows.last, len(self._counts))
 
     @functools.cached_property
@@ -145,15 +145,15 @@ class RiskSets(Problem):
         log_rate = self._values @ beta + self.offset[self.rows.pattern]
         log_rate -= log_rate.max()
         rate = self.rows.weights * np.exp(log_rate)
-        return log_rate, rate, self._cover.over_rows(rate)
+        return log_rate, rate, self._ranges.over_rows(rate)
 
     def _means(self, rate: Array, totals: Array) -> Array:
-        return self._cover.over_rows(rate[:, None] * self._values) / totals[:, None]
+        return self._ranges.over_rows(rate[:, None] * self._values) / totals[:, None]
 
     def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
         log_rate, rate, totals = self._rates(beta)
         observed = self.rows.events * self.rows.weights
-        expected = rate * self._cover.over_sets(self._counts / totals)
+        expected = rate * self._ranges.over_sets(self._counts / totals)
         loglik = observed @ log_rate - self._counts @ np.log(totals)
         score = (observed - expected) @ self._values
         if not information:
@@ -173,17 +173,17 @@ class RiskSets(Problem):
         (_, rate, totals), rows = self._rates(beta), self.rows
         means, hazard = self._means(rate, totals), self._counts / totals
         residuals = (rows.events * rows.weights)[:, None] * (self._values - means[rows.last - 1])
-        residuals -= (rate * self._cover.over_sets(hazard))[:, None] * self._values
-        residuals += rate[:, None] * self._cover.over_sets(hazard[:, None] * means)
+        residuals -= (rate * self._ranges.over_sets(hazard))[:, None] * self._values
+        residuals += rate[:, None] * self._ranges.over_sets(hazard[:, None] * means)
         count = rows.person.max() + 1
         return gram(summing(rows.person, count) @ residuals, np.ones(count))
 
-    def reweighted(self, weights: Array) -> RiskSets:
+    def reweighted(self, weights: Array) -> PartialLikelihood:
         rows = self.rows._replace(weights=self.rows.weights * weights[self.rows.person])
         rows = rows.take(rows.weights > 0)
         return self._within(rows, rows.first, rows.last, np.unique(rows.last[rows.events > 0] - 1))
 
-    def _within(self, rows: AtRisk, first: Array, last: Array, sets: Array) -> RiskSets:
+    def _within(self, rows: AtRisk, first: Array, last: Array, sets: Array) -> PartialLikelihood:
         """The rows on those of the sorted keys `sets` that lie in `first:last`."""
         rows = rows._replace(first=np.searchsorted(sets, first), last=np.searchsorted(sets, last))
         return replace(self, rows=rows.take(rows.last > rows.first))
@@ -215,37 +215,37 @@ class RiskSets(Problem):
         return empty_columns(self.matrix, self.rows.pattern, self.rows.pattern[self.rows.events > 0])
 
     @functools.cached_property
-    def _anchors(self) -> Array:
+    def _event_patterns(self) -> Array:
         """The pattern of one event of each set."""
-        ended, anchors = self.rows.take(self.rows.events > 0), np.zeros(len(self._counts), dtype=np.int64)
-        anchors[ended.last - 1] = ended.pattern
-        return anchors
+        ended, cases = self.rows.take(self.rows.events > 0), np.zeros(len(self._counts), dtype=np.int64)
+        cases[ended.last - 1] = ended.pattern
+        return cases
 
     def constraints(self) -> Any:
         """Nobody at risk may rise against an event.
 
         Where the next set's event is itself at risk in this set, staying below that one is enough.
         """
-        anchors, ended = self._anchors, self.rows.take(self.rows.events > 0)
+        cases, ended = self._event_patterns, self.rows.take(self.rows.events > 0)
         held = Spans(self.rows.pattern, self.rows.first, self.rows.last).union()
-        chained = held.locate(anchors[1:], np.arange(1, len(anchors))) >= 0
+        chained = held.locate(cases[1:], np.arange(1, len(cases))) >= 0
         breaks = np.flatnonzero(~chained)
         first, last = np.searchsorted(breaks, held.start), np.searchsorted(breaks, held.stop)
         require_memory(
             50.0 * (last - first).sum(), "The search for infinite coefficients", "Simplify the model."
         )
         span, place = ragged(first, last - first)
-        lower = [held.person, held.person[span], anchors[1:][chained], anchors[ended.last - 1]]
-        upper = [anchors[held.stop - 1], anchors[breaks[place]], anchors[:-1][chained], ended.pattern]
+        lower = [held.person, held.person[span], cases[1:][chained], cases[ended.last - 1]]
+        upper = [cases[held.stop - 1], cases[breaks[place]], cases[:-1][chained], ended.pattern]
         return differences(self.matrix, np.concatenate(lower), np.concatenate(upper))
 
-    def limit(self, direction: Array) -> RiskSets:
+    def limit(self, direction: Array) -> PartialLikelihood:
         """A row stays in the sets whose events are as high as it is. Sorted by height, those are a range."""
         height, rows = self.matrix @ direction, self.rows
-        tops = np.sort(height[self._anchors])
+        tops = np.sort(height[self._event_patterns])
         floors = tops[run_starts(np.cumsum(np.diff(tops, prepend=tops[0]) > TIE))]
         tier = np.searchsorted(floors, height + TIE) - 1
         ceilings = tops[np.append(np.searchsorted(tops, floors[1:]), len(tops)) - 1]
         rows = rows.take(((tier >= 0) & (height < ceilings[tier] + TIE))[rows.pattern])
-        own, sets = tier[rows.pattern], np.sort(keyed(tier[self._anchors], np.arange(len(tops))))
+        own, sets = tier[rows.pattern], np.sort(keyed(tier[self._event_patterns], np.arange(len(tops))))
         return self._within(rows, keyed(own, rows.first), keyed(own, rows.last), sets)

@@ -14,14 +14,14 @@ from sccsformula.data.clock import Clock
 from sccsformula.data.responses import Counts
 from sccsformula.data.spans import Spans
 from sccsformula.data.table import load_table
-from sccsformula.designs.cohort.profile_rows import Dropped, ProfilePerson, new_rows
+from sccsformula.designs.cohort.profile_rows import DroppedColumns, ProfilePerson, new_rows
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.plan.pieces import quadrature
 from sccsformula.results import stored
-from sccsformula.results.base import Result
+from sccsformula.results.base import Result, normal_quantile
 from sccsformula.results.record import Record
 from sccsformula.results.text import Summary
 
@@ -37,6 +37,8 @@ _MEASURES = ("intensity", "cumulative", "risk")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(Result):
+    """The result of `Fit.predict`: absolute rates over time for one person."""
+
     _table: pd.DataFrame
     title: str
     # "day", or "unit of time".
@@ -57,11 +59,25 @@ class Prediction(Result):
         for row in shown.to_dict("records"):
             time = f"{row['time']:.6g}" if isinstance(row["time"], int | float) else str(row["time"])
             rows.append([time.removesuffix(" 00:00:00"), *_cells(row, "intensity"), *_cells(row, "risk")])
-        foot = [f"All {size:,} times are in `table`."] * (len(shown) < size)
+        foot = [f"All {size:,} times are in `table`."] if len(shown) < size else []
         return Summary.of([self.title], rows, [*foot, *(f"Note: {note}" for note in self.notes)])
 
     def plot(self, ax: Axes | None = None, what: str = "intensity", label: str | None = None) -> Axes:
-        """`what` is "intensity", "cumulative" or "risk". Give a `label` to set several on one `ax`."""
+        """Draw one measure over time, with its limits.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        what : {"intensity", "cumulative", "risk"}
+            The measure.
+        label : str, optional
+            The name in the legend, to set several predictions on one `ax`.
+
+        Returns
+        -------
+        Axes
+        """
         from sccsformula.plots.cohort import absolute
 
         if what not in _MEASURES:
@@ -83,14 +99,18 @@ def _cells(row: dict[str, Any], name: str) -> list[str]:
     ]
 
 
-def predict(
-    record: Record, source: Origin, times: Any, profile: Any, start: Any, level: float, quantile: float
+def prediction(
+    record: Record, source: Origin, times: Any, profile: Any, start: Any, level: float
 ) -> Prediction:
-    _require_absolute(source.request)
+    quantile = normal_quantile(level)
+    _check_has_times(source.request)
     profile = dict(profile.items()) if isinstance(profile, pd.Series) else {} if profile is None else profile
     if not isinstance(profile, Mapping):
         raise UsageError('profile maps columns to values, as in profile={"sex": "F", "expo": [60, 120]}.')
-    subject, dropped = ProfilePerson.of(source.request, profile), Dropped.of(source.dropped, source.estimate)
+    subject, dropped = (
+        ProfilePerson.of(source.request, profile),
+        DroppedColumns.of(source.dropped, source.estimate),
+    )
     clock = subject.people.clock
     origin, times = _times(subject, times, start)
     rate, gradient = _rates(subject, record, dropped, times)
@@ -111,7 +131,7 @@ def as_given(clock: Clock, times: Array) -> Array:
     return np.round(86400.0 * times).astype("datetime64[s]") if clock.dated else times
 
 
-def _require_absolute(request: Request) -> None:
+def _check_has_times(request: Request) -> None:
     design = request.design()
     if isinstance(design.model.response, Counts):
         raise UsageError("counts() rows have no times to predict over. Their rates are exp(coefficients).")
@@ -143,7 +163,9 @@ def _read(clock: Clock, given: Any, name: str) -> Array:
     return clock.times(values)
 
 
-def _rates(subject: ProfilePerson, record: Record, dropped: Dropped, times: Array) -> tuple[Array, Array]:
+def _rates(
+    subject: ProfilePerson, record: Record, dropped: DroppedColumns, times: Array
+) -> tuple[Array, Array]:
     """The intensity, and its derivatives. A coefficient that is not finite counts only where it applies."""
     if subject.people.clock.continuous:
         times = np.maximum(times, np.nextafter(subject.people.spells.start[0], np.inf))
@@ -154,7 +176,7 @@ def _rates(subject: ProfilePerson, record: Record, dropped: Dropped, times: Arra
 
 
 def _integrals(
-    subject: ProfilePerson, record: Record, dropped: Dropped, origin: Any, times: Array
+    subject: ProfilePerson, record: Record, dropped: DroppedColumns, origin: Any, times: Array
 ) -> tuple[Array, Array]:
     people, variables, ends = subject.people, list(subject.own.values()), np.unique(times)
     span = Spans(people.spells.person, people.clock.times([origin]), people.spells.stop)

@@ -26,9 +26,12 @@ from sccsformula.solve.problem import dense
 from sccsformula.terms.registry import Term
 from sccsformula.terms.variable import Variable
 
+LabelValues = dict[str, Array]
+_ROUNDING = 1e-6
+
 
 @dataclass
-class _Memory(StudyFacts):
+class _FittedFacts(StudyFacts):
     """Learns the cut points, knots, scales and levels of the data, and then answers with those."""
 
     facts: dict[str, Any] = field(default_factory=dict)
@@ -39,15 +42,17 @@ class _Memory(StudyFacts):
             self.facts[key] = local
         known = self.facts.get(key, local)
         if key.startswith("levels of "):
-            _require_known(key, local, known)
+            _check_levels(key, local, known)
         return known
 
 
-def _require_known(key: str, given: Any, known: Any) -> None:
+def _check_levels(key: str, given: Any, known: Any) -> None:
     """Both say whether each level occurs. A new one would otherwise be coded as the reference."""
     levels = [name for name, seen in known.items() if seen]
-    for name in (name for name, seen in given.items() if seen and not known.get(name)):
-        raise UsageError(f"'{name}' is not among the {key} in the data, which are {', '.join(levels[:20])}.")
+    if new := [name for name, seen in given.items() if seen and not known.get(name)]:
+        raise UsageError(
+            f"'{new[0]}' is not among the {key} in the data, which are {', '.join(levels[:20])}."
+        )
 
 
 @dataclass(frozen=True)
@@ -61,15 +66,15 @@ class ProfilePerson:
 
     @classmethod
     def of(cls, request: Request, profile: Mapping[str, Any]) -> ProfilePerson:
-        design, memory = request.design(), _Memory()
+        design, facts = request.design(), _FittedFacts()
         model = design.model
-        cohort = Coding.of(model, request.people(design, memory), intercept=model.intercept).people
+        cohort = Coding.of(model, request.people(design, facts), intercept=model.intercept).people
         fitted = {term: term.variable(cohort) for term in model.terms}
         for axis in filter(None, (cohort.age(), cohort.calendar())):
             cohort.extent(axis)
-        memory.learning = False
+        facts.learning = False
         terms = _followed_terms(model, profile)
-        sources = _sources(model, cohort, profile, memory)
+        sources = _sources(model, cohort, profile, facts)
         for term in terms:
             with sources.collecting():
                 term.check_rows(sources)
@@ -88,8 +93,10 @@ def _followed_terms(model: Model, profile: Mapping[str, Any]) -> list[Term]:
     """Terms of time, and those whose columns the profile gives."""
     personal = [term for term in model.terms if not _follows_time(term)]
     known = [str(column) for term in personal for column in term.columns]
-    known += [str(model.selection.born)] * bool(model.selection.born)
-    for name in (name for name in profile if name not in known):
+    if model.selection.born:
+        known.append(str(model.selection.born))
+    if unknown := [name for name in profile if name not in known]:
+        name = unknown[0]
         hint = (
             near_miss(str(name), known, "{!r}")
             or f" It can give {', '.join(dict.fromkeys(known)) or 'none'}."
@@ -104,14 +111,14 @@ def _followed_terms(model: Model, profile: Mapping[str, Any]) -> list[Term]:
     return [term for term in model.terms if term in given or _follows_time(term)]
 
 
-def _sources(model: Model, cohort: People, profile: Mapping[str, Any], memory: StudyFacts) -> Sources:
+def _sources(model: Model, cohort: People, profile: Mapping[str, Any], facts: StudyFacts) -> Sources:
     columns = [column for term in model.terms for column in term.columns] + [model.selection.born]
     given: dict[str | None, dict[str, Any]] = {None: {}}
     for column in (column for column in columns if column and str(column) in profile):
         given.setdefault(column.table, {})[column.name] = profile[str(column)]
     tables = {name: _table(values, model.id) for name, values in given.items()}
     extra = {**cohort.sources.tables, **{name: table for name, table in tables.items() if name}}
-    sources = Sources(tables[None], extra, model.id, cohort.clock, memory)
+    sources = Sources(tables[None], extra, model.id, cohort.clock, facts)
     sources.identify()
     return sources
 
@@ -155,18 +162,14 @@ def _with_birth(people: People, born: Column, dated: bool) -> People:
     return replace(people, born=people.clock.times(days[:1]), born_dated=dated)
 
 
-LabelValues = dict[str, Array]
-_ROUNDING = 1e-6
-
-
-class Dropped(NamedTuple):
+class DroppedColumns(NamedTuple):
     """Columns without a coefficient. In the data, they are the kept columns times `mix`."""
 
     levels: tuple[Level, ...]
     mix: Array
 
     @classmethod
-    def of(cls, levels: tuple[Level, ...], found: Estimate) -> Dropped:
+    def of(cls, levels: tuple[Level, ...], found: Estimate) -> DroppedColumns:
         kept, mix = found.kept, np.zeros((found.kept.sum(), len(levels)))
         if found.aliased.any():
             at = found.problem.evaluate(found.problem.start())
@@ -184,7 +187,7 @@ class Dropped(NamedTuple):
 
 
 def new_rows(
-    subject: ProfilePerson, levels: Sequence[Level], dropped: Dropped, time: Array
+    subject: ProfilePerson, levels: Sequence[Level], dropped: DroppedColumns, time: Array
 ) -> tuple[Array, Array]:
     """The matrix and the offset. A coefficient's name lists the labels whose values it multiplies."""
     parts = {term: _parts(subject, term, time) for term in subject.model.terms}

@@ -10,7 +10,7 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.design import note_if_only_cases
-from sccsformula.designs.cohort.partial_likelihood import AtRisk, RiskSets, SetRanges
+from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import counted
 from sccsformula.limits import require_memory
@@ -32,18 +32,16 @@ def draw_controls(people: People, size: int, seed: int) -> tuple[Array, Array]:
     events, spells = people.events, people.spells
     times, own = np.unique(events.time, return_inverse=True)
     first, last = sets_of(times, spells.start, spells.stop)
-    person, cover = (
-        spells.person[last > first],
-        SetRanges(first[last > first], last[last > first], len(times)),
-    )
-    others = cover.over_rows(np.ones(len(person))).astype(np.int64)[own] - 1
+    person = spells.person[last > first]
+    ranges = SetRanges(first[last > first], last[last > first], len(times))
+    others = ranges.over_rows(np.ones(len(person))).astype(np.int64)[own] - 1
     total = np.minimum(others, size).sum()
     require_memory(300.0 * total, f"Drawing {total:,} controls", "Use fewer, or riskset() for all at risk.")
     event, rank = _distinct_ranks(others, size, np.random.default_rng(seed))
-    control = person[cover.member(own[event], rank)]
+    control = person[ranges.member(own[event], rank)]
     # Nobody drew the last at risk, who stands in where the case itself was drawn.
     itself = control == events.person[event]
-    control[itself] = person[cover.member(own[event[itself]], others[event[itself]])]
+    control[itself] = person[ranges.member(own[event[itself]], others[event[itself]])]
     return event, control
 
 
@@ -95,7 +93,7 @@ class RiskSet(LikelihoodDesign):
         )
         names = set(matrix.names)
         matrix = replace(matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own[1])})
-        problem = RiskSets(matrix.values, matrix.offset, at_risk)
+        problem = PartialLikelihood(matrix.values, matrix.offset, at_risk)
         return Plan(coding, matrix, problem, lambda: _rows(problem, times), whole(coding.people))
 
 
@@ -151,7 +149,7 @@ def _sampled(coding: Coding, size: int, seed: int) -> Sets:
     return at_risk.take(np.isfinite(matrix.offset)[pattern]), events.time, matrix
 
 
-def _rows(problem: RiskSets, times: Array) -> ModelRows:
+def _rows(problem: PartialLikelihood, times: Array) -> ModelRows:
     """A Poisson model with a level for each set has Breslow's estimates."""
     row, stratum, events = problem.members()
     order = np.lexsort((problem.rows.person[row], stratum))

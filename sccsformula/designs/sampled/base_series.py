@@ -39,7 +39,7 @@ class Weight(NamedTuple):
         """The variable whose value is the weight."""
         variable = self.term.variable(people)
         if self.levels is None:
-            self._require_positive(people, variable)
+            self._check_positive(people, variable)
             return variable
         weights = self._of_levels(variable, self.levels)
 
@@ -49,7 +49,7 @@ class Weight(NamedTuple):
 
         return replace(variable, track=track, factor=False)
 
-    def _require_positive(self, people: People, variable: Variable) -> None:
+    def _check_positive(self, people: People, variable: Variable) -> None:
         if variable.factor or variable.basis or not isinstance(self.term, Covariate):
             raise self.term.error(f"base(): {self.term.text} is not one number. {_FORMS}")
         if (wrong := self.term.numbers(people) <= 0).any():
@@ -65,7 +65,7 @@ class Weight(NamedTuple):
         if len(levels) != len(labels) and not (variable.windows and len(levels) == 1):
             needed = f"{counted(len(labels), 'weight')}, for {listed(labels)}"
             raise self.term.error(f"base(): {self.term.text} needs {needed}, and has {len(levels)}.")
-        return np.append([1.0] * variable.windows, np.broadcast_to(levels, len(labels)))
+        return np.append([1.0] if variable.windows else [], np.broadcast_to(levels, len(labels)))
 
 
 @dataclass(frozen=True)
