@@ -24,15 +24,15 @@ class Prior(Term):
     role = "covariate"
 
     def __init__(self, args: Arguments) -> None:
-        self.levels = args.option("levels", args.as_count)
+        self.top_level = args.option("levels", args.as_count)
         self.form = args.word("form", ("count", "rate"), None)
         args.refuse_unread()
-        if (self.levels is None) == (self.form is None) or (self.levels or 0) > limits.MAX_COLUMNS:
+        if (self.top_level is None) == (self.form is None) or (self.top_level or 0) > limits.MAX_COLUMNS:
             raise args.error(f"give exactly one of: count, rate, levels= (up to {limits.MAX_COLUMNS:,}).")
 
     def describe(self) -> str:
         how = {"count": "", "rate": " per unit of time"}.get(
-            self.form, f", as levels up to {self.levels} or more"
+            self.form, f", as levels up to {self.top_level} or more"
         )
         return f"the number of the person's earlier events{how}"
 
@@ -43,14 +43,16 @@ class Prior(Term):
 
         def count(person: Array, time: Array) -> Array:
             earlier = np.searchsorted(keys, keyed(person, time)) - before[person]
-            return np.minimum(earlier, self.levels) if self.levels else earlier.astype(float)
+            return np.minimum(earlier, self.top_level) if self.top_level else earlier.astype(float)
 
-        labels = [f"prior[{k}{'+' if k == self.levels else ''}]" for k in range((self.levels or -1) + 1)]
+        labels = [
+            f"prior[{k}{'+' if k == self.top_level else ''}]" for k in range((self.top_level or -1) + 1)
+        ]
         counted = Variable(
             name="prior",
             labels=tuple(labels or [f"prior[{self.form}]"]),
             track=lambda block: Track(keys[rows_of(events.person, block)], count),
-            factor=bool(self.levels),
+            factor=bool(self.top_level),
             n_cuts=len(keys),
         )
         return self._per_time(people, counted) if self.form == "rate" else counted

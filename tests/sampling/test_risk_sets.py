@@ -74,6 +74,7 @@ def test_fit_is_breslows(solver, few, controls, monkeypatch):
     monkeypatch.setattr(risk_sets, "FEW_ROWS", few)
     data, formula = counting_rows(), SURV.format("a + b + offset(o)", controls)
     fit = sf.fit(formula, data, solver=solver)
+    assert fit.solver == (solver if few else "native")
     loglik, information, scores = by_loops(data, ["a", "b"], fit.coef.to_numpy())
     bread = np.linalg.inv(information)
     assert_allclose(scores.sum(axis=0), 0, atol=1e-8)

@@ -18,7 +18,7 @@ from scipy import sparse
 from sccsformula.arrays import Array, ragged, run_starts
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.limits import require_memory
-from sccsformula.solve.likelihoods.matched import FEW_ROWS, differences, empty_columns, quadratic_rows
+from sccsformula.solve.likelihoods.matched import FEW_ROWS, differences, empty_columns
 from sccsformula.solve.likelihoods.poisson import centred_rows
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, summing
 
@@ -202,11 +202,13 @@ class PartialLikelihood(Problem):
         return int((self.rows.last - self.rows.first).sum())
 
     def glm_size(self) -> float:
-        return self._n_members if self._n_members <= FEW_ROWS else len(self.rows.first)
+        return self._n_members if self._n_members <= FEW_ROWS else np.inf
+
+    @property
+    def why_no_glm_rows(self) -> str:
+        return "the risk sets have too many members to list as rows"
 
     def glm_rows(self, beta: Array) -> GlmRows:
-        if self._n_members > FEW_ROWS:
-            return quadratic_rows(self.evaluate(beta))
         row, stratum, events = self.members()
         mass, observed = self._rates(beta)[1][row], events * self.rows.weights[row]
         return centred_rows(self._values[row], stratum, mass, observed, self._counts)
