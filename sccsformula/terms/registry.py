@@ -29,7 +29,7 @@ class Term:
     """Something that changes the event rate: the base of every term, and of one of your own.
 
     A subclass reads its arguments in `__init__`, and gives its values in `variable` by way of `periods`,
-    `levels` or `daily`. `register_term` makes it usable in formulas.
+    `periods_by_level` or `daily`. `register_term` makes it usable in formulas.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ class Term:
     ...     def variable(self, people):
     ...         person, day = people.times(self.column)
     ...         periods = {"first": (person, day, day + 13), "second": (person, day + 14, day + 27)}
-    ...         return self.levels(people, "fortnight", periods)
+    ...         return self.periods_by_level(people, "fortnight", periods)
     >>> list(sf.fit("event ~ fortnights(expo) | case(id)", "vaccine.csv", solver="native").coef.index)
     ['fortnight[first]', 'fortnight[second]']
     """
@@ -93,7 +93,7 @@ class Term:
         Returns
         -------
         Variable
-            From `periods`, `levels` or `daily`.
+            From `periods`, `periods_by_level` or `daily`.
         """
         raise NotImplementedError
 
@@ -141,7 +141,9 @@ class Term:
         """
         return indicator(people, name, _as_spans(people, person, first, last))
 
-    def levels(self, people: People, name: str, periods: Mapping[str, tuple[Any, Any, Any]]) -> Variable:
+    def periods_by_level(
+        self, people: People, name: str, periods: Mapping[str, tuple[Any, Any, Any]]
+    ) -> Variable:
         """Make a factor with an effect for each level, against the time that is in none.
 
         Parameters
@@ -160,7 +162,7 @@ class Term:
             A column for each level.
         """
         if not periods:
-            raise UsageError(f"{self.text} gives `levels` no level.")
+            raise UsageError(f"{self.text} gives `periods_by_level` no level.")
         labels = tuple(f"{name}[{level}]" for level in ("none", *periods))
         return window_factor(name, labels, [_as_spans(people, *own) for own in periods.values()])
 

@@ -36,8 +36,8 @@ class Curve(NamedTuple):
 class Variable:
     """A term's columns over everybody's time, as `Term.variable` returns them.
 
-    A term of your own gets one from `Term.periods`, `Term.levels` or `Term.daily`. Only `name` and `labels`
-    are public fields.
+    A term of your own gets one from `Term.periods`, `Term.periods_by_level` or `Term.daily`. Only
+    `name` and `labels` are public fields.
 
     Attributes
     ----------

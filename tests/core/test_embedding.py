@@ -106,7 +106,7 @@ def test_a_custom_factor_equals_the_same_risk_windows(vaccine, clean_registry):
         def variable(self, people):
             person, day = people.times(self.column)
             periods = {"late": (person, day, day + 42), "early": (person, day, day + 14)}
-            return self.levels(people, "phase", periods)
+            return self.periods_by_level(people, "phase", periods)
 
     own, built_in = (
         sf.fit(f"event ~ sex / {term} | case(id)", vaccine, solver="native")
