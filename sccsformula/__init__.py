@@ -34,6 +34,7 @@ if typing.TYPE_CHECKING:
     from sccsformula.stratification.selection import select
     from sccsformula.study.runner import run
     from sccsformula.terms.registry import Term, register_term
+    from sccsformula.terms.variable import Variable
 
 __all__ = [
     "AdditiveFit",
@@ -47,6 +48,7 @@ __all__ = [
     "SccsWarning",
     "Term",
     "UsageError",
+    "Variable",
     "__version__",
     "additive",
     "assumptions",
@@ -83,6 +85,7 @@ _HOMES = {
     "language.ir": ("Formula",),
     "language.serialize": ("json_schema",),
     "terms.registry": ("Term", "register_term"),
+    "terms.variable": ("Variable",),
     "data.table": ("read",),
     "data.omop": ("from_omop",),
     "analyses.compare": ("compare", "lrtest"),
