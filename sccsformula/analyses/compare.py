@@ -50,14 +50,9 @@ def _support(plan: Plan) -> list[Array]:
     return [plan.people.ids, *held.spans, held.span_stratum, *held.events]
 
 
-def _dependence(plan: Plan) -> object:
-    """The kernel of a likelihood on pairs of events, and None for any other."""
-    return getattr(plan.problem, "kernel", None)
-
-
 def is_nested(small: Plan, large: Plan, self_controlled: bool) -> bool:
     """Whether the columns of `large` span those of `small`, on time that is cut for both."""
-    kernels = [_dependence(plan) for plan in (small, large)]
+    kernels = [plan.problem.dependence for plan in (small, large)]
     if kernels[0] not in (None, kernels[1]):
         return False
     variables = [*large.coding.variables, *small.coding.variables]

@@ -161,10 +161,10 @@ def _shortfalls(plan: Plan) -> Iterator[str]:
     """Why one GLM on the rows would not be the model."""
     if plan.matrix.penalties:
         yield "The penalty is not part of these rows."
-    if hasattr(plan.problem, "kernel") and plan.people.event_counts().max() > 2:
-        yield _J_K
     if not isinstance(plan.problem, Problem):
         yield "The additive model is a least-squares fit at each event time, to the rows at risk then."
+    elif plan.problem.dependence is not None and plan.people.event_counts().max() > 2:
+        yield _J_K
 
 
 def _sparse_frame(values: sparse.csr_array) -> pd.DataFrame:
