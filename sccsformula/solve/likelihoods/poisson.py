@@ -84,7 +84,7 @@ class Conditional(RateProblem):
     def expected_events(self, beta: Array, cells: Cells) -> tuple[Array, int]:
         mass = cells.time * np.exp(self.log_rates(beta))[cells.pattern]
         shares = mass / np.bincount(cells.stratum, mass)[cells.stratum]
-        return cells.counts[cells.stratum] * shares, np.count_nonzero(cells.counts)
+        return cells.counts[cells.stratum] * shares, int(np.count_nonzero(cells.counts))
 
     def glm_rows(self, beta: Array) -> GlmRows:
         stratum, pattern, time, events, counts, _ = self.time.cells()
