@@ -34,19 +34,6 @@ _LARGE = 300_000
 _PILOT_STRIDE = 16
 
 
-def quadratic_rows(at: Evaluation) -> GlmRows:
-    """Least-squares rows, two for each coefficient, that have exactly this score and information."""
-    scale = np.sqrt(np.where(at.magnitude > 0, at.magnitude, 1))
-    values, vectors = np.linalg.eigh(at.information / np.outer(scale, scale))
-    kept = values > 1e-14
-    root, vectors = np.sqrt(values[kept]), vectors[:, kept].T
-    rows, response = root[:, None] * vectors * scale, vectors @ (at.score / scale) / root
-    # glum refuses a single row or a constant response, and a mirrored copy is neither.
-    count = 2 * len(rows)
-    mirrored = (np.vstack([rows, -rows]), np.append(response, -response))
-    return GlmRows(*mirrored, np.full(count, 0.5), np.zeros(count), "normal")
-
-
 def empty_columns(matrix: Any, patterns: Array, event_patterns: Array) -> Array:
     """The columns that are positive in some of `patterns`, negative in none, and zero at every event."""
     used, at_events = (
