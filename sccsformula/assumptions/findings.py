@@ -60,8 +60,7 @@ def detectable(fit: Fit, names: Sequence[str], alpha: float, power: float) -> di
     if not (names := [name for name in names if name not in graded]):
         raise DataError("It is defined for a risk period or a 0/1 exposure, and the model has none.")
     null, columns = refits.held_at_zero(fit, names), refits.columns_of(fit, names)
-    # With diag(), the formula is that of the likelihood without dependence.
-    problem = getattr(null.optimiser.problem, "plain", null.optimiser.problem)
+    problem = null.optimiser.problem.without_dependence
     if not isinstance(problem, Conditional):
         raise UsageError("It is defined for the conditional Poisson likelihood of a case series.")
     rate = np.exp(problem.log_rates(null.optimum.beta[: problem.size]))
