@@ -207,7 +207,8 @@ def _saved_fit(content: dict[str, Any]) -> Fit | AdditiveFit:
 
         return Fit(stored.record_from_dict(content))
     if content["format"] == "sccsformula.additive_fit":
-        from sccsformula.designs.aalen.record import fit_from_dict
+        from sccsformula.designs.aalen.fit import AdditiveFit
+        from sccsformula.designs.aalen.record import additive_record_from_dict
 
-        return fit_from_dict(content)
+        return AdditiveFit(additive_record_from_dict(content))
     raise DataError(f"This JSON holds {content['format']}, not a saved fit or study.")
