@@ -136,12 +136,6 @@ def additive_record_to_dict(record: AdditiveRecord, tidy: pd.DataFrame) -> dict[
     return stored.header("additive_fit") | stored.plain(content)
 
 
-def fit_from_dict(content: dict[str, Any]) -> Any:
-    from sccsformula.designs.aalen.fit import AdditiveFit
-
-    return AdditiveFit(additive_record_from_dict(content))
-
-
 def additive_record_from_dict(content: dict[str, Any]) -> AdditiveRecord:
     names, frailty = tuple(row["term"] for row in content["coefficients"]), content["frailty"]
     arrays: dict[str, Any] = {name: stored.numbers(content["curves"][name]) for name in ARRAYS}
