@@ -38,7 +38,7 @@ class Strata:
         period = self.period or (
             f"period of {self.every:g} days" if self.every else "period between the cuts"
         )
-        return period + " and day of the week" * self.by_weekday
+        return f"{period} and day of the week" if self.by_weekday else period
 
     def edges(self, people: People) -> tuple[Axis, Array]:
         """The axis of the strata, and the times on it after which a new one starts."""
@@ -77,7 +77,7 @@ class Strata:
         first = people.events.take(order[opens])
         stratum, spans = self._spans(people, axis, edges, first.person, first.time)
         source, spans = spans.within(people.spells)
-        self._count_idle(people, axis, edges, len(first.person))
+        self._count_eventless(people, axis, edges, len(first.person))
         return Comparisons(
             first.person, spans, stratum[source], people.events.take(order), np.cumsum(opens) - 1
         )
@@ -111,7 +111,7 @@ class Strata:
             np.minimum(start_of_day + 1, stop[stratum]),
         )
 
-    def _count_idle(self, people: People, axis: Axis, edges: Array, with_events: int) -> None:
+    def _count_eventless(self, people: People, axis: Axis, edges: Array, with_events: int) -> None:
         person, start, stop = people.spells
         start, stop = axis.at(person, start), axis.at(person, stop)
         if self.by_weekday:

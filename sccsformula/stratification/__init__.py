@@ -1,5 +1,6 @@
-"""What a stratification costs in variance and risks in bias (Dewanji and Moolgavkar 2002, section 3)."""
+"""Choosing strata of time: cross-validation, information and bias (Dewanji and Moolgavkar 2002)."""
 
+from sccsformula.stratification.selection import select
 from sccsformula.stratification.tradeoff import bias, information
 
-__all__ = ["bias", "information"]
+__all__ = ["bias", "information", "select"]

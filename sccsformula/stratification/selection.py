@@ -16,28 +16,27 @@ import pandas as pd
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
 from sccsformula.designs.base import Plan
+from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsWarning, UsageError, counted
-from sccsformula.parallel import seeds
+from sccsformula.fitting import make_request
+from sccsformula.language import ir
 from sccsformula.plan.matrix import listed
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, amount_text, p_text
 from sccsformula.stratification.candidates import (
-    Candidate,
     Candidates,
-    coarseness,
+    check_same_references,
     plans_of,
     refines,
-    request_of,
-    require_same_references,
     variants,
 )
-from sccsformula.stratification.validation import Fitted, held_out_logliks
+from sccsformula.stratification.cross_validation import Candidate, Fitted, held_out_logliks, time_per_event
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SIZE = 0.1
+_TEST_SIZE = 0.1
 # Differences of log-likelihood below this are rounding.
 _TIE = 1e-8
 # With fewer pairs than this, the signed-rank test cannot reach its size.
@@ -45,11 +44,11 @@ _FEW_FOLDS = 4
 
 
 def judge(scores: Array, coarseness: Array) -> pd.DataFrame:
-    """`scores` has a row for each fold and a column for each candidate, all NaN for one that is left out."""
+    """The rule of section 5. `scores` is folds by candidates, all NaN for a candidate that is left out."""
     cvll = scores.sum(axis=0)
     best = _coarsest(cvll >= np.nanmax(cvll) - _TIE, coarseness)
     p_values = np.array([paired_tests(scores[:, best] - own) for own in scores.T])
-    similar = p_values.min(axis=1) >= SIZE
+    similar = p_values.min(axis=1) >= _TEST_SIZE
     p_values[best] = np.nan
     return pd.DataFrame(
         {
@@ -108,15 +107,15 @@ def usable_scores(fitted: list[Fitted], scores: Array) -> tuple[Array, list[str]
     return np.where(out, np.nan, scores)[~lost], notes
 
 
-def nesting_notes(plans: dict[str, Plan], coarse_to_fine: list[str]) -> list[str]:
+def nesting_notes(plans: dict[str, Plan], coarse_to_fine: list[str], self_controlled: bool) -> list[str]:
     *others, finest = coarse_to_fine
-    if crossing := [name for name in others if not refines(plans[finest], plans[name])]:
+    if crossing := [name for name in others if not refines(plans[finest], plans[name], self_controlled)]:
         return [
             f"The candidates are not nested: strata of {finest}, under which all are scored, cross those of "
             f"{listed(crossing)}. If one of those is true, the score itself is biased."
         ]
     for coarse, fine in itertools.pairwise(others):
-        if not refines(plans[fine], plans[coarse]):
+        if not refines(plans[fine], plans[coarse], self_controlled):
             return [
                 f"{fine} is not nested in {coarse}, though {finest} is in all. "
                 "Coarser means more time per event."
@@ -156,13 +155,21 @@ def _without_strata(attrition: Attrition) -> Attrition:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Result):
-    """Every frame that it gives is a copy, so nothing can change it."""
+    """What `select` found. Every frame that it gives is a copy.
 
-    # The model with the chosen stratification.
+    Attributes
+    ----------
+    formula : str
+        The model with the chosen stratification.
+    finest : str
+        The candidate under which all were scored.
+    seed : int or None
+        What fixed the folds; None for leave-one-out, which draws nothing.
+    """
+
     formula: str
     finest: str
     n_people: int
-    # None for leave-one-out, which draws nothing.
     seed: int | None
     notes: tuple[str, ...]
     _table: pd.DataFrame
@@ -201,20 +208,30 @@ class Selection(Result):
         return self._table["candidate"][self._table["chosen"]].item()
 
     def summary(self) -> Summary:
-        how = "Leave-one-out" if self.seed is None else f"{len(self._folds)}-fold"
-        head = [
-            self.formula,
-            f"{how} cross-validation over {self.n_people:,} people"
-            + f", seed {self.seed}" * (self.seed is not None)
-            + f", scored under {self.finest}.",
-        ]
+        """The table of candidates as text, with the choice and the notes."""
+        people = f"cross-validation over {self.n_people:,} people"
+        if self.seed is None:
+            method = f"Leave-one-out {people}"
+        else:
+            method = f"{len(self._folds)}-fold {people}, seed {self.seed}"
+        head = [self.formula, f"{method}, scored under {self.finest}."]
         header = ["candidate", "strata", "time per event", "CVLL", "difference", "p (t)", "p (Wilcoxon)", ""]
-        rule = f"the coarsest that neither one-sided paired test at {SIZE:g} separates from the best"
+        rule = f"the coarsest that neither one-sided paired test at {_TEST_SIZE:g} separates from the best"
         rows = [_row(row) for row in self._table.itertuples()]
         return Summary.of(head, [header, *rows], [f"Chosen: {self.chosen}, {rule}.", *self.notes])
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """How far each candidate falls short of the best, with the standard error of that difference."""
+        """How far each candidate falls short of the best, with the standard error of that difference.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from sccsformula.plots.strata import shortfalls
 
         scored = self._table[self._table["cvll"].notna()]
@@ -227,16 +244,20 @@ def _row(row: Any) -> list[str]:
     scored = not np.isnan(row.cvll)
     marks = [word for word, holds in (("best", row.best), ("chosen", row.chosen)) if holds]
     return [
-        *(row.candidate, f"{row.strata:,}", amount_text(row.time_per_event)),
-        *((f"{row.cvll:.3f}", f"{row.difference:.3f}") if scored else ("-", "-")),
-        *(p_text(row.p_t_test), p_text(row.p_wilcoxon)),
+        row.candidate,
+        f"{row.strata:,}",
+        amount_text(row.time_per_event),
+        f"{row.cvll:.3f}" if scored else "-",
+        f"{row.difference:.3f}" if scored else "-",
+        p_text(row.p_t_test),
+        p_text(row.p_wilcoxon),
         ", ".join(marks) or ("similar" if row.similar else "worse" if scored else "left out"),
     ]
 
 
 def select(
-    model: Any,
-    candidates: Candidates,
+    fit: Fit | str | ir.Formula | None = None,
+    candidates: Candidates = (),
     *,
     data: Any = None,
     tables: Mapping[str, Any] | None = None,
@@ -244,25 +265,58 @@ def select(
     seed: int | None = 1,
     workers: int | None = None,
     client: Any = None,
+    model: Fit | str | ir.Formula | None = None,
     **reading: Any,
 ) -> Selection:
-    """Choose among stratifications for a fit, or for a formula with `data`.
+    """Choose among stratifications by cross-validation over people.
 
-    Each candidate replaces the model's own: `"strata(month)"` in `case(id)`, a step function of time such as
-    `"calendar(month)"` in `cohort(id)`, or `"none"`. People are left out one at a time, or in `folds` random
-    groups that `seed` fixes. The work is shared by `workers` processes, or by a Dask `client`.
+    Parameters
+    ----------
+    fit : Fit or str
+        A fit of `case(id)` or `cohort(id)`, or its formula together with `data`.
+    candidates : list of str
+        Each replaces the model's own strata: `"strata(month)"` in `case(id)`, a step function of time
+        such as `"calendar(month)"` in `cohort(id)`, or `"none"` for a single stratum.
+    data, tables, **reading
+        As in `sccsformula.fit`, when a formula is given.
+    folds : int, optional
+        The number of random groups of people. By default one person is left out at a time.
+    seed : int or None
+        Fixes the groups.
+    workers : int, optional
+        Processes that share the folds.
+    client : dask.distributed.Client, optional
+        A cluster that shares them.
+    model : Fit or str, optional
+        Another name for `fit`.
+
+    Returns
+    -------
+    Selection
+        `best` scores highest, and `chosen` is the coarsest that is not clearly worse.
+
+    Examples
+    --------
+    >>> study = sf.simulate.stratified_series(people=100, seed=1)
+    >>> fit = sf.fit("event ~ env(air$x, time=day) | case(id)", study.data, study.tables)
+    >>> sf.select(fit, ["none", "strata(cuts=[21, 51, 71])"], folds=10).chosen
+    'strata(cuts=[21, 51, 71])'
     """
-    request = request_of(model, data, tables, reading)
+    if fit is not None and model is not None:
+        raise UsageError("Give the fit or the formula once, as the first argument.")
+    fit = model if fit is None else fit
+    request = _request_of(fit, data, tables, reading)
     formulas = variants(request.formula, candidates)
     if len(formulas) < 2:
         raise UsageError('A choice needs at least two candidates. "none" stands for a single stratum.')
     plans = plans_of(request, formulas)
-    attrition, n_people = (people := next(iter(plans.values())).people).attrition, len(people)
-    if not isinstance(model, Fit) and attrition.warning():
+    people, self_controlled = next(iter(plans.values())).people, request.design().self_controlled
+    attrition, n_people = people.attrition, len(people)
+    if not isinstance(fit, Fit) and attrition.warning():
         warnings.warn(attrition.warning(), SccsWarning, stacklevel=2)
     seed = secrets.randbelow(2**31) if seed is None else seed
     fold = _folds(n_people, folds, seed)
-    fitted, table = _fit_all(plans)
+    fitted, table = _fit_all(plans, self_controlled)
     finest = _finest(fitted)
     scores = held_out_logliks(fitted, finest, fold, workers=workers, client=client)
     usable, failures = usable_scores(fitted, scores)
@@ -275,7 +329,7 @@ def select(
         n_people=n_people,
         seed=None if folds is None else int(seed),
         notes=(
-            *nesting_notes(plans, list(table["candidate"])),
+            *nesting_notes(plans, list(table["candidate"]), self_controlled),
             *failures,
             *unestimated_notes(fitted),
             *attrition_notes(plans),
@@ -287,8 +341,21 @@ def select(
     )
 
 
+def _request_of(fit: Any, data: Any, tables: Mapping[str, Any] | None, reading: dict[str, Any]) -> Request:
+    """The request behind a fit, or that of a formula with its data."""
+    if isinstance(fit, Fit):
+        if data is not None or tables is not None or reading:
+            extra = ", ".join(reading) or "data or tables"
+            raise UsageError(f"A fit brings its own data, so it takes no {extra}.")
+        return fit.origin.request
+    if not isinstance(fit, str | ir.Formula) or data is None:
+        raise UsageError("Give a fit of case(id) or cohort(id), or a formula with data=.")
+    return make_request(fit, data, tables, **reading)
+
+
 def _folds(n_people: int, folds: int | None, seed: int) -> Array:
-    seeds(seed, 0)
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise UsageError(f"seed must be a whole number that is not negative, not {seed!r}.")
     if n_people < 2:
         raise DataError("Cross-validation leaves people out, so it needs at least two.")
     if folds is None:
@@ -301,11 +368,11 @@ def _folds(n_people: int, folds: int | None, seed: int) -> Array:
     return np.random.default_rng(seed).permutation(n_people) % folds
 
 
-def _fit_all(plans: dict[str, Plan]) -> tuple[list[Fitted], pd.DataFrame]:
+def _fit_all(plans: dict[str, Plan], self_controlled: bool) -> tuple[list[Fitted], pd.DataFrame]:
     """The candidates on everybody, from the coarsest to the finest."""
-    candidates = [Candidate.of(name, plan) for name, plan in plans.items()]
-    require_same_references(plan.matrix.levels for plan in plans.values())
-    rows = [(one.name, one.n_strata, coarseness(plans[one.name], one)) for one in candidates]
+    candidates = [Candidate.of(name, plan, self_controlled) for name, plan in plans.items()]
+    check_same_references(plan.matrix.levels for plan in plans.values())
+    rows = [(one.name, one.n_strata, time_per_event(plans[one.name], one)) for one in candidates]
     table = pd.DataFrame(rows, columns=["candidate", "strata", "time_per_event"])
     table = table.sort_values("time_per_event", ascending=False, kind="stable")
     return [Fitted.of(candidates[index]) for index in table.index], table.reset_index(drop=True)

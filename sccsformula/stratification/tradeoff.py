@@ -18,11 +18,10 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts
 from sccsformula.data.table import load_table
 from sccsformula.designs.base import Plan
-from sccsformula.designs.registry import read_model
-from sccsformula.errors import ConvergenceError, DataError, UsageError, near_miss
+from sccsformula.errors import ConvergenceError, DataError, UsageError
 from sccsformula.plan.model import Model
 from sccsformula.plan.rates import conditional_problem, expand_rates
-from sccsformula.results.base import Result
+from sccsformula.results.base import Result, known_name
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary
 from sccsformula.solve.identification import entangled_columns, flat_columns, independent_columns
@@ -30,9 +29,9 @@ from sccsformula.solve.problem import Evaluation, Problem
 from sccsformula.stratification.candidates import (
     ONE_STRATUM,
     Candidates,
-    base_of,
+    check_same_references,
+    check_stratifiable,
     plans_of,
-    require_same_references,
     variants,
 )
 from sccsformula.terms.diag import Diagonal
@@ -85,24 +84,26 @@ def _estimable(at: Evaluation) -> tuple[Array, Array]:
 
 def standard_errors(at: Evaluation) -> Array:
     """NaN for a coefficient that these strata cannot estimate."""
-    (kept, meant), errors = _estimable(at), np.full(len(at.score), np.nan)
+    kept, identified = _estimable(at)
+    errors = np.full(len(at.score), np.nan)
     errors[kept] = np.sqrt(np.linalg.inv(at.information[np.ix_(kept, kept)]).diagonal())
-    return np.where(meant, errors, np.nan)
+    return np.where(identified, errors, np.nan)
 
 
 def biases(model: Model, plan: Plan, beta: Array, baseline: Variable) -> dict[str, Array]:
     """The events enter both scores alike, so the expected score is the assumed one less the true one."""
     coding = plan.coding.with_variable(baseline)
     rates = expand_rates(model, coding, plan.comparisons)
-    truly = replace(rates.matrix, offset=rates.matrix.offset + rates.expansion.values[-1])
-    true_score = conditional_problem(coding, rates._replace(matrix=truly)).evaluate(beta, False).score
+    true_matrix = replace(rates.matrix, offset=rates.matrix.offset + rates.expansion.values[-1])
+    true_score = conditional_problem(coding, rates._replace(matrix=true_matrix)).evaluate(beta, False).score
     at = plan.problem.evaluate(beta)
-    (kept, meant), (first_order, exact) = _estimable(at), np.zeros((2, len(beta)))
+    kept, identified = _estimable(at)
+    first_order, exact = np.zeros((2, len(beta)))
     if kept.any():
         first_order[kept] = np.linalg.solve(at.information[np.ix_(kept, kept)], (at.score - true_score)[kept])
         exact[kept] = _root(plan.problem, beta, kept, true_score)
     columns = {"bias": exact, "first_order": first_order, "std_error": standard_errors(at)}
-    return {name: np.where(meant, values, np.nan) for name, values in columns.items()}
+    return {name: np.where(identified, values, np.nan) for name, values in columns.items()}
 
 
 def _root(problem: Problem, beta: Array, kept: Array, target: Array) -> Array:
@@ -134,25 +135,30 @@ class _ByCandidate(Result):
         """A row for each candidate and coefficient, on the log scale."""
         return self._table.copy()
 
-    def _summary(self, title: str, headers: list[str], foot: str) -> Summary:
+    @property
+    def notes(self) -> list[str]:
+        """What the reader of the table should know."""
+        if self._table["std_error"].isna().any():
+            return ["A dash marks a coefficient that those strata cannot estimate."]
+        return []
+
+    def _summary(self, table: pd.DataFrame, title: str, headers: list[str], foot: str) -> Summary:
         rows = [
             [candidate, term, *("-" if np.isnan(value) else f"{value:.4g}" for value in values)]
-            for candidate, term, *values in self._table.itertuples(index=False)
+            for candidate, term, *values in table.itertuples(index=False)
         ]
-        lacking = ["A dash marks a coefficient that those strata cannot estimate."] * bool(
-            self._table["std_error"].isna().any()
-        )
-        return Summary.of([self.formula, title], [["candidate", "term", *headers], *rows], [foot, *lacking])
+        header = ["candidate", "term", *headers]
+        return Summary.of([self.formula, title], [header, *rows], [foot, *self.notes])
 
     def _rows_of(self, term: str | None) -> pd.DataFrame:
-        term, known = term or self._main_term, list(self._table["term"])
-        if term not in known:
-            raise UsageError(f"There is no coefficient {term!r}.{near_miss(str(term), known, '{!r}')}")
+        term = known_name(term or self._main_term, list(self._table["term"].unique()))
         return self._table[self._table["term"] == term]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Information(_ByCandidate):
+    """The information, standard error and efficiency of each coefficient under each candidate."""
+
     _matrices: dict[str, pd.DataFrame]
 
     @property
@@ -161,14 +167,28 @@ class Information(_ByCandidate):
         return {name: matrix.copy() for name, matrix in self._matrices.items()}
 
     def summary(self) -> Summary:
+        """The table as text."""
         return self._summary(
+            self._table,
             "Expected information, given the number of events in each stratum.",
             ["information", "std error", "efficiency"],
             "Efficiency is the smallest variance among the candidates over this one.",
         )
 
     def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
-        """The standard error of one coefficient under each candidate."""
+        """The standard error of one coefficient under each candidate.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+        term : str, optional
+            The coefficient; the first exposure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from sccsformula.plots.strata import standard_errors
 
         return standard_errors(self._rows_of(term), ax)
@@ -176,19 +196,35 @@ class Information(_ByCandidate):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bias(_ByCandidate):
+    """The asymptotic bias and standard error of each coefficient under each candidate."""
+
     def summary(self) -> Summary:
+        """The table as text."""
         shown = self._table.copy()
         # What is left of a bias of zero is rounding.
         for column in ("bias", "first_order"):
             shown[column] = shown[column].mask(shown[column].abs() < 1e-9 * shown["std_error"], 0)
-        return _ByCandidate(self.formula, "", shown)._summary(
+        return self._summary(
+            shown,
             "Asymptotic bias under the stated baseline, given the number of events in each stratum.",
             ["truth", "bias", "first order", "std error", "RMSE"],
             "Bias is from the root of the expected score; first order is that score over the information.",
         )
 
     def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
-        """The bias of one coefficient under each candidate, beside its standard error."""
+        """The bias of one coefficient under each candidate, beside its standard error.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+        term : str, optional
+            The coefficient; the first exposure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from sccsformula.plots.strata import biases
 
         return biases(self._rows_of(term), ax)
@@ -197,9 +233,28 @@ class Bias(_ByCandidate):
 def information(
     fit: Fit, candidates: Candidates | None = None, *, coef: Mapping[str, float] | None = None
 ) -> Information:
-    """The expected information (10) under each candidate, or under the fit's own strata.
+    """The expected information under each stratification: equation (10) of the paper.
 
-    It is taken at the fit's estimates, or at those that `coef` gives in their place.
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `case(id)`.
+    candidates : list of str, optional
+        Stratifications, as in `sccsformula.select`; the fit's own by default.
+    coef : dict, optional
+        True coefficients by name, in place of the fit's estimates.
+
+    Returns
+    -------
+    Information
+        Its `table` has each standard error and efficiency, and `matrices` the whole information.
+
+    Examples
+    --------
+    >>> study = sf.simulate.stratified_series(people=100, seed=1)
+    >>> fit = sf.fit("event ~ env(air$x, time=day) | case(id)", study.data, study.tables)
+    >>> sf.stratification.information(fit, ["none", "strata(every=10)"]).table["efficiency"].round(1).tolist()
+    [1.0, 0.4]
     """
     plans, truth = _plans(fit, candidates), _truth(fit, coef)
     tables, matrices = [], {}
@@ -223,13 +278,33 @@ def bias(
     *,
     coef: Mapping[str, float] | None = None,
 ) -> Bias:
-    """The asymptotic bias under each candidate, or under the fit's own strata, if `baseline` is the true one.
+    """The asymptotic bias under each stratification, if `baseline` is the true one.
 
-    `baseline` maps days or dates to the relative rate from then on: `{1: 1.0, 51: 2.0}`, or a daily series.
-    The true coefficients are the fit's estimates, or those that `coef` gives in their place.
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `case(id)`.
+    baseline : dict or pandas.Series
+        The relative rate from each day or date on: `{1: 1.0, 51: 2.0}`, or a daily series.
+    candidates : list of str, optional
+        Stratifications, as in `sccsformula.select`; the fit's own by default.
+    coef : dict, optional
+        True coefficients by name, in place of the fit's estimates.
+
+    Returns
+    -------
+    Bias
+        Its `table` has the exact and the first-order bias, on the log scale.
+
+    Examples
+    --------
+    >>> study = sf.simulate.stratified_series(people=100, seed=1)
+    >>> fit = sf.fit("event ~ env(air$x, time=day) | case(id)", study.data, study.tables)
+    >>> sf.stratification.bias(fit, {1: 1, 51: 2}, coef={"x": 0.05}).table["bias"].round(2).tolist()
+    [0.13]
     """
     plans, truth = _plans(fit, candidates), _truth(fit, coef)
-    model = read_model(fit.origin.request.formula)
+    model = fit.origin.request.design().model
     if "lookback" in model.parts:
         raise UsageError(
             "The expected score of section 3 needs strata fixed in advance; lookback() has none."
@@ -248,8 +323,10 @@ def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
     if not isinstance(fit, Fit):
         raise UsageError(f"Give a fit of case(id), not {type(fit).__name__}.")
     request = fit.origin.request
-    model = read_model(request.formula)
-    if base_of(request.formula) != "case" or isinstance(model.response, Counts) or model.find(Diagonal):
+    check_stratifiable(request.formula)
+    design = request.design()
+    model = design.model
+    if not design.self_controlled or isinstance(model.response, Counts) or model.find(Diagonal):
         raise UsageError("Section 3 is about case(id) with event times or Surv() rows, and without diag().")
     if fit.record.penalised:
         raise UsageError("Section 3 is about the plain likelihood, and this fit is penalised.")
@@ -257,18 +334,14 @@ def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
     if not (formulas := own if candidates is None else variants(request.formula, candidates)):
         raise UsageError("The list of candidates is empty.")
     plans = plans_of(request, formulas)
-    require_same_references([fit.record.levels, *(plan.matrix.levels for plan in plans.values())])
+    check_same_references([fit.record.levels, *(plan.matrix.levels for plan in plans.values())])
     return plans
 
 
 def _truth(fit: Fit, coef: Mapping[str, float] | None) -> dict[str, float]:
     if coef is not None and not isinstance(coef, Mapping | pd.Series):
         raise UsageError('coef maps names to log effects, such as {"pm10": 0.002}.')
-    given = {} if coef is None else dict(coef)
-    if unknown := [str(name) for name in given if name not in fit.record.names]:
-        raise UsageError(
-            f"There is no coefficient {unknown[0]!r}.{near_miss(unknown[0], fit.record.names, '{!r}')}"
-        )
+    given = {} if coef is None else {fit.known(name): value for name, value in coef.items()}
     truth = dict(fit.coef) | given
     for name, value in truth.items():
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):

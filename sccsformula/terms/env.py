@@ -26,10 +26,11 @@ class Environment(Term):
             raise args.error("the series is a column of an extra table, as in env(air$pm10, time=day).")
         self.time = args.take("time", lambda node: args.as_column(self._in_table(args, node)))
         self.first_lag, self.last_lag = args.take("lag", lambda node: _read_lags(args, node), (0, 0))
-        lags = f"{self.first_lag}" + f":{self.last_lag}" * (self.last_lag > self.first_lag)
-        self.name = str(args.option("name", args.as_label, self.series.name)) + f"[lag {lags}]" * (
-            lags != "0"
-        )
+        self.name = str(args.option("name", args.as_label, self.series.name))
+        if self.last_lag > self.first_lag:
+            self.name += f"[lag {self.first_lag}:{self.last_lag}]"
+        elif self.first_lag:
+            self.name += f"[lag {self.first_lag}]"
 
     def _in_table(self, args: Arguments, node: ir.Node) -> ir.Node:
         if isinstance(node, ir.Member) and node.table != self.series.table:

@@ -40,11 +40,12 @@ class CaseSeries(LikelihoodDesign):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.diag, *others = [*model.find(Diagonal), None]
+        diagonals = model.find(Diagonal)
+        self.diag = diagonals[0] if diagonals else None
         if self.diag is None:
             return
-        if others[0] is not None:
-            raise others[0].error("A model has one diag() term. To try several, sweep over delta.")
+        if len(diagonals) > 1:
+            raise diagonals[1].error("A model has one diag() term. To try several, sweep over delta.")
         if any(product.penalty for product in model.products if self.diag in product.factors):
             raise self.diag.error("diag() cannot be penalised.")
         for name in ("first", "strata", "lookback", "washout"):
@@ -80,9 +81,10 @@ class CaseSeries(LikelihoodDesign):
         comparisons = self._comparisons(coding.people)
         rates = expand_rates(self.model, coding, comparisons)
         problem = conditional_problem(coding, rates)
-        if self.model.strata or "lookback" in self.model.parts or isinstance(self.model.response, Counts):
+        has_strata = self.model.strata or "lookback" in self.model.parts
+        if problem.size and (has_strata or isinstance(self.model.response, Counts)):
             reason = "no term varies within them, so they hold no information"
-            people.attrition.left_out(problem.uninformative_strata() * bool(problem.size), "stratum", reason)
+            people.attrition.left_out(problem.uninformative_strata(), "stratum", reason)
         return Plan(
             coding,
             rates.matrix,

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sccsformula.arrays import Array
-from sccsformula.errors import ConvergenceError
+from sccsformula.designs.base import Plan
+from sccsformula.errors import ConvergenceError, UsageError
 from sccsformula.parallel import run_jobs
 from sccsformula.plan.matrix import listed
 from sccsformula.solve.estimate import Estimate, estimate
-from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
+from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.person_time import Block, PersonTime
 from sccsformula.solve.problem import dense, scaled, summing
-from sccsformula.stratification.candidates import Candidate
+from sccsformula.stratification.candidates import ONE_STRATUM
 
 _MAX_STEPS = 30
 # The squared length of the last step, in standard errors.
@@ -32,8 +34,93 @@ _MIN_BATCH = 16
 
 
 @dataclass(frozen=True)
-class Folded:
-    """Strata that have the same time are pooled, as they are when people share a series."""
+class Candidate:
+    """The likelihood under one stratification, with its baselines conditioned or profiled out."""
+
+    name: str
+    names: list[str]
+    problem: Conditional
+    penalty: Penalty | None
+    # Levels in which nobody has an event. They have no rate under any candidate, so they are no obstacle.
+    eventless: Array
+    # For a cohort: its Poisson likelihood, and the step of the baseline that each pattern is in.
+    cohort: tuple[Poisson, Array] | None = None
+
+    @classmethod
+    def of(cls, name: str, plan: Plan, self_controlled: bool) -> Candidate:
+        problem, levels = plan.problem, [level for level in plan.matrix.levels if not level.reference]
+        baseline = np.array([level.role == "intercept" or level.term == name for level in levels], dtype=bool)
+        names = [level.name for level, skipped in zip(levels, baseline, strict=True) if not skipped]
+        if not names:
+            raise UsageError(f"Under {name} the model has no coefficient by which to judge it.")
+        penalty = _penalty(plan, baseline)
+        eventless = np.array([level.events == 0 for level in levels])[~baseline]
+        if penalty:
+            eventless &= ~penalty.columns
+        if self_controlled:
+            assert isinstance(problem, Conditional)
+            return cls(name, names, problem, penalty, eventless)
+        assert isinstance(problem, Poisson)
+        _check_steps(name, plan)
+        step_number = problem.matrix[:, np.flatnonzero(baseline)] @ np.arange(1.0, baseline.sum() + 1)
+        step = np.unique(step_number, return_inverse=True)[1]
+        rest = replace(problem, matrix=problem.matrix[:, np.flatnonzero(~baseline)])
+        return cls(name, names, _profiled(rest, step), penalty, eventless, (rest, step))
+
+    def among(self, people: Array) -> Conditional:
+        """The likelihood of the people of a mask."""
+        if self.cohort is None:
+            return self.problem.reweighted(people.astype(float))
+        return _profiled(self.cohort[0].reweighted(people.astype(float)), self.cohort[1])
+
+    @property
+    def n_strata(self) -> int:
+        return sum(int(np.count_nonzero(block.counts)) for block in self.problem.time.blocks)
+
+
+def _penalty(plan: Plan, baseline: Array) -> Penalty | None:
+    parts, position = plan.matrix.penalties, np.cumsum(~baseline) - 1
+    if unset := [part.name for part in parts if None in (part.l1, part.l2)]:
+        raise UsageError(
+            f"Give {unset[0]} its strength, so that the candidates differ in their strata alone."
+        )
+    return Penalty.of([p._replace(columns=position[p.columns]) for p in parts], int((~baseline).sum()))
+
+
+def _check_steps(name: str, plan: Plan) -> None:
+    coding = plan.coding
+    if not coding.intercept:
+        raise UsageError("A cohort needs its intercept here, which is the baseline of the first stratum.")
+    own = [effect for effect in coding.effects if effect.text == name]
+    if name != ONE_STRATUM and not any(
+        effect.role == "time" and coding.variables[effect.variables[0]].factor for effect in own
+    ):
+        raise UsageError(f"{name} is not a step function of time, such as age(every=30) or calendar(month).")
+
+
+def _profiled(cohort: Poisson, step: Array) -> Conditional:
+    """The last likelihood of section 7, in which everybody shares the baseline of each step."""
+    exposure, events = cohort.exposure, cohort.time.total_events
+    seen, size = np.flatnonzero(events), step.max() + 1
+    counts = np.bincount(step, events, size)
+    used = np.flatnonzero((exposure > 0) & (counts[step] > 0))
+    time = sparse.csr_array((exposure[used], (step[used], used)), (size, len(step)))
+    block = Block(time, np.zeros(size, dtype=int), counts, step[seen], seen, events[seen])
+    return Conditional(cohort.matrix, cohort.offset, PersonTime((block,), len(step)))
+
+
+def time_per_event(plan: Plan, candidate: Candidate) -> float:
+    """The mean time that an event is compared with; in a cohort, the person-time of its step."""
+    if candidate.cohort:
+        [block] = candidate.problem.time.blocks
+        return float(np.average(block.time.sum(axis=1), weights=block.counts))
+    held = plan.comparisons
+    return float(np.bincount(held.span_stratum, held.spans.length)[held.event_stratum].mean())
+
+
+@dataclass(frozen=True)
+class FoldLikelihoods:
+    """The likelihoods of many folds at once. Strata that have the same time are pooled."""
 
     problem: Conditional
     pooled: PersonTime
@@ -42,16 +129,18 @@ class Folded:
     events: Any
 
     @classmethod
-    def of(cls, problem: Conditional, fold: Array) -> Folded:
+    def of(cls, problem: Conditional, fold: Array) -> FoldLikelihoods:
         blocks, n_folds = problem.time.blocks, int(fold.max()) + 1
         time = sparse.vstack([block.time for block in blocks], format="csr")
-        marks = time @ np.random.default_rng(0).random((time.shape[1], 2))
-        _, first, pool = np.unique(marks[:, 0] + 1j * marks[:, 1], return_index=True, return_inverse=True)
-        by_fold = summing(fold[np.concatenate([block.person for block in blocks])], n_folds)
+        fingerprint = time @ np.random.default_rng(0).random((time.shape[1], 2))
+        _, first, pool = np.unique(
+            fingerprint[:, 0] + 1j * fingerprint[:, 1], return_index=True, return_inverse=True
+        )
+        fold_sums = summing(fold[np.concatenate([block.person for block in blocks])], n_folds)
         counts = summing(pool, len(first), np.concatenate([block.counts for block in blocks]))
         events = sparse.vstack([block.events(len(problem.offset)) for block in blocks], format="csr")
         pooled = _cheapest(problem.time, time[first])
-        return cls(problem, pooled, (by_fold @ counts.T).tocsr(), (by_fold @ events).tocsr())
+        return cls(problem, pooled, (fold_sums @ counts.T).tocsr(), (fold_sums @ events).tocsr())
 
     @property
     def time(self) -> Any:
@@ -152,50 +241,56 @@ class Fitted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Study:
+class _CrossValidation:
     fold: Array
     fitted: list[Fitted]
-    folded: list[Folded | None]
+    by_fold: list[FoldLikelihoods | None]
     finest: Candidate
-    finest_folded: Folded | None
+    finest_by_fold: FoldLikelihoods | None
 
 
-def held_out_logliks(fitted: list[Fitted], finest: Candidate, fold: Array, **placement: Any) -> Array:
+def held_out_logliks(
+    fitted: list[Fitted], finest: Candidate, fold: Array, workers: int | None, client: Any
+) -> Array:
     """A row for each fold and a column for each candidate; NaN where the fit without that fold fails."""
-    scorer = None if finest.cohort else Folded.of(finest.problem.without(finest.eventless), fold)
-    study = _Study(fold, fitted, [_folded(one, fold) for one in fitted], finest, scorer)
+    scorer = None if finest.cohort else FoldLikelihoods.of(finest.problem.without(finest.eventless), fold)
+    study = _CrossValidation(fold, fitted, [_by_fold(one, fold) for one in fitted], finest, scorer)
     n_folds = int(fold.max()) + 1
-    entries = max((one.entries_per_fold for one in (scorer, *study.folded) if one), default=_ENTRIES_IN_BATCH)
+    entries = max(
+        (one.entries_per_fold for one in (scorer, *study.by_fold) if one), default=_ENTRIES_IN_BATCH
+    )
     size = max(_MIN_BATCH, _ENTRIES_IN_BATCH // entries)
     batches = [np.arange(first, min(first + size, n_folds)) for first in range(0, n_folds, size)]
-    return np.vstack(run_jobs(_score_batch, batches, shared=study, progress="Folds", **placement))
+    return np.vstack(
+        run_jobs(_score_batch, batches, shared=study, progress="Folds", workers=workers, client=client)
+    )
 
 
-def _folded(fitted: Fitted, fold: Array) -> Folded | None:
+def _by_fold(fitted: Fitted, fold: Array) -> FoldLikelihoods | None:
     if fitted.failure or fitted.candidate.cohort or fitted.candidate.penalty:
         return None
     assert fitted.estimate and isinstance(fitted.estimate.optimiser.problem, Conditional)
-    return Folded.of(fitted.estimate.optimiser.problem, fold)
+    return FoldLikelihoods.of(fitted.estimate.optimiser.problem, fold)
 
 
-def _score_batch(study: _Study, folds: Array) -> Array:
+def _score_batch(study: _CrossValidation, folds: Array) -> Array:
     scores = np.full((len(folds), len(study.fitted)), np.nan)
-    for index, (fitted, folded) in enumerate(zip(study.fitted, study.folded, strict=True)):
+    for index, (fitted, by_fold) in enumerate(zip(study.fitted, study.by_fold, strict=True)):
         if not fitted.failure:
-            betas = _maxima(fitted, folded, study.fold, folds)
+            betas = _maxima(fitted, by_fold, study.fold, folds)
             if (found := ~np.isnan(betas).any(axis=1)).any():
                 betas = _in_columns(betas[found], fitted.candidate.names, study.finest.names)
                 scores[found, index] = _scores(study, betas, folds[found])
     return scores
 
 
-def _maxima(fitted: Fitted, folded: Folded | None, fold: Array, folds: Array) -> Array:
+def _maxima(fitted: Fitted, by_fold: FoldLikelihoods | None, fold: Array, folds: Array) -> Array:
     whole = fitted.estimate
     assert whole is not None
     betas = np.full((len(folds), len(whole.coef)), np.nan)
-    if folded:
+    if by_fold:
         with np.errstate(all="ignore"):
-            betas = folded.maxima(whole.optimum.beta, np.nan_to_num(whole.covariance()), folds)
+            betas = by_fold.maxima(whole.optimum.beta, np.nan_to_num(whole.covariance()), folds)
     for row in np.flatnonzero(np.isnan(betas).any(axis=1)):
         betas[row] = _refit(fitted.candidate, whole, fold != folds[row])
     return betas
@@ -218,16 +313,16 @@ def _in_columns(betas: Array, names: list[str], wanted: list[str]) -> Array:
     return np.column_stack([betas, np.zeros(len(betas))])[:, [position.get(name, -1) for name in wanted]]
 
 
-def _scores(study: _Study, betas: Array, folds: Array) -> Array:
+def _scores(study: _CrossValidation, betas: Array, folds: Array) -> Array:
     with np.errstate(all="ignore"):
-        folded = study.finest_folded
-        scores = folded.held_out(betas, folds) if folded else np.full(len(folds), np.nan)
+        by_fold = study.finest_by_fold
+        scores = by_fold.held_out(betas, folds) if by_fold else np.full(len(folds), np.nan)
         for row in np.flatnonzero(np.isnan(scores)):
             scores[row] = _contribution(study, betas[row], study.fold != folds[row])
     return np.where(np.isfinite(scores), scores, np.nan)
 
 
-def _contribution(study: _Study, beta: Array, others: Array) -> float:
+def _contribution(study: _CrossValidation, beta: Array, others: Array) -> float:
     """What a fold adds to the others. This is defined in a cohort too (Verweij and van Houwelingen 1993)."""
     everybody, without = (
         problem.without(study.finest.eventless).evaluate(beta, information=False).loglik
