@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from sccsformula.errors import UsageError
 
 Job = TypeVar("Job")
-Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
 
 # Starting processes and importing the package in each takes a second or two.
 _WORTH_PROCESSES_SECONDS = 4.0
@@ -38,25 +38,25 @@ def seeds(seed: int | None, n: int) -> list[int]:
 
 
 def run_jobs(
-    function: Callable[[Any, Job], Result],
+    function: Callable[[Any, Job], Outcome],
     jobs: Iterable[Job],
     *,
     shared: Any = None,
     workers: int | None = None,
     client: Any = None,
     progress: str | None = None,
-) -> list[Result]:
+) -> list[Outcome]:
     """`[function(shared, job) for job in jobs]`. The first error of any job is raised here.
 
     `workers` processes share the work, or the workers of a Dask `client`. With neither, all cores
     do if the work is long enough to gain by it. `progress` labels a bar that shows on long work.
     """
-    _check_placement(workers, client)
+    check_placement(workers, client)
     jobs = list(jobs)
     work = functools.partial(function, shared)
-    results: list[Result] = []
+    results: list[Outcome] = []
     with _progress_bar(progress, len(jobs)) as advance:
-        for batch in _finished_batches(work, jobs, workers, client):
+        for batch in _completed_batches(work, jobs, workers, client):
             results.extend(batch)
             advance(len(batch))
     return results
@@ -66,7 +66,7 @@ def _is_whole(value: object, least: int) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 
 
-def _check_placement(workers: int | None, client: Any) -> None:
+def check_placement(workers: int | None, client: Any) -> None:
     if workers is not None and not _is_whole(workers, least=1):
         raise UsageError(f"workers must be a whole number from 1, or None for all cores, not {workers!r}.")
     if client is not None and not hasattr(client, "scatter"):
@@ -75,7 +75,7 @@ def _check_placement(workers: int | None, client: Any) -> None:
         raise UsageError("Give workers or client, not both: a client brings its own workers.")
 
 
-def _finished_batches(work: Callable, jobs: list, workers: int | None, client: Any) -> Iterator[list]:
+def _completed_batches(work: Callable, jobs: list, workers: int | None, client: Any) -> Iterator[list]:
     if not jobs:
         return iter(())
     if client is not None:
@@ -111,16 +111,16 @@ def _here(work: Callable, jobs: list) -> Generator[list, None, None]:
 
 
 def _here_while_short(work: Callable, jobs: list) -> Iterator[list]:
-    finished, done = _here(work, jobs), 0
+    completed, done = _here(work, jobs), 0
     started = time.perf_counter()
-    for done, batch in enumerate(finished, start=1):
+    for done, batch in enumerate(completed, start=1):
         yield batch
         seconds = time.perf_counter() - started
         if done == 1:
             started += seconds  # The first job may have paid for imports, so it counts only if long.
         if _is_worth_processes(seconds, done, len(jobs) - done):
             break
-    finished.close()
+    completed.close()
     if rest := jobs[done:]:
         from joblib import cpu_count
 

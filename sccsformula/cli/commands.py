@@ -90,7 +90,7 @@ def run(arguments: Namespace) -> int:
         from sccsformula.study.runner import Runner
 
         runner = Runner(arguments.study, arguments.out, arguments.workers, client)
-        study = runner.finish(list(_findings(runner, quietly=arguments.json)))
+        study = runner.write(list(_findings(runner, quietly=arguments.json)))
     for line in (*(f"Wrote {path}" for path in study.files), *(f"Note: {note}" for note in study.notes)):
         console.tell(line)
     if arguments.json:
@@ -100,7 +100,7 @@ def run(arguments: Namespace) -> int:
 
 def _findings(runner: Runner, quietly: bool) -> Iterator[ReportItem]:
     """Each is shown as it comes. Once a study has proved long, each step is also announced."""
-    from sccsformula.study.result import headed
+    from sccsformula.study.results import headed
 
     started = time.monotonic()
     for number, step in enumerate(runner.steps, start=1):
@@ -108,7 +108,7 @@ def _findings(runner: Runner, quietly: bool) -> Iterator[ReportItem]:
             console.tell(f"[{number}/{len(runner.steps)}] {step.title} ...")
         found = runner.do(step)
         if not quietly:
-            console.show("\n" * (number > 1) + headed(found))
+            console.show(f"\n{headed(found)}" if number > 1 else headed(found))
         for note in found.notes:
             console.tell(f"Note on {found.subject}: {note}")
         yield found
@@ -125,9 +125,8 @@ def explain(arguments: Namespace) -> int:
 
 
 def fmt(arguments: Namespace) -> int:
-    from sccsformula.files import write_atomically
-    from sccsformula.language.formatter import format_study
-    from sccsformula.study.source import read_study
+    from sccsformula.files import read_study, write_atomically
+    from sccsformula.study.statements import format_study
 
     if len(arguments.studies) > 1 and not (arguments.write or arguments.check):
         raise UsageError("fmt prints one file. For several, add --write or --check.")

@@ -2,50 +2,32 @@
 
 from __future__ import annotations
 
-import os
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterator
-from typing import NamedTuple
 
 from sccsformula.errors import Span
-from sccsformula.language.phrases import Phrase, one_line, statement_phrases
-from sccsformula.language.statements import Statement
-from sccsformula.language.study_parser import StudyLayout, parse_passages, split_study
+from sccsformula.language.statements import Phrase, Statement, one_line
+from sccsformula.language.study_parser import StudyLayout
 
 WIDTH = 88
 _INDENT = "    "
 
 
-class _Block(NamedTuple):
-    """The new lines for `start:end` of the source."""
-
-    start: int
-    end: int
-    lines: list[str]
-
-
-def format_study(text: str, file: str | os.PathLike[str] | None = None) -> str:
-    """`text` with the same statements and comments in canonical layout. `file` is only named in errors."""
-    layout = split_study(text, None if file is None else str(file))
+def canonical_text(layout: StudyLayout, statements: tuple[Statement, ...]) -> str:
+    """The same statements and comments, with one blank line wherever there were any."""
+    source, comments = layout.source + "\n", deque(layout.comments)
+    # The start and end of each piece of the source, and its new lines.
+    blocks: list[tuple[int, int, list[str]]] = []
+    for passage, statement in zip(layout.passages, statements, strict=True):
+        blocks += map(_comment_block, _take_before(comments, passage.offset))
+        end = source.index("\n", passage.offset + len(passage.text))
+        blocks.append((passage.offset, end, _statement_lines(statement, _take_before(comments, end))))
     lines: list[str] = []
     previous_end = 0
-    for block in _blocks(layout):
-        if lines and layout.source.count("\n", previous_end, block.start) > 1:
-            lines.append("")
-        lines.extend(block.lines)
-        previous_end = block.end
+    for start, end, own in [*blocks, *map(_comment_block, comments)]:
+        lines += ["", *own] if lines and source.count("\n", previous_end, start) > 1 else own
+        previous_end = end
     return "".join(f"{line}\n" for line in lines)
-
-
-def _blocks(layout: StudyLayout) -> Iterator[_Block]:
-    comments = deque(layout.comments)
-    for passage, statement in zip(layout.passages, parse_passages(layout.passages), strict=True):
-        yield from map(_comment_block, _take_before(comments, passage.offset))
-        line_end = layout.source.find("\n", passage.offset + len(passage.text))
-        end = len(layout.source) if line_end < 0 else line_end
-        yield _Block(passage.offset, end, _statement_lines(statement, _take_before(comments, end)))
-    yield from map(_comment_block, comments)
 
 
 def _take_before(comments: deque[Span], position: int) -> list[Span]:
@@ -55,8 +37,8 @@ def _take_before(comments: deque[Span], position: int) -> list[Span]:
     return taken
 
 
-def _comment_block(comment: Span) -> _Block:
-    return _Block(comment.start, comment.end, [(_INDENT if comment.column > 1 else "") + _text(comment)])
+def _comment_block(comment: Span) -> tuple[int, int, list[str]]:
+    return comment.start, comment.end, [(_INDENT if comment.column > 1 else "") + _text(comment)]
 
 
 def _text(comment: Span) -> str:
@@ -64,7 +46,7 @@ def _text(comment: Span) -> str:
 
 
 def _statement_lines(statement: Statement, comments: list[Span]) -> list[str]:
-    phrases = statement_phrases(statement)
+    phrases = statement.phrases()
     notes = _comments_by_phrase(phrases, comments)
     in_parts = len(one_line(phrases)) > WIDTH or any(notes[:-1])
     lines: list[str] = []

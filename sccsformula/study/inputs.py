@@ -16,9 +16,8 @@ from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.printer import argument_text
 from sccsformula.report.provenance import InputRecord
-from sccsformula.study.binding import Signature
-from sccsformula.study.located import located
-from sccsformula.study.values import value_of
+from sccsformula.study.arguments import Signature, value_of
+from sccsformula.study.step import located
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from sccsformula.language import ir
 from sccsformula.report.provenance import is_our_page
 from sccsformula.results import stored
 from sccsformula.study.inputs import relative_path
-from sccsformula.study.located import located
+from sccsformula.study.step import located
 
 
 @dataclass

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from sccsformula.designs.registry import design_words
 from sccsformula.designs.request import Request
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.fitting import check_options
-from sccsformula.language import ir, lets, statements
+from sccsformula.language import ir
+from sccsformula.language.statements import Derived
 from sccsformula.language.tree import N, extend, map_children, summands
-from sccsformula.study.binding import Signature
-from sccsformula.study.inputs import Input
-from sccsformula.study.located import located
+from sccsformula.parallel import seeds
+from sccsformula.study.arguments import Signature, value_of
+from sccsformula.study.inputs import Input, generate, read_file
+from sccsformula.study.statements.settings import Let, expand_argument, expand_terms
+from sccsformula.study.step import StudyStatement, located
 
-FIT_OPTIONS = ("solver", "vcov", "seed")
+_FIT_OPTIONS = ("solver", "vcov", "seed")
+_COLUMN_OPTIONS = ("censoring", "column", "cluster", "by")
 _NO_DATA = 'This model has no data. Name them above it: data "cases.csv"'
 
 
@@ -31,10 +36,16 @@ class Declared(NamedTuple):
 
 @dataclass
 class Scope:
+    path: Path
+    statements: Sequence[StudyStatement]
+    has_cluster: bool = False
     seed: int = 1
+    report: ir.Text | None = None
+    title: str | None = None
+    inputs: list[Input] = field(default_factory=list)
     data: Input | None = None
     tables: dict[str, Input] = field(default_factory=dict)
-    lets: dict[str, statements.Let] = field(default_factory=dict)
+    lets: dict[str, Let] = field(default_factory=dict)
     models: dict[str, Declared] = field(default_factory=dict)
     lines: dict[str, int] = field(default_factory=dict)
 
@@ -56,26 +67,65 @@ class Scope:
             raise FormulaError(_NO_DATA, name.span)
         return request
 
-    def written_out(self, arguments: Sequence[ir.Node]) -> list[Any]:
-        return [lets.expand_argument(argument, self.lets) for argument in arguments]
+    def is_additive(self, name: ir.Node) -> bool:
+        return not self.fitted(name).design().is_multiplicative
 
-    def formula(self, model: ir.Formula | statements.Derived, hidden: str | None = None) -> ir.Formula:
+    def written_out(self, arguments: Sequence[ir.Node]) -> list[Any]:
+        return [expand_argument(argument, self.lets) for argument in arguments]
+
+    def formula(self, model: ir.Formula | Derived, hidden: str | None = None) -> ir.Formula:
         """`model` in full. The name `hidden` is a sweep's own, whatever a let has made of it."""
         known = {name: let for name, let in self.lets.items() if name != hidden}
         if isinstance(model, ir.Formula):
-            return _flattened(lets.expand_terms(model, known))
-        base, change = self.model(model.base).formula, _flattened(lets.expand_terms(model.change, known))
+            return _flattened(expand_terms(model, known))
+        base, change = self.model(model.base).formula, _flattened(expand_terms(model.change, known))
         if change.design is not None and _is_whole_design(change.design):
             base, change = replace(base, design=change.design), replace(change, design=None)
         return extend(base, change)
 
-    def fit_options(
-        self, statement: statements.Model | statements.Sweep | statements.Simulate
-    ) -> dict[str, Any]:
-        model, signature = statement.model, Signature.of("with", check_options, skip=1)
-        own = [option for option in self.written_out(statement.options) if option.name in FIT_OPTIONS]
-        inherited = self.model(model.base).options if isinstance(model, statements.Derived) else {}
+    def check_fit_options(self, statement: StudyStatement) -> None:
+        """That the statement has no options but those of a fit."""
+        Signature.of(statement.word(), check_options, skip=1).match(statement.options, statement)
+
+    def fit_options(self, statement: StudyStatement, model: ir.Formula | Derived) -> dict[str, Any]:
+        """Those of the statement, over those of the model that `model` extends."""
+        signature = Signature.of("with", check_options, skip=1)
+        own = [option for option in self.written_out(statement.options) if option.name in _FIT_OPTIONS]
+        inherited = self.model(model.base).options if isinstance(model, Derived) else {}
         return inherited | signature.values(own, statement)
+
+    def options_on(
+        self, model: ir.Node, signature: Signature, arguments: Sequence[ir.Node], place: ir.Node
+    ) -> dict[str, Any]:
+        """The options of an analysis of one model. Those that name columns must find them."""
+        request = self.fitted(model)
+        options = {"seed": request.seed} if "seed" in signature.parameters else {}
+        for name, node in signature.match(self.written_out(arguments), place).items():
+            options[name] = signature.value(name, node)
+            for column in node.items if isinstance(node, ir.List) else [node]:
+                if name in _COLUMN_OPTIONS and isinstance(value := value_of(column), str):
+                    with located(column):
+                        request.table.empty(value)
+        return options
+
+    def open(self, name: str, source: ir.Node, options: Sequence[ir.Keyword]) -> Input:
+        """Read a file, or run a generator."""
+        found, *reading = self.written_out([source, *options])
+        if isinstance(found, ir.Text):
+            on_cluster = self.has_cluster and not any(s.needs_local_data for s in self.statements)
+            self.inputs.append(read_file(name, found, tuple(reading), self.path.parent, on_cluster))
+        elif reading:
+            raise FormulaError("A generator takes its options inside its brackets.", reading[0].span)
+        else:
+            # Sampling inside a fit must not repeat the random numbers that made the data.
+            self.inputs.append(generate(name, found, seeds(self.seed, len(self.inputs) + 1)[-1] % 10**6))
+        return self.inputs[-1]
+
+    def add_model(self, name: ir.Name, formula: ir.Formula, options: dict[str, Any], is_fitted: bool) -> None:
+        with located(name):
+            check_options(formula, **options)
+        request = self.request(formula, options, name) if is_fitted else None
+        self.models[name.name] = Declared(formula, options, request)
 
     def request(self, formula: ir.Formula, options: Mapping[str, Any], place: ir.Node) -> Request:
         """A valid model whose columns are all in the data."""

@@ -1,13 +1,37 @@
-"""A statement that has been checked and is ready to run."""
+"""What a statement does in a study: it is checked first, and leaves a step to run."""
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from sccsformula.language import statements
+from sccsformula.errors import FormulaError, SccsError
+from sccsformula.language import ir
+from sccsformula.language.statements import Statement
+
+if TYPE_CHECKING:
+    from sccsformula.study.scope import Scope
+
+
+@dataclass(frozen=True)
+class StudyStatement(Statement):
+    """A new statement derives from this, and has a line in `statements.STATEMENTS`."""
+
+    # Whether a study has at most one, which covers all of it.
+    is_unique: ClassVar[bool] = False
+    # Analyses that refit need the data on one machine, and send them to a cluster's workers themselves.
+    needs_local_data: ClassVar[bool] = True
+    # Whether it fits models to data of its own, so that a study without `data` may still define them.
+    brings_data: ClassVar[bool] = False
+
+    def declare(self, scope: Scope) -> None:
+        """Set what holds above this statement too. It is called before any `prepare`."""
+
+    def prepare(self, scope: Scope) -> Step | None:
+        """Find every fault that shows without a fit, and return the work to do, if there is any."""
 
 
 @dataclass
@@ -21,7 +45,7 @@ class Work:
     def call(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """`function`, on this study's cores or cluster if it can use them."""
         takes = inspect.signature(function).parameters
-        placement: Mapping[str, Any] = {"workers": self.workers, "client": self.client}
+        placement = {"workers": self.workers, "client": self.client}
         return function(*arguments, **options, **{k: v for k, v in placement.items() if k in takes})
 
 
@@ -29,7 +53,7 @@ class Work:
 class Step:
     """`subject` is the model or simulation that it is about. `tables` name the frames that are saved."""
 
-    statement: statements.Statement
+    statement: Statement
     subject: str
     title: str
     do: Callable[[Work], Any]
@@ -37,4 +61,19 @@ class Step:
 
     @property
     def kind(self) -> str:
-        return type(self.statement).__name__.lower()
+        return self.statement.word()
+
+
+@contextlib.contextmanager
+def located(node: ir.Node) -> Iterator[None]:
+    """Any error of ours keeps its class, and gains the file, the line and carets under `node`."""
+    try:
+        yield
+    except SccsError as error:
+        if node.span is None or getattr(getattr(error, "span", None), "file", None) is not None:
+            raise
+        if isinstance(error, FormulaError):
+            raise FormulaError(error.message, node.span) from None
+        placed = type(error)(str(FormulaError(str(error), node.span)))
+        vars(placed).update(span=node.span)
+        raise placed from None

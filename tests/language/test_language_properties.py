@@ -10,11 +10,11 @@ from hypothesis import strategies as s
 
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
-from sccsformula.language.formatter import format_study
 from sccsformula.language.parser import parse_argument, parse_formula, parse_fragment
 from sccsformula.language.printer import argument_text
 from sccsformula.language.serialize import json_schema
-from sccsformula.language.study_parser import parse_study, split_study
+from sccsformula.language.study_parser import split_study
+from sccsformula.study.statements import format_study, parse_study
 
 seeded = settings(
     max_examples=int(os.environ.get("LANGUAGE_EXAMPLES", 100)),

@@ -3,8 +3,7 @@
 import pytest
 
 from sccsformula.errors import FormulaError
-from sccsformula.language.formatter import format_study
-from sccsformula.language.study_parser import parse_study
+from sccsformula.study.statements import format_study, parse_study
 
 WINDOWS = [f"expo(drug{i}, 0:14, 15:28)" for i in range(4)]
 

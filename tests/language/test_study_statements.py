@@ -5,16 +5,19 @@ import pickle
 import pytest
 
 from sccsformula.errors import FormulaError
-from sccsformula.language import statements as st
 from sccsformula.language.ir import Fragment, Name, Text
-from sccsformula.language.lets import define, expand_terms
 from sccsformula.language.parser import parse_argument as value
 from sccsformula.language.parser import parse_formula, parse_fragment
-from sccsformula.language.study_parser import parse_study
+from sccsformula.language.statements import Derived
 from sccsformula.language.tree import extend, walk
+from sccsformula.study.statements import parse_study
+from sccsformula.study.statements.models import Bootstrap, Check, Compare, Model
+from sccsformula.study.statements.refits import Select, Simulate, Sweep
+from sccsformula.study.statements.settings import Data, Let, Report, Seed, Table, define, expand_terms
+from sccsformula.study.statements.show import Show
 
 m, n = Name("m"), Name("n")
-BARE = st.Derived(m, Fragment())
+BARE = Derived(m, Fragment())
 
 
 def terms(text):
@@ -26,39 +29,35 @@ def options(*texts):
 
 
 STATEMENTS = {
-    'data "a#b.csv"': st.Data(Text("a#b.csv")),
-    'data "f" dates=dmy, sheet="x"': st.Data(Text("f"), options=options("dates=dmy", "sheet='x'")),
-    "data standard(n=5) folds=1, with=2": st.Data(
-        value("standard(n=5)"), options=options("folds=1", "with=2")
-    ),
-    r'table n = "C:\new.csv" sheet=2': st.Table(n, Text("C:\\new.csv"), options=options("sheet=2")),
-    "seed 0": st.Seed(0),
-    "let n = age(6) + x": st.Let(n, terms("age(6) + x"), value("age(6) + x")),
-    "let n = stop+1:stop+9": st.Let(n, terms("stop+1:stop+9"), value("stop+1:stop+9")),
-    "let n = a:b:c": st.Let(n, terms("a:b:c"), None),
-    "let n = | case(id) + first()": st.Let(n, terms("case(id) + first()"), None),
-    "let n = [1, 2w]": st.Let(n, None, value("[1, 2w]")),
-    "let n = 2020-01-02": st.Let(n, None, value("2020-01-02")),
-    "model n = y ~ x | c with vcov=robust": st.Model(
-        n, parse_formula("y~x|c"), options=options("vcov=robust")
-    ),
-    "model n = m": st.Model(n, BARE),
-    "model n = m + a - b | first()": st.Model(n, st.Derived(m, parse_fragment("a - b | first()"))),
-    "model n = m | first()": st.Model(n, st.Derived(m, parse_fragment("| first()"))),
-    "model n = m - a:b": st.Model(n, st.Derived(m, parse_fragment("-a:b"))),
-    "compare m, n with test=false": st.Compare((m, n), options=options("test=false")),
-    "sweep n in [1, 0:2]: m": st.Sweep(n, value("[1, 0:2]"), BARE),
-    "sweep n in values: m with a=1:2": st.Sweep(n, Name("values"), BARE, options=options("a=1:2")),
-    "check m with censoring=cen": st.Check(m, options=options("censoring=cen")),
-    "select m from f(1), f(2) + g() folds 10": st.Select(m, (terms("f(1)"), terms("f(2) + g()")), 10),
-    "select m from n with a=1": st.Select(m, (n,), None, options=options("a=1")),
-    'report "r.html" with title="T"': st.Report(Text("r.html"), options=options("title='T'")),
-    "simulate n = g(k=1): m": st.Simulate(n, value("g(k=1)"), BARE),
-    "simulate n = g() with runs=9, w=(0:1): m": st.Simulate(
+    'data "a#b.csv"': Data(Text("a#b.csv")),
+    'data "f" dates=dmy, sheet="x"': Data(Text("f"), options=options("dates=dmy", "sheet='x'")),
+    "data standard(n=5) folds=1, with=2": Data(value("standard(n=5)"), options=options("folds=1", "with=2")),
+    r'table n = "C:\new.csv" sheet=2': Table(n, Text("C:\\new.csv"), options=options("sheet=2")),
+    "seed 0": Seed(0),
+    "let n = age(6) + x": Let(n, terms("age(6) + x"), value("age(6) + x")),
+    "let n = stop+1:stop+9": Let(n, terms("stop+1:stop+9"), value("stop+1:stop+9")),
+    "let n = a:b:c": Let(n, terms("a:b:c"), None),
+    "let n = | case(id) + first()": Let(n, terms("case(id) + first()"), None),
+    "let n = [1, 2w]": Let(n, None, value("[1, 2w]")),
+    "let n = 2020-01-02": Let(n, None, value("2020-01-02")),
+    "model n = y ~ x | c with vcov=robust": Model(n, parse_formula("y~x|c"), options=options("vcov=robust")),
+    "model n = m": Model(n, BARE),
+    "model n = m + a - b | first()": Model(n, Derived(m, parse_fragment("a - b | first()"))),
+    "model n = m | first()": Model(n, Derived(m, parse_fragment("| first()"))),
+    "model n = m - a:b": Model(n, Derived(m, parse_fragment("-a:b"))),
+    "compare m, n with test=false": Compare((m, n), options=options("test=false")),
+    "sweep n in [1, 0:2]: m": Sweep(n, value("[1, 0:2]"), BARE),
+    "sweep n in values: m with a=1:2": Sweep(n, Name("values"), BARE, options=options("a=1:2")),
+    "check m with censoring=cen": Check(m, options=options("censoring=cen")),
+    "select m from f(1), f(2) + g() folds 10": Select(m, (terms("f(1)"), terms("f(2) + g()")), 10),
+    "select m from n with a=1": Select(m, (n,), None, options=options("a=1")),
+    'report "r.html" with title="T"': Report(Text("r.html"), options=options("title='T'")),
+    "simulate n = g(k=1): m": Simulate(n, value("g(k=1)"), BARE),
+    "simulate n = g() with runs=9, w=(0:1): m": Simulate(
         n, value("g()"), BARE, options=options("runs=9", "w=0:1")
     ),
-    "bootstrap m with runs=200": st.Bootstrap(m, options=options("runs=200")),
-    "show contrast(m, a=1)": st.Show(value("contrast(m, a=1)")),
+    "bootstrap m with runs=200": Bootstrap(m, options=options("runs=200")),
+    "show contrast(m, a=1)": Show(value("contrast(m, a=1)")),
 }
 
 
@@ -92,7 +91,7 @@ def test_continuations_comments_and_positions(line_end):
         "check m",
     ]
     model, check = parse_study(line_end.join(lines), file="s.sccs")
-    assert model == st.Model(m, parse_formula("y ~ `a#` | case(id)"))
+    assert model == Model(m, parse_formula("y ~ `a#` | case(id)"))
     span = model.model.design.span
     assert (span.file, span.line, span.column, check.span.line) == ("s.sccs", 6, 4, 7)
 

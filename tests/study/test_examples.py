@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import sccsformula as sf
-from sccsformula.language.formatter import format_study
+from sccsformula.study.statements import format_study
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
 # A model of each example, one of its terms, and the value that the data were simulated with.

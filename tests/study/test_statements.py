@@ -10,9 +10,8 @@ from pandas.testing import assert_frame_equal
 
 import sccsformula as sf
 from sccsformula.language.parser import parse_argument
-from sccsformula.study.binding import Signature
-from sccsformula.study.catalogue import ADDITIVE_ANALYSES, ANALYSES
-from sccsformula.study.values import value_of
+from sccsformula.study.arguments import Signature, value_of
+from sccsformula.study.statements.show import ADDITIVE_ANALYSES, ANALYSES
 
 FORMULA = "event ~ age(3) + expo(0:14, 15:28) | case(id)"
 
@@ -170,7 +169,8 @@ def test_show_reaches_every_public_analysis_and_nothing_that_takes_a_path():
         (ANALYSES, (sf.assumptions, sf.cohort, sf.stratification)),
         (ADDITIVE_ANALYSES, (sf.additive,)),
     ):
-        assert {name for space in namespaces for name in space.__all__} - {"bootstrap"} <= set(catalogue)
+        public = {name for space in namespaces for name in space.__all__ if name.islower()}
+        assert public - {"bootstrap", "select"} <= set(catalogue)  # These two are statements.
         for name, analysis in catalogue.items():
             assert not {"path", "data", "out", "ax"} & set(Signature.of(name, analysis.function).parameters)
 

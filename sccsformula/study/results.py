@@ -7,13 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from sccsformula.report.findings import ReportItem
 from sccsformula.report.provenance import Provenance
+from sccsformula.report.tables import estimates_table
 from sccsformula.results import stored
+from sccsformula.results.base import Result
+from sccsformula.results.text import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Result):
     """`findings` has an entry for each statement that did work. `files` are those that were written."""
 
     findings: tuple[ReportItem, ...]
@@ -22,11 +27,27 @@ class Study:
     notes: tuple[str, ...] = ()
 
     @property
+    def table(self) -> pd.DataFrame:
+        """Every coefficient of every model."""
+        return estimates_table(self.models) if self.models else pd.DataFrame()
+
+    @property
     def models(self) -> dict[str, Any]:
+        """The fits, by name."""
         return {found.subject: found.result for found in self.findings if found.kind == "model"}
 
     def results(self, kind: str) -> list[Any]:
-        """What the statements of one kind returned, such as "compare" or "sweep", in their order."""
+        """What the statements of one kind returned, in their order.
+
+        Parameters
+        ----------
+        kind : str
+            Their first word, such as "compare" or "sweep".
+
+        Returns
+        -------
+        list
+        """
         return [found.result for found in self.findings if found.kind == kind]
 
     def to_dict(self) -> dict[str, Any]:
@@ -38,14 +59,32 @@ class Study:
         models = {name: fit.to_dict() for name, fit in self.models.items()}
         return stored.header("study") | {"models": models, **others, "provenance": self.provenance.to_dict()}
 
-    def to_json(self) -> str:
-        return stored.dumps(self.to_dict())
-
-    def __repr__(self) -> str:
-        return "\n\n".join(
-            "\n".join([headed(found), *(f"Note: {note}" for note in found.notes)]) for found in self.findings
-        )
+    def summary(self) -> Summary:
+        """Each result under its title."""
+        blocks = ([headed(found), *(f"Note: {note}" for note in found.notes)] for found in self.findings)
+        return Summary.of(["\n\n".join(map("\n".join, blocks))])
 
 
 def headed(found: ReportItem) -> str:
     return f"{found.title}\n{'-' * min(len(found.title), 80)}\n{found.text}"
+
+
+@dataclass(frozen=True, repr=False)
+class NoChoice(Result):
+    """That the data can judge no stratification is a finding, as a check that cannot be made is."""
+
+    reason: str
+    chosen = None
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"No stratification was chosen. {self.reason}"]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame({"note": self.notes})
+
+    estimates = table
+
+    def summary(self) -> Summary:
+        return Summary.of(self.notes)

@@ -1,8 +1,13 @@
-"""The arguments of a statement, matched with the parameters of the function that will do the work."""
+"""A statement's arguments as Python values, matched with the parameters of the function that does the work.
+
+Nothing is ever evaluated but arithmetic.
+"""
 
 from __future__ import annotations
 
 import inspect
+import math
+import operator
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +15,7 @@ from typing import Any
 
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
-from sccsformula.study.values import value_of
+from sccsformula.language.printer import argument_text
 
 MOST_RUNS = 1_000_000
 # The runner's own business: a file cannot choose where work is done, or what is drawn on.
@@ -34,6 +39,10 @@ _RANGES: dict[str, tuple[str, Callable[[Any], bool]]] = {
     **dict.fromkeys(("draws", "permutations", *_LENGTHS), ("be above zero", lambda value: value > 0)),
 }
 _CHOICES = {"interval": ("wald", "profile")}
+_WORDS = {"true": True, "false": False, "TRUE": True, "FALSE": False, "True": True, "False": False}
+_DAYS_IN = {"": 1, "d": 1, "w": 7, "y": 365.25}
+_OPERATORS: dict[str, Callable[..., float]] = {"*": operator.mul, "/": operator.truediv, "^": math.pow}
+_FUNCTIONS: dict[str, Callable[..., float]] = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
 
 
 @dataclass(frozen=True)
@@ -106,3 +115,68 @@ def _kinds(annotation: Any) -> list[str]:
     """The alternatives of an annotation such as `int | Sequence[int]`, or none if one is not a plain type."""
     kinds = [kind.strip() for kind in re.sub(r"\[.*?\]+", "", str(annotation)).split("|")]
     return kinds if all(kind in _TYPES for kind in kinds) else []
+
+
+def whole_number(number: ir.Number, what: str, least: int) -> int:
+    if number.unit or not isinstance(number.value, int) or number.value < least:
+        raise FormulaError(f"{what} is a whole number, {least} or more, written in digits.", number.span)
+    return number.value
+
+
+def value_of(node: ir.Node) -> Any:
+    """A range is a pair, `c(name=value)` is a dict, and any other call or expression is its text."""
+    match node:
+        case ir.Name(name) if name != "inf":
+            return _WORDS.get(name, name)
+        case ir.Text(text) | ir.Date(text):
+            return text
+        case ir.List(items):
+            return [value_of(item) for item in items]
+        case ir.Range(first, last):
+            return value_of(first), value_of(last)
+        case ir.Call("c", arguments):
+            return _named(arguments)
+    try:
+        number = _number(node)
+    except (ArithmeticError, ValueError):
+        raise FormulaError("This is not a number that can be worked out.", node.span) from None
+    if number is None:
+        return argument_text(node)
+    return int(number) if abs(number) < 2**53 and number == int(number) else number
+
+
+def _named(arguments: tuple[ir.Node, ...]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for argument in arguments:
+        if not isinstance(argument, ir.Keyword) or argument.name in named:
+            advice = "c() gives each name one value, as in c(`expo[0:14]`=log(2)). A plain list is [1, 2]."
+            raise FormulaError(advice, argument.span)
+        named[argument.name] = value_of(argument.value)
+    return named
+
+
+def _number(node: ir.Node) -> Any:
+    match node:
+        case ir.Number(value, unit):
+            return value * _DAYS_IN[unit]
+        case ir.Name("inf"):
+            return math.inf
+        case ir.Unary("-", operand):
+            return _applied(operator.neg, operand)
+        case ir.Binary(symbol, left, right) if symbol in _OPERATORS:
+            return _applied(_OPERATORS[symbol], left, right)
+        case ir.Call(name, (operand,)) if name in _FUNCTIONS:
+            return _applied(_FUNCTIONS[name], operand)
+        case ir.Sum(operands, signs):
+            return _applied(
+                lambda *values: sum(v if s == "+" else -v for v, s in zip(values, signs, strict=True)),
+                *operands,
+            )
+    return None
+
+
+def _applied(function: Callable[..., float], *operands: ir.Node) -> float | None:
+    values = [_number(operand) for operand in operands]
+    # Whole numbers stay whole, but may not grow without bound.
+    result = None if None in values else function(*values)
+    return result if result is None or abs(result) < 2**63 else float(result)

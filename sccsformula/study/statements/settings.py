@@ -1,0 +1,158 @@
+"""`data`, `table`, `seed`, `report` and `let`, which set up a study and fit nothing."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from sccsformula.errors import FormulaError
+from sccsformula.language import ir
+from sccsformula.language.lexical import QUOTED
+from sccsformula.language.statements import Phrase, lay_out, one_line
+from sccsformula.language.tree import N, check_nesting, map_children, walk
+from sccsformula.study.arguments import Signature, whole_number
+from sccsformula.study.statements import parse_study
+from sccsformula.study.step import StudyStatement
+
+if TYPE_CHECKING:
+    from sccsformula.study.scope import Scope
+
+_AS_TERMS = "let {name:name} = {terms:terms_or_design}"
+_AS_DESIGN = "let {name:name} = | {terms:terms}"
+_AS_VALUE = "let {name:name} = {argument:value}"
+
+
+@dataclass(frozen=True)
+class Data(StudyStatement):
+    syntax = "data {source:source} {options:reading}"
+    example = 'data "cases.csv", or data "cases.xlsx" dates=dmy, sheet="2020"'
+    needs_local_data = False
+
+    source: ir.Text | ir.Call
+
+    def prepare(self, scope: Scope) -> None:
+        scope.data = scope.open("data", self.source, self.options)
+
+
+@dataclass(frozen=True)
+class Table(StudyStatement):
+    syntax = "table {name:name} = {source:source} {options:reading}"
+    example = 'table air = "pm10.csv"'
+    needs_local_data = False
+
+    name: ir.Name
+    source: ir.Text | ir.Call
+
+    def prepare(self, scope: Scope) -> None:
+        if self.name.name in scope.tables:
+            raise FormulaError(f"There is a table {self.name} already.", self.name.span)
+        scope.tables[self.name.name] = scope.open(self.name.name, self.source, self.options)
+
+
+@dataclass(frozen=True)
+class Seed(StudyStatement):
+    syntax = "seed {value:number}"
+    example = "seed 1"
+    is_unique = True
+    needs_local_data = False
+
+    value: int
+
+    @classmethod
+    def from_parts(cls, **parts: Any) -> Self:
+        return cls(whole_number(parts["value"], "A seed", least=0), span=parts["span"])
+
+    def declare(self, scope: Scope) -> None:
+        scope.seed = self.value
+
+
+@dataclass(frozen=True)
+class Report(StudyStatement):
+    syntax = "report {path:file} {options:options}"
+    example = 'report "study.html"'
+    is_unique = True
+    needs_local_data = False
+
+    path: ir.Text
+
+    def prepare(self, scope: Scope) -> None:
+        options = Signature("report").accepting("title").values(self.options, self)
+        scope.report, scope.title = self.path, str(options.get("title", "")) or None
+
+
+@dataclass(frozen=True)
+class Let(StudyStatement):
+    """`a:b` is an interaction between terms and a range in a call, so a let is read both ways."""
+
+    syntax = f"{_AS_TERMS}\n{_AS_VALUE}"
+    example = "let ages = age(6), or with one value: let cuts = [427, 488]"
+    needs_local_data = False
+
+    name: ir.Name
+    terms: ir.Node | None = None
+    argument: ir.Node | None = None
+
+    def prepare(self, scope: Scope) -> None:
+        scope.claim(self.name)
+        scope.lets[self.name.name] = define(self, scope.lets)
+
+    def phrases(self) -> list[Phrase]:
+        """The first spelling that keeps both readings: dropping a bracket can change just one of them."""
+        terms, values = [_AS_TERMS, _AS_DESIGN] if self.terms else [], [_AS_VALUE] if self.argument else []
+        kinds = {type(node) for node in walk(self.argument)} if self.argument else set()
+        is_window = {ir.Range, ir.Number} <= kinds and ir.Call not in kinds
+        spellings = [lay_out(self, syntax) for syntax in (values + terms if is_window else terms + values)]
+        for spelling in spellings:
+            with contextlib.suppress(FormulaError):
+                if parse_study(one_line(spelling)) == (self,):
+                    return spelling
+        if self.span is None:
+            return spellings[0]
+        written = self.span.source[self.span.start : self.span.end]
+        return [Phrase(re.sub(rf"({QUOTED})|(?:\s|#[^\n]*)+", lambda match: match[1] or " ", written), 0)]
+
+
+def define(let: Let, earlier: Mapping[str, Let]) -> Let:
+    """`let` with the earlier lets written out in it, ready to be added to them."""
+    argument = let.argument and expand_argument(let.argument, earlier)
+    try:
+        terms = let.terms and expand_terms(let.terms, earlier)
+    except FormulaError:
+        if argument is None:
+            raise
+        terms = None
+    return replace(let, terms=terms, argument=argument)
+
+
+def expand_terms(node: N, lets: Mapping[str, Let]) -> N:
+    """A formula, a fragment or terms with each let's name replaced by the reading that suits its place."""
+    return check_nesting(_in_terms(node, lets))  # type: ignore[return-value]
+
+
+def expand_argument(node: ir.Node, lets: Mapping[str, Let]) -> ir.Node:
+    """The same for an argument, a list or an option."""
+    return check_nesting(_in_call(node, lets))
+
+
+def _in_call(node: ir.Node, lets: Mapping[str, Let]) -> ir.Node:
+    if isinstance(node, ir.Name) and node.name in lets:
+        return lets[node.name].argument or _terms_of(node, lets)
+    return map_children(node, lambda child: _in_call(child, lets))
+
+
+def _in_terms(node: ir.Node, lets: Mapping[str, Let]) -> ir.Node:
+    if isinstance(node, ir.Name) and node.name in lets:
+        return _terms_of(node, lets)
+    if isinstance(node, ir.Call):
+        return _in_call(node, lets)
+    return map_children(node, lambda child: _in_terms(child, lets))
+
+
+def _terms_of(name: ir.Name, lets: Mapping[str, Let]) -> ir.Node:
+    terms = lets[name.name].terms
+    if terms is None:
+        raise FormulaError(f"{name} stands for a value, not for terms. Use it inside a call.", name.span)
+    return terms

@@ -1,0 +1,152 @@
+"""`show`, and everything that it can reach. A name in a study is only ever a key of the tables here."""
+
+from __future__ import annotations
+
+import functools
+import pkgutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from sccsformula.errors import FormulaError, counted, near_miss
+from sccsformula.language import ir
+from sccsformula.study.arguments import Signature
+from sccsformula.study.step import Step, StudyStatement, Work
+
+if TYPE_CHECKING:
+    from sccsformula.designs.base import Design
+    from sccsformula.study.scope import Scope
+
+_NEEDS: dict[str, Callable[[Design], bool]] = {
+    "case(id)": lambda design: design.is_case_series,
+    "cohort(id)": lambda design: not design.self_controlled,
+}
+
+
+@dataclass(frozen=True)
+class Show(StudyStatement):
+    syntax = "show {call:call}"
+    example = "show analysis(m, name=value)"
+
+    call: ir.Call
+
+    def prepare(self, scope: Scope) -> Step:
+        call, analysis = self.call, _analysis(self.call, scope)
+        models, rest = call.arguments[: analysis.models], call.arguments[analysis.models :]
+        signature = Signature.of(f"{call.name}()", analysis.function, skip=analysis.models)
+        if models:
+            options = scope.options_on(models[0], signature, rest, call)
+        else:
+            options = signature.values(scope.written_out(rest), call)
+        names = [model.name for model in models if isinstance(model, ir.Name)]
+        subject = ", ".join(names)
+        title = f"{analysis.title}: {subject}" if subject else analysis.title
+        return Step(self, subject, title, functools.partial(_run, analysis, names, options), analysis.tables)
+
+
+def _analysis(call: ir.Call, scope: Scope) -> Showable:
+    every = ADDITIVE_ANALYSES | ANALYSES
+    if call.name not in every:
+        hint = near_miss(call.name, every, "`{}(`") or f" It has {', '.join(sorted(every))}."
+        raise FormulaError(f"show has no analysis `{call.name}`.{hint}", call.span)
+    count = every[call.name].models
+    models = call.arguments[:count]
+    if len(models) < count or not all(isinstance(model, ir.Name) for model in models):
+        raise FormulaError(f"{call.name}() starts with the name of {counted(count, 'model')}.", call.span)
+    suited = ANALYSES
+    for model in models:
+        suited = ADDITIVE_ANALYSES if scope.is_additive(model) else ANALYSES
+        if call.name not in suited:
+            kind = "is not for" if call.name in ANALYSES else "is only for"
+            raise FormulaError(f"{call.name}() {kind} additive models, those of aalen(id).", model.span)
+        if (needs := suited[call.name].needs) and not _NEEDS[needs](scope.fitted(model).design()):
+            raise FormulaError(f"{call.name}() needs a model of {needs}.", model.span)
+    return suited[call.name]
+
+
+def _run(analysis: Showable, names: Sequence[str], options: dict[str, Any], work: Work) -> Any:
+    call = functools.partial(work.call, analysis.function, *(work.fits[name] for name in names), **options)
+    if not analysis.draws:
+        return call()
+    from sccsformula.plots.canvas import images
+    from sccsformula.report.findings import Picture
+
+    return Picture(tuple(images(call)))
+
+
+class Showable(NamedTuple):
+    """`home` is the function's public name. Its first `models` arguments are fits."""
+
+    home: str
+    title: str
+    models: int = 1
+    # Whether it only draws. Anything else gives a table, and may have a plot of its own.
+    draws: bool = False
+    tables: tuple[str, ...] = ("table",)
+    # The design that it needs, if only one will do.
+    needs: str | None = None
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return pkgutil.resolve_name(f"sccsformula:{self.home}")
+
+
+def _by_name(*analyses: Showable) -> dict[str, Showable]:
+    return {analysis.home.rpartition(".")[2]: analysis for analysis in analyses}
+
+
+_plot = functools.partial(Showable, draws=True, tables=())
+_plot_of_cases = functools.partial(_plot, needs="case(id)")
+_test = functools.partial(Showable, tables=("table", "tests"), needs="case(id)")
+_cohort = functools.partial(Showable, needs="cohort(id)")
+
+# For models with coefficients, and for no model at all.
+ANALYSES = _by_name(
+    Showable("Fit.tidy", "Coefficients on the log scale"),
+    Showable("Fit.confint", "Confidence limits on the log scale"),
+    Showable("Fit.profile", "Profile likelihood"),
+    Showable("Fit.curve", "Smooth effect on the log scale"),
+    _plot("Fit.plot", "Estimates"),
+    _plot("Fit.plot_curve", "Smooth effect"),
+    _plot("Fit.plot_profile", "Profile likelihood"),
+    Showable("lrtest", "Likelihood-ratio test", models=2),
+    Showable("contrast", "Contrast"),
+    Showable("attributable", "Attributable events"),
+    _test("assumptions.independence", "Independence of events"),
+    _test("assumptions.first_and_recurrences", "First events and recurrences"),
+    _test("assumptions.pre_exposure", "Events before exposure"),
+    _test("assumptions.terminal", "Events near the end of observation"),
+    _test("assumptions.censoring", "Censored and uncensored cases"),
+    _test("assumptions.time_stability", "Finer effects of time"),
+    _plot_of_cases("assumptions.plot_exposure_intervals", "From exposure to event"),
+    _plot_of_cases("assumptions.plot_time_to_end", "From event to end of observation"),
+    _plot_of_cases("assumptions.plot_gaps", "Gaps between events"),
+    _plot_of_cases("assumptions.plot_timelines", "Timelines of cases"),
+    _cohort("cohort.mantel_haenszel", "Mantel-Haenszel rate ratios"),
+    _cohort("cohort.baseline", "Baseline intensity and risk"),
+    _cohort("cohort.predict", "Predicted intensity and risk"),
+    Showable("cohort.population_time", "Population time"),
+    Showable("stratification.information", "Expected information"),
+    Showable("stratification.bias", "Asymptotic bias"),
+    Showable("assumptions.conditional_efficiency", "Efficiency of the conditional method", models=0),
+    Showable("sample_size", "Events needed", models=0),
+    Showable("power", "Power", models=0),
+    Showable("detectable", "Detectable relative incidence", models=0),
+)
+ADDITIVE_ANALYSES = _by_name(
+    Showable("AdditiveFit.tidy", "Cumulative coefficients"),
+    Showable("AdditiveFit.cumulative", "Cumulative coefficients"),
+    Showable("AdditiveFit.cumulative_se", "Errors of the cumulative coefficients"),
+    Showable("AdditiveFit.tests", "Tests of no effect"),
+    Showable("AdditiveFit.expected_frailty", "Expected frailties"),
+    _plot("AdditiveFit.plot", "Cumulative coefficients"),
+    _plot("AdditiveFit.plot_events", "Events and dropout"),
+    Showable("additive.bands", "Simultaneous bands"),
+    Showable("additive.constancy", "Tests of constant effects"),
+    Showable("additive.residuals", "Martingale residuals"),
+    Showable("additive.frailty_by_period", "Frailty by period"),
+    Showable("additive.rank_test", "Rank test between clusters"),
+    Showable("additive.cluster_effects", "Effects of clusters"),
+    Showable("additive.cluster_baselines", "Baselines by cluster"),
+    Showable("additive.cluster_rates", "Rates by cluster and period"),
+)
