@@ -46,7 +46,7 @@ def fit(
     data: Any,
     tables: Mapping[str, Any] | None = None,
     solver: str = "auto",
-    vcov: str = "model",
+    vcov: str | None = None,
     seed: int | None = 1,
     *,
     client: Any = None,
@@ -65,7 +65,8 @@ def fit(
     solver
         "auto", "glum" or "native".
     vcov
-        The standard errors: "model", "robust" (by person) or "quasi".
+        The standard errors: "model", "robust" (by person) or "quasi". By default they are the model's,
+        or robust under `cluster()`. With `frailty()`, "paper" gives those of Elgmati et al. (2008).
     seed
         Fixes all sampling. None draws a seed, which the fit records.
     client
@@ -97,8 +98,8 @@ def fit(
     request = make_request(formula, spread(data, reading), extra or tables, solver, vcov, seed, **reading)
     if client is None:
         return fit_request(in_memory(request), warn=True)
-    result, warning = fit_on_cluster(request, client)
-    warn_user(warning, stacklevel=3)
+    result, attrition = fit_on_cluster(request, client)
+    warn_user(attrition, stacklevel=3)
     return result
 
 
@@ -132,7 +133,7 @@ def design(
     request = make_request(formula, data, tables, seed=seed, **reading)
     planner = request.design()
     plan = request.plan(planner)
-    warn_user(plan.people.attrition.warning(), stacklevel=3)
+    warn_user(plan.people.attrition, stacklevel=3)
     return design_table(planner, plan)
 
 

@@ -143,7 +143,7 @@ class ConvergenceError(SccsError):
 
 
 class SccsWarning(UserWarning):
-    """Events were left out of an analysis.
+    """The estimates are probably wrong, as `fit.warnings` says, or events were left out.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from sccsformula.data.attrition import Attrition
 from sccsformula.data.table import ReadOptions, load_table
 from sccsformula.designs.registry import design_of
 from sccsformula.designs.request import Request
@@ -24,13 +25,14 @@ def make_request(
     data: Any,
     tables: Mapping[str, Any] | None = None,
     solver: str = "auto",
-    vcov: str = "model",
+    vcov: str | None = None,
     seed: int | None = 1,
     **reading: Any,
 ) -> Request:
     """Check the arguments and the formula, and only then open the data."""
     formula = as_formula(formula)
     check_options(formula, solver, vcov, seed)
+    vcov = vcov or design_of(formula).default_vcov
     if tables is not None and not isinstance(tables, Mapping):
         raise UsageError('tables maps names to frames or files: tables={"air": air}.')
     options = ReadOptions.of(reading)
@@ -45,14 +47,15 @@ def fit_request(request: Request, warn: bool = False) -> Any:
     plan = request.plan(design)
     fit = design.fit(request, plan)
     if warn:
-        warn_user(plan.people.attrition.warning(), stacklevel=4)
+        warn_user(plan.people.attrition, stacklevel=4)
     return fit
 
 
 def check_options(
-    formula: ir.Formula, solver: str = "auto", vcov: str = "model", seed: int | None = 1
+    formula: ir.Formula, solver: str = "auto", vcov: str | None = None, seed: int | None = 1
 ) -> None:
     design = design_of(formula)
+    vcov = design.default_vcov if vcov is None else vcov
     covariances = tuple(dict.fromkeys([*COVARIANCES, *design.covariances]))
     for name, given, choices in (("solver", solver, SOLVERS), ("vcov", vcov, covariances)):
         if given not in choices:
@@ -62,10 +65,12 @@ def check_options(
         raise UsageError(
             f"vcov={vcov!r} is not defined for the {design.title}. Use {' or '.join(design.covariances)}."
         )
+    if design.model.cluster and vcov in ("model", "quasi") and vcov != design.default_vcov:
+        raise UsageError(f"cluster() asks for robust errors, and vcov={vcov!r} for others. Leave one out.")
     if seed is not None and not (isinstance(seed, numbers.Integral) and seed >= 0):
         raise UsageError(f"seed must be a whole number from 0, not {seed!r}.")
 
 
-def warn_user(message: str, stacklevel: int) -> None:
-    if message:
+def warn_user(attrition: Attrition, stacklevel: int) -> None:
+    for message in attrition.alerts():
         warnings.warn(message, SccsWarning, stacklevel=stacklevel)

@@ -14,16 +14,16 @@ import numpy as np
 from sccsformula.cluster.planning import ShardRequest, Stage, plan_shards
 from sccsformula.cluster.shuffle import Surveyed, placed
 from sccsformula.cluster.spread import DistributedTable, gathered
+from sccsformula.data.attrition import Attrition
+from sccsformula.data.sources import ImpliedId
 from sccsformula.data.table import Table
 from sccsformula.designs.base import Design
 from sccsformula.designs.estimation import estimated_fit
-from sccsformula.designs.registry import design_of
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
 from sccsformula.language.arguments import Column
 from sccsformula.plan.model import Model
 from sccsformula.results.fit import Fit
-from sccsformula.terms.env import Environment
 from sccsformula.terms.registry import custom_terms
 
 _ROWS_IN_SHARD = 2_000_000
@@ -55,8 +55,7 @@ def in_memory(request: Request) -> Request:
     return replace(request, table=gathered(request.table), tables=tables)
 
 
-def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, str]:
-    """The fit, and its warning of events left out."""
+def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, Attrition]:
     design = request.design()
     refuse_local(request, design)
     request.sources(design)
@@ -67,7 +66,7 @@ def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, str]:
         # Rows are put in the graph on purpose: scattered ones would die with their worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         summary = plan_shards(client, _stages(client, request, design.model), None if elsewhere else request)
-    return _self_contained(estimated_fit(request, design, summary)), summary.attrition.warning()
+    return _self_contained(estimated_fit(request, design, summary)), summary.attrition
 
 
 def refuse_local(request: Request, design: Design) -> None:
@@ -86,15 +85,13 @@ def refuse_local(request: Request, design: Design) -> None:
 
 def _stages(client: Any, request: Request, model: Model) -> list[Any]:
     """A future for each shard: the request, with that shard's people and the whole of each series."""
-    series = {term.series.table for term in model.find(Environment)}
-    personal = [
-        column for term in model.terms if not isinstance(term, Environment) for column in term.columns
-    ]
+    series = model.selection.series_tables
+    personal = [column for term in model.terms if not term.has_gaps for column in term.columns]
     if both := [column for column in personal if column.table in series]:
         raise UsageError(
             f"Table '{both[0].table}' is used as a series and by id, which is local. Give it under two names."
         )
-    names = [None, *dict.fromkeys(column.table for column in personal if column.table)]
+    names = list(dict.fromkeys([None, *(c.table for c in model.columns if c.table not in series)]))
     surveyed = [_surveyed(client, request, model, name) for name in names]
     homes = _homes(client, sum(table.n_rows for table in surveyed))
     shared = {str(name): gathered(request.tables[str(name)]) for name in series}
@@ -112,12 +109,22 @@ def _first_stage(template: ShardRequest, table: Table, *extra: Table) -> Stage:
 
 def _surveyed(client: Any, request: Request, model: Model, name: str | None) -> Surveyed:
     """Only the columns that the formula reads are moved."""
-    sources, key = request.sources(design_of(model.formula)), Column(model.id.name, name, model.id.span)
+    sources, key = request.sources(request.design()), Column(model.id.name, name, model.id.span)
+    table = request.table if name is None else request.tables[name]
+    read = [column for column in model.columns_in(request.table) if column.table == name]
+    if name is None and "obs" in model.parts:
+        # A warning says when obs() reaches past these.
+        read += [Column(header) for header in ("start", "end") if table.resolve(header)]
+    if isinstance(model.id, ImpliedId):
+        sources.require_id_for(Column("", name, read[0].span))
+        return Surveyed.of(client, table, _headers(table, read), model.id)
     sources.require([key])
-    table = sources.table_of(key)
-    read = (key, *(column for column in model.columns if column.table == name))
-    headers = list(dict.fromkeys(str(table.resolve(column.name)) for column in read))
+    headers = _headers(table, [key, *read])
     return Surveyed.of(client, table, headers, headers[0])
+
+
+def _headers(table: Table, columns: list[Column]) -> list[str]:
+    return list(dict.fromkeys(str(table.resolve(column.name)) for column in columns))
 
 
 def _homes(client: Any, n_rows: int) -> list[str | None]:

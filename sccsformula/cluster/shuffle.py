@@ -14,6 +14,7 @@ from sccsformula.cluster.spread import answers, each, partitions, row_numbers
 from sccsformula.cluster.table import ShardTable, Vocabulary, as_ids, settled_type, survey
 from sccsformula.data.io import cells
 from sccsformula.data.io.source import Source
+from sccsformula.data.sources import ImpliedId
 from sccsformula.data.table import ReadOptions, Table, label_text
 
 
@@ -28,11 +29,15 @@ class ShardLayout:
     # The notes and conventions of the whole source, without its rows.
     like: Source
     options: ReadOptions
+    # The id, if it is no column of the table.
+    implied: ImpliedId | None = None
 
     def split(self, n_shards: int, frame: pd.DataFrame, numbering: Any) -> list[pd.DataFrame]:
         """The rows for each shard, in their order, indexed by their numbers in the whole table."""
         frame = pd.DataFrame({header: self._typed(header, frame[header]) for header in self.types})
         frame.index = pd.Index(np.arange(len(frame)) + numbering if isinstance(numbering, int) else numbering)
+        if self.implied:
+            frame[self.id_header] = self.implied.values(frame.index.to_numpy())
         shard = shard_of(frame[self.id_header], n_shards)
         order = np.argsort(shard, kind="stable")
         return [
@@ -61,16 +66,23 @@ class Surveyed:
     n_rows: int
 
     @classmethod
-    def of(cls, client: Any, table: Table, headers: list[str], id_header: str) -> Surveyed:
+    def of(cls, client: Any, table: Table, headers: list[str], id: str | ImpliedId) -> Surveyed:
+        implied, id_header = (None, id) if isinstance(id, str) else (id, id.name)
         frames, numbering = partitions(client, table, headers, id_header)
         source, options = table._store.source, table._store.options
         parts = answers(client, partial(survey, id_header, options), frames)
         types = {h: settled_type(h, table.name, [part.columns[h] for part in parts]) for h in headers}
         like = Source(
-            tuple(headers), None, tuple(table._store.notes), None, 1, source.row_word, source.usual_decimal
+            tuple(dict.fromkeys([*headers, id_header])),
+            None,
+            tuple(table._store.notes),
+            None,
+            1,
+            source.row_word,
+            source.usual_decimal,
         )
         lengths = [part.n_rows for part in parts]
-        layout = ShardLayout(table.name, id_header, types, like, options)
+        layout = ShardLayout(table.name, id_header, types, like, options, implied)
         return cls(layout, frames, row_numbers(numbering, lengths), sum(lengths))
 
     def shuffled(self, client: Any, homes: list[str | None]) -> list[Any]:

@@ -26,6 +26,8 @@ class Attrition:
     counts: dict[tuple[str, str], float] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     asked_for: set[str] = field(default_factory=set)
+    # Why the estimates are probably wrong. A remark only says what was done.
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def merged(cls, parts: list[Attrition]) -> Attrition:
@@ -35,7 +37,8 @@ class Attrition:
             own = [part.counts.get(key, 0) for part in parts]
             counts[key] = max(own) if key[0] == "term" else sum(own)
         remarks = _interleaved([part.remarks for part in parts])
-        return cls(counts, remarks, {reason for part in parts for reason in part.asked_for})
+        asked_for = {reason for part in parts for reason in part.asked_for}
+        return cls(counts, remarks, asked_for, _interleaved([part.warnings for part in parts]))
 
     def left_out(self, count: float, unit: str, reason: str, asked: bool = False) -> None:
         """Count a loss. One that the formula `asked` for raises no warning."""
@@ -47,6 +50,14 @@ class Attrition:
     def note(self, text: str) -> None:
         if text not in self.remarks:
             self.remarks.append(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def alerts(self) -> list[str]:
+        """What is raised as `SccsWarning`: the warnings, and the loss of events if there is any."""
+        return [message for message in (*self.warnings, self.warning()) if message]
 
     def losses(self) -> tuple[Exclusion, ...]:
         return tuple(Exclusion(unit, count, reason) for (unit, reason), count in self.counts.items())

@@ -24,6 +24,10 @@ class Clock:
         """The period `a:b` is `(a - tick, b]`."""
         return 0 if self.continuous else 1
 
+    @property
+    def unit(self) -> str:
+        return "unit of time" if self.continuous else "day"
+
     def times(self, values: Array | list[float] | float) -> Array:
         """Numbers as this clock stores them."""
         values = np.asarray(values)

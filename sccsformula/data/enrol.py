@@ -7,68 +7,48 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sccsformula.arrays import Array, run_starts
+from sccsformula.arrays import run_starts
 from sccsformula.data.attrition import Attrition
-from sccsformula.data.expressions import Evaluator
+from sccsformula.data.conditions import keep_people, keep_records
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes, Response
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans
+from sccsformula.data.time_limits import TimeLimit
 from sccsformula.errors import DataError, counted
-from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 
 _CENTURY = 36_525
-
-
-def with_births(people: People, column: Column) -> People:
-    days, dated = people.sources.any_times(column)
-    clock = people.clock
-    if clock.dated and not dated:
-        raise DataError(
-            f"Column '{column}' holds numbers, but born() needs dates when the event times are dates."
-        )
-    born = clock.times(days[people.first_rows])
-    person, start, _ = people.spells
-    unborn = start + clock.tick < born[person]
-    if clock.dated:
-        people.sources.refuse(
-            column, "is after the start of observation", np.isin(people.sources.person, person[unborn])
-        )
-        people.sources.raise_problems()
-    else:
-        _check_times_are_ages(people, column, after_birth=0 if dated else int((~unborn).sum()))
-    return replace(people, born=born, born_dated=dated)
-
-
-def _check_times_are_ages(people: People, column: Column, after_birth: int) -> None:
-    """Dates that were saved as day numbers would pass for ages, and age() would follow the calendar."""
-    start = people.spells.start
-    counts = people.study_facts.total(
-        "like dates", np.array([len(start), after_birth, (start > _CENTURY).sum()])
-    )
-    spells, after_birth, centenarians = counts
-    remedy = "If they are Excel dates, give the option dates=excel; write any other dates as dates."
-    if 2 * after_birth > spells:
-        raise DataError(
-            f"The times and '{column}' are all numbers, so the times could be ages or calendar days. "
-            f"{remedy} If they are ages, write '{column}' as dates."
-        )
-    if 2 * centenarians > spells:
-        people.attrition.note(f"The times are read as ages in days, and most are over 100 years. {remedy}")
 
 
 @dataclass(frozen=True)
 class SelectionRules:
     """The modifiers that say who and what is analysed."""
 
-    where: ir.Node | None = None
+    conditions: tuple[Column, ...] = ()
+    limits: tuple[TimeLimit, ...] = ()
+    # The extra tables that everybody shares, and that are not joined on the id.
+    series_tables: frozenset[str] = frozenset()
     born: Column | None = None
     first_only: bool = False
     recurrences_only: bool = False
     washout: float = 0
     # A self-controlled design learns nothing from people without events, and keeps the time after an event.
     self_controlled: bool = True
+
+    def describe(self) -> list[str]:
+        lines = [
+            f"Only rows{f' of {condition.table}' if condition.table else ''} where {condition} are kept."
+            for condition in self.conditions
+        ]
+        optional = {
+            f"Column {self.born} links age and calendar time.": self.born,
+            f"No new event can occur for {self.washout:g} days after one.": self.washout,
+            "Only first events count.": self.first_only,
+            "Observation starts after each person's first event.": self.recurrences_only,
+        }
+        lines += [limit.describe() for limit in self.limits]
+        return lines + [line for line, holds in optional.items() if holds]
 
 
 def enrol(
@@ -79,8 +59,10 @@ def enrol(
 ) -> People:
     if not sources.study_facts.total("rows", len(sources.table)):
         raise DataError("The data have no rows, so there are no events.")
-    if selection.where is not None:
-        _keep_rows(sources, selection.where)
+    keep_people(sources, selection.conditions, response.count_events)
+    sources.identify()
+    keep_records(sources, selection.conditions, selection.series_tables)
+    sources.event_table = response.time_column.table if response.time_column else None
     _check_rows(sources, response, selection, checks)
     people = _observed_people(sources, response, selection)
     if selection.washout:
@@ -102,36 +84,12 @@ def with_events(people: People, cases_only: bool, stage: str) -> People:
     return people.only(people.event_counts() > 0, "they have no event to compare") if cases_only else people
 
 
-def _keep_rows(sources: Sources, condition: ir.Node) -> None:
-    truth = Evaluator(sources)(condition)
-    text = str(ir.Call("where", (condition,)))
-    if other := sources.study_facts.total(
-        "neither", int(((truth != 0) & (truth != 1) & ~np.isnan(truth)).sum())
-    ):
-        raise DataError(f"{text} is neither true nor false in {counted(other, 'row')}. Write a comparison.")
-    if not sources.study_facts.total("rows kept", int((truth == 1).sum())):
-        raise DataError(f"No row meets {text}, so there are no events.")
-    sources.attrition.left_out((truth == 0).sum(), "row", f"{text} is false")
-    sources.attrition.left_out(np.isnan(truth).sum(), "row", f"an empty cell leaves {text} unknown")
-    person, ids = sources.table.labels(sources.id.name)
-    kept, lost = (
-        np.bincount(person[rows] + 1, minlength=len(ids) + 1)[1:] > 0 for rows in (truth == 1, truth != 1)
-    )
-    sources.attrition.left_out((~kept).sum(), "person", f"none of their rows meets {text}")
-    if (kept & lost).any():
-        sources.attrition.note(
-            f"{text} keeps only some rows of some people; all else on the other rows goes too."
-        )
-    sources.table = sources.table.take(np.flatnonzero(truth == 1))
-
-
 def _check_rows(
     sources: Sources,
     response: Response,
     selection: SelectionRules,
     checks: Iterable[Callable[[Sources], None]],
 ) -> None:
-    sources.identify()
     _set_clock(sources, response)
     response.check_rows(sources)
     if born := selection.born:
@@ -139,6 +97,9 @@ def _check_rows(
             days, _ = sources.any_times(born)
             sources.refuse(born, "is empty", missing(days))
             sources.require_fixed(born, days)
+    for limit in selection.limits:
+        with sources.collecting():
+            limit.check_rows(sources, response.bound_columns if isinstance(response, EventTimes) else ())
     for check in checks:
         with sources.collecting():
             check(sources)
@@ -149,7 +110,7 @@ def _set_clock(sources: Sources, response: Response) -> None:
     if response.time_column is None:
         return
     with sources.collecting():
-        values, dated = sources.table.times(response.time_column.name)
+        values, dated = sources.raw_times(response.time_column)
         stamped = dated and sources.clock.continuous and bool((values > np.floor(values)).any())
         filled = len(values) - missing(values).sum()
         seen = sources.study_facts.total("clock", np.array([dated, stamped, filled], dtype=int))
@@ -167,19 +128,24 @@ def _observed_people(sources: Sources, response: Response, selection: SelectionR
     people = People(sources, np.arange(len(sources.ids)), spells, events, events, periods)
     if isinstance(response, EventTimes):
         unseen = spells.locate(events.person, events.time) < 0
-        if selection.first_only or selection.recurrences_only:
-            _note_unseen_firsts(people, unseen)
-        people = people.without_events(unseen, "outside the person's observation period")
-    if selection.born:
-        people = with_births(people, selection.born)
-    seen = np.bincount(spells.person, minlength=len(people)) > 0
-    return replace(people, history=people.events).only(seen, "they have no time under observation")
+        people = people.without_unobserved(unseen, "outside the person's observation period")
+    people = people.with_time("they have no time under observation")
+    if selection.limits:
+        people = replace(people, recorded_spells=people.spells)
+    for limit in selection.limits:
+        people = limit.applied(people)
+    if selection.first_only or selection.recurrences_only:
+        _note_unseen_firsts(people)
+    return _with_births(people, selection.born) if selection.born else people
 
 
-def _note_unseen_firsts(people: People, unseen: Array) -> None:
-    person = people.events.person
-    count = np.isin(person[run_starts(person) & unseen], person[~unseen]).sum()
-    if count := people.study_facts.total("unseen first events", int(count)):
+def _note_unseen_firsts(people: People) -> None:
+    first_seen = np.full(len(people), -np.inf)
+    firsts = people.events.take(run_starts(people.events.person))
+    first_seen[firsts.person] = firsts.time
+    person, time, _ = people.unobserved or firsts
+    earlier = len(np.unique(person[time < first_seen[person]]))
+    if count := people.study_facts.total("unseen first events", earlier):
         people.attrition.note(
             f"For {counted(count, 'person', 'people')}, the first event observed is taken as the first, "
             "although an earlier one lies outside observation."
@@ -217,17 +183,50 @@ def _recurrences(people: People) -> People:
     until[people.events.person[first]] = people.events.time[first]
     people = people.without_events(first, "recurrences() starts after the first event", asked=True)
     people = _not_at_risk(people, people.observed._replace(stop=until), "recurrences()")
-    return people.only(
-        np.bincount(people.spells.person, minlength=len(people)) > 0, "no time after a first event"
-    )
+    return people.with_time("no time after a first event")
 
 
 def _not_at_risk(people: People, removed: Spans, modifier: str) -> People:
     spells = people.spells.outside(removed)[1]
     lost = people.spells.length.sum() - spells.length.sum()
-    people.attrition.left_out(
-        lost, "unit of time" if people.clock.continuous else "day", f"not at risk under {modifier}"
-    )
+    people.attrition.left_out(lost, people.clock.unit, f"not at risk under {modifier}")
     return replace(
         people, spells=spells, ended=people.observed.stop if people.ended is None else people.ended
     )
+
+
+def _with_births(people: People, column: Column) -> People:
+    days, dated = people.sources.any_times(column)
+    clock = people.clock
+    if clock.dated and not dated:
+        raise DataError(
+            f"Column '{column}' holds numbers, but born() needs dates when the event times are dates."
+        )
+    born = clock.times(days[people.first_rows])
+    person, start, _ = people.spells
+    unborn = start + clock.tick < born[person]
+    if clock.dated:
+        people.sources.refuse(
+            column, "is after the start of observation", np.isin(people.person_of(column), person[unborn])
+        )
+        people.sources.raise_problems()
+    else:
+        _check_times_are_ages(people, column, after_birth=0 if dated else int((~unborn).sum()))
+    return replace(people, born=born, born_dated=dated)
+
+
+def _check_times_are_ages(people: People, column: Column, after_birth: int) -> None:
+    """Dates that were saved as day numbers would pass for ages, and age() would follow the calendar."""
+    start = people.spells.start
+    counts = people.study_facts.total(
+        "like dates", np.array([len(start), after_birth, (start > _CENTURY).sum()])
+    )
+    spells, after_birth, centenarians = counts
+    remedy = "If they are Excel dates, give the option dates=excel; write any other dates as dates."
+    if 2 * after_birth > spells:
+        raise DataError(
+            f"The times and '{column}' are all numbers, so the times could be ages or calendar days. "
+            f"{remedy} If they are ages, write '{column}' as dates."
+        )
+    if 2 * centenarians > spells:
+        people.attrition.note(f"The times are read as ages in days, and most are over 100 years. {remedy}")

@@ -24,6 +24,10 @@ class Events(NamedTuple):
     time: Array
     count: Array  # type: ignore[assignment]
 
+    @classmethod
+    def single(cls, person: Array, time: Array) -> Events:
+        return cls(person, time, np.broadcast_to(1.0, len(person)))
+
     def take(self, rows: Array | slice) -> Events:
         return Events(self.person[rows], self.time[rows], self.count[rows])
 
@@ -33,6 +37,10 @@ class Periods(NamedTuple):
 
     spans: Spans
     rows: Array
+
+
+# The time at risk, the events, and the rows' own periods if they have them.
+Timeline = tuple[Spans, Events, Periods | None]
 
 
 class Axis(NamedTuple):
@@ -65,6 +73,12 @@ class People:
     ended: Array | None = None
     # Tells `study_facts` that these are not the people it was asked about before.
     stage: str = ""
+    # The spells as they were recorded, if within() or without() has cut them since.
+    recorded_spells: Spans | None = None
+    # The last time that within() allows each person, whether or not they are still observed then.
+    allowed_until: Array | None = None
+    # The events that lie outside the time that is kept, if there are any.
+    unobserved: Events | None = None
 
     def __len__(self) -> int:
         return len(self.members)
@@ -93,6 +107,15 @@ class People:
         opens = run_starts(self.spells.person)
         return Spans(np.arange(len(self)), self.spells.start[opens], self.spells.stop[np.roll(opens, -1)])
 
+    @property
+    def enrolled(self) -> Spans:
+        """The spells before within() and without()."""
+        return self.spells if self.recorded_spells is None else self.recorded_spells
+
+    def person_of(self, column: Column) -> Array:
+        """The person of each row of a column's table; -1 for somebody who is not analysed."""
+        return self._number_of[self.sources.person_of(column)]
+
     @functools.cached_property
     def _number_of(self) -> Array:
         number = np.full(len(self.sources.ids) + 1, -1)
@@ -117,7 +140,7 @@ class People:
     def filled_rows(self, column: Column) -> Array | slice:
         filled = ~missing(self.sources.times(column))
         if column.table is not None or len(self) < len(self.sources.ids):
-            filled &= self._number_of[self.sources.person_of(column)] >= 0
+            filled &= self.person_of(column) >= 0
         return slice(None) if filled.all() else np.flatnonzero(filled)
 
     def age(self) -> Axis:
@@ -145,6 +168,21 @@ class People:
         self.attrition.left_out(self.events.count[lost].sum(), "event", reason, asked)
         return replace(self, events=self.events.take(~lost)) if lost.any() else self
 
+    def without_unobserved(self, lost: Array, reason: str, asked: bool = False) -> People:
+        """Without some events that lie outside the observed time, which `unobserved` remembers."""
+        if not lost.any():
+            return self.without_events(lost, reason, asked)
+        unobserved = self.events.take(lost)
+        if self.unobserved is not None:
+            both = Events(*map(np.concatenate, zip(self.unobserved, unobserved, strict=True)))
+            unobserved = both.take(np.argsort(keyed(both.person, both.time), kind="stable"))
+        people = self.without_events(lost, reason, asked)
+        return replace(people, unobserved=unobserved, history=people.events)
+
+    def with_time(self, reason: str) -> People:
+        """Without the people who have no spell."""
+        return self.only(np.bincount(self.spells.person, minlength=len(self)) > 0, reason)
+
     def only(self, kept: Array, reason: str, unit: str = "person") -> People:
         """The people of a mask, numbered anew."""
         if kept.all():
@@ -167,6 +205,9 @@ class People:
             history=Events(*renumbered(self.history)),
             periods=periods,
             washed_out=self.washed_out and Spans(*renumbered(self.washed_out)),
+            recorded_spells=self.recorded_spells and Spans(*renumbered(self.recorded_spells)),
+            unobserved=self.unobserved and Events(*renumbered(self.unobserved)),
+            allowed_until=None if self.allowed_until is None else self.allowed_until[kept],
             ended=None if self.ended is None else self.ended[kept],
             born=None if self.born is None else self.born[kept],
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +13,13 @@ from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
+from sccsformula.data.expressions import Evaluator
 from sccsformula.data.facts import StudyFacts
 from sccsformula.errors import DataError, FormulaError, counted, near_miss
+from sccsformula.language import ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.expressions import Expression
+from sccsformula.language.tree import walk
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
@@ -23,6 +27,25 @@ if TYPE_CHECKING:
 
 def missing(values: Array) -> Array:
     return np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), dtype=bool)
+
+
+class ImpliedId(Column):
+    """The id of a design that names none: each row's number, or one value if the rows are one series."""
+
+    def __str__(self) -> str:
+        return self.name.strip("()")
+
+    def values(self, row_numbers: Array) -> Array:
+        return np.ones_like(row_numbers) if self == ONE_SERIES else row_numbers
+
+    def added_to(self, table: Table) -> Table:
+        if self.name in table.columns:
+            return table
+        return table.with_columns({self.name: self.values(np.arange(1, len(table) + 1))})
+
+
+EACH_ROW = ImpliedId("(row)")
+ONE_SERIES = ImpliedId("(series)")
 
 
 @dataclass
@@ -39,11 +62,46 @@ class Sources:
     person: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     ids: Any = None
     problems: list[str] = field(default_factory=list)
+    # The extra table whose rows are the events, once no condition is left to remove any.
+    event_table: str | None = None
+    # Each where() that has left people out, with their ids.
+    left_out_ids: list[tuple[str, Array]] = field(default_factory=list)
+    # Each table that where() has cut, as it was given, with the positions of the rows that are kept.
+    whole: dict[str | None, tuple[Table, Array]] = field(default_factory=dict)
     _times: dict[Column, Array] = field(default_factory=dict)
     _joins: dict[str, Array] = field(default_factory=dict)
 
     def table_of(self, column: Column) -> Table:
         return self.table if column.table is None else self.tables[column.table]
+
+    def keep_rows(self, table: str | None, rows: Array) -> None:
+        """Cut an extra table, or the data before people are identified, down to some positions."""
+        current = self.table_of(Column("", table))
+        given, kept = self.whole.get(table, (current, None))
+        self.whole[table] = given, rows if kept is None else kept[rows]
+        if table is None:
+            self.table = current.take(rows)
+        else:
+            self.tables = {**self.tables, table: current.take(rows)}
+        if table in self._joins:
+            self._joins[table] = self._joins[table][rows]
+
+    def unfiltered(self, table: str | None) -> tuple[Sources, Array | None]:
+        """These people with all the rows of one table, and the positions that where() keeps, if it cut any.
+
+        Nothing is counted twice: the result has an attrition of its own.
+        """
+        from sccsformula.data.table import match_labels
+
+        if table not in self.whole:
+            return self, None
+        given, kept = self.whole[table]
+        sources = replace(self, attrition=Attrition(), whole={}, _times={}, _joins={})
+        codes, levels = given.labels(self.id.name)
+        person = np.append(match_labels(levels, self.ids), -1)[codes]
+        if table is None:
+            return replace(sources, table=given, person=person), kept
+        return replace(sources, tables={**self.tables, table: given}, _joins={table: person}), kept
 
     def require(self, columns: Iterable[Column]) -> None:
         """One error for all the columns that do not exist."""
@@ -80,7 +138,16 @@ class Sources:
     def refuse(self, column: Column, what: str, rows: Array, advice: str = "") -> None:
         """Record a problem with the rows of a mask, if there are any."""
         if rows.any():
-            self.problems.append(f"{self.table_of(column).problem(column.name, what, rows)} {advice}".strip())
+            table = self._with_values(column) if isinstance(column, Expression) else self.table_of(column)
+            self.problems.append(f"{table.problem(column.name, what, rows)} {advice}".strip())
+
+    def _with_values(self, expression: Expression) -> Table:
+        """The table with an expression as one more column, so that a message can quote its values."""
+        values, dated = Evaluator(replace(self, problems=[]), table=expression.table).times(expression.node)
+        if dated:
+            seconds = np.round(86400 * np.clip(values, -limits.MAX_DAY, limits.MAX_DAY))
+            values = seconds.astype("datetime64[s]")
+        return self.table_of(expression).with_columns({expression.name: values})
 
     def raise_problems(self) -> None:
         if self.problems:
@@ -98,16 +165,43 @@ class Sources:
 
     def any_times(self, column: Column) -> tuple[Array, bool]:
         """A column of times, and whether they are dates."""
-        values, dated = self.table_of(column).times(column.name)
+        values, dated = self.raw_times(column)
         if len(values) and not (values.min() >= -limits.MAX_DAY and values.max() <= limits.MAX_DAY):
             huge = (values > limits.MAX_DAY) | (values < -limits.MAX_DAY)
             self.refuse(column, f"is infinite or beyond {limits.MAX_DAY:,} days", huge)
         if values.dtype.kind == "f" and not self.clock.continuous:
-            advice = "Times are whole days unless the design has `+ time(continuous)`."
-            self.refuse(
-                column, "has a time of day" if dated else "is fractional", values > np.floor(values), advice
+            what = "has a time of day" if dated else "is fractional"
+            whole_day = ir.Call("floor", (_node_of(column),))
+            advice = (
+                f"Times are whole days: {whole_day} takes each to its day. To keep the fractions, add "
+                "`+ time(continuous)`, under which a window a:b means (a, b]."
             )
+            self.refuse(column, what, values > np.floor(values), advice)
         return values.astype(float if values.dtype.kind == "f" else np.int64, copy=False), dated
+
+    def raw_times(self, column: Column) -> tuple[Array, bool]:
+        """A column or an expression as times, unchecked, and whether they are dates."""
+        if not isinstance(column, Expression):
+            return self.table_of(column).times(column.name)
+        values, dated = Evaluator(self, table=column.table).times(column.node)
+        in_years = any(isinstance(node, ir.Number) and node.unit for node in walk(column.node))
+        if in_years and not self.clock.continuous:
+            # As in obs(dob + 18y, ...), a period holds the whole days that lie inside it.
+            values = np.floor(values) if column.is_last_day else np.ceil(values)
+        return values, dated
+
+    def numbers(self, column: Column) -> Array:
+        """A column or an expression as numbers, with NaN for an empty cell. Truth is 0 or 1."""
+        if isinstance(column, Expression):
+            return Evaluator(self, table=column.table)(column.node)
+        return self.table_of(column).numbers(column.name)
+
+    def on_rows_of(self, table: str | None, column: Column, values: Array) -> Array:
+        """A column's values in the rows of a table. A column of the data gives each row its person's."""
+        if column.table == table:
+            return values
+        self.require_fixed(column, values, f"It is read beside table '{table}', so it needs one value.")
+        return np.append(values[self.first_rows()], np.nan)[self.person_of(Column("", table))]
 
     def identify(self) -> None:
         self.person, self.ids = self.table.labels(self.id.name)
@@ -121,22 +215,46 @@ class Sources:
             self._joins[column.table] = self._join(Column(self.id.name, column.table, column.span))
         return self._joins[column.table]
 
+    def require_id_for(self, column: Column) -> None:
+        if column.table and isinstance(self.id, ImpliedId):
+            message = (
+                f"Table '{column.table}' is joined on the person's id, so the design must name it: case(id)."
+            )
+            raise FormulaError(message, column.span)
+
     def _join(self, key: Column) -> Array:
         from sccsformula.data.table import match_labels
 
+        self.require_id_for(key)
         self.require([key])
-        codes, levels = self.table_of(key).labels(key.name)
+        codes, levels = self.table_of(key).labels(key.name, sort=False)
         self.refuse(key, "is empty", codes < 0)
-        person = np.append(match_labels(levels, self.ids), -1)[codes]
-        matched, rows = self.study_facts.total(f"join {key}", np.array([(person >= 0).sum(), len(person)]))
-        if rows and not matched:
+        found = match_labels(levels, self.ids)
+        unknown = self._count_unjoined(
+            key, levels, np.bincount(codes + 1, None, len(levels) + 1)[1:], found < 0
+        )
+        n_unknown, rows = self.study_facts.total(f"join {key}", np.array([unknown, (codes >= 0).sum()]))
+        if n_unknown == rows > 0:
             raise DataError(
                 f"None of the {counted(rows, 'row')} of table '{key.table}' has an id that is in the data. "
                 f"Ids are labels, so check that '{key.name}' is written the same way in both (007 is not 7)."
             )
+        return np.append(found, -1)[codes]
+
+    def _count_unjoined(self, key: Column, ids: Array, n_rows: Array, unjoined: Array) -> int:
+        """Count the rows without a person under their reasons, and give those whose id is unknown."""
+        from sccsformula.data.table import match_labels
+
+        unit = "event" if key.table == self.event_table else "row"
+        ids, n_rows = np.asarray(ids)[unjoined], n_rows[unjoined]
+        for condition, left_out in self.left_out_ids:
+            own = match_labels(ids, left_out) >= 0
+            reason = f"they are in table '{key.table}' for people whom {condition} leaves out"
+            self.attrition.left_out(n_rows[own].sum(), unit, reason, asked=True)
+            ids, n_rows = ids[~own], n_rows[~own]
         reason = f"they are in table '{key.table}' under an id that is not in the data"
-        self.attrition.left_out((person < 0).sum(), "row", reason)
-        return person
+        self.attrition.left_out(n_rows.sum(), unit, reason)
+        return int(n_rows.sum())
 
     def first_rows(self) -> Array:
         """One row for each person."""
@@ -150,3 +268,9 @@ class Sources:
             own = values[self.first_rows()[self.person]]
             differs = (values != own) & ~missing(values) & ~missing(own) & (self.person >= 0)
             self.refuse(column, "varies within a person: it differs from their first row", differs, advice)
+
+
+def _node_of(column: Column) -> ir.Node:
+    if isinstance(column, Expression):
+        return column.node
+    return ir.Member(column.table, column.name) if column.table else ir.Name(column.name)

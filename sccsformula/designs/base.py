@@ -14,7 +14,7 @@ from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
-from sccsformula.plan.modifiers import MODIFIERS
+from sccsformula.plan.modifiers import MODIFIERS, SELECTING
 from sccsformula.plan.rates import ModelRows
 from sccsformula.solve.problem import Problem
 from sccsformula.terms.age import Age
@@ -93,11 +93,23 @@ class Design:
 
     def __init__(self, model: Model) -> None:
         self.model = replace(model, selection=replace(model.selection, self_controlled=self.self_controlled))
+        if isinstance(model.response, EventTimes) and not self.self_controlled:
+            # Only a case series can take its time from around the events.
+            self.model = replace(self.model, response=replace(model.response, default_period=None))
         self._check_response()
         self._check_modifiers()
         for product in model.products:
+            if product.constant and self.is_multiplicative:
+                raise product.factors[0].error(
+                    f"const() belongs to aalen(id). In the {self.title} an effect is constant unless it "
+                    "interacts with time, so leave const() out."
+                )
             for term in product.factors:
                 self._check_term(term, alone=len(product.factors) == 1)
+
+    @property
+    def default_vcov(self) -> str:
+        return "robust" if self.model.cluster else "model"
 
     def describe(self) -> list[str]:
         """What is compared with what, and by which likelihood."""
@@ -140,21 +152,30 @@ class Design:
     def _check_modifiers(self) -> None:
         parts, response = self.model.parts, self.model.response
         for name in (name for name in parts.calls if name in MODIFIERS):
-            if name not in self.modifiers:
-                allowed = ", ".join(f"{modifier}()" for modifier in self.modifiers)
+            if name == "cluster":
+                self._check_cluster()
+            elif name not in (*self.modifiers, *SELECTING):
+                allowed = ", ".join(f"{word}()" for word in dict.fromkeys([*self.modifiers, *SELECTING]))
                 raise parts.error(name, f"{name}() is not valid in the {self.title}, which takes {allowed}.")
-            if isinstance(response, Counts) and name != "where":
-                raise parts.error(name, f"{name}() needs times, and counts() rows have none.")
-            if isinstance(response, Survival) and name == "obs":
+            if isinstance(response, Counts) and (reason := response.refusal(name)):
+                raise parts.error(name, reason)
+            if name == "obs" and not isinstance(response, EventTimes):
+                rows = _RESPONSES[type(response)]
                 raise parts.error(
-                    name, "Surv() rows give the time at risk themselves, so obs() has no place."
+                    name,
+                    f"{rows} give the time at risk themselves, so obs() has no place. within() limits it.",
                 )
+
+    def _check_cluster(self) -> None:
+        if "robust" not in self.covariances:
+            message = f"cluster() gives robust errors, which are not valid in the {self.title}."
+            raise self.model.parts.error("cluster", message)
 
     def _check_term(self, term: Term, alone: bool) -> None:
         for kind, reason in self.refused.items():
             if isinstance(term, kind):
                 raise term.error(f"{term.text} is not valid in the {self.title}: {reason}")
-        if term.needs_time and isinstance(self.model.response, Counts):
+        if term.needs_time and self.model.response.time_column is None:
             raise term.error(
                 f"{term.text} needs times, and counts() rows have none. Give its values as a column."
             )

@@ -11,14 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from sccsformula.arrays import Array
-from sccsformula.data.clock import Clock
-from sccsformula.data.responses import Bound, Counts, EventTimes
+from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
 from sccsformula.errors import counted
-from sccsformula.language.arguments import Column
-from sccsformula.language.printer import argument_text
 from sccsformula.plan.matrix import listed
-from sccsformula.plan.model import Model, Product
+from sccsformula.plan.model import Product
 from sccsformula.plan.rates import ModelRows
 from sccsformula.results import stored
 from sccsformula.results.base import Result
@@ -38,7 +35,8 @@ def in_words(design: Design) -> list[str]:
     lines = [
         f"Design: {design.title}.",
         *design.describe(),
-        *_data_lines(model),
+        model.response.describe(model.continuous),
+        *model.selection.describe(),
         "",
         "The event rate depends on:",
     ]
@@ -59,43 +57,6 @@ def on_data(plan: Any) -> list[str]:
 def _product(product: Product) -> str:
     text = product.factors[0].describe() if len(product.factors) == 1 else "the interaction of these terms"
     return f"{text}; {product.penalty.describe()}" if product.penalty else text
-
-
-def _data_lines(model: Model) -> list[str]:
-    response, selection = model.response, model.selection
-    if isinstance(response, EventTimes):
-        convention = (
-            "Time is continuous, and a:b is (a, b]"
-            if model.continuous
-            else "Times are whole days, and both ends count"
-        )
-        period = f"from {_bound(response.first)} to {_bound(response.last)}"
-        lines = [f"Column {response.event} holds event times, observed {period}. {convention}."]
-    elif isinstance(response, Counts):
-        lines = [f"Column {response.counts} holds the number of events in each row."]
-    else:
-        lines = [
-            f"Each row is at risk on ({response.start or 0}, {response.stop}], "
-            f"and ends in an event if {response.status} is 1."
-        ]
-    optional = {
-        f"Only rows where {selection.where and argument_text(selection.where)} are kept.": selection.where,
-        f"Column {selection.born} links age and calendar time.": selection.born,
-        f"No new event can occur for {selection.washout:g} days after one.": selection.washout,
-        "Only first events count.": selection.first_only,
-        "Observation starts after each person's first event.": selection.recurrences_only,
-    }
-    return lines + [line for line, holds in optional.items() if holds]
-
-
-def _bound(bound: Bound) -> str:
-    if isinstance(bound.source, Column):
-        return (
-            f"{bound.source} {'+' if bound.offset > 0 else '-'} {abs(bound.offset):g}"
-            if bound.offset
-            else str(bound.source)
-        )
-    return Clock(dated=bound.source.dated).text(bound.source.value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

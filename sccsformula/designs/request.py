@@ -11,11 +11,12 @@ from sccsformula.data.enrol import enrol
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes
-from sccsformula.data.sources import Sources
+from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
+from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
 from sccsformula.plan.model import Model
 from sccsformula.terms.registry import Term, custom_terms, register_term
@@ -49,7 +50,9 @@ class Request:
     def design(self) -> Design:
         for name, term in self.custom.items():
             register_term(name)(term)
-        return design_of(self.formula)
+        design = design_of(self.formula)
+        design.model = replace(design.model, lists_days=self.vcov == "quasi")
+        return design
 
     def sources(self, design: Design, study_facts: StudyFacts | None = None) -> Sources:
         """The data, once every column of the formula is found in them."""
@@ -64,7 +67,7 @@ class Request:
             rows_are_periods=periods,
         )
         try:
-            sources.require(model.columns)
+            sources.require(model.columns_in(self.table))
         except FormulaError as error:
             raise FormulaError("\n".join([error.message, *self._hints(model)]), error.span) from None
         return sources
@@ -79,17 +82,38 @@ class Request:
             if term.text in absent and term.text in _AS_TERM:
                 yield f"For the term, write {_AS_TERM[term.text]}: only a name with a bracket is a function."
 
+    def table_with_id(self, design: Design) -> Table:
+        """The data, with a column for the id if the design names none."""
+        id = design.model.id
+        return id.added_to(self.table) if isinstance(id, ImpliedId) else self.table
+
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
         model = design.model
         checks = [design.check_rows, *(term.check_rows for term in model.terms)]
-        return enrol(self.sources(design, study_facts), model.response, model.selection, checks)
+        sources = self.sources(design, study_facts)
+        sources.table = self.table_with_id(design)
+        return enrol(sources, model.response, model.selection, checks)
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)
         with one_blas_thread():
             plan = design.plan(people, self.seed)
+        _note_idle_conditions(design.model, people)
         used = {column.table for column in design.model.columns}
         for table in (self.table, *(table for name, table in self.tables.items() if name in used)):
             for note in table.notes:
                 people.attrition.note(note)
         return plan
+
+
+def _note_idle_conditions(model: Model, people: People) -> None:
+    conditions = model.selection.conditions
+    tested = [c for each in conditions for c in (each.inputs if isinstance(each, Expression) else [each])]
+    read = {column.table for column in model.columns if not any(column is own for own in tested)}
+    for condition in conditions:
+        if condition.table and condition.table not in read:
+            people.attrition.note(
+                f"where({condition}) changes nothing: it picks rows of table '{condition.table}', which no "
+                "other part of the formula reads, and it drops no person. To keep only the people with such "
+                "a row, add a within() on that table's columns."
+            )

@@ -10,6 +10,7 @@ from sccsformula.errors import FormulaError
 from sccsformula.language import ir
 
 Product = tuple[ir.Node, ...]
+_CONSTANT_PENALISED = "A penalty shrinks the increment at each event time, and a constant effect has none."
 
 
 @dataclass
@@ -20,6 +21,8 @@ class Expansion:
     intercept: bool | None = None
     # The `penalize(...)` call that holds a product.
     holders: dict[frozenset[ir.Node], ir.Call] = field(default_factory=dict)
+    # The products inside `const(...)`.
+    constant: set[frozenset[ir.Node]] = field(default_factory=set)
 
     def add(self, products: Iterable[Product], node: ir.Node) -> Expansion:
         for product in products:
@@ -49,6 +52,8 @@ def expand(node: ir.Node) -> Expansion:
             return _cross(":", _operand(first), _operand(last), node)
         case ir.Call("penalize"):
             return _held(node)
+        case ir.Call("const"):
+            return _constant(node)
         case ir.Name() | ir.Member() | ir.Call():
             return Expansion().add([(node,)], node)
         case ir.Range():
@@ -63,8 +68,16 @@ def _sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
         if part.intercept is not None:
             total.intercept = part.intercept == (sign == "+")
         if sign == "+":
+            shared = part.products.keys() & total.products.keys()
+            if any((key in part.constant) != (key in total.constant) for key in shared):
+                raise FormulaError("An effect cannot both be constant and change with time.", node.span)
             total.add(part.products.values(), node).holders.update(part.holders)
-        elif part.products and not any([total.products.pop(key, None) for key in part.products]):  # noqa: C419
+            total.constant |= part.constant
+        elif present := part.products.keys() & total.products.keys():
+            for key in present:
+                del total.products[key]
+            total.constant -= present
+        elif part.products:
             raise FormulaError("This term is not in the model, so it cannot be taken out.", node.span)
     return total
 
@@ -73,6 +86,8 @@ def _operand(node: ir.Node) -> list[Product]:
     part = expand(node)
     if part.holders:
         raise FormulaError("Write the interaction inside penalize(...).", node.span)
+    if part.constant:
+        raise FormulaError("Write the interaction inside const(...).", node.span)
     if part.intercept is not None:
         raise FormulaError(
             "0 and 1 cannot be part of an interaction. Arithmetic goes inside I(...).", node.span
@@ -102,5 +117,17 @@ def _held(call: ir.Call) -> Expansion:
     inner = _sum(("+", node) for node in call.arguments if not isinstance(node, ir.Keyword))
     if not inner.products or inner.holders or inner.intercept is not None:
         raise FormulaError("penalize() holds one or more ordinary terms: penalize(a + b, l1=2).", call.span)
+    if inner.constant:
+        raise FormulaError(_CONSTANT_PENALISED, call.span)
     inner.holders = dict.fromkeys(inner.products, call)
+    return inner
+
+
+def _constant(call: ir.Call) -> Expansion:
+    inner = _sum(("+", node) for node in call.arguments)
+    if inner.holders:
+        raise FormulaError(_CONSTANT_PENALISED, call.span)
+    if not inner.products or inner.intercept is not None:
+        raise FormulaError("const() holds one or more ordinary terms: const(a + b).", call.span)
+    inner.constant = set(inner.products)
     return inner

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 from sccsformula.data.enrol import SelectionRules
-from sccsformula.data.responses import Response
+from sccsformula.data.responses import EventTimes, Response
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
-from sccsformula.plan.modifiers import DesignCalls, DesignWords, read_base, read_response, read_selection
+from sccsformula.plan.modifiers import (
+    DesignCalls,
+    DesignWords,
+    own_column,
+    read_base,
+    read_response,
+    read_selection,
+)
 from sccsformula.plan.strata import Strata
 from sccsformula.terms.penalize import Penalize
 from sccsformula.terms.registry import Term, make_term
+
+if TYPE_CHECKING:
+    from sccsformula.data.table import Table
 
 Kind = TypeVar("Kind", bound=Term)
 
@@ -22,6 +32,8 @@ class Product(NamedTuple):
 
     factors: tuple[Term, ...]
     penalty: Penalize | None = None
+    # In the additive model, whether its effect is the same at all times.
+    constant: bool = False
 
     @property
     def text(self) -> str:
@@ -40,6 +52,10 @@ class Model:
     id: Column
     selection: SelectionRules
     strata: Strata | None
+    # The column by which errors are robust, if it is not the id.
+    cluster: Column | None
+    # Whether each day must be a cell of its own, as Pearson's statistic needs.
+    lists_days: bool = False
 
     @classmethod
     def of(cls, formula: ir.Formula, words: DesignWords) -> Model:
@@ -49,9 +65,23 @@ class Model:
         expansion = algebra.expand(formula.terms)
         terms, products = _read_terms(expansion, parts.continuous, words)
         parts.read("lookback", lambda _: None)
-        selection = read_selection(parts)
-        intercept, strata = expansion.intercept is not False, parts.read("strata", Strata)
-        return cls(formula, response, terms, products, intercept, parts, base, id_column, selection, strata)
+        series = frozenset(c.table for term in terms if term.has_gaps for c in term.columns if c.table)
+        selection, strata = read_selection(parts, series), parts.read("strata", Strata)
+        if isinstance(response, EventTimes) and strata and "obs" not in parts:
+            response = replace(response, default_period=strata.period)
+        return cls(
+            formula=formula,
+            response=response,
+            terms=terms,
+            products=products,
+            intercept=expansion.intercept is not False,
+            parts=parts,
+            base=base,
+            id=id_column or response.implied_id,
+            selection=selection,
+            strata=strata,
+            cluster=parts.read("cluster", lambda args: own_column(args, "column")),
+        )
 
     @property
     def continuous(self) -> bool:
@@ -62,6 +92,13 @@ class Model:
         """Every column that is read, in the order of the formula."""
         columns = [*self.parts.columns, *(column for term in self.terms for column in term.columns)]
         return sorted(columns, key=lambda column: column.span.start if column.span else 0)
+
+    def columns_in(self, table: Table) -> list[Column]:
+        """Those of `columns` that are read when the data are this table."""
+        columns, response = self.columns, self.response
+        if isinstance(response, EventTimes) and response.is_observed_around_events(table):
+            return [c for c in columns if not any(c is default for default in response.bound_columns)]
+        return columns
 
     def find(self, kind: type[Kind]) -> list[Kind]:
         return [term for term in self.terms if isinstance(term, kind)]
@@ -82,6 +119,7 @@ def _read_terms(
         Product(
             tuple(terms[node] for node in product),
             penalties.get(id(expansion.holders.get(frozenset(product)))),
+            constant=frozenset(product) in expansion.constant,
         )
         for product in ordered
     ]

@@ -6,15 +6,33 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
+from sccsformula.data.bounds import Bound, read_bounds
+from sccsformula.data.conditions import read_condition
 from sccsformula.data.enrol import SelectionRules
-from sccsformula.data.expressions import read_expression
-from sccsformula.data.responses import Bound, Counts, EventTimes, Response, Survival
+from sccsformula.data.responses import Counts, EventTimes, Response, Survival
+from sccsformula.data.time_limits import TimeLimit
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column, Moment
+from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.expressions import one_table, read_own_times, read_times
 
 Read = TypeVar("Read")
-MODIFIERS = ("obs", "born", "first", "recurrences", "where", "time", "washout", "strata", "lookback")
+MODIFIERS = (
+    "obs",
+    "within",
+    "without",
+    "born",
+    "first",
+    "recurrences",
+    "where",
+    "time",
+    "washout",
+    "strata",
+    "lookback",
+    "cluster",
+)
+# Every design takes these wherever its response allows, since they only choose the data.
+SELECTING = ("where", "within", "without")
 
 
 class DesignWords(NamedTuple):
@@ -32,15 +50,17 @@ class DesignWords(NamedTuple):
 class DesignCalls:
     """The calls after the `|`, by name, and every column that has been read from the formula so far."""
 
+    # The first call of each name. `listed` also has the repeats of those that choose the data.
     calls: dict[str, ir.Call]
+    listed: tuple[ir.Call, ...] = ()
     continuous: bool = False
     columns: list[Column] = field(default_factory=list)
 
     @classmethod
     def of(cls, formula: ir.Formula, words: DesignWords) -> DesignCalls:
-        parts = cls({})
-        for call in _calls(formula.design, words.all):
-            if parts.calls.setdefault(call.name, call) is not call:
+        parts = cls({}, tuple(_calls(formula.design, words.all)))
+        for call in parts.listed:
+            if parts.calls.setdefault(call.name, call) is not call and call.name not in SELECTING:
                 raise FormulaError(f"`{call.name}()` is given twice.", call.span)
         scale = parts.read("time", lambda args: args.word("scale", ("continuous", "days")))
         survival = isinstance(formula.response, ir.Call) and formula.response.name == "Surv"
@@ -55,6 +75,12 @@ class DesignCalls:
     def read(self, name: str, reader: Callable[[Arguments], Read]) -> Read | None:
         """What `reader` makes of a part's arguments, or None if the design has no such part."""
         return self.read_call(self.calls[name], reader) if name in self.calls else None
+
+    def read_each(self, names: tuple[str, ...], reader: Callable[[Arguments], Read]) -> tuple[Read, ...]:
+        """What `reader` makes of every part with one of these names, in order, and each once."""
+        return tuple(
+            self.read_call(call, reader) for call in dict.fromkeys(self.listed) if call.name in names
+        )
 
     def read_call(self, call: ir.Call, reader: Callable[[Arguments], Read]) -> Read:
         args = Arguments(call, self.continuous)
@@ -93,78 +119,56 @@ def own_column(args: Arguments, name: str) -> Column:
     return column
 
 
-def read_base(parts: DesignCalls, design: ir.Node, known: tuple[str, ...]) -> tuple[str, Column]:
-    """The design's first word and its id column."""
+def read_base(parts: DesignCalls, design: ir.Node, known: tuple[str, ...]) -> tuple[str, Column | None]:
+    """The design's first word, and its id column if it names one."""
     bases = [name for name in parts.calls if name in known]
     if len(bases) != 1:
         choices = "case(id), cohort(id), matched(set) or aalen(id)"
         raise FormulaError(
             f"A design needs exactly one of {choices}.", parts.calls[bases[1]].span if bases else design.span
         )
-    return bases[0], parts.read_call(parts.calls[bases[0]], lambda args: own_column(args, "id"))
+    return bases[0], parts.read_call(
+        parts.calls[bases[0]], lambda args: own_column(args, "id") if args.call.arguments else None
+    )
 
 
 def read_response(node: ir.Node, parts: DesignCalls) -> Response:
     match node:
-        case ir.Name(name):
-            parts.columns.append(event := Column(name, None, node.span))
+        case ir.Call("counts"):
+            return parts.read_call(node, Counts.read)
+        case ir.Call("Surv"):
+            return parts.read_call(node, Survival.read)
+        case ir.Name() | ir.Member() | ir.Call("I" | "floor" | "min" | "max" | "pmin" | "pmax"):
+            name = node.name if isinstance(node, ir.Call) else "response"
+            event = parts.read_call(ir.Call(name, span=node.span), lambda args: read_times(args, node))
             place = next(iter(parts.calls.values())).span
             default = ir.Call("obs", (ir.Name("start", span=place), ir.Name("end", span=place)))
-            return EventTimes(event, *parts.read_call(parts.calls.get("obs", default), _read_bounds))
-        case ir.Call("counts"):
-            return Counts(parts.read_call(node, lambda args: own_column(args, "y")))
-        case ir.Call("Surv"):
-            return parts.read_call(node, _read_survival)
+            return EventTimes(event, *parts.read_call(parts.calls.get("obs", default), _read_observation))
     hint = near_miss(node.name, ("counts", "Surv"), "`{}(`") if isinstance(node, ir.Call) else ""
     raise FormulaError(
         f"The response is a column of event times, counts(y) or Surv(start, stop, status).{hint}", node.span
     )
 
 
-def _read_survival(args: Arguments) -> Survival:
-    if len(args.call.arguments) == 2:
-        return Survival(None, own_column(args, "time"), own_column(args, "status"))
-    return Survival(own_column(args, "start"), own_column(args, "stop"), own_column(args, "status"))
+def _read_observation(args: Arguments) -> tuple[Bound, Bound]:
+    bounds = read_bounds(args)
+    if table := one_table(args, tuple(args.columns)):
+        periods = ir.Call("within", args.call.arguments)
+        raise args.error(
+            f"its ends are columns of the data itself. To keep the days that the rows of '{table}' cover, "
+            f"write {periods}."
+        )
+    return bounds
 
 
-def _read_bounds(args: Arguments) -> tuple[Bound, Bound]:
-    first = args.take("start", lambda node: _read_bound(args, node, args.first_day))
-    last = args.take("end", lambda node: _read_bound(args, node, args.last_day))
-    if (
-        isinstance(first.source, Moment)
-        and isinstance(last.source, Moment)
-        and last.source.value < first.source.value
-    ):
-        raise args.error("the end is before the start.")
-    return first, last
-
-
-def _read_bound(args: Arguments, node: ir.Node, rounded: Callable[[float], float]) -> Bound:
-    match node:
-        case ir.Name():
-            return Bound(args.as_column(node))
-        case ir.Sum((ir.Name() as column, *rest), (_, *signs)):
-            return Bound(args.as_column(column), rounded(args.as_days(ir.Sum(tuple(rest), tuple(signs)))))
-        case ir.Number() | ir.Date() | ir.Unary():
-            moment = args.as_moment(node)
-            return Bound(Moment(rounded(moment.value), moment.dated, moment.span))
-    raise args.error("each end is a column of the data, a number, a date, or column + days.", node)
-
-
-def _read_condition(args: Arguments) -> ir.Node:
-    for keyword in (node for node in args.call.arguments if isinstance(node, ir.Keyword)):
-        raise args.error(f"write == to compare: {keyword.name} == {keyword.value}.", keyword)
-    condition = args.take("condition", lambda node: node)
-    read_expression(args, condition)
-    return condition
-
-
-def read_selection(parts: DesignCalls) -> SelectionRules:
+def read_selection(parts: DesignCalls, series_tables: frozenset[str]) -> SelectionRules:
     if "first" in parts and "recurrences" in parts:
         raise parts.error("recurrences", "first() and recurrences() together leave no events.")
     return SelectionRules(
-        where=parts.read("where", _read_condition),
-        born=parts.read("born", lambda args: own_column(args, "date")),
+        conditions=parts.read_each(("where",), read_condition),
+        limits=parts.read_each(("within", "without"), TimeLimit.read),
+        series_tables=series_tables,
+        born=parts.read("born", lambda args: read_own_times(args, "date")),
         first_only=bool(parts.read("first", lambda _: True)),
         recurrences_only=bool(parts.read("recurrences", lambda _: True)),
         washout=parts.read("washout", lambda args: args.last_day(args.length("days"))) or 0,

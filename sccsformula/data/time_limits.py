@@ -1,0 +1,125 @@
+"""`within(a, b)` and `without(a, b)`: observed time as one set, intersected and subtracted."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sccsformula.arrays import Array, run_starts
+from sccsformula.data.bounds import Bound, read_bounds
+from sccsformula.data.people import People
+from sccsformula.data.sources import Sources, missing
+from sccsformula.data.spans import Spans
+from sccsformula.errors import DataError, counted
+from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.expressions import one_table
+
+# 1 January 2200. Observation that is recorded as ending later is still open.
+_OPEN_DATE = 84_006
+
+
+@dataclass(frozen=True)
+class TimeLimit:
+    text: str
+    # True for within(), and False for without().
+    keeps: bool
+    first: Bound
+    last: Bound
+    # The extra table that has a row for each period, or None for the data.
+    table: str | None
+
+    @classmethod
+    def read(cls, args: Arguments) -> TimeLimit:
+        first, last = read_bounds(args, may_be_endless=True)
+        table = one_table(args, tuple(args.columns))
+        return cls(str(args.call), args.call.name == "within", first, last, table)
+
+    def describe(self) -> str:
+        rows = f", in any of a person's rows of {self.table}," if self.table else ""
+        period = f"time from {self.first} to {self.last}{rows}"
+        return f"Only the observed {period} is kept." if self.keeps else f"The {period} is taken out."
+
+    def check_rows(self, sources: Sources, observation: Collection[Column]) -> None:
+        """`observation` holds the columns that bound it, which another time may well lie beyond."""
+        first, last = self.first.values(sources, self.table), self.last.values(sources, self.table)
+        start, end = self.first.column, self.last.column
+        is_recorded_period = (
+            self.first.is_plain_column and self.last.is_plain_column and not {start, end} & set(observation)
+        )
+        if start and end and is_recorded_period and start.table == end.table:
+            advice = f"{self.text} needs periods that do not end before they start."
+            sources.refuse(end, f"is before '{start.name}'", last < first, advice)
+
+    def applied(self, people: People) -> People:
+        periods = self._periods(people)
+        spells = (people.spells.within(periods) if self.keeps else people.spells.outside(periods))[1]
+        reason = f"outside {self.text}" if self.keeps else f"taken out by {self.text}"
+        self._require_time(people, spells)
+        people.attrition.left_out(_time_lost(people, spells, self.text), people.clock.unit, reason)
+        lost = spells.locate(people.events.person, people.events.time) < 0
+        people = replace(people.without_unobserved(lost, reason, asked=True), spells=spells)
+        if self.keeps:
+            people = replace(people, allowed_until=_last_allowed(people, periods))
+        return people.with_time(f"no time is left to them by {self.text}")
+
+    def _periods(self, people: People) -> Spans:
+        sources, clock = people.sources, people.clock
+        first, last = self.first.values(sources, self.table), self.last.values(sources, self.table)
+        person = people.person_of(Column("", self.table))
+        no_start, no_end = missing(first) & (person >= 0), missing(last) & (person >= 0)
+        rows = (person >= 0) & ~no_start
+        self._note_rows(people, rows, no_start, no_end, backwards=rows & (last < first))
+        if no_end.any():
+            last = np.where(no_end, np.inf, last)
+        if not rows.all():
+            person, first, last = person[rows], first[rows], last[rows]
+        return Spans(person, clock.times(first) - clock.tick, clock.times(last)).union()
+
+    def _note_rows(
+        self, people: People, rows: Array, no_start: Array, no_end: Array, backwards: Array
+    ) -> None:
+        counts = np.array([rows.sum(), (no_start > no_end).sum(), (no_end > no_start).sum(), backwards.sum()])
+        n_periods, n_no_start, n_no_end, n_backwards = people.study_facts.total(
+            f"rows of {self.text}", counts
+        )
+        if n_backwards == n_periods > 0:
+            raise DataError(f"In {self.text} the end is before the start, in every row.")
+        if n_no_start and not self.keeps:
+            people.attrition.note(
+                f"{self.text} has no start in {counted(n_no_start, 'row')}, which takes no time out."
+            )
+        if n_no_end:
+            people.attrition.note(
+                f"{self.text} has no end in {counted(n_no_end, 'row')}, where the period is taken to last "
+                "to the end of observation."
+            )
+
+    def _require_time(self, people: People, kept: Spans) -> None:
+        if not people.study_facts.total(f"spells after {self.text}", len(kept.person)):
+            clock, spells = people.clock, people.spells
+            start, stop = people.study_facts.extent(f"before {self.text}", spells.start, spells.stop)
+            raise DataError(
+                f"No observed time is left after {self.text}. Before it, observation runs from "
+                f"{clock.text(start + clock.tick)} to {clock.text(stop)}."
+            )
+
+
+def _last_allowed(people: People, periods: Spans) -> Array:
+    last = people.clock.times(np.full(len(people), -np.inf))
+    closes = np.roll(run_starts(periods.person), -1)
+    last[periods.person[closes]] = periods.stop[closes]
+    return last if people.allowed_until is None else np.minimum(last, people.allowed_until)
+
+
+def _time_lost(people: People, kept: Spans, text: str) -> float:
+    """An open end, such as 9999-12-31, is no count of days, so it counts up to the last day that is kept."""
+    before = people.spells
+    if people.clock.dated:
+        last = people.study_facts.extent(f"after {text}", kept.start, kept.stop)[1]
+        if last < _OPEN_DATE:
+            before = before._replace(
+                stop=np.where(before.stop < _OPEN_DATE, before.stop, np.maximum(before.start, last))
+            )
+    return float(before.length.sum() - kept.length.sum())

@@ -1,0 +1,67 @@
+"""`cut(x, [40, 65])`: a number or a date in groups, and the covariates that take several values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sccsformula.data.clock import Clock
+from sccsformula.data.expressions import Evaluator
+from sccsformula.data.people import People
+from sccsformula.errors import DataError
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments, Moment, items
+from sccsformula.language.expressions import ROW_EXTREMES, read_expression
+from sccsformula.language.printer import argument_text
+from sccsformula.terms.covariate import Covariate
+from sccsformula.terms.registry import register_term
+from sccsformula.terms.variable import Variable
+
+
+@register_term("isin", "is.na", *ROW_EXTREMES)
+class RowFunction(Covariate):
+    """The whole call is the expression, as it would be inside I()."""
+
+    def __init__(self, args: Arguments) -> None:
+        self.node = args.call
+        self.needed = read_expression(args, args.call)
+        args.rest()
+        if not args.columns:
+            raise args.error("a covariate needs a column.")
+
+
+@register_term("cut")
+class Cut(Covariate):
+    def __init__(self, args: Arguments) -> None:
+        super().__init__(args)
+        self.cuts: list[Moment] = args.take("cuts", lambda node: _read_cuts(args, node))
+        self.name = str(args.option("name", args.as_label, argument_text(self.node)))
+
+    def describe(self) -> str:
+        return "a factor, whose groups start at the cuts"
+
+    def variable(self, people: People) -> Variable:
+        dated = self.cuts[0].dated
+        values = self._days(people) if dated else self.numbers(people)
+        codes = np.searchsorted([cut.value for cut in self.cuts], values, side="right")
+        texts = [Clock(dated=dated).text(cut.value) for cut in self.cuts]
+        middle = [f"{low} to <{high}" for low, high in zip(texts, texts[1:], strict=False)]
+        labels = tuple(f"{self.name}[{group}]" for group in (f"<{texts[0]}", *middle, f"{texts[-1]}+"))
+        return self.spread(people, codes, labels=labels, factor=True)
+
+    def _days(self, people: People) -> np.ndarray:
+        self.numbers(people)
+        days, dated = Evaluator(people.sources).times(ir.Call("floor", (self.node,)))
+        if not people.study_facts.total(f"{self.text} has dates", int(dated)):
+            raise DataError(
+                f"The cuts of {self.text} are dates, but {argument_text(self.node)} holds numbers."
+            )
+        return days[people.first_rows if people.periods is None else people.periods.rows]
+
+
+def _read_cuts(args: Arguments, node: ir.Node) -> list[Moment]:
+    if isinstance(node, ir.Number):
+        # R would take a bare number for the number of groups.
+        raise args.error(f"list the cuts, each the lowest value of its group: [{node}].", node)
+    if not items(node):
+        raise args.error("the list of cuts is empty.", node)
+    return Arguments(args.call, continuous=True).as_cuts(node)
