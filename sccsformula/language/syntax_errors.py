@@ -47,10 +47,9 @@ class Stop:
         """Whether terms were being read, and not the words of a statement round them."""
         if self.start in ("formula", "fragment"):
             return True
-        opener = self.opener or {"model": "=", "sweep": ":", "simulate": ":"}.get("".join(self.outside[:1]))
-        if opener is None or opener not in self.outside:
+        if self.opener is None or self.opener not in self.outside:
             return False
-        return "with" not in self.outside[self.outside.index(opener) :]
+        return "with" not in self.outside[self.outside.index(self.opener) :]
 
 
 def advice(stop: Stop, usage: str) -> str | None:
