@@ -20,7 +20,14 @@ from sccsformula.plan.model import Model, Product
 from sccsformula.plan.pieces import distinct_patterns
 from sccsformula.terms.penalize import Penalize
 from sccsformula.terms.registry import Term
-from sccsformula.terms.variable import Variable, joined_spans, overlay
+from sccsformula.terms.variable import (
+    FEW_COLUMNS,
+    ExposureLevel,
+    Variable,
+    joined_spans,
+    overlay,
+    shown_label,
+)
 
 _MANY_WINDOWS = 8
 _MANY_COLUMNS = 150
@@ -77,7 +84,8 @@ class Coding:
 
     @property
     def sparse(self) -> bool:
-        return self.prefers_sparse or self.width > _MANY_COLUMNS or any(v.sparse for v in self.variables)
+        wide = any(v.sparse and (len(v.labels) > FEW_COLUMNS or v.points is not None) for v in self.variables)
+        return self.prefers_sparse or self.width > _MANY_COLUMNS or wide
 
     def for_patterns(self, count: int) -> Coding:
         """Sparse, if a row for each of so many patterns would be large and mostly zeros."""
@@ -176,4 +184,14 @@ def _overlaid(people: People, variables: list[Variable]) -> Variable:
         spans.append(own)
         columns.append(len(labels) + levels - 1)
         labels += variable.labels[1:]
-    return overlay("exposures", labels, joined_spans(spans), np.concatenate(columns))
+    parts = [(variable, k) for variable in variables for k in range(1, len(variable.labels))]
+    return overlay(
+        "exposures",
+        labels,
+        joined_spans(spans),
+        np.concatenate(columns),
+        shown=tuple(shown_label(variable, k) for variable, k in parts),
+        exposure_levels=tuple(
+            v.exposure_levels[k] if v.exposure_levels else ExposureLevel() for v, k in parts
+        ),
+    )

@@ -1,129 +1,24 @@
-"""The design matrix on the patterns, coded by formulaic from lookups so that nothing reaches `eval`."""
+"""The design matrix on the patterns: its columns that have person-time, their totals and penalties."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from sccsformula.arrays import Array
 from sccsformula.errors import FormulaError
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding, Effect
+from sccsformula.plan.columns import CodedColumns, MatrixColumn, coded_columns
+from sccsformula.plan.levels import Level, level_of
 from sccsformula.solve.penalty import PenaltyPart
-from sccsformula.terms.variable import Curve
+from sccsformula.terms.variable import Curve, Variable, curve_name, label_of
 
 _LISTED = 12
-INTERCEPT = Effect((), "1", "intercept")
-_PART = re.compile(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?")
-
-
-class CodedColumns(NamedTuple):
-    matrix: Any
-    names: list[str]
-    effects: list[Effect]
-
-    def take(self, kept: Array | list[int]) -> CodedColumns:
-        return CodedColumns(
-            self.matrix[:, kept], [self.names[k] for k in kept], [self.effects[k] for k in kept]
-        )
-
-
-def coded_columns(coding: Coding, values: list[Array], levels: dict[int, Array], size: int) -> CodedColumns:
-    """`levels` holds the levels of each factor that are to be coded, the reference first."""
-    effects = [effect for effect in coding.effects if effect.role != "offset"]
-    direct = [effect for effect in effects if coding.variables[effect.variables[0]].sparse]
-    parts = [
-        _by_formulaic(coding, [effect for effect in effects if effect not in direct], values, levels, size)
-    ]
-    for effect in direct:
-        variable = coding.variables[effect.variables[0]]
-        assert variable.basis is not None
-        parts.append(
-            CodedColumns(
-                variable.basis(values[effect.variables[0]]),
-                [*variable.labels],
-                [effect] * len(variable.labels),
-            )
-        )
-    matrix = (
-        sparse.hstack([part.matrix for part in parts], format="csr") if coding.sparse else parts[0].matrix
-    )
-    names = [name for part in parts for name in part.names]
-    owners = [effect for part in parts for effect in part.effects]
-    ordered = [INTERCEPT, *effects] if coding.intercept else effects
-    rank = {effect: index for index, effect in enumerate(ordered)}
-    kept = [index for index, effect in enumerate(owners) if effect in rank and not effect.hidden]
-    kept.sort(key=lambda index: rank[owners[index]])
-    return CodedColumns(matrix, names, owners).take(kept)
-
-
-def _by_formulaic(
-    coding: Coding, effects: list[Effect], values: list[Array], levels: dict[int, Array], size: int
-) -> CodedColumns:
-    import pandas as pd
-    from formulaic.formula import SimpleFormula
-    from formulaic.parser.types import Factor, Term
-
-    terms = [Term([Factor(f"v{i}", eval_method="lookup") for i in effect.variables]) for effect in effects]
-    if coding.intercept is not False:
-        effects, terms = [INTERCEPT, *effects], [Term([Factor("1", eval_method="literal")]), *terms]
-    if not terms:
-        return CodedColumns(sparse.csr_array((size, 0)) if coding.sparse else np.zeros((size, 0)), [], [])
-    used = {index for effect in effects for index in effect.variables}
-    given = {f"v{index}": _factor_values(coding, index, values[index], levels) for index in used}
-    # Several columns under one name cannot stand in a frame, so those are looked up in the context.
-    context = {name: value for name, value in given.items() if isinstance(value, dict)}
-    frame = pd.DataFrame(
-        {name: given[name] for name in given if name not in context}, index=pd.RangeIndex(size)
-    )
-    coded = SimpleFormula(terms, _ordering="none").get_model_matrix(
-        frame, context=context, output="sparse" if coding.sparse else "numpy", na_action="raise"
-    )
-    structure = zip(effects, coded.model_spec.structure, strict=True)
-    named = [(_name(coding, effect, column), effect) for effect, term in structure for column in term.columns]
-    matrix = sparse.csr_array(coded.__wrapped__) if coding.sparse else np.asarray(coded.__wrapped__)
-    return CodedColumns(
-        matrix.astype(float, copy=False), [name for name, _ in named], [effect for _, effect in named]
-    )
-
-
-def _factor_values(coding: Coding, index: int, values: Array, levels: dict[int, Array]) -> Any:
-    import pandas as pd
-
-    variable = coding.variables[index]
-    if variable.factor:
-        # A pattern with a level that is not coded has no time, so its row is never used.
-        codes = np.minimum(np.searchsorted(levels[index], values), len(levels[index]) - 1)
-        return pd.Categorical.from_codes(codes, levels[index])
-    if variable.basis is None:
-        return np.nan_to_num(values.astype(float))
-    distinct, position = np.unique(values, return_inverse=True)
-    return {number: column[position] for number, column in enumerate(variable.basis(distinct).T)}
-
-
-def _name(coding: Coding, effect: Effect, column: str) -> str:
-    level = {int(index): int(number or 0) for index, number in _PART.findall(column)}
-    parts = [(coding.variables[index], level[index]) for index in effect.variables if index in level]
-    return (
-        ":".join(variable.labels[number] or f"{variable.name}[none]" for variable, number in parts)
-        or "Intercept"
-    )
-
-
-class Level(NamedTuple):
-    """A column, or the reference of a factor. Events and time are NaN unless the column is an indicator."""
-
-    name: str
-    term: str
-    role: str
-    events: float = np.nan
-    time: float = np.nan
-    reference: bool = False
 
 
 @dataclass(frozen=True)
@@ -162,7 +57,7 @@ def build_matrix(
     offset = np.where(live, sum(offsets, np.zeros(len(time))), -np.inf)
     present = _present_levels(coding, values, live)
     columns = coded_columns(coding, values, present, len(time))
-    _require_distinct(columns.names)
+    _check_distinct(columns.names(coding))
     with np.errstate(over="ignore", invalid="ignore"):
         weights = np.stack(
             [events, np.where(live, time * (np.exp(offset) if offset_is_time else 1), 0), live]
@@ -171,14 +66,20 @@ def build_matrix(
         "columns", _Totals(_totals(columns.matrix, weights), weights.sum(1))
     )
     kept = _observed_columns(coding, columns, totals[3] > 0)
-    absent = _absent(columns, kept)
+    absent = _absent(coding, columns, kept)
     columns = columns.take(kept)
     matrix = columns.matrix if coding.sparse else np.ascontiguousarray(columns.matrix)
     levels = _levels(
         coding, columns, present, np.where(totals[2] > 0, np.nan, totals[:2])[:, kept], overall[:2]
     )
     return DesignMatrix(
-        matrix, offset, levels, _curves(coding), _penalties(coding, columns), time[~live].sum(), absent
+        matrix,
+        offset,
+        levels,
+        _curves(coding, columns),
+        _penalties(coding, columns),
+        time[~live].sum(),
+        absent,
     )
 
 
@@ -222,16 +123,17 @@ def _present_levels(coding: Coding, values: list[Array], live: Array) -> dict[in
 
 
 def _observed_columns(coding: Coding, columns: CodedColumns, observed: Array) -> Array:
+    kept = observed.copy()
     # A roughness penalty carries a curve across a stretch without time.
-    smoothed = [any(coding.variables[i].roughness is not None for i in e.variables) for e in columns.effects]
-    kept = observed | np.array(smoothed, dtype=bool)
-    _leave_out(coding, [name for name, keep in zip(columns.names, kept, strict=True) if not keep])
+    for curve in _smoothed_curves(coding, columns):
+        kept[curve.columns] = observed[curve.columns].any() or not curve.has_others
+    _leave_out(coding, [columns.columns[k].name(coding) for k in np.flatnonzero(~kept)])
     return np.flatnonzero(kept)
 
 
-def _absent(columns: CodedColumns, kept: Array) -> tuple[Level, ...]:
-    gone = np.setdiff1d(np.arange(len(columns.names)), kept)
-    return tuple(Level(columns.names[k], columns.effects[k].text, columns.effects[k].role) for k in gone)
+def _absent(coding: Coding, columns: CodedColumns, kept: Array) -> tuple[Level, ...]:
+    gone = np.setdiff1d(np.arange(len(columns.columns)), kept)
+    return tuple(level_of(coding, columns.columns[k]) for k in gone)
 
 
 def listed(names: list[str]) -> str:
@@ -243,7 +145,7 @@ def _leave_out(coding: Coding, names: list[str]) -> None:
     coding.people.attrition.left_out(len(names), "term", f"no person-time in {listed(names)}")
 
 
-def _require_distinct(names: list[str]) -> None:
+def _check_distinct(names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         message = f"Two terms would both give the coefficient {listed(repeated)}."
         raise FormulaError(f"{message} Remove one, or give an expo() or env() term its own name=.")
@@ -253,40 +155,72 @@ def _levels(
     coding: Coding, columns: CodedColumns, present: dict[int, Array], totals: Array, overall: Array
 ) -> tuple[Level, ...]:
     groups: dict[Effect, list[int]] = {}
-    for index, effect in enumerate(columns.effects):
-        groups.setdefault(effect, []).append(index)
+    for index, column in enumerate(columns.columns):
+        groups.setdefault(column.effect, []).append(index)
     levels = []
-    for effect, own in groups.items():
-        if reference := _reference(coding, effect, present, columns.names[own[0]]):
+    for own in groups.values():
+        if reference := _reference(coding, columns.columns[own[0]], present):
             events, time = np.maximum(overall - totals[:, own].sum(axis=1), 0)
-            levels.append(Level(reference, effect.text, effect.role, events, time, reference=True))
-        levels += [Level(columns.names[k], effect.text, effect.role, *totals[:, k]) for k in own]
+            levels.append(level_of(coding, reference, events, time, reference=True))
+        levels += [level_of(coding, columns.columns[k], *totals[:, k]) for k in own]
     return tuple(levels)
 
 
-def _reference(coding: Coding, effect: Effect, present: dict[int, Array], first_column: str) -> str:
-    if len(effect.variables) != 1 or (index := effect.variables[0]) not in present:
-        return ""
-    first = coding.variables[index].labels[present[index][0]]
-    return "" if first == first_column else first
+def _reference(coding: Coding, first: MatrixColumn, present: dict[int, Array]) -> MatrixColumn | None:
+    """The level that a factor's main effect is measured against, if it has a name and no column."""
+    if len(first.effect.variables) != 1 or (index := first.effect.variables[0]) not in present:
+        return None
+    number = int(present[index][0])
+    reference = first._replace(parts=((index, number),))
+    return reference if reference != first and coding.variables[index].labels[number] else None
 
 
-def _curves(coding: Coding) -> dict[str, tuple[Curve, tuple[str, ...]]]:
+class _SmoothedCurve(NamedTuple):
+    """The columns of one penalised curve. A term has several if it has levels or is in an interaction."""
+
+    name: str
+    effect: Effect
+    variable: Variable
+    columns: list[int]
+    has_others: bool
+
+
+def _smoothed_curves(coding: Coding, columns: CodedColumns) -> list[_SmoothedCurve]:
+    found: dict[tuple[Effect, int, str], list[int]] = {}
+    for position, (effect, parts) in enumerate(columns.columns):
+        smoothed = next((i for i, _ in parts if coding.variables[i].roughness is not None), None)
+        if smoothed is not None:
+            variables = [(coding.variables[i], number, i == smoothed) for i, number in parts]
+            name = ":".join(curve_name(v, k) if own else label_of(v, k) for v, k, own in variables)
+            found.setdefault((effect, smoothed, name), []).append(position)
+    counts = Counter(effect for effect, _, _ in found)
+    return [
+        _SmoothedCurve(name, effect, coding.variables[index], own, counts[effect] > 1)
+        for (effect, index, name), own in found.items()
+    ]
+
+
+def _curves(coding: Coding, columns: CodedColumns) -> dict[str, tuple[Curve, tuple[str, ...]]]:
     alone = (coding.variables[effect.variables[0]] for effect in coding.effects if len(effect.variables) == 1)
-    return {variable.name: (variable.curve, variable.labels) for variable in alone if variable.curve}
+    curves = {v.name: (v.curve, v.labels) for v in alone if v.curve and not v.curve_names}
+    for own in _smoothed_curves(coding, columns):
+        if own.variable.curve:
+            names = tuple(columns.columns[k].name(coding) for k in own.columns)
+            curves[own.name] = (own.variable.curve, names)
+    return curves
 
 
 def _penalties(coding: Coding, columns: CodedColumns) -> list[PenaltyPart]:
-    parts = []
-    for penalty in dict.fromkeys(effect.penalty for effect in columns.effects if effect.penalty):
-        own = np.flatnonzero([effect.penalty is penalty for effect in columns.effects])
-        parts.append(
-            PenaltyPart(
-                penalty.text if len(penalty.text) < 60 else "penalize(...)", own, penalty.l1, penalty.l2
-            )
-        )
-    for effect in dict.fromkeys(effect for effect in columns.effects if effect.variables):
-        if (variable := coding.variables[effect.variables[0]]).roughness is not None:
-            own = np.flatnonzero([other == effect for other in columns.effects])
-            parts.append(PenaltyPart(effect.text, own, 0, variable.smoothing, variable.roughness))
+    parts, effects = [], [column.effect for column in columns.columns]
+    for penalty in dict.fromkeys(effect.penalty for effect in effects if effect.penalty):
+        own = np.flatnonzero([effect.penalty is penalty for effect in effects])
+        name = penalty.text if len(penalty.text) < 60 else "penalize(...)"
+        parts.append(PenaltyPart(name, own, penalty.l1, penalty.l2))
+    by_effect: dict[Effect, list[_SmoothedCurve]] = {}
+    for curve in _smoothed_curves(coding, columns):
+        by_effect.setdefault(curve.effect, []).append(curve)
+    for effect, curves in by_effect.items():
+        variable, own = curves[0].variable, np.concatenate([curve.columns for curve in curves])
+        roughness = linalg.block_diag(*(variable.roughness for _ in curves))
+        parts.append(PenaltyPart(effect.text, own, 0, variable.smoothing, roughness))
     return parts

@@ -13,6 +13,9 @@ from sccsformula.data.people import Axis, People
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of, steps_over
 from sccsformula.limits import require_memory
 
+# An overlay with no more columns than this is coded like any dense variable.
+FEW_COLUMNS = 32
+
 
 class Track(NamedTuple):
     """A variable over some people: the sorted keys where it may change, and its value at any moment."""
@@ -30,6 +33,19 @@ class Curve(NamedTuple):
     basis: Array
     x_label: str
     dated: bool = False
+
+
+class ExposureLevel(NamedTuple):
+    """What one label of an exposure stands for."""
+
+    exposure: str = ""
+    # Such as "1:28", "pre", "overlap", "spline 3", or "none" for the reference.
+    window: str = ""
+    dose: str = ""
+    # The level of by=, as (column, value).
+    by: tuple[tuple[str, str], ...] = ()
+    # The first and last day of the window from the start of an episode; the last is infinite from `stop`.
+    days: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,10 +77,13 @@ class Variable:
     name: str
     labels: tuple[str, ...]
     track: Callable[[slice], Track]
+    # For each label, if given: what to show in its place, and what it stands for.
+    shown: tuple[str, ...] = ()
+    exposure_levels: tuple[ExposureLevel, ...] = ()
     factor: bool = False
     # A factor whose level 0 means "in none of the windows", and is the reference whatever the data hold.
     windows: bool = False
-    # Columns from values, for a numeric variable. A sparse result bypasses the coding of interactions.
+    # Columns from values, for a numeric variable. `sparse` says that they are a sparse matrix.
     basis: Callable[[Array], Any] | None = None
     sparse: bool = False
     # About how many cuts all tracks hold, for the estimate of memory.
@@ -75,13 +94,19 @@ class Variable:
     constant: bool = False
     # Changes between its cuts too, in continuous time.
     smooth: bool = False
+    # In whole days, for a variable that is a polynomial of this degree between knots: the same variable cut
+    # only there, whose track can be read between days. Large fits then sum over days by a Gauss rule.
+    between_knots: Variable | None = None
+    degree: int = 0
     # Set if only these times count, each with length one; for a person, they lie earlier by their shift.
     points: Array | None = None
     points_shift: Array | None = None
     # Why the value may be NaN, which takes that time and its events out of the analysis.
     gaps: str = ""
     curve: Curve | None = None
-    # Contrasts whose squares are penalised, and how strongly; None leaves that to cross-validation.
+    # Set if the labels are those of several curves of the same form, one after another.
+    curve_names: tuple[str, ...] = ()
+    # Contrasts of one curve whose squares are penalised, and how strongly; None leaves that to the data.
     roughness: Array | None = None
     smoothing: float | None = None
 
@@ -101,6 +126,20 @@ class Variable:
             A factor's positions in `labels`, or the numbers, before any basis is applied.
         """
         return self.track(slice(0, len(people))).at(person, time)
+
+
+def label_of(variable: Variable, number: int) -> str:
+    return variable.labels[number] or f"{variable.name}[none]"
+
+
+def shown_label(variable: Variable, number: int) -> str:
+    return variable.shown[number] if variable.shown else label_of(variable, number)
+
+
+def curve_name(variable: Variable, number: int) -> str:
+    """The curve that a label belongs to."""
+    names = variable.curve_names or (variable.name,)
+    return names[number * len(names) // len(variable.labels)]
 
 
 def stepped(steps: Steps) -> Track:
@@ -176,8 +215,8 @@ def regular_cuts(spans: Spans, step: float) -> Array:
     return keyed(spans.person[owner], time)
 
 
-def overlay(name: str, labels: Sequence[str], spans: Spans, column: Array) -> Variable:
-    """Column `column[i]` is 1 on `spans[i]`. The spans of one column must not overlap."""
+def overlay(name: str, labels: Sequence[str], spans: Spans, column: Array, **fields: Any) -> Variable:
+    """Column `column[i]` is raised by 1 on `spans[i]`."""
     from scipy import sparse
 
     start, stop = keyed(spans.person, spans.start), keyed(spans.person, spans.stop)
@@ -189,14 +228,13 @@ def overlay(name: str, labels: Sequence[str], spans: Spans, column: Array) -> Va
     )
     owner, step = ragged(first, counts)
     active = sparse.csr_array((np.ones(len(step)), (step, column[owner])), shape=(len(cuts) + 1, len(labels)))
-    # Time under no column, or under one, shares a value with all other such time; a mixture has its own.
-    depth = np.diff(active.indptr)
+    # Time under no span, or under one, shares a value with all other such time.
+    depth = np.bincount(step, minlength=len(cuts) + 1)
     values = np.zeros(len(cuts) + 1, dtype=np.int64)
     values[depth == 1] = 1 + active.indices[active.indptr[:-1][depth == 1]]
-    values[depth > 1] = 1 + len(labels) + np.arange((depth > 1).sum())
-    rows = sparse.vstack(
-        [sparse.eye_array(len(labels) + 1, len(labels), k=-1), active[depth > 1]], format="csr"
-    )
+    mixture, mixtures = _distinct_rows(active[depth > 1])
+    values[depth > 1] = 1 + len(labels) + mixture
+    rows = sparse.vstack([sparse.eye_array(len(labels) + 1, len(labels), k=-1), mixtures], format="csr")
     steps = Steps(cuts, values)
     return Variable(
         name=name,
@@ -205,4 +243,16 @@ def overlay(name: str, labels: Sequence[str], spans: Spans, column: Array) -> Va
         basis=lambda codes: rows[codes],
         sparse=True,
         n_cuts=len(cuts),
+        **fields,
     )
+
+
+def _distinct_rows(counts: Any) -> tuple[Array, Any]:
+    """Each row's position among the distinct rows, and those. With many columns few repeat, so all stay."""
+    radix = np.zeros(counts.shape[1])
+    np.maximum.at(radix, counts.indices, counts.data)
+    if np.log2(radix + 1).sum() > 62:
+        return np.arange(counts.shape[0]), counts
+    digits = np.cumprod(np.append(1, radix[:-1] + 1).astype(np.int64))[: len(radix)]
+    _, first, position = np.unique(counts.astype(np.int64) @ digits, return_index=True, return_inverse=True)
+    return position, counts[first]

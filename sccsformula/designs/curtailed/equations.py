@@ -18,7 +18,6 @@ from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.glum_steps import glm_step
 from sccsformula.solve.identification import RecessionCone
 from sccsformula.solve.likelihoods.poisson import Conditional
-from sccsformula.solve.optimiser import Point
 from sccsformula.solve.problem import TIE, Evaluation, dense, gram, scaled, summing
 
 _MAX_STEPS = 100
@@ -76,7 +75,7 @@ class WeightedScores:
         free = found.optimiser.free
         equations._check_weights(found.optimum.at, free)
         limit = replace(equations, problem=found.optimiser.problem)  # type: ignore[arg-type]
-        root = limit._root(found.optimum.beta, free, solver)
+        root = limit._root(found.optimum.beta, free, found.solver)
         return Root(
             problem=found.problem,
             coef=np.where(np.isfinite(found.coef), root.beta, found.coef),
@@ -84,7 +83,7 @@ class WeightedScores:
             aliased=found.aliased,
             entangled=found.entangled,
             optimiser=replace(found.optimiser, problem=root.problem),
-            optimum=Point(root.beta, root.at),
+            optimum=found.optimum._replace(beta=root.beta, at=root.at),
             sandwich=limit._sandwich(root, free),
         )
 
