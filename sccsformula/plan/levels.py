@@ -27,7 +27,6 @@ class Level(NamedTuple):
     window: str = ""
     dose: str = ""
     by: tuple[tuple[str, str], ...] = ()
-    days: tuple[float, float] | None = None
     # The column's other parts, as (variable, level). The level of a number is empty.
     groups: tuple[tuple[str, str], ...] = ()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ class DesignMatrix:
     time_in_gaps: float
     # The columns that were left out for want of person-time.
     absent: tuple[Level, ...] = ()
+    # The levels that are coded of each factor, by its position in the coding; the reference is first.
+    present: dict[int, Array] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -80,6 +82,7 @@ def build_matrix(
         _penalties(coding, columns),
         time[~live].sum(),
         absent,
+        present,
     )
 
 

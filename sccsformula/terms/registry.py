@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import importlib
 import pkgutil
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -23,6 +24,13 @@ if TYPE_CHECKING:
     from sccsformula.data.sources import Sources
 
 ENTRY_POINT_GROUP = "sccsformula.terms"
+# No other package may take these names. The list must never grow: a program that has registered a term
+# keeps it when a built-in one of the same name is added.
+_RESERVED = {
+    *("age", "calendar", "season", "weekday", "expo", "pre", "terminal", "diag", "env", "prior", "penalize"),
+    *("covariate", "C", "factor", "offset", "poly", "bs", "cr", "scale"),
+    *("I", "abs", "exp", "log", "log2", "log10", "sqrt"),
+}
 
 
 class Term:
@@ -57,6 +65,8 @@ class Term:
     may_interact = True
     # Whether the variable may lack a value on some days.
     has_gaps = False
+    # False for a name that is registered only to say what to write in its place.
+    listed = True
     text: str
     span: Span | None
     columns: list[Column]
@@ -243,7 +253,7 @@ def register_term(name: str, *aliases: str) -> Callable[[TermType], TermType]:
     Parameters
     ----------
     name : str
-        The term is written `name(...)`. A built-in term cannot be replaced.
+        The term is written `name(...)`. The core terms, such as `age` and `expo`, cannot be replaced.
     *aliases : str
         Other names for it.
 
@@ -268,7 +278,7 @@ def register_term(name: str, *aliases: str) -> Callable[[TermType], TermType]:
         if not _is_built_in(term):
             _load_built_in_terms()
         for word in (name, *aliases):
-            if word in _TERMS and _is_built_in(_TERMS[word]):
+            if word in _RESERVED and not _is_built_in(term):
                 raise UsageError(f"`{word}` is a built-in term and cannot be replaced.")
             _TERMS[word] = term
         return term
@@ -293,10 +303,16 @@ def _load_built_in_terms() -> None:
         importlib.import_module(f"{__package__}.{module.name}")
 
 
-def _load_advertised_term(call: ir.Call) -> None:
+@functools.lru_cache(maxsize=1)
+def _entry_points(search_path: tuple[str, ...]) -> Any:
+    """Reading every package's metadata is slow, so it is done again only if the path has changed."""
     from importlib.metadata import entry_points
 
-    for entry in entry_points(group=ENTRY_POINT_GROUP):
+    return entry_points(group=ENTRY_POINT_GROUP)
+
+
+def _load_advertised_term(call: ir.Call) -> None:
+    for entry in _entry_points(tuple(sys.path)):
         _ADVERTISED.add(entry.name)
         if entry.name == call.name:
             try:
@@ -311,7 +327,7 @@ def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ())
     """The term for one factor of a formula, with its arguments checked."""
     _load_built_in_terms()
     call = node if isinstance(node, ir.Call) else ir.Call("covariate", (node,), span=node.span)
-    if call.name not in _TERMS:
+    if call.name not in _TERMS or (call.name not in _RESERVED and _is_built_in(_TERMS[call.name])):
         _load_advertised_term(call)
     if call.name not in _TERMS:
         raise FormulaError(_unknown(call.name, design_words), call.span)
@@ -325,7 +341,7 @@ def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ())
 def _unknown(name: str, design_words: Sequence[str]) -> str:
     if name in design_words:
         return f"`{name}()` is part of the design, so it goes after the `|`."
-    known = sorted({*_TERMS, *_ADVERTISED} - {"covariate"})
+    known = sorted({*(name for name, term in _TERMS.items() if term.listed), *_ADVERTISED} - {"covariate"})
     hint = (
         near_miss(name, known, "`{}(`") or f" The terms are {', '.join(known)}. A formula never runs Python."
     )

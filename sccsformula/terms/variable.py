@@ -44,8 +44,6 @@ class ExposureLevel(NamedTuple):
     dose: str = ""
     # The level of by=, as (column, value).
     by: tuple[tuple[str, str], ...] = ()
-    # The first and last day of the window from the start of an episode; the last is infinite from `stop`.
-    days: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

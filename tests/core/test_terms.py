@@ -90,6 +90,7 @@ def test_an_interaction_without_its_constant_main_effect_is_coded_against_the_re
     assert women.attrition.set_index("unit")["count"].to_dict() == {
         "row": (vaccine["sex"] == "M").sum(),
         "person": vaccine.loc[vaccine["sex"] == "M", "id"].nunique(),
+        "event": (vaccine["sex"] == "M").sum(),
     }
 
 
