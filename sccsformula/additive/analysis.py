@@ -13,7 +13,8 @@ import pandas as pd
 
 from sccsformula.analyses.bootstrap import check_runs
 from sccsformula.data.clock import Clock
-from sccsformula.designs.aalen.design import Aalen, Clustering, clustering
+from sccsformula.data.clusters import Clustering, clusters_of
+from sccsformula.designs.aalen.design import Aalen
 from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit, figure_text, pointwise, term_positions
 from sccsformula.designs.aalen.influence import MultiplierDraws, multiplier_draws, residual_spread
@@ -73,12 +74,12 @@ def seed_of(fit: AdditiveFit, seed: Any) -> int:
     return fit.seed if seed is None else int(seed)
 
 
-def clusters_of(fit: AdditiveFit, cluster: Any) -> Clustering:
+def named_clusters(fit: AdditiveFit, cluster: Any) -> Clustering:
     """The clusters in the column named `cluster`, or those of the fit's frailty."""
     column = fit.origin.cluster if cluster is None else None
     if column is None and not isinstance(cluster, str):
         raise UsageError('Name the column that holds the clusters, as in cluster="district".')
-    return clustering(fit.origin.people, column or Column(cluster))
+    return clusters_of(fit.origin.people, column or Column(cluster))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

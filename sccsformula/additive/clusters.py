@@ -17,8 +17,8 @@ from sccsformula.additive.analysis import (
     AdditiveAnalysis,
     PlottedAnalysis,
     banded,
-    clusters_of,
     estimate_of,
+    named_clusters,
     number_of_runs,
     seed_of,
     stacked,
@@ -26,11 +26,12 @@ from sccsformula.additive.analysis import (
 )
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.clock import Clock
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, TimeBlock, estimate_additive
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit
+from sccsformula.designs.aalen.forward import TimeBlock
 from sccsformula.designs.aalen.influence import multiplier_draws, robust_test_se
 from sccsformula.designs.aalen.record import period_name, time_index
-from sccsformula.designs.aalen.risk_sets import CountingRows, inverses, spaced
+from sccsformula.designs.aalen.risk_sets import CountingRows, spaced
 from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError, counted
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.plots import additive as plots
@@ -71,13 +72,13 @@ def rank_test(fit: AdditiveFit, cluster: str | None = None) -> AdditiveAnalysis:
     [3, 3, 3]
     """
     found = unpenalised_estimate(fit)
-    code, labels = clusters_of(fit, cluster)
+    code, labels = named_clusters(fit, cluster)
     rows = replace(found.process.rows, cluster=None)
     if rows.n_people * len(found.times) > _MOST_PERSON_TIMES:
         raise LimitError(
             f"A rank test is limited to {_MOST_PERSON_TIMES:.0e} people x event times. Round the times."
         )
-    bare = rows.unpenalised(rows.matrix[:, :1], rows.names[:1])
+    bare = rows.baseline_only()
     fits, notes = {"nothing": estimate_additive(bare), "covariates": estimate_additive(rows)}, []
     try:
         fits["covariates and frailty"] = estimate_additive(rows, frailty=True)
@@ -124,13 +125,14 @@ def rank_statistic(fit: AdditiveEstimate, cluster: Array) -> tuple[float, int, A
 
 def _rank_variance(block: TimeBlock, code: Array, intensity: Array, count: int) -> Array:
     """The variance of G'(I - H) dN at one time, for cluster indicators G and hat matrix H."""
-    x, (n, terms) = block.x, block.x.shape
+    x = block.x[:, : block.n_curves]
+    n, terms = x.shape
     spread = intensity * (1 - intensity) * n / max(n - terms, 1)
     cells, weighted = (code[:, None] * terms + np.arange(terms)).ravel(), x * spread[:, None]
     sums, weighted_sums = (
         np.bincount(cells, v.ravel(), count * terms).reshape(count, terms) for v in (x, weighted)
     )
-    fitted = sums @ inverses(block.products)[0]
+    fitted = sums @ block.centred_inverse[0]
     cross = fitted @ weighted_sums.T
     return np.diag(np.bincount(code, spread, count)) - cross - cross.T + fitted @ (x.T @ weighted) @ fitted.T
 
@@ -197,7 +199,7 @@ def cluster_baselines(
         number_of_runs(runs, "draws", draws),
         seed_of(fit, seed),
     )
-    code, labels = clusters_of(fit, cluster)
+    code, labels = named_clusters(fit, cluster)
     times, at_risk, events = cluster_counts(rows, code)
     kept, rate = spaced(len(times), _TIMES)[1:] - 1, events.sum(axis=1) / at_risk.sum(axis=1)
     curves, index = nelson_aalen(at_risk, events)[kept], time_index(times[kept], fit.record.clock)
@@ -281,7 +283,7 @@ def cluster_rates(
     (4, 2)
     """
     rows, permutations = estimate_of(fit).process.rows, number_of_runs(runs, "permutations", permutations)
-    (code, labels), seed, clock = clusters_of(fit, cluster), seed_of(fit, seed), fit.record.clock
+    (code, labels), seed, clock = named_clusters(fit, cluster), seed_of(fit, seed), fit.record.clock
     edges = _period_edges(rows, period, clock.continuous)
     by_person = by_period(rows, edges)
     events, time = (cluster_totals(values, code) for values in by_person)
@@ -400,9 +402,9 @@ def cluster_effects(
         number_of_runs(runs, "draws", draws),
         seed_of(fit, seed),
     )
-    code, labels = clusters_of(fit, cluster)
+    code, labels = named_clusters(fit, cluster)
     check_level(level)
-    shared = _Effects(replace(rows, cluster=None), code, fit.record.clock, draws, level)
+    shared = _Effects(replace(rows, cluster=None, error_cluster=None), code, fit.record.clock, draws, level)
     jobs = enumerate(seeds(seed, len(labels)))
     found = run_jobs(_effect, jobs, shared=shared, workers=workers, client=client, progress="Clusters")
     curves = {
@@ -425,13 +427,11 @@ def _effect(shared: _Effects, job: tuple[int, int]) -> tuple[dict[str, float], p
     if counts["cases"] < _FEWEST_CASES:
         return untested
     try:
-        found = estimate_additive(
-            rows.unpenalised(np.column_stack([rows.matrix, inside]), (*rows.names, "cluster"))
-        )
+        found = estimate_additive(rows.with_curve(inside, "cluster"))
     except DataError:
         return untested
-    paths = multiplier_draws(found, len(found.times), np.array([len(rows.names)]), shared.draws, job[1])
-    z = found.statistic[-1] / robust_test_se(found)[-1]
+    paths = multiplier_draws(found, len(found.times), np.array([rows.n_curves]), shared.draws, job[1])
+    z = (found.statistic / robust_test_se(found))[rows.n_curves]
     figures = (
         paths.cumulative[-1, 0],
         paths.robust_se[-1, 0],

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,7 +11,10 @@ from sccsformula.arrays import Array
 from sccsformula.data.people import Events, Periods, Timeline
 from sccsformula.data.sources import EACH_ROW, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed
+from sccsformula.data.ties import tied_times
+from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.elsewhere import COMPETING_RISKS, elsewhere
 from sccsformula.language.expressions import Expression, read_own_times, read_own_values
 
 
@@ -19,9 +23,17 @@ class Survival:
     start: Column | None
     stop: Column
     status: Column
+    # Gives each row's stratum, in a design that lets one person's rows overlap across strata.
+    levels: Callable[[Sources], Array] | None = field(default=None, compare=False)
+    # The part of the formula, if any, that needs each person on a single time line even so.
+    needs_one_timeline: str = field(default="", compare=False)
 
     @classmethod
     def read(cls, args: Arguments) -> Survival:
+        for option in (node for node in args.call.arguments if isinstance(node, ir.Keyword)):
+            word = str(option.value).strip("\"'") if option.name == "type" else option.name
+            if advice := elsewhere(word):
+                raise args.error(f"there is no option `{option.name}`.{advice}", option)
         has_start = len(args.call.arguments) != 2
         start = read_own_times(args, "start") if has_start else None
         return cls(
@@ -53,23 +65,43 @@ class Survival:
         readable = len(sources.problems) == before
         with sources.collecting():
             status = sources.numbers(self.status)
-            sources.refuse(self.status, "is not 0 or 1", (status != 0) & (status != 1))
+            if (wrong := (status != 0) & (status != 1)).any():
+                sources.refuse(self.status, "is not 0 or 1", wrong, self._status_advice(status))
             if readable:
                 self._check_order(sources, status)
 
-    def _check_order(self, sources: Sources, status: Array) -> None:
-        person, start, stop = self._spans(sources)
-        origin = f"'{self.start}'" if self.start else "time 0"
-        sources.refuse(self.stop, f"is before {origin}", stop < start)
-        sources.refuse(
-            self.stop, f"has an event with no time at risk after {origin}", (stop == start) & (status == 1)
+    def _status_advice(self, status: Array) -> str:
+        codes = np.unique(status[~missing(status)])
+        if isinstance(self.status, Expression) or np.isin(codes, (0, 1)).all() or (codes % 1).any():
+            return ""
+        condition = f"{ir.Name(self.status.name)} == {codes[-1]:g}"
+        if 0 not in codes and len(codes) <= 2:
+            return f"Say which code is the event, with a condition such as {condition} as the status."
+        return (
+            f"If the codes are causes, a condition such as {condition} as the status gives the rate of one, "
+            f"with the others as censoring. {COMPETING_RISKS}"
         )
-        rows = self._filled_rows(sources)
-        reach = np.maximum.accumulate(keyed(person, stop)[rows])
-        overlaps = np.zeros(len(person), dtype=bool)
-        overlaps[rows[1:]] = keyed(person, start)[rows[1:]] < reach[:-1]
-        what = "starts a period that overlaps another row of the same person"
-        sources.refuse(self.start or self.stop, what, overlaps & (person >= 0))
+
+    def _check_order(self, sources: Sources, status: Array) -> None:
+        spans = self._spans(sources)
+        origin = f"'{self.start}'" if self.start else "time 0"
+        sources.refuse(self.stop, f"is before {origin}", spans.stop < spans.start)
+        sources.refuse(
+            self.stop,
+            f"has an event with no time at risk after {origin}",
+            (spans.length == 0) & (status == 1),
+        )
+        overlaps, whose, advice = _overlaps(spans), "person", ""
+        if self.levels and sources.study_facts.total("overlaps", int(overlaps.any())):
+            if self.needs_one_timeline:
+                advice = (
+                    f"Strata may overlap, but {self.needs_one_timeline} needs each person on one time line."
+                )
+            else:
+                _split_by_level(sources, self.levels(sources))
+                overlaps, whose = _overlaps(spans._replace(person=sources.person)), "person and stratum"
+        what = f"starts a period that overlaps another row of the same {whose}"
+        sources.refuse(self.start or self.stop, what, overlaps, advice)
 
     def _spans(self, sources: Sources) -> Spans:
         if self.start is None and sources.clock.dated:
@@ -77,19 +109,40 @@ class Survival:
                 "Surv(time, status) counts from 0, so dates need Surv(start, stop, status)."
             )
         stop = sources.clock.times(sources.times(self.stop))
-        start = sources.clock.times(sources.times(self.start)) if self.start else np.zeros(len(stop))
-        return Spans(sources.person.astype(np.int64), start, stop)
-
-    def _filled_rows(self, sources: Sources) -> Array:
-        person, start, stop = self._spans(sources)
-        order = np.lexsort((start, person))
-        return order[(stop > start)[order]]
+        start = sources.clock.times(sources.times(self.start)) if self.start else None
+        start, stop = tied_times(sources, start, stop, sources.numbers(self.status) == 1)
+        return Spans(sources.person.astype(np.int64), np.zeros(len(stop)) if start is None else start, stop)
 
     def timeline(self, sources: Sources) -> Timeline:
-        rows = self._filled_rows(sources)
+        spans = self._spans(sources)
+        rows = _filled_rows(spans)
         sources.attrition.left_out(
             len(sources.table) - len(rows), "row", "they start and stop at the same time"
         )
-        spans = self._spans(sources).take(rows)
+        spans = spans.take(rows)
         ended = spans.take(sources.numbers(self.status)[rows] == 1)
         return spans, Events.single(ended.person, ended.stop), Periods(spans, rows)
+
+
+def _filled_rows(spans: Spans) -> Array:
+    """The rows that have some length, by person and time."""
+    keys = keyed(spans.person, spans.start)
+    order = np.arange(len(keys)) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+    return order[(spans.stop > spans.start)[order]]
+
+
+def _overlaps(spans: Spans) -> Array:
+    rows, overlaps = _filled_rows(spans), np.zeros(len(spans.person), dtype=bool)
+    person, start, stop = spans.take(rows)
+    overlaps[rows[1:]] = keyed(person, start)[1:] < np.maximum.accumulate(keyed(person, stop))[:-1]
+    return overlaps & (spans.person >= 0)
+
+
+def _split_by_level(sources: Sources, level: Array) -> None:
+    """Give each person a time line for each of their strata. These are neighbours, under the same id."""
+    known, size = sources.person >= 0, int(level.max(initial=0)) + 2
+    pairs, number = np.unique(
+        (sources.person.astype(np.int64) * size + level + 1)[known], return_inverse=True
+    )
+    sources.person, sources.ids = np.full(len(known), -1), np.asarray(sources.ids)[pairs // size]
+    sources.person[known] = number

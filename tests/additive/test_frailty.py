@@ -11,7 +11,8 @@ from scipy import special
 
 import sccsformula as sf
 from sccsformula.designs.aalen import estimate
-from sccsformula.designs.aalen.frailty import Clusters, GammaFrailty, gamma_rule
+from sccsformula.designs.aalen.frailty import GammaFrailty
+from sccsformula.designs.aalen.posterior import Clusters, gamma_rule
 from sccsformula.designs.aalen.risk_sets import CountingRows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")

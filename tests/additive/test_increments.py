@@ -97,7 +97,9 @@ def test_more_times_than_one_block():
 
 
 @pytest.mark.parametrize("n_times", [1, 2, 5, 64, 100])
-def test_sweep_is_the_sum_over_each_risk_set(n_times):
+@pytest.mark.parametrize("few", [0, 10**6])
+def test_sweep_is_the_sum_over_each_risk_set(n_times, few, monkeypatch):
+    monkeypatch.setattr("sccsformula.designs.aalen.risk_sets._FEW_CELLS", few)
     rng = np.random.default_rng(n_times)
     x, ends = rng.normal(size=(200, 3)), np.sort(rng.integers(0, n_times, (200, 2)))
     at_risk = [(ends[:, 0] <= time) & (time <= ends[:, 1]) for time in range(n_times)]

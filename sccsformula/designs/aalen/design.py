@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
+from sccsformula.data.clusters import Clustering, check_cluster_column, clusters_of
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
@@ -42,13 +42,6 @@ _FEW_CASES = 30
 _FEW_EVENTS = 10
 _FEW_CLUSTERS = 10
 _ROBUST_TIMES_KEPT = 200
-
-
-class Clustering(NamedTuple):
-    """Each person's cluster, as a position in `labels`."""
-
-    code: Array
-    labels: Array
 
 
 @dataclass(frozen=True)
@@ -104,7 +97,7 @@ class Aalen(Design):
         dynamic = [p.text for p in model.products if any(isinstance(term, Prior) for term in p.factors)]
         own = f"{model.formula.response} ~ {model.formula.terms}"
         fixed = own + "".join(f" - {text}" for text in dynamic)
-        design = " + ".join(str(call) for name, call in model.parts.calls.items() if name != "frailty")
+        design = " + ".join(str(call) for call in model.parts.listed if call.name != "frailty")
         # Dates have no origin to count a rate from.
         added = ", ".join(dynamic) or ("prior(count)" if dated else "prior(rate)")
         return {
@@ -115,13 +108,13 @@ class Aalen(Design):
 
     def check_rows(self, sources: Sources) -> None:
         if self.cluster:
-            _check_cluster_column(sources, self.cluster)
+            check_cluster_column(sources, self.cluster)
 
     def plan(self, people: People, seed: int) -> AdditivePlan:
         coding = Coding.of(self.model, people, intercept=True)
         note_if_only_cases(coding.people)
         rows, matrix = risk_rows(coding)
-        cluster = _separable(clustering(coding.people, self.cluster), self.cluster) if self.cluster else None
+        cluster = _separable(clusters_of(coding.people, self.cluster), self.cluster) if self.cluster else None
         if self.has_frailty and not _follows_events(rows):
             _check_single_events(coding.people, clustered=cluster is not None)
         problem = _problem(rows, matrix, len(coding.people), cluster)
@@ -133,28 +126,6 @@ class Aalen(Design):
 
 def _read_cluster(args: Arguments) -> Column | None:
     return own_column(args, "cluster") if args.call.arguments else None
-
-
-def _check_cluster_column(sources: Sources, column: Column) -> None:
-    code = sources.table.labels(column.name)[0]
-    sources.refuse(column, "is empty", code < 0)
-    sources.require_fixed(column, np.where(code < 0, np.nan, code), "A person cannot be in two clusters.")
-
-
-def clustering(people: People, column: Column) -> Clustering:
-    """The clusters that `column` puts these people in. There must be at least two."""
-    sources = replace(people.sources, problems=[])
-    sources.require([column])
-    _check_cluster_column(sources, column)
-    sources.raise_problems()
-    code, labels = sources.table.labels(column.name)
-    present, code = np.unique(code[people.first_rows], return_inverse=True)
-    if len(present) < 2:
-        raise DataError(
-            f"Column '{column}' puts everybody in a single cluster, which cannot be told from the baseline. "
-            "At least two clusters are needed."
-        )
-    return Clustering(code, np.asarray(labels)[present])
 
 
 def _separable(clusters: Clustering, column: Column) -> Array:
@@ -259,7 +230,7 @@ def _errors(found: AdditiveEstimate, robust: bool) -> dict[str, Array]:
     if found.process.rows.l1.any():
         return errors
     errors["model_se"] = np.sqrt(np.cumsum(found.variances, axis=0))
-    errors["model_test_se"] = np.sqrt((found.test_weights**2 * found.variances).sum(axis=0))
+    errors["model_test_se"] = np.sqrt(found.test_variances)
     if robust:
         checkpoints = spaced(n_times, n_times if n_times <= MOST_TIMES else _ROBUST_TIMES_KEPT)[1:]
         errors["robust_se"], errors["robust_test_se"] = errors["robust_se"].copy(), robust_test_se(found)

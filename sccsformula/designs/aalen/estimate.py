@@ -1,35 +1,33 @@
-"""Fitting: one pass forward in time for each frailty variance, and the increments with their variances."""
+"""Fitting the additive model: the usable times, the frailty, and the increments with their variances."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.designs.aalen.frailty import LARGEST_VARIANCE, Clusters, GammaFrailty
+from sccsformula.designs.aalen.constant import ConstantEffects, constant_effects, with_best_rates
+from sccsformula.designs.aalen.forward import CountingProcess, ForwardPass, fitted_increments
+from sccsformula.designs.aalen.frailty import LARGEST_VARIANCE, GammaFrailty
+from sccsformula.designs.aalen.posterior import Clusters
 from sccsformula.designs.aalen.risk_sets import (
     CountingRows,
     RiskSets,
-    by_glum,
-    by_native,
-    cross_products,
     dependent_columns,
-    inverses,
-    lasso_by_glum,
-    longest_block,
+    front_loaded,
     risk_sets,
     spaced,
 )
 from sccsformula.errors import ConvergenceError, DataError, counted
 
-_ROUNDING = 1e-10
-_CELLS = 2_000_000
 # Work is counted in people visited. Past this much in a pass, frailties are updated at fewer times.
 _EXACT_WORK = 2e8
 _FEWEST_UPDATES = 500
+# The search for the variances begins with passes that update the frailties only this often.
+_ROUGH_UPDATES = 20
+# As a share of the variance. With clusters and many times a pass is costly.
+_LONG_PASS_TOLERANCE = 5e-4
 _MOST_PASSES = 80
 # What glum fits in about a second: each event time costs as much as this many cells of its rows.
 _GLUM_CELLS = 3e6
@@ -37,162 +35,23 @@ _CELLS_PER_GLUM_CALL = 3e4
 
 
 @dataclass(frozen=True, eq=False)
-class CountingProcess:
-    """What a pass needs. Expected frailties are brought up to date before the times in `updates`."""
-
-    rows: CountingRows
-    risk: RiskSets
-    frailty: GammaFrailty
-    updates: Array
-
-
-class TimeBlock:
-    """A run of event times over which the expected frailties stay as they are.
-
-    `x` is the paper's X*: the centred covariates of the rows at risk, times the expected frailty.
-    """
-
-    increments: Array
-
-    def __init__(
-        self, process: CountingProcess, first: int, last: int, rows: Array, frailty: Array | None
-    ) -> None:
-        self.risk, self.ridge = process.risk, process.rows.l2
-        self.times, self.length, self.rows = slice(first, last), last - first, rows
-        self.person, self.x = self._weighted(rows, frailty)
-        events = slice(self.risk.event_offsets[first], self.risk.event_offsets[last])
-        self.event_rows = self.risk.event_rows[events]
-        self.event_person, self.event_x = self._weighted(self.event_rows, frailty)
-        self.event_counts = self.risk.event_counts[events]
-        self.event_time = self.risk.last[self.event_rows] - 1 - first
-
-    def _weighted(self, rows: Array, frailty: Array | None) -> tuple[Array, Array]:
-        person, x = self.risk.person.take(rows), self.risk.matrix.take(rows, axis=0)
-        if frailty is not None:
-            x *= frailty.take(person)[:, None]
-        return person, x
-
-    @cached_property
-    def spans(self) -> tuple[Array, Array]:
-        """Each row's times at risk, counted from the start of the block."""
-        first, last = (ends[self.rows] - self.times.start for ends in (self.risk.first, self.risk.last))
-        return np.maximum(first, 0), np.minimum(last, self.length)
-
-    @cached_property
-    def products(self) -> Array:
-        """X*'X* at each time, with the ridge penalty."""
-        products = (
-            (self.x.T @ self.x)[None]
-            if self.length == 1
-            else cross_products(self.x, *self.spans, self.length)
-        )
-        return products + np.diag(self.ridge) if self.ridge.any() else products
-
-    @cached_property
-    def inverse(self) -> Array:
-        """At each time, the matrix that takes a row of `x` to its effect on the uncentred increments."""
-        return self.risk.uncentred(inverses(self.products))
-
-    @cached_property
-    def test_weights(self) -> Array:
-        """The reciprocal diagonal of the inverse of the uncentred X*'X*."""
-        return 1 / np.einsum("kii->ki", self.risk.uncentred(self.inverse.transpose(0, 2, 1)))
-
-    def by_time(self, per_event: Array) -> Array:
-        starts = self.risk.event_offsets[self.times]
-        return np.add.reduceat(per_event * self.event_counts[:, None], starts - starts[0])
-
-    def event_effects(self, inverse: Array) -> Array:
-        """What each event adds to the increments."""
-        if self.length == 1:
-            return self.event_x @ inverse[0]
-        return sum(self.event_x[:, [j]] * inverse[self.event_time, j] for j in range(self.x.shape[1]))  # type: ignore[return-value]
-
-    def expected_events(self) -> Array:
-        """Each row's fitted intensity, frailty included, summed over the block."""
-        if self.length == 1:
-            return self.x @ self.increments[0]
-        running = np.vstack([np.zeros(self.x.shape[1]), np.cumsum(self.increments, axis=0)])
-        (first, last), expected = self.spans, self.x @ running[-1]
-        part = np.flatnonzero(last - first < self.length)
-        expected[part] = np.einsum("ij,ij->i", self.x[part], running[last[part]] - running[first[part]])
-        return expected
-
-    def risk_sets(self) -> Iterator[tuple[Array, Array]]:
-        """At each time, `x` of the rows then at risk, and their events."""
-        first, last = self.spans
-        events = np.zeros(len(self.risk.person))
-        events[self.event_rows] = self.event_counts
-        events = events[self.rows]
-        for time in range(self.length):
-            at_risk = (first <= time) & (time < last)
-            yield self.x[at_risk], np.where(last[at_risk] == time + 1, events[at_risk], 0.0)
-
-    def parts(self) -> Iterator[tuple[Array, Array | None]]:
-        """Rows in small groups, with a mask of their times at risk, or None if that is all of them."""
-        first, last = self.spans
-        throughout = last - first == self.length
-        step, times = max(1, _CELLS // max(self.length, self.x.shape[1] ** 2)), np.arange(self.length)
-        for whole in (True, False):
-            rows = np.flatnonzero(throughout == whole)
-            for part in (rows[at : at + step] for at in range(0, len(rows), step)):
-                yield part, None if whole else (first[part, None] <= times) & (times < last[part, None])
-
-
-class ForwardPass:
-    """Iterating gives the blocks. When one is given, `counts` and `hazards` include it."""
-
-    def __init__(
-        self, process: CountingProcess, solve: Callable[[TimeBlock], Array], checkpoints: Array | None = None
-    ) -> None:
-        self.process, self.solve = process, solve
-        n_times, n_people = len(process.risk.times), process.rows.n_people
-        self.counts, self.hazards = np.zeros(n_people), np.zeros(n_people)
-        self.floored = np.zeros(n_people, dtype=bool)
-        self.updates = process.updates if process.frailty.variance else np.zeros(0, dtype=np.intp)
-        regular = np.arange(0, n_times, longest_block(len(process.rows.names)))
-        extra = [] if checkpoints is None else [checkpoints]
-        self.edges = np.unique(np.concatenate([regular, self.updates, [n_times], *extra]))
-
-    def floored_hazards(self) -> Array:
-        """Least squares can make a cumulative intensity negative, which no likelihood allows."""
-        self.floored |= self.hazards < -_ROUNDING
-        return np.maximum(self.hazards, 0.0)
-
-    def expected_frailty(self) -> Array:
-        return self.process.frailty.expected(self.counts, self.floored_hazards())
-
-    def __iter__(self) -> Iterator[TimeBlock]:
-        frailty, updates = None, set(self.updates.tolist())
-        for first, last, rows in self.process.risk.blocks(self.edges):
-            if first in updates:
-                frailty = self.expected_frailty()
-            block = TimeBlock(self.process, first, last, rows, frailty)
-            block.increments = self.solve(block)
-            # The first column of X* is the frailty, which the cumulative intensity leaves out.
-            np.add.at(self.hazards, block.person, block.expected_events() / block.x[:, 0])
-            np.add.at(self.counts, block.event_person, block.event_counts)
-            yield block
-
-
-@dataclass(frozen=True, eq=False)
 class AdditiveEstimate:
-    """Arrays have a row for each usable event time and a column for each term."""
+    """Arrays have a row for each usable time and a column for each term, those of `const()` last."""
 
     process: CountingProcess
     solver: str
-    # Why the solver is not the one that was asked for, or did only part of the work.
-    solver_note: str
     centred: Array
+    # The steps of the martingale variance, and that variance of each test statistic.
     variances: Array
     test_weights: Array
-    # The time that has passed with an estimable design, against which a constant effect is a line.
-    elapsed: Array
-    skipped_times: Array
-    skipped_events: float
+    test_variances: Array
+    # Each person's events and floored cumulative intensity at the end.
+    counts: Array
+    hazards: Array
     floored_people: int
-    # People who have events although their fitted cumulative intensity ends at zero or below.
-    unexplained_people: int
+    constant: ConstantEffects | None = None
+    # Why the solver is not the one that was asked for, or did only part of the work.
+    solver_note: str = ""
 
     @property
     def times(self) -> Array:
@@ -207,6 +66,27 @@ class AdditiveEstimate:
         """The paper's U: each term's weighted sum of increments."""
         return (self.test_weights * self.increments).sum(axis=0)
 
+    @property
+    def elapsed(self) -> Array:
+        """The time that has passed with an estimable design, against which a constant effect is a line."""
+        times = self.process.rows.steps()[0]
+        passed = np.diff(self.process.rows.time_with_anyone_at_risk(times), prepend=0.0)
+        return np.cumsum(passed[np.searchsorted(times, self.times)])
+
+    @property
+    def skipped_times(self) -> Array:
+        rows = self.process.rows
+        return np.setdiff1d(rows.stop[rows.events > 0], self.times)
+
+    @property
+    def skipped_events(self) -> float:
+        return float(self.process.rows.events.sum() - self.counts.sum())
+
+    @property
+    def unexplained_people(self) -> int:
+        """People who have events although their fitted cumulative intensity ends at zero or below."""
+        return int(((self.hazards == 0) & (self.counts > 0)).sum())
+
     def replay(self, checkpoints: Array | None = None) -> ForwardPass:
         """The fitted pass again, with blocks that also end after these numbers of event times."""
         return ForwardPass(self.process, lambda block: self.centred[block.times], checkpoints)
@@ -216,51 +96,58 @@ def estimate_additive(
     rows: CountingRows, frailty: bool = False, solver: str = "native", start: tuple[float, float] = (0.0, 0.0)
 ) -> AdditiveEstimate:
     """The fit. A frailty is correlated if `rows` have clusters; `start` guesses its two variances."""
-    times = np.unique(rows.stop[rows.events > 0])
-    risk, usable = _usable_risk_sets(rows, times)
+    risk = _usable_risk_sets(rows)
     clusters = Clusters(rows.cluster) if frailty and rows.cluster is not None else None
-    process = CountingProcess(
-        rows, risk, GammaFrailty(*start, clusters), _updates(rows, len(risk.times), clusters)
-    )
-    note = ""
+    updates, rates = _updates(rows, len(risk.times), clusters), np.zeros(rows.n_constant)
+    process = CountingProcess(rows, risk, GammaFrailty(*start, clusters), updates, rates)
+    if rows.l1.any():
+        return _with_best_frailty(process, "glum") if frailty else _fitted(process, "glum")
     if solver == "auto":
-        solver = "glum" if rows.l1.any() or (not frailty and _is_quick_in_glum(risk)) else "native"
-    if frailty:
-        process = _with_best_frailty(process, _increments("glum" if rows.l1.any() else "native", rows))
-        if solver == "glum" and not rows.l1.any():
-            note = "glum fitted the increments at the frailty variance, which native passes had found."
+        solver = "glum" if not frailty and not rows.n_constant and _is_quick_in_glum(risk) else "native"
+    note = ""
+    if frailty or rows.n_constant:
+        found = (
+            _with_best_frailty(process, "native") if frailty else _fitted(with_best_rates(process), "native")
+        )
+        if solver == "native":
+            return found
+        given = "frailty variance" if frailty else "constant effects"
+        process, note = found.process, f"glum fitted the increments at the {given} that native passes found."
     try:
-        forward, parts = _final_pass(process, solver)
+        return replace(_fitted(process, solver), solver_note=note)
     except ConvergenceError as error:
-        if rows.l1.any():
-            raise
-        solver, note = "native", f"{error} The native solver fitted the model instead."
-        forward, parts = _final_pass(process, solver)
-    centred, variances, test_weights = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return AdditiveEstimate(
-        process=process,
-        solver=solver,
-        solver_note=note,
-        centred=centred,
-        variances=variances,
-        test_weights=test_weights,
-        elapsed=np.cumsum(np.diff(rows.time_with_anyone_at_risk(times), prepend=0.0)[usable]),
-        skipped_times=times[~usable],
-        skipped_events=float(rows.events.sum() - risk.event_counts.sum()),
-        unexplained_people=int(((forward.floored_hazards() == 0) & (forward.counts > 0)).sum()),
-        floored_people=int(forward.floored.sum()),
-    )
+        note = f"{error} The native solver took over, and the estimates are not affected."
+        return replace(_fitted(process, "native"), solver_note=note)
 
 
-def _final_pass(
-    process: CountingProcess, solver: str
-) -> tuple[ForwardPass, list[tuple[Array, Array, Array]]]:
-    """The finished pass, and each block's increments, their variances and their weights in the tests."""
-    forward = ForwardPass(process, _increments(solver, process.rows))
-    return forward, [
+def _fitted(process: CountingProcess, solver: str) -> AdditiveEstimate:
+    """One pass, at the process's own frailty and constant effects."""
+    forward = ForwardPass(process, fitted_increments(solver, process))
+    parts = [
         (block.increments, block.by_time(block.event_effects(block.inverse) ** 2), block.test_weights)
         for block in forward
     ]
+    centred, variances, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
+    found = AdditiveEstimate(
+        process=process,
+        solver=solver,
+        centred=centred,
+        variances=variances,
+        test_weights=weights,
+        test_variances=(weights**2 * variances).sum(axis=0),
+        counts=forward.counts,
+        hazards=forward.floored_hazards(),
+        floored_people=int(forward.floored.sum()),
+    )
+    if not process.rows.n_constant:
+        return found
+    constant, added, added_to_tests = constant_effects(found.replay())
+    return replace(
+        found,
+        constant=constant,
+        variances=variances + added,
+        test_variances=found.test_variances + added_to_tests,
+    )
 
 
 def _is_quick_in_glum(risk: RiskSets) -> bool:
@@ -268,32 +155,19 @@ def _is_quick_in_glum(risk: RiskSets) -> bool:
     return cells + _CELLS_PER_GLUM_CALL * len(risk.times) <= _GLUM_CELLS
 
 
-def _increments(solver: str, rows: CountingRows) -> Callable[[TimeBlock], Array]:
-    def fitted(block: TimeBlock) -> Array:
-        if solver == "native":
-            return by_native(block.products, block.by_time(block.event_x))
-        if rows.l1.any():
-            sums = zip(block.products, block.by_time(block.event_x), strict=True)
-            return np.array([lasso_by_glum(products, score, rows.l1) for products, score in sums])
-        return np.array([by_glum(x, events, rows.l2) for x, events in block.risk_sets()])
-
-    return fitted
-
-
-def _usable_risk_sets(rows: CountingRows, times: Array) -> tuple[RiskSets, Array]:
-    if not len(times):
+def _usable_risk_sets(rows: CountingRows) -> RiskSets:
+    if not rows.events.any():
         raise DataError("There are no events, so there is nothing to fit.")
     # Frailties are positive, so they cannot change which designs are singular.
-    risk = risk_sets(rows, times)
-    forward = ForwardPass(
-        CountingProcess(rows, risk, GammaFrailty(), times[:0]),
-        lambda s: np.zeros((s.length, len(rows.names))),
-    )
-    dependent = np.concatenate([dependent_columns(block.products) for block in forward])
-    usable = np.count_nonzero(dependent, axis=1) == 0
-    if not usable.any():
-        raise DataError(_singular_throughout(rows.names, dependent))
-    return (risk if usable.all() else risk_sets(rows, times[usable])), usable
+    (times, widths), free = rows.steps(), rows.n_curves
+    risk = risk_sets(rows, times, widths)
+    process = CountingProcess(rows, risk, GammaFrailty(), times[:0])
+    forward = ForwardPass(process, lambda block: np.zeros((block.length, len(rows.names))))
+    dependent = np.concatenate([dependent_columns(block.products[:, :free, :free]) for block in forward])
+    usable, has_event = ~dependent.any(axis=1), np.diff(risk.event_offsets) > 0
+    if not usable[has_event].any():
+        raise DataError(_singular_throughout(rows.names, dependent[has_event]))
+    return risk if usable.all() else risk_sets(rows, times[usable], widths[usable])
 
 
 def _singular_throughout(names: tuple[str, ...], dependent: Array) -> str:
@@ -316,25 +190,72 @@ def _updates(rows: CountingRows, n_times: int, clusters: Clusters | None) -> Arr
     return spaced(n_times, n_times if n_times * work <= _EXACT_WORK else _FEWEST_UPDATES)[:-1]
 
 
-def _with_best_frailty(process: CountingProcess, solve: Callable[[TimeBlock], Array]) -> CountingProcess:
-    """The process whose frailty has the greatest likelihood for the intensities that it gives itself."""
+def _with_best_frailty(process: CountingProcess, solver: str) -> AdditiveEstimate:
+    """The fit whose frailty has the greatest likelihood for the intensities that it gives itself."""
     tolerance = 1e-7 if process.frailty.clusters is None else 1e-5
-    tried, found = [], []
+    tried, found, slope = [], [], None
+    if len(process.updates) > 8 * _ROUGH_UPDATES and solver == "native" and not process.rows.n_constant:
+        process, slope = _rough_solution(process)
+        tolerance = tolerance if slope is None else _LONG_PASS_TOLERANCE
     for _ in range(_MOST_PASSES):
-        forward, old = ForwardPass(process, solve), process.frailty
-        for _block in forward:
-            pass
-        new = old.refitted(forward.counts, forward.floored_hazards())
-        tried.append([old.shared, old.individual])
-        found.append([new.shared, new.individual])
-        if np.abs(np.subtract(found[-1], tried[-1])).max() <= tolerance * max(new.variance, 0.01):
-            return replace(process, frailty=new)
-        shared, individual = _limited_growth(_next_guess(np.array(tried), np.array(found)), old).tolist()
-        process = replace(process, frailty=replace(old, shared=shared, individual=individual))
+        process = with_best_rates(process)
+        fit, here, there = _iterated(process, solver)
+        if (
+            np.abs(there - here).max() <= tolerance * max(there.sum(), 0.01)
+            and ((here > 0) == (there > 0)).all()
+        ):
+            return fit
+        tried.append(here)
+        found.append(there)
+        if slope is not None and len(tried) <= 2 and there.all():
+            guess = _newton_guess(here, there, slope)
+        else:
+            guess = _next_guess(np.array(tried), np.array(found))
+        process = _with_variances(process, _limited_growth(guess, process.frailty))
     raise ConvergenceError(
         f"The frailty variance did not settle in {_MOST_PASSES} passes. There may be too few people "
         "at risk at the last event times, or too few events for so many terms."
     )
+
+
+def _iterated(process: CountingProcess, solver: str) -> tuple[AdditiveEstimate, Array, Array]:
+    """A pass, its shared and individual variance, and those of greatest likelihood for its intensities."""
+    fit, old = _fitted(process, solver), process.frailty
+    new = old.refitted(fit.counts, fit.hazards)
+    return fit, np.array([old.shared, old.individual]), np.array([new.shared, new.individual])
+
+
+def _with_variances(process: CountingProcess, variances: Array) -> CountingProcess:
+    shared, individual = variances.tolist()
+    return replace(process, frailty=replace(process.frailty, shared=shared, individual=individual))
+
+
+def _rough_solution(process: CountingProcess) -> tuple[CountingProcess, Array | None]:
+    """A start from passes with few updates, and the slope there of the variances found in those tried."""
+
+    def rough(variances: Array, count: int) -> Array:
+        updates = process.updates[front_loaded(len(process.updates), count)[:-1]]
+        return _iterated(replace(_with_variances(process, variances), updates=updates), "native")[2]
+
+    here = np.array([process.frailty.shared, process.frailty.individual])
+    for _ in range(_ROUGH_UPDATES):
+        there = rough(here, _ROUGH_UPDATES)
+        if np.abs(there - here).max() <= 0.1 * there.sum():
+            break
+        here = _limited_growth(there, _with_variances(process, here).frailty)
+    if not (here.all() and there.all()):
+        return _with_variances(process, here), None
+    finer = rough(here, 3 * _ROUGH_UPDATES)
+    # The error is about proportional to the number of times between updates, less one.
+    exact = finer + (finer - there) * (1 - 3 * _ROUGH_UPDATES / len(process.updates)) / 2
+    moved = [rough(here + move, 3 * _ROUGH_UPDATES) for move in np.diag(0.05 * here)]
+    slope = (np.array(moved) - finer).T / (0.05 * here)
+    return _with_variances(process, _newton_guess(here, exact.clip(min=0), slope)), slope
+
+
+def _newton_guess(tried: Array, found: Array, slope: Array) -> Array:
+    guess = tried + np.linalg.lstsq(np.eye(2) - slope, found - tried, rcond=None)[0]
+    return guess.clip(found / 2, found * 2)
 
 
 def _limited_growth(guess: Array, old: GammaFrailty) -> Array:

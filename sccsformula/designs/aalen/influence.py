@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, TimeBlock
+from sccsformula.designs.aalen.estimate import AdditiveEstimate
+from sccsformula.designs.aalen.forward import TimeBlock
 from sccsformula.designs.aalen.risk_sets import spaced
+from sccsformula.solve.problem import summing
 
 _BUFFER_CELLS = 8_000_000
 _DRAW_CELLS = 50_000_000
@@ -19,33 +21,52 @@ _NO_VARIANCE = 1e-9
 
 
 def influences(fit: AdditiveEstimate, checkpoints: Array, weighted: bool = False) -> Iterator[Array]:
-    """People by terms, after each of the rising, positive numbers of event times in `checkpoints`.
+    """People, or clusters, by terms, after each of the rising, positive numbers of times in `checkpoints`.
 
-    `weighted` gives the influence on the test statistics. The same array is updated and given again.
+    `weighted` gives the influence on the test statistics. The same array may be updated and given again.
     """
     total = np.zeros((fit.process.rows.n_people, fit.centred.shape[1]))
-    wanted = set(checkpoints.tolist())
+    wanted, by_unit = set(checkpoints.tolist()), unit_sums(fit.process.rows.units)
+    if fit.constant:
+        on_rates, weights = rate_influences(fit), fit.test_weights[:, None, :] if weighted else 1.0
+        drift = np.cumsum(weights * fit.constant.drift, axis=0)
     for block in fit.replay(checkpoints):
         if not wanted:
             return
-        inverse = block.inverse * block.test_weights[:, None, :] if weighted else block.inverse
-        np.add.at(total, block.event_person, block.event_effects(inverse) * block.event_counts[:, None])
-        _subtract_expected(total, block, inverse)
-        if block.times.stop in wanted:
-            wanted.remove(block.times.stop)
-            yield total
+        add_residuals(
+            total, block, block.inverse * block.test_weights[:, None, :] if weighted else block.inverse
+        )
+        if (done := block.times.stop) in wanted:
+            wanted.remove(done)
+            yield by_unit(total) + on_rates @ drift[done - 1] if fit.constant else by_unit(total)
 
 
-def _subtract_expected(total: Array, block: TimeBlock, inverse: Array) -> None:
+def rate_influences(fit: AdditiveEstimate) -> Array:
+    """People, or clusters, by the constant effects."""
+    assert fit.constant is not None
+    total = np.zeros((fit.process.rows.n_people, fit.process.rows.n_constant))
+    for block in fit.replay():
+        add_residuals(total, block, block.residual_maker)
+    return unit_sums(fit.process.rows.units)(total) @ fit.constant.bread
+
+
+def unit_sums(units: Array | None) -> Callable[[Array], Array]:
+    """What adds up people's rows by cluster, if there are clusters."""
+    return np.asarray if units is None else summing(units, int(units.max()) + 1).dot
+
+
+def add_residuals(total: Array, block: TimeBlock, maps: Array) -> None:
+    """Add each person's `x @ maps` times their events less their fitted intensity, over a block's times."""
+    np.add.at(total, block.event_person, block.event_effects(maps) * block.event_counts[:, None])
     if block.length == 1:
-        total[block.person] -= (block.x @ inverse[0]) * block.expected_events()[:, None]
+        total[block.person] -= (block.x @ maps[0]) * block.expected_events()[:, None]
         return
-    flat = inverse.reshape(block.length, -1)
+    flat = maps.reshape(block.length, -1)
     summed = block.increments.T @ flat
     for rows, at_risk in block.parts():
         x = block.x[rows]
         pulled = x @ summed if at_risk is None else ((x @ block.increments.T) * at_risk) @ flat
-        effects = (x[:, None, :] @ pulled.reshape(len(x), *inverse.shape[1:]))[:, 0]
+        effects = (x[:, None, :] @ pulled.reshape(len(x), *maps.shape[1:]))[:, 0]
         if at_risk is None:
             total[block.person[rows]] -= effects
         else:
@@ -64,29 +85,29 @@ def multiplier_paths(
     fit: AdditiveEstimate, checkpoints: Array, terms: Array, draws: int, random: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Batches of the paper's Delta(t), as (times, terms, draws), each with the robust variances."""
-    n_people = fit.process.rows.n_people
-    batch = max(1, _DRAW_CELLS // max(n_people, 4 * len(checkpoints) * len(terms)))
+    n_units = fit.process.rows.n_units
+    batch = max(1, _DRAW_CELLS // max(n_units, 4 * len(checkpoints) * len(terms)))
     for done in range(0, draws, batch):
         # Single precision is twice as fast, and far finer than the Monte Carlo error.
-        normals = random.standard_normal((min(batch, draws - done), n_people), dtype=np.float32)
+        normals = random.standard_normal((min(batch, draws - done), n_units), dtype=np.float32)
         yield _paths(fit, checkpoints, terms, normals)
 
 
 def _paths(fit: AdditiveEstimate, checkpoints: Array, terms: Array, normals: Array) -> tuple[Array, Array]:
-    draws, n_people = normals.shape
+    draws, n_units = normals.shape
     paths, variances = (
         np.empty((len(checkpoints), len(terms), draws), np.float32),
         np.empty((len(checkpoints), len(terms))),
     )
-    step = min(len(checkpoints), max(1, _BUFFER_CELLS // (n_people * len(terms))))
-    buffer, source = np.empty((step, len(terms), n_people), np.float32), influences(fit, checkpoints)
+    step = min(len(checkpoints), max(1, _BUFFER_CELLS // (n_units * len(terms))))
+    buffer, source = np.empty((step, len(terms), n_units), np.float32), influences(fit, checkpoints)
     for first in range(0, len(checkpoints), step):
         count = min(step, len(checkpoints) - first)
         for k, influence in enumerate(islice(source, count)):
             buffer[k] = chosen = influence.T[terms]
             variances[first + k] = np.einsum("ji,ji->j", chosen, chosen)
         np.matmul(
-            buffer[:count].reshape(-1, n_people),
+            buffer[:count].reshape(-1, n_units),
             normals.T,
             out=paths[first : first + count].reshape(-1, draws),
         )

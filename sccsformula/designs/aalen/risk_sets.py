@@ -21,6 +21,8 @@ from sccsformula.solve import glum_steps
 
 _ROWS_FOR_CENTRE = 10_000
 _CELLS = 4_000_000
+# Up to this size, adding up each risk set costs less than setting up the sweeps.
+_FEW_CELLS = 50_000
 _LONGEST = 1024
 _LARGEST_INFLATION = 1e10
 _JITTER = 1e-13
@@ -31,7 +33,8 @@ _GLUM_TOLERANCE = 1e-7
 class CountingRows:
     """People at risk on (start, stop], with `events` at stop. Sorted by person, then time.
 
-    The first column of `matrix` is the intercept. `cluster` has a code for each person.
+    The first column of `matrix` is the intercept. `cluster` has each person's code for the frailty, and
+    `error_cluster` that for the errors. The last `n_constant` columns have effects that are constant in time.
     """
 
     person: Array
@@ -44,6 +47,21 @@ class CountingRows:
     l1: Array
     l2: Array
     cluster: Array | None = None
+    error_cluster: Array | None = None
+    n_constant: int = 0
+
+    @property
+    def n_curves(self) -> int:
+        return len(self.names) - self.n_constant
+
+    @property
+    def units(self) -> Array | None:
+        """Each person's group among those that are taken as independent; None if people themselves are."""
+        return self.cluster if self.error_cluster is None else self.error_cluster
+
+    @property
+    def n_units(self) -> int:
+        return self.n_people if self.units is None else int(self.units.max()) + 1
 
     def take(self, rows: Array) -> CountingRows:
         columns = ("person", "start", "stop", "events", "matrix")
@@ -59,11 +77,33 @@ class CountingRows:
         """The rows of `people`, among whom a repeat is a new person."""
         counts = np.bincount(self.person, minlength=self.n_people)
         person, rows = ragged(offsets(counts)[people], counts[people])
-        return replace(self.take(rows), person=person, n_people=len(people), cluster=cluster)
+        return replace(
+            self.take(rows), person=person, n_people=len(people), cluster=cluster, error_cluster=None
+        )
 
-    def unpenalised(self, matrix: Array, names: tuple[str, ...]) -> CountingRows:
-        """The same time at risk with other covariates."""
-        return replace(self, matrix=matrix, names=names, l1=np.zeros(len(names)), l2=np.zeros(len(names)))
+    def baseline_only(self) -> CountingRows:
+        """The same time at risk without covariates."""
+        none = np.zeros(1)
+        return replace(self, matrix=self.matrix[:, :1], names=self.names[:1], l1=none, l2=none, n_constant=0)
+
+    def with_curve(self, values: Array, name: str) -> CountingRows:
+        """With one more column whose effect may change with time. It comes at `n_curves`."""
+        at = self.n_curves
+        matrix, names = np.insert(self.matrix, at, values, axis=1), (*self.names[:at], name, *self.names[at:])
+        return replace(
+            self, matrix=matrix, names=names, l1=np.insert(self.l1, at, 0), l2=np.insert(self.l2, at, 0)
+        )
+
+    def steps(self) -> tuple[Array, Array]:
+        """The times at which increments are fitted, and the time since the one before.
+
+        Constant effects act between events too, so with them every change of the risk set is a step.
+        """
+        if not self.n_constant:
+            times = np.unique(self.stop[self.events > 0])
+            return times, np.diff(times, prepend=self.start.min(initial=0))
+        edges = np.unique(np.concatenate([self.start, self.stop]))
+        return edges[1:], np.diff(edges)
 
     def time_with_anyone_at_risk(self, times: Array) -> Array:
         """How much of the time up to each of `times` had someone at risk."""
@@ -81,6 +121,7 @@ class RiskSets:
     """
 
     times: Array
+    widths: Array
     person: Array
     first: Array
     last: Array
@@ -106,7 +147,7 @@ class RiskSets:
         return result
 
 
-def risk_sets(rows: CountingRows, times: Array) -> RiskSets:
+def risk_sets(rows: CountingRows, times: Array, widths: Array) -> RiskSets:
     """The risk sets at the rising `times`. Events at other times are ignored."""
     first, last = np.searchsorted(times, rows.start, "right"), np.searchsorted(times, rows.stop, "right")
     kept = np.flatnonzero(last > first)
@@ -118,7 +159,7 @@ def risk_sets(rows: CountingRows, times: Array) -> RiskSets:
     events = events[np.argsort(last[events], kind="stable")]
     per_time = offsets(np.bincount(last[events] - 1, minlength=len(times)))
     counts = rows.events[kept[events]].astype(float)
-    return RiskSets(times, rows.person[kept], first, last, matrix, centre, events, counts, per_time)
+    return RiskSets(times, widths, rows.person[kept], first, last, matrix, centre, events, counts, per_time)
 
 
 def _centre(matrix: Array) -> Array:
@@ -135,6 +176,14 @@ def spaced(count: int, most: int) -> Array:
     return np.arange(runs + 1) * count // runs
 
 
+def front_loaded(count: int, most: int) -> Array:
+    """As `spaced`, with shorter runs at first, when expected frailties change fastest."""
+    if count <= most:
+        return np.arange(count + 1)
+    runs = np.arange(most + 1)
+    return runs + np.rint((count - most) * (runs / most) ** 1.5).astype(np.intp)
+
+
 def longest_block(terms: int) -> int:
     """How many times one call of `cross_products` should take."""
     return int(np.clip(_CELLS // (6 * terms * terms), 1, _LONGEST))
@@ -146,6 +195,10 @@ def cross_products(x: Array, first: Array, last: Array, n_times: int) -> Array:
         return (x.T @ x)[None]
     throughout = last - first == n_times
     steady = x.compress(throughout, axis=0)
+    if (len(x) - len(steady)) * n_times * x.shape[1] <= _FEW_CELLS:
+        times, rest = np.arange(n_times)[:, None], ~throughout
+        at_risk = (first[rest] <= times) & (times < last[rest])
+        return steady.T @ steady + (at_risk[:, None, :] * x[rest].T) @ x[rest]
     upper = np.triu_indices(x.shape[1])
     swept = _swept(x[~throughout], first[~throughout], last[~throughout] - 1, n_times)
     products = np.empty((n_times, x.shape[1], x.shape[1]))
@@ -200,14 +253,10 @@ def inverses(products: Array) -> Array:
     return np.linalg.inv(scaled) / size[:, :, None] / size[:, None, :]
 
 
-def by_native(products: Array, scores: Array) -> Array:
-    """The increments at several times, from the normal equations."""
-    scaled, size = _unit_diagonal(products)
-    return np.linalg.solve(scaled, (scores / size)[:, :, None])[:, :, 0] / size
-
-
 def by_glum(x: Array, events: Array, ridge: Array) -> Array:
     """One increment: the Gaussian fit of `events` on the rows at risk, pooled where they repeat."""
+    if not events.any():
+        return np.zeros(x.shape[1])
     pooled, weights = np.unique(np.column_stack([x, events]), axis=0, return_counts=True)
     if np.ptp(events) == 0:
         # glum refuses a constant response. The zero row of somebody who is not at risk changes nothing else.
