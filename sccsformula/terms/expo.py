@@ -5,69 +5,45 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from sccsformula import limits
-from sccsformula.arrays import Array, sorted_distinct
+from sccsformula.arrays import run_starts
 from sccsformula.data.people import People
-from sccsformula.data.sources import Sources, missing
-from sccsformula.data.spans import Spans, Steps, steps_over
-from sccsformula.errors import LimitError
-from sccsformula.language.arguments import Arguments
-from sccsformula.terms import splines
-from sccsformula.terms.covariate import settled_levels
-from sccsformula.terms.episodes import Episodes, ExposureColumns, Window, read_windows
+from sccsformula.data.sources import Sources
+from sccsformula.data.spans import Spans, keyed, steps_over
+from sccsformula.errors import LimitError, counted
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.expressions import Expression
+from sccsformula.terms.episodes import Episodes, HeldDays
+from sccsformula.terms.exposure_curve import exposure_curve
+from sccsformula.terms.exposure_rows import Exposures, Kind, read_exposures
+from sccsformula.terms.exposure_source import ExposureSource
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Curve, Track, Variable, overlay, regular_cuts, stepped
+from sccsformula.terms.variable import ExposureLevel, Track, Variable, overlay, stepped
+from sccsformula.terms.windows import read_windows
 
-_OUTSIDE = -1.0
 _MAX_WINDOWS = 1000
 _MAX_SPLINE = 100
-
-
-def exposure_curve(
-    people: People, name: str, episodes: Episodes, window: Window, size: int, smoothing: float | None
-) -> Variable:
-    """B-splines on even knots, with squared second differences as their roughness (a P-spline)."""
-    clock, first, width = people.clock, window.first.days, window.last.days - window.first.days
-    knots = splines.even_knots(0, width, size)
-    step = width / (2 * (size - 3)) if clock.continuous else 1
-
-    def track(block: slice) -> Track:
-        held = episodes.of(block)
-        latest = steps_over(held.window_spans(clock, [window]), np.arange(1, len(held.person) + 1))
-        origin = np.append(0, held.start + first)
-
-        def days_into_window(person: Array, time: Array) -> Array:
-            episode = latest.at(person, time)
-            return np.where(episode > 0, np.maximum(time - origin[episode], 0), _OUTSIDE)
-
-        return Track(sorted_distinct(regular_cuts(latest.spans()[0], step)), days_into_window)
-
-    def basis(days: Array) -> Array:
-        return splines.cubic_basis(days, knots) * (days != _OUTSIDE)[:, None]
-
-    x = np.linspace(0, width, 200) if clock.continuous or width > 1000 else np.arange(width + 1.0)
-    return Variable(
-        name=name,
-        labels=tuple(f"{name}[spline {k + 1}]" for k in range(size)),
-        track=track,
-        basis=basis,
-        smooth=clock.continuous,
-        n_cuts=int(len(episodes.person) * (width / step + 2)),
-        curve=Curve(first + x, basis(x), f"days since {name}"),
-        roughness=np.diff(np.eye(size), 2, axis=0),
-        smoothing=smoothing,
-    )
+_OVERLAPS = {
+    "latest": "a day in several episodes' windows goes to the latest",
+    "multiply": "the effects of different levels multiply",
+    "add": "each episode adds its log effect",
+}
 
 
 @register_term("expo")
 class Exposure(Term):
     def __init__(self, args: Arguments) -> None:
-        self.source = ExposureColumns.read(args)
-        self.by_dose = args.option("by_dose", args.as_flag, False)
-        self.by = args.option("by", args.as_column)
+        self.call = args.call
+        self.source = ExposureSource.read(args).with_options(args)
+        self._usual_overlap = "multiply" if self.source.by and not self.source.by_dose else "latest"
+        self.overlap = args.option(
+            "overlap", lambda n: args.as_word(n, tuple(_OVERLAPS)), self._usual_overlap
+        )
         self.spline = args.option("spline", functools.partial(args.as_count, least=4))
         self.smoothing = args.option("smoothing", args.as_number)
         self.alias = args.option("name", args.as_label)
@@ -77,19 +53,17 @@ class Exposure(Term):
             raise args.error(f"the limit is {_MAX_WINDOWS:,} windows in one term.")
         self.windows = read_windows(args, nodes, bool(self.source.stops))
         self.names = [str(self.alias or column.name) for column in self.source.starts]
+        # What tables of results call the exposure, whatever the dose.
+        self.title = str(self.alias or " or ".join(map(str, self.source.starts)))
         # Set by a pre() term that takes time away from the windows.
         self.pre_exposure: Callable[[People], Callable[[slice], Spans]] | None = None
-        self.may_interact = not (self.by or self.spline)
-        self._check_options(args)
+        self._check_spline(args)
 
-    def _check_options(self, args: Arguments) -> None:
-        starts = self.source.starts
-        if self.by_dose and (len(starts) < 2 or self.alias or self.by or self.spline):
-            raise args.error(
-                "by_dose=true needs a column for each dose, [d1, d2], and no name=, by= or spline=."
-            )
-        if self.by and (len(starts) > 1 or self.by.table != starts[0].table or self.spline):
-            raise args.error("by= needs one column of starts in the same table, and no spline=.")
+    @property
+    def by(self) -> bool:
+        return bool(self.source.by)
+
+    def _check_spline(self, args: Arguments) -> None:
         if self.smoothing is not None and (self.smoothing < 0 or not self.spline):
             raise args.error("smoothing= goes with spline=, and cannot be negative.")
         if self.spline:
@@ -100,77 +74,167 @@ class Exposure(Term):
                 raise args.error(f"the limit for spline= is {_MAX_SPLINE}.")
 
     def link(self, terms: Sequence[Term]) -> None:
-        own = self.source.starts[0]
-        if own.table and not self.alias:
-            others = (term.source.starts[0] for term in terms if isinstance(term, Exposure))
-            if any(other.name == own.name and other != own for other in others):
-                self.names = [str(column) for column in self.source.starts]
+        """Terms that would share a name are told apart by their tables, or by their conditions."""
+        own, where = self.source.starts[0], self.source.where
+        if self.alias or not (own.table or where):
+            return
+        others = [term.source for term in terms if isinstance(term, Exposure)]
+        if own.table and any(o.starts[0].name == own.name and o.starts[0] != own for o in others):
+            self.names = [str(column) for column in self.source.starts]
+        if where and any(other.starts[0] == own and other.where != where for other in others):
+            self.names = [_selection_name(name, where) for name in self.names]
+            self.title = self.names[0] if len(self.names) == 1 else _selection_name(self.title, where)
 
     def describe(self) -> str:
-        columns = " or ".join(map(str, self.source.starts))
-        windows = ", ".join(map(str, self.windows))
+        source = self.source
         shape = f"a penalised spline with {self.spline} columns over" if self.spline else "risk windows"
-        each = "dose" if self.by_dose else self.by and f"level of {self.by}"
-        return f"{shape} {windows}, in days from each {columns}" + (
-            f", with an effect for each {each}" if each else ""
-        )
+        columns = " or ".join(map(str, source.starts))
+        text = f"{shape} {', '.join(map(str, self.windows))}, in days from each {columns}"
+        if source.where:
+            text += f" where {source.where}"
+        each = [f"level of {' or '.join(dict.fromkeys(map(str, own)))}" for own in source.by]
+        if source.by_dose:
+            each.append("dose, numbered in time order" if source.numbers_rows else "dose")
+        if each:
+            text += f", with an effect for each {' and '.join(each)}"
+        if source.gap is not None:
+            text += f"; episodes at most {source.gap:g} days apart are joined"
+        return text if self.overlap == self._usual_overlap else f"{text}; {_OVERLAPS[self.overlap]}"
 
     def check_rows(self, sources: Sources) -> None:
         self.source.check_rows(sources)
-        if self.by:
-            empty = sources.table_of(self.by).labels(self.by.name).codes < 0
-            sources.refuse(
-                self.by, "is empty in an episode", empty & ~missing(sources.times(self.source.starts[0]))
-            )
+        self.source.count_unwanted(sources, self.text)
+
+    def episodes(self, people: People) -> Episodes:
+        """In order, each once, and after where= and gap=."""
+        return self.exposures(people).joined(people.clock, self.source.gap)
+
+    def exposures(self, people: People) -> Exposures:
+        return read_exposures(people, self.source, self.text)
 
     def variable(self, people: People) -> Variable:
-        if self.by:
-            return self._by_level(people)
-        episodes = self.source.episodes(people)
-        if self.spline:
-            return exposure_curve(
-                people, self.names[0], episodes, self.windows[0], self.spline, self.smoothing
+        exposures = self.exposures(people)
+        if self.by or self.source.numbers_rows or self.overlap == "add":
+            exposures = self._ordered_with_notes(people, exposures)
+        if self.overlap == "multiply" and not self.by:
+            people.attrition.note(
+                f"{self.text} has no by=, so each day goes to the latest episode. "
+                "To let every episode count, write overlap=add."
             )
-        pre_exposure = self.pre_exposure and self.pre_exposure(people)
+        people.attrition.left_out(not exposures.kinds, "term", f"{self.text} has no episodes")
+        return self.variable_from(people, exposures)
 
-        def steps(block: slice) -> Steps:
-            own = episodes.of(block).steps(people.clock, self.windows, self.by_dose)
-            if pre_exposure is None:
-                return own
-            spans, levels = own.spans()
-            source, kept = spans.outside(pre_exposure(block))
-            return steps_over(kept, levels[source])
+    def _ordered_with_notes(self, people: People, exposures: Exposures) -> Exposures:
+        """With levels or sums of effects, it matters that an episode is recorded twice."""
+        episodes = exposures.episodes.ordered()
+        # In the data itself, the rows of a person's events have to repeat their episodes.
+        if any(column.table for column in self.source.starts):
+            reason = f"they record an episode of {self.title} a second time, and it counts once"
+            people.attrition.left_out(len(exposures.episodes.person) - len(episodes.person), "row", reason)
+        if self.by and self.overlap == "latest" and not self.source.numbers_rows:
+            tied = ~run_starts(keyed(episodes.person, episodes.start)) & run_starts(episodes.level)
+            if count := people.study_facts.total(f"ties in {self.text}", int(tied.sum())):
+                people.attrition.note(
+                    f"In {self.text}, episodes of two levels start together {counted(count, 'time')}. The "
+                    "one that stops later has the days, or else the later level. Under overlap=multiply "
+                    "both count."
+                )
+        return exposures._replace(episodes=episodes)
 
-        labels = [
-            f"{name}[{window}]"
-            for name in self.names[: None if self.by_dose else 1]
-            for window in self.windows
-        ]
+    def variable_from(self, people: People, exposures: Exposures) -> Variable:
+        """The variable if the episodes were these."""
+        fields = self._label_fields(exposures.kinds)
+        if self.overlap == "latest" and not self.spline:
+            return self._factor(people, exposures, fields)
+        episodes = exposures.joined(people.clock, self.source.gap)
+        held = self.held_days(people, episodes, exposures)
+        if self.pre_exposure:
+            source, spans = held.spans.outside(self.pre_exposure(people)(slice(0, len(people))))
+            held = HeldDays(spans, held.episode[source], held.window[source])
+        if self.spline:
+            curves = tuple(map(self._name, exposures.kinds))
+            return exposure_curve(
+                people.clock,
+                episodes,
+                held,
+                self.windows[0],
+                self.spline,
+                smoothing=self.smoothing,
+                curve_names=curves,
+                **fields,
+            )
+        column = episodes.level[held.episode] * len(self.windows) + held.window
+        return overlay(spans=held.spans, column=column, **fields)
+
+    def held_days(self, people: People, episodes: Episodes, exposures: Exposures) -> HeldDays:
+        """The days that each of these ordered episodes keeps under overlap=."""
+        if self.overlap == "add":
+            rivals = np.arange(len(episodes.person))
+        elif self.overlap == "multiply":
+            rivals = exposures.by_level[episodes.level]
+        else:
+            rivals = np.zeros(len(episodes.person), dtype=np.int64)
+        return episodes.held_days(people.clock, self.windows, rivals)
+
+    def _factor(self, people: People, exposures: Exposures, fields: dict[str, Any]) -> Variable:
+        """Each day is in one window at most, so the windows are the levels of a factor."""
+        episodes, before = exposures.episodes, self.pre_exposure and self.pre_exposure(people)
+
+        def track(block: slice) -> Track:
+            steps = episodes.of(block).joined(people.clock, self.source.gap).steps(people.clock, self.windows)
+            if before is None:
+                return stepped(steps)
+            spans, levels = steps.spans()
+            source, kept = spans.outside(before(block))
+            return stepped(steps_over(kept, levels[source]))
+
         return Variable(
-            name=self.names[0],
-            labels=(f"{self.names[0]}[none]", *labels),
-            track=lambda block: stepped(steps(block)),
+            name=fields["name"],
+            labels=(f"{fields['name']}[none]", *fields["labels"]),
+            shown=(f"{self.title}[none]", *fields["shown"]),
+            exposure_levels=(ExposureLevel(self.title, "none"), *fields["exposure_levels"]),
+            track=track,
             factor=True,
             windows=True,
             n_cuts=len(episodes.person) * (len(self.windows) + 1),
         )
 
-    def _by_level(self, people: People) -> Variable:
-        start = self.source.starts[0]
-        person, times = people.records(start, *self.source.stops)
-        codes, levels = people.sources.table_of(self.by).labels(self.by.name)
-        level, names = settled_levels(people, self.text, codes[people.filled_rows(start)], levels)
-        people.attrition.left_out(not names, "term", f"{self.text} has no episodes")
-        if len(names) * len(self.windows) > limits.MAX_COLUMNS:
+    def _label_fields(self, kinds: Sequence[Kind]) -> dict[str, Any]:
+        windows = [str(window) for window in self.windows]
+        if self.spline:
+            windows = [f"spline {k + 1}" for k in range(self.spline)]
+        if len(kinds) * len(windows) > limits.MAX_COLUMNS:
             raise LimitError(
-                f"{self.text} has {len(names):,} levels; the limit is {limits.MAX_COLUMNS:,} columns."
+                f"{self.text} has {len(kinds):,} levels; the limit is {limits.MAX_COLUMNS:,} columns."
             )
-        # Each level's episodes settle their overlaps among themselves, as if they were one person's.
-        pairs, pair = np.unique(person * len(names) + level, return_inverse=True)
-        episodes = Episodes(pair, times[0], times[1] if self.source.stops else None, level).ordered()
-        spans, window = episodes.steps(people.clock, self.windows).spans()
-        owner, level = np.divmod(pairs[spans.person], max(len(names), 1))
-        labels = [f"{self.alias or self.by.name}={name}[{w}]" for name in names for w in self.windows]
-        return overlay(
-            self.by.name, labels, spans._replace(person=owner), level * len(self.windows) + window - 1
-        )
+        pairs = [(kind, window) for kind in kinds for window in windows]
+        return {
+            "name": self.source.by_names[0] if self.by and not self.spline else self.names[0],
+            "labels": tuple(f"{self._name(kind)}[{window}]" for kind, window in pairs),
+            "shown": tuple(
+                f"{self.title if kind == Kind() else self._name(kind)}[{window}]" for kind, window in pairs
+            ),
+            "exposure_levels": tuple(
+                ExposureLevel(self.title, window, str(kind.dose or ""), kind.by) for kind, window in pairs
+            ),
+        }
+
+    def _name(self, kind: Kind) -> str:
+        """The part of a coefficient's name before its window."""
+        if kind == Kind():
+            return self.names[0]
+        if not (kind.by or self.alias or self.source.numbers_rows):
+            return self.names[kind.dose - 1]
+        if self.alias and len(kind.by) == 1 and not kind.dose:
+            return f"{self.alias}={kind.by[0][1]}"
+        parts = [f"{column}={value}" for column, value in kind.by]
+        if kind.dose:
+            parts.append(f"dose={kind.dose}")
+        return ",".join([self.names[0], *parts] if self.alias or not kind.by else parts)
+
+
+def _selection_name(name: str, where: Column) -> str:
+    match where.node if isinstance(where, Expression) else where:
+        case ir.Binary("==", ir.Member(_, column) | ir.Name(column), ir.Text(value)):
+            return f"{name},{column}={value}"
+    return f"{name}({where})"

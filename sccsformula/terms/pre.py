@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, steps_over
 from sccsformula.language.arguments import Arguments
-from sccsformula.terms.episodes import Edge, ExposureColumns, Window
 from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure_rows import read_exposures
+from sccsformula.terms.exposure_source import ExposureSource
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Track, Variable, joined_spans, stepped
+from sccsformula.terms.variable import ExposureLevel, Track, Variable, joined_spans, stepped
+from sccsformula.terms.windows import Edge, Window
 
 _RULES = {
     "separate": "has a level of its own",
@@ -27,26 +30,28 @@ class PreExposure(Term):
     role = "check"
 
     def __init__(self, args: Arguments) -> None:
-        self.source = ExposureColumns.read(args, with_stop=False)
+        self.source = ExposureSource.read(args)
         self.days = args.last_day(args.length("days"))
         self.overlap = args.word("overlap", tuple(_RULES), "separate")
         self.exposures: list[Exposure] = []
 
     def link(self, terms: Sequence[Term]) -> None:
-        own = set(self.source.starts)
-        self.exposures = [
-            term for term in terms if isinstance(term, Exposure) and own & set(term.source.starts)
-        ]
+        own, where = set(self.source.starts), self.source.where
+        related = [term for term in terms if isinstance(term, Exposure) and own & set(term.source.starts)]
+        self.exposures = [term for term in related if where is None or term.source.where in (where, None)]
         for exposure in self.exposures:
-            if exposure.by or exposure.spline or exposure.pre_exposure:
+            if exposure.pre_exposure:
                 raise self.error(
-                    "pre() goes once with an exposure, and not with one that has by= or spline=."
+                    f"Another pre() already takes days from {exposure.text}, and a day can have one level. "
+                    "For several periods before exposure, give expo() negative windows."
                 )
             if self.overlap != "expo":
                 exposure.pre_exposure = self._spans
 
     def describe(self) -> str:
         columns = " or ".join(map(str, self.source.starts))
+        if self.source.where:
+            columns += f" where {self.source.where}"
         return (
             f"the {self.days:g} days before each {columns}; time also in a risk window {_RULES[self.overlap]}"
         )
@@ -54,35 +59,70 @@ class PreExposure(Term):
     def check_rows(self, sources: Sources) -> None:
         self.source.check_rows(sources)
 
+    def _sources(self) -> list[ExposureSource]:
+        """The episodes are those of the linked terms, as their where= and gap= leave them."""
+        where = self.source.where
+        linked = [term.source.only(self.source.starts) for term in self.exposures]
+        covered = {column for source in linked for column in source.starts}
+        rest = self.source.only([column for column in self.source.starts if column not in covered])
+        sources = [
+            replace(source, where=where or source.where) for source in (*linked, rest) if source.starts
+        ]
+        return list(dict.fromkeys(s if s.gap is not None else replace(s, stops=(), by=()) for s in sources))
+
     def _spans(self, people: People) -> Callable[[slice], Spans]:
-        episodes = self.source.episodes(people)
-        window = Window(Edge(-self.days), Edge(-people.clock.tick))
-        return lambda block: episodes.of(block).window_spans(people.clock, [window]).union()
+        clock = people.clock
+        window = Window(Edge(-self.days), Edge(-clock.tick))
+        read = [
+            (read_exposures(people, source, f"{self.text} {k}").episodes, source.gap)
+            for k, source in enumerate(self._sources())
+        ]
+
+        def spans(block: slice) -> Spans:
+            own = [episodes.of(block).joined(clock, gap) for episodes, gap in read]
+            return joined_spans([episodes.window_spans(clock, [window]) for episodes in own]).union()
+
+        return spans
 
     def variable(self, people: People) -> Variable:
-        before = self._spans(people)
-        risks = [
-            (term.source.episodes(people), term.windows) for term in self.exposures if self.overlap != "pre"
-        ]
+        clock, before = people.clock, self._spans(people)
+        risks = [(term, term.exposures(people).episodes) for term in self.exposures if self.overlap != "pre"]
         self._note_other_doses(people)
 
         def track(block: slice) -> Track:
             layers = [before(block)]
-            for episodes, windows in risks:
-                layers.append(episodes.of(block).window_spans(people.clock, windows).within(layers[0])[1])
+            for term, episodes in risks:
+                windows = episodes.of(block).joined(clock, term.source.gap).window_spans(clock, term.windows)
+                layers.append(windows.within(layers[0])[1])
             levels = np.full(
                 sum(len(layer.person) for layer in layers), 2 if self.overlap == "separate" else 0
             )
             levels[: len(layers[0].person)] = 1
             return stepped(steps_over(joined_spans(layers), levels))
 
-        own = self.source.starts[0]
-        name = next((term.names[0] for term in self.exposures if term.source.starts[0] == own), own.name)
-        labels = (
-            ("", f"{name}[pre]", f"{name}[overlap]") if self.overlap == "separate" else ("", f"{name}[pre]")
+        name, title = self._names()
+        levels = [ExposureLevel(title, "none"), ExposureLevel(title, "pre")]
+        if self.overlap == "separate":
+            levels.append(ExposureLevel(title, "overlap"))
+        return Variable(
+            name=name,
+            labels=("", *(f"{name}[{level.window}]" for level in levels[1:])),
+            shown=tuple(f"{title}[{level.window}]" for level in levels),
+            exposure_levels=tuple(levels),
+            track=track,
+            factor=True,
+            windows=True,
+            n_cuts=3 * sum(len(people.sources.table_of(column)) for column in self.source.starts),
         )
-        n_cuts = 3 * sum(len(people.sources.table_of(column)) for column in self.source.starts)
-        return Variable(name=name, labels=labels, track=track, factor=True, windows=True, n_cuts=n_cuts)
+
+    def _names(self) -> tuple[str, str]:
+        """The name of the coefficients, and what tables call the exposure."""
+        starts = self.source.starts
+        name, title = starts[0].name, " or ".join(map(str, starts))
+        first = next((term for term in self.exposures if term.source.starts[0] == starts[0]), None)
+        if first is None or len({term.source.where for term in self.exposures}) > 1:
+            return name, title
+        return first.names[0], first.title if first.source.starts == starts else title
 
     def _note_other_doses(self, people: People) -> None:
         for exposure in self.exposures:

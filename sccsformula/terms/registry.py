@@ -16,6 +16,7 @@ from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError, FormulaError, Span, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.elsewhere import elsewhere
 from sccsformula.terms.variable import Track, Variable, indicator, regular_cuts, window_factor
 
 if TYPE_CHECKING:
@@ -340,9 +341,12 @@ def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ())
 
 def _unknown(name: str, design_words: Sequence[str]) -> str:
     if name in design_words:
-        return f"`{name}()` is part of the design, so it goes after the `|`."
+        other_models = elsewhere("coxme") if name == "frailty" else ""
+        return f"`{name}()` is part of the design, so it goes after the `|`.{other_models}"
     known = sorted({*(name for name, term in _TERMS.items() if term.listed), *_ADVERTISED} - {"covariate"})
     hint = (
-        near_miss(name, known, "`{}(`") or f" The terms are {', '.join(known)}. A formula never runs Python."
+        elsewhere(name)
+        or near_miss(name, known, "`{}(`")
+        or f" The terms are {', '.join(known)}. A formula never runs Python."
     )
     return f"There is no term `{name}`.{hint}"

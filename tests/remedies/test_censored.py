@@ -38,6 +38,7 @@ def each_mixture_is_fitted_once(monkeypatch, fits={}):  # noqa: B006
         return fits[key]
 
     monkeypatch.setattr(censoring, "fit_mixture", remembered)
+    monkeypatch.setattr(censoring, "_MOST_REMEMBERED", 0)
 
 
 def log_survivor(law, shape, scale, time):

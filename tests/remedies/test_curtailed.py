@@ -255,7 +255,7 @@ def test_observation_that_ends_with_the_event_is_pointed_out():
         (f"expo(d1, -7:-1, 0:7) {DESIGN}", "before its dose"),
         (f"expo(d1, 0:7, 8:inf) {DESIGN}", "endless"),
         (f"expo(d1, 0:40, spline=5) {DESIGN}", "needs a likelihood"),
-        (f"expo(d1, 0:7, by=sex) {DESIGN}", "by= is not supported"),
+        (f"expo(d1, 0:stop, stop=d2, gap=5) {DESIGN}", "may have stopped that refill"),
         (f"penalize(expo(d1, 0:7), l2=1) {DESIGN}", "no likelihood to penalise"),
         (f"age(3) {DESIGN}", "this formula has 0"),
         (f"expo(d1, 0:7) {DESIGN} + strata(every=30)", "strata\\(\\) is not valid"),

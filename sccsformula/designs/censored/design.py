@@ -18,10 +18,10 @@ from sccsformula.designs.censored.weights import EndWeights, observed_ends
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import DataError, LimitError, counted
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.expressions import read_own_values
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
-from sccsformula.plan.modifiers import own_column
 from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates, interval_rows
 from sccsformula.terms.covariate import settled_levels
 from sccsformula.terms.diag import Diagonal
@@ -48,7 +48,7 @@ class Censored(LikelihoodDesign):
         model.parts.read("censored", self._read)
 
     def _read(self, args: Arguments) -> None:
-        self.flag = own_column(args, "column")
+        self.flag = read_own_values(args, "column")
         self.forced: str | None = args.option("model", lambda node: args.as_word(node, tuple(FAMILIES)))
         self.by: Column | None = args.option("by", args.as_column)
         if self.by and self.by.table:
@@ -69,7 +69,7 @@ class Censored(LikelihoodDesign):
             codes = sources.table.labels(self.by.name).codes
             sources.refuse(self.by, "is empty", codes < 0)
             sources.require_fixed(self.by, np.where(codes < 0, np.nan, codes))
-        flags = sources.table.numbers(self.flag.name)
+        flags = sources.numbers(self.flag)
         meaning = "It must be 1 where observation ended before its planned end, and 0 elsewhere."
         sources.refuse(self.flag, "is empty", np.isnan(flags), meaning)
         sources.refuse(
@@ -95,8 +95,9 @@ class Censored(LikelihoodDesign):
 
     def _weights(self, people: People, seed: int) -> tuple[EndWeights, pd.DataFrame]:
         _check_ages(people)
-        early = people.sources.table.numbers(self.flag.name)[people.first_rows] == 1
-        ends, (group, names) = observed_ends(people, early), self._groups(people)
+        early = people.sources.numbers(self.flag)[people.first_rows] == 1
+        end, early = self._ends(people, early)
+        ends, (group, names) = observed_ends(people, end, early), self._groups(people)
         choices: list[Choice] = []
         for index, name in enumerate(names):
             where = f" where {self.by} is {name}" if self.by else ""
@@ -109,7 +110,28 @@ class Censored(LikelihoodDesign):
             for name, choice in zip(names, choices, strict=True)
             for row in choice.rows()
         ]
-        return EndWeights(people, early, group, tuple(c.chosen for c in choices)), pd.DataFrame(rows)
+        return EndWeights(people, end, early, group, tuple(c.chosen for c in choices)), pd.DataFrame(rows)
+
+    def _ends(self, people: People, early: Array) -> tuple[Array, Array]:
+        """When each case's follow-up ended, and whether early.
+
+        A study period or an age limit is a planned end. Time that without() or another table's rows take
+        out is not: the case was still followed then, and may have died in it.
+        """
+        spells = people.enrolled
+        end = spells.stop[np.roll(run_starts(spells.person), -1)]
+        planned = end.copy()
+        for limit in self.model.selection.limits:
+            if limit.keeps and limit.table is None:
+                last, own = np.full(len(people) + 1, -np.inf), limit.last.values(people.sources)
+                np.maximum.at(last, people.person_of(self.flag), np.where(np.isnan(own), np.inf, own))
+                planned = np.minimum(planned, people.clock.times(last[:-1]))
+        if later := int((early & (planned < end)).sum()):
+            people.attrition.note(
+                f"In {counted(later, 'case')}, observation ended early only after the last day that within() "
+                "keeps, so censored() takes it to have run to its planned end."
+            )
+        return planned, early & (planned == end)
 
     def _groups(self, people: People) -> tuple[Array, list[str]]:
         if self.by is None:

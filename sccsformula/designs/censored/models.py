@@ -7,6 +7,7 @@ in the age at the event, which makes seven parameters.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ _MAX_STEPS = 500
 _FLAT = 2e-3
 _PARAMETERS = 7
 _FEW_ENDS = 30
+_MOST_REMEMBERED = 64
+_REMEMBERED: dict[tuple, list[Mixture]] = {}
 _SHAPE_STEP = 1e-7
 _UNDERFLOW = 1e-280
 _LOG_SCALES = (np.log(1e-4), np.log(1e5))
@@ -270,7 +273,7 @@ class Choice(NamedTuple):
 
 def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: str, seed: int) -> Choice:
     _check_both_kinds(ends, where)
-    fits = [fit_mixture(name, ends, ages, seed) for name in FAMILIES]
+    fits = _all_mixtures(ends, ages, seed)
     sound = [fit for fit in fits if fit.converged]
     allowed = [fit for fit in sound if forced in (None, fit.name)]
     if not allowed:
@@ -281,6 +284,17 @@ def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: str
             f"{ends.early.sum():,} early ends may hold too little information for it. {advice}."
         )
     return Choice(where, ends, fits, min(allowed, key=lambda fit: fit.aic), forced is not None)
+
+
+def _all_mixtures(ends: Ends, ages: tuple[float, float], seed: int) -> list[Mixture]:
+    """The last few are remembered, since a refit with other terms has the same censoring models."""
+    key = (hashlib.sha256(np.stack(ends).tobytes()).digest(), ages, seed)
+    if (fits := _REMEMBERED.get(key)) is None:
+        fits = [fit_mixture(name, ends, ages, seed) for name in FAMILIES]
+        _REMEMBERED[key] = fits
+        if len(_REMEMBERED) > _MOST_REMEMBERED:
+            _REMEMBERED.clear()
+    return fits
 
 
 def _check_both_kinds(ends: Ends, where: str) -> None:

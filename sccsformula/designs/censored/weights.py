@@ -61,10 +61,10 @@ def _panels(function: Integrands, which: Array, low: Array, high: Array) -> Arra
     return function(np.repeat(which, len(_NODES)), x.ravel()).reshape(x.shape) @ _WEIGHTS * half
 
 
-def observed_ends(people: People, early: Array) -> Ends:
+def observed_ends(people: People, end: Array, early: Array) -> Ends:
     """For people with one event each. A wait of zero days is taken as one day."""
     person, time, _ = people.events
-    wait = people.observed.stop - time
+    wait = end - time
     return Ends(people.age().at(person, time) / YEAR, np.where(wait > 0, wait, 1) / YEAR, early)
 
 
@@ -73,6 +73,7 @@ class EndWeights:
     """Each case's weight is 1 at its own event, since the likelihood does not see its scale."""
 
     people: People
+    end: Array
     early: Array
     # Each person's position in `mixtures`.
     group: Array
@@ -91,7 +92,7 @@ class EndWeights:
         return float(np.log(self.over(Spans(person, time - 1, time))).sum())
 
     def _over(self, spans: Spans) -> Array:
-        end = self.people.observed.stop[spans.person]
+        end = self.end[spans.person]
         shortest, longest = (end - spans.stop).astype(float), (end - spans.start).astype(float)
 
         def integrand(which: Array, log_wait: Array) -> Array:
@@ -117,11 +118,13 @@ class EndWeights:
 
     @functools.cached_property
     def _end_ages(self) -> Array:
-        return self.people.age().at(np.arange(len(self.people)), self.people.observed.stop)
+        return self.people.age().at(np.arange(len(self.people)), self.end)
 
     @functools.cached_property
     def _own(self) -> Array:
-        return self._contributions(np.arange(len(self.people)), observed_ends(self.people, self.early))
+        return self._contributions(
+            np.arange(len(self.people)), observed_ends(self.people, self.end, self.early)
+        )
 
     def _logs(self, person: Array, wait: Array, early: Array) -> Array:
         return self._contributions(person, Ends((self._end_ages[person] - wait) / YEAR, wait / YEAR, early))

@@ -5,10 +5,9 @@ A person's strata overlap in time and differ in exposure, so each is planned as 
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,9 @@ from sccsformula.arrays import Array, ragged, run_starts, sorted_distinct
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes
+from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, keyed, unkeyed
+from sccsformula.data.time_limits import TimeLimit
 from sccsformula.designs.base import NO_PRIOR, Plan
 from sccsformula.designs.curtailed.equations import WeightedScores, weighted_scores
 from sccsformula.designs.estimation import LikelihoodDesign
@@ -28,8 +29,10 @@ from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
 from sccsformula.plan.rates import ModelRows, conditional_problem, expand_rates
 from sccsformula.terms.diag import Diagonal
-from sccsformula.terms.episodes import Episodes, ExposureColumns
+from sccsformula.terms.episodes import Episodes
 from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure_rows import Exposures
+from sccsformula.terms.exposure_source import inputs_of
 from sccsformula.terms.pre import PreExposure
 from sccsformula.terms.variable import Track, Variable
 
@@ -42,29 +45,39 @@ _METHOD = (
 
 
 class Doses(NamedTuple):
+    """The rows of one term. With gap= they are joined only within a stratum, from the doses that it knows."""
+
     term: Exposure
-    episodes: Episodes
+    exposures: Exposures
+
+    @property
+    def episodes(self) -> Episodes:
+        return self.exposures.episodes
+
+    def with_episodes(self, episodes: Episodes) -> Doses:
+        return Doses(self.term, self.exposures._replace(episodes=episodes))
 
     def windows(self, people: People) -> Spans:
-        return self.episodes.window_spans(people.clock, self.term.windows)
+        joined = self.exposures.joined(people.clock, self.term.source.gap)
+        return joined.window_spans(people.clock, self.term.windows)
 
     def reach(self, people: People) -> Array:
-        """When the last window of each episode closes."""
-        return self.windows(people).stop.reshape(-1, len(self.term.windows)).max(axis=1)
+        """Until when each episode has a bearing on exposure."""
+        clock, gap, episodes = people.clock, self.term.source.gap, self.episodes
+        closes = episodes.window_spans(clock, self.term.windows).stop
+        reach = closes.reshape(-1, len(self.term.windows)).max(axis=1)
+        if gap is None:
+            return reach
+        # The first episode of a course places the windows of all the later ones.
+        course, first = episodes.courses(clock, gap)
+        own = episodes._replace(start=episodes.start[first][course]).window_spans(clock, self.term.windows)
+        reach = np.maximum(reach, own.stop.reshape(-1, len(self.term.windows)).max(axis=1))
+        longest = reach[first]
+        np.maximum.at(longest, course, np.maximum(reach, clock.shifted(episodes.end, gap + 1)))
+        return longest[course]
 
     def variable(self, people: People) -> Variable:
-        term = copy.copy(self.term)
-        term.source = _Given(term.source.starts, term.source.stops, self.episodes)
-        return term.variable(people)
-
-
-@dataclass(frozen=True)
-class _Given(ExposureColumns):
-    held: Episodes | None = None
-
-    def episodes(self, people: People) -> Episodes:
-        assert self.held is not None
-        return self.held
+        return self.term.variable_from(people, self.exposures)
 
 
 class DoseStrata(NamedTuple):
@@ -77,11 +90,12 @@ class DoseStrata(NamedTuple):
 
 def doses_up_to_event(people: People, term: Exposure) -> Doses:
     """The episodes that came no later than each person's one event. The others are counted."""
-    episodes = term.source.episodes(people).ordered()
+    doses = Doses(term, term.exposures(people))
+    episodes = doses.episodes.ordered()
     later = episodes.start - people.clock.tick >= people.events.time[episodes.person]
     reason = f"curtailed() does not use {term.names[0]} after the event"
     people.attrition.left_out(later.sum(), "dose", reason)
-    return Doses(term, episodes.take(~later))
+    return doses.with_episodes(episodes.take(~later))
 
 
 def dose_strata(people: People, exposures: Sequence[Doses]) -> DoseStrata:
@@ -108,7 +122,7 @@ def with_doses(coding: Coding, exposures: Sequence[Doses], variables: Sequence[V
 
 def strata_as_people(coding: Coding, exposures: Sequence[Doses], strata: DoseStrata) -> Coding:
     people = coding.people
-    own = [Doses(doses.term, _known_episodes(people, doses, strata)) for doses in exposures]
+    own = [doses.with_episodes(_known_episodes(people, doses, strata)) for doses in exposures]
     variables = [_for_strata(variable, strata.case, len(people)) for variable in coding.variables]
     return with_doses(replace(coding, people=_as_people(people, strata)), own, variables)
 
@@ -186,8 +200,26 @@ class Curtailed(LikelihoodDesign):
         for term in self.exposures:
             if reason := _fault(term):
                 raise term.error(f"{term.text} is not valid with curtailed(): {reason}")
+            self._check_limits(term)
         if penalty := next((product.penalty for product in model.products if product.penalty), None):
             raise penalty.error("curtailed() has no likelihood to penalise.")
+
+    def _check_limits(self, term: Exposure) -> None:
+        """Time may start at a dose. Whatever else follows the doses is curtailed along with them."""
+        source = term.source
+        doses = inputs_of(*source.starts, *source.stops)
+        for limit in self.model.selection.limits:
+            first, last = inputs_of(limit.first.column) & doses, inputs_of(limit.last.column) & doses
+            follows_one_dose = first == last and len(last) == 1 and limit.table is None
+            if (last and not follows_one_dose) or (not limit.keeps and first | last):
+                raise term.error(_follows_doses(limit, term))
+
+    def check_rows(self, sources: Sources) -> None:
+        doses = inputs_of(*(start for term in self.exposures for start in term.source.starts))
+        for limit in self.model.selection.limits:
+            for column in inputs_of(limit.last.column) & doses:
+                advice = f"curtailed() cannot use {limit.text}, whose time an event could cut short."
+                sources.require_fixed(column, sources.times(column), advice)
 
     def describe(self) -> list[str]:
         return [
@@ -234,7 +266,21 @@ def _fault(term: Exposure) -> str:
         return "the effect is estimated against the time after the windows, and an endless one leaves none."
     if term.spline:
         return "the curve's penalty needs a likelihood, and there is none. Use several windows."
-    return "by= is not supported. Give each level its own expo() term." if term.by else ""
+    shortened = any(window.last.from_stop and window.last.days < 0 for window in term.windows)
+    if term.source.stops and term.source.gap is not None and (term.source.gap > 0 or shortened):
+        return (
+            "a refill would change the exposure of the days before it, and the event may have stopped that "
+            "refill. Write gap=0, and let the window run on after each episode, as in 0:stop+30."
+        )
+    return ""
+
+
+def _follows_doses(limit: TimeLimit, term: Exposure) -> str:
+    return (
+        f"{limit.text} is not valid with curtailed(): it makes the time observed depend on the doses of "
+        f"{term.title}, which the event may have stopped. Observation may start at a dose, as in "
+        f"within({term.source.starts[0]}, inf), and must then run to its planned end."
+    )
 
 
 def _note_assumptions(people: People, exposures: Sequence[Doses]) -> None:
@@ -247,8 +293,8 @@ def _note_assumptions(people: People, exposures: Sequence[Doses]) -> None:
             f"Observation ends with the event in {counted(ended, 'case')}. If the event ended it, the "
             "estimates are biased: give obs() the end that would have applied without the event."
         )
-    for term, episodes in exposures:
-        if episodes.stop is not None:
+    for term, _ in exposures:
+        if term.source.stops:
             people.attrition.note(
                 f"The end of each episode of {term.names[0]} is taken as fixed when it starts. "
                 "If events cut episodes short, the estimates are biased: give the planned ends."

@@ -1,0 +1,193 @@
+"""The columns that hold the episodes of `expo()` and `pre()`, and the options that pick and label them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sccsformula.arrays import Array
+from sccsformula.data.conditions import truth_of
+from sccsformula.data.sources import Sources, missing
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments, Column, items
+from sccsformula.language.expressions import Expression, read_times, read_values
+from sccsformula.language.tree import walk
+
+
+@dataclass(frozen=True)
+class ExposureSource:
+    # A column for each dose, and the columns that end them if episodes have an end.
+    starts: tuple[Column, ...]
+    stops: tuple[Column, ...] = ()
+    # For each attribute, such as brand: its column for each of `starts`.
+    by: tuple[tuple[Column, ...], ...] = ()
+    by_dose: bool = False
+    where: Column | None = None
+    gap: float | None = None
+
+    @classmethod
+    def read(cls, args: Arguments) -> ExposureSource:
+        """The columns of starts, and where=."""
+        named = args.unnamed and _is_column(args.unnamed[0])
+        starts = _read_times(args, args.unnamed.pop(0) if named else ir.Name("expo", span=args.call.span))
+        if len(set(starts)) < len(starts):
+            raise args.error("a column is listed twice.")
+        return cls(starts, where=args.option("where", lambda node: _read_where(args, node, starts)))
+
+    def with_options(self, args: Arguments) -> ExposureSource:
+        """With stop=, by=, by_dose= and gap=."""
+        stops = args.option("stop", lambda node: _read_times(args, node, is_last_day=True), ())
+        if stops and [stop.table for stop in stops] != [start.table for start in self.starts]:
+            raise args.error("stop= needs one column for each start, from the same table: stop=rx$end.")
+        by_dose = args.option("by_dose", args.as_flag, False)
+        by = args.option("by", lambda node: _read_by(args, node, self.starts), ())
+        gap = args.option("gap", args.as_days)
+        if gap is not None and gap < 0:
+            raise args.error("gap= is the most days between two episodes that are joined, so at least 0.")
+        gap = None if gap is None else args.last_day(gap)
+        return replace(self, stops=stops, by=by, by_dose=by_dose, gap=gap)
+
+    @property
+    def numbers_rows(self) -> bool:
+        return self.by_dose and len(self.starts) == 1
+
+    @property
+    def by_names(self) -> list[str]:
+        """Columns that differ only by a last number, as brand1 and brand2 do, share the rest as a name."""
+        names = []
+        for columns in self.by:
+            stems = {re.sub(r"[\d_.]+$", "", column.name) for column in columns}
+            shared = len(set(columns)) > 1 and len(stems) == 1 and stems.pop()
+            names.append(shared or columns[0].name)
+        return names
+
+    def only(self, starts: Sequence[Column]) -> ExposureSource:
+        """The doses in these columns alone, not numbered."""
+        own = [k for k, start in enumerate(self.starts) if start in starts]
+        return replace(
+            self,
+            starts=tuple(self.starts[k] for k in own),
+            stops=tuple(self.stops[k] for k in own) if self.stops else (),
+            by=tuple(tuple(columns[k] for k in own) for columns in self.by),
+            by_dose=False,
+        )
+
+    def check_rows(self, sources: Sources) -> None:
+        for column in (*self.starts, *self.stops):
+            with sources.collecting():
+                sources.times(column)
+                sources.person_of(column)
+        for dose, start in enumerate(self.starts):
+            filled, wanted = ~missing(sources.times(start)), self.wanted(sources, start)
+            if self.stops:
+                _check_stops(sources, start, self.stops[dose], wanted)
+            for columns in self.by:
+                _check_attribute(sources, start, columns[dose], filled & wanted)
+
+    def count_unwanted(self, sources: Sources, term: str) -> None:
+        """Count the episodes that where= takes from `term`."""
+        if self.where is None:
+            return
+        for start in self.starts:
+            own = ~missing(sources.times(start)) & (sources.person_of(start) >= 0)
+            truth = self._truth(sources, start)[own]
+            sources.attrition.left_out((truth == 0).sum(), "episode", f"where= is false in {term}")
+            reason = f"an empty cell leaves where= unknown in {term}"
+            sources.attrition.left_out(np.isnan(truth).sum(), "episode", reason)
+
+    def wanted(self, sources: Sources, start: Column) -> Array:
+        """Which rows of a column's table meet where=."""
+        if self.where is None:
+            return np.broadcast_to(True, len(sources.table_of(start)))
+        return self._truth(sources, start) == 1
+
+    def _truth(self, sources: Sources, start: Column) -> Array:
+        assert self.where is not None
+        truth = truth_of(sources, self.where, f"where={self.where}")
+        return sources.on_rows_of(start.table, self.where, truth)
+
+
+def _is_column(node: ir.Node) -> bool:
+    """Whether the first argument gives the starts, and not a window or a length."""
+    if isinstance(node, ir.List):
+        return True
+    return not isinstance(node, ir.Range) and any(isinstance(n, ir.Name | ir.Member) for n in walk(node))
+
+
+def _read_times(args: Arguments, node: ir.Node, is_last_day: bool = False) -> tuple[Column, ...]:
+    if not items(node):
+        raise args.error("the list of columns is empty.", node)
+    for item in items(node):
+        if isinstance(item, ir.List) or not _is_column(item):
+            raise args.error("a column name is needed here.", item)
+    return tuple(read_times(args, item, is_last_day) for item in items(node))
+
+
+def _read_where(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> Column:
+    condition = read_values(args, node)
+    if isinstance(condition, Expression) and not condition.inputs:
+        raise args.error('where= needs a condition on a column, such as rx$drug == "N".', node)
+    for start in starts:
+        _check_table(args, "where=", condition, start, node)
+    return condition
+
+
+def _read_by(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> tuple[tuple[Column, ...], ...]:
+    """`a:b` gives two attributes, and a list gives each dose its own."""
+    if isinstance(node, ir.Range):
+        return _read_by(args, node.first, starts) + _read_by(args, node.last, starts)
+    if not isinstance(node, ir.List):
+        column = args.as_column(node)
+        for start in starts:
+            _check_table(args, "by=", column, start, node)
+        return ((column,) * len(starts),)
+    each = [_read_by(args, item, [start]) for item, start in zip(node.items, starts, strict=False)]
+    if len(node.items) != len(starts) or len(set(map(len, each))) > 1:
+        raise args.error(
+            "a list in by= has one entry for each column of doses, all of the same form. For an effect in "
+            "each combination of two columns, write by=a:b.",
+            node,
+        )
+    return tuple(tuple(own[0] for own in attribute) for attribute in zip(*each, strict=True))
+
+
+def _check_table(args: Arguments, option: str, column: Column, start: Column, node: ir.Node) -> None:
+    if column.table not in (None, start.table):
+        place = f"table '{start.table}'" if start.table else "the data"
+        raise args.error(
+            f"{option} reads table '{column.table}', whose rows are not paired with the episodes in {place}.",
+            node,
+        )
+
+
+def _check_stops(sources: Sources, start: Column, stop: Column, wanted: Array) -> None:
+    opens, closes = sources.times(start), sources.times(stop)
+    no_start, no_stop = missing(opens), missing(closes)
+    advice = "Give an episode that is still open the last day observed."
+    sources.refuse(
+        stop, f"is empty where '{start.name}' starts an episode", wanted & no_stop & ~no_start, advice
+    )
+    # An expression such as min(end, death) has a value in rows without an episode too.
+    if not isinstance(stop, Expression):
+        sources.refuse(start, f"is empty where '{stop.name}' ends an episode", wanted & no_start & ~no_stop)
+    sources.refuse(stop, f"is before the start of its episode in '{start.name}'", wanted & (closes < opens))
+
+
+def _check_attribute(sources: Sources, start: Column, column: Column, is_episode: Array) -> None:
+    codes = sources.table_of(column).labels(column.name).codes
+    empty = codes < 0
+    if column.table != start.table:
+        sources.require_fixed(column, np.where(empty, np.nan, codes))
+        is_episode = np.isin(sources.person, sources.person_of(start)[is_episode])
+    name = ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
+    advice = f"Fill it in, or leave those episodes out with where=!is.na({name})."
+    sources.refuse(column, "is empty in an episode", empty & is_episode, advice)
+
+
+def inputs_of(*columns: Column | None) -> set[Column]:
+    """The columns of tables that these columns or expressions read."""
+    own = (column.inputs if isinstance(column, Expression) else (column,) for column in columns if column)
+    return {column for inputs in own for column in inputs}

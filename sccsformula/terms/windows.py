@@ -1,0 +1,106 @@
+"""Risk windows such as `0:14` and `15:stop`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sccsformula.arrays import Array
+from sccsformula.data.clock import Clock, number_text
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments
+
+
+class Edge(NamedTuple):
+    """A number of days from the start of an episode, or from its stop."""
+
+    days: float
+    from_stop: bool = False
+
+    def __str__(self) -> str:
+        if not self.from_stop:
+            return number_text(self.days)
+        if not self.days:
+            return "stop"
+        return f"stop{'+' if self.days > 0 else ''}{number_text(self.days)}"
+
+
+class Window(NamedTuple):
+    first: Edge
+    last: Edge
+
+    def __str__(self) -> str:
+        return f"{self.first}:{self.last}"
+
+    def bounds(self, clock: Clock, start: Array, stop: Array | None) -> tuple[Array, Array]:
+        """The span (a, b] of this window in each episode."""
+        opens, closes = (stop if edge.from_stop and stop is not None else start for edge in self)
+        last = clock.shifted(closes, self.last.days)
+        if stop is not None and not (self.last.from_stop or self.first.from_stop):
+            last = np.minimum(last, stop)
+        return clock.shifted(opens, self.first.days - clock.tick), last
+
+
+def read_windows(args: Arguments, nodes: Sequence[ir.Node], has_stop: bool) -> list[Window]:
+    if not nodes:
+        raise args.error("give at least one risk window, such as 0:14.")
+    windows = [_read_window(args, node, has_stop) for node in nodes]
+    clock = Clock(args.continuous)
+    durations = _critical_durations(windows)
+    start, stop = np.zeros_like(clock.times(durations)), clock.times(durations) if has_stop else None
+    opens, closes = map(
+        np.array, zip(*(window.bounds(clock, start, stop) for window in windows), strict=True)
+    )
+    for later, (window, node) in enumerate(zip(windows, nodes, strict=True)):
+        if not (closes[later] > opens[later]).any():
+            advice = " In continuous time a:b is (a, b]." if args.continuous else ""
+            raise args.error(f"the window {window} is empty: it must not end before it starts.{advice}", node)
+        shared = (np.minimum(closes[:later], closes[later]) > np.maximum(opens[:later], opens[later])).any(
+            axis=1
+        )
+        if shared.any():
+            advice = "" if args.continuous else " Both ends of a window count, so 0:14 is followed by 15:28."
+            raise args.error(f"the windows {windows[shared.argmax()]} and {window} overlap.{advice}", node)
+    return windows
+
+
+def _critical_durations(windows: Sequence[Window]) -> list[float]:
+    """Lengths of episode such that windows which overlap for any length do so for one of these."""
+    edges = [edge for window in windows for edge in window if math.isfinite(edge.days)]
+    after_stop = {0.0} | {edge.days for edge in edges if edge.from_stop}
+    if not any(edge.from_stop for window in windows for edge in window):
+        return [1e9]
+    crossings = {a.days - b for a, b in itertools.product(edges, after_stop) if not a.from_stop}
+    return [0.0, 2e9, *(duration for duration in crossings if duration > 0)]
+
+
+def _read_window(args: Arguments, node: ir.Node, has_stop: bool) -> Window:
+    if not isinstance(node, ir.Range):
+        raise args.error("a window is written first:last, such as 0:14. Doses go in a list: [d1, d2].", node)
+    first, last = _read_edge(args, node.first), _read_edge(args, node.last)
+    if (first.from_stop or last.from_stop) and not has_stop:
+        raise args.error("this window needs the column that ends each episode: add stop=COLUMN.", node)
+    if first.from_stop and not last.from_stop and last.days != math.inf:
+        raise args.error("a window that starts from stop must end from stop too, or at inf.", node)
+    return Window(
+        first._replace(days=args.first_day(first.days)), last._replace(days=args.last_day(last.days))
+    )
+
+
+def _read_edge(args: Arguments, node: ir.Node) -> Edge:
+    match node:
+        case ir.Name("inf" | "Inf"):
+            return Edge(math.inf)
+        case ir.Unary("-", ir.Name("inf" | "Inf")):
+            return Edge(-math.inf)
+        case ir.Name("stop"):
+            return Edge(0, True)
+        case ir.Sum((ir.Name("stop"), *rest), (_, *signs)):
+            return Edge(args.as_days(ir.Sum(tuple(rest), tuple(signs))), True)
+        case ir.Name():
+            raise args.error("a window's ends are days, inf, stop, or stop plus or minus days.", node)
+    return Edge(args.as_days(node))
