@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sccsformula.data.io import cells, parquet
+from sccsformula.data.io import cells, folders, parquet
 from sccsformula.data.io.columns import ColumnStore
 from sccsformula.data.io.source import Source, from_frame
 from sccsformula.data.table import ReadOptions, Table, load_table
@@ -85,13 +85,21 @@ def spread(source: Any, reading: dict[str, Any]) -> Any:
         return DistributedTable("data", ColumnStore(from_frame(source._meta), options), whole=source)
     if isinstance(source, str | os.PathLike) and os.path.isdir(named := os.path.expanduser(source)):
         folder = Path(named).absolute()
-        if not (parts := parquet.folder_parts(folder)):
+        parts, notes = _listing(folder)
+        if not parts:
             return source
         headers = tuple(_read_part(folder, [], parts[0])[1])
         return DistributedTable(
-            "data", ColumnStore(Source(headers, pd.DataFrame(columns=headers)), options), whole=folder
+            "data", ColumnStore(Source(headers, pd.DataFrame(columns=headers), notes), options), whole=folder
         )
     return source
+
+
+def _listing(folder: Path) -> folders.Listing:
+    try:
+        return folders.list_folder(folder)
+    except DataError as error:
+        raise DataError(f"Cannot read '{folder}'. {error}") from None
 
 
 class Partitions(NamedTuple):
@@ -106,7 +114,7 @@ def partitions(client: Any, table: Table, headers: list[str], id_header: str) ->
         return _sent(client, table, headers, id_header)
     if isinstance(folder := table.whole, Path):
         read = partial(_part_cells, folder, headers, table.columns)
-        return Partitions(each(client, read, parquet.folder_parts(folder)))
+        return Partitions(each(client, read, _listing(folder).parts))
     columns = [column for column in table.whole.columns if str(column) in headers]
     frames = client.compute(table.whole[columns].to_delayed())
     return Partitions(each(client, partial(_frame_cells, headers), frames))

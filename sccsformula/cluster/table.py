@@ -14,15 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sccsformula.data.io import cells
-from sccsformula.data.io.columns import ColumnStore
+from sccsformula.data.io import cells, digit_dates
+from sccsformula.data.io.columns import ColumnStore, as_numbers
 from sccsformula.data.io.labels import Labels, encode, rounded_labels
+from sccsformula.data.io.missing import MissingMarks
 from sccsformula.data.io.source import QUOTED, Fault, Source, TypedColumn, rows_text
-from sccsformula.data.table import ColumnRef, ReadOptions, Table, load_table, quoted_cell, row_positions
+from sccsformula.data.table import ColumnRef, ReadOptions, Table, quoted_cell, row_positions
 from sccsformula.errors import DataError, counted
 
-# Whole numbers in this range may be dates, such as 20200131.
-_COMPACT = (1e6, 1e8)
 # Whether a column is words or damaged numbers goes by most of its rows; this many cells stand for them.
 _WEIGHT = 4000
 
@@ -57,18 +56,18 @@ def _is_text(column: pd.Series) -> bool:
 def _may_be_dates(column: pd.Series, options: ReadOptions) -> bool:
     if column.dtype.kind not in "iuf":
         return False
-    numbers = load_table(column.to_frame("x"), options=options).numbers("x")
-    return not ((numbers < _COMPACT[0]) | (numbers > _COMPACT[1]) | (numbers > np.floor(numbers))).any()
+    numbers = as_numbers(MissingMarks.of(options, str(column.name)).blanked(column))
+    return options.dates != "none" and digit_dates.may_be_dates(numbers)
 
 
 def as_ids(column: pd.Series, options: ReadOptions) -> pd.Series:
     """Ids are too many for a vocabulary, so those in text stay labels, as they are written."""
+    marks = MissingMarks.of(options, str(column.name)).among_labels
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = cells.plain(pd.Series(column.cat.categories.array))
         column = pd.Series(_nullable(labels).array.take(column.cat.codes.to_numpy(), allow_fill=True))
     if not cells.is_string(column):
         return column
-    marks = cells.MISSING if options.missing is None else options.missing
     return cells.text_series(cells.composed(cells.without(cells.trimmed(column), marks)))
 
 

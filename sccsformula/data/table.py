@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,12 +12,12 @@ from typing import Any, NamedTuple, Never
 import numpy as np
 import pandas as pd
 
-from sccsformula.data.io.cells import PADDING, is_string
+from sccsformula.data.io.cells import folded, is_string
 from sccsformula.data.io.columns import ColumnStore, as_numbers
 from sccsformula.data.io.dates import days_since_1970, excel_days
 from sccsformula.data.io.labels import Labels, encode, label_text, match_labels, rounded_labels
-from sccsformula.data.io.options import ReadOptions
-from sccsformula.data.io.source import QUOTED, Fault, TypedColumn, from_frame, rows_text
+from sccsformula.data.io.options import ReadOptions, how_to_set
+from sccsformula.data.io.source import KEPT_UNITS, QUOTED, Fault, TypedColumn, from_frame, rows_text
 from sccsformula.errors import DataError, UsageError, counted, near_miss
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
@@ -86,8 +85,11 @@ class Table:
         columns = {i: ref.kept(ref.store[ref.position].values) for i, ref in enumerate(self._refs())}
         frame = pd.DataFrame(columns, copy=False).set_axis(self.columns, axis=1)
         options = self._store.options
-        if options.missing is not None or (options.dates or "").startswith("excel"):
-            frame.attrs[_KEPT_OPTIONS] = {"dates": options.dates, "missing": options.missing}
+        kept = {"dates": options.dates, "first_year": options.first_year, "missing": options.missing}
+        if any(value is not None for value in kept.values()):
+            frame.attrs[_KEPT_OPTIONS] = kept
+        if units := self._store.source.units:
+            frame.attrs[KEPT_UNITS] = dict(units)
         return frame
 
     def take(self, rows: np.ndarray) -> Table:
@@ -106,10 +108,16 @@ class Table:
         return replace(self, _added=tuple((dict(self._added) | added).items()))
 
     def resolve(self, name: str) -> str | None:
-        """The header that `name` means: itself, or the only one that differs in case and spaces alone."""
+        """The header that `name` means, which is then counted among the columns in use."""
+        if (header := self._header(name)) is not None:
+            self._store.named.add(header)
+        return header
+
+    def _header(self, name: str) -> str | None:
+        """`name` itself, or the only header that differs from it in case and spaces alone."""
         known = [*self.columns, *self._store.source.index_names]
         found = [header for header in known if header == name]
-        found = found or [header for header in known if _folded(header) == _folded(name)]
+        found = found or [header for header in known if folded(header) == folded(name)]
         if len(found) > 1:
             listed = ", ".join(f"'{header}'" for header in found)
             raise DataError(
@@ -117,7 +125,10 @@ class Table:
             )
         if found and found[0] != name:
             self._store.notes[f"Column '{found[0]}' is used for '{name}'."] = None
-        return found[0] if found else None
+        if not found:
+            return None
+        self._store.source.expect(found[0])
+        return found[0]
 
     def numbers(self, name: str) -> np.ndarray:
         ref, values = self._quantities(name)
@@ -131,11 +142,19 @@ class Table:
             raise DataError(f"Column '{name}'{self._of} holds true and false, where times are needed.")
         if values.dtype.kind not in "Mm":
             numbers, system = as_numbers(values), ref.store.options.dates or ""
+            header = ref.store.source.names[ref.position]
+            if (unit := self._store.source.units.get(header)) and system != "none":
+                raise DataError(
+                    f"Column '{name}'{self._of} counts {unit}, by its format, and times are days. "
+                    f"Turn it into dates, or to count all times and windows in {unit}: "
+                    f"{how_to_set('dates', 'none')}."
+                )
             if system.startswith("excel"):
                 return Times(excel_days(as_numbers(ref.kept(values)), system), True)
-            if (compact := ref.store.compact_dates(numbers)) is None:
+            as_dates = None if system == "none" else ref.store.digits_as_dates(numbers, header)
+            if as_dates is None:
                 return Times(numbers if ref.rows is None else numbers[ref.rows], False)
-            values = self._checked(name, compact).values
+            values = self._checked(name, as_dates).values
         return Times(days_since_1970(ref.kept(values).to_numpy()), values.dtype.kind == "M")
 
     def labels(self, name: str, sort: bool = True) -> Labels:
@@ -182,7 +201,7 @@ class Table:
         return [added.get(h) or ColumnRef(self._store, i, self._rows) for i, h in enumerate(self.columns)]
 
     def _ref(self, name: str) -> ColumnRef:
-        if (header := self.resolve(name)) is None:
+        if (header := self._header(name)) is None:
             hint = (
                 near_miss(name, self.columns, "'{}'") or f" The columns are {', '.join(self.columns[:30])}."
             )
@@ -223,7 +242,7 @@ def read(
     dates: str | None = None,
     first_year: int | None = None,
     decimal: str | None = None,
-    missing: str | float | Sequence[Any] | None = None,
+    missing: str | float | Sequence[Any] | Mapping[str, Any] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     header: int | None = None,
@@ -236,14 +255,16 @@ def read(
     ----------
     path : str or path
         A text, Excel, Parquet, Feather, Stata, SAS, SPSS or R file, or a folder of Parquet parts.
-    dates : {"dmy", "mdy", "ymd", "excel", "excel1904"}, optional
+    dates : {"dmy", "mdy", "ymd", "excel", "excel1904", "none"}, optional
         The order of day, month and year, or the system of Excel's day numbers.
+        With "none", no number is a date.
     first_year : int, optional
         The earliest year that two digits can mean.
     decimal : {"point", "comma"}, optional
         The decimal mark.
-    missing : str or list, optional
-        The marks of a missing value, in place of the usual ones: "NA,-,999".
+    missing : str, list or dict, optional
+        The marks of a missing value, in place of the usual ones: "NA,-,999". With "expo=0" or {"expo": 0},
+        a further mark for one column.
     encoding : str, optional
         The encoding of text, such as "cp1250".
     separator : str, optional
@@ -288,10 +309,6 @@ def read(
 def row_positions(rows: np.ndarray) -> np.ndarray:
     rows = np.asarray(rows)
     return np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp, copy=False)
-
-
-def _folded(header: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", header.strip(PADDING)).casefold().split())
 
 
 def quoted_cell(value: Any) -> str:

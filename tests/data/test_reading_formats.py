@@ -142,8 +142,8 @@ def test_a_parquet_folder_with_partitions(tmp_path):
         pq.write_table(pa.table({"id": ids}), tmp_path / f"site={site}" / "part-0.parquet")
     (tmp_path / "_SUCCESS").touch()
     assert read(tmp_path).to_dict("list") == {"id": [1, 2, 3], "site": ["01", "01", "1"]}
-    pq.write_table(pa.table({"other": [1]}), tmp_path / "z.parquet")
-    with pytest.raises(DataError, match="'z.parquet' has other columns"):
+    pq.write_table(pa.table({"other": [1]}), tmp_path / "site=1" / "z.parquet")
+    with pytest.raises(DataError, match="z.parquet' has other columns"):
         load_table(tmp_path)
 
 

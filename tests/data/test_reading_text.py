@@ -118,7 +118,7 @@ def test_a_sparse_last_row_or_a_level_called_total_is_data(saved, content):
 )
 def test_a_broken_file_is_refused_with_the_cause(saved, content, message):
     with pytest.raises(DataError, match=f"Cannot read '.*x.csv'.*{message}"):
-        load_table(saved(content))
+        read(saved(content))
 
 
 def test_options_settle_what_the_file_does_not(saved):

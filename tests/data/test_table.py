@@ -68,7 +68,8 @@ def test_datetimes_count_by_their_local_date(unit):
 def test_integers_are_not_copied_and_later_changes_do_not_arrive():
     frame, array = pd.DataFrame({"x": [1, 2]}), np.array([1, 2])
     tables = load_table(frame), load_table({"x": array})
-    assert np.shares_memory(tables[0].numbers("x"), frame.x.to_numpy())
+    # Without copy-on-write, only a copy keeps later changes out.
+    assert np.shares_memory(tables[0].numbers("x"), frame.x.to_numpy()) == (pd.__version__ >= "3")
     frame.loc[0, "x"] = array[0] = 9
     assert [table.numbers("x").tolist() for table in tables] == [[1, 2], [1, 2]]
 

@@ -21,6 +21,12 @@ MISSING_AMONG_NUMBERS = (
 )
 PADDING = " \t\r\n\f\v\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 
+# Text in Arrow's memory with NaN for missing, which pandas 3 calls "str".
+if pd.__version__.startswith("2.2."):
+    TEXT = pd.StringDtype("pyarrow_numpy")
+else:
+    TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
+
 _LOOKS_GROUPED = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _NULLABLE = {pa.bool_(): pd.BooleanDtype(), pa.uint64(): pd.UInt64Dtype()}
 
@@ -37,7 +43,7 @@ def plain(column: pd.Series | pa.Array | pa.ChunkedArray) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return plain(column.sparse.to_dense())
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return column.dt.tz_localize(None)
+        return local_times(column)
     if isinstance(dtype, pd.PeriodDtype) and dtype == pd.PeriodDtype("D"):
         return column.dt.to_timestamp()
     if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype) or dtype.kind in "iufbMm":
@@ -50,7 +56,22 @@ def is_string(column: pd.Series) -> bool:
 
 
 def text_series(text: pa.Array | pa.ChunkedArray) -> pd.Series:
-    return pd.Series(pd.array(text.cast(pa.large_string()), dtype="str"))
+    return pd.Series(pd.array(text.cast(pa.large_string()), dtype=TEXT))
+
+
+def local_times(column: pd.Series) -> pd.Series:
+    """Times as the clocks of their zone show them."""
+    utc = column.dt.tz_convert(None)
+    # Zones cannot be worked out at the end of the calendar, and an open end needs none.
+    is_open = utc.to_numpy().astype("datetime64[D]") >= np.datetime64("9999-12-30")
+    if not is_open.any():
+        return column.dt.tz_localize(None)
+    return column.mask(is_open).dt.tz_localize(None).mask(is_open, np.datetime64("9999-12-31", "s"))
+
+
+def folded(header: str) -> str:
+    """A header without the differences of letter case and spaces."""
+    return " ".join(unicodedata.normalize("NFKC", header.strip(PADDING)).casefold().split())
 
 
 def trimmed(column: pd.Series) -> pa.ChunkedArray:
@@ -72,9 +93,9 @@ def without(text: pa.ChunkedArray, marks: tuple[str, ...]) -> pa.ChunkedArray:
     return pc.if_else(absent, None, text) if pc.any(absent).as_py() else text
 
 
-def without_levels(column: pd.Series, marks: tuple[str, ...]) -> pd.Series:
+def without_levels(column: pd.Series, dropped: np.ndarray) -> pd.Series:
     levels = column.cat.categories
-    if not (dropped := levels.isin(marks)).any():
+    if not dropped.any():
         return column
     renumbered = np.append(np.where(dropped, -1, np.cumsum(~dropped) - 1), -1)
     return pd.Series(pd.Categorical.from_codes(renumbered[column.cat.codes], levels[~dropped]))

@@ -11,11 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sccsformula.data.io import cells, dates, numerals
+from sccsformula.data.io import cells, dates, digit_dates, numerals
 from sccsformula.data.io.dates import ORDERS, written_date
 from sccsformula.data.io.labels import lookalikes_note
-from sccsformula.data.io.options import ReadOptions
-from sccsformula.data.io.source import Source, TypedColumn
+from sccsformula.data.io.missing import MissingMarks
+from sccsformula.data.io.options import ReadOptions, how_to_set
+from sccsformula.data.io.source import Fault, Source, TypedColumn
 from sccsformula.errors import counted
 
 _SAMPLE = 400
@@ -27,13 +28,15 @@ class ColumnStore:
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self.source, self.options = source, options
         self.notes = dict.fromkeys(source.notes)
+        # The headers that a formula has named. The other columns may settle a doubt, but raise none.
+        self.named: set[str] = set()
         self._read: dict[int, TypedColumn] = {}
 
     def __getitem__(self, position: int) -> TypedColumn:
         if position not in self._read:
             values = self.raw(position)
             if not cells.is_string(values):
-                return TypedColumn(self._without_codes(values))
+                return TypedColumn(self._marks(self.source.names[position]).blanked(values))
             self._read[position] = self._from_text(cells.trimmed(values), self.source.names[position])
         return self.noted(self._read[position])
 
@@ -52,17 +55,37 @@ class ColumnStore:
         if isinstance(values.dtype, pd.CategoricalDtype):
             column = self._from_categories(values, self.source.names[position])
         if column.fault is None and cells.is_string(column.quantities):
-            text = self._with_nulls(cells.trimmed(column.values))
+            text = self._with_nulls(cells.trimmed(column.values), self.source.names[position])
             stray = cells.present(text) & ~cells.matches(text, numerals.ANY_NUMBER)
             return replace(column, fault=numerals.not_numbers(text, stray))
         return self.noted(column)
 
-    def compact_dates(self, numbers: np.ndarray) -> TypedColumn | None:
-        if (text := dates.compact_dates(numbers)) is None:
+    def digits_as_dates(self, numbers: np.ndarray, name: str) -> TypedColumn | None:
+        """A numeric column that is used as times, unless its numbers are day numbers."""
+        spelling = digit_dates.spelling_of(numbers)
+        if spelling and not spelling.certain and not self._has_short_dates():
+            spelling = None
+        escape = f"If they are day numbers, say so: {how_to_set('dates', 'none')}."
+        # 201105 is a month, unless the user has given the century that it lacks as a date.
+        if (spelling is None or self.options.first_year is None) and digit_dates.start_with_a_year(numbers):
+            what = "has a year run together with a month, week or day of the year"
+            fault = Fault(what, np.flatnonzero(numbers > 0), f"Turn these into dates. {escape}")
+            return TypedColumn(pd.Series(numbers), fault=fault)
+        if spelling is None:
             return None
-        column = dates.read_dates(text, self.options, lambda: self._date_orders)
-        self.notes["Times of eight digits, such as 20200131, are read as dates."] = None
+        column = dates.read_dates(spelling.text(numbers), self.options, self._date_orders)
+        if column.fault:
+            return replace(column, fault=_digits_fault(column.fault, numbers, name, spelling, escape))
+        words, example = ("eight", "20200131") if spelling.digits == 8 else ("six", "200131")
+        self.notes[f"Times of {words} digits, such as {example}, are read as dates."] = None
         return self.noted(column)
+
+    def _has_short_dates(self) -> bool:
+        """Whether the user has said that there are dates without a century, and in which order."""
+        return self.options.first_year is not None and (
+            self.options.dates in ORDERS
+            or any(spelling.digits == 6 for _, spelling, _ in self._digit_columns())
+        )
 
     def _from_categories(self, values: pd.Series, name: str) -> TypedColumn:
         levels = cells.plain(pd.Series(values.cat.categories.array))
@@ -74,14 +97,14 @@ class ColumnStore:
         )
 
     def _from_text(self, text: pa.ChunkedArray, name: str) -> TypedColumn:
-        cleaned = self._with_nulls(text)
+        marks, cleaned = self._marks(name), self._with_nulls(text, name)
         typed = self._typed(cleaned)
         if typed is not None and typed.fault is None:
             self._note_missing(text, cleaned, name, ("None",))
-            return typed
-        marks = cells.MISSING if self.options.missing is None else self.options.missing
-        labels = cells.without(text, marks)
-        self._note_missing(text, labels, name, marks)
+            numbers = None if typed.numbers is None else marks.blanked(typed.numbers)
+            return replace(typed, values=marks.blanked(typed.values), numbers=numbers)
+        labels = cells.without(text, marks.among_labels)
+        self._note_missing(text, labels, name, marks.among_labels)
         labels = cells.composed(labels)
         fault, note = typed.fault if typed else None, lookalikes_note(labels, name)
         return TypedColumn(cells.text_series(labels), fault=fault, note=note)
@@ -93,7 +116,7 @@ class ColumnStore:
             return digits
         kind = _kind(text)
         if kind == "dates":
-            return dates.read_dates(text, self.options, lambda: self._date_orders)
+            return dates.read_dates(text, self.options, self._date_orders)
         if kind == "numbers":
             return numerals.read_numbers(text, self.options.decimal, self._settle_decimal)
         return None
@@ -110,44 +133,68 @@ class ColumnStore:
     def _note_mark(self, name: str, mark: str, count: int) -> None:
         self.notes[f"In column '{name}', '{mark}' is read as missing in {counted(count, 'row')}."] = None
 
-    def _with_nulls(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
-        usual = cells.MISSING + cells.MISSING_AMONG_NUMBERS
-        return cells.without(text, usual if self.options.missing is None else self.options.missing)
+    def _marks(self, name: str) -> MissingMarks:
+        return MissingMarks.of(self.options, name)
 
-    def _without_codes(self, values: pd.Series) -> pd.Series:
-        """Marks such as 999 are missing in a numeric column too, as they would be in its CSV."""
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            return cells.without_levels(values, ("", *(self.options.missing or ())))
-        if not self.options.missing or values.dtype.kind not in "iuf":
-            return values
-        coded = values.isin(pd.to_numeric(pd.Series(self.options.missing), errors="coerce").dropna())
-        return values.convert_dtypes().mask(coded) if coded.any() else values
+    def _with_nulls(self, text: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+        return cells.without(text, self._marks(name).among_numbers)
 
-    def _texts(self) -> Iterator[pa.ChunkedArray]:
-        for position in range(len(self.source.names)):
-            values = self.raw(position)
+    def _columns(self) -> Iterator[tuple[str, pd.Series]]:
+        """Every column that can be looked at, with a category as its levels."""
+        for position in self.source.at_hand():
+            name = self.source.names[position]
+            try:
+                values = self.raw(position)
+            except (pa.ArrowException, ValueError, OverflowError):
+                continue
             if isinstance(values.dtype, pd.CategoricalDtype):
                 values = cells.plain(pd.Series(values.cat.categories.array))
+            yield name, values
+
+    def _texts(self, kind: str) -> Iterator[tuple[str, pa.ChunkedArray]]:
+        for name, values in self._columns():
+            if (
+                cells.is_string(values)
+                and _kind(text := self._with_nulls(cells.trimmed(values), name)) == kind
+            ):
+                yield name, text
+
+    def _digit_columns(self) -> Iterator[tuple[str, digit_dates.Spelling, np.ndarray]]:
+        """The columns whose numbers are certainly dates."""
+        for name, values in self._columns():
             if cells.is_string(values):
-                yield self._with_nulls(cells.trimmed(values))
-            elif values.dtype.kind in "iuf" and (text := dates.compact_dates(as_numbers(values))):
-                yield text
+                digits = numerals.read_digits(self._with_nulls(cells.trimmed(values), name))
+                values = values if digits is None else digits.quantities
+            if values.dtype.kind in "iuf":
+                numbers = as_numbers(self._marks(name).blanked(values))
+                if (spelling := digit_dates.spelling_of(numbers)) and spelling.certain:
+                    yield name, spelling, numbers
 
     @cached_property
+    def _orders_by_column(self) -> dict[str, set[str]]:
+        texts = {name: text for name, text in self._texts("dates") if not dates.is_iso(text)}
+        texts |= {name: spelling.text(numbers) for name, spelling, numbers in self._digit_columns()}
+        first_year = self.options.first_year
+        return {name: dates.DateCells(text, first_year).possible_orders() for name, text in texts.items()}
+
     def _date_orders(self) -> set[str]:
-        orders = set(ORDERS)
-        for text in self._texts():
-            if (digits := numerals.read_digits(text)) is not None:
-                text = dates.compact_dates(as_numbers(digits.quantities))
-            if text is not None and _kind(text) == "dates" and not dates.is_iso(text):
-                orders &= dates.DateCells(text, self.options.first_year).possible_orders()
-        return orders
+        """The orders that fit every column, or failing that, every column that is used."""
+        by_column = self._orders_by_column
+        if (orders := set(ORDERS).intersection(*by_column.values())) or not self.named:
+            return orders
+        return set(ORDERS).intersection(*(own for name, own in by_column.items() if name in self.named))
 
     @cached_property
+    def _decimals_by_column(self) -> dict[str, str]:
+        fitting = {name: numerals.decimal_marks(text) for name, text in self._texts("numbers")}
+        return {name: min(marks) for name, marks in fitting.items() if len(marks) == 1}
+
+    @property
     def _decimal_marks(self) -> set[str]:
         """The marks that some column can only be read with."""
-        fitting = [numerals.decimal_marks(text) for text in self._texts() if _kind(text) == "numbers"]
-        return {mark for marks in fitting if len(marks) == 1 for mark in marks}
+        marks = set(self._decimals_by_column.values())
+        used = {mark for name, mark in self._decimals_by_column.items() if name in self.named}
+        return used if len(marks) > 1 and used else marks
 
     def _settle_decimal(self, written: str, looks_grouped: bool) -> str | None:
         """The decimal mark for a column whose cells, with `written` in them, read both ways."""
@@ -156,6 +203,22 @@ class ColumnStore:
             return written if usual else None
         # A list such as "1,2" in another column must not make 1.234 a thousand.
         return None if usual and written not in self._decimal_marks else min(self._decimal_marks)
+
+
+def _digits_fault(
+    fault: Fault, numbers: np.ndarray, name: str, spelling: digit_dates.Spelling, escape: str
+) -> Fault:
+    """With the advice that suits dates of plain digits, among which a number marks the missing ones."""
+    if fault.ambiguous and spelling.digits == 8:
+        return fault
+    if fault.ambiguous:
+        what = f"seems to hold dates of six digits, and {fault.what}"
+        return replace(fault, what=what, advice=f"{fault.advice} {escape}")
+    if len(strays := np.unique(numbers[fault.rows])) > 2:
+        return replace(fault, advice=f"{fault.advice} {escape}".strip())
+    # For this column alone, since 0 is a value in others.
+    marks = ",".join(f"{name}={stray:.15g}" for stray in strays)
+    return replace(fault, advice=f"If that marks a missing date, say so: {how_to_set('missing', marks)}.")
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:

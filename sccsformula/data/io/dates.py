@@ -1,4 +1,4 @@
-"""Columns of dates written as text or as numbers."""
+"""Columns of dates written as text."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ ORDERS = ("dmy", "mdy", "ymd")
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
 _IN_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_EARLIEST_COMPACT = 1_011_800  # 01011800 without its first zero
 _EXCEL_EPOCHS = {"excel": -25569, "excel1904": -24107}
 
 _MONTHS = {
@@ -31,9 +30,10 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), 1)
     for spelling in (name, name[:3], "sept" if number == 9 else name)
 }
+_ZONE_NAME = r"(?-i:Z|UTC|MSK|WIB|WITA|[A-Z]{1,4}T)|\[?[a-z]+/[a-z_/-]+\]?"
 _CLOCK = (
-    r"(?:(?:T|:|,? +)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? *(?:([ap])\.?m\.?)?"
-    r" *(?:Z|UTC|GMT)?(?:[-+]\d\d(?::?\d\d)?)?)?"
+    r"(?:(?:T|:|-|,? +)(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,:]\d+)?))? *(?:([ap])\.?m\.?)?"
+    rf" *(?:z|utc|gmt)?(?:[-+]\d\d(?::?\d\d)?)?)? *(?:{_ZONE_NAME})?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _DAY, _WORD, _YEAR = r"(\d\d?)(?:st|nd|rd|th)?", r"([a-z]{3,9})", r"(\d{4}|\d\d)"
@@ -88,7 +88,7 @@ def written_date(text: str) -> WrittenDate | None:
 def _clock(hour: str | None, minute: str, second: str | None, half: str | None) -> dt.timedelta | None:
     if hour is None:
         return dt.timedelta()
-    hours, seconds = int(hour), float((second or "0").replace(",", "."))
+    hours, seconds = int(hour), float(re.sub("[,:]", ".", second or "0"))
     if hours > (12 if half else 23) or int(minute) > 59 or seconds >= 60:
         return None
     if half:
@@ -130,7 +130,7 @@ def read_dates(
     orders = {options.dates} if options.dates in ORDERS else cells.possible_orders()
     is_open = cells.where(lambda cell: cell is not None and len(cell.orders) > 1)
     if orders and is_open.any() and options.dates not in ORDERS:
-        orders = table_orders()
+        orders &= table_orders()
     order = min(orders, default="dmy")
     if fault := _spelling_fault(cells) or _order_fault(cells, orders, is_open, options):
         return TypedColumn(text_series(text), fault=fault)
@@ -186,34 +186,6 @@ def _half_converted(cells: DateCells, moments: np.ndarray, is_open: np.ndarray) 
         f"If they are right, name the order of the others: {how_to_set('dates', 'dmy')}."
     )
     return Fault("has dates in a second spelling", np.flatnonzero(converted), advice)
-
-
-def compact_dates(numbers: np.ndarray) -> pa.ChunkedArray | None:
-    """20200131 or 31012020 with separators put in, if the numbers are such dates."""
-    if np.any(numbers[:100] < _EARLIEST_COMPACT) or np.isnan(numbers).all():
-        return None
-    if np.nanmin(numbers) < _EARLIEST_COMPACT or np.nanmax(numbers) > 99_991_231:
-        return None
-    codes, distinct = pd.factorize(numbers)
-    if np.any(distinct % 1):
-        return None
-    sample = distinct[:: len(distinct) // 200 + 1]
-    for order in ("ymd", "dmy", "mdy"):
-        if 2 * sum(_plausible(_separated(number, order), order) for number in sample) > len(sample):
-            texts = pa.array([_separated(number, order) for number in distinct])
-            return pa.chunked_array([texts.take(pa.array(codes, mask=codes < 0))])
-    return None
-
-
-def _separated(number: float, order: str) -> str:
-    digits, cut = f"{int(number):08d}", 4 if order == "ymd" else 2
-    return f"{digits[:cut]}-{digits[cut : cut + 2]}-{digits[cut + 2 :]}"
-
-
-def _plausible(text: str, order: str) -> bool:
-    cell = written_date(text)
-    moment = cell and cell.moment(order, None)
-    return moment is not None and (1800 <= moment.year <= 2200 or moment.year == 9999)
 
 
 def excel_days(serials: np.ndarray, system: str) -> np.ndarray:

@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from sccsformula.data.io import layout
-from sccsformula.data.io.decoding import as_utf8
+from sccsformula.data.io.decoding import UNKNOWN, as_utf8
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, counted
@@ -107,7 +108,7 @@ def _has_row_names(data: bytes, body: list[TextRow]) -> bool:
 
 
 def read_delimited(raw: bytes, options: ReadOptions) -> Source:
-    data, notes = as_utf8(raw, options.encoding)
+    data, notes, doubt = as_utf8(raw, options.encoding)
     if re.match(rb'\s*(<\?xml|<!doctype|<html|<table|\[\s*\{|\{\s*"|%PDF)', data, re.IGNORECASE):
         raise DataError("It holds HTML, XML, JSON or PDF, not a table. Save it as CSV or .xlsx.")
     if b'="' in data:  # Exports protect the zeros of 007 from Excel as ="007".
@@ -123,7 +124,34 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Source:
         _irregular(data, dialect._replace(width=len(header)), notes)  # Raises, naming the long lines.
     width = min(len(header), dialect.width)
     source = layout.tidy(header[:width], body.select(range(width)), lines, "line", notes)
-    return replace(source, usual_decimal="." if dialect.separator in ", " else None)
+    source = replace(source, usual_decimal="." if dialect.separator in ", " else None)
+    if not data.endswith(b"\n") and source.row_numbers(np.array(len(source) - 1)) == lines[-1]:
+        source = replace(source, notes=source.notes + _short_ending(source.body.columns[-1]))
+    return source if doubt is None else _with_doubt(source, doubt)
+
+
+def _short_ending(last_column: pa.ChunkedArray) -> tuple[str, ...]:
+    """The one sign of a file that was cut within its last cell."""
+    *others, last = np.asarray(pc.utf8_length(last_column))[-_BATCH:]
+    if (
+        len(others) < 20
+        or last >= min((length for length in others if length), default=0)
+        or (last == 0 and 0 in others)
+    ):
+        return ()
+    return ("The last line has no line end, and its last cell is unusually short. Was the file cut short?",)
+
+
+def _with_doubt(source: Source, doubt: str) -> Source:
+    """Cells that could not be decoded spoil their own columns only."""
+    spoilt = [
+        header
+        for header, column in zip(source.headers, source.body.columns, strict=True)
+        if UNKNOWN in header or pc.any(pc.match_substring(column, UNKNOWN)).as_py()
+    ]
+    if len(spoilt) == len(source.headers):
+        raise DataError(doubt)
+    return replace(source, unreadable=dict.fromkeys(spoilt, doubt))
 
 
 def _regular(data: bytes, dialect: Dialect) -> tuple[pa.Table, np.ndarray] | None:
@@ -166,7 +194,7 @@ def _whole_rows(data: bytes, dialect: Dialect, notes: list[str]) -> Iterator[Tex
         if len(row.cells) == dialect.width or not layout.filled(row.cells):
             last = row if any(row.cells) else last
             yield row
-        elif re.match(r"#( |#|$)|```", row.cells[0]):
+        elif re.match(r"#( |#|$)|```|[-+=]{3,}$", row.cells[0]):
             comments.append(row.first_line)
         else:
             ragged.append((row.first_line, len(row.cells), _is_prose(row.cells, last.cells)))
@@ -179,7 +207,7 @@ def _whole_rows(data: bytes, dialect: Dialect, notes: list[str]) -> Iterator[Tex
 def _body(data: bytes, dialect: Dialect) -> Iterator[TextRow]:
     # A last line of our own shows whether the file ends inside quotation marks.
     for row in text_rows(data.removesuffix(b"\n") + f"\n{_END}".encode(), dialect.separator):
-        if row.last_line > row.first_line and any(_swallows_rows(c, dialect) for c in row.cells):
+        if row.last_line > row.first_line and _swallows_rows(row.cells, dialect):
             raise DataError(
                 f"A quotation mark in line {row.first_line} is not closed in that row: "
                 "it is a stray one, or the file was cut short."
@@ -188,11 +216,28 @@ def _body(data: bytes, dialect: Dialect) -> Iterator[TextRow]:
             yield row
 
 
-def _swallows_rows(cell: str, dialect: Dialect) -> bool:
-    """A cell may hold line breaks, but not what look like the cells of other rows."""
-    parts = cell.replace("\n", dialect.separator).split(dialect.separator)
-    has_values = layout.words(parts) < len(layout.filled(parts))
-    return _END in cell or ("\n" in cell and len(parts) > dialect.width and has_values)
+def _swallows_rows(cells: list[str], dialect: Dialect) -> bool:
+    """A cell may hold line breaks, but not lines that are as wide as rows and start as its own row does."""
+    for position, cell in enumerate(cells):
+        if _END in cell:
+            return True
+        first, *later = (line.split(dialect.separator) for line in cell.split("\n"))
+        if not later:
+            continue
+        later[-1] += cells[position + 1 :]
+        own = cells[:position] + first
+        if any(len(line) >= dialect.width <= len(own) and _alike(own, line) for line in later):
+            return True
+    return False
+
+
+def _alike(row: list[str], other: list[str]) -> bool:
+    """Whether both have numbers or dates, and mostly in the same places."""
+    kinds = [
+        pair for pair in zip(map(layout.kind_of, row), map(layout.kind_of, other), strict=False) if all(pair)
+    ]
+    same = [first for first, second in kinds if first == second]
+    return len(same) >= 0.7 * len(kinds) and any(kind != "word" for kind in same)
 
 
 def _is_prose(cells: list[str], last_row: list[str]) -> bool:

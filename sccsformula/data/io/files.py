@@ -8,8 +8,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from sccsformula.data.io import delimited, parquet, r_files, stata_sas_spss, workbooks
-from sccsformula.data.io.decoding import check_memory, read_to_end, unpacked
+from sccsformula.data.io import delimited, parquet, stata_sas_spss, workbooks
+from sccsformula.data.io.archives import read_to_end, unpacked
+from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, SccsError, near_miss
@@ -21,10 +22,22 @@ _SIGNATURES = {
     "Excel 97": rb"\xd0\xcf\x11\xe0",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
+    "SAS CPORT": rb"\*\*COMPRESSED\*\*|LIB CONTROL ",
     "SAS transport": rb"HEADER RECORD\*{7}",
     "SPSS": rb"\$FL[23]",
     "SPSS portable": rb"(?s:.{0,200})SPSS PORT FILE",
     "R": rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n",
+    "SQLite": rb"SQLite format 3\0",
+    "DuckDB": rb"(?s:.{8})DUCK.\0",
+    "7-Zip": rb"7z\xbc\xaf",
+    "RAR": rb"Rar!\x1a",
+}
+_NOT_READ = {
+    "SAS CPORT": "Only SAS reads these. Import it there, and save it as .sas7bdat.",
+    "SQLite": "Give one of its tables, as an Ibis expression, or use read_omop.",
+    "DuckDB": "Give one of its tables, as an Ibis expression, or use read_omop.",
+    "7-Zip": "Unpack it first.",
+    "RAR": "Unpack it first.",
 }
 _READERS = {
     None: delimited.read_delimited,
@@ -32,7 +45,6 @@ _READERS = {
     "Feather": parquet.read_feather,
     "Excel": workbooks.read_xlsx,
     "Excel 97": workbooks.read_xls,
-    "R": r_files.read_r,
 }
 _PACKAGES = {
     "Stata": "dta",
@@ -49,7 +61,7 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
     if not name or not os.path.exists(path):
         raise DataError(f"There is no file {name[:300]!r}.{_hint(name, path)}")
     try:
-        return parquet.read_folder(path) if path.is_dir() else _from_bytes(path, options)
+        source = parquet.read_folder(path) if path.is_dir() else _from_bytes(path, options)
     except DataError as error:
         raise DataError(f"Cannot read '{name}'. {error}") from None
     except (SccsError, MemoryError, ImportError):
@@ -59,17 +71,27 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
             raise DataError(f"Cannot read '{name}': {error.strerror}.") from error
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise DataError(f"Cannot read '{name}'. It is damaged or was cut short ({cause}).") from error
+    unreadable = {header: f"Cannot read '{name}'. {reason}" for header, reason in source.unreadable.items()}
+    return replace(source, unreadable=unreadable)
 
 
 def _from_bytes(path: Path, options: ReadOptions) -> Source:
     check_memory(path.stat().st_size)
     with path.open("rb") as file:
         saved = file.read() if path.is_file() else read_to_end(file)
-    return replace(_parsed(unpacked(saved), options), digest=hashlib.sha256(saved).hexdigest())
+    data, options, notes = unpacked(saved, options)
+    source = _parsed(data, options)
+    return replace(source, notes=(*notes, *source.notes), digest=hashlib.sha256(saved).hexdigest())
 
 
 def _parsed(data: bytes, options: ReadOptions) -> Source:
     kind = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, data)), None)
+    if kind in _NOT_READ:
+        raise DataError(f"It is a {kind} file. {_NOT_READ[kind]}")
+    if kind == "R":
+        from sccsformula.data.io.r_files import read_r
+
+        return read_r(data, options)
     if kind in _PACKAGES:
         return stata_sas_spss.read_package(_PACKAGES[kind], data, options)
     return _READERS[kind](data, options)

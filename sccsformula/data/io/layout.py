@@ -21,6 +21,7 @@ HEAD_ROWS = 200
 
 _NUMBER = re.compile(ANY_NUMBER)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|count)( ?:| \(.*\))?", re.IGNORECASE)
+_RULE = re.compile(r" *:?[-=]+:? *")
 _FOOTER_ROWS = 20
 
 Row = Sequence[str]
@@ -32,6 +33,13 @@ def filled(row: Row) -> list[str]:
 
 def is_value(cell: str) -> bool:
     return len(cell) < 60 and bool(_NUMBER.fullmatch(cell) or written_date(cell))
+
+
+def kind_of(cell: str) -> str | None:
+    """A number, a date or a word, or None for a missing cell."""
+    if not (bare := cell.strip(PADDING)) or bare in MISSING:
+        return None
+    return "word" if not is_value(bare) else "date" if written_date(bare) else "number"
 
 
 def words(row: Row) -> int:
@@ -104,6 +112,7 @@ def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes:
     skipped = {
         "blank": blank,
         "repeated header": _rows_equal(body, names),
+        "ruled": _rule_below_header(body),
         "closing": _footer(body, blank),
     }
     for kind, rows in skipped.items():
@@ -133,6 +142,15 @@ def _rows_equal(body: pa.Table, cells: Row) -> np.ndarray:
         if rows.any():
             rows[rows] = _equal(column.filter(rows), cell)
     return rows
+
+
+def _rule_below_header(body: pa.Table) -> np.ndarray:
+    """The dashes with which database tools underline the column names."""
+    rule = np.zeros(len(body), bool)
+    if len(body):
+        first = [column[0].as_py() for column in body.columns]
+        rule[0] = all(map(_RULE.fullmatch, first)) and max(map(len, filled(first))) > 1
+    return rule
 
 
 def _footer(body: pa.Table, blank: np.ndarray) -> np.ndarray:

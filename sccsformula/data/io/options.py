@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from sccsformula.errors import DataError, UsageError, near_miss
 
-DATE_FORMS = ("dmy", "mdy", "ymd", "excel", "excel1904")
+DATE_FORMS = ("dmy", "mdy", "ymd", "excel", "excel1904", "none")
 _MARKS = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "pipe": "|", "space": " "}
 _MARKS |= {"tab": "\t", "\\t": "\t"}
 
@@ -71,6 +71,7 @@ def choose(names: Sequence[str], tables: Sequence[str], wanted: str | int | None
         raise DataError(f"It has several {noun}s ({listed}). Pick one: {how_to_set('sheet', tables[0])}.")
     found = [name for name in names if name == str(wanted)]
     found = found or [name for name in names if name.strip().casefold() == str(wanted).casefold()]
+    found = found or [name for name in names if name.endswith(f"/{wanted}")]
     if len(found) == 1:
         return found[0]
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
@@ -93,12 +94,18 @@ def _checked(name: str, value: Any) -> Any:
     if name == "sheet":
         return _require(name, value, value, type(value) in (str, int), "a name, or a number from 1")
     if name == "missing":
-        marks = value.split(",") if isinstance(value, str) else value
-        return tuple(str(m).strip() for m in (marks if isinstance(marks, list | tuple | set) else [marks]))
+        return _missing_marks(value)
     number = int(str(value)) if str(value).isdecimal() and len(str(value)) < 10 else 0
     if name == "header":
         return _require(name, value, number, number >= 1, "a line number from 1")
     return _require(name, value, number, 1000 <= number <= 9900, "a year such as 1930")
+
+
+def _missing_marks(value: Any) -> tuple[str, ...]:
+    if isinstance(value, Mapping):
+        return tuple(f"{column}={mark}" for column, marks in value.items() for mark in _missing_marks(marks))
+    marks = value.split(",") if isinstance(value, str) else value
+    return tuple(str(mark).strip() for mark in (marks if isinstance(marks, Iterable) else [marks]))
 
 
 def _require(name: str, given: Any, value: Any, valid: bool, expected: str) -> Any:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from sccsformula.data.io.decoding import check_memory
+from sccsformula.data.io.folders import list_folder
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError
@@ -31,7 +33,8 @@ def read_feather(data: bytes, options: ReadOptions) -> Source:
 def read_folder(folder: Path) -> Source:
     """The parts of one Parquet table, in the order of their names, with key=value folders as columns."""
     parts, digest = [], hashlib.sha256()
-    for path in folder_parts(folder):
+    paths, notes = list_folder(folder)
+    for path in paths:
         name, data = path.relative_to(folder), path.read_bytes()
         digest.update(os.fsencode(name.as_posix()) + hashlib.sha256(data).digest())
         parts.append(_with_keys(_parquet_table(data), name))
@@ -39,7 +42,23 @@ def read_folder(folder: Path) -> Source:
             raise DataError(f"Its part '{name}' has other columns than the first part.")
     if not parts:
         raise DataError("It is a folder with no Parquet files. Name a file in it.")
-    return _source(pa.concat_tables(parts, promote_options="permissive"), digest.hexdigest())
+    return replace(_joined(parts), notes=notes, digest=digest.hexdigest())
+
+
+def _joined(parts: list[pa.Table]) -> Source:
+    """The parts one below the other. A column whose type differs among them cannot be used."""
+    columns, unreadable = {}, {}
+    for name in parts[0].column_names:
+        try:
+            column = pa.concat_tables([part.select([name]) for part in parts], promote_options="permissive")
+            columns[name] = column[name]
+        except (pa.ArrowTypeError, pa.ArrowInvalid):
+            types = " and ".join(dict.fromkeys(str(part[name].type) for part in parts))
+            unreadable[name] = (
+                f"Its column '{name}' is stored as {types} in different parts. Give it one type."
+            )
+            columns[name] = pa.nulls(sum(map(len, parts)))
+    return replace(_source(pa.table(columns)), unreadable=unreadable)
 
 
 def read_part(folder: Path, path: Path, wanted: list[str]) -> tuple[pa.Table, list[str]]:
@@ -54,19 +73,7 @@ def read_part(folder: Path, path: Path, wanted: list[str]) -> tuple[pa.Table, li
 
 
 def folder_parts(folder: Path) -> list[Path]:
-    entries = sorted(path for path in folder.iterdir() if not path.name.startswith(("_", ".")))
-    parts = []
-    for path in entries:
-        if path.is_dir() and ("=" in path.name or any(path.glob("*.parquet"))):
-            parts += folder_parts(path)
-        elif path.is_file() and (path.suffix.lower() in (".parquet", ".parq", ".pq") or _is_parquet(path)):
-            parts.append(path)
-    return parts
-
-
-def _is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+    return list_folder(folder).parts
 
 
 def _with_keys(table: pa.Table, name: Path) -> pa.Table:
@@ -86,5 +93,5 @@ def _parquet_table(data: bytes) -> pa.Table:
     return file.read()
 
 
-def _source(table: pa.Table, digest: str | None = None) -> Source:
-    return Source(tuple(table.column_names), table, digest=digest)
+def _source(table: pa.Table) -> Source:
+    return Source(tuple(table.column_names), table)

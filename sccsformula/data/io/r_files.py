@@ -2,52 +2,96 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import rdata
+from rdata.parser import RData, RObject, RObjectType
 
+from sccsformula.data.io.cells import local_times
 from sccsformula.data.io.options import ReadOptions, choose
-from sccsformula.data.io.source import Source, from_frame
+from sccsformula.data.io.source import Source
 from sccsformula.data.io.stata_sas_spss import moments
 from sccsformula.errors import DataError
 
 _DAYS_IN = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
+_RDATA_ERRORS = (ValueError, TypeError, RuntimeError, AssertionError, LookupError, AttributeError)
 
 
 def read_r(data: bytes, options: ReadOptions) -> Source:
-    import rdata
-
-    classes: dict[Any, Any] = {"data.frame": _frame, "factor": _factor, "Date": _date, "POSIXct": _moment}
-    classes |= {"difftime": _duration, "integer64": _long, "POSIXlt": _unsupported}
     with warnings.catch_warnings(action="ignore"):  # About classes such as tbl_df, which fall back well.
-        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-        content = rdata.conversion.convert(parsed, classes, default_encoding=options.encoding)
-    if isinstance(content, pd.DataFrame):
-        return from_frame(content)
-    objects = {str(name): value for name, value in content.items()} if isinstance(content, dict) else {}
-    tables = [name for name, value in objects.items() if isinstance(value, pd.DataFrame)]
-    name = choose(tables, tables, options.sheet if tables else None, "data frame")
-    notes = (f"Read the data frame '{name}'.",) if len(objects) > 1 else ()
-    return replace(from_frame(objects[name]), notes=notes)
+        parsed = _parse(data)
+        encoding = options.encoding or parsed.extra.encoding
+        convert = partial(rdata.conversion.convert, constructor_dict=_CLASSES, default_encoding=encoding)
+        if _is_frame(parsed.object, convert):
+            return _source(parsed.object, convert, ())
+        objects = dict(_members(parsed.object, convert))
+        tables = [name for name, value in objects.items() if _is_frame(value, convert)]
+        name = choose(tables, tables, options.sheet if tables else None, "data frame")
+        notes = (f"Read the data frame '{name}'.",) if len(objects) > 1 else ()
+        return _source(objects[name], convert, notes)
 
 
-def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
-    if len(columns) != len(attributes.get("names", ())):
-        raise DataError("One of its data frames has two columns of the same name.")
-    return pd.DataFrame({str(name): _vector(values) for name, values in columns.items()})
+def _parse(data: bytes) -> RData:
+    with contextlib.suppress(*_RDATA_ERRORS):
+        return rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+    if start := re.match(rb"(RDX[23]\n)?X\n", data):
+        with contextlib.suppress(ImportError, *_RDATA_ERRORS):
+            from sccsformula.data.io.r_workspaces import parse_workspace
+
+            return parse_workspace(data[start.end() :])
+    raise DataError("Not all of its R objects can be parsed. Save the data frame alone, with saveRDS().")
 
 
-def _vector(values: Any) -> Any:
+def _members(value: RObject, convert: Callable) -> Iterator[tuple[str, RObject]]:
+    """The named objects in a workspace, a list or a set of attributes, not yet converted."""
+    if value.info.type == RObjectType.VEC and (names := _attribute(value, "names", convert)) is not None:
+        yield from zip(map(str, names), value.value, strict=True)
+    while value.info.type == RObjectType.LIST and value.tag is not None:
+        yield str(convert(value.tag)), value.value[0]
+        value = value.value[1]
+
+
+def _attribute(value: RObject, name: str, convert: Callable) -> Any:
+    attributes = dict(_members(value.attributes, convert)) if value.attributes else {}
+    return convert(attributes[name]) if name in attributes else None
+
+
+def _is_frame(value: RObject, convert: Callable) -> bool:
+    classes = _attribute(value, "class", convert) if value.info.type == RObjectType.VEC else None
+    return classes is not None and "data.frame" in classes
+
+
+def _source(frame: RObject, convert: Callable, notes: tuple[str, ...]) -> Source:
+    """Each column is converted alone, so that one of an odd kind stops only a formula that uses it."""
+    headers, columns, unreadable = [], {}, {}
+    for position, (name, column) in enumerate(_members(frame, convert)):
+        headers.append(name)
+        try:
+            columns[position] = _vector(convert(column))
+        except _RDATA_ERRORS:
+            unreadable[name] = (
+                f"Its column '{name}' is an R object that is no vector of numbers, dates or text."
+            )
+    body = pd.DataFrame(columns).reindex(columns=range(len(headers))) if unreadable else pd.DataFrame(columns)
+    return Source(tuple(headers), body, notes, unreadable=unreadable)
+
+
+def _vector(values: Any) -> pd.Series:
+    if isinstance(values, Mapping):
+        raise TypeError("a list with names is no vector")
     if getattr(values, "ndim", 1) > 1:  # scale() leaves a matrix of one column.
         matrix = np.asarray(values)
-        return matrix[:, 0] if matrix.shape[1] == 1 else [str(row) for row in matrix]
-    if not np.ma.isMaskedArray(values):
-        return values
-    return pd.Series(pd.array(values.data)).mask(np.ma.getmaskarray(values))
+        return pd.Series(matrix[:, 0] if matrix.shape[1] == 1 else [str(row) for row in matrix])
+    if np.ma.isMaskedArray(values):
+        return pd.Series(pd.array(values.data)).mask(np.ma.getmaskarray(values))
+    return pd.Series(np.asarray(values) if hasattr(values, "dims") else values)
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -65,13 +109,22 @@ def _date(days: Any, attributes: Mapping[str, Any]) -> pd.Series:
 
 
 def _moment(seconds: Any, attributes: Mapping[str, Any]) -> pd.Series:
-    zone = str(next(iter(attributes.get("tzone", ())), "")) or None
-    utc = moments(_floats(seconds), "1970-01-01", 86_400).dt.tz_localize("UTC")
-    if zone is None:  # R shows these in the computer's own zone.
-        from dateutil.tz import tzlocal
+    from dateutil.tz import tzlocal
 
-        return utc.dt.tz_convert(tzlocal())
-    return utc.dt.tz_convert(zone)
+    # R shows times without a zone in the computer's own.
+    zone = str(next(iter(attributes.get("tzone", ())), "")) or tzlocal()
+    return local_times(
+        moments(_floats(seconds), "1970-01-01", 86_400).dt.tz_localize("UTC").dt.tz_convert(zone)
+    )
+
+
+def _moment_in_parts(parts: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.Series:
+    year, month, day, hour, minute, second = (
+        _floats(parts[name]) for name in ("year", "mon", "mday", "hour", "min", "sec")
+    )
+    months = np.nan_to_num((year - 70) * 12 + month).astype(np.int64)
+    first = months.astype("datetime64[M]").astype("datetime64[D]").astype(float)
+    return moments(first + day - 1 + (hour + (minute + second / 60) / 60) / 24, "1970-01-01", 1)
 
 
 def _duration(lengths: Any, attributes: Mapping[str, Any]) -> np.ndarray:
@@ -83,5 +136,22 @@ def _long(bits: Any, attributes: Mapping[str, Any]) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))
 
 
-def _unsupported(value: Any, attributes: Mapping[str, Any]) -> None:
-    raise DataError("It holds POSIXlt times. Convert them with as.Date() and save again.")
+def _with_missing_codes(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
+    """haven keeps the missing codes of SPSS as values, and R's is.na() counts them as missing."""
+    column = _vector(values)
+    coded = column.isin(list(attributes.get("na_values", ())))
+    if "na_range" in attributes:
+        coded |= column.between(*_floats(attributes["na_range"])).fillna(False)
+    return column.mask(coded)
+
+
+_CLASSES: dict[Any, Any] = {
+    "factor": _factor,
+    "Date": _date,
+    "POSIXct": _moment,
+    "POSIXlt": _moment_in_parts,
+    "difftime": _duration,
+    "integer64": _long,
+    "haven_labelled_spss": _with_missing_codes,
+    "labelled_spss": _with_missing_codes,
+}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from sccsformula.errors import DataError, UsageError
 
 # How many rows or values a message quotes.
 QUOTED = 3
+# Where a frame from `read` keeps the `units` of its source.
+KEPT_UNITS = "sccsformula.units"
 
 
 def first_few(items: Iterable[Any], total: int, separator: str = ", ") -> str:
@@ -66,12 +68,18 @@ class Source:
     # The decimal mark to take for 1.234 when no cell of the table shows which is in use.
     usual_decimal: str | None = "."
     index_names: tuple[str, ...] = ()
+    # What a column counts, where the file says that it is a time and not in days.
+    units: Mapping[str, str] = field(default_factory=dict)
+    # Why a column cannot be read. That is an error only for whoever uses it.
+    unreadable: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.body)
 
     def column(self, position: int) -> pd.Series | pa.Array | pa.ChunkedArray:
         """Named index levels of a pandas frame come after its columns."""
+        if reason := self.unreadable.get(self.names[position]):
+            raise DataError(reason)
         if isinstance(self.body, pa.Table):
             return self.body.column(position)
         if not isinstance(self.body, pd.DataFrame):
@@ -84,6 +92,24 @@ class Source:
     @property
     def names(self) -> tuple[str, ...]:
         return self.headers + self.index_names
+
+    def expect(self, header: str) -> None:
+        """Say that a column will be asked for, so that a database can send several at once."""
+
+    def at_hand(self) -> list[int]:
+        """The positions of the columns that can be looked at without being asked for."""
+        return [position for position, name in enumerate(self.names) if name not in self.unreadable]
+
+    def without_rows(self, headers: Iterable[str], notes: Iterable[str]) -> Source:
+        """The conventions of this source, for a part of its rows to be read by."""
+        return Source(
+            tuple(headers),
+            None,
+            tuple(notes),
+            row_word=self.row_word,
+            usual_decimal=self.usual_decimal,
+            units=self.units,
+        )
 
     def row_numbers(self, positions: np.ndarray) -> np.ndarray:
         return positions + self.numbering if isinstance(self.numbering, int) else self.numbering[positions]
@@ -124,8 +150,13 @@ def from_frame(frame: Any) -> Source:
 def _from_pandas(frame: pd.DataFrame) -> Source:
     headers = tuple(str(header) for header in frame.columns)
     levels = tuple(str(name) for name in frame.index.names if name is not None and str(name) not in headers)
-    # Copy-on-write makes a shallow copy a snapshot.
-    return Source(headers, frame.copy(deep=False), index_names=levels)
+    units = frame.attrs.get(KEPT_UNITS, {})
+    return Source(headers, snapshot(frame), index_names=levels, units=units)
+
+
+def snapshot(frame: Any) -> Any:
+    """A frame or series that later changes to `frame` do not reach. From pandas 3 that needs no copy."""
+    return frame.copy(deep=pd.__version__.startswith("2."))
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:

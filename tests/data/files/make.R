@@ -20,3 +20,23 @@ air <- data.frame(day = 1:3, pm10 = c(20, 30, 25))
 remark <- "not a table"
 save(cases, air, remark, file = "study.rda", compress = "xz")
 haven::write_sas(cases[c("id", "event", "dose")], "cases.sas7bdat")
+
+# A workspace as an analysis leaves it, and a data frame with columns of odd kinds.
+cases <- cases[c("id", "event", "dose")]
+model <- glm(pm10 ~ day, poisson, air, model = FALSE)[c("family", "terms")]
+model$family <- model$family[c("linkfun", "variance")]
+helper <- compiler::cmpfun(function(x, ...) x + 1)
+bytes <- as.raw(1:3)
+setClass("Note", representation(text = "character"))
+note <- new("Note", text = "made up")
+home <- baseenv()
+base <- asNamespace("base")
+save(model, helper, bytes, note, home, base, cases, file = "workspace.RData", compress = "xz")
+cases$parts <- as.POSIXlt(c("2020-01-31 18:00", NA, "9999-12-31 00:00"), tz = "UTC")
+cases$open <- as.POSIXct(c("2020-07-01 00:00:00", NA, "9999-12-31 23:59:59"), tz = "America/New_York")
+spss <- c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+cases$smoke <- structure(c(1, 9, 97), na_values = 9, na_range = c(90, Inf), class = spss)
+cases$nested <- data.frame(a = 1:3, b = 4:6)
+cases$lists <- list(1:2, NULL, helper)
+cases <- structure(c(unclass(cases), list(twice = 1:3, twice = 4:6)), row.names = 1:3, class = "data.frame")
+saveRDS(cases, "odd_columns.rds")
