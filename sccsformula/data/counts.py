@@ -1,4 +1,4 @@
-"""`counts(y)`: a row for each period, with its number of events."""
+"""`counts(y)`: a row for each period, and `counts(y, time=date)`: a row for each unit and day."""
 
 from __future__ import annotations
 
@@ -6,39 +6,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sccsformula.arrays import Array, is_rising
 from sccsformula.data.people import Events, Periods, Timeline
-from sccsformula.data.sources import EACH_ROW, ImpliedId, Sources, missing
-from sccsformula.data.spans import Spans
+from sccsformula.data.series import check_one_row_a_day
+from sccsformula.data.sources import EACH_ROW, ONE_SERIES, ImpliedId, Sources, missing
+from sccsformula.data.spans import Spans, keyed
 from sccsformula.language.arguments import Arguments, Column
-from sccsformula.language.expressions import read_own_values
+from sccsformula.language.expressions import Expression, read_own_values, read_times
+
+_NO_HISTORY = "follows one person from event to event, and a day's count is of many people, in no order."
+_NOT_FOR_DAILY_ROWS = {
+    "time": "has no use here: each row of dated counts() is a whole day.",
+    **dict.fromkeys(("first", "recurrences", "washout", "lookback"), _NO_HISTORY),
+}
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Rows without times. Each is laid out as one day of its own, so that the planner needs no other path."""
+    """Rows without times are each laid out as a day of their own, so the planner needs no other path."""
 
     counts: Column
-    time_column = None
+    time_column: Column | None = None
 
     @classmethod
     def read(cls, args: Arguments) -> Counts:
-        return cls(read_own_values(args, "y"))
+        counts, time = (
+            read_own_values(args, "y"),
+            args.take("time", lambda node: read_times(args, node), None),
+        )
+        if time and time.table:
+            raise args.error("time= must be a column of the data itself.")
+        return cls(counts, time)
 
     @property
     def implied_id(self) -> ImpliedId:
         """What a person is, in a design that names no id."""
-        return EACH_ROW
+        return ONE_SERIES if self.time_column else EACH_ROW
 
     def describe(self, continuous: bool) -> str:
+        if self.time_column:
+            return f"Column {self.counts} holds the number of events on the day in {self.time_column}."
         return f"Column {self.counts} holds the number of events in each row."
 
     def refusal(self, modifier: str) -> str:
         """Why a modifier of the design does not suit these rows, if it does not."""
-        return (
-            ""
-            if modifier in ("where", "cluster")
-            else f"{modifier}() needs times, and counts() rows have none."
-        )
+        if self.time_column:
+            return f"{modifier}() {_NOT_FOR_DAILY_ROWS[modifier]}" if modifier in _NOT_FOR_DAILY_ROWS else ""
+        if modifier in ("where", "cluster", "strata"):
+            return ""
+        return f"{modifier}() needs times, and counts() rows have none."
 
     def count_events(self, sources: Sources) -> float:
         counts = sources.numbers(self.counts)
@@ -47,17 +63,46 @@ class Counts:
     def check_rows(self, sources: Sources) -> None:
         with sources.collecting():
             counts = sources.numbers(self.counts)
-            sources.refuse(self.counts, "is empty", missing(counts))
+            advice = ""
+            if self.time_column:
+                advice = f"Write 0 for a day without events, or add where(!is.na({self.counts}))."
+            sources.refuse(self.counts, "is empty", missing(counts), advice)
             sources.refuse(self.counts, "is a negative count", counts < 0)
             sources.refuse(
                 self.counts,
                 "is a fractional or infinite count",
                 (counts > np.floor(counts)) | np.isinf(counts),
             )
+        if self.time_column:
+            with sources.collecting():
+                self._check_days(sources, self.time_column)
+
+    def _check_days(self, sources: Sources, time: Column) -> None:
+        before, days = len(sources.problems), sources.times(time)
+        sources.refuse(time, "is empty", missing(days))
+        if len(sources.problems) > before or (sources.person < 0).any():
+            return
+        moments = keyed(sources.person, sources.clock.times(days))
+        if not is_rising(moments):
+            table = (
+                sources.table.with_columns({time.name: days})
+                if isinstance(time, Expression)
+                else sources.table
+            )
+            unit = None if isinstance(sources.id, ImpliedId) else sources.id.name
+            check_one_row_a_day(table, time.name, unit, moments, np.argsort(moments, kind="stable"))
 
     def timeline(self, sources: Sources) -> Timeline:
-        rows = np.argsort(sources.person, kind="stable")
-        day = np.arange(1, len(rows) + 1)
+        rows, day = self._days(sources)
         spans = Spans(sources.person[rows].astype(np.int64), day - 1, day)
         counts = sources.numbers(self.counts)[rows].astype(float)
         return spans, Events(spans.person, day, counts).take(counts > 0), Periods(spans, rows)
+
+    def _days(self, sources: Sources) -> tuple[Array, Array]:
+        """The rows in order of unit and day, and the day of each."""
+        if self.time_column is None:
+            rows = np.argsort(sources.person, kind="stable")
+            return rows, np.arange(1, len(rows) + 1)
+        days = sources.clock.times(sources.times(self.time_column))
+        rows = np.argsort(keyed(sources.person, days), kind="stable")
+        return rows, days[rows]

@@ -1,44 +1,91 @@
-"""`strata(...)`: a baseline for each person and period (Dewanji and Moolgavkar 2002)."""
+"""`strata(...)`: a baseline for each person and stratum (Dewanji and Moolgavkar 2002)."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from sccsformula.arrays import Array, cut_at, ragged, run_starts, sorted_distinct
+from sccsformula.arrays import Array, offsets, ragged, run_starts
 from sccsformula.data import dates
 from sccsformula.data.people import Axis, People
+from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans
-from sccsformula.language.arguments import Arguments
+from sccsformula.errors import near_miss
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments, Column
 from sccsformula.limits import require_memory
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.terms.calendar_time import dated_axis, period_edges
+from sccsformula.terms.covariate import settled_levels
 
-_PEOPLE_AT_ONCE = 10_000
+_WORDS = (*dates.PERIODS, "weekday", "spell")
+_DAYS_SET = np.array([bits.bit_count() for bits in range(128)])
+_NO_EVENT = "no event in them, so no information"
 
 
 class Strata:
+    """Periods of time, days of the week, spells of observation and the levels of columns, all crossed."""
+
     def __init__(self, args: Arguments) -> None:
         self.text, self.span = str(args.call), args.call.span
         self.every = args.option("every", args.as_length)
         self.cuts = args.option("cuts", args.as_cuts)
-        words = [args.as_word(node, (*dates.PERIODS, "weekday")) for node in args.rest()]
+        words, self.columns = list[str](), list[Column]()
+        for node in args.rest():
+            match node:
+                case ir.Name(name) | ir.Call("C" | "factor", (ir.Name(name),)) if str(node) not in _WORDS:
+                    self.columns.append(args.as_column(ir.Name(name, span=node.span)))
+                case _:
+                    words.append(args.as_word(node, _WORDS))
         args.refuse_unread()
-        self.by_weekday = "weekday" in words
-        periods = [word for word in words if word != "weekday"]
+        self.by_weekday, self.by_spell = "weekday" in words, "spell" in words
+        periods = [word for word in words if word in dates.PERIODS]
         # A month is a month of one year already.
         periods = [word for word in periods if word != "year"] or periods
         self.period = periods[0] if periods else None
         forms = len(periods) + (self.every is not None) + (self.cuts is not None)
-        if forms > 1 or not (forms or self.by_weekday):
+        self.divides_time = bool(forms or words)
+        if forms > 1 or not (self.divides_time or self.columns):
             raise args.error(
-                f"give one of every=, cuts=[...], {', '.join(dates.PERIODS)}; weekday may be added."
+                f"give one of every=, cuts=[...], {', '.join(dates.PERIODS)}; weekday, spell and columns "
+                "may be added, or stand alone."
             )
 
     def describe(self) -> str:
-        period = self.period or (
-            f"period of {self.every:g} days" if self.every else "period between the cuts"
-        )
-        return f"{period} and day of the week" if self.by_weekday else period
+        parts = {
+            self.period: self.period,
+            f"period of {self.every or 0:g} days": self.every,
+            "period between the cuts": self.cuts,
+            "day of the week": self.by_weekday,
+            "spell of observation": self.by_spell,
+            f"level of {' and '.join(map(str, self.columns))}": self.columns,
+        }
+        return " and ".join(str(text) for text, given in parts.items() if given)
+
+    def hints(self, absent: set[str]) -> list[str]:
+        """For names that are no column, and may be a misspelt word."""
+        slips = (near_miss(column.name, _WORDS) for column in self.columns if column.name in absent)
+        return [f"strata() also takes {', '.join(_WORDS)}.{slip}" for slip in slips if slip]
+
+    def check_rows(self, sources: Sources) -> None:
+        for column in self.columns:
+            codes = sources.table.labels(column.name).codes
+            advice = f"Fill it in, or leave those rows out with where(!is.na({ir.Name(column.name)}))."
+            sources.refuse(column, "is empty", codes < 0, advice)
+            if not sources.rows_are_periods:
+                advice = "For a baseline in each period of observation, write strata(spell)."
+                sources.require_fixed(column, np.where(codes < 0, np.nan, codes), advice)
+
+    def row_levels(self, sources: Sources) -> tuple[Array, list[str]]:
+        """Each row's combination of the columns' levels, and the names of those that occur."""
+        codes, names = np.zeros(len(sources.table), dtype=np.int64), [""]
+        for column in self.columns:
+            own, levels = sources.table.labels(column.name)
+            own, texts = settled_levels(sources, f"{self.text} {column}", own, levels)  # type: ignore[arg-type]
+            combined = codes * len(texts) + own
+            seen = sources.study_facts.tally(f"{self.text} up to {column}", combined)[0]
+            names = [f"{names[k // len(texts)]}:{column}[{texts[k % len(texts)]}]" for k in seen]
+            codes = np.searchsorted(seen, combined)
+        return codes, [name[1:] for name in names]
 
     def edges(self, people: People) -> tuple[Axis, Array]:
         """The axis of the strata, and the times on it after which a new one starts."""
@@ -66,24 +113,48 @@ class Strata:
         return edges[inside]
 
     def comparisons(self, people: People) -> Comparisons:
-        """The strata that hold an event; the others say nothing about the coefficients."""
+        """The strata that hold an event. The others hold no information, and are only counted."""
         axis, edges = self.edges(people)
-        person, time, _ = people.events
-        keys = self._keys(
-            person, np.searchsorted(edges, axis.at(person, time)), people.clock.day(time), len(edges)
-        )
+        spells, events = people.spells, people.events
+        part = self._parts(people)
+        event_part = events.person if part is spells.person else part[spells.locate(*events[:2])]
+        keys = event_part * (len(edges) + 1) + np.searchsorted(edges, axis.at(events.person, events.time))
+        if self.by_weekday:
+            keys = 7 * keys + people.clock.day(events.time) % 7
         order = np.argsort(keys, kind="stable")
         opens = run_starts(keys[order])
-        first = people.events.take(order[opens])
-        stratum, spans = self._spans(people, axis, edges, first.person, first.time)
-        source, spans = spans.within(people.spells)
-        self._count_eventless(people, axis, edges, len(first.person))
-        return Comparisons(
-            first.person, spans, stratum[source], people.events.take(order), np.cumsum(opens) - 1
-        )
+        firsts = order[opens]
+        stratum, spans = self._spans(people, axis, edges, events.person[firsts], events.time[firsts])
+        # From here on each part of a person's observation stands for a person.
+        by_part = np.argsort(part, kind="stable")
+        parts = spells._replace(person=part).take(by_part)
+        if len(spells.person) > len(people):
+            source, within = spans._replace(person=event_part[firsts][stratum]).within(parts)
+            stratum, spans = stratum[source], within._replace(person=spans.person[source])
+        elif not (filled := spans.stop > spans.start).all():
+            stratum, spans = stratum[filled], spans.take(filled)
+        person = spells.person[by_part]
+        on_axis = Spans(parts.person, axis.at(person, parts.start), axis.at(person, parts.stop))
+        total = self._count(people, on_axis.union(), edges)
+        people.attrition.left_out(total - len(firsts), "stratum", _NO_EVENT)
+        return Comparisons(events.person[firsts], spans, stratum, events.take(order), np.cumsum(opens) - 1)
 
-    def _keys(self, person: Array, cell: Array, day: Array, n_edges: int) -> Array:
-        return (person * (n_edges + 1) + cell) * 7 + (day % 7 if self.by_weekday else 0)
+    def _parts(self, people: People) -> Array:
+        """A number for each of `people.spells`. It rises with the person, and tells their strata apart."""
+        person, _, stop = people.spells
+        part = person
+        if self.by_spell:
+            part = people.enrolled.union().locate(person, stop)
+        if self.columns and people.periods is not None:
+            codes, names = self.row_levels(people.sources)
+            level = codes[people.periods.rows[people.periods.spans.locate(person, stop)]]
+            part = np.unique(part * len(names) + level, return_inverse=True)[1]
+        elif self.columns:
+            columns = ", ".join(f"'{column}'" for column in self.columns)
+            people.attrition.note(
+                f"strata(): {columns} divides nobody's time, as it is fixed for each person."
+            )
+        return part
 
     def _spans(
         self, people: People, axis: Axis, edges: Array, person: Array, time: Array
@@ -111,22 +182,26 @@ class Strata:
             np.minimum(start_of_day + 1, stop[stratum]),
         )
 
-    def _count_eventless(self, people: People, axis: Axis, edges: Array, with_events: int) -> None:
-        person, start, stop = people.spells
-        start, stop = axis.at(person, start), axis.at(person, stop)
-        if self.by_weekday:
-            bounds = np.searchsorted(person, np.arange(0, len(people) + _PEOPLE_AT_ONCE, _PEOPLE_AT_ONCE))
-            parts = (
-                Spans(person, start, stop).take(slice(a, b)) for a, b in zip(bounds, bounds[1:], strict=False)
-            )
-            total = sum(self._weekday_strata(people, spans, edges) for spans in parts)
-        else:
-            first, last = np.searchsorted(edges, start, side="right"), np.searchsorted(edges, stop)
-            total = (last - first + 1).sum() - (~run_starts(person) & (first == np.roll(last, 1))).sum()
-        people.attrition.left_out(total - with_events, "stratum", "no event in them, so no information")
+    def _count(self, people: People, spans: Spans, edges: Array) -> int:
+        """How many strata have some of these spans' time, without listing them."""
+        first, last = np.searchsorted(edges, spans.start, side="right"), np.searchsorted(edges, spans.stop)
+        if not self.by_weekday:
+            shared = ~run_starts(spans.person) & (first == np.roll(last, 1))
+            return int((last - first + 1).sum() - shared.sum())
+        clock = people.clock
 
-    def _weekday_strata(self, people: People, spans: Spans, edges: Array) -> int:
-        span, cell, start, stop = cut_at(edges, spans.start, spans.stop)
-        first = people.clock.day(np.nextafter(start, np.inf) if people.clock.continuous else start + 1)
-        piece, day = ragged(first, np.minimum(people.clock.day(stop) - first + 1, 7))
-        return len(sorted_distinct(self._keys(spans.person[span][piece], cell[piece], day, len(edges))))
+        def weekdays(start: Array, stop: Array) -> Array:
+            """A bit for each day of the week in (start, stop]."""
+            day = clock.day(np.nextafter(start, np.inf) if clock.continuous else start + 1)
+            bits = ((1 << np.clip(clock.day(stop) - day + 1, 0, 7)) - 1) << (day % 7)
+            return ((bits | bits >> 7) & 127).astype(np.uint8)
+
+        before = offsets(_DAYS_SET[weekdays(edges[:-1], edges[1:])])
+        whole = before[last[last > first] - 1] - before[first[last > first]]
+        # Only the periods at the two ends of a span can be shared with the person's other spans.
+        bounds = np.concatenate([[spans.start.min(initial=0)], edges, [spans.stop.max(initial=0)]])
+        period = np.column_stack([first, last]).ravel()
+        person, start, stop = (np.repeat(column, 2) for column in spans)
+        bits = weekdays(np.maximum(start, bounds[period]), np.minimum(stop, bounds[period + 1]))
+        opens = np.flatnonzero(run_starts(person) | run_starts(period))
+        return int(whole.sum() + _DAYS_SET[np.bitwise_or.reduceat(bits, opens)].sum())

@@ -38,9 +38,6 @@ def check_stratifiable(formula: ir.Formula) -> None:
         raise parts.error(word, f"Strata belong to plain case(id) or cohort(id), not {word}().")
 
 
-base_of = check_stratifiable
-
-
 def variants(formula: ir.Formula, candidates: Candidates) -> dict[str, ir.Formula]:
     """The formula with each candidate in place of its own stratification, by the candidate's text."""
     if isinstance(candidates, str | ir.Node) or not isinstance(candidates, Iterable):

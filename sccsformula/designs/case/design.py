@@ -7,6 +7,7 @@ import numpy as np
 from sccsformula.arrays import run_starts
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
+from sccsformula.data.sources import Sources
 from sccsformula.designs.base import NO_PRIOR, Plan
 from sccsformula.designs.case.polygons import pair_problem, pair_rows
 from sccsformula.designs.estimation import LikelihoodDesign
@@ -40,10 +41,18 @@ class CaseSeries(LikelihoodDesign):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
+        if model.strata and model.strata.divides_time and model.response.time_column is None:
+            raise model.parts.error(
+                "strata",
+                "strata() needs times, and counts() rows have none. Give them as counts(y, time=date), or "
+                "name a column: strata(C(month)) if it has the name of a period.",
+            )
         diagonals = model.find(Diagonal)
         self.diag = diagonals[0] if diagonals else None
         if self.diag is None:
             return
+        if isinstance(model.response, Counts):
+            raise self.diag.error("diag() pairs one person's events, and a count is of many people.")
         if len(diagonals) > 1:
             raise diagonals[1].error("A model has one diag() term. To try several, sweep over delta.")
         if any(product.penalty for product in model.products if self.diag in product.factors):
@@ -70,6 +79,10 @@ class CaseSeries(LikelihoodDesign):
             *lines,
             f"The likelihood is {'weighted singletons and pairs' if pairs else 'conditional Poisson'}.",
         ]
+
+    def check_rows(self, sources: Sources) -> None:
+        if self.model.strata:
+            self.model.strata.check_rows(sources)
 
     def plan(self, people: People, seed: int) -> Plan:
         pairs = self.diag if self.diag and self.diag.method == "pairs" else None

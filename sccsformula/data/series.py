@@ -1,0 +1,139 @@
+"""Daily series, one for each key, and the lags that each day has."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sccsformula.arrays import Array, is_rising, ragged, run_starts
+from sccsformula.data.sources import Sources, missing
+from sccsformula.data.spans import Spans, keyed
+from sccsformula.errors import DataError
+from sccsformula.language.arguments import Column
+from sccsformula.limits import MAX_DAY
+
+if TYPE_CHECKING:
+    from sccsformula.data.table import Table
+
+_KEYS_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class DailySeries:
+    """The values that are known, sorted by key and day."""
+
+    values: Array
+    # Stretches of days without a gap. Their `person` is the key, and they fill `values` one after another.
+    runs: Spans
+    dated: bool
+    # The label of each key, if they are those of an extra table.
+    keys: Any = None
+
+    @classmethod
+    def read(cls, table: Table, value: str, time: str, key: str | None) -> DailySeries:
+        (days, dated), values = table.times(time), table.numbers(value).astype(float, copy=False)
+        codes, keys = table.labels(key) if key else (np.zeros(len(table), dtype=np.int64), None)
+        faults = [
+            (time, "is empty", missing(days)),
+            (time, "is not a whole day", (days > np.floor(days)) | (np.abs(days) > MAX_DAY)),
+            (value, "is infinite", np.isinf(values)),
+            (str(key), "is empty", codes < 0),
+        ]
+        if problems := [table.problem(*fault) for fault in faults if fault[2].any()]:
+            raise DataError(*problems)
+        days = days.astype(np.int64, copy=False)
+        moments, known = keyed(codes, days), ~np.isnan(values)
+        rows: Array | slice = slice(None) if known.all() else np.flatnonzero(known)
+        if not is_rising(moments):
+            order = np.argsort(moments, kind="stable")
+            check_one_row_a_day(table, time, key, moments, order)
+            rows = order[known[order]]
+        return cls._sorted(codes[rows], days[rows], values[rows], dated, keys)
+
+    @classmethod
+    def of_rows(cls, sources: Sources, value: Column, time: Column) -> DailySeries:
+        """A column of dated counts, keyed by the unit.
+
+        Rows that where() leaves out still give lags, unless they are another series under the same unit.
+        """
+        whole, kept = sources.unfiltered(None)
+        days, values = whole.raw_times(time)[0], whole.numbers(value).astype(float, copy=False)
+        rows = np.flatnonzero((whole.person >= 0) & np.isfinite(values) & (days == np.floor(days)))
+        moments = keyed(whole.person[rows], sources.clock.times(days[rows]))
+        if not is_rising(moments):
+            order = np.argsort(moments, kind="stable")
+            rows, new = rows[order], run_starts(moments[order])
+            mixed = np.isin(whole.person[rows], whole.person[rows[~new & run_starts(values[rows])]])
+            rows = rows[new if kept is None else np.where(mixed, np.isin(rows, kept), new)]
+        return cls._sorted(
+            whole.person[rows], sources.clock.times(days[rows]), values[rows], sources.clock.dated
+        )
+
+    @classmethod
+    def _sorted(cls, codes: Array, days: Array, values: Array, dated: bool, keys: Any = None) -> DailySeries:
+        opens = run_starts(codes) | run_starts(days - np.arange(len(days)))
+        runs = Spans(codes[opens].astype(np.int64), days[opens] - 1, days[np.roll(opens, -1)])
+        return cls(values, runs, dated, keys)
+
+    def averaged(self, width: int) -> DailySeries:
+        """The mean of each day and those before it, `width` in all, where all of them are known."""
+        if width == 1:
+            return self
+        long = self.runs.length >= width
+        runs = self.runs._replace(start=self.runs.start + width - 1).take(long)
+        if not long.any():
+            return replace(self, values=self.values[:0], runs=runs)
+        means = np.lib.stride_tricks.sliding_window_view(self.values, width).mean(axis=1)
+        return replace(self, values=means[ragged(self.first_rows[long], runs.length)[1]], runs=runs)
+
+    @functools.cached_property
+    def first_rows(self) -> Array:
+        """Where each run begins in `values`."""
+        return np.cumsum(self.runs.length) - self.runs.length
+
+    def rows(self, key: Array, day: Array, first_lag: int, last_lag: int) -> Array:
+        """Where the value at `first_lag` stands, with the later lags before it; -1 unless all are known."""
+        if not len(self.values):
+            return np.full(len(day), -1)
+        run = self.runs.locate(key, day - first_lag)
+        place = day - first_lag - 1 - self.runs.start[run]
+        return np.where((run >= 0) & (place >= last_lag - first_lag), self.first_rows[run] + place, -1)
+
+    def among(self, keys: Array, days: Spans) -> Array:
+        """The values of the keys of a mask, on sorted and disjoint spans of days."""
+        runs = self.runs._replace(person=np.zeros(len(self.runs.person), dtype=np.int64))
+        run, parts = runs.within(days)
+        held = keys[self.runs.person[run]]
+        first = (self.first_rows[run] + parts.start - runs.start[run])[held]
+        size = len(self.values) + 1
+        steps = np.bincount(first, minlength=size) - np.bincount(first + parts.length[held], minlength=size)
+        return self.values[np.cumsum(steps[:-1]) > 0]
+
+
+def check_one_row_a_day(table: Table, time: str, key: str | None, moments: Array, order: Array) -> None:
+    """`moments` holds each row's key and day as one number, and `order` sorts them."""
+    again = ~run_starts(moments[order])
+    if not again.any():
+        return
+    repeated = np.zeros(len(moments), dtype=bool)
+    repeated[order[again | np.roll(again, -1)]] = True
+    if key is None:
+        advice = (
+            "A series has one row for each day. If the rows are those of several places, name their column: "
+            "by=area in env(), or case(area) for counts()."
+        )
+        raise DataError(f"{table.problem(time, 'repeats a day', repeated)} {advice}")
+    codes, labels = table.labels(key)
+    names = keys_text(np.asarray(labels)[np.unique(codes[repeated])])
+    problem = table.problem(time, f"repeats a day within {key} {names}", repeated)
+    raise DataError(f"{problem} A series has one row for each {key} and day.")
+
+
+def keys_text(names: Any) -> str:
+    from sccsformula.data.table import label_text
+
+    shown = ", ".join(f"'{label_text(name)}'" for name in names[:_KEYS_NAMED])
+    return f"{shown} and {len(names) - _KEYS_NAMED:,} more" if len(names) > _KEYS_NAMED else shown
