@@ -14,6 +14,7 @@ from sccsformula.designs.registry import design_of
 from sccsformula.designs.request import Request
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.language import ir
+from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.parser import as_formula
 
 SOLVERS = ("auto", "glum", "native")
@@ -35,6 +36,9 @@ def make_request(
     vcov = vcov or design_of(formula).default_vcov
     if tables is not None and not isinstance(tables, Mapping):
         raise UsageError('tables maps names to frames or files: tables={"air": air}.')
+    for name in reading:
+        if advice := elsewhere(name):
+            raise UsageError(f"There is no option {name!r}.{advice}")
     options = ReadOptions.of(reading)
     extra = {name: load_table(table, name, options) for name, table in (tables or {}).items()}
     seed = secrets.randbelow(2**31) if seed is None else int(seed)

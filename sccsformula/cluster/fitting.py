@@ -95,7 +95,7 @@ def _stages(client: Any, request: Request, model: Model) -> list[Any]:
     surveyed = [_surveyed(client, request, model, name) for name in names]
     homes = _homes(client, sum(table.n_rows for table in surveyed))
     shared = {str(name): gathered(request.tables[str(name)]) for name in series}
-    bare = ShardRequest(request.formula, None, shared, seed=request.seed)  # type: ignore[arg-type]
+    bare = ShardRequest(request.formula, None, shared, vcov=request.vcov, seed=request.seed)  # type: ignore[arg-type]
     template = client.submit(partial(replace, bare), pure=False)
     shards = zip(homes, *(table.shuffled(client, homes) for table in surveyed), strict=True)
     return [client.submit(_first_stage, template, *tables, **placed(home)) for home, *tables in shards]

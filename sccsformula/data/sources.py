@@ -58,6 +58,8 @@ class Sources:
     attrition: Attrition = field(default_factory=Attrition)
     # Whether a person's covariates may change from row to row.
     rows_are_periods: bool = False
+    # The day of each row, if the rows are dated counts.
+    day_column: Column | None = None
     # Each row's person, as a position in `ids`.
     person: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     ids: Any = None

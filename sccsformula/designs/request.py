@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from sccsformula.data.clock import Clock
+from sccsformula.data.clusters import check_cluster_column
 from sccsformula.data.enrol import enrol
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.people import People
-from sccsformula.data.responses import EventTimes
+from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
@@ -65,6 +67,7 @@ class Request:
             Clock(model.continuous),
             study_facts or StudyFacts(),
             rows_are_periods=periods,
+            day_column=model.response.time_column if isinstance(model.response, Counts) else None,
         )
         try:
             sources.require(model.columns_in(self.table))
@@ -78,6 +81,8 @@ class Request:
         absent = {c.name for c in model.columns if c.table is None and self.table.resolve(c.name) is None}
         if wanted := dict.fromkeys(_INSTEAD_OF[name] for name in _INSTEAD_OF if name in absent - written):
             yield f"To use columns other than the default ones, write {' and '.join(wanted)}."
+        if model.strata:
+            yield from model.strata.hints(absent)
         for term in model.terms:
             if term.text in absent and term.text in _AS_TERM:
                 yield f"For the term, write {_AS_TERM[term.text]}: only a name with a bracket is a function."
@@ -90,6 +95,8 @@ class Request:
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
         model = design.model
         checks = [design.check_rows, *(term.check_rows for term in model.terms)]
+        if model.cluster:
+            checks.append(partial(check_cluster_column, column=model.cluster))
         sources = self.sources(design, study_facts)
         sources.table = self.table_with_id(design)
         return enrol(sources, model.response, model.selection, checks)

@@ -11,6 +11,7 @@ from typing import Any
 from sccsformula import limits
 from sccsformula.errors import FormulaError, Span, near_miss
 from sccsformula.language import ir
+from sccsformula.language.elsewhere import elsewhere
 
 REQUIRED: Any = object()
 _DAYS_IN = {"": 1, "d": 1, "w": 7, "y": 365.25}
@@ -76,7 +77,7 @@ class Arguments:
         """Refuse whatever no reader has taken."""
         for name, keyword in self._named.items():
             known = f" It takes {', '.join(f'{n}=' for n in self._asked)}." if self._asked else ""
-            hint = near_miss(name, self._asked, "`{}=`") or known
+            hint = elsewhere(name) or near_miss(name, self._asked, "`{}=`") or known
             raise self.error(f"there is no option `{name}`.{hint}", keyword)
         if self.unnamed:
             raise self.error("this argument is one too many.", self.unnamed[0])

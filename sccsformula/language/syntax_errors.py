@@ -24,7 +24,7 @@ _RESPELT = {
     "===": "==",
 }
 _FOREIGN = {
-    "%in%": "There is no %in%. Write the comparisons out, as in x == 1 | x == 2.",
+    "%in%": "There is no %in%. Write isin(x, [1, 2]), or the comparisons: x == 1 | x == 2.",
     "#": "A formula cannot hold a comment. If # is part of a column's name, put the name in backticks.",
 }
 _EXAMPLE = "event ~ expo(0:14) | case(id)"

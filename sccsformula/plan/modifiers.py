@@ -14,6 +14,7 @@ from sccsformula.data.time_limits import TimeLimit
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.expressions import one_table, read_own_times, read_times
 
 Read = TypeVar("Read")
@@ -100,6 +101,8 @@ def _calls(node: ir.Node, words: tuple[str, ...]) -> Iterator[ir.Call]:
                 yield from _calls(operand, words)
         case ir.Call(name) if name in words:
             yield node
+        case ir.Call(name) if elsewhere(name):
+            raise FormulaError(f"`{name}` is not part of a design.{elsewhere(name)}", node.span)
         case ir.Call(name):
             hint = near_miss(name, words, "`{}(`") or f" Its parts are {', '.join(words)}."
             raise FormulaError(f"`{name}` is not part of a design; terms go before the `|`.{hint}", node.span)
@@ -119,6 +122,11 @@ def own_column(args: Arguments, name: str) -> Column:
     return column
 
 
+def _read_id(args: Arguments) -> Column | None:
+    named = any(isinstance(node, ir.Keyword) and node.name == "id" for node in args.call.arguments)
+    return own_column(args, "id") if args.unnamed or named else None
+
+
 def read_base(parts: DesignCalls, design: ir.Node, known: tuple[str, ...]) -> tuple[str, Column | None]:
     """The design's first word, and its id column if it names one."""
     bases = [name for name in parts.calls if name in known]
@@ -127,9 +135,7 @@ def read_base(parts: DesignCalls, design: ir.Node, known: tuple[str, ...]) -> tu
         raise FormulaError(
             f"A design needs exactly one of {choices}.", parts.calls[bases[1]].span if bases else design.span
         )
-    return bases[0], parts.read_call(
-        parts.calls[bases[0]], lambda args: own_column(args, "id") if args.call.arguments else None
-    )
+    return bases[0], parts.read_call(parts.calls[bases[0]], _read_id)
 
 
 def read_response(node: ir.Node, parts: DesignCalls) -> Response:
@@ -144,7 +150,8 @@ def read_response(node: ir.Node, parts: DesignCalls) -> Response:
             place = next(iter(parts.calls.values())).span
             default = ir.Call("obs", (ir.Name("start", span=place), ir.Name("end", span=place)))
             return EventTimes(event, *parts.read_call(parts.calls.get("obs", default), _read_observation))
-    hint = near_miss(node.name, ("counts", "Surv"), "`{}(`") if isinstance(node, ir.Call) else ""
+    name = node.name if isinstance(node, ir.Call) else ""
+    hint = elsewhere(name) or near_miss(name, ("counts", "Surv"), "`{}(`")
     raise FormulaError(
         f"The response is a column of event times, counts(y) or Surv(start, stop, status).{hint}", node.span
     )

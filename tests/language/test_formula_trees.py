@@ -169,10 +169,11 @@ def test_the_language_loads_no_numerical_library():
     code = f"""
 import sys
 from sccsformula import embedding
-from sccsformula.language import formatter, lets, parser, serialize
+from sccsformula.language import parser, serialize
+from sccsformula.study import statements
 formula = parser.parse_formula({HEADLINE!r})
 assert formula.from_json(formula.to_json()) == formula
-formatter.format_study("model m = " + str(formula))
+statements.format_study("model m = " + str(formula))
 print(sorted({{"numpy", "pandas", "glum", "scipy", "formulaic"}} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
