@@ -14,12 +14,16 @@ import pandas as pd
 
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.table import Table, match_labels
+from sccsformula.designs.base import Design
 from sccsformula.designs.request import Request
 from sccsformula.errors import ConvergenceError, DataError, UsageError, counted
 from sccsformula.fitting import fit_request
+from sccsformula.language import ir
+from sccsformula.language.tree import map_children
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.results.base import Result, check_level
 from sccsformula.results.fit import Fit
+from sccsformula.results.layout import label_of
 from sccsformula.results.text import Summary, estimate_text
 from sccsformula.solve.estimate import Estimate, estimate
 
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_RUNS = 1_000_000
+_DRAW = "(draw)"
 
 
 def check_runs(runs: object, name: str = "runs") -> None:
@@ -106,6 +111,7 @@ class Bootstrap(Result):
     level: float
     seed: int
     _resamples: Resamples
+    _over: str = "people"
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -128,21 +134,26 @@ class Bootstrap(Result):
         """The failures, in words."""
         return self._resamples.notes
 
+    @property
+    def _labels(self) -> list[str]:
+        return [label_of(level) for level in self.fit.record.columns]
+
     def summary(self) -> Summary:
         """The ratios with their percentile intervals."""
         interval = f"ratio ({100 * self.level:g}% percentile interval)"
         rows = [["", interval, "error of the log", "infinite", "missing"]]
-        for row in self.table.itertuples():
+        for label, row in zip(self._labels, self.table.itertuples(), strict=True):
             estimate = estimate_text(row.estimate, row.ci_lower, row.ci_upper)
-            rows.append([row.term, estimate, f"{row.std_error:.3g}", str(row.infinite), str(row.missing)])
+            rows.append([label, estimate, f"{row.std_error:.3g}", str(row.infinite), str(row.missing)])
         runs = counted(len(self._resamples.draws), "resample")
-        return Summary.of([f"Bootstrap over people: {runs}, seed {self.seed}."], rows, self.notes)
+        return Summary.of([f"Bootstrap over {self._over}: {runs}, seed {self.seed}."], rows, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """A forest plot of the percentile intervals, on `ax` or on new axes, which it returns."""
         from sccsformula.plots.estimates import forest
 
-        return forest(self.table.set_index("term"), self.fit.record.effect, self.level, ax)
+        table = self.table.assign(events=[level.events for level in self.fit.record.columns])
+        return forest(table.set_axis(self._labels), self.fit.record.effect, self.level, ax)
 
 
 def bootstrap(
@@ -154,7 +165,7 @@ def bootstrap(
     workers: int | None = None,
     client: Any = None,
 ) -> Bootstrap:
-    """Percentile intervals from refits on resamples of the people.
+    """Percentile intervals from refits on resamples of the people, or of the clusters in `cluster()`.
 
     Parameters
     ----------
@@ -189,52 +200,93 @@ def bootstrap(
     check_runs(runs)
     check_level(level)
     seed, origin = fit.seed if seed is None else seed, fit.origin
-    refit: Any = _reweighted
-    shared: Any = (origin.estimate, fit.record.n_people, list(origin.columns))
-    if not origin.request.design().reweights:
-        refit, shared = _replanned, (replace(origin.request.portable(), solver="native"), fit.record.names)
-    elif not origin.estimate.problem.travels:
-        # Each resample is then a fit on the cluster that holds the people.
-        workers, client = 1, None
+    design = origin.request.design()
+    refit: Any
+    shared: Any
+    if design.reweights:
+        units = _units_of_plan(fit, design)
+        refit, shared = _reweighted, (origin.estimate, units, list(origin.columns))
+        if not origin.estimate.problem.travels:
+            # Each resample is then a fit on the cluster that holds the people.
+            workers, client = 1, None
+    else:
+        request = replace(origin.request.portable(), solver="native")
+        units = _units_of_data(request, design)
+        refit, shared = _replanned, (request, units, fit.record.names)
+    if min(units.max() + 1, fit.n_cases) < 2:
+        raise UsageError(
+            "The bootstrap resamples independent people, series or clusters, and this fit has only one. "
+            'For one series of counts, vcov="quasi" allows for overdispersion.'
+        )
     found = Resamples.run(
         refit, shared, n_figures=fit.df, runs=runs, seed=seed, workers=workers, client=client
     )
-    return Bootstrap(fit, level, seed, found)
+    cluster = design.model.cluster
+    over = f"the {units.max() + 1:,} clusters of {cluster}" if cluster else "people"
+    return Bootstrap(fit, level, seed, found, over)
 
 
-def _times_drawn(size: int, seed: int) -> Array:
-    return np.bincount(np.random.default_rng(seed).integers(size, size=size), minlength=size)
+def _units_of_plan(fit: Fit, design: Design) -> Array:
+    """For each person analysed, the number of what is drawn: the person, or their cluster."""
+    if design.model.cluster is None:
+        return np.arange(fit.record.n_people)
+    people = fit.origin.request.plan(design).people
+    codes = people.sources.table.labels(design.model.cluster.name).codes
+    return np.unique(codes[people.first_rows], return_inverse=True)[1]
 
 
-def _reweighted(shared: tuple[Estimate, int, list[int]], seed: int) -> Array:
-    fitted, n_people, columns = shared
-    problem = fitted.problem.reweighted(_times_drawn(n_people, seed).astype(float))
+def _units_of_data(request: Request, design: Design) -> Array:
+    """The same for each id in the data."""
+    table, cluster = request.table_with_id(design), design.model.cluster
+    person, ids = table.labels(design.model.id.name)
+    if cluster is None:
+        return np.arange(len(ids))
+    codes = np.zeros(len(ids), dtype=int)
+    codes[person[person >= 0]] = table.labels(cluster.name).codes[person >= 0]
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def _times_drawn(units: Array, seed: int) -> Array:
+    """How often each person is in a resample."""
+    size = int(units.max()) + 1
+    return np.bincount(np.random.default_rng(seed).integers(size, size=size), minlength=size)[units]
+
+
+def _reweighted(shared: tuple[Estimate, Array, list[int]], seed: int) -> Array:
+    fitted, units, columns = shared
+    problem = fitted.problem.reweighted(_times_drawn(units, seed).astype(float))
     found = estimate(problem, "native", fitted.optimiser.penalty, fitted.optimum.beta, ~fitted.kept)
     # A coefficient that took over an aliased one's effect is no longer the same quantity.
     return np.where(found.entangled, np.nan, found.coef)[columns]
 
 
-def _replanned(shared: tuple[Request, list[str]], seed: int) -> Array:
+def _replanned(shared: tuple[Request, Array, list[str]], seed: int) -> Array:
     """For designs whose plan itself depends on who is in the data."""
-    request, names = shared
-    return fit_request(_resampled(request, seed)).coef.reindex(names).to_numpy()
+    request, units, names = shared
+    drawn = np.repeat(np.arange(len(units)), _times_drawn(units, seed))
+    return fit_request(replace(_resampled(request, drawn), seed=seed)).coef.reindex(names).to_numpy()
 
 
-def _resampled(request: Request, seed: int) -> Request:
-    """Each draw of a person gets an id of its own, in the data and in every table that has ids."""
-    name = request.design().model.id.name
-    ids = request.table.labels(name).levels
-    drawn = np.random.default_rng(seed).integers(len(ids), size=len(ids))
+def _resampled(request: Request, drawn: Array) -> Request:
+    """Each draw of a person gets an id in a new column. The old ids stay, for where() and env(by=)."""
+    design = request.design()
+    model, data = design.model, request.table_with_id(design)
+    ids = data.labels(model.id.name).levels
 
     def redrawn(table: Table) -> Table:
-        if (header := table.resolve(name)) is None:
-            return table
-        codes, levels = table.labels(name)
+        codes, levels = table.labels(model.id.name)
         person = np.append(match_labels(levels, ids), -1)[codes]
         order = np.argsort(person, kind="stable")
         first, last = (np.searchsorted(person[order], drawn + shift) for shift in (0, 1))
         draw, row = ragged(first, last - first)
-        return table.take(order[row]).with_columns({header: draw})
+        return table.take(order[row]).with_columns({_DRAW: draw})
 
-    tables = {key: redrawn(table) for key, table in request.tables.items()}
-    return replace(request, table=redrawn(request.table), tables=tables, seed=seed)
+    def with_new_id(node: ir.Node) -> ir.Node:
+        if isinstance(node, ir.Call):
+            return replace(node, arguments=(ir.Name(_DRAW),)) if node.name == model.base else node
+        return map_children(node, with_new_id)
+
+    joined = {column.table for column in model.columns} - model.selection.series_tables
+    tables = {name: redrawn(table) if name in joined else table for name, table in request.tables.items()}
+    formula = replace(request.formula, design=with_new_id(request.formula.design))
+    return replace(request, formula=formula, table=redrawn(data), tables=tables)

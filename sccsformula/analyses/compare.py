@@ -19,8 +19,8 @@ from sccsformula.plan.matrix import build_matrix
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
-from sccsformula.results.summary import folded_terms
-from sccsformula.results.text import Summary, estimate_text, p_text
+from sccsformula.results.layout import ADJUSTED_FOR, side_by_side, stacked_estimates
+from sccsformula.results.text import Heading, Summary, p_text
 from sccsformula.solve.identification import independent_columns
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
 from sccsformula.solve.problem import Problem, column_extremes, dense
@@ -28,6 +28,7 @@ from sccsformula.solve.problem import Problem, column_extremes, dense
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NOT_ROBUST = "Likelihood-ratio tests trust the model, and do not use the robust errors. wald() does."
 _OTHER_LENGTHS = (
     "offsets of counts or weights of censored() differ, so log-likelihoods and AICs do not compare"
 )
@@ -93,13 +94,23 @@ class LikelihoodRatio(Result):
 
     @property
     def notes(self) -> list[str]:
-        """There are none: a test that would need one is refused."""
+        """What the test leaves out of account, if anything."""
         return []
 
     def summary(self) -> Summary:
         """The test in one line."""
         df = counted(self.df, "degree of freedom", "degrees of freedom")
-        return Summary.of([f"Likelihood ratio {self.statistic:.3f} on {df}, p = {self.p_value:.3g}."])
+        line = f"Likelihood ratio {self.statistic:.3f} on {df}, p = {self.p_value:.3g}."
+        return Summary.of([line], foot=[f"Note: {note}" for note in self.notes])
+
+
+class ModelBasedRatio(LikelihoodRatio):
+    """The test between fits whose errors are robust."""
+
+    @property
+    def notes(self) -> list[str]:
+        """That the test is not robust."""
+        return [_NOT_ROBUST]
 
 
 def lrtest(first: Fit, second: Fit) -> LikelihoodRatio:
@@ -132,7 +143,8 @@ def _tested(small: Fit, large: Fit) -> LikelihoodRatio:
     # The solver's own values, since `loglik` leaves out the offset of counts, in which the two may differ.
     gain = large.origin.estimate.loglik - small.origin.estimate.loglik
     statistic, df = max(0.0, 2 * gain) / large.dispersion, large.df - small.df
-    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
+    test = ModelBasedRatio if large.record.covariance_kind == "robust" else LikelihoodRatio
+    return test(statistic, df, float(special.chdtrc(df, statistic)))
 
 
 def _same_lengths(*fits: Fit) -> bool:
@@ -148,13 +160,15 @@ def _as_fit(fit: object) -> Fit:
 
 def _incomparable(small: Fit, large: Fit) -> str:
     if math.isnan(small.loglik + large.loglik):
-        return "estimating equations have no likelihood"
+        return "estimating equations have no likelihood; wald() tests several of their coefficients at once"
     if small.record.penalised or large.record.penalised:
         return "a penalised fit does not maximise its likelihood"
     if small._origin is None or large._origin is None:
         return "a fit loaded from JSON does not hold its data"
     requests = small.origin.request, large.origin.request
     designs = requests[0].design(), requests[1].design()
+    if cluster := designs[0].model.cluster or designs[1].model.cluster:
+        return f"the likelihood takes people as independent, and cluster({cluster}) does not; use wald()"
     plans = requests[0].plan(designs[0]), requests[1].plan(designs[1])
     if reason := difference_in_data(designs, plans):
         return f"{reason}, so their AICs do not compare either"
@@ -199,14 +213,6 @@ class Comparison(Result):
         tables = {name: fit.tidy() for name, fit in self.fits}
         return pd.concat(tables, names=["model"]).reset_index(level=0).reset_index(drop=True)
 
-    def _shown(self) -> pd.DataFrame:
-        folded: set[str] = set()
-        for _, fit in self.fits:
-            terms = folded_terms(fit)
-            folded.update(level.name for level in fit.record.levels if level.term in terms)
-        estimates = self.estimates
-        return estimates[~estimates["term"].isin(folded)]
-
     @property
     def notes(self) -> list[str]:
         """Why a fit has no test, and what does not compare."""
@@ -215,7 +221,7 @@ class Comparison(Result):
         if not _same_lengths(*(fit for _, fit in self.fits if fit._origin and not math.isnan(fit.loglik))):
             notes.append(f"Among these fits, {_OTHER_LENGTHS}.")
         if any(fit.record.covariance_kind == "robust" for _, fit in self.fits):
-            notes.append("Likelihood-ratio tests trust the model, and do not use the robust errors.")
+            notes.append(_NOT_ROBUST)
         return notes
 
     def to_dict(self) -> dict[str, Any]:
@@ -224,31 +230,23 @@ class Comparison(Result):
 
     def summary(self) -> Summary:
         """The ratios with a column for each model, and the tests below them."""
-        shown, table = self._shown(), self.table
-        cells = {
-            (row.term, row.model): estimate_text(row.estimate, row.ci_lower, row.ci_upper)
-            for row in shown.itertuples()
-        }
-        rows = [["", *table["model"]]]
-        rows += [
-            [term, *(cells.get((term, name), "") for name in table["model"])]
-            for term in shown["term"].unique()
-        ]
+        table, fits = self.table, dict(self.fits)
+        main, adjustments = (side_by_side(list(fits), part)[1:] for part in stacked_estimates(fits))
+        rows: list[list[str]] = [["", *fits], *main]
+        if main and adjustments:
+            rows.append(Heading.of(ADJUSTED_FOR, len(rows[0])))
+        rows += [*adjustments, Heading.of("Fit", len(rows[0]))]
         for label, column, form in _FOOT + _TEST_FOOT if table["p_value"].notna().any() else _FOOT:
             rows.append([label, *("" if pd.isna(value) else form(value) for value in table[column])])
         return Summary.of(["Ratios with 95% intervals."], rows, self.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """A forest plot of every model's estimates, without the effects of time if there are others."""
+        """A forest plot of every model's estimates, without the adjustments if there are others."""
         from sccsformula.plots.estimates import forest
 
-        levels = (level for _, fit in self.fits for level in fit.record.levels)
-        shown = self._shown()
-        chosen = shown[~shown["term"].isin({row.name for row in levels if row.role in ("time", "intercept")})]
-        chosen = (chosen if len(chosen) else shown).sort_values(
-            "term", key=lambda t: t.factorize()[0], kind="stable"
-        )
-        return forest(chosen.set_index(chosen["term"] + ", " + chosen["model"]), "ratio", 0.95, ax)
+        main, adjustments = stacked_estimates(dict(self.fits))
+        shown = main if len(main) else adjustments
+        return forest(shown.set_index(shown["label"] + ", " + shown["model"]), "ratio", 0.95, ax)
 
 
 _FOOT: tuple[tuple[str, str, Any], ...] = (

@@ -1,4 +1,4 @@
-"""Quantities made of several coefficients: linear contrasts, and the events that an exposure accounts for."""
+"""Contrasts: the ratio of two levels, of pooled windows, or of any weighted sum of coefficients."""
 
 from __future__ import annotations
 
@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sccsformula.analyses.attributable import attributable  # noqa: F401
 from sccsformula.arrays import Array
-from sccsformula.designs.base import Design
-from sccsformula.designs.registry import design_of
 from sccsformula.errors import UsageError
-from sccsformula.language.parser import parse_formula
 from sccsformula.results.base import Result, normal_quantile
-from sccsformula.results.fit import Fit
+from sccsformula.results.fit import Fit, require_fit, standard_error
 from sccsformula.results.text import Summary, estimate_text, p_text
 
 Levels = str | Sequence[str] | Mapping[str, float]
@@ -74,21 +72,16 @@ def contrast(fit: Fit, levels: Levels, against: Levels | None = None, level: flo
     >>> print(np.exp(late.estimate).round(1))
     1.9
     """
-    _require_fit(fit)
+    require_fit(fit)
     estimate, gradient, name = _side(fit, levels)
     if against is not None:
         other = _side(fit, against)
         estimate, gradient, name = estimate - other[0], gradient - other[1], f"{name} against {other[2]}"
-    error = _standard_error(fit, gradient)
+    error = standard_error(fit, gradient)
     if not error > 0:
         raise UsageError(f"The contrast {name} has no standard error: it is zero, or under an l1 penalty.")
     margin, p_value = normal_quantile(level) * error, 2 * special.ndtr(-abs(estimate) / error)
     return Contrast(name, estimate, error, estimate - margin, estimate + margin, float(p_value), level)
-
-
-def _require_fit(fit: object) -> None:
-    if not isinstance(fit, Fit):
-        raise UsageError(f"This needs a fit with log rate ratios, not {type(fit).__name__}.")
 
 
 def _side(fit: Fit, levels: Levels) -> tuple[float, Array, str]:
@@ -120,122 +113,3 @@ def _linear(fit: Fit, weights: Mapping[str, float]) -> tuple[float, Array]:
             f"{infinite[0]} is not finite, so a contrast with it has no Wald interval. Widen its window."
         )
     return float(given @ fit.coef[given.index]), given.reindex(fit.coef.index, fill_value=0).to_numpy()
-
-
-def _standard_error(fit: Fit, gradient: Array) -> float:
-    used = gradient != 0
-    return float(np.sqrt(gradient[used] @ fit.record.covariance[np.ix_(used, used)] @ gradient[used]))
-
-
-@dataclass(frozen=True, repr=False)
-class Attributable(Result):
-    """The result of `attributable`."""
-
-    rows: tuple[tuple[str | float, ...], ...]
-    n_events: int
-    level: float
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """`fraction` is of the events in the level, and `population_fraction` of all events."""
-        table = pd.DataFrame(self.rows, columns=["term", "events", "excess", "excess_lower", "excess_upper"])
-        for name, total in (
-            ("fraction", table["events"].where(table["events"] > 0)),
-            ("population_fraction", self.n_events),
-        ):
-            for end in ("", "_lower", "_upper"):
-                table[name + end] = table["excess" + end] / total
-        return table
-
-    @property
-    def notes(self) -> list[str]:
-        """What the intervals assume."""
-        return [f"{100 * self.level:g}% intervals, given the events observed, if the effect is causal."]
-
-    def summary(self) -> Summary:
-        """The excess events and their shares."""
-
-        def cell(row: pd.Series, name: str, form: str) -> str:
-            value, lower, upper = (
-                "-" if np.isnan(row[name + e]) else format(row[name + e], form)
-                for e in ("", "_lower", "_upper")
-            )
-            return f"{value} ({lower}, {upper})"
-
-        rows = [["", "events", "excess events", "share of its events", "share of all events"]]
-        for _, row in self.table.iterrows():
-            shares = cell(row, "fraction", ".1%"), cell(row, "population_fraction", ".1%")
-            rows.append([row["term"], f"{row['events']:,.0f}", cell(row, "excess", ",.1f"), *shares])
-        return Summary.of(["Events attributable to exposure."], rows, self.notes)
-
-
-def attributable(fit: Fit, level: float = 0.95) -> Attributable:
-    """The attributable fraction 1 - 1/ratio and the excess events, for each exposure level and term.
-
-    Parameters
-    ----------
-    fit : Fit
-        A fit with risk windows.
-    level : float
-        The level of the intervals.
-
-    Returns
-    -------
-    Attributable
-        Its `table` has the excess events, and their fraction of the level's events and of all events.
-
-    Examples
-    --------
-    >>> fit = sf.fit("event ~ age(6) + expo(0:14, 15:28) | case(id)", "vaccine.csv", solver="native")
-    >>> sf.attributable(fit).table["excess"].round().tolist()
-    [5.0, 25.0, 30.0]
-    """
-    _require_fit(fit)
-    tidy, rows = fit.tidy(level).set_index("term"), []
-    for term, names in _exposure_levels(fit).items():
-        own = tidy.loc[names]
-        with np.errstate(all="ignore"):
-            excess = own["events"].to_numpy()[:, None] * -np.expm1(
-                -own[["estimate", "ci_lower", "ci_upper"]].to_numpy()
-            )
-        rows += [(name, own["events"][name], *values) for name, values in zip(names, excess, strict=True)]
-        if len(names) > 1:
-            rows.append((f"all of {term}", *_total_excess(fit, own, level)))
-    return Attributable(tuple(rows), fit.n_events, level)
-
-
-def _exposure_levels(fit: Fit) -> dict[str, list[str]]:
-    exposures = [row for row in fit.record.levels if row.role == "exposure" and not row.reference]
-    terms: dict[str, list[str]] = {}
-    for row in exposures:
-        terms.setdefault(row.term, []).append(row.name)
-    if not terms or any(np.isnan(row.events) for row in exposures):
-        raise UsageError(
-            "Attributable events need risk windows: expo() terms, and no smooth or graded exposure."
-        )
-    _require_whole_effects(design_of(parse_formula(fit.formula)))
-    return terms
-
-
-def _require_whole_effects(design: Design) -> None:
-    """Each coefficient must be all of an exposure's effect on its days, and nothing else."""
-    model = design.model
-    products = {frozenset(product.factors) for product in model.products}
-    for term in (term for term in model.terms if term.role == "exposure"):
-        own, *more = (factors - {term} for factors in products if term in factors)
-        has_margin = not own or own in products or design.self_controlled
-        if more or not has_margin or any(other.needs_time for other in own):
-            raise UsageError(
-                f"{term.text} enters an interaction, so no one coefficient is its effect. Give each "
-                "fixed group its own: C(sex) / expo(...)."
-            )
-
-
-def _total_excess(fit: Fit, own: pd.DataFrame, level: float) -> tuple[float, ...]:
-    """The interval is Wald's for the logarithm of the events expected without exposure."""
-    events, expected = own["events"].sum(), own["events"] * np.exp(-own["estimate"])
-    if not (np.isfinite(own["estimate"]).all() and expected.sum() > 0):
-        return events, events - expected.sum(skipna=False), np.nan, np.nan
-    gradient = (expected / expected.sum()).reindex(fit.coef.index, fill_value=0).to_numpy()
-    margin = normal_quantile(level) * _standard_error(fit, gradient)
-    return events, *(events - expected.sum() * np.exp([0, margin, -margin]))

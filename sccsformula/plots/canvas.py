@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 DOTS_PER_INCH = 160
+_ONE_POINT = "one point"
 # A reader's own settings could send a label through TeX.
 _STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9.5}]
 
@@ -28,7 +29,12 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def images(draw: Callable[[], object]) -> list[bytes]:
+def mark_one_point(ax: Axes) -> None:
+    """Say that these axes show a single estimate, which a line of text shows as well."""
+    ax.set_gid(_ONE_POINT)
+
+
+def images(draw: Callable[[], object], *, with_one_point: bool = True) -> list[bytes]:
     """Each figure that `draw` opens, as a PNG. None of them is shown or left open."""
     import matplotlib.pyplot as plt
 
@@ -36,7 +42,12 @@ def images(draw: Callable[[], object]) -> list[bytes]:
     with plt.ioff(), plt.style.context(_STYLE):  # type: ignore[arg-type]
         try:
             draw()
-            return [_png(number) for number in plt.get_fignums() if number not in before]
+            return [
+                _png(number)
+                for number in plt.get_fignums()
+                if number not in before
+                and (with_one_point or any(ax.get_gid() != _ONE_POINT for ax in plt.figure(number).axes))
+            ]
         finally:
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)

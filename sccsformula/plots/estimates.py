@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
 
-from sccsformula.plots.canvas import axes, plain
+from sccsformula.plots.canvas import axes, mark_one_point, plain
+from sccsformula.wording import amount_text, estimate_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 _WIDEST = 12.0
 _MOST_SERIES = 10
 _MOST_TICKS = 12
+# The width of a digit or a letter, as a share of the size of the font.
+_CHARACTER = 0.62
 
 
 def ratio_axis(axis: Axis, low: float, high: float) -> None:
@@ -38,24 +41,59 @@ def ratio_range(log_values: np.ndarray) -> tuple[float, float]:
     return finite.min() - margin, finite.max() + margin
 
 
-def forest(table: pd.DataFrame, effect: str, level: float, ax: Axes | None = None) -> Axes:
-    """`table` has `estimate`, `ci_lower` and `ci_upper` on the log scale, indexed by name."""
-    ax = axes(ax, (7, min(60, 1.2 + 0.3 * len(table))))
+def forest(
+    table: pd.DataFrame, effect: str, level: float, ax: Axes | None = None, *, adjustments: int = 0
+) -> Axes:
+    """`table` has `estimate`, `ci_lower` and `ci_upper` on the log scale, and maybe `events`, by label.
+
+    Its last rows, so many as there are `adjustments`, are set apart.
+    """
+    longest = max((len(str(label)) for label in table.index), default=0)
+    is_main = np.arange(len(table)) < len(table) - adjustments
+    y = np.arange(len(table)) + np.where(is_main, 0, 1.4)
+    ax = axes(ax, (min(12, 6 + 0.08 * longest), min(60, 1.3 + 0.28 * y.max(initial=0))))
     values = table[["estimate", "ci_lower", "ci_upper"]].to_numpy(float)
     low, high = ratio_range(values)
-    inset, y = 0.02 * (high - low), np.arange(len(table))
+    inset = 0.02 * (high - low)
     estimate, lower, upper = np.exp(np.clip(values, low + inset, high - inset)).T
-    ax.hlines(y, lower, upper, color="C0")
-    finite = np.isfinite(values[:, 0])
-    ax.plot(estimate[finite], y[finite], "o", color="C0")
-    for marker, ends, beyond in (("<", lower, values[:, 1] < low), (">", upper, values[:, 2] > high)):
-        ax.plot(ends[beyond], y[beyond], marker, color="C0", markerfacecolor="white")
+    for rows, color in ((is_main, "C0"), (~is_main, "0.45")):
+        ax.hlines(y[rows], lower[rows], upper[rows], color=color)
+        finite = rows & np.isfinite(values[:, 0])
+        ax.plot(estimate[finite], y[finite], "o", color=color)
+        for marker, ends, beyond in (("<", lower, values[:, 1] < low), (">", upper, values[:, 2] > high)):
+            ax.plot(ends[rows & beyond], y[rows & beyond], marker, color=color, markerfacecolor="white")
     ax.axvline(1, color="0.5", linewidth=0.8, zorder=0)
-    ax.set(xscale="log", xlim=np.exp([low, high]), ylim=(max(len(table), 1) - 0.5, -0.5))
+    ax.set(xscale="log", xlim=np.exp([low, high]), ylim=(y.max(initial=0) + 0.6, -0.6))
     ax.set_xlabel(f"{effect.capitalize()} with {100 * level:g}% interval")
-    ax.set_yticks(y, [plain(name) for name in table.index])
+    ax.set_yticks(y, [plain(label) for label in table.index])
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["left", "right", "top"]].set_visible(False)
     ratio_axis(ax.xaxis, *np.exp([low, high]))
+    if adjustments:
+        _beside(ax, "Adjusted for", 0, y[~is_main][0] - 1, -4, weight="bold")
+    columns = {f"Ratio ({100 * level:g}% interval)": [estimate_text(*row) for row in values]}
+    if "events" in table and table["events"].notna().any():
+        columns = {"Events": [amount_text(events) for events in table["events"]], **columns}
+    _text_columns(ax, y, columns)
+    if len(table) < 2:
+        mark_one_point(ax)
     return ax
+
+
+def _text_columns(ax: Axes, y: np.ndarray, columns: dict[str, list[str]]) -> None:
+    right, size = 0.0, ax.xaxis.label.get_fontproperties().get_size_in_points()
+    for title, cells in columns.items():
+        right += _CHARACTER * size * (2 + max(map(len, [title, *cells])))
+        _beside(ax, title, 1, -0.6, right, weight="bold", va="bottom")
+        for place, cell in zip(y, cells, strict=True):
+            _beside(ax, cell, 1, place, right)
+
+
+def _beside(ax: Axes, text: str, side: int, y: float, points: float, **style: str) -> None:
+    """Text that ends so many points from the left (0) or right (1) side of the axes."""
+    place = {"xycoords": ("axes fraction", "data"), "xytext": (points, 0), "textcoords": "offset points"}
+    options: dict[str, Any] = {"ha": "right", "va": "center", **place, **style}
+    ax.annotate(text, (side, y), annotation_clip=False, **options)
 
 
 def curve(table: pd.DataFrame, x_label: str, effect: str, level: float, ax: Axes | None = None) -> Axes:
@@ -106,6 +144,8 @@ def sweep(table: pd.DataFrame, parameters: Sequence[str], ax: Axes | None = None
     ax.set(yscale="log", ylim=np.exp(limits), xlabel=plain(parameters[0]), ylabel="Ratio with 95% interval")
     ratio_axis(ax.yaxis, *np.exp(limits))
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    if len(drawn) + len(failed) < 2:
+        mark_one_point(ax)
     return ax
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import re
 import struct
 from collections.abc import Callable, Mapping, Sequence
@@ -12,15 +13,18 @@ from typing import Any, NamedTuple
 import jinja2
 import pandas as pd
 
+from sccsformula.analyses.wald import differences, tested
 from sccsformula.assumptions.verdicts import BY_CONCERN
 from sccsformula.designs.explain import in_words
-from sccsformula.errors import SccsError
+from sccsformula.errors import SccsError, UsageError
 from sccsformula.plots.canvas import DOTS_PER_INCH, images
 from sccsformula.plots.estimates import forest
 from sccsformula.report.findings import Picture, ReportItem, fit_table, frame_table
+from sccsformula.report.flow import FlowStep, flow
 from sccsformula.report.provenance import Provenance, marked
-from sccsformula.report.tables import main_estimates, side_by_side
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
+from sccsformula.results.layout import sections, side_by_side, stacked_estimates
 from sccsformula.results.text import SummaryParts, amount_text
 
 _PIXELS_PER_INCH = 100
@@ -48,16 +52,17 @@ class Section:
     images: list[Image] = field(default_factory=list)
     details: dict[str, SummaryParts | None] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     # Only a model has these.
     words: list[str] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)
     attrition: list[list[str]] = field(default_factory=list)
+    flow: list[FlowStep] = field(default_factory=list)
 
     def draw(self, plot: Callable[[], object], description: str, captioned: bool = False) -> None:
         try:
-            self.images += [
-                image._replace(captioned=captioned) for image in embedded(images(plot), description)
-            ]
+            drawn = embedded(images(plot, with_one_point=False), description)
+            self.images += [image._replace(captioned=captioned) for image in drawn]
         except SccsError as error:
             self.notes.append(f"{description}: not drawn. {error}")
 
@@ -76,7 +81,9 @@ def embedded(pngs: Sequence[bytes], description: str) -> list[Image]:
 
 def model_section(found: ReportItem) -> Section:
     fit = found.result
-    section = Section(found, _estimates(fit), details=_details(fit))
+    section = Section(
+        found, _estimates(fit), details=_details(fit), warnings=fit.warnings, flow=flow(fit.record)
+    )
     lines = in_words(fit.origin.request.design())
     section.words = [line for line in lines if line and not line.startswith(" ")]
     section.terms = [line.strip() for line in lines if line.startswith(" ")]
@@ -102,22 +109,28 @@ def _plots_of(fit: Any) -> list[tuple[Callable[[], object], str]]:
     if not isinstance(fit, Fit):
         return [(fit.plot, "Cumulative coefficients")]
     curves = list(fit.record.curves)[:_MOST_CURVES]
-    smooth = {column for _, columns in fit.record.curves.values() for column in columns}
     plots: list[Any] = [(lambda name=name: fit.plot_curve(name), f"The curve {name}") for name in curves]
-    has_levels = len(set(fit.record.names) - smooth - {"Intercept"}) > 0
+    has_levels = any(row.role != "intercept" for part in sections(fit.record) for row in part)
     return [(fit.plot, "Forest plot of the estimates"), *plots] if has_levels else plots
 
 
 def _details(fit: Any) -> dict[str, SummaryParts | None]:
     details: Mapping[str, pd.DataFrame] = fit.details if isinstance(fit, Fit) else {}
-    return {title: frame_table(frame).parts for title, frame in details.items()}
+    tables = {title: frame_table(frame).parts for title, frame in details.items()}
+    if isinstance(fit, Fit) and (hypotheses := list(differences(fit))):
+        # Where no estimate is finite there is nothing to test, and the notes say so.
+        with contextlib.suppress(UsageError):
+            tables = {"joint Wald tests": tested(fit, hypotheses).summary().parts, **tables}
+    return tables
 
 
 def result_section(found: ReportItem) -> Section:
     result = found.result
     if isinstance(result, Picture):
         return Section(found, SummaryParts(), embedded(result.images, found.title))
-    section = Section(found, getattr(found.text, "parts", None))
+    section = Section(found, getattr(found.text, "parts", None), warnings=_warnings(result))
+    if not getattr(result, "worth_plotting", True):
+        return section
     if hasattr(type(result), "plots"):
         for title, plot in result.plots().items():
             section.draw(plot, title, captioned=True)
@@ -125,6 +138,10 @@ def result_section(found: ReportItem) -> Section:
         # A plain frame has a `plot` too, which knows nothing of what its columns mean.
         section.draw(result.plot, found.title)
     return section
+
+
+def _warnings(result: Any) -> list[str]:
+    return list(getattr(result, "warnings", ())) if isinstance(result, Result) else []
 
 
 def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -> str:
@@ -137,6 +154,7 @@ def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -
     checked = {found.subject for found in findings if found.kind == "check"}
     page = templates.get_template("page.html").render(
         title=title,
+        warned=[(found, warning) for found in findings for warning in _warnings(found.result)],
         overview=_overview({found.subject: found.result for found in models}),
         models=[model_section(found) for found in models],
         checks=[section for section in others if section.found.kind == "check"],
@@ -170,18 +188,18 @@ def _abreast(longest_term: int) -> int:
 def _overview(models: Mapping[str, Any]) -> dict[str, Any] | None:
     """The main estimates of every model that has ratios."""
     fits = {name: fit for name, fit in models.items() if isinstance(fit, Fit)}
-    if not fits or not len(estimates := main_estimates(fits)):
+    if not fits or not len(estimates := stacked_estimates(fits)[0]):
         return None
-    names, abreast = list(fits), _abreast(estimates["term"].str.len().max())
+    names, abreast = list(fits), _abreast(estimates["label"].str.len().max())
     groups = [{n: fits[n] for n in names[k : k + abreast]} for k in range(0, len(names), abreast)]
-    labelled = estimates.set_index(estimates["term"] + ", " + estimates["model"])
+    labelled = estimates.set_index(estimates["label"] + ", " + estimates["model"])
     pngs = (
-        images(lambda: forest(labelled, "ratio", 0.95))
+        images(lambda: forest(labelled, "ratio", 0.95), with_one_point=False)
         if len(fits) > 1 and len(labelled) <= _MOST_PLOTTED
         else []
     )
     return {
-        "tables": [(side_by_side(group, estimates), list(group.values())) for group in groups],
+        "tables": [(side_by_side(list(group), estimates), list(group.values())) for group in groups],
         "images": embedded(pngs, "Forest plot of the estimates in the table above"),
         "additive": [name for name in models if name not in fits],
     }

@@ -35,8 +35,8 @@ class InputRecord(NamedTuple):
     name: str
     source: str
     simulated: bool
-    rows: int
-    sha256: str
+    rows: int | None
+    sha256: str | None
     models: tuple[str, ...]
 
 

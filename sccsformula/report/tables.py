@@ -1,4 +1,4 @@
-"""Tables that set the models of a study beside each other, and any table as safe CSV."""
+"""The tables of all the models of a study, and any table as safe CSV."""
 
 from __future__ import annotations
 
@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.results.fit import Fit
-from sccsformula.results.summary import folded_terms
-from sccsformula.results.text import estimate_text
+from sccsformula.results.layout import described
 
 _LOG_SCALE = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 _RATIOS = {"estimate": "ratio", "ci_lower": "ratio_lower", "ci_upper": "ratio_upper"}
@@ -61,9 +60,9 @@ def _estimates(fit: Any) -> pd.DataFrame:
     table = fit.tidy()[["term", *_LOG_SCALE]]
     table.insert(1, "scale", f"log {fit.record.effect}" if is_ratio else "cumulative events per person")
     with np.errstate(over="ignore"):
-        return table.assign(
-            **{new: np.exp(table[old]) if is_ratio else np.nan for old, new in _RATIOS.items()}
-        )
+        ratios = {new: np.exp(table[old]) if is_ratio else np.nan for old, new in _RATIOS.items()}
+    table = table.assign(**ratios)
+    return table.join(described(fit.record.columns)) if is_ratio else table
 
 
 def levels_table(models: Mapping[str, Any]) -> pd.DataFrame:
@@ -79,34 +78,3 @@ def attrition_table(models: Mapping[str, Any]) -> pd.DataFrame:
 
 def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, names=["model"]).reset_index(level=0).reset_index(drop=True)
-
-
-def main_estimates(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """The estimates that a reader looks for: not those of time, of intercepts or of smooth curves."""
-    tables = {
-        name: fit.tidy().loc[lambda t, fit=fit: t["term"].isin(_main_terms(fit))]
-        for name, fit in fits.items()
-    }
-    return _stacked(tables).sort_values("term", key=lambda terms: terms.factorize()[0], kind="stable")
-
-
-def _main_terms(fit: Fit) -> list[str]:
-    folded = folded_terms(fit)
-    return [
-        row.name
-        for row in fit.record.levels
-        if row.role not in ("time", "intercept") and row.term not in folded
-    ]
-
-
-def side_by_side(fits: Mapping[str, Fit], estimates: pd.DataFrame) -> list[list[str]]:
-    """A column for each model. The first row is the header."""
-    own = estimates[estimates["model"].isin(list(fits))]
-    cells = {
-        (row.term, row.model): estimate_text(row.estimate, row.ci_lower, row.ci_upper)
-        for row in own.itertuples()
-    }
-    return [
-        ["", *fits],
-        *([term, *(cells.get((term, name), "") for name in fits)] for term in own["term"].unique()),
-    ]

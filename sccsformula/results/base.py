@@ -105,9 +105,15 @@ class FitBase(Result, Generic[Source]):
         return list(self.record.notes)
 
     @property
+    def warnings(self) -> list[str]:
+        """Why a number shown is probably wrong, and which formula mends it. A sound study has none."""
+        return list(getattr(self.record, "warnings", ()))
+
+    @property
     def attrition(self) -> pd.DataFrame:
         """What was left out: a `unit`, its `count` and the `reason`."""
         frame = pd.DataFrame(list(self.record.losses), columns=list(Exclusion._fields))
+        frame = frame.astype({"count": float})
         return frame.astype({"count": int if (frame["count"] % 1 == 0).all() else float})
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,12 +13,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError, UsageError
-from sccsformula.plan.matrix import Level
+from sccsformula.plan.levels import Level
 from sccsformula.results import stored
-from sccsformula.results.base import FitBase, known_name, normal_quantile, recorded
+from sccsformula.results.base import FitBase, check_level, known_name, normal_quantile, recorded
+from sccsformula.results.exact import exact_limits
+from sccsformula.results.layout import described, sections
 from sccsformula.results.record import Record
-from sccsformula.results.summary import folded_terms, summarise
+from sccsformula.results.summary import summarise
 from sccsformula.results.text import Summary
 from sccsformula.solve.estimate import Estimate
 from sccsformula.solve.profile import Profile
@@ -28,6 +32,11 @@ if TYPE_CHECKING:
     from sccsformula.assumptions.verdicts import Checks
     from sccsformula.designs.cohort.prediction import Prediction
     from sccsformula.designs.request import Request
+
+_METHODS = ("wald", "profile", "exact", "mid-p")
+# A saved profile covers these log ratios, and these standard errors about the estimate.
+_WIDE_GRID = np.linspace(-7, 7, 71)
+_FINE_GRID = np.linspace(-6, 6, 31)
 
 
 class Origin(NamedTuple):
@@ -120,8 +129,9 @@ class Fit(FitBase[Origin]):
         ----------
         level : float
             The level of the intervals.
-        method : {"wald", "profile"}
-            From the standard error, or from the profile likelihood.
+        method : {"wald", "profile", "exact", "mid-p"}
+            From the standard error, or from the profile likelihood. The last two need a model in which
+            a window's events are a sum of binomials, such as a risk-interval study with no other terms.
         terms : list of str, optional
             The names of the coefficients; by default all.
 
@@ -130,9 +140,15 @@ class Fit(FitBase[Origin]):
         pandas.DataFrame
             `ci_lower` and `ci_upper`, by name.
         """
-        if method not in ("wald", "profile"):
-            raise UsageError(f"method must be 'wald' or 'profile', not {method!r}.")
-        names = self.record.names if terms is None else [self.known(name) for name in np.atleast_1d(terms)]
+        if method not in _METHODS:
+            raise UsageError(f"method must be 'wald', 'profile', 'exact' or 'mid-p', not {method!r}.")
+        check_level(level)
+        names = self.record.names if terms is None else self.chosen(terms)
+        if method in ("exact", "mid-p"):
+            if terms is None:
+                names = [column.name for column in self.record.columns if column.role != "intercept"]
+            found = exact_limits(self.record, self.origin, names, level, mid_p=method == "mid-p")
+            return pd.DataFrame(found, self.coef[names].index, ["ci_lower", "ci_upper"], dtype=float)
         coef, margin = self.coef[names], normal_quantile(level) * self.se[names]
         limits = pd.DataFrame({"ci_lower": coef - margin, "ci_upper": coef + margin})
         if method == "profile":
@@ -157,24 +173,38 @@ class Fit(FitBase[Origin]):
         -------
         pandas.DataFrame
             `term`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `p_value`, `events` and `person_time`.
+            Then what the row stands for: its `label`, `exposure`, `window`, `dose` and `group`, and a
+            column for each `by=` column and each factor that an exposure is split by.
         """
         coef = self.coef
         p_value = 2 * special.ndtr(-(coef / self.se).abs())
         for name in coef.index[np.isinf(coef)]:
             p_value[name] = self._boundary(name, level)[2]
         table = pd.concat([coef, self.se, self.confint(level), p_value.rename("p_value")], axis=1)
-        return table.join(self.levels[["events", "person_time"]]).rename_axis("term").reset_index()
+        table = table.join(self.levels[["events", "person_time"]]).rename_axis("term").reset_index()
+        return table.join(described(self.record.columns))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The text that the fit prints: ratios with intervals at `level`, events and person-time."""
         return summarise(self, level)
 
     def known(self, name: str) -> str:
-        """`name`, if it is a coefficient's, and otherwise an error with the near miss."""
-        return known_name(name, self.record.names)
+        """The coefficient with this name or label, and otherwise an error with the near miss."""
+        names = self.record.names
+        if name not in names and len(meant := [c for c in self.record.columns if c.label == name]) == 1:
+            return meant[0].name
+        return known_name(name, names)
+
+    def chosen(self, terms: Sequence[str]) -> list[str]:
+        """The coefficients that some names, labels and terms of the formula stand for."""
+        names = []
+        for given in np.atleast_1d(terms).tolist():
+            whole = [level.name for level in self.record.columns if level.term == given]
+            names += whole or [self.known(given)]
+        return names
 
     def _require_likelihood(self) -> None:
-        if self.record.penalised or np.isnan(self.loglik) or self.record.covariance_kind == "robust":
+        if not self.record.has_plain_likelihood:
             raise UsageError(
                 "A profile needs a plain likelihood: no penalty, no curtailed(), no robust covariance."
             )
@@ -223,6 +253,38 @@ class Fit(FitBase[Origin]):
             rows.append((value, self.loglik - fall / 2, *coef[list(self.origin.columns)]))
         return pd.DataFrame(rows, columns=["value", "loglik", *self.record.names])
 
+    def profile_grid(self, term: str) -> pd.DataFrame:
+        """The profile log-likelihood on the wide and fine grid that `save` writes, for pooling.
+
+        Parameters
+        ----------
+        term : str
+            The name of a coefficient, which may be infinite.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value` and `loglik`. A loaded fit gives the one that was saved with it.
+        """
+        name = self.known(term)
+        if name in self.record.profiles:
+            return self.record.profiles[name].copy()
+        if self._origin is None:
+            raise UsageError(f"This fit was saved without a profile. Use save(path, profile=[{name!r}]).")
+        self._require_likelihood()
+        unit, error = self._profile(name).unit, self.se[name] / np.sqrt(self.dispersion)
+        values = unit * _WIDE_GRID
+        if np.isfinite(error):
+            fine = self.coef[name] + min(error, unit) * _FINE_GRID
+            # Points that all but coincide would turn rounding errors into wiggles of an interpolant.
+            apart = np.abs(values[:, None] - fine).min(axis=1) > min(error, unit) / 20
+            values = np.sort(np.append(values[apart], fine))
+        # Each fit starts from the one before, so they go outwards from the top.
+        top = np.nan_to_num(self.coef[name], posinf=np.inf, neginf=-np.inf)
+        sides = [values[values < top][::-1], values[values >= top]]
+        grid = np.concatenate([self.profile(name, side).to_numpy(float)[:, :2] for side in sides])
+        return pd.DataFrame(grid[np.argsort(grid[:, 0])], columns=["value", "loglik"])
+
     def curve(self, name: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """A smooth effect on the log scale, with its pointwise band.
 
@@ -265,14 +327,14 @@ class Fit(FitBase[Origin]):
         raise UsageError(f"This fit has no {wanted}. {held}")
 
     def plot(self, ax: Axes | None = None, terms: Sequence[str] | None = None, level: float = 0.95) -> Axes:
-        """A forest plot. A fit that has nothing but smooth terms shows its last curve.
+        """A forest plot, with events and intervals as text. A fit of smooth terms alone shows its last curve.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default in a new figure.
         terms : list of str, optional
-            The names of the coefficients to show.
+            The coefficients, or terms of the formula, to show. By default all are, the exposures first.
         level : float
             The level of the intervals.
 
@@ -282,16 +344,16 @@ class Fit(FitBase[Origin]):
         """
         from sccsformula.plots.estimates import forest
 
-        folded = folded_terms(self)
-        shown = [
-            row.name
-            for row in self.record.levels
-            if not row.reference and row.term not in folded and row.role != "intercept"
-        ]
-        if terms is None and not shown and self.record.curves:
+        main, adjustments = (
+            [row.name for row in part if not row.reference and row.role != "intercept"]
+            for part in sections(self.record)
+        )
+        if terms is not None:
+            main, adjustments = self.chosen(terms), []
+        elif not main and not adjustments and self.record.curves:
             return self.plot_curve(ax=ax, level=level)
-        names = shown if terms is None else [self.known(name) for name in np.atleast_1d(terms)]
-        return forest(self.tidy(level).set_index("term").loc[names], self.record.effect, level, ax)
+        table = self.tidy(level).set_index("term").loc[main + adjustments].set_index("label")
+        return forest(table, self.record.effect, level, ax, adjustments=len(adjustments) if main else 0)
 
     def plot_curve(self, name: str | None = None, ax: Axes | None = None, level: float = 0.95) -> Axes:
         """Draw `curve(name, level)` as ratios, on `ax` or on new axes, which it returns."""
@@ -375,6 +437,34 @@ class Fit(FitBase[Origin]):
             tolerance=tolerance,
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        """The fit as strict JSON data, which `sccsformula.load` reads again."""
-        return stored.fit_to_dict(self.record, self.tidy())
+    def to_dict(self, profile: Sequence[str] | None = None) -> dict[str, Any]:
+        """The fit as strict JSON data, which `sccsformula.load` reads again. `profile` is as in `save`."""
+        names = list(self.record.profiles) if profile is None else self.chosen(profile)
+        return stored.fit_to_dict(self.record, self.tidy(), {name: self.profile_grid(name) for name in names})
+
+    def save(
+        self, path: str | os.PathLike[str], overwrite: bool = False, *, profile: Sequence[str] | None = None
+    ) -> None:
+        """Write the fit as JSON, which holds no row of the data and which `sccsformula.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool
+            Whether a file that exists may be replaced.
+        profile : list of str, optional
+            Coefficients whose profile likelihood is saved too, even if they are infinite, for `pool`.
+        """
+        stored.save(stored.dumps(self.to_dict(profile)), path, overwrite)
+
+
+def require_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise UsageError(f"This needs a fit with log rate ratios, not {type(fit).__name__}.")
+
+
+def standard_error(fit: Fit, gradient: Array) -> float:
+    """Of a function of the coefficients. Those that it does not depend on may be infinite."""
+    used = gradient != 0
+    return float(np.sqrt(gradient[used] @ fit.record.covariance[np.ix_(used, used)] @ gradient[used]))

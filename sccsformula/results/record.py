@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Exclusion
-from sccsformula.plan.matrix import Level
+from sccsformula.plan.levels import Level
 from sccsformula.terms.variable import Curve
 
 
@@ -36,7 +37,21 @@ class Record:
     details: dict[str, Any] = field(default_factory=dict)
     # For a loaded fit: the 95% profile limits and the p-value of each infinite coefficient.
     boundaries: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    # Why a number shown is probably wrong, and what mends it.
+    warnings: tuple[str, ...] = ()
+    # For a loaded fit: the `value` and `loglik` of each profile that was saved with it.
+    profiles: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[Level]:
+        """The levels that have a coefficient, in its order."""
+        return [level for level in self.levels if not level.reference]
+
+    @property
+    def has_plain_likelihood(self) -> bool:
+        """Whether intervals may be read from the likelihood, in place of the standard errors."""
+        return not (self.penalised or math.isnan(self.loglik) or self.covariance_kind == "robust")
 
     @property
     def names(self) -> list[str]:
-        return [level.name for level in self.levels if not level.reference]
+        return [level.name for level in self.columns]

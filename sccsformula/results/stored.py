@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import DataError, UsageError
 from sccsformula.files import write_atomically
-from sccsformula.plan.matrix import Level
+from sccsformula.plan.levels import Level
 from sccsformula.results.record import Record
 from sccsformula.terms.variable import Curve
 from sccsformula.version import __version__
@@ -30,6 +31,10 @@ _AS_THEY_ARE = (
     "n_people",
     "dispersion",
     "penalised",
+)
+_EDGE = r"(?:-?[0-9.]+|-?inf|stop(?:[+-][0-9.]+)?)"
+_WINDOW = re.compile(
+    rf"(?P<exposure>[^:\[\]]+)\[(?P<window>{_EDGE}:{_EDGE}|pre|overlap|none|spline [0-9]+)\]$"
 )
 
 
@@ -81,12 +86,13 @@ def save(text: str, path: str | os.PathLike[str], overwrite: bool) -> None:
     write_atomically(Path(path), (text + "\n").encode())
 
 
-def fit_to_dict(record: Record, tidy: pd.DataFrame) -> dict[str, Any]:
+def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataFrame]) -> dict[str, Any]:
     content = {name: getattr(record, name) for name in ("formula", "solver", "loglik")}
     content |= {
         "df": len(record.coef),
         "n_cases": record.n_cases,
         "n_events": record.n_events,
+        "warnings": record.warnings,
         "notes": record.notes,
     }
     content |= {"coefficients": tidy[_COEFFICIENT], "attrition": [loss._asdict() for loss in record.losses]}
@@ -99,6 +105,8 @@ def fit_to_dict(record: Record, tidy: pd.DataFrame) -> dict[str, Any]:
     content["curves"] = {
         name: curve._asdict() | {"columns": columns} for name, (curve, columns) in record.curves.items()
     }
+    if profiles:
+        content["profiles"] = {name: grid.to_dict("list") for name, grid in profiles.items()}
     return header("fit") | plain(content)
 
 
@@ -108,14 +116,16 @@ def record_from_dict(content: dict[str, Any]) -> Record:
     boundaries = {row["term"]: tuple(numbers([row[key] for key in _COEFFICIENT[3:]])) for row in rows}
     record = Record(
         **{name: content[name] for name in ("formula", "solver", "n_cases", "n_events", *_AS_THEY_ARE)},
-        levels=tuple(
-            Level(**row | {key: float(numbers(row[key])) for key in ("events", "time")})
-            for row in content["levels"]
-        ),
+        levels=tuple(map(_level, content["levels"])),
         coef=coef,
         covariance=numbers(content["vcov"]).reshape(len(rows), len(rows)),
         loglik=float(numbers(content["loglik"])),
+        warnings=tuple(content.get("warnings", ())),
         notes=tuple(content["notes"]),
+        profiles={
+            name: pd.DataFrame({key: numbers(grid[key]) for key in ("value", "loglik")})
+            for name, grid in content.get("profiles", {}).items()
+        },
         losses=tuple(Exclusion(**row) for row in content["attrition"]),
         curves={name: _curve(curve) for name, curve in content["curves"].items()},
         details={title: frame(table) for title, table in content["details"].items()},
@@ -128,6 +138,26 @@ def record_from_dict(content: dict[str, Any]) -> Record:
     if record.names != [row["term"] for row in rows]:
         raise ValueError("its levels and its coefficients disagree")
     return record
+
+
+def _level(row: dict[str, Any]) -> Level:
+    level = Level(**{key: _tuples(value) for key, value in row.items() if key in Level._fields})
+    level = level._replace(events=float(numbers(level.events)), time=float(numbers(level.time)))
+    return level if "window" in row else _described_by_name(level)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _described_by_name(level: Level) -> Level:
+    """The first files of this format say what a level is only in its name, such as "sex[F]:mmr[0:14]"."""
+    found = _WINDOW.search(level.name)
+    if level.role not in ("exposure", "check") or not re.search(r"\b(expo|pre)\(", level.term) or not found:
+        return level
+    others = (level.name[: found.start()] + level.name[found.end() :]).strip(":")
+    groups = tuple(re.findall(r"([^:\[]+)\[([^\]]*)\]", others))
+    return level._replace(exposure=found["exposure"], window=found["window"], groups=groups)
 
 
 def _curve(content: dict[str, Any]) -> tuple[Curve, tuple[str, ...]]:

@@ -3,11 +3,30 @@
 from __future__ import annotations
 
 import html
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+# A summary's cells are written with these, so they can be imported from here with it.
+from sccsformula.wording import (  # noqa: F401
+    amount_text,
+    estimate_text,
+    interval_text,
+    p_text,
+    ratio_digits,
+    ratio_text,
+)
+
 _LONGEST_FORMULA = 600
+
+
+class Heading(list[str]):
+    """A row of a table that opens a section: its title, and empty cells."""
+
+    is_heading = True
+
+    @classmethod
+    def of(cls, title: str, width: int) -> Heading:
+        return cls([title, *[""] * (width - 1)])
 
 
 class SummaryParts(NamedTuple):
@@ -22,15 +41,23 @@ class Summary(str):
     """Text that shows as it is in a terminal, and as a table in a notebook."""
 
     html: str = ""
-    # What it was made of, for a page that lays it out in its own way.
+    # What it was made of, for a page that lays it out in its own way. Warnings are no part of it.
     parts: SummaryParts | None = None
 
     @classmethod
-    def of(cls, head: Sequence[str], rows: Sequence[Sequence[str]] = (), foot: Sequence[str] = ()) -> Summary:
-        """Lines above, a table whose first row is its header, and lines below."""
-        parts = ["\n".join(head), aligned(rows), "\n".join(foot)]
+    def of(
+        cls,
+        head: Sequence[str],
+        rows: Sequence[Sequence[str]] = (),
+        foot: Sequence[str] = (),
+        warnings: Sequence[str] = (),
+    ) -> Summary:
+        """Lines above, any warnings, a table whose first row is its header, and lines below."""
+        warned = [f"Warning: {warning}" for warning in warnings]
+        parts = ["\n".join(head), "\n".join(warned), aligned(rows), "\n".join(foot)]
         summary = cls("\n\n".join(part for part in parts if part))
-        summary.html = "".join([_paragraph(head), html_table(rows), _paragraph(foot)])
+        marked = _paragraph(warned, "; border-left: 3px solid #b3261e; padding-left: 0.6em")
+        summary.html = "".join([_paragraph(head), marked, html_table(rows), _paragraph(foot)])
         summary.parts = SummaryParts(head, rows, foot)
         return summary
 
@@ -49,62 +76,33 @@ def printable(text: str) -> str:
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     """The first column to the left and the others to the right."""
-    rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row, (first, *others) in zip(rows, cells, strict=True):
+        if isinstance(row, Heading):
+            lines.append("")
+        lines.append("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip())
+    return "\n".join(lines)
 
 
 def html_table(rows: Sequence[Sequence[str]]) -> str:
     if not rows:
         return ""
     head = "".join(f"<th>{html.escape(cell)}</th>" for cell in rows[0])
-    body = "".join(
-        "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows[1:]
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(map(_html_row, rows[1:]))}</tbody></table>"
 
 
-def _paragraph(lines: Sequence[str]) -> str:
-    return f'<p style="white-space: pre-wrap">{"<br>".join(map(html.escape, lines))}</p>' if lines else ""
+def _html_row(row: Sequence[str]) -> str:
+    if isinstance(row, Heading):
+        return f'<tr><th colspan="{len(row)}" style="text-align: left">{html.escape(row[0])}</th></tr>'
+    return "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>"
+
+
+def _paragraph(lines: Sequence[str], style: str = "") -> str:
+    text = "<br>".join(map(html.escape, lines))
+    return f'<p style="white-space: pre-wrap{style}">{text}</p>' if lines else ""
 
 
 def formula_text(formula: str) -> str:
     return formula if len(formula) <= _LONGEST_FORMULA else f"{formula[:_LONGEST_FORMULA]} ..."
-
-
-def ratio_text(log_ratio: float, digits: int = 3) -> str:
-    """exp(log_ratio) to three figures, or more where those would hide how far it is from 1."""
-    if math.isnan(log_ratio):
-        return "-"
-    if abs(log_ratio) > 700:
-        return "inf" if log_ratio > 0 else "0"
-    return f"{math.exp(log_ratio):#.{digits}g}".rstrip(".")
-
-
-def ratio_digits(lower: float, upper: float) -> int:
-    """Enough figures to tell the ends of an interval apart."""
-    width = upper - lower
-    return min(10, max(3, 2 - math.floor(math.log10(width)))) if 0 < width < math.inf else 3
-
-
-def interval_text(lower: float, upper: float) -> str:
-    if math.isnan(lower) or math.isnan(upper):
-        return ""
-    digits = ratio_digits(lower, upper)
-    return f"({ratio_text(lower, digits)}, {ratio_text(upper, digits)})"
-
-
-def estimate_text(estimate: float, lower: float, upper: float) -> str:
-    """'3.23 (1.53, 6.79)', from the log scale."""
-    return f"{ratio_text(estimate, ratio_digits(lower, upper))} {interval_text(lower, upper)}".strip()
-
-
-def p_text(p: float) -> str:
-    return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
-
-
-def amount_text(amount: float) -> str:
-    if math.isnan(amount):
-        return ""
-    return f"{amount:,.0f}" if amount >= 1000 or abs(amount - round(amount)) < 1e-6 else f"{amount:.4g}"

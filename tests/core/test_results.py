@@ -97,7 +97,8 @@ def test_users_text_stays_text_in_the_notebook_and_the_plot(vaccine):
 def test_plots_draw_the_estimates_on_the_axes_given(fit, vaccine):
     _, (left, middle, right) = plt.subplots(1, 3)
     assert fit.plot(ax=left) is left
-    np.testing.assert_allclose(left.lines[0].get_xdata(), np.exp(fit.coef))
+    points = [x for line in left.lines if line.get_marker() == "o" for x in line.get_xdata()]
+    np.testing.assert_allclose(points, np.exp(fit.coef.iloc[[3, 4, 0, 1, 2]]))
     assert fit.plot_profile("expo[0:14]", ax=middle).lines[0].get_ydata().max() == pytest.approx(
         fit.loglik, abs=0.01
     )

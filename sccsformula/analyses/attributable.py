@@ -1,0 +1,316 @@
+"""The events that an exposure accounts for: those on its days, less those expected there without it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.arrays import Array
+from sccsformula.data.responses import EventTimes
+from sccsformula.designs.base import Design
+from sccsformula.designs.registry import design_of
+from sccsformula.errors import UsageError, near_miss
+from sccsformula.language.parser import parse_formula
+from sccsformula.plan.levels import Level
+from sccsformula.plan.matrix import listed
+from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results.fit import Fit, require_fit, standard_error
+from sccsformula.results.layout import folded_terms, label_of, window_days
+from sccsformula.results.text import Summary
+from sccsformula.solve.likelihoods.rates import RateProblem
+from sccsformula.solve.problem import dense
+from sccsformula.terms.expo import Exposure
+from sccsformula.terms.pre import PreExposure
+
+# A log ratio that stands in for an infinite one, and still leaves digits in what it multiplies.
+_FAR = 16.0
+_ALL = "all exposures"
+
+
+@dataclass(frozen=True, repr=False)
+class Attributable(Result):
+    """The result of `attributable`."""
+
+    # The term, its events, and the excess among them with its limits.
+    rows: tuple[tuple[str | float, ...], ...]
+    n_events: int
+    level: float
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`fraction` is of the events in the level, and `population_fraction` of all events."""
+        table = pd.DataFrame(self.rows, columns=["term", "events", "excess", "excess_lower", "excess_upper"])
+        for name, total in (
+            ("fraction", table["events"].where(table["events"] > 0)),
+            ("population_fraction", self.n_events),
+        ):
+            for end in ("", "_lower", "_upper"):
+                table[name + end] = table["excess" + end] / total
+        return table
+
+    @property
+    def notes(self) -> list[str]:
+        """What the intervals assume, and what was not counted."""
+        assumed = f"{100 * self.level:g}% intervals, given the events observed, if the effect is causal."
+        return [assumed, *self.remarks]
+
+    def summary(self) -> Summary:
+        """The excess events and their shares."""
+        rows = [["", "events", "excess events", "share of its events", "share of all events"]]
+        for _, row in self.table.iterrows():
+            shares = _cell(row, "fraction", ".1%"), _cell(row, "population_fraction", ".1%")
+            rows.append([row["term"], f"{row['events']:,.0f}", _cell(row, "excess", ",.1f"), *shares])
+        return Summary.of(["Events attributable to exposure."], rows, self.notes)
+
+
+def _cell(row: pd.Series, name: str, form: str) -> str:
+    figures = (row[name + end] for end in ("", "_lower", "_upper"))
+    value, lower, upper = ("-" if np.isnan(figure) else format(figure, form) for figure in figures)
+    return f"{value} ({lower}, {upper})"
+
+
+def attributable(fit: Fit, level: float = 0.95, *, term: str | None = None) -> Attributable:
+    """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
+
+    Windows before an exposure are not counted. Risk days that are also before the next dose are.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with risk windows.
+    level : float
+        The level of the intervals.
+    term : str, optional
+        One exposure, by its name; by default all that have windows.
+
+    Returns
+    -------
+    Attributable
+        Its `table` has the excess events, and their fraction of the level's events and of all events.
+
+    Examples
+    --------
+    >>> fit = sf.fit("event ~ age(6) + expo(0:14, 15:28) | case(id)", "vaccine.csv", solver="native")
+    >>> sf.attributable(fit).table["excess"].round().tolist()
+    [5.0, 25.0, 30.0]
+    """
+    require_fit(fit)
+    design = design_of(parse_formula(fit.formula))
+    excess = Excess(fit, design, level)
+    effects, remarks = _effects(fit, design, term)
+    by_term = _by_term(effects)
+    folded, rows = folded_terms(fit.record), []
+    for text, own in by_term.items():
+        is_curve = any(effect.level.term in folded for effect in own)
+        rows += [excess.of_level(effect) for effect in own if effect.level.term not in folded]
+        if len(own) == 1 and not is_curve:
+            continue
+        if excess.has_events(own) or _are_exclusive(design, text):
+            rows.append((f"all of {text}", *excess.total(own)))
+        else:
+            remarks.append(f"The windows of {text} can overlap, so their excesses must not be added.")
+    if len(by_term) > 1 and excess.has_events(effects):
+        rows.append((_ALL, *excess.total(effects)))
+    elif len(by_term) > 1:
+        remarks.append("Separate terms can overlap in time, so their excesses must not be added.")
+    if unknown := [
+        label_of(e.level) for e in effects if e.log_ratio == -np.inf and np.isnan(excess.missed(e))
+    ]:
+        remarks.append(f"{listed(unknown)}: with no events, its excess cannot be worked out from this fit.")
+    return Attributable(tuple(rows), fit.n_events, level, tuple(remarks))
+
+
+class Effect(NamedTuple):
+    """What exposure does to the days of a level: its coefficient, less that of `without`."""
+
+    level: Level
+    log_ratio: float
+    # The level that these days would have been in, if it is not the reference.
+    without: str | None = None
+
+
+def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], list[str]]:
+    levels = [row for row in fit.record.columns if row.role == "exposure" or row.window == "overlap"]
+    if term is not None:
+        known = list(dict.fromkeys(row.exposure or row.term for row in levels))
+        levels = [row for row in levels if term in (row.exposure, row.term)]
+        if not levels:
+            hint = near_miss(str(term), known, "{!r}") or f" It has {listed(known) or 'none'}."
+            raise UsageError(f"This fit has no exposure {term!r}.{hint}")
+    graded = [row for row in levels if np.isnan(row.events) and not row.exposure]
+    before = [row for row in levels if _is_before(row, design)]
+    counted = [row for row in levels if row not in graded and row not in before]
+    if not any(row.role == "exposure" for row in counted):
+        raise UsageError("Attributable events need risk windows: an expo() term with days from 0 on.")
+    _require_whole_effects(design, counted)
+    remarks = []
+    if graded:
+        remarks.append(f"{listed(list(dict.fromkeys(row.term for row in graded)))} has no windows to count.")
+    if before:
+        remarks.append(
+            f"{listed(list(map(label_of, before)))} is not counted: no exposure acts before it starts."
+        )
+    if before and any(row.window == "overlap" for row in counted):
+        raise UsageError(
+            "The overlap of pre() mixes risk days with the negative window's. Keep one of the two."
+        )
+    if any(pre.overlap == "pre" and pre.exposures for pre in design.model.find(PreExposure)):
+        remarks.append(
+            "Any risk days before a later dose are not counted. pre(overlap=separate) counts them."
+        )
+    return [_effect(fit, row) for row in counted], remarks
+
+
+def _is_before(level: Level, design: Design) -> bool:
+    first, last = window_days(level)
+    if level.window.startswith("spline"):
+        (window,) = next(term.windows for term in _exposure_terms(design, level.term) if term.spline)
+        first, last = window.first.days, window.last.days
+    last_before = 0 if design.model.continuous else -1
+    if first < 0 and last > last_before:
+        raise UsageError(
+            f"{label_of(level)} holds days before the exposure, which it cannot affect, and days after. "
+            f"Split the window in two: {first:g}:{last_before}, and the rest from 0."
+        )
+    return first < 0
+
+
+def _effect(fit: Fit, level: Level) -> Effect:
+    value = float(fit.coef[level.name])
+    if level.window != "overlap":
+        return Effect(level, value)
+    # Without the earlier dose, these would still be days before the next one.
+    for other in fit.record.columns:
+        if other.window == "pre" and _stratum(other) == _stratum(level):
+            return Effect(level, value - float(fit.coef[other.name]), other.name)
+    return Effect(level, np.nan)
+
+
+def _stratum(level: Level) -> tuple[object, ...]:
+    return level.term, level.exposure, level.dose, level.by, level.groups
+
+
+def _by_term(effects: list[Effect]) -> dict[str, list[Effect]]:
+    """The overlap of pre() goes with the term whose days it took, where there is only one."""
+    windows = [effect.level for effect in effects if effect.level.role == "exposure"]
+    terms: dict[str, list[Effect]] = {level.term: [] for level in windows}
+    for effect in effects:
+        text = effect.level.term
+        if effect.level.role != "exposure":
+            owners = {w.term for w in windows if w.exposure == effect.level.exposure} or {
+                w.term for w in windows
+            }
+            text = owners.pop() if len(owners) == 1 else text
+        terms.setdefault(text, []).append(effect)
+    return terms
+
+
+def _require_whole_effects(design: Design, levels: list[Level]) -> None:
+    """Each coefficient must be all of an exposure's effect on its days, and nothing else."""
+    model, counted = design.model, {level.term for level in levels}
+    products = {frozenset(product.factors) for product in model.products}
+    used = {term for product in model.products if product.text in counted for term in product.factors}
+    for term in (term for term in model.terms if term in used and term.role in ("exposure", "check")):
+        own, *more = (factors - {term} for factors in products if term in factors)
+        has_margin = not own or own in products or design.self_controlled
+        if more or not has_margin or any(other.needs_time for other in own):
+            raise UsageError(
+                f"{term.text} enters an interaction, so no one coefficient is its effect. Give each "
+                "fixed group its own: C(sex) / expo(...)."
+            )
+
+
+def _exposure_terms(design: Design, text: str) -> list[Exposure]:
+    products = (product for product in design.model.products if product.text == text)
+    return [term for product in products for term in product.factors if isinstance(term, Exposure)]
+
+
+def _are_exclusive(design: Design, text: str) -> bool:
+    """Whether a day is in at most one level of the term."""
+    terms = _exposure_terms(design, text)
+    return bool(terms) and not any(term.by for term in terms)
+
+
+@dataclass(frozen=True)
+class Excess:
+    """An event on days with log ratio b would have happened anyway with probability exp(-b)."""
+
+    fit: Fit
+    design: Design
+    level: float
+
+    @functools.cached_property
+    def _problem(self) -> RateProblem | None:
+        """The fit's own patterns of time, if it holds them."""
+        if self.fit._origin is None or np.isnan(self.fit.loglik):
+            return None
+        problem = self.fit.origin.estimate.problem.without_dependence
+        return problem if isinstance(problem, RateProblem) else None
+
+    def _column(self, level: Level) -> int:
+        return self.fit.origin.columns[self.fit.record.names.index(level.name)]
+
+    def has_events(self, effects: list[Effect]) -> bool:
+        """Whether each event's own values are at hand. Rows of periods have their graded columns centred."""
+        graded = any(np.isnan(effect.level.events) for effect in effects)
+        if self._problem is not None and (not graded or isinstance(self.design.model.response, EventTimes)):
+            return not self._problem.extremes[0][[self._column(effect.level) for effect in effects]].any()
+        return False
+
+    def _events(self, effects: list[Effect]) -> tuple[Array, Array]:
+        """The number of events in each pattern that has some, and its value in each effect's column."""
+        if self._problem is not None and self.has_events(effects):
+            counts = self._problem.time.total_events
+            values = self._problem.matrix[counts > 0][:, [self._column(effect.level) for effect in effects]]
+            return counts[counts > 0], dense(values)
+        counts = np.array([effect.level.events for effect in effects])
+        if np.isnan(counts).any():
+            raise UsageError(
+                "A smooth or added effect differs from event to event, so this needs a case(id) or "
+                "cohort(id) fit of event times that holds its data."
+            )
+        return counts[counts > 0], np.eye(len(effects))[counts > 0]
+
+    def missed(self, effect: Effect) -> float:
+        """The events expected without exposure in a level that has none: the limit of events / ratio."""
+        if self._problem is None or (self.fit.coef == np.inf).any() or effect.level.events > 0:
+            return np.nan
+        coef = self.fit.origin.estimate.coef[: self._problem.size]
+        score = self._problem.evaluate(np.nan_to_num(coef, neginf=-_FAR), information=False).score
+        baseline = self.fit.coef[effect.without] if effect.without else 0.0
+        return float(-score[self._column(effect.level)] * np.exp(_FAR + baseline))
+
+    def of_level(self, effect: Effect) -> tuple[str | float, ...]:
+        name, events = effect.level.name, effect.level.events
+        if effect.without or np.isnan(events) or np.isnan(effect.log_ratio):
+            return name, *self.total([effect])
+        log_ratios = np.append(effect.log_ratio, self.fit.confint(self.level, terms=[name]).iloc[0])
+        with np.errstate(all="ignore"):
+            if events == 0 and effect.log_ratio == -np.inf:
+                return name, events, *(self.missed(effect) * np.expm1(log_ratios))
+            return name, events, *(events * -np.expm1(-log_ratios))
+
+    def total(self, effects: list[Effect]) -> tuple[float, ...]:
+        """The interval is Wald's for the logarithm of the events expected without exposure."""
+        counts, values = self._events(effects)
+        exposed = values.any(axis=1)
+        counts, values = counts[exposed], values[exposed]
+        log_ratios = np.array([effect.log_ratio for effect in effects])
+        with np.errstate(all="ignore"):
+            anyway = counts * np.exp(-np.where(values != 0, values * log_ratios, 0).sum(axis=1))
+        expected = anyway.sum() + sum(self.missed(e) for e in effects if e.log_ratio == -np.inf)
+        events = float(counts.sum())
+        if not (np.isfinite(log_ratios[values.any(axis=0)]).all() and anyway.sum() > 0):
+            return events, events - expected, np.nan, np.nan
+        gradient = pd.Series(0.0, self.fit.coef.index)
+        for effect, share in zip(effects, anyway @ values / expected, strict=True):
+            gradient[effect.level.name] += share
+            if effect.without:
+                gradient[effect.without] -= share
+        margin = normal_quantile(self.level) * standard_error(self.fit, gradient.to_numpy())
+        return events, *(events - expected * np.exp([0, margin, -margin]))

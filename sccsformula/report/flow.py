@@ -1,0 +1,54 @@
+"""The attrition as a flow diagram: what there was, what left it at each step, and what was analysed."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+from sccsformula.data.attrition import Exclusion
+from sccsformula.wording import count_text
+
+
+class FlowStep(NamedTuple):
+    """A box of the main line, and the losses that branch off below it."""
+
+    title: str
+    counts: str
+    losses: list[str]
+
+
+def flow(record: Any) -> list[FlowStep]:
+    """The numbers at each step are worked back from those analysed. A term is no part of the data."""
+    losses = [loss for loss in record.losses if loss.unit != "term"]
+    if not losses:
+        return []
+    people, events = record.n_people, record.n_events
+    steps = [FlowStep("Analysed", _counts(people, events), [])]
+    for step in reversed(_steps(losses)):
+        people, events = _before(people, step, "person"), _before(events, step, "event")
+        steps.append(FlowStep("Remaining", _counts(people, events), [_loss_text(loss) for loss in step]))
+    steps[-1] = steps[-1]._replace(title="At the start")
+    return steps[::-1]
+
+
+def _steps(losses: list[Exclusion]) -> list[list[Exclusion]]:
+    """Losses for one reason are one step, and a step that changes no box joins the next."""
+    steps: list[list[Exclusion]] = [[]]
+    for _, own in itertools.groupby(losses, key=lambda loss: loss.reason):
+        if any(loss.unit in ("person", "event") for loss in steps[-1]):
+            steps.append([])
+        steps[-1] += own
+    return steps
+
+
+def _before(after: float | None, step: list[Exclusion], unit: str) -> float | None:
+    lost = [loss.count for loss in step if loss.unit == unit]
+    return None if after is None or None in lost else after + sum(lost)
+
+
+def _counts(people: float | None, events: float | None) -> str:
+    return f"{count_text(people, 'person', 'people')}, {count_text(events, 'event')}"
+
+
+def _loss_text(loss: Exclusion) -> str:
+    return f"Left out: {loss.reason}." if loss.count is None else str(loss)
