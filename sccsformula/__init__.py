@@ -19,11 +19,13 @@ from sccsformula.version import __version__
 
 if typing.TYPE_CHECKING:
     from sccsformula import additive, assumptions, cohort, embedding, simulate, stratification
+    from sccsformula.analyses.attributable import attributable
     from sccsformula.analyses.bootstrap import bootstrap
     from sccsformula.analyses.compare import compare, lrtest
-    from sccsformula.analyses.contrasts import attributable, contrast
+    from sccsformula.analyses.contrasts import contrast
     from sccsformula.analyses.planning import detectable, power, sample_size
     from sccsformula.analyses.sweep import sweep
+    from sccsformula.analyses.wald import wald
     from sccsformula.api import design, explain, fit, load, parse
     from sccsformula.data.omop import from_omop
     from sccsformula.data.table import read
@@ -76,25 +78,28 @@ __all__ = [
     "simulate",
     "stratification",
     "sweep",
+    "wald",
 ]
 
 _HOMES = {
-    "api": ("fit", "parse", "design", "explain", "load"),
+    "analyses.attributable": ("attributable",),
+    "analyses.bootstrap": ("bootstrap",),
+    "analyses.compare": ("compare", "lrtest"),
+    "analyses.contrasts": ("contrast",),
+    "analyses.planning": ("detectable", "power", "sample_size"),
+    "analyses.sweep": ("sweep",),
+    "analyses.wald": ("wald",),
+    "api": ("design", "explain", "fit", "load", "parse"),
+    "data.omop": ("from_omop",),
+    "data.table": ("read",),
     "designs.aalen.fit": ("AdditiveFit",),
-    "results.fit": ("Fit",),
     "language.ir": ("Formula",),
     "language.serialize": ("json_schema",),
+    "results.fit": ("Fit",),
+    "stratification.selection": ("select",),
+    "study.runner": ("run",),
     "terms.registry": ("Term", "register_term"),
     "terms.variable": ("Variable",),
-    "data.table": ("read",),
-    "data.omop": ("from_omop",),
-    "analyses.compare": ("compare", "lrtest"),
-    "analyses.sweep": ("sweep",),
-    "stratification.selection": ("select",),
-    "analyses.bootstrap": ("bootstrap",),
-    "analyses.contrasts": ("contrast", "attributable"),
-    "analyses.planning": ("sample_size", "power", "detectable"),
-    "study.runner": ("run",),
 }
 _NAMESPACES = ("additive", "assumptions", "cohort", "embedding", "simulate", "stratification")
 

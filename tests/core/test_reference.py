@@ -6,7 +6,7 @@ import sys
 import pytest
 
 
-@pytest.mark.parametrize("group", ["core", "assumptions", "designs", "additive", "extensions"])
+@pytest.mark.parametrize("group", ["core", "assumptions", "designs", "additive", "extensions", "registry"])
 def test_reference_models_agree(shared, group):
     done = subprocess.run(
         [sys.executable, "-B", shared / "reference" / "check.py", group], capture_output=True, text=True
