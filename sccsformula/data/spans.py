@@ -61,11 +61,15 @@ class Spans(NamedTuple):
         opens = np.append(True, start[1:] > reach[:-1])
         return Spans(*unkeyed(start[opens]), unkeyed(reach[np.roll(opens, -1)])[1])
 
+    def _pairs_with(self, person: Array) -> bool:
+        """Whether each of these people has one span, in the same place, so that nothing need be searched."""
+        return len(person) == len(self.person) and is_rising(person) and np.array_equal(person, self.person)
+
     def locate(self, person: Array, time: Array) -> Array:
         """Which of these sorted, disjoint spans holds each moment; -1 for none."""
         if not len(self.person):
             return np.full(len(person), -1)
-        if len(person) == len(self.person) and is_rising(person) and np.array_equal(person, self.person):
+        if self._pairs_with(person):
             return np.where((self.start < time) & (time <= self.stop), np.arange(len(person)), -1)
         row = np.searchsorted(keyed(self.person, self.stop), keyed(person, time))
         row = np.minimum(row, len(self.person) - 1)
@@ -74,6 +78,10 @@ class Spans(NamedTuple):
 
     def within(self, allowed: Spans) -> tuple[Array, Spans]:
         """The parts of these spans inside sorted, disjoint `allowed`, and the span each came from."""
+        if self._pairs_with(allowed.person):
+            start, stop = np.maximum(self.start, allowed.start), np.minimum(self.stop, allowed.stop)
+            source = np.flatnonzero(stop > start)
+            return source, Spans(self.person, start, stop).take(source)
         first = np.searchsorted(keyed(allowed.person, allowed.stop), keyed(self.person, self.start), "right")
         last = np.searchsorted(keyed(allowed.person, allowed.start), keyed(self.person, self.stop))
         source, row = ragged(first, np.where(self.stop > self.start, np.maximum(last - first, 0), 0))
