@@ -44,6 +44,7 @@ nav:
       - designs.md
       - from-r.md
   - To do:
+      - tables.md
       - assumptions.md
       - remedies.md
       - recipes.md
