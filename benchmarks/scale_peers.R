@@ -9,15 +9,18 @@ close(file)
 split$id <- factor(as.integer(split$id))
 suppressMessages(library(if (peer == "gnm") "gnm" else "survival", character.only = TRUE))
 
-seconds <- system.time({
+times <- system.time({
   fit <- if (peer == "gnm") {
     gnm(reformulate(c(terms, "offset(off)"), "y"), eliminate = id, weights = w, family = poisson, data = split)
   } else {
     clogit(reformulate(c(terms, "offset(off)", "strata(id)"), "y"), method = "breslow", data = split)
   }
   errors <- sqrt(diag(vcov(fit)))
-})[["elapsed"]]
+})
 
 peak <- 1024 * as.numeric(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE)))
-found <- list(seconds = seconds, peak = peak, coef = unname(coef(fit)[terms]), se = unname(errors[terms]))
-cat(jsonlite::toJSON(found, digits = NA, auto_unbox = TRUE))
+listed <- function(values) paste(ifelse(is.na(values), "NaN", sprintf("%.17g", values)), collapse = ", ")
+cat(sprintf(
+  '{"wall": %f, "cpu": %f, "peak": %.0f, "coef": [%s], "se": [%s]}',
+  times[["elapsed"]], times[["user.self"]] + times[["sys.self"]], peak, listed(coef(fit)[terms]), listed(errors[terms])
+))

@@ -80,6 +80,36 @@ def spline_season(cases):
     )
 
 
+def three_splines(cases):
+    """OHDSI's standard adjustment, on adults who are observed for one to five years of a decade."""
+    rng = np.random.default_rng(7)
+    start, length = rng.integers(14610, 16436, cases), rng.integers(365, 1827, cases)
+    dob, expo = start - rng.integers(6575, 29220, cases), start + rng.integers(0, length)
+    event, waiting = np.empty(cases, dtype=np.int64), np.arange(cases)
+    while len(waiting):
+        event[waiting] = day = start[waiting] + rng.integers(0, length[waiting])
+        exposed = (expo[waiting] <= day) & (day <= expo[waiting] + 28)
+        log_rate = 0.4 * np.cos(2 * np.pi * day / 365.25) + 0.1 * (day - start[waiting]) / 365 + 0.7 * exposed
+        waiting = waiting[np.exp(1.6) * rng.random(len(waiting)) > np.exp(log_rate)]
+    days = {"start": start, "end": start + length - 1, "dob": dob, "expo": expo, "event": event}
+    data = pd.DataFrame({"id": np.arange(cases)} | {k: v.astype("datetime64[D]") for k, v in days.items()})
+    terms = "expo(0:28) + age(spline=5) + season(spline=4) + calendar(spline=5)"
+    return Workload(f"event ~ {terms} | case(id) + born(dob)", data)
+
+
+def numeric_counts(cases):
+    """Six rows of counts for each case, with 20 covariates that never repeat."""
+    rng = np.random.default_rng(8)
+    values = rng.normal(size=(6 * cases, 20))
+    data = pd.DataFrame(values).add_prefix("x")
+    formula = f"counts(y) ~ {' + '.join(data)} | case(id)"
+    data["id"] = np.repeat(np.arange(cases), 6)
+    data["y"] = rng.poisson(np.exp(values @ np.linspace(-0.2, 0.2, 20)))
+    # An event for each case, so that every row is used.
+    data.loc[::6, "y"] += data.groupby("id")["y"].sum().to_numpy() == 0
+    return Workload(formula, data)
+
+
 def busy_person(cases):
     """The standard workload under `diag`: a tenth have two events, and one more person has 1,000."""
     formula, data, _ = two_events(cases)

@@ -35,9 +35,13 @@ def _asked(method: str | Callable, arguments: tuple, share: ShardProblem) -> Any
         return getattr(share.problem, method)(*arguments)
 
 
-def _derived(method: str, share: ShardProblem, argument: Array) -> ShardProblem:
+def _step(problem: Problem, method: str, argument: Array | None) -> Any:
+    return getattr(problem, method)() if argument is None else getattr(problem, method)(argument)
+
+
+def _derived(method: str, share: ShardProblem, argument: Array | None) -> ShardProblem:
     with np.errstate(all="ignore"):
-        return replace(share, problem=getattr(share.problem, method)(argument))
+        return replace(share, problem=_step(share.problem, method, argument))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class ClusterProblem(Problem):
     linear: int
     # The request, unless its data are on the cluster alone, and the steps from its problem to this one.
     local: Request | None
-    steps: tuple[tuple[str, Array], ...] = ()
+    steps: tuple[tuple[str, Array | None], ...] = ()
     # Each shard's people as positions among everybody, which is asked for only to weight them.
     positions: Callable[[], list[Array]] | None = None
 
@@ -82,16 +86,18 @@ class ClusterProblem(Problem):
                 "pickled. Fit it again."
             )
         problem = self.local.plan(self.local.design()).problem
-        return functools.reduce(lambda held, step: getattr(held, step[0])(step[1]), self.steps, problem)
+        return functools.reduce(lambda held, step: _step(held, *step), self.steps, problem)
 
     def ask(self, method: str | Callable, *arguments: Any) -> list[Any]:
         if self._connected:
             return answers(self.client, partial(_asked, method, arguments), self.shares)
         return [_asked(method, arguments, ShardProblem(self._here, np.zeros(0)))]
 
-    def _derive(self, method: str, argument: Array, parts: list[Array] | None = None) -> ClusterProblem:
+    def _derive(
+        self, method: str, argument: Array | None, parts: list[Array] | None = None
+    ) -> ClusterProblem:
         if not self._connected:
-            return getattr(self._here, method)(argument)
+            return _step(self._here, method, argument)
         shares = each(
             self.client, partial(_derived, method), self.shares, parts or [argument] * len(self.shares)
         )
@@ -108,6 +114,14 @@ class ClusterProblem(Problem):
 
     def score_products(self, beta: Array) -> Array:
         return np.sum(self.ask("score_products", beta), axis=0)
+
+    def score_sums(self, beta: Array, group: Array, n_groups: int) -> Any:
+        if not (self._connected and self.positions):
+            return self._here.score_sums(beta, group, n_groups)
+        parts = [group[own] for own in self.positions()]
+        return sum(
+            self.client.gather(each(self.client, partial(_score_sums, beta, n_groups), self.shares, parts))
+        )
 
     def reweighted(self, weights: Array) -> ClusterProblem:
         parts = [weights[own] for own in self.positions()] if self._connected and self.positions else None
@@ -144,6 +158,16 @@ class ClusterProblem(Problem):
     def without(self, empty: Array) -> ClusterProblem:
         return self._derive("without", empty)
 
+    def quadrature_error(self, beta: Array) -> Array | None:
+        errors = [error for error in self.ask("quadrature_error", beta) if error is not None]
+        return np.sum(errors, axis=0) if errors else None
+
+    def with_weights_for(self, beta: Array) -> ClusterProblem:
+        return self._derive("with_weights_for", beta)
+
+    def with_more_nodes(self) -> ClusterProblem:
+        return self._derive("with_more_nodes", None)
+
     def is_lost(self, beta: Array) -> bool:
         return self.n_linear < self.size and any(self.ask("is_lost", beta))
 
@@ -153,6 +177,10 @@ class ClusterProblem(Problem):
 
 def _person_logliks(beta: Array, share: ShardProblem) -> Array:
     return _asked("person_logliks", (beta, len(share.ids)), share)
+
+
+def _score_sums(beta: Array, n_groups: int, share: ShardProblem, group: Array) -> Any:
+    return _asked("score_sums", (beta, group, n_groups), share)
 
 
 def _runs_away(problem: Problem, beta: Array) -> bool:
@@ -172,6 +200,12 @@ def positions_among_all(client: Any, shares: list[Any]) -> list[Array]:
     everybody = pd.concat([pd.Series(own) for own in ids if len(own)], ignore_index=True)
     position = np.argsort(np.argsort(load_table({"id": everybody}).labels("id").codes, kind="stable"))
     return list(np.split(position, np.cumsum([len(own) for own in ids])[:-1]))
+
+
+def for_everybody(positions: list[Array], parts: list[Array]) -> Array:
+    """One array in the order of all people, from each shard's for its own."""
+    values = np.concatenate(parts)
+    return values[np.argsort(np.concatenate(positions))]
 
 
 def _ids(share: ShardProblem) -> Array:

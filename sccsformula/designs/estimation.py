@@ -11,19 +11,24 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
+from sccsformula.data.clusters import clusters_of
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError
+from sccsformula.language.arguments import Column
 from sccsformula.plan.matrix import DesignMatrix, Level, listed
+from sccsformula.progress import progress
+from sccsformula.results.exact import few_events_notes
 from sccsformula.results.fit import Fit, Origin
 from sccsformula.results.record import Record
-from sccsformula.solve.estimate import Estimate, choose_solver, estimate
+from sccsformula.solve.estimate import Estimate, accurate_estimate, choose_solver
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Problem
-from sccsformula.solve.tuning import FOLDS, require_not_too_stiff, tune
+from sccsformula.solve.tuning import FOLDS, Tuning, tune
 
 _FEW_CASES = 30
+_VERY_FEW_CLUSTERS = 10
 
 
 def _named(matrix: DesignMatrix, mask: Array) -> str:
@@ -62,11 +67,23 @@ def _note_limits(attrition: Attrition, matrix: DesignMatrix, found: Estimate, no
         attrition.note(f"{names} cannot be estimated, as infinite coefficients take out its time.")
 
 
-def note_penalty(attrition: Attrition, found: Estimate) -> None:
-    attrition.note(
-        f"The fit is penalised, with {found.effective_df:.1f} effective coefficients. Intervals take "
-        "the strength as known, and coefficients under an l1 penalty have none."
-    )
+def note_penalty(attrition: Attrition, found: Estimate, tuning: Tuning) -> None:
+    notes = [f"The fit is penalised, with {found.effective_df:.1f} effective coefficients."]
+    if len(tuning.paths) < len(tuning.parts):
+        which = "strength of the other penalties" if tuning.paths else "strength"
+        notes.append(f"Intervals take the {which} as known, and coefficients under an l1 penalty have none.")
+    attrition.note(" ".join(notes))
+
+
+def note_clusters(attrition: Attrition, column: Column, n_clusters: int, n_coefficients: int) -> None:
+    attrition.note(f"Errors are robust by {column}, in {n_clusters:,} clusters.")
+    message = f"Robust errors from only {n_clusters} clusters are likely to be too small."
+    if n_clusters < max(_VERY_FEW_CLUSTERS, n_coefficients + 1):
+        attrition.warn(
+            f"{message} Use smaller clusters, or leave out cluster({column}) for errors by person."
+        )
+    elif n_clusters < max(_FEW_CASES, 2 * n_coefficients):
+        attrition.note(message)
 
 
 def note_robust_errors(
@@ -93,9 +110,11 @@ class PlanSummary:
     loglik_shift: float
     details: dict[str, Any]
     estimator: Callable[[str], Any] | None
+    # With `cluster(column)`, each person's cluster.
+    clusters: Array | None = None
 
     @classmethod
-    def of(cls, plan: Plan) -> PlanSummary:
+    def of(cls, plan: Plan, cluster: Column | None = None) -> PlanSummary:
         events = plan.comparisons.events
         counts = [len(plan.people), np.count_nonzero(np.bincount(events.person)), events.count.sum()]
         return cls(
@@ -106,6 +125,7 @@ class PlanSummary:
             loglik_shift=plan.loglik_shift,
             details=plan.details,
             estimator=plan.estimator,
+            clusters=clusters_of(plan.people, cluster).code if cluster else None,
         )
 
 
@@ -113,22 +133,27 @@ class LikelihoodDesign(Design):
     """A design whose plan holds a likelihood, or equations, in a vector of coefficients."""
 
     def fit(self, request: Request, plan: Plan) -> Fit:
-        return estimated_fit(request, self, PlanSummary.of(plan))
+        return estimated_fit(request, self, PlanSummary.of(plan, self.model.cluster))
 
 
 def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     attrition = plan.attrition
     if request.vcov == "quasi" and plan.matrix.penalties:
         raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".')
-    plan, penalty = _tuned(plan, request)
-    found = _solved(plan, request.solver, penalty)
-    covariance = found.covariance(request.vcov == "robust")
+    with progress("Solving"):
+        tuning = _tuned(plan, request)
+        penalty = Penalty.of(tuning.parts, plan.problem.size) if tuning.parts else None
+        found = _solved(plan, request.solver, penalty)
+        covariance = _covariance(found, tuning, request.vcov == "robust", plan.clusters)
     note_columns(attrition, plan.matrix, found)
     if penalty:
-        note_penalty(attrition, found)
+        note_penalty(attrition, found, tuning)
     dispersion = _dispersion(found, attrition) if request.vcov == "quasi" else 1.0
     kept = np.flatnonzero(found.kept)
     n_people, n_cases, n_events = map(int, plan.counts)
+    if request.vcov == "robust" and design.model.cluster:
+        assert plan.clusters is not None
+        note_clusters(attrition, design.model.cluster, int(plan.clusters.max()) + 1, len(kept))
     if request.vcov == "robust":
         note_robust_errors(attrition, plan.matrix, found, covariance, n_cases)
     record = Record(
@@ -149,16 +174,20 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         dispersion=dispersion,
         penalised=penalty is not None,
         notes=attrition.notes(),
+        warnings=tuple(attrition.warnings),
         losses=attrition.losses(),
         curves=plan.matrix.curves,
-        details=plan.details,
+        details=plan.details | _tuning_tables(tuning),
     )
+    record = replace(record, notes=(*record.notes, *few_events_notes(record)))
     return Fit(record, Origin(request, found, tuple(map(int, kept)), _dropped(plan.matrix, found.kept)))
 
 
 def _solved(plan: PlanSummary, asked: str, penalty: Penalty | None) -> Estimate:
     solver, note = choose_solver(plan.problem, asked, penalty)
-    found: Estimate = plan.estimator(solver) if plan.estimator else estimate(plan.problem, solver, penalty)
+    found: Estimate = (
+        plan.estimator(solver) if plan.estimator else accurate_estimate(plan.problem, solver, penalty)
+    )
     if found.optimum.fell_back:
         note = "glum gave no usable step, so the native solver took over. The estimates are not affected."
     if note:
@@ -184,18 +213,40 @@ def _time_unit(design: Design) -> str:
     return "person-time" if design.model.continuous else "person-days"
 
 
-def _tuned(plan: PlanSummary, request: Request) -> tuple[PlanSummary, Penalty | None]:
+def _tuned(plan: PlanSummary, request: Request) -> Tuning:
     parts = plan.matrix.penalties
     if request.solver == "native" and any(part.l1 != 0 for part in parts):
         raise UsageError('An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".')
-    require_not_too_stiff(plan.problem, parts)
-    parts, trials = tune(plan.problem, parts, int(plan.counts[0]), request.seed)
-    for trial in (trial for trial in trials if trial.chosen):
+    if parts and plan.estimator:
+        raise UsageError(
+            f"The penalty of {parts[0].name} is weighed against a likelihood, and this design solves "
+            "equations that have none. Leave out smoothing=, and give the spline fewer columns."
+        )
+    tuning = tune(plan.problem, parts, int(plan.counts[0]), request.seed)
+    for trial in (trial for trial in tuning.trials if trial.chosen):
         how = f"{FOLDS}-fold cross-validation over people, seed {request.seed}"
         plan.attrition.note(f"{trial.penalty}: {trial.option}={trial.strength:.4g} was chosen by {how}.")
-    if trials:
-        plan = replace(plan, details=plan.details | {"cross-validation": pd.DataFrame(trials)})
-    return plan, Penalty.of(parts, plan.problem.size) if parts else None
+    for path in tuning.paths:
+        plan.attrition.note(
+            f"{path.name}: smoothing={path.strength:.4g} was chosen by marginal likelihood. "
+            "The band and the intervals allow for that choice."
+        )
+    return tuning
+
+
+def _tuning_tables(tuning: Tuning) -> dict[str, pd.DataFrame]:
+    smoothing = [trial for path in tuning.paths for trial in path.trials()]
+    tables: dict[str, list] = {"cross-validation": tuning.trials, "smoothing": smoothing}
+    return {title: pd.DataFrame(rows) for title, rows in tables.items() if rows}
+
+
+def _covariance(found: Estimate, tuning: Tuning, robust: bool, clusters: Array | None) -> Array:
+    covariance = (
+        found.covariance(robust, clusters) if robust and clusters is not None else found.covariance(robust)
+    )
+    if robust and tuning.paths:
+        covariance += found.smoothing_bias()
+    return sum((path.added_covariance(found) for path in tuning.paths), covariance)
 
 
 def _dispersion(found: Estimate, attrition: Attrition) -> float:

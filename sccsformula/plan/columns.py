@@ -1,26 +1,34 @@
-"""The columns of a coding, made by formulaic from lookups so that nothing reaches `eval`."""
+"""The columns of the design matrix. formulaic decides which there are, and we fill them in.
+
+It is given only lookups, so nothing reaches `eval`, and only one row, so that a large matrix is never copied.
+"""
 
 from __future__ import annotations
 
-import itertools
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sccsformula.arrays import Array, ragged
+from sccsformula.arrays import Array
 from sccsformula.plan.coding import Coding, Effect
-from sccsformula.terms.variable import label_of
+from sccsformula.terms.variable import Variable, label_of
+from sccsformula.threads import thread_map
 
 INTERCEPT = Effect((), "1", "intercept")
 _PART = re.compile(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?")
+# The rows that are filled at a time should stay in the processor's cache.
+_ENTRIES_IN_CHUNK = 250_000
+
+Parts = tuple[tuple[int, int], ...]
 
 
 class MatrixColumn(NamedTuple):
     effect: Effect
     # What it is the product of, as (a variable's position in the coding, the position of one of its labels).
-    parts: tuple[tuple[int, int], ...]
+    parts: Parts
 
     def name(self, coding: Coding) -> str:
         return (
@@ -33,6 +41,8 @@ class CodedColumns(NamedTuple):
     columns: list[MatrixColumn]
 
     def take(self, kept: Array | list[int]) -> CodedColumns:
+        if np.array_equal(kept, np.arange(len(self.columns))):
+            return self
         return CodedColumns(self.matrix[:, kept], [self.columns[k] for k in kept])
 
     def names(self, coding: Coding) -> list[str]:
@@ -41,90 +51,173 @@ class CodedColumns(NamedTuple):
 
 def coded_columns(coding: Coding, values: list[Array], levels: dict[int, Array], size: int) -> CodedColumns:
     """`levels` holds the levels of each factor that are to be coded, the reference first."""
-    effects = [effect for effect in coding.effects if effect.role != "offset"]
-    coded = _by_formulaic(coding, effects, values, levels, size)
-    for index, variable in enumerate(coding.variables):
-        if variable.sparse:
-            assert variable.basis is not None
-            coded = _spread(coding, coded, index, sparse.csr_array(variable.basis(values[index])))
-    ordered = [INTERCEPT, *effects] if coding.intercept else effects
-    rank = {effect: index for index, effect in enumerate(ordered) if not effect.hidden}
-    kept = [index for index, column in enumerate(coded.columns) if column.effect in rank]
-    coded = coded.take(sorted(kept, key=lambda index: rank[coded.columns[index].effect]))
-    return coded._replace(matrix=sparse.csr_array(coded.matrix)) if coding.sparse else coded
+    columns = _structure(coding, levels)
+    products = _Products(coding.variables, values, [column.parts for column in columns])
+    return CodedColumns((_sparse_matrix if coding.sparse else _dense_matrix)(products, size), columns)
 
 
-def _by_formulaic(
-    coding: Coding, effects: list[Effect], values: list[Array], levels: dict[int, Array], size: int
-) -> CodedColumns:
+def _structure(coding: Coding, levels: dict[int, Array]) -> list[MatrixColumn]:
+    """A numeric variable is coded alike whatever its number of columns."""
     import pandas as pd
     from formulaic.formula import SimpleFormula
     from formulaic.parser.types import Factor, Term
 
+    effects = [effect for effect in coding.effects if effect.role != "offset"]
     terms = [Term([Factor(f"v{i}", eval_method="lookup") for i in effect.variables]) for effect in effects]
     if coding.intercept is not False:
         effects, terms = [INTERCEPT, *effects], [Term([Factor("1", eval_method="literal")]), *terms]
     if not terms:
-        return CodedColumns(sparse.csr_array((size, 0)) if coding.sparse else np.zeros((size, 0)), [])
+        return []
     used = {index for effect in effects for index in effect.variables}
-    given = {f"v{index}": _factor_values(coding, index, values[index], levels) for index in used}
-    # Several columns under one name cannot stand in a frame, so those are looked up in the context.
-    context = {name: value for name, value in given.items() if isinstance(value, dict)}
-    frame = pd.DataFrame(
-        {name: given[name] for name in given if name not in context}, index=pd.RangeIndex(size)
-    )
+    row = {f"v{i}": pd.Categorical.from_codes([0], levels[i]) if i in levels else [1.0] for i in used}
     coded = SimpleFormula(terms, _ordering="none").get_model_matrix(
-        frame, context=context, output="sparse" if coding.sparse else "numpy", na_action="raise"
+        pd.DataFrame(row, index=pd.RangeIndex(1)), context={}, output="numpy", na_action="raise"
     )
-    structure = zip(effects, coded.model_spec.structure, strict=True)
-    columns = [_column(effect, name) for effect, term in structure for name in term.columns]
-    matrix = sparse.csr_array(coded.__wrapped__) if coding.sparse else np.asarray(coded.__wrapped__)
-    return CodedColumns(matrix.astype(float, copy=False), columns)
-
-
-def _factor_values(coding: Coding, index: int, values: Array, levels: dict[int, Array]) -> Any:
-    import pandas as pd
-
-    variable = coding.variables[index]
-    if variable.sparse:
-        # formulaic would make its columns dense, so it stands in as a number until `_spread`.
-        return np.ones(len(values))
-    if variable.factor:
-        # A pattern with a level that is not coded has no time, so its row is never used.
-        codes = np.minimum(np.searchsorted(levels[index], values), len(levels[index]) - 1)
-        return pd.Categorical.from_codes(codes, levels[index])
-    if variable.basis is None:
-        return np.nan_to_num(values.astype(float))
-    distinct, position = np.unique(values, return_inverse=True)
-    return {number: column[position] for number, column in enumerate(variable.basis(distinct).T)}
-
-
-def _column(effect: Effect, formulaic_name: str) -> MatrixColumn:
-    numbers = {int(index): int(number or 0) for index, number in _PART.findall(formulaic_name)}
-    return MatrixColumn(effect, tuple((i, numbers[i]) for i in effect.variables if i in numbers))
-
-
-def _spread(coding: Coding, coded: CodedColumns, index: int, basis: Any) -> CodedColumns:
-    """Each column in which a sparse variable stood in as 1, times each of that variable's columns."""
-    holds = np.array([(index, 0) in column.parts for column in coded.columns], dtype=bool)
-    if not holds.any():
-        return coded
-    rest, own = coded.take(np.flatnonzero(~holds)), coded.take(np.flatnonzero(holds))
-    columns = [
-        column._replace(parts=tuple((i, number if i == index else k) for i, k in column.parts))
-        for number, column in itertools.product(range(basis.shape[1]), own.columns)
+    return [
+        MatrixColumn(effect, parts)
+        for effect, term in zip(effects, coded.model_spec.structure, strict=True)
+        if not effect.hidden and (effect is not INTERCEPT or coding.intercept)
+        for parts in _columns_of(coding, effect, term.columns)
     ]
-    alone = [column.parts for column in own.columns] == [((index, 0),)]
-    products = basis if alone else _row_products(basis, sparse.csr_array(own.matrix))
-    if coding.sparse:
-        return CodedColumns(sparse.hstack([rest.matrix, products], format="csr"), rest.columns + columns)
-    return CodedColumns(np.hstack([rest.matrix, products.toarray()]), rest.columns + columns)
 
 
-def _row_products(left: Any, right: Any) -> Any:
-    """The Kronecker product of each pair of rows."""
-    row = np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))
-    entry, other = ragged(right.indptr[row].astype(np.int64), np.diff(right.indptr)[row])
-    column = left.indices[entry].astype(np.int64) * right.shape[1] + right.indices[other]
-    shape = (left.shape[0], left.shape[1] * right.shape[1])
-    return sparse.csr_array((left.data[entry] * right.data[other], (row[entry], column)), shape=shape)
+def _columns_of(coding: Coding, effect: Effect, coded: list[str]) -> list[Parts]:
+    """With each column of a basis, in R's order: the first variable changes fastest."""
+    groups: dict[tuple[int, ...], list[Parts]] = {}
+    for column in coded:
+        level = {int(index): int(number or 0) for index, number in _PART.findall(column)}
+        present = tuple(index for index in effect.variables if index in level)
+        expanded: list[Parts] = [()]
+        for index in present:
+            variable = coding.variables[index]
+            numbers = range(len(variable.labels)) if _has_basis(variable) else [level[index]]
+            expanded = [(*parts, (index, number)) for parts in expanded for number in numbers]
+        groups.setdefault(present, []).extend(expanded)
+
+    def order(parts: Parts) -> Parts:
+        # The exposures of a sparse variable come one after another, each with all its groups.
+        return (*(part for part in parts if coding.variables[part[0]].sparse), *parts[::-1])
+
+    return [parts for group in groups.values() for parts in sorted(group, key=order)]
+
+
+def _has_basis(variable: Variable) -> bool:
+    return variable.basis is not None and not variable.factor
+
+
+class _Products:
+    """The entries of the columns. Those that are products of the same variables are made together."""
+
+    def __init__(self, variables: list[Variable], values: list[Array], parts: list[Parts]) -> None:
+        self.variables, self.values, self.width = variables, values, len(parts)
+        # For each set of variables, the column of each combination of their levels or columns, or -1.
+        self.places: dict[tuple[int, ...], Array] = {}
+        for column, own in enumerate(parts):
+            used = tuple(index for index, _ in own)
+            if used not in self.places:
+                shape = [len(variables[index].labels) for index in used]
+                self.places[used] = np.full(shape, -1, dtype=np.int32).ravel()
+            place = 0
+            for index, number in own:
+                place = place * len(variables[index].labels) + number
+            self.places[used][place] = column
+        self.per_row = max(
+            1, sum(np.prod([self._per_row(i) for i in used], dtype=int) for used in self.places)
+        )
+
+    def _per_row(self, index: int) -> int:
+        variable = self.variables[index]
+        return len(variable.labels) if _has_basis(variable) and not variable.sparse else 1
+
+    def chunks(self, size: int, per_row: int) -> list[slice]:
+        height = max(1000, _ENTRIES_IN_CHUNK // max(1, per_row))
+        return [slice(first, min(first + height, size)) for first in range(0, size, height)]
+
+    def entries(self, rows: slice) -> Iterator[tuple[Array | None, Array, Array]]:
+        """As (row, column, value), which broadcast to a table. Without `row`, it has a line for each row."""
+        read = {index: self._read(index, rows) for index in {i for used in self.places for i in used}}
+        for used, columns in self.places.items():
+            row, place, value = None, np.zeros((1, 1), dtype=np.int32), None
+            for index in used:
+                if sparse.issparse(own := read[index]):
+                    row, place, value = _times_sparse(row, place, value, own)
+                    continue
+                codes, numbers = (
+                    part if row is None or part is None or len(part) == 1 else part[row] for part in own
+                )
+                place = _crossed(place * len(self.variables[index].labels), codes, np.add)
+                if numbers is not None:
+                    value = numbers if value is None else _crossed(value, numbers, np.multiply)
+            yield row, columns[place], np.ones((1, 1)) if value is None else value
+
+    def _read(self, index: int, rows: slice) -> Any:
+        """A sparse basis, or else the level or column, and the value unless it is 1."""
+        variable, values = self.variables[index], self.values[index][rows]
+        if variable.factor:
+            return values[:, None], None
+        if variable.basis is None:
+            numbers = np.nan_to_num(values) if variable.gaps else values
+            return np.zeros((1, 1), dtype=np.int32), numbers.astype(float, copy=False)[:, None]
+        if not variable.sparse and len(np.unique(values[:256])) < 128:
+            distinct, position = np.unique(values, return_inverse=True)
+            basis = np.asarray(variable.basis(distinct))[position]
+        else:
+            basis = variable.basis(values)
+        if sparse.issparse(basis):
+            return sparse.csr_array(basis)
+        return np.arange(len(variable.labels))[None], np.asarray(basis, dtype=float)
+
+
+def _crossed(first: Array, second: Array, combine: np.ufunc) -> Array:
+    """In each row, every entry of one table with every entry of the other."""
+    table = combine(first[:, :, None], second[:, None, :])
+    return table.reshape(len(table), first.shape[1] * second.shape[1])
+
+
+def _times_sparse(row: Array | None, place: Array, value: Array | None, basis: Any) -> tuple[Array, ...]:
+    """The product so far, with a line for each entry of a sparse basis."""
+    held = (basis if row is None else basis[row]).tocoo()
+    place = (place if len(place) == 1 else place[held.row]) * basis.shape[1] + held.col[:, None]
+    data = held.data[:, None].astype(float)
+    return (
+        held.row if row is None else row[held.row],
+        place,
+        data if value is None else value[held.row] * data,
+    )
+
+
+def _dense_matrix(products: _Products, size: int) -> Array:
+    matrix = np.zeros((size, products.width))
+
+    def fill(rows: slice) -> None:
+        chunk = matrix[rows]
+        for row, column, value in products.entries(rows):
+            first, count = column.ravel()[:1].sum(), column.shape[1]
+            if row is None and first >= 0 and np.array_equal(column, [np.arange(first, first + count)]):
+                chunk[:, first : first + count] = value
+                continue
+            row, column, value = _listed(row, column, value, len(chunk))
+            chunk[row, column] = value
+
+    thread_map(fill, products.chunks(size, products.width))
+    return matrix
+
+
+def _listed(row: Array | None, column: Array, value: Array, height: int) -> tuple[Array, Array, Array]:
+    """The entries that have a column and are not 0."""
+    row = np.arange(height, dtype=np.int32) if row is None else row
+    row, column, value = np.broadcast_arrays(row[:, None], column, value)
+    kept = (column >= 0) & (value != 0)
+    return row[kept], column[kept], value[kept]
+
+
+def _sparse_matrix(products: _Products, size: int) -> Any:
+    def chunk(rows: slice) -> Any:
+        height = rows.stop - rows.start
+        listed = [_listed(*entries, height) for entries in products.entries(rows)]
+        row, column, value = map(np.concatenate, zip(*listed, strict=True))
+        return sparse.csr_array((value, (row, column)), shape=(height, products.width))
+
+    if not (size and products.width):
+        return sparse.csr_array((size, products.width))
+    return sparse.vstack(thread_map(chunk, products.chunks(size, products.per_row)), format="csr")

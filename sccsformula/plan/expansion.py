@@ -6,6 +6,7 @@ days of a series, come second, and are not cut at all where running totals are c
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,12 +16,12 @@ from scipy import sparse
 
 from sccsformula.arrays import Array, cut_at, distinct_codes, offsets, sorted_distinct
 from sccsformula.data.people import Events, People
-from sccsformula.data.spans import Spans, rows_of
+from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.limits import require_memory
 from sccsformula.plan import pieces as cutting
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.pieces import distinct_patterns, merged_patterns
-from sccsformula.solve.person_time import Block, PersonTime, joined, range_signs
+from sccsformula.solve.person_time import Block, PersonTime, joined, range_signs, side_by_side
 from sccsformula.terms.variable import Track, Variable
 from sccsformula.threads import thread_map
 
@@ -94,6 +95,13 @@ class Expansion(NamedTuple):
         return Expansion(self.time.with_blocks(joined(blocks[group]) for group in groups), self.values, spans)
 
 
+def expansion_of_blocks(parts: Sequence[tuple[Block, list[Array]]], **rule: int) -> Expansion:
+    """From blocks that each come with the values of their own patterns."""
+    blocks = side_by_side([block for block, _ in parts])
+    values = [np.concatenate(columns) for columns in zip(*(own for _, own in parts), strict=True)]
+    return Expansion(PersonTime(blocks, blocks[0].time.shape[1], None, **rule), values, [])
+
+
 class Expander:
     def __init__(self, people: People, variables: Sequence[Variable], comparisons: Comparisons) -> None:
         self.people, self.variables, self.comparisons = people, variables, comparisons
@@ -124,7 +132,12 @@ class Expander:
             )
             return count, count
         covered = scale * sample.length.sum() / (self.people.spells.length.sum() or 1)
-        own = len(spans.person) + covered * sum(variable.n_cuts for variable in self.variables)
+        n_cuts = [variable.n_cuts for variable in self.variables]
+        if self.people.periods is not None:
+            # Columns of the rows all cut where the rows end, as the spans may do already.
+            n_rows = len(self.people.periods.rows)
+            n_cuts = [count for count in n_cuts if count != n_rows] + [max(0, n_rows - len(spans.person))]
+        own = len(spans.person) + covered * sum(n_cuts)
         cells = (
             own
             + scale
@@ -138,17 +151,50 @@ class Expander:
         """`measure` gives what each span counts for, in place of its length."""
         size = self.n_pieces * (60 if self.pointwise else 30)
         require_memory(size, f"Cutting the data into about {self.n_pieces:,.0f} intervals", _ADVICE)
-        parts, tables, sizes = zip(*thread_map(self._cut_personal, self._blocks()), strict=True)
+        runs = self.blocks(self.n_pieces * np.clip(len(self.personal) / 4, 1, 4))
+        parts, tables, sizes = zip(*thread_map(self._cut_personal, runs), strict=True)
+        by_totals = running_totals and not (keep_spans or measure)
+        may_list = not keep_spans and not (by_totals and self._totals_are_cheaper(sum(sizes)))
+        if may_list and self._patterns_seldom_repeat(tables, sizes):
+            return self._with_own_patterns(parts, tables, sizes, measure)
         numbers, table, n_personal = merged_patterns(self.personal, tables, sizes)
         for part, own in zip(parts, numbers, strict=True):
             part.renumber(own)
-        if running_totals and not (keep_spans or measure) and self._totals_are_cheaper(n_personal):
+        if by_totals and self._totals_are_cheaper(n_personal):
             return self._as_running_totals(parts, table, n_personal).consolidated()
+        self._require_memory_for_cells()
         keys = self._cut_shared(parts, n_personal) if self.shared else np.arange(n_personal)
         spans = [part.spans() for part in parts] if keep_spans else []
         blocks = thread_map(lambda part: self._explicit(part, len(keys), measure), parts)
         values = self._values(table, keys) if self.shared else table
         return Expansion(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated()
+
+    def _patterns_seldom_repeat(self, tables: Sequence[list[Array]], sizes: Sequence[int]) -> bool:
+        """Whether there are many, and the last two blocks have few in common."""
+        if len(sizes) < 2 or 16 * sum(sizes) < self.n_pieces:
+            return False
+        return merged_patterns(self.personal, tables[-2:], sizes[-2:])[2] > 0.97 * sum(sizes[-2:])
+
+    def _with_own_patterns(
+        self,
+        parts: Sequence[CutBlock],
+        tables: Sequence[list[Array]],
+        sizes: Sequence[int],
+        measure: Measure | None,
+    ) -> Expansion:
+        def own(k: int) -> tuple[Block, list[Array]]:
+            if not self.shared:
+                return self._explicit(parts[k], sizes[k], measure), tables[k]
+            keys = self._cut_block(parts[k], sizes[k])
+            return self._explicit(parts[k], len(keys), measure), self._values(tables[k], keys)
+
+        self._require_memory_for_cells()
+        return expansion_of_blocks(thread_map(own, range(len(parts))))
+
+    def _require_memory_for_cells(self) -> None:
+        if self.shared:
+            what = f"Cutting the data into about {self.n_cells:,.0f} intervals"
+            require_memory(30 * self.n_cells, what, _ADVICE)
 
     def _totals_are_cheaper(self, n_personal: int) -> bool:
         cost = 3 * n_personal * float(self.end - self.origin) + 2 * self.n_pieces
@@ -160,8 +206,9 @@ class Expander:
         time = PersonTime(tuple(blocks), n_personal * len(widths), widths)
         return Expansion(time, self._values(table, np.arange(time.n_patterns)), [])
 
-    def _blocks(self) -> list[slice]:
-        count = int(np.ceil(self.n_pieces / _PIECES_IN_BLOCK))
+    def blocks(self, n_rows: float) -> list[slice]:
+        """Runs of people among whom `n_rows` are shared out."""
+        count = int(np.ceil(n_rows / _PIECES_IN_BLOCK))
         if count > 1:
             count += count % 2
         count = max(1, min(count, len(self.people)))
@@ -207,13 +254,19 @@ class Expander:
             step, pieces = cutting.split_in_steps(spans, cuts)
             pieces = cutting.quadrature(pieces.cut(self.edges)[2]) if self.smooth else pieces
 
-        def on_pieces(track: Track) -> Array:
-            # Where one variable made all the cuts, each piece's place among them is known without a search.
-            if not self.pointwise and track.values is not None and track.cuts is cuts:
-                return track.values[step]
-            return track.at(pieces.person, pieces.moment)
+        def values(track: Track) -> Array:
+            # Where a variable made all the cuts, each piece's place among them is known without a search.
+            if not self.pointwise and track.values is not None and _are_same(track.cuts, cuts):
+                return track.values[steps()]
+            return np.concatenate(
+                [track.at(pieces.person, pieces.moment), track.at(events.person, events.time)]
+            )
 
-        return pieces, [np.concatenate([on_pieces(t), t.at(events.person, events.time)]) for t in tracks]
+        @functools.cache
+        def steps() -> Array:
+            return np.append(step, np.searchsorted(cuts, keyed(events.person, events.time)))  # type: ignore[arg-type]
+
+        return pieces, [values(track) for track in tracks]
 
     def _event_keys(self, part: CutBlock) -> Array:
         return part.event_pattern.astype(np.int64) * (len(self.edges) + 1) + np.searchsorted(
@@ -232,26 +285,20 @@ class Expander:
 
     def _cut_shared(self, parts: Sequence[CutBlock], n_personal: int) -> Array:
         """Cut the blocks at the shared edges. Their patterns become positions in the keys returned."""
-        require_memory(
-            30 * self.n_cells, f"Cutting the data into about {self.n_cells:,.0f} intervals", _ADVICE
-        )
-        n_keys = n_personal * (len(self.edges) + 1)
-
-        def cut(part: CutBlock) -> Array:
-            owner, cell, part.start, part.stop = cut_at(
-                self.edges.astype(part.start.dtype), part.start, part.stop
-            )
-            cell += (part.pattern * np.int64(len(self.edges) + 1))[owner]
-            pattern, keys = distinct_codes(np.concatenate([cell, self._event_keys(part)]), n_keys)
-            part.bounds = offsets(np.bincount(owner, minlength=len(part.pattern)))[part.bounds]
-            part.pattern, part.event_pattern = np.split(pattern.astype(np.int32), [len(cell)])
-            return keys
-
-        own = thread_map(cut, parts)
-        numbers, keys = distinct_codes(np.concatenate(own), n_keys)
+        own = thread_map(lambda part: self._cut_block(part, n_personal), parts)
+        numbers, keys = distinct_codes(np.concatenate(own), n_personal * (len(self.edges) + 1))
         ends = np.cumsum([len(held) for held in own])
         for part, new_numbers in zip(parts, np.split(numbers, ends[:-1]), strict=True):
             part.renumber(new_numbers)
+        return keys
+
+    def _cut_block(self, part: CutBlock, n_personal: int) -> Array:
+        edges, n_cells = self.edges.astype(part.start.dtype), len(self.edges) + 1
+        owner, cell, part.start, part.stop = cut_at(edges, part.start, part.stop)
+        cell += (part.pattern * np.int64(n_cells))[owner]
+        pattern, keys = distinct_codes(np.concatenate([cell, self._event_keys(part)]), n_personal * n_cells)
+        part.bounds = offsets(np.bincount(owner, minlength=len(part.pattern)))[part.bounds]
+        part.pattern, part.event_pattern = np.split(pattern.astype(np.int32), [len(cell)])
         return keys
 
     def _explicit(self, part: CutBlock, n_patterns: int, measure: Measure | None) -> Block:
@@ -272,3 +319,7 @@ class Expander:
             else v.at(self.people, np.zeros(len(moment), dtype=int), moment)[cell]
             for v in self.variables
         ]
+
+
+def _are_same(first: Array | None, second: Array | None) -> bool:
+    return first is not None and second is not None and (first is second or np.array_equal(first, second))

@@ -19,6 +19,7 @@ from sccsformula.solve.penalty import PenaltyPart
 from sccsformula.terms.variable import Curve, Variable, curve_name, label_of
 
 _LISTED = 12
+_ROWS_AT_A_TIME = 20_000
 
 
 @dataclass(frozen=True)
@@ -52,28 +53,23 @@ def build_matrix(
     if not coding.sparse:
         what = f"A design matrix of {len(time):,} rows and {coding.width:,} columns"
         require_memory(
-            40.0 * len(time) * coding.width, what, "Use fewer columns, or round continuous covariates."
+            20.0 * len(time) * coding.width, what, "Use fewer columns, or round continuous covariates."
         )
     live = _with_values(coding, values, time) & ((time > 0) | (events > 0))
     offsets = (values[effect.variables[0]] for effect in coding.effects if effect.role == "offset")
-    offset = np.where(live, sum(offsets, np.zeros(len(time))), -np.inf)
+    offset = np.where(live, sum(offsets, 0.0), -np.inf)
     present = _present_levels(coding, values, live)
     columns = coded_columns(coding, values, present, len(time))
     _check_distinct(columns.names(coding))
     with np.errstate(over="ignore", invalid="ignore"):
-        weights = np.stack(
-            [events, np.where(live, time * (np.exp(offset) if offset_is_time else 1), 0), live]
-        )
-    totals, overall = coding.people.study_facts.total(
-        "columns", _Totals(_totals(columns.matrix, weights), weights.sum(1))
-    )
+        observed = np.where(live, time * np.exp(offset) if offset_is_time else time, 0)
+    local = _Totals(_totals(columns.matrix, events, observed, live), np.array([events.sum(), observed.sum()]))
+    totals, overall = coding.people.study_facts.total("columns", local)
     kept = _observed_columns(coding, columns, totals[3] > 0)
     absent = _absent(coding, columns, kept)
     columns = columns.take(kept)
     matrix = columns.matrix if coding.sparse else np.ascontiguousarray(columns.matrix)
-    levels = _levels(
-        coding, columns, present, np.where(totals[2] > 0, np.nan, totals[:2])[:, kept], overall[:2]
-    )
+    levels = _levels(coding, columns, present, np.where(totals[2] > 0, np.nan, totals[:2])[:, kept], overall)
     return DesignMatrix(
         matrix,
         offset,
@@ -94,12 +90,24 @@ class _Totals(NamedTuple):
         return _Totals(self.columns + other.columns, self.overall + other.overall)
 
 
-def _totals(matrix: Any, weights: Array) -> Array:
-    """For each column: events, time, and its number of entries that are not 0 or 1, and not 0."""
-    filled = matrix != 0
-    graded = filled > (matrix == 1) if sparse.issparse(matrix) else filled & (matrix != 1)
-    with np.errstate(invalid="ignore"):
-        return np.vstack([weights[:2] @ matrix, weights[2] @ graded, weights[2] @ filled])
+def _totals(matrix: Any, events: Array, time: Array, live: Array) -> Array:
+    """For each column: events, time, and whether it has entries that are not 0 or 1, and not 0."""
+    if sparse.issparse(matrix):
+        used = np.repeat(live, np.diff(matrix.indptr)) & (matrix.data != 0)
+        entries = (used & (matrix.data != 1), used)
+        counts = [np.bincount(matrix.indices[own], minlength=matrix.shape[1]) for own in entries]
+        with np.errstate(invalid="ignore"):
+            return np.vstack([events @ matrix, time @ matrix, *counts])
+    totals = np.zeros((4, matrix.shape[1]))
+    for first in range(0, len(matrix), _ROWS_AT_A_TIME):
+        # A column that is known to be no indicator needs no more reading.
+        rows, unknown = slice(first, first + _ROWS_AT_A_TIME), np.flatnonzero(totals[2] == 0)
+        part = matrix[rows].T[unknown]
+        filled = (part != 0) & live[rows]
+        with np.errstate(invalid="ignore"):
+            sums = [part @ events[rows], part @ time[rows]]
+        totals[:, unknown] += [*sums, (filled & (part != 1)).any(axis=1), filled.any(axis=1)]
+    return totals
 
 
 def _with_values(coding: Coding, values: list[Array], time: Array) -> Array:

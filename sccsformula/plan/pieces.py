@@ -40,7 +40,11 @@ def _plain(source: Array, person: Array, start: Array, stop: Array) -> Pieces:
 
 
 def merged_cuts(cuts: Iterable[Array | None]) -> Array | None:
-    given = [keys for keys in cuts if keys is not None and len(keys)]
+    given: list[Array] = []
+    for keys in cuts:
+        # Columns of the same rows all have the same cuts.
+        if keys is not None and len(keys) and not (given and np.array_equal(keys, given[-1])):
+            given.append(keys)
     return sorted_distinct(np.concatenate(given) if len(given) > 1 else given[0]) if given else None
 
 
@@ -92,7 +96,16 @@ def distinct_patterns(
 ) -> tuple[Array, list[Array]]:
     """The pattern of each of `size` moments, and each variable's value in each pattern."""
     code, n_codes = np.zeros(size, dtype=np.int64), 1
+    examples = None
     for variable, column in zip(variables, values, strict=True):
+        if not variable.factor and n_codes > size // 4 > 0:
+            # Most moments are told apart already, and to check that a column adds nothing is cheap.
+            if examples is None:
+                code, n_codes = _numbered(code)
+                examples = _examples(code, n_codes)[code]
+            if np.array_equal(column, column[examples]):
+                continue
+        examples = None
         own, n_own = (column, len(variable.labels)) if variable.factor else _numbered(column)
         if n_codes * n_own > 2**62:
             code, n_codes = _numbered(code)
@@ -102,9 +115,15 @@ def distinct_patterns(
     pattern, distinct = distinct_codes(code, n_codes)
     if len(variables) == 1 and variables[0].factor and n_codes == len(variables[0].labels) <= 4 * size:
         return pattern, [distinct]
-    example = np.zeros(len(distinct), dtype=np.int64)
-    example[pattern] = np.arange(size)
+    example = _examples(pattern, len(distinct))
     return pattern, [column[example] for column in values]
+
+
+def _examples(codes: Array, n_codes: int) -> Array:
+    """A position at which each code is found."""
+    example = np.zeros(n_codes, dtype=np.int64)
+    example[codes] = np.arange(len(codes))
+    return example
 
 
 def _numbered(values: Array) -> tuple[Array, int]:

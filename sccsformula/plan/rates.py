@@ -15,11 +15,13 @@ from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.expansion import Expander, Expansion, Measure
 from sccsformula.plan.matrix import DesignMatrix, build_matrix
 from sccsformula.plan.model import Model
+from sccsformula.plan.nodes import FEWEST_NODES, at_nodes, highest_degree
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.solve.likelihoods.rates import INSTANT
 from sccsformula.solve.problem import column_extremes
 from sccsformula.terms.variable import Track, Variable
 
+_SAMPLED_ROWS = 5_000
 # Keeps rows of counts apart though their covariates agree, since Pearson's statistic is over rows.
 _EACH_ROW = Variable(name="row", labels=(), track=lambda _: Track(None, lambda _, time: time))
 
@@ -38,18 +40,31 @@ def expand_rates(
     *,
     keep_spans: bool = False,
     measure: Measure | None = None,
+    sizes: Array | None = None,
+    n_nodes: int = FEWEST_NODES,
 ) -> ExpandedRates:
+    """`sizes` is the number of people whom each stratum stands for, in the person-time that is reported."""
     counts = isinstance(model.response, Counts)
     coding = coding.with_variable(_EACH_ROW) if counts else coding
-    expander = Expander(coding.people, coding.variables, comparisons)
-    expansion = coding.people.study_facts.once(
-        "expansion",
-        lambda: expander.expand(running_totals=not coding.sparse, keep_spans=keep_spans, measure=measure),
-    )
+
+    def expand() -> Expansion:
+        expander = Expander(coding.people, coding.variables, comparisons)
+        lists_days = keep_spans or measure is not None or model.lists_days
+        if not lists_days and (
+            nodes := at_nodes(expander, highest_degree(coding), n_nodes, not coding.sparse)
+        ):
+            return nodes
+        return expander.expand(running_totals=not coding.sparse, keep_spans=keep_spans, measure=measure)
+
+    expansion = coding.people.study_facts.once("expansion", expand)
+    time = expansion.time.total_time
+    if sizes is not None:
+        ends = np.cumsum([len(block.person) for block in expansion.time.blocks])
+        time = expansion.time.weighted_time(np.split(sizes.astype(float), ends[:-1]))
     events = expansion.time.total_events
     if expansion.time.widths is None and coding.people.periods is None:
         coding = coding.for_patterns(len(events))
-    matrix = build_matrix(coding, expansion.values, expansion.time.total_time, events, offset_is_time=counts)
+    matrix = build_matrix(coding, expansion.values, time, events, offset_is_time=counts)
     return ExpandedRates(
         expansion, matrix, -float(events[events > 0] @ matrix.offset[events > 0]) if counts else 0.0
     )
@@ -60,17 +75,22 @@ def conditional_problem(coding: Coding, rates: ExpandedRates) -> Conditional:
     values, offset = rates.matrix.values, rates.matrix.offset
     if sparse.issparse(values):
         return Conditional(values, offset, rates.expansion.time)
-    low, high = column_extremes(values[np.isfinite(offset)])
-    problem = Conditional(
-        values - np.where(low * high > 0, (low + high) / 2, 0), offset, rates.expansion.time
-    )
-    if (
-        coding.people.periods is not None
-        and rates.expansion.time.widths is None
-        and not rates.expansion.spans
-    ):
-        return problem.centred_within(np.count_nonzero(values * (1 - values), axis=0) > 0)
-    return problem
+    time, live = rates.expansion.time, np.isfinite(offset)
+    if coding.people.periods is not None and time.widths is None and not rates.expansion.spans:
+        graded = [np.isnan(level.events) for level in rates.matrix.levels if not level.reference]
+        return Conditional(values, offset, time).centred_within(np.array(graded, dtype=bool))
+    # A few rows show that most columns come near 0, so that a large matrix is seldom read or copied.
+    sample = slice(None, None, 1 + len(live) // _SAMPLED_ROWS)
+    centre = _centres(values[sample][live[sample]])
+    if (far := np.flatnonzero(centre)).size:
+        centre[far] = _centres(values[:, far][live])
+    return Conditional(values - centre if centre.any() else values, offset, time)
+
+
+def _centres(values: Array) -> Array:
+    """The middle of each column that is further from 0 than it is wide, and otherwise 0."""
+    low, high = column_extremes(values)
+    return np.where(np.maximum(low, -high) > high - low, (low + high) / 2, 0)
 
 
 class ModelRows(NamedTuple):

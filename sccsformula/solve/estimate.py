@@ -18,7 +18,7 @@ from sccsformula.solve.identification import (
 )
 from sccsformula.solve.optimiser import Diverged, Optimiser, Point
 from sccsformula.solve.penalty import Penalty
-from sccsformula.solve.problem import Evaluation, Problem
+from sccsformula.solve.problem import Evaluation, Problem, gram
 from sccsformula.threads import one_blas_thread
 
 # glum takes about a second for a matrix with this many entries, each row counting as a few more.
@@ -27,6 +27,11 @@ _ROW_OVERHEAD = 8
 # The information in a non-linear coefficient above which one peak is trusted, and where else to start from.
 _WELL_DETERMINED = 6.0
 _OTHER_STARTS = (-4.0, 4.0)
+# How far sums over days at nodes may move a coefficient; and how far, if new weights then put that right.
+_NODE_ERROR, _CORRECTED_NODE_ERROR = 1e-7, 2e-4
+# With fewer rows than this, more nodes cost so little that they are always preferred to new weights.
+_MANY_NODES = 500_000
+_MOST_DOUBLINGS = 7
 
 
 @dataclass(frozen=True)
@@ -79,14 +84,26 @@ class Estimate:
     def effective_df(self) -> float:
         return float(np.sum(self._bread * self.unpenalised.information))
 
-    def covariance(self, robust: bool = False) -> Array:
-        """NaN for coefficients that are not finite, and for those that the lasso selects among."""
-        bread = self._bread
-        result = (
-            bread @ self.optimiser.problem.score_products(self.optimum.beta) @ bread
-            if robust
-            else bread.copy()
-        )
+    def smoothing_bias(self) -> Array:
+        """The mean squared bias under the penalty's prior: a sandwich lacks this part."""
+        return self._bread @ (self.optimum.at.information - self.unpenalised.information) @ self._bread
+
+    def moved_by(self, error: Array) -> float:
+        """How far an error in the score moves any coefficient, in standard errors where those exceed 1."""
+        scale = np.maximum(1, np.sqrt(np.abs(self._bread.diagonal())))
+        return float((np.abs(self._bread @ error) / scale).max(initial=0))
+
+    def covariance(self, robust: bool = False, clusters: Array | None = None) -> Array:
+        """NaN for coefficients that are not finite, and for those that the lasso selects among.
+
+        Robust errors are by person, unless each person's cluster is given.
+        """
+        bread, problem, beta = self._bread, self.optimiser.problem, self.optimum.beta
+        if clusters is not None:
+            sums = problem.score_sums(beta, clusters, int(clusters.max()) + 1)
+            result = bread @ gram(sums, np.ones(sums.shape[0])) @ bread
+        else:
+            result = bread @ problem.score_products(beta) @ bread if robust else bread.copy()
         void = ~np.isfinite(self.coef) | (
             self.optimiser.penalty is not None and self.optimiser.penalty.l1 > 0
         )
@@ -132,6 +149,33 @@ def estimate(
         raise Diverged(optimum.beta)
     coef = np.where(flat | aliased, np.nan, np.where(limits == 0, optimum.beta, limits))
     return Estimate(problem, coef, flat, aliased, entangled, optimiser, optimum)
+
+
+def accurate_estimate(problem: Problem, solver: str, penalty: Penalty | None) -> Estimate:
+    """`estimate`, with the nodes of any sums over days doubled until more would not move it."""
+    found = estimate(problem, solver, penalty)
+    for _ in range(_MOST_DOUBLINGS):
+        error = found.optimiser.problem.quadrature_error(found.optimum.beta)
+        if error is None or (moved := found.moved_by(error)) < _NODE_ERROR:
+            return found
+        if moved < _CORRECTED_NODE_ERROR and problem.glm_size() > _MANY_NODES:
+            return _with_new_weights(found)
+        problem = problem.with_more_nodes()
+        solver, _ = choose_solver(problem, "auto" if solver == "glum" else solver, penalty)
+        found = estimate(problem, solver, penalty, found.optimum.beta)
+    raise ConvergenceError(
+        "The fitted curve is too steep to be summed over the days. Use groups, or a simpler curve."
+    )
+
+
+def _with_new_weights(found: Estimate) -> Estimate:
+    """So small a change in the likelihood takes one Newton step, with the information that is at hand."""
+    beta, limit = found.optimum.beta, found.optimiser.problem
+    optimiser = replace(found.optimiser, problem=limit.with_weights_for(beta))
+    problem = optimiser.problem if limit is found.problem else found.problem.with_weights_for(beta)
+    optimum = optimiser.stepped(found.optimum)
+    coef = np.where(np.isfinite(found.coef), optimum.beta, found.coef)
+    return replace(found, problem=problem, coef=coef, optimiser=optimiser, optimum=optimum)
 
 
 def _first_guess(optimiser: Optimiser) -> Array:

@@ -90,6 +90,13 @@ class Optimiser:
         step, _ = self._newton_step(here)
         return self._by_scores(here, step, self.problem.change(step))
 
+    def stepped(self, near: Point) -> Point:
+        """The maximum, from that of a likelihood which is all but the same."""
+        fresh = self.point(near.beta, information=False).at
+        here = near._replace(at=near.at._replace(loglik=fresh.loglik, score=fresh.score))
+        step, decrement = self._newton_step(here)
+        return here._replace(beta=here.beta + step, at=here.at._replace(loglik=fresh.loglik + decrement / 2))
+
     def _advance(self, here: Point, step: Array, change: float) -> Point:
         if self.problem.is_large and self._has_l1:
             return self.point(self._by_old_information(here, step, change))
@@ -189,6 +196,7 @@ class Optimiser:
         if not 0 < sound == len(scale):
             return self._search(here, step, change, information=False).beta
         inverse = linalg.cho_solve((factor, True), np.eye(sound), check_finite=False) / np.outer(scale, scale)
+        decrement = np.inf
         for _ in range(_MAX_CHEAP_STEPS):
             there = self._search(here, step, change, information=False)
             inverse = _bfgs(inverse, (there.beta - here.beta)[free], (here.at.score - there.at.score)[free])
@@ -196,7 +204,10 @@ class Optimiser:
             step[free] = inverse @ here.at.score[free]
             if not np.isfinite(step).all():
                 break
-            change, decrement = self.problem.change(step), float(step @ here.at.score)
+            before, decrement = decrement, float(step @ here.at.score)
+            # Measuring a step reads all the rows. Near the maximum it shrinks as the decrement's root does.
+            closing_in = before < 10 and 0 < 10 * decrement < before
+            change = change * np.sqrt(decrement / before) if closing_in else self.problem.change(step)
             if _is_last(decrement / 25, change / 5):
                 return here.beta + step
             if decrement < 1e-3 and change > 0.05:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,6 +25,26 @@ class Block:
     event_stratum: Array
     event_pattern: Array
     event_count: Array
+    # Set where each block has a run of patterns of its own, because few patterns repeat.
+    patterns: slice | None = None
+    # Set if its entries are nodes for sums over runs of so many days.
+    days: Array | None = None
+
+    def moved(self, shift: int, n_patterns: int, patterns: slice | None) -> Block:
+        """With `shift` added to the number of each pattern."""
+        index = np.int32 if n_patterns < 2**31 else np.int64
+        entries = (
+            self.time.data,
+            (self.time.indices + index(shift)).astype(index, copy=False),
+            self.time.indptr,
+        )
+        time = sparse.csr_array(entries, shape=(len(self.person), n_patterns))
+        return replace(self, time=time, event_pattern=self.event_pattern + index(shift), patterns=patterns)
+
+    def alone(self) -> Block:
+        """A block that has patterns of its own, with those numbered from 0."""
+        assert self.patterns is not None
+        return self.moved(-self.patterns.start, self.patterns.stop - self.patterns.start, None)
 
     @functools.cached_property
     def transposed(self) -> Any:
@@ -47,7 +67,9 @@ class Block:
         time = sparse.csr_array(
             (self.time.data * entries, self.time.indices, self.time.indptr), self.time.shape, copy=True
         )
-        time.eliminate_zeros()
+        # Nodes keep their places.
+        if self.days is None:
+            time.eliminate_zeros()
         return replace(self, time=time)
 
     @property
@@ -65,6 +87,15 @@ def joined(blocks: Sequence[Block]) -> Block:
     arrays = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in names}
     return Block(
         sparse.vstack([block.time for block in blocks], format="csr"), event_stratum=strata, **arrays
+    )
+
+
+def side_by_side(blocks: Sequence[Block]) -> tuple[Block, ...]:
+    """Blocks that each number their own patterns from 0, with those put end to end."""
+    ends = offsets(np.array([block.time.shape[1] for block in blocks])).tolist()
+    return tuple(
+        block.moved(first, ends[-1], slice(first, last))
+        for block, first, last in zip(blocks, ends, ends[1:], strict=False)
     )
 
 
@@ -92,6 +123,13 @@ class PersonTime:
     blocks: tuple[Block, ...]
     n_patterns: int
     widths: Array | None = None
+    # Where the blocks have `days`: the nodes in each run, and the degree of the columns on it.
+    n_nodes: int = 0
+    degree: int = 0
+
+    @property
+    def has_own_patterns(self) -> bool:
+        return self.blocks[0].patterns is not None
 
     def lift(self, values: Any) -> Any:
         """The table that a block's `time` multiplies to integrate `values`, which has a row per pattern."""
@@ -116,13 +154,24 @@ class PersonTime:
     def _n_personal(self) -> int:
         return self.n_patterns // (1 if self.widths is None else len(self.widths))
 
+    def weighted_time(self, weights: Iterable[Array]) -> Array:
+        """The time in each pattern, given each block's weights for its strata."""
+        if not self.has_own_patterns:
+            return self.lower(sum(b.transposed @ own for b, own in zip(self.blocks, weights, strict=True)))
+        total = np.zeros(self.n_patterns)
+        for block, own in zip(self.blocks, weights, strict=True):
+            total[block.patterns] = own @ block.alone().time
+        return total
+
     @functools.cached_property
     def total_time(self) -> Array:
-        return self.lower(sum(block.transposed @ np.ones(len(block.person)) for block in self.blocks))
+        return self.weighted_time(np.ones(len(block.person)) for block in self.blocks)
 
     @functools.cached_property
     def total_events(self) -> Array:
-        return sum(np.bincount(b.event_pattern, b.event_count, self.n_patterns) for b in self.blocks)  # type: ignore[return-value]
+        pattern = np.concatenate([block.event_pattern for block in self.blocks])
+        counts = np.concatenate([block.event_count for block in self.blocks])
+        return np.bincount(pattern, counts, self.n_patterns).astype(float, copy=False)
 
     @functools.cached_property
     def n_cells(self) -> float:

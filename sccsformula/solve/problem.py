@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 # Along a direction in which coefficients are infinite, a log rate ratio below this is zero.
 TIE = 1e-7
 _DENSE_CHUNK = 4_000_000
+# So many entries stay in the processor's cache.
+_CACHED = 100_000
 
 
 def dense(matrix: Any) -> Array:
@@ -39,6 +42,10 @@ def gram(matrix: Any, weights: Array, overwrite: bool = False) -> Array:
     if overwrite and not sparse.issparse(matrix):
         matrix *= np.sqrt(weights)[:, None]
         return matrix.T @ matrix
+    height = max(2_000, _CACHED // max(1, matrix.shape[1]))
+    if not sparse.issparse(matrix) and len(matrix) > 2 * height:
+        chunks = (slice(first, first + height) for first in range(0, len(matrix), height))
+        return sum(gram(matrix[rows], weights[rows]) for rows in chunks)  # type: ignore[return-value]
     rows = scaled(np.sqrt(weights), matrix)
     if not sparse.issparse(rows) or rows.nnz < 0.05 * rows.shape[0] * rows.shape[1]:
         return dense(rows.T @ rows)
@@ -129,9 +136,26 @@ class Problem(ABC):
     def change(self, step: Array) -> float:
         """The most that a step moves any log rate ratio."""
 
-    @abstractmethod
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Any]]:
+        """Rows of scores, dense or sparse, with the person of each. A person's rows come in one part."""
+        raise NotImplementedError
+
     def score_products(self, beta: Array) -> Array:
         """The sum over people of their score times its transpose: the filling of the sandwich."""
+        total = np.zeros((self.size, self.size))
+        for person, scores in self.person_scores(beta):
+            people, position = np.unique(person, return_inverse=True)
+            total += gram(summing(position, len(people)) @ scores, np.ones(len(people)))
+        return total
+
+    def score_sums(self, beta: Array, group: Array, n_groups: int) -> Any:
+        """The score of each group of people, as a sparse matrix. `group` has an entry for each person."""
+        parts = []
+        for person, scores in self.person_scores(beta):
+            groups, position = np.unique(group[person], return_inverse=True)
+            parts.append((groups, sparse.csr_array(summing(position, len(groups)) @ scores)))
+        groups = np.concatenate([own for own, _ in parts])
+        return summing(groups, n_groups) @ sparse.vstack([sums for _, sums in parts], format="csr")
 
     @abstractmethod
     def reweighted(self, weights: Array) -> Problem:
@@ -169,6 +193,17 @@ class Problem(ABC):
     def without(self, empty: Array) -> Problem:
         """The limit in which the coefficients of some empty columns are minus infinity."""
         return self.limit(-empty.astype(float))
+
+    def quadrature_error(self, beta: Array) -> Array | None:
+        """Where sums over days are taken at nodes: about how far more nodes would move the score."""
+        return None
+
+    def with_weights_for(self, beta: Array) -> Problem:
+        """With the nodes' weights changed so that, at `beta`, they do as well as twice as many nodes."""
+        return self
+
+    def with_more_nodes(self) -> Problem:
+        return self
 
     def is_lost(self, beta: Array) -> bool:
         """Whether a non-linear coefficient is so far out that its derivatives will lose all digits."""

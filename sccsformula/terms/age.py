@@ -11,15 +11,24 @@ import numpy as np
 from sccsformula import limits
 from sccsformula.arrays import Array, quantiles
 from sccsformula.data.people import Axis, People
-from sccsformula.errors import DataError, LimitError
+from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
 from sccsformula.terms import splines
+from sccsformula.terms.piecewise import cubic_pieces
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Curve, Variable, days_of, on_axis
 
+_FORMS = "a number of groups, cuts=[...], every=, quantiles=, poly=, spline="
+_LOG_HINT = " For a power of time, use Surv(time, status) and write log(time) as a term."
 _MAX_DEGREE = 12
+_MAX_SMOOTHED = 100
+_YEAR = 365.25
+# Ages that reach past this are shown in years.
+_INFANCY = 4 * _YEAR
 _QUADRATURE_CELLS = 16
+# For sums over whole days, a curve is cut at its knots and into so many equal runs.
+_RUNS = 4
 
 
 @register_term("age")
@@ -43,18 +52,28 @@ class Age(Term):
         ]
         for node in args.rest():
             named = isinstance(node, ir.Name)
-            given.append((args.as_word(node, self.words), 0) if named else ("groups", args.as_count(node)))
+            given.append((self._word(args, node), 0) if named else ("groups", args.as_count(node)))
+        self.smoothing = args.option("smoothing", functools.partial(read_smoothing, args))
         args.refuse_unread()
         if len(given) != 1:
-            forms = "a number of groups, cuts=[...], every=, quantiles=, poly=, spline="
-            raise args.error(f"give exactly one of: {forms}, {', '.join(self.words)}.")
+            raise args.error(f"give exactly one of: {_FORMS}, {', '.join(self.words)}.")
         self.form, self.size = given[0]
+        if self.smoothing is not None and (self.form != "spline" or self.size > _MAX_SMOOTHED):
+            raise args.error(f"smoothing= goes with spline=, of up to {_MAX_SMOOTHED} columns.")
         self.may_interact = self.form != "free"
         largest = _MAX_DEGREE if self.form == "poly" else limits.MAX_COLUMNS
         if self.form in ("groups", "quantiles", "poly", "spline") and self.size > largest:
             raise args.error(f"the limit here is {largest:,}, for the number of columns.")
 
+    def _word(self, args: Arguments, node: Any) -> str:
+        if node.name in self.words:
+            return str(node.name)
+        hint = _LOG_HINT if node.name == "log" else near_miss(node.name, self.words)
+        raise args.error(f"this must be one of: {_FORMS}, {', '.join(self.words)}.{hint}", node)
+
     def describe(self) -> str:
+        if self.smoothing is not None:
+            return f"{self.name} as a penalised spline with {self.size} columns"
         return {
             "groups": f"{self.name} in {self.size} groups of equal length",
             "cuts": f"{self.name} in groups that start at the given cuts",
@@ -118,8 +137,18 @@ class Age(Term):
             f"{self.name}[{clock.text(a + clock.tick)}:{clock.text(b)}]"
             for a, b in zip(bounds, bounds[1:], strict=False)
         ]
+        # Continuous time is in days only if it comes from dates.
+        in_days = not clock.continuous or people.clock.dated
+        in_years = self.name == "age" and in_days and not clock.dated and start >= -1 and stop > _INFANCY
         return on_axis(
-            people, axis, edges, edges.searchsorted, name=self.name, labels=tuple(labels), factor=True
+            people,
+            axis,
+            edges,
+            edges.searchsorted,
+            name=self.name,
+            labels=tuple(labels),
+            shown=_in_years(np.array(bounds) + clock.tick) if in_years else (),
+            factor=True,
         )
 
     def _smooth(self, people: People, axis: Axis) -> Variable:
@@ -128,22 +157,29 @@ class Age(Term):
         if last <= first:
             raise DataError(f"{self.text} needs more than one day of observation.")
         basis, inner = self._basis(people, first, last, tally)
-        if axis.clock.continuous:
-            edges = np.union1d(np.linspace(first, last, _QUADRATURE_CELLS + 1)[1:-1], inner)
-        else:
-            edges = days_of(people, axis)[1:-1]
         x = np.linspace(first, last, 200)
         shape = basis(x) - basis(quantiles(*tally, np.array([0.5])))
-        return on_axis(
-            people,
-            axis,
-            edges,
-            lambda time: time.astype(float),
-            name=self.name,
-            labels=tuple(f"{self.name}[{self.form} {k + 1}]" for k in range(shape.shape[1])),
-            basis=basis,
-            smooth=axis.clock.continuous,
-            curve=Curve(x, shape, self.name, axis.clock.dated),
+
+        def cut_at(edges: Array, **fields: Any) -> Variable:
+            labels = tuple(f"{self.name}[{self.form} {k + 1}]" for k in range(shape.shape[1]))
+            return on_axis(
+                people, axis, edges, _as_float, name=self.name, labels=labels, basis=basis, **fields
+            )
+
+        fields: dict[str, Any] = {"curve": Curve(x, shape, self.name, axis.clock.dated)}
+        if self.smoothing is not None:
+            # The first B-spline's coefficient is 0, which costs nothing: a constant has no roughness.
+            fields |= smoothed(np.diff(np.eye(self.size + 1), 2, axis=0)[:, 1:], self.smoothing)
+        if axis.clock.continuous:
+            edges = np.union1d(np.linspace(first, last, _QUADRATURE_CELLS + 1)[1:-1], inner)
+            return cut_at(edges, smooth=True, **fields)
+        # The cuts round the events put nodes among them, however narrow their range.
+        marks = [inner, np.linspace(first, last, _RUNS + 1)[1:-1], [tally[0][0] - 1, tally[0][-1]]]
+        return cut_at(
+            days_of(people, axis)[1:-1],
+            between_knots=cut_at(np.unique(np.floor(np.concatenate(marks)))),
+            degree=self.size if self.form == "poly" else 3,
+            **fields,
         )
 
     def _basis(
@@ -151,6 +187,9 @@ class Age(Term):
     ) -> tuple[Callable[[Array], Array], Array]:
         if self.form == "poly":
             return lambda x: splines.polynomial_basis(x, first, last, self.size), np.zeros(0)
+        if self.smoothing is not None:
+            even = splines.even_knots(first, last, self.size + 1)
+            return cubic_pieces(lambda x: splines.cubic_basis(x, even)[:, 1:], even[3:-3]), even[4:-4]
         inner = np.unique(quantiles(*tally, np.arange(1, self.size - 2) / (self.size - 2)))
         inner = inner[(first < inner) & (inner < last)]
         if len(inner) < self.size - 3:
@@ -158,7 +197,7 @@ class Age(Term):
                 f"{self.text} has {len(inner) + 3} columns, because some of its knots coincide."
             )
         knots = splines.clamped_knots(first, inner, last)
-        return lambda x: splines.cubic_basis(x, knots)[:, 1:], inner
+        return cubic_pieces(lambda x: splines.cubic_basis(x, knots)[:, 1:], knots[3:-3]), inner
 
     def _free(self, people: People, axis: Axis) -> Variable:
         from scipy import sparse
@@ -185,3 +224,28 @@ class Age(Term):
             raise LimitError(
                 f"{self.text} would make {columns:,.0f} columns; the limit is {limits.MAX_COLUMNS:,}."
             )
+
+
+def _as_float(time: Array) -> Array:
+    return time.astype(float, copy=False)
+
+
+def read_smoothing(args: Arguments, node: ir.Node) -> float | str:
+    """A strength, or `auto`."""
+    if isinstance(node, ir.Name | ir.Text):
+        return args.as_word(node, ("auto",))
+    if (strength := args.as_number(node)) < 0:
+        raise args.error("smoothing= is auto, or a number that is not negative.", node)
+    return strength
+
+
+def smoothed(roughness: Array, smoothing: float | str) -> dict[str, Any]:
+    """The fields of a variable under a roughness penalty."""
+    return {"roughness": roughness, "smoothing": None if smoothing == "auto" else smoothing}
+
+
+def _in_years(days: Array) -> tuple[str, ...]:
+    """Labels of the groups between `days`, with as few decimals as tell their ends well apart."""
+    digits = int(np.clip(np.ceil(-np.log10(np.diff(days).min() / _YEAR / 2)), 1, 3))
+    ends = [f"{max(day, 0) / _YEAR:.{digits}f}".rstrip("0").rstrip(".") for day in days]
+    return tuple(f"age[{first} to <{last} years]" for first, last in zip(ends, ends[1:], strict=False))

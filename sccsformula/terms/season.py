@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from sccsformula.data.people import Axis, People
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
 from sccsformula.terms import splines
+from sccsformula.terms.age import read_smoothing, smoothed
 from sccsformula.terms.calendar_time import dated_axis
+from sccsformula.terms.piecewise import cubic_pieces
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Curve, Variable, by_day, days_of
+from sccsformula.terms.variable import Curve, Variable, by_day, days_of, on_axis
 
 _MAX_SPLINE = 52
 
@@ -27,6 +30,7 @@ class Season(Term):
     def __init__(self, args: Arguments) -> None:
         self.cuts = args.option("cuts", lambda node: [_read_cut(args, item) for item in items(node)])
         self.spline = args.option("spline", functools.partial(args.as_count, least=2))
+        self.smoothing = args.option("smoothing", functools.partial(read_smoothing, args))
         self.period = args.word("period", ("month", "quarter"), None)
         args.refuse_unread()
         if sum(form is not None for form in (self.cuts, self.spline, self.period)) != 1:
@@ -35,10 +39,14 @@ class Season(Term):
             len(set(self.cuts)) < max(2, len(self.cuts)) or len({*map(type, self.cuts)}) > 1
         ):
             raise args.error('give two or more different cuts, all days of the year or all as "MM-DD".')
+        if self.smoothing is not None and not self.spline:
+            raise args.error("smoothing= goes with spline=.")
         if self.spline and self.spline > _MAX_SPLINE:
             raise args.error(f"the limit for spline= is {_MAX_SPLINE}.")
 
     def describe(self) -> str:
+        if self.smoothing is not None:
+            return f"time of year as a penalised cyclic spline with {self.spline} columns"
         if self.spline:
             return f"time of year as a cyclic cubic spline with {self.spline} degrees of freedom"
         return f"time of year by {self.period or 'the given cuts'}"
@@ -72,15 +80,31 @@ class Season(Term):
         return (np.searchsorted(starts, place, side="right") - 1) % len(cuts), [f"from {cut}" for cut in cuts]
 
     def _smooth(self, people: People, axis: Axis, days: Array) -> Variable:
-        def basis(share: Array) -> Array:
-            return splines.cyclic_basis(share, self.spline + 1)[:, 1:]
-
+        size = self.spline + 1
+        basis = cubic_pieces(
+            lambda share: splines.cyclic_basis(share, size)[:, 1:], np.linspace(0, 1, size + 1)
+        )
         x = np.arange(1.0, 366)
         shape = basis((x - 0.5) / 365)
         labels = tuple(f"season[spline {k + 1}]" for k in range(self.spline))
         curve = Curve(x, shape - shape.mean(axis=0), "day of the year")
         values = dates.share_of_year(days)
-        return by_day(people, axis, days, values, name="season", labels=labels, basis=basis, curve=curve)
+        variable = by_day(people, axis, days, values, name="season", labels=labels, basis=basis, curve=curve)
+        if self.smoothing is not None:
+            around = np.diff(np.eye(size)[np.arange(size + 2) % size], 2, axis=0)
+            variable = replace(variable, **smoothed(around[:, 1:], self.smoothing))
+        if axis.clock.continuous:
+            return variable
+        # Knots are at even shares of each year, and the new year is one of them.
+        edges = days[:-1][np.diff(np.floor(size * values)) != 0]
+        slope = np.append(np.diff(values), 0)
+
+        def share(time: Array) -> Array:
+            day = np.clip((time - days[0]).astype(np.int64), 0, len(days) - 1)
+            return values[day] + slope[day] * (time - days[0] - day)
+
+        between_knots = on_axis(people, axis, edges, share, name="season", labels=labels)
+        return replace(variable, between_knots=between_knots, degree=3)
 
 
 def _read_cut(args: Arguments, node: ir.Node) -> int | str:

@@ -92,7 +92,9 @@ def test_the_remote_problem_passes_on_every_method():
     inherited = {
         name for name in vars(Problem).keys() - vars(ClusterProblem).keys() if not name.startswith("_")
     }
-    assert inherited == {"is_large", "pilot"}
+    # The driver asks these only of a problem that it holds whole.
+    local = {"dependence", "without_dependence", "person_scores", "why_no_glm_rows"}
+    assert inherited == {"is_large", "pilot", *local}
 
 
 def test_each_shard_is_expanded_once(monkeypatch):

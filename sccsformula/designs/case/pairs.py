@@ -8,6 +8,7 @@ which is the standard likelihood at theta = 0. Only polygons near the diagonal e
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +20,6 @@ from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.kernels import Band, Gaussian, Kernel, Rectangles
 from sccsformula.solve.likelihoods.poisson import PILOT_STRIDE, Conditional, centred_rows, event_heights
-from sccsformula.solve.likelihoods.rates import person_products
 from sccsformula.solve.person_time import Block
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, scaled
 from sccsformula.threads import thread_map
@@ -209,8 +209,8 @@ class Pairs(Problem):
         magnitude = np.append(singles.magnitude + second.diagonal(), abs(sums["curvature"]))
         return Evaluation(singles.loglik + sums["loglik"], score, total, magnitude)
 
-    def score_products(self, beta: Array) -> Array:
-        rates, total = self._rates(beta, True), np.zeros((self.size, self.size))
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Array]]:
+        rates = self._rates(beta, True)
         for block, pairs, singles in zip(
             self.plain.time.blocks, self.blocks, self.singles.stratum_scores(beta[:-1]), strict=True
         ):
@@ -218,8 +218,7 @@ class Pairs(Problem):
             scores = np.column_stack([dense(singles), np.zeros(len(block.person))])
             scores[pairs.strata, :-1] -= scaled(pairs.weights, dense(integrals.gradients()[1]))
             scores[pairs.strata, -1] = pairs.weights * integrals.theta_scores
-            total += person_products(block, scores)
-        return total
+            yield block.person, scores
 
     def person_logliks(self, beta: Array, n_people: int) -> Array:
         result, rates = self.singles.person_logliks(beta[:-1], n_people), self._rates(beta, False)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from scipy import sparse, special
 from sccsformula.arrays import Array, offsets, run_starts
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.poisson import centred_rows
-from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, summing
+from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense
 
 # Up to this many subsets, or members of risk sets, are written out for glum.
 FEW_ROWS = 100_000
@@ -276,9 +277,8 @@ class Matched(Problem):
     def person_logliks(self, beta: Array, n_people: int) -> Array:
         return np.bincount(self.person, self._by_set(beta)[0], n_people)
 
-    def score_products(self, beta: Array) -> Array:
-        count = self.person.max(initial=0) + 1
-        return gram(summing(self.person, count) @ self._by_set(beta)[1], np.ones(count))
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Array]]:
+        yield self.person, self._by_set(beta)[1]
 
     def change(self, step: Array) -> float:
         moved = (b.matrix.reshape(b.offset.size, self.size) @ step for b in self._batches)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sccsformula.arrays import Array, offsets
+from sccsformula.arrays import Array, run_starts, sorted_distinct
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.rates import INSTANT, RateProblem
 from sccsformula.solve.person_time import Block, Cells, PersonTime
@@ -26,19 +26,44 @@ PILOT_STRIDE = 40
 class Conditional(RateProblem):
     def log_rates(self, beta: Array) -> Array:
         """Scaled so that the largest rate is 1, which the likelihood does not see."""
-        log_rate = self.matrix @ beta + self.offset
-        return log_rate - log_rate.max() if self.live.any() else log_rate
+        log_rate = self.matrix @ beta
+        log_rate += self.offset
+        if (largest := log_rate.max(initial=-np.inf)) != -np.inf:
+            log_rate -= largest
+        return log_rate
+
+    @functools.cached_property
+    def _parts(self) -> list[Conditional]:
+        """Where blocks have patterns of their own, each is a problem that fits in the processor's cache."""
+        if not self.time.has_own_patterns:
+            return []
+        parts = map(self.part_of, self.time.blocks)
+        return [Conditional(matrix, offset, PersonTime((b,), len(offset))) for b, matrix, offset in parts]
 
     def pilot(self) -> tuple[Conditional, float] | None:
-        if not self.is_large or len(self.time.blocks) < 3 or len(self.offset) > self.time.blocks[0].time.nnz:
+        blocks = self.time.blocks
+        if not self.is_large or len(blocks) < 3:
             return None
-        part = self.time.with_blocks(self.time.blocks[::PILOT_STRIDE])
-        return replace(self, time=part), part.total_events.sum() / self.time.total_events.sum()
+        if self.time.has_own_patterns:
+            stride = min(PILOT_STRIDE, max(6, len(blocks) // 4))
+            part = self.on_sample(blocks[::stride])
+        elif len(self.offset) <= blocks[0].time.nnz:
+            part = replace(self, time=self.time.with_blocks(blocks[::PILOT_STRIDE]))
+        else:
+            return None
+        return part, part.time.total_events.sum() / self.time.total_events.sum()
 
     def change(self, step: Array) -> float:
-        return float(np.ptp((self.matrix @ step)[self.live])) if self.live.any() else 0.0
+        if self._parts:
+            return max(thread_results(lambda part: part.change(step), self._parts))
+        moved = self.matrix @ step
+        moved = moved if self.live.all() else moved[self.live]
+        return float(np.ptp(moved)) if len(moved) else 0.0
 
     def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
+        if self._parts:
+            sums = thread_results(lambda part: _quietly(part, beta, information), self._parts)
+            return functools.reduce(Evaluation.plus, sums)
         log_rate = self.log_rates(beta)
         rate = np.exp(log_rate)
         table = self.time.lift(rate)
@@ -65,6 +90,9 @@ class Conditional(RateProblem):
         return self.time.explicit() if least < _CANCELLATION * table.max() else self.time
 
     def stratum_scores(self, beta: Array) -> Iterator[Any]:
+        if self._parts:
+            yield from (scores for part in self._parts for scores in part.stratum_scores(beta))
+            return
         rate = np.exp(self.log_rates(beta))
         time = self._precise_time(rate)
         table, moments = time.lift(rate), time.lift(scaled(rate, self.matrix))
@@ -94,6 +122,8 @@ class Conditional(RateProblem):
 
     def constraints(self) -> Any:
         """No pattern may rise against one that holds an event of the same stratum."""
+        if self._parts:
+            return sparse.vstack([sparse.csr_array(part.constraints()) for part in self._parts], format="csr")
         blocks = self.time.explicit().blocks
         beside = sum(block.events(len(self.offset)).T @ block.time for block in blocks).tocoo()  # type: ignore[union-attr]
         kept = self.live[beside.col] & (beside.row != beside.col) & (beside.data > 0)
@@ -119,31 +149,61 @@ class Conditional(RateProblem):
 
         A covariate can differ far more between strata than within them, which would overflow the rates.
         """
-        stratum, pattern, time, events, counts, person = self.time.cells()
-        anchor = np.zeros(len(counts), dtype=np.int64)
-        anchor[stratum[events > 0]] = pattern[events > 0]
-        matrix = self.matrix[pattern] - self.matrix[anchor[stratum]] * columns
-        entries = (time, np.arange(len(time)), offsets(np.bincount(stratum, minlength=len(counts))))
-        seen = np.flatnonzero(events)
-        block = Block(
-            sparse.csr_array(entries, (len(counts), len(time))),
-            person,
-            counts,
-            stratum[seen],
-            seen,
-            events[seen],
-        )
-        return Conditional(
-            matrix, self.offset[pattern] - self.offset[anchor[stratum]], PersonTime((block,), len(time))
-        )
+        blocks = self.time.blocks
+        shared = ((block, self.matrix, self.offset) for block in blocks)
+        parts = map(self.part_of, blocks) if self.time.has_own_patterns else shared
+        most_rows = sum(block.time.nnz + len(block.event_pattern) for block in blocks)
+        return self.of_blocks((_centred(*part, columns) for part in parts), most_rows)
 
     def uninformative_strata(self) -> int:
         """How many strata have the same covariates on all their time."""
-        mix = self.matrix @ np.random.default_rng(0).uniform(1, 2, self.size)
+        # Equal rows must give equal sums, which BLAS does not promise.
+        weights = np.random.default_rng(0).uniform(1, 2, self.size)
+        is_sparse = sparse.issparse(self.matrix)
+        mix = self.matrix @ weights if is_sparse else np.einsum("rc,c->r", self.matrix, weights)
+        if self.time.widths is None:
+            return sum(_n_constant(block, mix, self.live) for block in self.time.blocks)
         rank = np.unique(mix, return_inverse=True)[1] % 1009.0
         table = self.time.lift(self.live[:, None] * rank[:, None] ** np.arange(3))
         sums = np.concatenate([block.time @ table for block in self.time.blocks])
         return int((sums[:, 0] * sums[:, 2] - sums[:, 1] ** 2 <= 1e-13 * sums[:, 1] ** 2).sum())
+
+
+def _quietly(problem: Conditional, beta: Array, information: bool) -> Evaluation:
+    # Each thread has its own handling of errors, and a trial step may overflow.
+    with np.errstate(all="ignore"):
+        return problem.evaluate(beta, information)
+
+
+def _n_constant(block: Block, values: Array, live: Array) -> int:
+    """How many strata have one value, or none, on their live patterns."""
+    kept = live[block.time.indices] & (block.time.data > 0)
+    stratum, own = block.entry_stratum[kept], values[block.time.indices[kept]]
+    changes = (own[1:] != own[:-1]) & (stratum[1:] == stratum[:-1])
+    return len(block.person) - int(run_starts(stratum[1:][changes]).sum())
+
+
+def _centred(block: Block, matrix: Array, offset: Array, columns: Array) -> tuple[Block, Array, Array]:
+    """A block with a pattern for each of its cells, and their rows less those of an event of the stratum."""
+    stratum, width = block.entry_stratum, np.int64(len(offset))
+    keys = np.append(stratum * width + block.time.indices, block.event_stratum * width + block.event_pattern)
+    cells = sorted_distinct(keys)
+    cell = np.searchsorted(cells, keys)
+    owner, pattern = np.divmod(cells, width)
+    anchor = np.zeros(len(block.person), dtype=np.int64)
+    anchor[owner] = pattern
+    anchor[block.event_stratum] = block.event_pattern
+    rows = matrix.take(pattern, axis=0)
+    rows -= (matrix.take(anchor, axis=0) * columns).take(owner, axis=0)
+    origin = np.where(np.isfinite(offset[anchor]), offset[anchor], 0)
+    time = sparse.csr_array(
+        (block.time.data, cell[: len(stratum)], block.time.indptr), shape=(len(block.person), len(cells))
+    )
+    return (
+        replace(block, time=time, event_pattern=cell[len(stratum) :]),
+        rows,
+        offset[pattern] - origin[owner],
+    )
 
 
 def _totals(block: Block, table: Array) -> Array:
@@ -192,7 +252,7 @@ class Poisson(RateProblem):
 
     @functools.cached_property
     def exposure(self) -> Array:
-        return self.time.lower(sum(block.counts @ block.time for block in self.time.blocks)) * self.live
+        return self.time.weighted_time(block.counts for block in self.time.blocks) * self.live
 
     @property
     def is_large(self) -> bool:
@@ -217,6 +277,12 @@ class Poisson(RateProblem):
         return Evaluation(loglik, score, second, second.diagonal())
 
     def stratum_scores(self, beta: Array) -> Iterator[Any]:
+        if self.time.has_own_patterns:
+            for block, matrix, offset in map(self.part_of, self.time.blocks):
+                yield from Poisson(matrix, offset, PersonTime((block,), len(offset)), beta).stratum_scores(
+                    beta
+                )
+            return
         moments = self.time.lift(scaled(np.exp(self.matrix @ beta + self.offset), self.matrix))
         for block in self.time.blocks:
             yield block.events(len(self.offset)) @ self.matrix - scaled(block.counts, block.time @ moments)

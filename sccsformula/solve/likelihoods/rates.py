@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
-from sccsformula.solve.person_time import Block, Cells, PersonTime
-from sccsformula.solve.problem import Problem, column_extremes, gram, summing
+from sccsformula.limits import require_memory
+from sccsformula.solve.day_sums import weighted_for, with_more_nodes
+from sccsformula.solve.person_time import Block, Cells, PersonTime, side_by_side
+from sccsformula.solve.problem import Problem, column_extremes
+from sccsformula.threads import thread_map
 
 _LARGE = 400_000
+# The error of the sums over days is judged on about so many blocks.
+_CHECKED_BLOCKS = 2
 # Under a smooth rate in continuous time an event has a pattern of its own, which needs a length to be a row.
 INSTANT = 1e-12
 
@@ -41,8 +47,70 @@ class RateProblem(Problem):
         return np.isfinite(self.offset)
 
     def event_sum(self, log_rate: Array) -> float:
-        seen = self.time.total_events > 0
-        return float(self.time.total_events[seen] @ log_rate[seen])
+        return float(self.time.total_events[self._seen] @ log_rate[self._seen])
+
+    @functools.cached_property
+    def _seen(self) -> Array:
+        return np.flatnonzero(self.time.total_events > 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def of_blocks(self, parts: Iterable[tuple[Block, Any, Array]], most_rows: int, **changes: int) -> Self:
+        """The same kind of problem on blocks that each come with their own matrix and offset."""
+        # Dense rows go straight to their place, so that they are never all held twice.
+        is_sparse = sparse.issparse(self.matrix)
+        matrix = np.empty((0 if is_sparse else most_rows, self.size))
+        blocks, sparse_parts, offsets, n_rows = [], [], [], 0
+        for block, rows, offset in parts:
+            if is_sparse:
+                sparse_parts.append(rows)
+            else:
+                matrix[n_rows : n_rows + len(offset)] = rows
+            blocks.append(block)
+            offsets.append(offset)
+            n_rows += len(offset)
+        return replace(
+            self,
+            matrix=sparse.vstack(sparse_parts, format="csr") if is_sparse else matrix[:n_rows],
+            offset=np.concatenate(offsets),
+            time=replace(self.time, blocks=side_by_side(blocks), n_patterns=n_rows, **changes),
+        )
+
+    def on_sample(self, blocks: Sequence[Block]) -> Self:
+        """The problem on some of its blocks, which have patterns of their own."""
+        parts = [self.part_of(block) for block in blocks]
+        return self.of_blocks(parts, sum(len(offset) for _, _, offset in parts))
+
+    def part_of(self, block: Block) -> tuple[Block, Any, Array]:
+        return block.alone(), self.matrix[block.patterns], self.offset[block.patterns]
+
+    def quadrature_error(self, beta: Array) -> Array | None:
+        if not self.time.n_nodes:
+            return None
+        blocks = self.time.blocks
+        stride = max(1, len(blocks) // _CHECKED_BLOCKS)
+        sample = self.on_sample(blocks[stride // 2 :: stride])
+        coarse, fine = (own.evaluate(beta, False).score for own in (sample, sample.with_more_nodes()))
+        return (fine - coarse) * len(self.offset) / max(1, len(sample.offset))
+
+    def with_weights_for(self, beta: Array) -> Self:
+        def weighted(block: Block) -> Block:
+            log_rate = self.matrix[block.patterns] @ beta + self.offset[block.patterns]
+            return weighted_for(block, log_rate, self.time.n_nodes)
+
+        if not self.time.n_nodes:
+            return self
+        return replace(self, time=self.time.with_blocks(thread_map(weighted, self.time.blocks)))
+
+    def with_more_nodes(self) -> Self:
+        if not (n_nodes := self.time.n_nodes):
+            return self
+        what = f"Summing a steep curve at {2 * len(self.offset):,} nodes"
+        width = 3 * self.matrix.nnz / len(self.offset) if sparse.issparse(self.matrix) else self.size
+        require_memory(16.0 * len(self.offset) * (width + 6), what, "Use groups, or a simpler curve.")
+        parts = (with_more_nodes(*self.part_of(b), n_nodes, self.time.degree) for b in self.time.blocks)
+        return self.of_blocks(parts, 2 * len(self.offset), n_nodes=2 * n_nodes)
 
     def glm_size(self) -> float:
         return self.time.n_cells
@@ -57,8 +125,11 @@ class RateProblem(Problem):
         return column_extremes(self.matrix[self.live])
 
     def empty_columns(self) -> Array:
-        low, high = self.extremes
-        return (low == 0) & (high > 0) & (self.time.total_events @ self.matrix == 0)
+        empty = self.time.total_events[self._seen] @ self.matrix[self._seen] == 0
+        if empty.any():
+            low, high = column_extremes(self.matrix[:, np.flatnonzero(empty)][self.live])
+            empty[empty] = (low == 0) & (high > 0)
+        return empty
 
     def without(self, empty: Array) -> Self:
         return replace(self, offset=np.where(self.matrix @ empty.astype(float) > 0, -np.inf, self.offset))
@@ -85,10 +156,5 @@ class RateProblem(Problem):
         statistic = ((cells.events[used] - expected[used]) ** 2 / expected[used]).sum()
         return float(statistic), int(used.sum() - n_totals)
 
-    def score_products(self, beta: Array) -> Array:
-        return sum(map(person_products, self.time.blocks, self.stratum_scores(beta)))  # type: ignore[return-value]
-
-
-def person_products(block: Block, scores: Any) -> Array:
-    people, person = np.unique(block.person, return_inverse=True)
-    return gram(summing(person, len(people)) @ scores, np.ones(len(people)))
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Any]]:
+        return zip((block.person for block in self.time.blocks), self.stratum_scores(beta), strict=True)
