@@ -1,19 +1,58 @@
-"""`env(...)`: a daily series that everybody shares (Dewanji and Moolgavkar 2002)."""
+"""`env(...)`: a daily series (Dewanji and Moolgavkar 2002), with lags (Gasparrini et al. 2010)."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
 import numpy as np
 
-from sccsformula.arrays import Array
+from sccsformula.arrays import Array, cut_at
 from sccsformula.data.people import Axis, People
-from sccsformula.data.sources import Sources, missing
-from sccsformula.errors import DataError
+from sccsformula.data.series import DailySeries, keys_text
+from sccsformula.data.sources import Sources
+from sccsformula.data.spans import Spans, Steps, keyed, rows_of
+from sccsformula.errors import DataError, counted
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments
+from sccsformula.language.arguments import Arguments, Column
+from sccsformula.terms.cross_basis import CrossBasis, Lags, read_lags
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Variable, by_day, days_of
+from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution
+from sccsformula.terms.shapes import Shape, Tally, numbers_text, read_shape
+from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
-_MAX_LAGS = 3660
+Reader = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesVariable(CurvedVariable):
+    cross_basis: CrossBasis
+    # Which series each person reads. People who read the same can be pooled.
+    series_of_person: Array
+    # Set if people have different series: the value at each (person, time).
+    read: Reader | None = None
+
+    def without_cuts(self) -> SeriesVariable:
+        """For spans that are single days already."""
+        if (read := self.read) is None:
+            return self
+        return replace(self, track=lambda _: Track(None, read), n_cuts=0)
+
+    def with_values(self, change: Callable[[Array], Array]) -> SeriesVariable:
+        """The same term, had the series held `change(values)`."""
+        return replace(self, basis=functools.partial(self.cross_basis.columns, change=change))
+
+
+class _Settled(NamedTuple):
+    """What the data of one analysis decide."""
+
+    sources: Sources
+    cross_basis: CrossBasis
+    # The series of each row of the data, or -1.
+    row_keys: Array
+    distribution: Distribution
 
 
 @register_term("env")
@@ -22,39 +61,86 @@ class Environment(Term):
 
     def __init__(self, args: Arguments) -> None:
         self.series = args.column("series")
-        if self.series.table is None:
-            raise args.error("the series is a column of an extra table, as in env(air$pm10, time=day).")
-        self.time = args.take("time", lambda node: args.as_column(self._in_table(args, node)))
-        self.first_lag, self.last_lag = args.take("lag", lambda node: _read_lags(args, node), (0, 0))
-        self.name = str(args.option("name", args.as_label, self.series.name))
-        if self.last_lag > self.first_lag:
-            self.name += f"[lag {self.first_lag}:{self.last_lag}]"
-        elif self.first_lag:
-            self.name += f"[lag {self.first_lag}]"
+        self.time: Column | None = None
+        self.by: Column | None = None
+        if self.series.table:
+            self.time = args.take("time", lambda node: args.as_column(self._in_table(args, node)))
+            self.by = args.option("by", lambda node: self._read_key(args, node))
+        else:
+            self.time = args.take("time", args.as_column, None)
+            if args.option("by", lambda node: node):
+                raise args.error(
+                    "a column of the data is read within each unit, so name it there: case(area)."
+                )
+        self.lags: Lags = read_lags(args)
+        self.shape = self._read_shape(args)
+        self.exposure = str(args.option("name", args.as_label, self.series.name))
+        self.name = self.exposure + self.lags.suffix
+        self._read: tuple[object, DailySeries] | None = None
+        self._settled: _Settled | None = None
 
     def _in_table(self, args: Arguments, node: ir.Node) -> ir.Node:
         if isinstance(node, ir.Member) and node.table != self.series.table:
-            raise args.error(f"time= must be a column of table '{self.series.table}'.", node)
-        return (
-            ir.Member(str(self.series.table), node.name, span=node.span)
-            if isinstance(node, ir.Name)
-            else node
-        )
+            raise args.error(f"this must be a column of table '{self.series.table}'.", node)
+        if isinstance(node, ir.Name):
+            return ir.Member(str(self.series.table), node.name, span=node.span)
+        return node
+
+    def _read_key(self, args: Arguments, node: ir.Node) -> Column:
+        """Both tables must have it."""
+        key = args.as_column(self._in_table(args, node))
+        return args.as_column(ir.Name(key.name, span=node.span))
+
+    def _read_shape(self, args: Arguments) -> Shape:
+        shape = args.option("shape", lambda node: read_shape(args, node), Shape())
+        per = args.option("per", args.as_number)
+        if per is None:
+            return shape
+        if shape.kind != "linear" and shape.threshold is None:
+            raise args.error(f"per= sets the unit of a slope, and {shape.text} has no single slope.")
+        if not 0 < per < np.inf:
+            raise args.error("per= is a number above zero, such as 10.")
+        return replace(shape, per=per)
 
     def describe(self) -> str:
-        lag = f", {self.first_lag} days earlier" if self.first_lag else ""
-        if self.last_lag > self.first_lag:
-            lag = f", averaged over lags of {self.first_lag} to {self.last_lag} days"
-        return f"the daily series {self.series}{lag}, per unit"
+        own = f" of each {self.by}" if self.by else ""
+        unit = "per unit" if self.shape.per == 1 else f"per {self.shape.per:g} units"
+        effect = unit if self.shape.kind == "linear" else f"in the shape {self.shape.text}"
+        return f"the daily series {self.series}{own}{self.lags.describe()}, {effect}"
 
     def check_rows(self, sources: Sources) -> None:
+        if self.series.table is None:
+            self._check_own_column(sources)
+            return
+        if self.by:
+            codes = sources.table.labels(self.by.name).codes
+            advice = f"Fill it in, or leave those rows out with where(!is.na({ir.Name(self.by.name)}))."
+            sources.refuse(self.by, "is empty", codes < 0, advice)
+            if not sources.rows_are_periods:
+                advice = "For people who move, write Surv() rows, or give each place an id of its own."
+                sources.require_fixed(self.by, np.where(codes < 0, np.nan, codes), advice)
+        self._daily_series(sources)
+
+    def _check_own_column(self, sources: Sources) -> None:
+        if sources.day_column is None:
+            raise self.error(
+                "env(): only counts(y, time=date) has a row for each day. Otherwise the series is a column "
+                f"of an extra table, as in env(air${ir.Name(self.series.name)}, time=day)."
+            )
+        if self.time not in (None, sources.day_column):
+            raise self.error(f"env(): the days of a column of the data are those of '{sources.day_column}'.")
+        sources.refuse(self.series, "is infinite", np.isinf(sources.numbers(self.series)))
+
+    def _daily_series(self, sources: Sources) -> DailySeries:
         table = sources.table_of(self.series)
-        days = table.times(self.time.name).values
-        sources.refuse(self.time, "is empty", missing(days))
-        sources.refuse(self.time, "is not a whole day", (days > np.floor(days)) | np.isinf(days))
-        _, index, counts = np.unique(days, return_inverse=True, return_counts=True, equal_nan=False)
-        sources.refuse(self.time, "repeats a day", counts[index] > 1, "A series has one row for each day.")
-        sources.refuse(self.series, "is infinite", np.isinf(table.numbers(self.series.name)))
+        if self._read is None or self._read[0] is not table:
+            if self.series.table and self.time:
+                series = DailySeries.read(table, self.series.name, self.time.name, self.by and self.by.name)
+            else:
+                assert sources.day_column is not None
+                series = DailySeries.of_rows(sources, self.series, sources.day_column)
+            self._read = table, series if self.lags.distributed else series.averaged(self.lags.width)
+        return self._read[1]
 
     def _axis(self, people: People, dated: bool) -> Axis:
         axis = Axis(people.clock) if dated == people.clock.dated else people.calendar()
@@ -66,30 +152,142 @@ class Environment(Term):
         return axis
 
     def variable(self, people: People) -> Variable:
-        table = people.sources.table_of(self.series)
-        known, dated = table.times(self.time.name)
-        axis = self._axis(people, dated)
-        days = days_of(people, axis)
-        values = self._lagged(days, known.astype(np.int64), table.numbers(self.series.name))
-        gaps = f"no value of {self.name} in table '{self.series.table}'"
-        return by_day(people, axis, days, values, name=self.name, labels=(self.name,), gaps=gaps)
-
-    def _lagged(self, days: Array, known: Array, readings: Array) -> Array:
-        """The mean over the lags for each day; NaN unless all of them are known."""
-        width = self.last_lag - self.first_lag + 1
-        series = np.full(len(days) + width - 1, np.nan)
-        place = known - (days[0] - self.last_lag)
-        inside = (place >= 0) & (place < len(series))
-        series[place[inside]] = readings[inside]
-        return np.lib.stride_tricks.sliding_window_view(series, width).mean(axis=1)
-
-
-def _read_lags(args: Arguments, node: ir.Node) -> tuple[int, int]:
-    first, last = (
-        args.as_days(end) for end in ((node.first, node.last) if isinstance(node, ir.Range) else (node, node))
-    )
-    if first != int(first) or last != int(last) or not 0 <= last - first < _MAX_LAGS:
-        raise args.error(
-            f"a lag is whole days, or a rising range of at most {_MAX_LAGS:,} such as 0:2.", node
+        series = self._daily_series(people.sources)
+        axis = self._axis(people, series.dated)
+        if self._settled is None or self._settled.sources is not people.sources:
+            self._settled = self._settle(people, series, axis)
+        _, cross, row_keys, distribution = self._settled
+        labels = cross.labels(self.exposure)
+        folded = self.shape.is_curved or self.lags.shape is not None
+        source = CurveSource(
+            self.exposure, self._identity, cross.shape, cross.part(labels), distribution, folded
         )
-    return int(first), int(last)
+        read = None
+        fields = {"name": self.name, "labels": labels, "gaps": self._gaps(), "basis": cross.basis}
+        if self.by or not self.series.table:
+            read = _reader(people, axis, cross, row_keys)
+            track = functools.partial(_daily_track, people, axis, read)
+            plain = Variable(track=track, n_cuts=int(np.ceil(people.spells.length).sum()), **fields)
+        else:
+            days = days_of(people, axis)
+            plain = by_day(people, axis, days, cross.codes(np.zeros_like(days), days), **fields)
+        own = row_keys[people.first_rows]
+        return SeriesVariable(
+            **vars(plain), source=source, cross_basis=cross, series_of_person=own, read=read
+        )
+
+    @property
+    def _identity(self) -> str:
+        return str(self.series) if self.exposure == self.series.name else self.exposure
+
+    def _gaps(self) -> str:
+        lags = f" at one of the lags {self.lags.first}:{self.lags.last}" if self.lags.distributed else ""
+        place = f" in table '{self.series.table}'" if self.series.table else ""
+        return f"no value of {self.name}{place}{lags}"
+
+    def _settle(self, people: People, series: DailySeries, axis: Axis) -> _Settled:
+        def note(text: str) -> None:
+            people.attrition.note(f"{self.name}: {text}")
+
+        row_keys = self._row_keys(people, series)
+        analysed = self._analysed_values(people, series, axis, row_keys)
+        if not len(analysed.values):
+            raise DataError(f"There are no events to analyse: the days observed have {self._gaps()}.")
+        # As in dlnm, a table's whole column places the knots, so that subgroups of people share a basis.
+        shape = self.shape.settled(
+            lambda: Tally(*np.unique(series.values, return_counts=True)) if self.series.table else analysed,
+            note,
+        )
+        low, high = analysed.values[[0, -1]]
+        if outside := [knot for knot in shape.knots if not low <= knot <= high]:
+            note(
+                f"{shape.text} has {counted(len(outside), 'knot')} outside the values analysed, {low:.6g} to "
+                f"{high:.6g}: {numbers_text(outside)}. The data say nothing of the effect there."
+            )
+        if shape.bounds and (low < shape.bounds[0] or high > shape.bounds[1]):
+            note(f"the values analysed, {low:.6g} to {high:.6g}, reach beyond the bounds of {shape.text}.")
+        if shape.per != 1:
+            note(f"coefficients are per {shape.per:g} units.")
+        cross = CrossBasis(series, shape, self.lags, self.lags.basis(note))
+        return _Settled(people.sources, cross, row_keys, Distribution.of(analysed))
+
+    def _row_keys(self, people: People, series: DailySeries) -> Array:
+        from sccsformula.data.table import label_text, match_labels
+
+        sources = people.sources
+        if self.by is None:
+            return np.zeros(len(sources.table), dtype=np.int64) if self.series.table else sources.person
+        codes, labels = sources.table.labels(self.by.name)
+        has_values = np.bincount(series.runs.person, minlength=len(series.keys) + 1) > 0
+        found = match_labels(labels, series.keys)
+        found = np.where(has_values[found], found, -1)
+        used = np.bincount(codes[_rows(people)], minlength=len(labels)) > 0
+        lacking = {label_text(label) for label in np.asarray(labels)[used & (found < 0)]}
+        lacking = people.study_facts.settle(
+            f"keys of {self.text}", lacking, lambda parts: set().union(*parts)
+        )
+        row_keys = found[codes]
+        lost = people.events.count[_key_reader(people, row_keys)(*people.events[:2]) < 0].sum()
+        matched, lost = people.study_facts.total(
+            f"join {self.text}", np.array([(found[used] >= 0).sum(), lost])
+        )
+        if lacking and not matched:
+            raise DataError(
+                f"No value of '{self.by}' in the data, such as {keys_text(sorted(lacking))}, has a series in "
+                f"table '{self.series.table}'. Check that it is written the same way in both (007 is not 7)."
+            )
+        if lacking:
+            people.attrition.note(
+                f"Table '{self.series.table}' has no series of {self.series.name} for "
+                f"{counted(len(lacking), 'value')} of '{self.by}', with {counted(lost, 'event')}: "
+                f"{keys_text(sorted(lacking))}."
+            )
+        return row_keys
+
+    def _analysed_values(self, people: People, series: DailySeries, axis: Axis, row_keys: Array) -> Tally:
+        """Those of the series that somebody reads, within the lags of anybody's days of observation."""
+        person, start, stop = people.spells.union()
+        first = axis.clock.day(axis.at(person, start) + (1e-6 if axis.clock.continuous else 1))
+        last = axis.clock.day(axis.at(person, stop))
+        reach = self.lags.last if self.lags.distributed else self.lags.first
+        days = Spans(np.zeros_like(person), first - 1 - reach, last - self.lags.first).union()
+        days = people.study_facts.settle(f"days of {self.text}", days, _united)
+        n_keys = len(people.sources.ids) if not self.series.table else len(series.keys) if self.by else 1
+        readers = np.bincount(row_keys[_rows(people)] + 1, minlength=n_keys + 1)[1:]
+        if not self.series.table:
+            return Tally(*people.study_facts.tally(f"values of {self.text}", series.among(readers > 0, days)))
+        readers = people.study_facts.total(f"readers of {self.text}", readers)
+        return Tally(*np.unique(series.among(readers > 0, days), return_counts=True))
+
+
+def _united(parts: list[Spans]) -> Spans:
+    return Spans(*map(np.concatenate, zip(*parts, strict=True))).union()
+
+
+def _rows(people: People) -> Array:
+    return people.first_rows if people.periods is None else people.periods.rows
+
+
+def _key_reader(people: People, row_keys: Array) -> Reader:
+    """A person's series can change from one row to the next, where rows are periods."""
+    fixed = row_keys[people.first_rows]
+    if people.periods is not None:
+        (person, _, stop), rows = people.periods
+        if (row_keys[rows] != fixed[person]).any():
+            return Steps(keyed(person, stop), np.append(row_keys[rows], -1)).at
+    return lambda person, _: fixed[person]
+
+
+def _reader(people: People, axis: Axis, cross: CrossBasis, row_keys: Array) -> Reader:
+    key = _key_reader(people, row_keys)
+    return lambda person, time: cross.codes(key(person, time), axis.clock.day(axis.at(person, time)))
+
+
+def _daily_track(people: People, axis: Axis, read: Reader, block: slice) -> Track:
+    person, start, stop = people.spells.take(rows_of(people.spells.person, block))
+    if people.clock.continuous or (stop - start > 1).any():
+        midnights = axis.clock.start_of_day(days_of(people, axis))
+        spell, _, _, ends = cut_at(midnights, axis.at(person, start), axis.at(person, stop))
+        person = person[spell]
+        stop = ends if axis.shift is None else ends - axis.shift[person]
+    return Track(keyed(person, stop), read)

@@ -1,0 +1,186 @@
+"""The events that a series accounts for, looking back over each day's lags (Gasparrini and Leone 2014)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sccsformula.arrays import Array
+from sccsformula.cluster.fitting import in_memory
+from sccsformula.designs.base import Plan
+from sccsformula.errors import UsageError, near_miss
+from sccsformula.plan.columns import coded_columns
+from sccsformula.plan.curves import GroupCurve, group_curves
+from sccsformula.results.base import check_level
+from sccsformula.results.fit import Fit
+from sccsformula.results.response_curves import FittedCurve, Reference, coefficient_draws
+from sccsformula.solve.problem import dense
+from sccsformula.terms.env import SeriesVariable
+
+_ENTRIES_AT_ONCE = 500_000
+Row = tuple[str | float, ...]
+
+
+def series_of(fit: Fit, term: str | None) -> list[str]:
+    """The curves that `term` means, by the name of a series, a curve, a term or a coefficient; or all."""
+    terms = {level.name: level.term for level in fit.record.levels}
+    return [
+        name
+        for name, curve in fit.record.response_curves.items()
+        if curve.parts[0].lags
+        and (term in (None, name, curve.exposure) or any(term in (c, terms.get(c)) for c in curve.columns))
+    ]
+
+
+def series_burden(
+    fit: Fit, term: str | None, ref: Reference, level: float, draws: int, seed: int | None
+) -> tuple[tuple[Row, ...], tuple[str, ...]]:
+    """Rows of (name, events, excess, lower, upper), the total first, and what the reader should know."""
+    check_level(level)
+    names, seed = _chosen_curves(fit, term), fit.seed if seed is None else seed
+    request = in_memory(fit.origin.request)
+    plan = request.plan(request.design())
+    groups = [found for found in group_curves(plan.coding, plan.matrix) if found.name in names]
+    if not (groups := [found for found in groups if found.group is not None]):
+        raise UsageError(f"{term} is a change in a curve, not an effect. Name the series itself.")
+    references = {found.name: _reference(FittedCurve.of(fit.record, found.name), ref) for found in groups}
+    events = _EventPatterns.of(plan)
+    parts = [events.contrasts(found, references[found.name]) for found in groups]
+    used = np.any([part.rows.any(axis=0) for own in parts for part in own], axis=0)
+    coef, covariance = _estimates(
+        fit, [name for name, kept in zip(plan.matrix.names, used, strict=True) if kept]
+    )
+    drawn = coefficient_draws(coef, covariance, draws, seed)
+    betas = np.vstack([coef, *([] if drawn is None else [drawn])]).T
+    # Groups by (total, below, above) by (events, the estimate, the draws).
+    sums = np.array([[np.append(part.n_events, part.excess(used, betas)) for part in own] for own in parts])
+    exposure = groups[0].curve.exposure if len(groups) > 1 else groups[0].name
+    distinct = set(references.values())
+    against = f"{distinct.pop():.4g}" if len(distinct) == 1 else "each group's least risk"
+    labels = [exposure, f"{exposure} below {against}", f"{exposure} above {against}"]
+    rows = [_row(label, own, level) for label, own in zip(labels, sums.sum(axis=0), strict=True)]
+    if len(groups) > 1:
+        rows += [_row(found.name, own[0], level) for found, own in zip(groups, sums, strict=True)]
+    remarks = [f"Each day's events are set against those had {exposure} stood at {against}."]
+    if len(groups[0].curve.lags) > 1:
+        remarks.append(
+            "One day's lags can lie on both sides of that, so the two parts need not add up to the total."
+        )
+    if drawn is None:
+        remarks.append("There are no intervals, as a coefficient has no standard error.")
+    else:
+        remarks.append(
+            f"Intervals are from {draws:,} draws of the coefficients, seed {seed}, with the reference fixed."
+        )
+    return tuple(rows), tuple(remarks)
+
+
+def _chosen_curves(fit: Fit, term: str | None) -> list[str]:
+    names, curves = series_of(fit, term), fit.record.response_curves
+    known = list(dict.fromkeys(curves[name].exposure for name in series_of(fit, None)))
+    if not names:
+        held = f"Its series are {', '.join(known)}." if known else "It has no env() term."
+        raise UsageError(f"This fit has no series {term!r}. {held}{near_miss(str(term), known, '{!r}')}")
+    if len({curves[name].exposure for name in names}) > 1:
+        raise UsageError(f"Name the series with term=: one of {', '.join(known)}.")
+    return names
+
+
+def _reference(found: FittedCurve, ref: Reference) -> float:
+    if ref is None:
+        raise UsageError(
+            f"The events that {found.curve.exposure} accounts for depend on the value it is set against. "
+            'Give ref=, such as ref=0 for a pollutant, or ref="min" for the value of least risk.'
+        )
+    reference = found.reference(ref)
+    found.warn_if_beyond(np.array([reference]))
+    return reference
+
+
+def _estimates(fit: Fit, names: list[str]) -> tuple[Array, Array]:
+    coef = fit.coef.reindex(names)
+    if len(lacking := coef.index[~np.isfinite(coef)]):
+        raise UsageError(
+            f"{lacking[0]} has no finite estimate, so some days' effect is unknown. Try a simpler shape."
+        )
+    return coef.to_numpy(), fit.vcov.loc[names, names].to_numpy()
+
+
+def _row(label: str, sums: Array, level: float) -> Row:
+    limits = np.quantile(sums[2:], [(1 - level) / 2, (1 + level) / 2]) if len(sums) > 2 else [np.nan] * 2
+    return (label, *map(float, [sums[0], sums[1], *limits]))
+
+
+class _Contrasts(NamedTuple):
+    """Times the coefficients, each row is the effect on `counts` events."""
+
+    rows: Array
+    counts: Array
+
+    @property
+    def n_events(self) -> float:
+        return self.counts.sum()
+
+    def excess(self, used: Array, betas: Array) -> Array:
+        """For each column of `betas`."""
+        rows, total = self.rows[:, used], np.zeros(betas.shape[1])
+        step = max(1, _ENTRIES_AT_ONCE // betas.shape[1])
+        with np.errstate(over="ignore"):
+            for first in range(0, len(rows), step):
+                effects = rows[first : first + step] @ -betas
+                total += self.counts[first : first + step] @ np.exp(effects, out=effects)
+        return self.counts.sum() - total
+
+
+class _EventPatterns(NamedTuple):
+    plan: Plan
+    # Each variable's value in each distinct pattern of the events.
+    values: list[Array]
+    counts: Array
+
+    @classmethod
+    def of(cls, plan: Plan) -> _EventPatterns:
+        person, time, count = plan.comparisons.events
+        pattern, values = plan.coding.at(person, time)
+        return cls(plan, values, np.bincount(pattern, count))
+
+    def contrasts(self, found: GroupCurve, ref: float) -> list[_Contrasts]:
+        """For one group's events: of all values, of those below `ref`, and of those above."""
+        member = np.ones(len(self.counts), dtype=bool)
+        for index, level in (found.group or {}).items():
+            member &= self.values[index] == level
+        values, counts = [column[member] for column in self.values], self.counts[member]
+        if not member.any():
+            return [_Contrasts(np.zeros((0, len(self.plan.matrix.names))), counts)] * 3
+        extremes = [self._series(index).cross_basis.extremes(values[index]) for index in found.variables]
+        low, high = np.min(extremes, axis=(0, 1)), np.max(extremes, axis=(0, 1))
+        at_reference = self._columns(found, values, partial(np.full_like, fill_value=ref))
+        sides = [
+            (np.asarray, np.ones(len(counts), dtype=bool)),
+            (partial(np.minimum, ref), low < ref),
+            (partial(np.maximum, ref), high > ref),
+        ]
+        return [
+            _Contrasts((self._columns(found, values, change) - at_reference)[held], counts[held])  # type: ignore[arg-type]
+            for change, held in sides
+        ]
+
+    def _series(self, index: int) -> SeriesVariable:
+        variable = self.plan.coding.variables[index]
+        assert isinstance(variable, SeriesVariable)
+        return variable
+
+    def _columns(self, found: GroupCurve, values: list[Array], change: Callable[[Array], Array]) -> Array:
+        """The fit's columns, had the series held `change(values)`."""
+        coding, matrix = self.plan.coding, self.plan.matrix
+        variables = [
+            self._series(index).with_values(change) if index in found.variables else variable
+            for index, variable in enumerate(coding.variables)
+        ]
+        coded = coded_columns(replace(coding, variables=variables), values, matrix.present, len(values[0]))
+        position = {name: index for index, name in enumerate(coded.names(coding))}
+        return dense(coded.matrix[:, [position[name] for name in matrix.names]])

@@ -1,0 +1,160 @@
+"""Pooling the strata of people who share their time, series and covariates, before time is cut into days."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sccsformula.arrays import Array, offsets, ragged
+from sccsformula.data.people import Events, People
+from sccsformula.data.responses import EventTimes
+from sccsformula.data.spans import Spans, rows_of
+from sccsformula.limits import require_memory
+from sccsformula.plan.coding import Coding
+from sccsformula.plan.comparisons import Comparisons
+from sccsformula.plan.model import Model
+from sccsformula.plan.pieces import split_in_steps
+from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates
+from sccsformula.solve.likelihoods.pooled import PooledBlock, PooledConditional
+from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.env import Environment, SeriesVariable
+from sccsformula.terms.variable import Variable
+
+_PEOPLE_AT_ONCE = 50_000
+
+
+def has_daily_cells(model: Model) -> bool:
+    """Whether a case series counts events by the days of a series, against days that they do not choose."""
+    own_comparison = (
+        "lookback" in model.parts
+        or model.find(Diagonal)
+        or (model.selection.washout and not model.selection.first_only)
+    )
+    whole_days = isinstance(model.response, EventTimes) and not model.continuous
+    return whole_days and bool(model.find(Environment)) and not own_comparison
+
+
+def is_worth_pooling(model: Model, coding: Coding) -> bool:
+    """Few people share exposures of their own, so those are pooled only for Pearson's statistic."""
+    shared = (v.edges is not None or v.constant or isinstance(v, SeriesVariable) for v in coding.variables)
+    return has_daily_cells(model) and (model.lists_days or all(shared))
+
+
+class Pools(NamedTuple):
+    """The strata that are left, each under the first of its people."""
+
+    coding: Coding
+    comparisons: Comparisons
+    # How many people each stands for.
+    sizes: Array
+    fingerprint: Array
+    event_person: Array
+
+    @classmethod
+    def of(cls, coding: Coding, comparisons: Comparisons, by_day: bool = False) -> Pools:
+        import pandas as pd
+
+        pool, fingerprint = pd.factorize(_fingerprints(coding, comparisons))
+        is_first = np.diff(np.maximum.accumulate(pool), prepend=-1) > 0
+        person, kept = comparisons.person[is_first], is_first[comparisons.span_stratum]
+        spans, span_pool = comparisons.spans.take(kept), pool[comparisons.span_stratum[kept]]
+        if by_day or any(_is_keyed(variable) for variable in coding.variables):
+            # Only the strata that are left are cut into days, and not everybody's observation.
+            source, spans = _single_days(spans)
+            span_pool = span_pool[source]
+            variables = [v.without_cuts() if isinstance(v, SeriesVariable) else v for v in coding.variables]
+            coding = replace(coding, variables=variables)
+        events, event_pool = comparisons.events, pool[comparisons.event_stratum]
+        order = np.lexsort((events.time, event_pool))
+        events, event_pool = events.take(order), event_pool[order]
+        pooled_events = Events(person[event_pool], events.time, events.count)
+        pooled = Comparisons(person, spans, span_pool, pooled_events, event_pool)
+        return cls(coding, pooled, np.bincount(pool), fingerprint, events.person)
+
+    def problem(self, model: Model) -> tuple[ExpandedRates, PooledConditional]:
+        rates = expand_rates(model, self.coding, self.comparisons, sizes=self.sizes)
+        plain = conditional_problem(self.coding, rates)
+        blocks = plain.time.blocks
+        stratum_ends = np.cumsum([len(block.person) for block in blocks])[:-1]
+        event_ends = np.cumsum([len(block.event_count) for block in blocks])[:-1]
+        parts = zip(
+            blocks,
+            np.split(self.event_person, event_ends),
+            np.split(self.comparisons.events.time, event_ends),
+            np.split(self.fingerprint, stratum_ends),
+            strict=True,
+        )
+        time = plain.time.with_blocks(PooledBlock.of(*part) for part in parts)
+        return rates, PooledConditional(plain.matrix, plain.offset, time)
+
+
+def _is_keyed(variable: Variable) -> bool:
+    return isinstance(variable, SeriesVariable) and variable.edges is None
+
+
+def _single_days(spans: Spans) -> tuple[Array, Spans]:
+    lengths = spans.length
+    if (lengths == 1).all():
+        return np.arange(len(lengths)), spans
+    require_memory(100.0 * lengths.sum(), f"A row for each of {lengths.sum():,} days", "Use shorter strata.")
+    source, start = ragged(spans.start, lengths)
+    return source, Spans(spans.person[source], start, start + 1)
+
+
+def _fingerprints(coding: Coding, comparisons: Comparisons) -> Array:
+    """A 64-bit hash of each stratum's days, and of every variable's value on them.
+
+    A span adds the hash of its end less that of its start, so where time happens to be cut does not matter.
+    """
+    spans = comparisons.spans
+    hashes = _of_time(spans)
+    by_person = np.zeros(len(coding.people), dtype=np.uint64)
+    everybody = np.arange(len(coding.people))
+    for position, variable in enumerate(coding.variables):
+        if variable.edges is not None:
+            continue
+        if isinstance(variable, SeriesVariable):
+            by_person = _hashed(by_person ^ _hashed(variable.series_of_person))
+        elif variable.constant:
+            by_person = _hashed(by_person ^ _hashed(variable.at(coding.people, everybody, everybody)))
+        else:
+            hashes += _of_values(coding.people, variable, spans) * np.uint64(2 * position + 3)
+    totals = _sums(hashes, comparisons.span_stratum, len(comparisons.person))
+    return _hashed(totals) ^ by_person[comparisons.person]
+
+
+def _of_time(spans: Spans) -> Array:
+    return _hashed(spans.stop) - _hashed(spans.start)
+
+
+def _of_values(people: People, variable: Variable, spans: Spans) -> Array:
+    """For each span, a hash of when a variable has which value."""
+    hashes = np.zeros(len(spans.person), dtype=np.uint64)
+    for first in range(0, len(people), _PEOPLE_AT_ONCE):
+        block = slice(first, min(first + _PEOPLE_AT_ONCE, len(people)))
+        rows, track = rows_of(spans.person, block), variable.track(block)
+        pieces = split_in_steps(spans.take(rows), track.cuts)[1]
+        values = _hashed(track.at(pieces.person, pieces.moment).astype(float) + 0.0) | np.uint64(1)
+        own = values * _of_time(Spans(pieces.person, pieces.start, pieces.stop))
+        hashes[rows] = _sums(own, pieces.source, rows.stop - rows.start)
+    return hashes
+
+
+def _sums(hashes: Array, groups: Array, size: int) -> Array:
+    """By sorted group, round 2^64."""
+    running = np.append(np.uint64(0), np.cumsum(hashes, dtype=np.uint64))
+    return np.diff(running[offsets(np.bincount(groups, minlength=size))])
+
+
+def _hashed(values: Array) -> Array:
+    import pandas as pd
+
+    wide = (
+        values
+        if values.dtype.itemsize == 8
+        else values.astype(float if values.dtype.kind == "f" else np.int64)
+    )
+    # The hash of 0 is 0, which would not tell one variable at 0 from another.
+    return pd.util.hash_array(wide.view(np.uint64) + np.uint64(0x9E3779B97F4A7C15))

@@ -1,0 +1,309 @@
+"""A fitted curve in the exposure's own units: its ratios, its value of least risk, and its summary."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sccsformula.arrays import Array
+from sccsformula.errors import SccsWarning, UsageError, near_miss
+from sccsformula.results.base import Result, check_level, normal_quantile
+from sccsformula.results.text import Summary
+from sccsformula.terms.response_curve import ResponseCurve
+
+if TYPE_CHECKING:
+    from sccsformula.results.record import Record
+
+Reference = float | str | None
+_POINTS = 101
+_FINE_POINTS = 1001
+_PERCENTILES = {1: "1st", 10: "10th", 90: "90th", 99: "99th"}
+# Entries of a contrast below this are rounding.
+_ZERO = 1e-12
+
+
+def curve_name(record: Record, name: str | None) -> str | None:
+    """The response curve that `name` means: itself, its term or its coefficient. None if it means none."""
+    curves = record.response_curves
+    if name is None:
+        return None if record.curves or not curves else list(curves)[-1]
+    if name in record.curves:
+        return None
+    if name in curves:
+        return name
+    terms = {level.name: level.term for level in record.levels}
+    found = [
+        key
+        for key, curve in curves.items()
+        if name == curve.exposure or any(name in (column, terms.get(column)) for column in curve.columns)
+    ]
+    if len(found) > 1:
+        raise UsageError(f"{name} has a curve in each group. Name one of {', '.join(found[:20])}.")
+    return found[0] if found else None
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCurve:
+    """A curve with its coefficients. One that the fit had to leave out is NaN."""
+
+    name: str
+    curve: ResponseCurve
+    coef: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, record: Record, name: str | None) -> FittedCurve:
+        curves = record.response_curves
+        found = list(curves)[-1] if name is None and curves else curve_name(record, name)
+        if found is None:
+            held = (
+                f"It has {', '.join(curves)}." if curves else "It has no env(), ns(), bs(), cr() or poly()."
+            )
+            hint = near_miss(str(name), curves, "{!r}")
+            raise UsageError(f"This needs the curve of a series or a covariate, not {name!r}. {held}{hint}")
+        position = pd.Index(record.names).get_indexer(curves[found].columns)
+        covariance = np.pad(record.covariance, (0, 1), constant_values=np.nan)
+        return cls(
+            found,
+            curves[found],
+            np.append(record.coef, np.nan)[position],
+            covariance[np.ix_(position, position)],
+        )
+
+    def contrasts(self, values: Array, ref: float, lag: int | None = None) -> Array:
+        """A row for each value, which times the coefficients is its log ratio to `ref`."""
+        rows = np.hstack([part.rows(np.append(values, ref), lag) for part in self.curve.parts])
+        rows = rows[:-1] - rows[-1]
+        return np.where(np.abs(rows) < _ZERO, 0, rows)
+
+    def log_ratios(self, values: Array, ref: float, lag: int | None = None) -> tuple[Array, Array]:
+        """With their standard errors. A coefficient that is not finite spoils only values that need it."""
+        rows, sound = self.contrasts(values, ref, lag), np.isfinite(self.covariance.diagonal())
+        with np.errstate(invalid="ignore"):
+            estimate = np.where(rows == 0, 0, rows * self.coef).sum(axis=1)
+        variance = (rows[:, sound] @ self.covariance[np.ix_(sound, sound)] * rows[:, sound]).sum(axis=1)
+        return estimate, np.where(rows[:, ~sound].any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0)))
+
+    def table(self, at: Any, lag: Any, ref: Reference, level: float) -> pd.DataFrame:
+        margin, reference = normal_quantile(level), self.reference(ref)
+        values = self.grid(_POINTS, reference) if at is None else _numbers(at, "at")
+        self.warn_if_beyond(np.append(values, reference))
+        tables = []
+        for own in self._lags(lag):
+            estimate, error = self.log_ratios(values, reference, own)
+            limits = {"ci_lower": estimate - margin * error, "ci_upper": estimate + margin * error}
+            lags = {} if own is None else {"lag": own}
+            tables.append(
+                pd.DataFrame({"x": values, **lags, "estimate": estimate, "std_error": error, **limits})
+            )
+        table = pd.concat(tables, ignore_index=True).assign(ref=reference)
+        if table["estimate"].isna().any():
+            message = f"The curve of {self.name} is NaN where it needs a coefficient that the fit left out."
+            warnings.warn(f"{message} The fit's notes say why.", SccsWarning, stacklevel=3)
+        return table
+
+    def grid(self, size: int, *also: float, between: tuple[float, float] | None = None) -> Array:
+        """Even steps over the values analysed, and the knots, at which a curve may bend or jump."""
+        low, high = between or (self.curve.distribution.low, self.curve.distribution.high)
+        corners = [part.basis.knots for part in self.curve.parts if part.basis.degree < 2]
+        points = np.concatenate([np.linspace(low, high, size), *corners, also])
+        return np.unique(points[(low <= points) & (points <= high)])
+
+    def reference(self, ref: Reference) -> float:
+        if ref is None:
+            return self.curve.reference
+        if isinstance(ref, str) and ref == "min":
+            return self.minimum()
+        if not isinstance(ref, numbers.Real) or isinstance(ref, bool) or not np.isfinite(float(ref)):
+            raise UsageError(
+                f'ref is a value of {self.curve.exposure}, or "min" for that of least risk; not {ref!r}.'
+            )
+        return float(ref)
+
+    def warn_if_beyond(self, values: Array) -> None:
+        low, high = self.curve.distribution.low, self.curve.distribution.high
+        if len(beyond := np.unique(values[(values < low) | (values > high)])):
+            shown = ", ".join(f"{value:g}" for value in beyond[:5]) + (", ..." if len(beyond) > 5 else "")
+            warnings.warn(
+                f"The values of {self.curve.exposure} in the data run from {low:g} to {high:g}. At {shown}, "
+                "outside that range, the curve is an extrapolation.",
+                SccsWarning,
+                stacklevel=4,
+            )
+
+    def _lags(self, lag: Any) -> list[int | None]:
+        if lag is None:
+            return [None]
+        known, lags = self.curve.lags, _numbers(lag, "lag")
+        if not known:
+            raise UsageError(f"{self.name} has no effect at a single lag. That needs env(..., lags=0:3).")
+        if not np.isin(lags, known).all():
+            raise UsageError(
+                f"The lags of {self.name} are whole days from {known[0]} to {known[-1]}, not {lag!r}."
+            )
+        return [int(own) for own in lags]
+
+    def minimum(self, between: tuple[float, float] | None = None) -> float:
+        """The value of least risk, summed over the lags. Of several, the nearest to the usual reference."""
+        values = self._candidates(between)
+        for _ in range(2):
+            estimate = self.log_ratios(values, self.curve.reference)[0]
+            if np.isnan(estimate).any():
+                raise UsageError(
+                    f"{self.name} has no least risk, as the fit left out some of its coefficients."
+                )
+            best, step = values[np.argmin(estimate)], np.ptp(values) / (_FINE_POINTS - 1)
+            values = self._candidates((max(values.min(), best - step), min(values.max(), best + step)), best)
+        return float(best)
+
+    def _candidates(self, between: tuple[float, float] | None, *also: float) -> Array:
+        values = self.grid(_FINE_POINTS, self.curve.reference, *also, between=between)
+        return values[np.argsort(np.abs(values - self.curve.reference), kind="stable")]
+
+    def least_risk(self, level: float, between: Any, draws: int, seed: int) -> LeastRisk:
+        """The interval is that of the minimum over draws of the coefficients (Tobías et al. 2017)."""
+        check_level(level)
+        if between is not None:
+            between = tuple(_numbers(between, "between"))
+            if len(between) != 2 or not between[0] < between[1]:
+                raise UsageError("between is the lowest and the highest value to search, such as (10, 30).")
+            self.warn_if_beyond(np.array(between))
+        best, values = self.minimum(between), self._candidates(between)
+        rows = self.contrasts(values, self.curve.reference)
+        used, notes = rows.any(axis=0), []
+        if (
+            drawn := coefficient_draws(self.coef[used], self.covariance[np.ix_(used, used)], draws, seed)
+        ) is None:
+            lower = upper = np.nan
+            notes.append("There is no interval, as a coefficient has no standard error.")
+        else:
+            minima = [values[np.argmin(rows[:, used] @ own)] for own in drawn]
+            lower, upper = np.quantile(minima, [(1 - level) / 2, (1 + level) / 2])
+        if best in (values.min(), values.max()):
+            notes.append(
+                "The least risk is at an end of the values searched, so the curve has no turning point there."
+            )
+        percentile = np.interp(best, self.curve.distribution.percentiles, np.arange(101))
+        return LeastRisk(
+            self.name, best, float(lower), float(upper), float(percentile), level, draws, seed, tuple(notes)
+        )
+
+
+def coefficient_draws(coef: Array, covariance: Array, draws: int, seed: int) -> Array | None:
+    """A row for each draw from the estimates' normal distribution; None if they have none."""
+    if not isinstance(draws, numbers.Integral) or not 100 <= draws <= 10**6:
+        raise UsageError(f"draws must be a whole number from 100 to 1,000,000, not {draws!r}.")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise UsageError(f"seed must be a whole number from 0, not {seed!r}.")
+    if not np.isfinite(covariance).all():
+        return None
+    # The symmetric root is unique, so a seed draws the same whichever solver or machine made the fit.
+    variances, axes = np.linalg.eigh(covariance)
+    root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    return coef + np.random.default_rng(seed).standard_normal((draws, len(coef))) @ root
+
+
+def _numbers(given: Any, name: str) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise UsageError(f"{name} is a number or a list of numbers, not {given!r}.")
+    return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeastRisk(Result):
+    """The value at which a curve is lowest, in the exposure's own units.
+
+    Attributes
+    ----------
+    estimate, ci_lower, ci_upper : float
+        The value and its interval.
+    percentile : float
+        Where the estimate stands among the values analysed, from 0 to 100.
+    """
+
+    name: str
+    estimate: float
+    ci_lower: float
+    ci_upper: float
+    percentile: float
+    level: float
+    draws: int
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row, with the name, the value, its interval and its percentile."""
+        return pd.DataFrame([vars(self)])[["name", "estimate", "ci_lower", "ci_upper", "percentile"]]
+
+    def summary(self) -> Summary:
+        """The value and its interval as text."""
+        interval = f"({self.ci_lower:.4g}, {self.ci_upper:.4g})"
+        header = ["", "least risk at", f"{100 * self.level:g}% interval", "percentile"]
+        foot = [
+            f"The interval is from {self.draws:,} draws of the coefficients, seed {self.seed}.",
+            *self.notes,
+        ]
+        return Summary.of(
+            [], [header, [self.name, f"{self.estimate:.4g}", interval, f"{self.percentile:.0f}"]], foot
+        )
+
+
+class CurveRow(NamedTuple):
+    """A line of a fit's summary, on the log scale."""
+
+    label: str
+    estimate: float
+    ci_lower: float
+    ci_upper: float
+    p_value: float
+
+
+def folded_by_curves(record: Record) -> dict[str, str]:
+    """The terms whose coefficients give way to ratios at some percentiles, and what to say of each."""
+    folded: dict[str, str] = {}
+    for name, curve in record.response_curves.items():
+        lags = f", summed over lags {curve.lags[0]} to {curve.lags[-1]}" if len(curve.lags) > 1 else ""
+        for term in curve.folded_terms:
+            folded.setdefault(term, f"a curve{lags}; see curve({name!r}) and plot_curve()")
+    return folded
+
+
+def curve_rows(record: Record, level: float) -> Iterator[CurveRow]:
+    """Ratios in the exposure's units, for each curve that its coefficients do not tell plainly."""
+    margin = normal_quantile(level)
+    for name, curve in record.response_curves.items():
+        if curve.folded_terms or len(curve.lags) > 1:
+            labels, values, reference = _points_shown(name, curve)
+            for label, estimate, error in zip(
+                labels, *FittedCurve.of(record, name).log_ratios(values, reference), strict=True
+            ):
+                if error != 0:
+                    p_value = 2 * special.ndtr(-abs(estimate) / error)
+                    yield CurveRow(
+                        label, estimate, estimate - margin * error, estimate + margin * error, p_value
+                    )
+
+
+def _points_shown(name: str, curve: ResponseCurve) -> tuple[Sequence[str], Array, float]:
+    name = f"{name} ({curve.remark})" if curve.remark else name
+    if curve.unit is not None:
+        return [f"{name}, all lags, per {curve.unit:g}"], np.array([curve.unit]), 0.0
+    # The ratios are those of the figures that are printed.
+    shown = {curve.distribution.rounded(curve.distribution.percentiles[k]): k for k in _PERCENTILES}
+    labels = [
+        f"{name} {value:g} vs {curve.reference:g} ({_PERCENTILES[k]} percentile)"
+        for value, k in shown.items()
+    ]
+    return labels, np.array(list(shown)), curve.reference

@@ -1,0 +1,115 @@
+"""The conditional Poisson likelihood when the people of a stratum share their time, series and covariates.
+
+Their strata are then one, with all their events. The likelihood is unchanged. Each event keeps its person, so
+that scores, weights and folds are still those of people.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sccsformula.arrays import Array, run_starts
+from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.person_time import Block
+from sccsformula.solve.problem import scaled, summing
+
+
+@dataclass(frozen=True)
+class PooledBlock(Block):
+    """`person` is one of the people of each stratum."""
+
+    event_person: Array
+    event_day: Array
+    # For each stratum: a number that only the same time, series and covariates have, in any process.
+    fingerprint: Array
+
+    @classmethod
+    def of(cls, block: Block, event_person: Array, event_day: Array, fingerprint: Array) -> PooledBlock:
+        own = {field.name: getattr(block, field.name) for field in fields(block)}
+        return cls(**own, event_person=event_person, event_day=event_day, fingerprint=fingerprint)
+
+    def reweighted(self, weights: Array) -> PooledBlock:
+        counts = self.event_count * weights[self.event_person]
+        return replace(
+            self, counts=np.bincount(self.event_stratum, counts, len(self.person)), event_count=counts
+        )
+
+
+class EventDays(NamedTuple):
+    """All that Pearson's statistic over daily cells needs. Each field has an entry for each event."""
+
+    fingerprint: Array
+    day: Array
+    events: Array
+    # The day's share of its stratum's rate, and the number of days in the stratum.
+    share: Array
+    n_days: Array
+
+
+def daily_pearson_sums(parts: Sequence[EventDays]) -> tuple[float, int]:
+    """The statistic, and the number of free cells.
+
+    Expected and observed events have the same total, so the statistic is the sum of y^2 / mu less that
+    total, and the days without an event need not be listed.
+    """
+    joined = EventDays(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.lexsort((joined.day, joined.fingerprint))
+    fingerprint, day, events, share, n_days = (column[order[joined.events[order] > 0]] for column in joined)
+    opens_stratum = run_starts(fingerprint)
+    opens_cell = opens_stratum | run_starts(day)
+    stratum, cell = np.cumsum(opens_stratum) - 1, np.cumsum(opens_cell) - 1
+    expected = (np.bincount(stratum, events)[stratum] * share)[opens_cell]
+    statistic = (np.bincount(cell, events) ** 2 / expected).sum() - events.sum()
+    return max(float(statistic), 0.0), int(np.rint(n_days[opens_stratum] - 1).sum())
+
+
+@dataclass(frozen=True)
+class PooledConditional(Conditional):
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Any]]:
+        people, scores = [], []
+        for block, whole in zip(self.time.blocks, self.stratum_scores(beta), strict=True):
+            assert isinstance(block, PooledBlock)
+            observed = scaled(block.event_count, self.matrix[block.event_pattern])
+            expected = summing(block.event_stratum, len(block.person)) @ observed - whole
+            shares = block.event_count / np.where(block.counts > 0, block.counts, 1)[block.event_stratum]
+            people.append(block.event_person)
+            scores.append(observed - scaled(shares, expected[block.event_stratum]))
+        # One person's events can lie in several blocks.
+        distinct, person = np.unique(np.concatenate(people), return_inverse=True)
+        ends = np.cumsum([len(own) for own in people])
+        rows = zip(np.split(person, ends[:-1]), scores, strict=True)
+        yield distinct, sum(summing(own, len(distinct)) @ score for own, score in rows)
+
+    def person_logliks(self, beta: Array, n_people: int) -> Array:
+        result = np.zeros(n_people)
+        for block, log_shares in self._log_shares(beta):
+            result += np.bincount(block.event_person, block.event_count * log_shares, n_people)
+        return result
+
+    def event_days(self, beta: Array) -> EventDays:
+        live, parts = self.time.lift(self.live.astype(float)), []
+        for block, log_shares in self._log_shares(beta):
+            stratum = block.event_stratum
+            n_days = (block.time @ live)[stratum]
+            parts.append(
+                (block.fingerprint[stratum], block.event_day, block.event_count, np.exp(log_shares), n_days)
+            )
+        return EventDays(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        return daily_pearson_sums([self.event_days(beta)])
+
+    def _log_shares(self, beta: Array) -> Iterator[tuple[PooledBlock, Array]]:
+        """For each event, the log of its rate over its stratum's total; 0 for one that has no weight."""
+        log_rate = self.log_rates(beta)
+        time = self._precise_time(np.exp(log_rate))
+        table = time.lift(np.exp(log_rate))
+        for block in time.blocks:
+            assert isinstance(block, PooledBlock)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shares = log_rate[block.event_pattern] - np.log(block.time @ table)[block.event_stratum]
+            yield block, np.where(block.event_count > 0, shares, 0)
