@@ -72,15 +72,7 @@ class Surveyed:
         source, options = table._store.source, table._store.options
         parts = answers(client, partial(survey, id_header, options), frames)
         types = {h: settled_type(h, table.name, [part.columns[h] for part in parts]) for h in headers}
-        like = Source(
-            tuple(dict.fromkeys([*headers, id_header])),
-            None,
-            tuple(table._store.notes),
-            None,
-            1,
-            source.row_word,
-            source.usual_decimal,
-        )
+        like = source.without_rows(dict.fromkeys([*headers, id_header]), table._store.notes)
         lengths = [part.n_rows for part in parts]
         layout = ShardLayout(table.name, id_header, types, like, options, implied)
         return cls(layout, frames, row_numbers(numbering, lengths), sum(lengths))
@@ -113,7 +105,7 @@ def shard_of(ids: pd.Series, n_shards: int) -> np.ndarray:
     ):
         return _spread(pd.util.hash_array(ids.to_numpy(np.int64)), n_shards)
     codes, distinct = pd.factorize(ids)
-    text = pd.Series(distinct if cells.is_string(ids) else list(map(label_text, distinct)), dtype="string")
+    text = pd.Series(distinct if cells.is_string(ids) else list(map(label_text, distinct)), dtype=cells.TEXT)
     whole = text.str.fullmatch(r"-?[0-9]{1,18}").to_numpy(bool)
     hashes = np.zeros(len(text) + 1, dtype=np.uint64)
     hashes[:-1][whole] = pd.util.hash_array(text[whole].astype(np.int64).to_numpy())
