@@ -18,7 +18,7 @@ EFFECTS = {"A": (1.5, 3.0), "B": (2.0, 6.0)}
 RATES = {"carditis": 4e-5, "arrest": 4e-5, "fracture": 1e-5}
 PEOPLE = 30_000
 
-rng = np.random.default_rng(1)
+rng = np.random.default_rng(9)
 start = np.where(rng.random(PEOPLE) < 0.08, rng.integers(0, 300, PEOPLE), 0)
 end = np.where(rng.random(PEOPLE) < 0.08, rng.integers(300, DAYS[-1], PEOPLE), DAYS[-1])
 brand = rng.choice(list(EFFECTS), PEOPLE, p=[0.6, 0.4])

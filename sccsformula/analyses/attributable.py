@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ _FAR = 16.0
 _ALL = "all exposures"
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Attributable(Result):
     """The result of `attributable`."""
 
@@ -40,6 +41,8 @@ class Attributable(Result):
     n_events: int
     level: float
     remarks: tuple[str, ...] = ()
+    # What to print for a term, where that is not its name.
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -64,7 +67,8 @@ class Attributable(Result):
         rows = [["", "events", "excess events", "share of its events", "share of all events"]]
         for _, row in self.table.iterrows():
             shares = _cell(row, "fraction", ".1%"), _cell(row, "population_fraction", ".1%")
-            rows.append([row["term"], f"{row['events']:,.0f}", _cell(row, "excess", ",.1f"), *shares])
+            label = self.labels.get(row["term"], row["term"])
+            rows.append([label, f"{row['events']:,.0f}", _cell(row, "excess", ",.1f"), *shares])
         return Summary.of(["Events attributable to exposure."], rows, self.notes)
 
 
@@ -122,7 +126,8 @@ def attributable(fit: Fit, level: float = 0.95, *, term: str | None = None) -> A
         label_of(e.level) for e in effects if e.log_ratio == -np.inf and np.isnan(excess.missed(e))
     ]:
         remarks.append(f"{listed(unknown)}: with no events, its excess cannot be worked out from this fit.")
-    return Attributable(tuple(rows), fit.n_events, level, tuple(remarks))
+    labels = {effect.level.name: label_of(effect.level) for effect in effects}
+    return Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels)
 
 
 class Effect(NamedTuple):
@@ -207,7 +212,9 @@ def _by_term(effects: list[Effect]) -> dict[str, list[Effect]]:
             }
             text = owners.pop() if len(owners) == 1 else text
         terms.setdefault(text, []).append(effect)
-    return terms
+    return {
+        text: sorted(own, key=lambda effect: effect.level.role != "exposure") for text, own in terms.items()
+    }
 
 
 def _require_whole_effects(design: Design, levels: list[Level]) -> None:

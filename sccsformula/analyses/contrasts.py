@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sccsformula.analyses.attributable import attributable  # noqa: F401
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
 from sccsformula.results.base import Result, normal_quantile

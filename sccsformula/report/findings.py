@@ -10,6 +10,7 @@ import pandas as pd
 
 from sccsformula.report.tables import flat
 from sccsformula.results import stored
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.summary import summarise
 from sccsformula.results.text import Summary, p_text
@@ -53,6 +54,10 @@ class ReportItem:
         return list(self.result.notes) if self.kind == "model" else []
 
     @property
+    def warnings(self) -> list[str]:
+        return list(getattr(self.result, "warnings", ())) if isinstance(self.result, Result) else []
+
+    @property
     def text(self) -> str:
         if self.kind == "model":
             return fit_table(self.result)
@@ -67,6 +72,10 @@ class ReportItem:
         tables = {part: flat(table) for part, table in self.tables.items()}
         if hasattr(type(self.result), "details"):
             content["details"] = {title: flat(table) for title, table in self.result.details.items()}
+        if isinstance(self.result, Result):
+            content |= getattr(self.result, "headline", {})
+        if self.warnings:
+            content["warnings"] = self.warnings
         return stored.plain(content | tables | {"text": str(self.text)})
 
 

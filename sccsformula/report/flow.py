@@ -26,7 +26,7 @@ def flow(record: Any) -> list[FlowStep]:
     steps = [FlowStep("Analysed", _counts(people, events), [])]
     for step in reversed(_steps(losses)):
         people, events = _before(people, step, "person"), _before(events, step, "event")
-        steps.append(FlowStep("Remaining", _counts(people, events), [_loss_text(loss) for loss in step]))
+        steps.append(FlowStep("Remaining", _counts(people, events), [loss_text(loss) for loss in step]))
     steps[-1] = steps[-1]._replace(title="At the start")
     return steps[::-1]
 
@@ -50,5 +50,5 @@ def _counts(people: float | None, events: float | None) -> str:
     return f"{count_text(people, 'person', 'people')}, {count_text(events, 'event')}"
 
 
-def _loss_text(loss: Exclusion) -> str:
+def loss_text(loss: Exclusion) -> str:
     return f"Left out: {loss.reason}." if loss.count is None else str(loss)

@@ -16,13 +16,14 @@ import pandas as pd
 from sccsformula.analyses.wald import differences, tested
 from sccsformula.assumptions.verdicts import BY_CONCERN
 from sccsformula.designs.explain import in_words
+from sccsformula.designs.registry import design_of
 from sccsformula.errors import SccsError, UsageError
+from sccsformula.language.parser import parse_formula
 from sccsformula.plots.canvas import DOTS_PER_INCH, images
 from sccsformula.plots.estimates import forest
 from sccsformula.report.findings import Picture, ReportItem, fit_table, frame_table
-from sccsformula.report.flow import FlowStep, flow
+from sccsformula.report.flow import FlowStep, flow, loss_text
 from sccsformula.report.provenance import Provenance, marked
-from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.layout import sections, side_by_side, stacked_estimates
 from sccsformula.results.text import SummaryParts, amount_text
@@ -84,11 +85,11 @@ def model_section(found: ReportItem) -> Section:
     section = Section(
         found, _estimates(fit), details=_details(fit), warnings=fit.warnings, flow=flow(fit.record)
     )
-    lines = in_words(fit.origin.request.design())
+    lines = in_words(design_of(parse_formula(fit.formula)))
     section.words = [line for line in lines if line and not line.startswith(" ")]
     section.terms = [line.strip() for line in lines if line.startswith(" ")]
     section.attrition = [[loss.reason, loss.unit, amount_text(loss.count)] for loss in fit.record.losses]
-    counted = {str(loss) for loss in fit.record.losses}
+    counted = {loss_text(loss) for loss in fit.record.losses}
     section.notes = [note for note in fit.notes if note not in counted]
     for plot, description in _plots_of(fit):
         section.draw(plot, f"{description} of model {found.subject}")
@@ -99,7 +100,7 @@ def _estimates(fit: Any) -> SummaryParts:
     """The fit's own table, without its formula and its pointers to Python."""
     head, rows, foot = fit_table(fit).parts or SummaryParts()
     head = head[1:]
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fit) and fit._origin is not None:
         at_risk = fit.origin.estimate.process.rows
         head = [*head, f"Person-time at risk: {amount_text((at_risk.stop - at_risk.start).sum())}."]
     return SummaryParts(head, rows, [re.sub(r"; see curve\(.*", ", plotted below.", line) for line in foot])
@@ -128,7 +129,7 @@ def result_section(found: ReportItem) -> Section:
     result = found.result
     if isinstance(result, Picture):
         return Section(found, SummaryParts(), embedded(result.images, found.title))
-    section = Section(found, getattr(found.text, "parts", None), warnings=_warnings(result))
+    section = Section(found, getattr(found.text, "parts", None), warnings=found.warnings)
     if not getattr(result, "worth_plotting", True):
         return section
     if hasattr(type(result), "plots"):
@@ -138,10 +139,6 @@ def result_section(found: ReportItem) -> Section:
         # A plain frame has a `plot` too, which knows nothing of what its columns mean.
         section.draw(result.plot, found.title)
     return section
-
-
-def _warnings(result: Any) -> list[str]:
-    return list(getattr(result, "warnings", ())) if isinstance(result, Result) else []
 
 
 def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -> str:
@@ -154,13 +151,16 @@ def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -
     checked = {found.subject for found in findings if found.kind == "check"}
     page = templates.get_template("page.html").render(
         title=title,
-        warned=[(found, warning) for found in findings for warning in _warnings(found.result)],
+        warned=[(found, warning) for found in findings for warning in found.warnings],
         overview=_overview({found.subject: found.result for found in models}),
         models=[model_section(found) for found in models],
         checks=[section for section in others if section.found.kind == "check"],
         verdicts=[(found, _verdicts(found)) for found in findings if found.kind == "check"],
         lost=[
-            (found, loss) for found in models for loss in found.result.record.losses if loss.unit == "event"
+            (found, loss_text(loss))
+            for found in models
+            for loss in found.result.record.losses
+            if loss.unit == "event"
         ],
         unchecked=[found.subject for found in models if found.subject not in checked],
         others=[section for section in others if section.found.kind != "check"],

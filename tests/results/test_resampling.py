@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import sccsformula as sf
-from sccsformula.analyses.wald import wald
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 
@@ -74,4 +73,4 @@ def test_clustered_fits_are_sent_to_the_wald_test(fitted, vaccine):
     with pytest.raises(sf.UsageError, match=r"cluster\(family\).*wald"):
         sf.lrtest(small, large)
     assert np.isnan(sf.compare(small, large).table["p_value"][1])
-    assert 0 < wald(large, across="window").p_value < 0.05
+    assert 0 < sf.wald(large, across="window").p_value < 0.05
