@@ -16,21 +16,26 @@ from scipy import special
 
 from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.arrays import Array
+from sccsformula.data.table import Table
 from sccsformula.designs.registry import read_model
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.expressions import Expression
 from sccsformula.language.parser import parse_argument
-from sccsformula.language.tree import extend, summands
+from sccsformula.language.tree import extend, summands, walk
+from sccsformula.limits import require_memory
 from sccsformula.plan.model import Product
+from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import Estimate, estimate
 
 # What the planner records as the term of many exposures that it has merged.
 _MERGED = "expo(...)"
-_COLUMNS = ["term", "estimate", "std_error", "ci_lower", "ci_upper", "events"]
+_BYTES_PER_CELL = 40.0
+COLUMNS = ["term", "estimate", "std_error", "ci_lower", "ci_upper", "events"]
 
 
 def argument(value: Any) -> ir.Node:
@@ -75,7 +80,12 @@ def call(function: str, /, *arguments: ir.Node, **keywords: ir.Node) -> ir.Call:
 
 
 def column_node(*columns: Column) -> ir.Node:
-    nodes = tuple(ir.Member(c.table, c.name) if c.table else ir.Name(c.name) for c in columns)
+    def written(column: Column) -> ir.Node:
+        if isinstance(column, Expression):
+            return column.node
+        return ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
+
+    nodes = tuple(map(written, columns))
     return nodes[0] if len(nodes) == 1 else ir.List(nodes)
 
 
@@ -83,8 +93,8 @@ def with_term(formula: ir.Formula, term: ir.Node) -> ir.Formula:
     return extend(formula, ir.Fragment(terms=term))
 
 
-def with_part(formula: ir.Formula, part: str) -> ir.Formula:
-    return extend(formula, ir.Fragment(design=ir.Call(part)))
+def with_part(formula: ir.Formula, part: str | ir.Call) -> ir.Formula:
+    return extend(formula, ir.Fragment(design=ir.Call(part) if isinstance(part, str) else part))
 
 
 def without_parts(formula: ir.Formula, *names: str) -> ir.Formula:
@@ -137,6 +147,48 @@ def refit(fit: Fit, formula: ir.Formula, **changes: Any) -> Fit:
     return fit_request(replace(request, solver=quick_solver(request)))
 
 
+def local_request(request: Request, columns: Collection[str] = ()) -> Request:
+    """With the columns that the formula reads, and `columns`, brought from any cluster to this machine."""
+    if all(type(table) is Table for table in (request.table, *request.tables.values())):
+        return request
+    from sccsformula.cluster.spread import DistributedTable
+
+    written = (node.name for node in walk(request.formula) if isinstance(node, ir.Name))
+    wanted = {
+        *columns,
+        *written,
+        *(column.name for column in read_model(request.formula).columns),
+        "start",
+        "end",
+    }
+
+    def gathered(table: Table) -> Table:
+        if not isinstance(table, DistributedTable):
+            return table
+        if table.whole is None:
+            raise UsageError("The data were on a cluster, so a pickle of the fit lacks them. Fit it again.")
+        if hasattr(table.whole, "__dask_graph__"):
+            headers = {table.resolve(name) for name in wanted}
+            part = table.whole[[column for column in table.whole.columns if str(column) in headers]]
+            advice = "Fit a random sample of the people, and use that fit."
+            require_memory(
+                _BYTES_PER_CELL * len(part) * len(headers), "Gathering the data for refits", advice
+            )
+            table = replace(table, whole=part)
+        return table.gathered()
+
+    tables = {name: gathered(table) for name, table in request.tables.items()}
+    return replace(request, table=gathered(request.table), tables=tables)
+
+
+def local(fit: Fit, columns: Collection[str] = ()) -> Fit:
+    """A fit that was made on a cluster, made again here."""
+    request = local_request(fit.origin.request, columns)
+    if request is fit.origin.request and fit.origin.estimate.problem.travels:
+        return fit
+    return fit_request(replace(request, solver=quick_solver(request)))
+
+
 def reason(error: SccsError) -> str:
     """An error on one line, without a caret under a formula that the user did not write."""
     return " ".join((error.message if isinstance(error, FormulaError) else str(error)).split())
@@ -174,13 +226,26 @@ def exposure_names(fit: Fit) -> list[str]:
     return []
 
 
-def estimates(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
+def with_errors(fit: Fit, names: Sequence[str]) -> Array:
+    """A row of estimates and a row of their standard errors."""
+    position = {name: index for index, name in enumerate(fit.record.names)}
+    at = np.array([position[name] for name in names], dtype=int)
+    return np.array([fit.record.coef[at], np.sqrt(fit.record.covariance.diagonal()[at])])
+
+
+def estimate_rows(fit: Fit, names: Sequence[str]) -> list[tuple]:
     """Some rows of `tidy()`, without the cost of the profile limits of other infinite coefficients."""
-    names = [name for name in names if name in fit.record.names]
-    parts = [fit.coef[names], fit.se[names], fit.confint(terms=names)]
-    events = {level.name: level.events for level in fit.record.levels if not level.reference}
-    table = pd.concat(parts, axis=1).assign(events=np.array([events[name] for name in names], dtype=float))
-    return table.rename_axis("term").reset_index()[_COLUMNS]
+    events = {level.name: float(level.events) for level in fit.record.levels if not level.reference}
+    names, rows = [name for name in names if name in events], []
+    for name, value, error in zip(names, *with_errors(fit, names), strict=True):
+        margin = normal_quantile(0.95) * error
+        limits = fit.confint(terms=[name]).iloc[0] if np.isinf(value) else (value - margin, value + margin)
+        rows.append((name, value, error, *limits, events[name]))
+    return rows
+
+
+def estimates(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(estimate_rows(fit, names), columns=COLUMNS).astype(dict.fromkeys(COLUMNS[1:], float))
 
 
 def columns_of(fit: Fit, names: Sequence[str]) -> Array:
@@ -213,6 +278,21 @@ def likelihood_ratio(fit: Fit, names: Sequence[str], null: Estimate | None = Non
     if df < 1 or fit.coef[list(names)].isna().all():
         raise DataError("The data cannot tell this effect from those of the other terms.")
     return chi_square(2 * (found.optimum.at.loglik - null.optimum.at.loglik) / fit.dispersion, df)
+
+
+def joint_test(fit: Fit, names: Sequence[str], without: Fit | None = None) -> LikelihoodRatio:
+    """The likelihood-ratio test that some coefficients are zero, or Wald's where there is no likelihood.
+
+    A fit `without` them that is otherwise the same saves maximising again.
+    """
+    if not np.isnan(fit.loglik):
+        if without is not None and not fit.record.penalised and fit.df - without.df == len(names):
+            return chi_square(2 * (fit.loglik - without.loglik) / fit.dispersion, len(names))
+        return likelihood_ratio(fit, names)
+    if not (finite := [name for name in names if np.isfinite(fit.coef[name])]):
+        raise DataError("The estimate is infinite, and curtailed() has no likelihood with which to test it.")
+    values, covariance = fit.coef[finite].to_numpy(), fit.vcov.loc[finite, finite].to_numpy()
+    return chi_square(values @ np.linalg.pinv(covariance, hermitian=True) @ values, len(finite))
 
 
 def chi_square(statistic: float, df: int) -> LikelihoodRatio:

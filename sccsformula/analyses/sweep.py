@@ -276,7 +276,7 @@ def _request(
     source: Any, formula: ir.Formula, data: Any, tables: Any, options: dict[str, Any], reading: dict[str, Any]
 ) -> Request:
     if isinstance(source, Fit):
-        own = source.origin.request
+        own = refits.local_request(replace(source.origin.request, formula=formula))
         data, tables = own.table, {**own.tables, **(tables or {})}
         options = {"vcov": own.vcov, "seed": own.seed} | options
     elif data is None:

@@ -8,9 +8,11 @@ from sccsformula.assumptions.displays import (
 )
 from sccsformula.assumptions.observation import censoring, pre_exposure, terminal
 from sccsformula.assumptions.recurrence import conditional_efficiency, first_and_recurrences, independence
-from sccsformula.assumptions.stability import time_stability
+from sccsformula.assumptions.stability import time_stability, yearly_cycle
+from sccsformula.assumptions.verdicts import Checks
 
 __all__ = [
+    "Checks",
     "censoring",
     "conditional_efficiency",
     "first_and_recurrences",
@@ -22,4 +24,5 @@ __all__ = [
     "pre_exposure",
     "terminal",
     "time_stability",
+    "yearly_cycle",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, estimate_text, p_text
 from sccsformula.terms.expo import Exposure
+from sccsformula.terms.windows import Window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,13 +40,14 @@ class CheckedFit:
     """A fit, with what the tests read from its formula and its data."""
 
     fit: Fit
+    _refits: dict[ir.Formula, Fit] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, fit: Any) -> CheckedFit:
-        """`fit`, if it is a self-controlled one with times."""
+    def of(cls, fit: Any, *columns: Any) -> CheckedFit:
+        """`fit`, if it is a self-controlled one with times. `columns` are read besides the formula's."""
         if obstacle := cls.obstacle(fit):
             raise UsageError(obstacle)
-        return cls(fit)
+        return cls(refits.local(fit, [column for column in columns if isinstance(column, str)]))
 
     @staticmethod
     def obstacle(fit: Any) -> str:
@@ -81,12 +83,40 @@ class CheckedFit:
         return request.plan(design).people if gappy else request.people(design)
 
     @functools.cached_property
+    def effects(self) -> list[str]:
+        """The coefficients that the study is about."""
+        return refits.exposure_names(self.fit)
+
+    @property
+    def has_recurrences(self) -> bool:
+        return len(self.people.history.person) > len(self.people)
+
+    @property
+    def uses_first_events(self) -> bool:
+        return self.design.uses_first_events_only or self.model.selection.first_only
+
+    @property
+    def controls_time_by_design(self) -> bool:
+        return bool(self.model.strata) or "lookback" in self.model.parts
+
+    def refit(self, formula: ir.Formula) -> Fit:
+        if formula not in self._refits:
+            self._refits[formula] = refits.refit(self.fit, formula)
+        return self._refits[formula]
+
+    @functools.cached_property
     def exposures(self) -> dict[str, list[Exposure]]:
-        """The expo() terms that count from the same columns, by those columns."""
+        """The expo() terms that count from the same episodes, by their columns and any condition."""
         groups: dict[str, list[Exposure]] = {}
         for term in self.model.find(Exposure):
-            groups.setdefault(", ".join(map(str, term.source.starts)), []).append(term)
+            label = ", ".join(map(str, term.source.starts))
+            if term.source.where is not None:
+                label += f" where {term.source.where}"
+            groups.setdefault(label, []).append(term)
         return groups
+
+    def is_before(self, window: Window) -> bool:
+        return not window.last.from_stop and window.last.days <= -self.people.clock.tick
 
     def exposure(self, name: str | None) -> list[Exposure]:
         """The terms of the exposure with this column or name, or of the only exposure."""
@@ -104,14 +134,14 @@ class CheckedFit:
 
     def length(self, option: str, value: Any) -> ir.Node:
         """A length of time as a formula would hold it. The default is a tenth of the median observation."""
-        node = argument(self._default(option) if value is None else value)
+        node = argument(self.default_length(option) if value is None else value)
         try:
             Arguments(ir.Call(option, (node,)), self.model.continuous).length(option)
         except FormulaError as error:
             raise UsageError(error.message.replace("():", f"={node}:", 1)) from None
         return node
 
-    def _default(self, option: str) -> float:
+    def default_length(self, option: str) -> float:
         clock, tenth = self.people.clock, float(np.median(self.people.observed.length)) / 10
         if not clock.continuous:
             return min(max(round(tenth), 2), _LONGEST_DEFAULT[option])
@@ -120,18 +150,17 @@ class CheckedFit:
 
 
 def side_by_side(fits: Mapping[str, Fit], names: Sequence[str]) -> pd.DataFrame:
-    return stacked({label: refits.estimates(fit, names) for label, fit in fits.items()})
+    rows = [(label, *row) for label, fit in fits.items() for row in refits.estimate_rows(fit, names)]
+    return pd.DataFrame(rows, columns=["model", *refits.COLUMNS])
 
 
 def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, names=["model"]).reset_index(level=0).reset_index(drop=True)
 
 
-def ratio_test_text(statistic: float, df: float, p_value: float) -> str:
-    p = p_text(p_value)
-    return (
-        f"likelihood ratio {statistic:.2f} on {df:.0f} df, p {p.replace('<', '< ') if '<' in p else f'= {p}'}"
-    )
+def _test_text(test: LikelihoodRatio) -> str:
+    p = p_text(test.p_value)
+    return f"{test.statistic:.2f} on {test.df:.0f} df, p {p.replace('<', '< ') if '<' in p else f'= {p}'}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,6 +175,35 @@ class Sensitivity(Result):
     # The coefficients that are zero if the assumption holds.
     tested: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # The terms that the test adds to the model, and its name if that is not the last model's.
+    added: tuple[ir.Call, ...] = ()
+    name: str = ""
+
+    @property
+    def label(self) -> str:
+        """The test in a few words."""
+        return self.name or list(self._fits)[-1]
+
+    @property
+    def unadjusted(self) -> Fit:
+        """The first of `fits`."""
+        return next(iter(self._fits.values()))
+
+    @property
+    def adjusted(self) -> Fit:
+        """The last of `fits`."""
+        return list(self._fits.values())[-1]
+
+    @property
+    def adjusted_rows(self) -> pd.DataFrame:
+        """The rows of the table for that model."""
+        return self._table[self._table["model"] == list(self._fits)[-1]]
+
+    @functools.cached_property
+    def tested_rows(self) -> pd.DataFrame:
+        """Those of them that are zero if the assumption holds."""
+        rows = self.adjusted_rows
+        return rows[rows["term"].isin(self.tested)]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -169,7 +227,7 @@ class Sensitivity(Result):
 
     @property
     def statistic(self) -> float:
-        """The likelihood ratio statistic of the assumption's test."""
+        """The likelihood ratio of the assumption's test; for curtailed(), the Wald statistic."""
         return self._main.statistic
 
     @property
@@ -193,7 +251,8 @@ class Sensitivity(Result):
             rows = [["", *terms], *([m, *(cells.get((t, m), "") for t in terms)] for m in models)]
         else:
             rows = [["", *models], *([t, *(cells.get((t, m), "") for m in models)] for t in terms)]
-        tests = [f"{label}: {ratio_test_text(**vars(test))}." for label, test in self._tests.items()]
+        kind = "Wald statistic" if math.isnan(self.adjusted.loglik) else "likelihood ratio"
+        tests = [f"{label}: {kind} {_test_text(test)}." for label, test in self._tests.items()]
         head = [self.title, "Relative incidence with 95% interval."] if terms else [self.title]
         return Summary.of(head, rows if terms else (), [*tests, *self._remarks()])
 

@@ -1,26 +1,52 @@
-"""Which checks a fit gets. One that cannot be made says why, and does not stop the others."""
+"""`check()`: all the tests of a fit as one procedure, with one false alarm rate and one piece of advice.
+
+Each test is made on the model as fitted, at a Bonferroni share of `alpha`. One that is significant must stay
+so with finer time and with the remedy for any earlier fault, since one fault sets off several tests.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.refits import without_parts
-from sccsformula.assumptions import findings as find
-from sccsformula.assumptions.case_series import CheckedFit
-from sccsformula.assumptions.recurrence import LONG_TERM
-from sccsformula.assumptions.stability import Stability, scales
-from sccsformula.assumptions.verdicts import MATTERS, NOT_TESTED, VIOLATED, Checks, Finding, Rules
-from sccsformula.errors import SccsError, UsageError, counted
-from sccsformula.parallel import run_jobs
+from sccsformula.assumptions import findings
+from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
+from sccsformula.assumptions.detectable import DETECTABLE, detectable_effects
+from sccsformula.assumptions.evidence import (
+    FAILED,
+    INCONCLUSIVE,
+    NOT_TESTED,
+    Evidence,
+    Finding,
+    Remedy,
+    Rules,
+    sentences,
+)
+from sccsformula.assumptions.findings import (
+    EXPOSURE,
+    OBSERVATION,
+    RECURRENCES,
+    ROBUSTNESS,
+    Assumption,
+    Context,
+    Test,
+    TimeModel,
+)
+from sccsformula.assumptions.stability import scales
+from sccsformula.assumptions.verdicts import Checks
+from sccsformula.errors import DataError, SccsError, UsageError, counted, near_miss
 from sccsformula.results.fit import Fit
 
 _MOST_EXPOSURES = 20
-Job = tuple[str, Callable[[], Finding | list[Finding]]]
+_UNSEEN = (
+    "No check sees confounding that changes within a person, and long-term dependence cannot be seen from "
+    "cases alone."
+)
 
 
 def check(
@@ -33,6 +59,7 @@ def check(
     kappa: float | str | None = None,
     alpha: float = 0.05,
     tolerance: float = 0.1,
+    population: int | None = None,
 ) -> Checks:
     """Test the assumptions of a self-controlled fit, as far as the data allow.
 
@@ -45,7 +72,9 @@ def check(
         The lengths of diag(), pre() and terminal(): by default a tenth of the median observation, and at
         most 30, 30 and 183 days.
     alpha, tolerance : float
-        The level of the tests, and the share by which an estimate may move without its mattering.
+        The chance of a false alarm over all the tests, and the share by which an estimate may move.
+    population : int, optional
+        The number of people among whom the cases arose, which shows whether first events are rare.
 
     Returns
     -------
@@ -55,37 +84,159 @@ def check(
     if not isinstance(fit, Fit):
         raise UsageError(CheckedFit.obstacle(fit))
     _check_columns(fit, censoring, by)
+    _check_population(fit, population)
     if obstacle := CheckedFit.obstacle(fit):
         return _without_times(fit, rules, obstacle)
-    subject, notes = _subject(fit)
-    lengths = {"delta": delta, "tau": tau, "kappa": kappa}
-    for option, value in lengths.items():
+    subject, notes = _subject(fit, [name for name in (censoring, by) if name])
+    for option, value in {"delta": delta, "tau": tau, "kappa": kappa}.items():
         subject.length(option, value)
-    findings = _findings(list(_jobs(subject, rules, censoring, by, lengths)))
-    notes = _linked(findings) + _dependent(findings) + notes
-    tested = any(found.assumption == find.ROBUSTNESS and found.result for found in findings)
-    return Checks(subject.fit, findings, rules, (*notes, _rules_text(rules)), censoring if tested else None)
+    context = Context(subject, rules, censoring, population)
+    exposures, untested = _exposures(context, tau)
+    of_events = [findings.Recurrences(context, delta)]
+    of_ends = [findings.Observation(context, kappa), findings.Robustness(context, by)]
+    of_time = [TimeModel(context, scale) for scale in scales(subject.people)]
+    # In the order of causes. Time comes last since all the others distort it, and are tested with finer time.
+    found = _run(context, [*of_events, *of_ends, *exposures, *of_time])
+    rows = [found[each] for each in (*of_events, *exposures)] + untested
+    rows += [found[each] for each in (*of_ends, *of_time)] + findings.rarity(context)
+    tested = any(row.assumption == ROBUSTNESS and row.evidence for row in rows)
+    rows = [*_one_piece_of_advice(rows, list(found.values())), *_detectable(subject.fit, rules)]
+    return Checks(subject.fit, tuple(rows), rules, (*notes, _UNSEEN), censoring if tested else None)
 
 
-def _linked(findings: tuple[Finding, ...]) -> list[str]:
-    failed = [
-        isinstance(found.result, Stability) for found in findings if found.verdict in (VIOLATED, MATTERS)
+class _Made(NamedTuple):
+    """The tests of an assumption that could be made, and why the first of the others could not."""
+
+    results: dict[Test, Sensitivity]
+    reason: str = ""
+
+
+def _run(context: Context, assumptions: list[Assumption]) -> dict[Assumption, Finding]:
+    made = {each: _make_tests(each) for each in assumptions}
+    context.level = context.rules.alpha / max(1, sum(len(tests.results) for tests in made.values()))
+    of_time = [r for each in assumptions if isinstance(each, TimeModel) for r in made[each].results.values()]
+    context.finer = [term for result in of_time for term in result.added]
+    context.time_is_coarse = any(result.p_value < context.level for result in of_time)
+    found: dict[Assumption, Finding] = {}
+    for assumption, (results, reason) in made.items():
+        if not results:
+            found[assumption] = assumption.without_test() or Finding(assumption.name, NOT_TESTED, reason)
+            continue
+        earlier = [row for each, row in found.items() if each.cause != assumption.cause]
+        found[assumption] = _judged(assumption, _evidence(assumption, results, earlier), earlier)
+    return _best_model_of_time(found)
+
+
+def _make_tests(assumption: Assumption) -> _Made:
+    results, reason = {}, ""
+    for test in [] if assumption.without_test() else assumption.tests():
+        try:
+            results[test] = test(assumption.subject)
+        except SccsError as error:
+            reason = reason or refits.reason(error)
+    return _Made(results, reason)
+
+
+def _evidence(assumption: Assumption, results: dict[Test, Sensitivity], earlier: list[Finding]) -> Evidence:
+    level, alpha = assumption.context.level, assumption.context.rules.alpha
+    confirmed = []
+    for test, result in results.items():
+        if result.p_value < alpha:
+            with contextlib.suppress(SccsError):
+                control = _control(assumption, earlier)
+                again = result if control is assumption.subject.fit else test(CheckedFit(control))
+                overturned = again.p_value >= (level if result.p_value < level else alpha)
+                if overturned or (assumption.context.time_is_coarse and again.p_value > result.p_value):
+                    result = again
+        confirmed.append(result)
+    confirmed.sort(key=lambda result: (result.p_value, -result.statistic))
+    return Evidence(tuple(confirmed), confirmed[0].p_value < level, confirmed[0].p_value < alpha)
+
+
+def _control(assumption: Assumption, earlier: list[Finding]) -> Fit:
+    """The model in which the other known causes of a significant test are allowed for."""
+    context = assumption.context
+    faults = (row for row in earlier if row.evidence and row.evidence.significant)
+    fit = [context.subject.fit, *(row.remedy.fit for row in faults if row.remedy.fit)][-1]
+    return fit if isinstance(assumption, TimeModel) else context.with_finer_time(fit)
+
+
+def _judged(assumption: Assumption, evidence: Evidence, earlier: list[Finding]) -> Finding:
+    try:
+        found = assumption.judge(evidence)
+    except SccsError as error:
+        return Finding(assumption.name, NOT_TESTED, refits.reason(error))
+    first = next((row for row in earlier if row.verdict in FAILED), None)
+    if first is None or found.verdict not in FAILED:
+        return found
+    message = sentences(found.message, f"The failure of {first.assumption} can cause this: mend that first.")
+    return replace(found, verdict=INCONCLUSIVE, message=message, remedy=Remedy())
+
+
+def _best_model_of_time(found: dict[Assumption, Finding]) -> dict[Assumption, Finding]:
+    """A trend in age shows in calendar time too. The advice is for the scale that gains more."""
+    gains = {
+        each: findings.gain(row.result)
+        for each, row in found.items()
+        if isinstance(each, TimeModel) and row.verdict in FAILED and row.result
+    }
+    losers = sorted(gains, key=gains.__getitem__)[:-1]
+    return found | {each: replace(found[each], remedy=Remedy()) for each in losers}
+
+
+def _one_piece_of_advice(rows: list[Finding], by_cause: list[Finding]) -> list[Finding]:
+    """Only the first cause keeps its remedy. If several rows call for that one, it stands with the last."""
+    failed = [row for row in [*by_cause, *rows] if row.verdict in FAILED and row.remedy.advice]
+    chosen = next((row for row in reversed(failed) if row.remedy.advice == failed[0].remedy.advice), None)
+    return [row if row is chosen else replace(row, remedy=Remedy()) for row in rows]
+
+
+def _exposures(context: Context, tau: float | str | None) -> tuple[list[Assumption], list[Finding]]:
+    subject = context.subject
+    free = {term for product in subject.model.products if not product.penalty for term in product.factors}
+    chosen = [(label, terms) for label, terms in subject.exposures.items() if free & set(terms)]
+    tested: list[Assumption] = [
+        findings.ExposureProcess(context, label, terms, tau) for label, terms in chosen[:_MOST_EXPOSURES]
     ]
-    note = (
-        "A coarse model of time can make other tests significant, and events that end observation distort "
-        "the effect of time. Refine the model of time first, and check again."
+    if others := len(subject.exposures) - len(tested):
+        message = (
+            f"{counted(others, 'exposure')} under a penalty, or after the first {_MOST_EXPOSURES}, can be "
+            "tested one by one with sf.assumptions.pre_exposure."
+        )
+        return tested, [Finding(EXPOSURE, NOT_TESTED, message, remarkable=True)]
+    message = (
+        "The model has no expo() term. Events cannot change an env() series; they may change a covariate."
     )
-    return [note] if any(failed) and not all(failed) else []
+    return tested, [] if tested else [Finding(EXPOSURE, NOT_TESTED, message)]
 
 
-def _dependent(findings: tuple[Finding, ...]) -> list[str]:
-    failed = {found.assumption: found for found in findings if found.verdict in (VIOLATED, MATTERS)}
-    if find.RECURRENCES not in failed or len(failed) == 1:
-        return []
-    return [
-        "The other tests take events to be independent, and are significant too often when they cluster. "
-        f"Add {failed[find.RECURRENCES].test} and check again before acting on them."
+def _detectable(fit: Fit, rules: Rules) -> list[Finding]:
+    try:
+        return detectable_effects(fit, rules)
+    except SccsError as error:
+        return [Finding(DETECTABLE, NOT_TESTED, refits.reason(error))]
+
+
+def _without_times(fit: Fit, rules: Rules, obstacle: str) -> Checks:
+    rows = [
+        Finding(name, NOT_TESTED, obstacle) for name in (RECURRENCES, EXPOSURE, OBSERVATION, "model of time")
     ]
+    if fit.origin.request.design().is_case_series:
+        rows += _detectable(fit, rules)
+    return Checks(fit, tuple(rows), rules, (obstacle, "No assumption was tested, so this is no reassurance."))
+
+
+def _subject(fit: Fit, columns: list[str]) -> tuple[CheckedFit, list[str]]:
+    likely = filter(findings.LIKELY_CENSORING.match, fit.origin.request.table.columns)
+    subject, notes = CheckedFit.of(fit, *columns, *likely), []
+    if subject.design.samples_base_series:
+        subject = CheckedFit(subject.refit(without_parts(subject.formula, "base")))
+        notes.append("base() samples the time of a case series, so the checks are those of the whole series.")
+    if fit.record.covariance_kind == "robust" and not math.isnan(fit.loglik):
+        notes.append("Likelihood-ratio tests trust the model, and do not use the robust errors.")
+    if fit.record.penalised:
+        notes.append("The fit is penalised, so its likelihood-ratio tests are approximate.")
+    return subject, notes
 
 
 def _rules(alpha: Any, tolerance: Any) -> Rules:
@@ -96,84 +247,23 @@ def _rules(alpha: Any, tolerance: Any) -> Rules:
     return Rules(float(alpha), float(tolerance))
 
 
-def _rules_text(rules: Rules) -> str:
-    return (
-        f"Each test is at the {100 * rules.alpha:g}% level, with no allowance for there being several. A "
-        f"move matters if it is over {100 * rules.tolerance:g}% and either exceeds a standard error or "
-        "changes whether the interval holds 1. No check can see confounding by something that changes "
-        "within a person."
-    )
-
-
 def _check_columns(fit: Fit, censoring: Any, by: Any) -> None:
     if by is not None and censoring is None:
         raise UsageError("by= gives the subgroups of the censoring test, so it needs censoring= too.")
+    table = fit.origin.request.table
     for option, name in (("censoring", censoring), ("by", by)):
         if name is not None and not isinstance(name, str):
             raise UsageError(f"{option} must be the name of a column, not {type(name).__name__}.")
-        if name is not None:
-            fit.origin.request.table.empty(name)
+        if name is not None and table.resolve(name) is None:
+            hint = (
+                near_miss(name, table.columns, "'{}'") or f" The columns are {', '.join(table.columns[:30])}."
+            )
+            raise DataError(f"There is no column '{name}'.{hint}")
 
 
-def _without_times(fit: Fit, rules: Rules, obstacle: str) -> Checks:
-    assumptions = (find.RECURRENCES, find.EXPOSURE, find.OBSERVATION, "model of time")
-    findings = tuple(Finding(assumption, NOT_TESTED, obstacle) for assumption in assumptions)
-    if fit.origin.request.design().is_case_series:
-        findings += _findings([(find.DETECTABLE, partial(find.detectable_effects, fit, rules))])
-    return Checks(fit, findings, rules, ("No assumption was tested, so this is no reassurance.", LONG_TERM))
-
-
-def _subject(fit: Fit) -> tuple[CheckedFit, list[str]]:
-    subject, notes = CheckedFit(fit), [LONG_TERM]
-    if subject.design.samples_base_series:
-        subject = CheckedFit(refits.refit(fit, without_parts(subject.formula, "base")))
-        notes.append("base() samples the time of a case series, so the checks are those of the whole series.")
-    if fit.record.covariance_kind == "robust" and not math.isnan(fit.loglik):
-        notes.append("Likelihood-ratio tests trust the model, and do not use the robust errors.")
-    if fit.record.penalised:
-        notes.append("The fit is penalised, so its likelihood-ratio tests are approximate.")
-    return subject, notes
-
-
-def _jobs(
-    subject: CheckedFit, rules: Rules, censoring: str | None, by: str | None, lengths: dict[str, Any]
-) -> Iterator[Job]:
-    yield find.RECURRENCES, partial(find.recurrences, subject, rules, lengths["delta"])
-    yield from _exposure_jobs(subject, rules, lengths["tau"])
-    yield find.OBSERVATION, partial(find.terminal, subject, rules, lengths["kappa"], censoring)
-    yield find.ROBUSTNESS, partial(find.robustness, subject, rules, censoring, by)
-    for scale in scales(subject.people):
-        yield find.time_label(scale), partial(find.time_model, subject, rules, scale)
-    yield find.DETECTABLE, partial(find.detectable_effects, subject.fit, rules)
-
-
-def _exposure_jobs(subject: CheckedFit, rules: Rules, tau: Any) -> Iterator[Job]:
-    free = {term for product in subject.model.products if not product.penalty for term in product.factors}
-    chosen = [(label, terms) for label, terms in subject.exposures.items() if free & set(terms)]
-    for label, terms in (chosen := chosen[:_MOST_EXPOSURES]):
-        yield f"{find.EXPOSURE}: {label}", partial(find.exposure, subject, rules, label, terms, tau)
-    others, message = len(subject.exposures) - len(chosen), ""
-    if others:
-        message = (
-            f"{counted(others, 'exposure')} under a penalty, or after the first {_MOST_EXPOSURES}, can be "
-            "tested one by one with sf.assumptions.pre_exposure."
+def _check_population(fit: Fit, population: Any) -> None:
+    if population is not None and not (isinstance(population, numbers.Real) and population >= fit.n_cases):
+        raise UsageError(
+            f"population must be the number of people among whom the {counted(fit.n_cases, 'case')} arose, "
+            f"not {population!r}."
         )
-    elif not chosen:
-        message = (
-            "The model has no expo() term. Events cannot change an env() series; they may change a covariate."
-        )
-    if message:
-        yield find.EXPOSURE, partial(Finding, find.EXPOSURE, NOT_TESTED, message)
-
-
-def _findings(jobs: list[Job]) -> tuple[Finding, ...]:
-    return tuple(found for own in run_jobs(_attempt, jobs, workers=1, progress="Checks") for found in own)
-
-
-def _attempt(_: None, job: Job) -> list[Finding]:
-    assumption, work = job
-    try:
-        found = work()
-    except SccsError as error:
-        return [Finding(assumption, NOT_TESTED, refits.reason(error))]
-    return found if isinstance(found, list) else [found]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sccsformula.arrays import Array, ragged, run_starts
+from sccsformula.arrays import Array, ragged, run_starts, sorted_distinct
 from sccsformula.assumptions.case_series import CheckedFit
 from sccsformula.assumptions.observation import censored_cases
 from sccsformula.data.people import People
@@ -17,10 +17,10 @@ from sccsformula.data.spans import Spans, keyed, rows_of, unkeyed
 from sccsformula.data.table import label_text
 from sccsformula.designs.base import Plan
 from sccsformula.errors import DataError, UsageError
-from sccsformula.language.arguments import Column
 from sccsformula.limits import require_memory
 from sccsformula.plan import pieces as cutting
 from sccsformula.results.fit import Fit
+from sccsformula.terms.expo import Exposure
 from sccsformula.terms.variable import Variable
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def timeline_parts(fit: Fit, cases: int | Sequence[Any]) -> Timelines:
     from sccsformula.plots.assumptions import Timelines
 
     subject = CheckedFit.of(fit)
-    plan = fit.origin.request.plan(subject.design)
+    plan = subject.fit.origin.request.plan(subject.design)
     people, chosen = plan.people, _chosen(plan.people, cases)
     rows = {
         "spells": [pd.DataFrame(_own(people.spells, person)._asdict()) for person in chosen],
@@ -121,11 +121,8 @@ def _cuts(plan: Plan, person: int) -> Array:
 
 
 def _exposures(subject: CheckedFit, people: People, chosen: Array) -> list[Array]:
-    columns = {column for terms in subject.exposures.values() for column in terms[0].source.starts}
-    keys = [
-        keyed(people.events.person[:0], people.events.time[:0]),
-        *(keyed(*people.times(c)) for c in columns),
-    ]
+    keys = [keyed(people.events.person[:0], people.events.time[:0])]
+    keys += [keyed(*_dose_times(people, terms[0])) for terms in subject.exposures.values()]
     person, time = unkeyed(np.concatenate(keys))
     seen = people.spells.locate(person, time) >= 0
     return [time[seen & (person == each)] for each in chosen]
@@ -169,21 +166,26 @@ def plot_exposure_intervals(
     from sccsformula.plots.assumptions import exposure_intervals
 
     subject = CheckedFit.of(fit)
-    people, starts = subject.people, subject.exposure(exposure)[0].source.starts
-    groups = {label: _intervals(people, *times) for label, times in _doses(people, starts, by_dose).items()}
+    people, term = subject.people, subject.exposure(exposure)[0]
+    starts = term.source.starts
+    groups = {label: _intervals(people, *times) for label, times in _doses(people, term, by_dose).items()}
     if not (groups := {label: group for label, group in groups.items() if len(group.intervals)}):
         raise DataError("No case is exposed, so there are no intervals to plot.")
     return exposure_intervals(groups, " or ".join(map(str, starts)), people.clock.tick, width, limits, ax)
 
 
-def _doses(people: People, starts: Sequence[Column], by_dose: bool) -> dict[str, tuple[Array, Array]]:
-    doses = {str(column): people.times(column) for column in starts}
+def _dose_times(people: People, term: Exposure) -> tuple[Array, Array]:
+    episodes = term.episodes(people)
+    return unkeyed(sorted_distinct(keyed(episodes.person, episodes.start)))
+
+
+def _doses(people: People, term: Exposure, by_dose: bool) -> dict[str, tuple[Array, Array]]:
+    person, time = _dose_times(people, term)
     if not by_dose:
-        person, time = map(np.concatenate, zip(*doses.values(), strict=True))
         return {"events": (person, time)}
-    if len(doses) > 1:
-        return doses
-    person, time = people.times(starts[0])
+    if len(term.source.starts) > 1:
+        kept = {str(c): np.isin(keyed(person, time), keyed(*people.times(c))) for c in term.source.starts}
+        return {label: (person[rows], time[rows]) for label, rows in kept.items()}
     order = np.minimum(np.arange(len(person)) - person.searchsorted(person), 3)
     labels = ("first exposure", "second exposure", "third exposure", "later exposures")
     return {label: (person[order == k], time[order == k]) for k, label in enumerate(labels)}
@@ -234,7 +236,7 @@ def plot_time_to_end(
     """
     from sccsformula.plots.assumptions import durations
 
-    people = CheckedFit.of(fit).people
+    people = CheckedFit.of(fit, censoring).people
     person, time, _ = people.events
     left = people.observed.stop[person] - time
     groups = {"events": left}

@@ -1,359 +1,462 @@
-"""The finding of each check: recurrences, exposure, the end of observation, time and power."""
+"""The assumptions that `check()` goes through: for each, its tests and what follows from them."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses import refits
-from sccsformula.analyses.planning import detectable_from_shares
-from sccsformula.analyses.refits import argument, call, with_part, without_parts, without_terms
-from sccsformula.arrays import Array
-from sccsformula.assumptions import verdicts
+from sccsformula.analyses.refits import argument, call, with_term
+from sccsformula.assumptions import observation, remedies, stability
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
-from sccsformula.assumptions.observation import censored_cases, censoring_test, exposure_test, terminal_test
-from sccsformula.assumptions.recurrence import Independence, independence
-from sccsformula.assumptions.stability import SCALES, scales, stability_test, terms_on
-from sccsformula.assumptions.verdicts import Finding, Move, Rules
-from sccsformula.errors import DataError, FormulaError, LimitError, SccsError, UsageError
+from sccsformula.assumptions.evidence import (
+    HANDLED,
+    INCONCLUSIVE,
+    NO_EVIDENCE,
+    NOT_TESTED,
+    SMALL,
+    VIOLATED,
+    WIDE,
+    Evidence,
+    Finding,
+    Move,
+    Remedy,
+    Rules,
+    doubt,
+    is_wide,
+    may_be_doubled,
+    sentences,
+    verdict_of,
+)
+from sccsformula.assumptions.recurrence import independence
+from sccsformula.errors import FormulaError, LimitError, SccsError
 from sccsformula.language import ir
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
-from sccsformula.results.text import estimate_text, ratio_text
-from sccsformula.solve.estimate import Estimate
-from sccsformula.solve.identification import independent_columns
-from sccsformula.solve.likelihoods.poisson import Conditional
-from sccsformula.solve.problem import dense
+from sccsformula.results.text import estimate_text
 from sccsformula.terms.diag import Diagonal
 from sccsformula.terms.expo import Exposure
+from sccsformula.terms.season import Season
 
 RECURRENCES = "independent recurrences"
+RARITY = "rare first events"
 EXPOSURE = "event-independent exposure"
-_MOST_RATIOS = 3
-_CURTAILED = "| curtailed()"
-_FOR_GOOD = (
-    "If events change exposure for good, a period before exposure leaves most of the bias: add curtailed() "
-    "to the design."
-)
 OBSERVATION = "event-independent observation"
 ROBUSTNESS = "robustness to censoring"
-DETECTABLE = "detectable effect"
-_POWER = 0.8
-_MOST_EFFECTS = 30
-# With fewer, a test that is not significant says little.
+LIKELY_CENSORING = re.compile(r"cen$|cens|cen_|.*_cen$|.*(censor|died|dead|death)", re.IGNORECASE)
+_MOST_RATIOS = 3
+# With fewer, a test of time that is not significant says little.
 _FEW_EVENTS = 200
+# Recurrences that are a smaller share of the events can neither move an estimate nor thin out first events.
+_FEW_RECURRENCES = 0.1
+# The sandwich of curtailed() is too narrow for a window with fewer.
+_LEAST_IN_WINDOW = 10
+
+Test = Callable[[CheckedFit], Sensitivity]
 
 
-def detectable(fit: Fit, names: Sequence[str], alpha: float, power: float) -> dict[str, float]:
-    """For each 0/1 column among `names`, from the events expected in it if none of them had an effect.
+@dataclass
+class Context:
+    """The fit, the options, and what the procedure has found so far."""
 
-    The formula takes the other effects as known. So each case's time outside the column is cut down until
-    it gives the information that is left once they are estimated, as if only that time were compared.
-    """
-    graded = {level.name for level in fit.record.levels if np.isnan(level.events)}
-    if not (names := [name for name in names if name not in graded]):
-        raise DataError("It is defined for a risk period or a 0/1 exposure, and the model has none.")
-    null, columns = refits.held_at_zero(fit, names), refits.columns_of(fit, names)
-    problem = null.optimiser.problem.without_dependence
-    if not isinstance(problem, Conditional):
-        raise UsageError("It is defined for the conditional Poisson likelihood of a case series.")
-    rate = np.exp(problem.log_rates(null.optimum.beta[: problem.size]))
-    events = np.concatenate([block.counts for block in problem.time.blocks]) / fit.dispersion
-    totals = _integrals(problem, rate)
-    found = {}
-    for name, column, efficiency in zip(names, columns, _efficiencies(null, columns), strict=True):
-        inside = _integrals(problem, rate * dense(problem.matrix[:, [column]])[:, 0])
-        shares = np.clip(inside / np.where(totals > 0, totals, 1), 0, 1).round(9)
-        compared = 1 - min(efficiency, 1) * (1 - shares)
-        counts = events * np.divide(shares, compared, out=np.zeros(len(shares)), where=compared > 0)
-        found[name] = detectable_from_shares(compared, counts, alpha, power)
-    return found
+    subject: CheckedFit
+    rules: Rules
+    censoring: str | None = None
+    population: int | None = None
+    # The level of each test.
+    level: float = math.nan
+    # The terms that the tests of time add, and whether any of those tests is significant.
+    finer: list[ir.Call] = field(default_factory=list)
+    time_is_coarse: bool = False
+    ends_may_follow_events: bool = False
 
+    @functools.cached_property
+    def risk(self) -> remedies.Risk | None:
+        return remedies.first_event_risk(self.subject, self.population)
 
-def _integrals(problem: Conditional, values: Array) -> Array:
-    table = problem.time.lift(values)
-    return np.concatenate([block.time @ table for block in problem.time.blocks])
+    @functools.cached_property
+    def why_not_first_events(self) -> str:
+        return remedies.why_not_first_events(self.subject, self.risk, self.rules.tolerance)
 
+    def move(self, before: Fit, after: Fit) -> Move:
+        efficient = not any(term.role == "check" for term in self.subject.model.terms)
+        return self.rules.move(before, after, self.subject.effects, efficient)
 
-def _efficiencies(null: Estimate, columns: Array) -> Array:
-    """The share of each column's information that is left once all the others are estimated."""
-    at, wanted = null.optimum.at, null.optimiser.free.copy()
-    wanted[columns] = True
-    kept = independent_columns(at, wanted)
-    information = at.information[np.ix_(kept, kept)]
-    scale = np.sqrt(information.diagonal())
-    shares = np.zeros(len(kept))
-    shares[kept] = 1 / np.linalg.inv(information / np.outer(scale, scale)).diagonal()
-    return shares[columns]
+    def move_in(self, result: Sensitivity) -> Move:
+        """The move under a test's own term, which does not measure the bias."""
+        if result.unadjusted is result.adjusted:
+            return Move()
+        return self.move(result.unadjusted, result.adjusted)._replace(negligible=False)
+
+    def with_finer_time(self, fit: Fit) -> Fit:
+        formula = functools.reduce(with_term, self.finer, fit.origin.request.formula)
+        return self.subject.refit(formula)
 
 
-def ratios(rows: pd.DataFrame) -> str:
+class Assumption:
+    """One row of the checks."""
+
+    name: str
+    # Assumptions with one cause share their advice.
+    cause: str
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.subject = context, context.subject
+
+    def without_test(self) -> Finding | None:
+        """The finding, where the model or the data settle it."""
+        return None
+
+    def tests(self) -> list[Test]:
+        raise NotImplementedError
+
+    def state(self, result: Sensitivity) -> str:
+        """What a test shows, as a sentence."""
+        raise NotImplementedError
+
+    def judge(self, evidence: Evidence) -> Finding:
+        raise NotImplementedError
+
+    def finding(self, evidence: Evidence, move: Move, adjustment: str, weak: bool, remedy: Remedy) -> Finding:
+        """By the general rule. A `remedy` that has a fit gave the `move`."""
+        message = sentences(self.state(evidence.result), doubt(evidence, move, weak), move.under(adjustment))
+        verdict = verdict_of(evidence, move, weak)
+        remarkable = evidence.suspect and verdict != NO_EVIDENCE
+        return Finding(self.name, verdict, message, evidence, move, remedy, remarkable=remarkable)
+
+    def by_remedy(self, evidence: Evidence, remedy: Remedy, adjustment: str, weak: bool) -> Finding:
+        """Judged by the move to the remedy if there is one, and otherwise by the test's own term."""
+        if remedy.fit is None:
+            return self.finding(evidence, self.context.move_in(evidence.result), adjustment, weak, remedy)
+        move = self.context.move(self.subject.fit, remedy.fit)
+        return self.finding(evidence, move, f"With {remedy.step[2:]}", weak, remedy)
+
+
+def _ratios(rows: pd.DataFrame) -> str:
     shown = [estimate_text(r.estimate, r.ci_lower, r.ci_upper) for r in rows.head(_MOST_RATIOS).itertuples()]
     return " and ".join([*shown, "others"] if len(rows) > _MOST_RATIOS else shown)
 
 
-def recurrences(subject: CheckedFit, rules: Rules, delta: Any) -> Finding:
-    if subject.design.uses_first_events_only or "first" in subject.model.parts:
-        message = "The design uses first events only, which is valid if the event is rare."
-        return Finding(RECURRENCES, verdicts.HANDLED, message)
-    result = _independence(subject, delta)
-    test, rows = list(result.fits)[-1], verdicts.tested_rows(result)
-    # The conditional method leaves events out, which moves the estimate by chance too.
-    move, weak = (
-        rules.move(*verdicts.models(result), skip=["diag"], noisy="conditional" in test),
-        verdicts.is_wide(rows),
-    )
-    verdict = rules.verdict(result, move, weak)
-    message = f"Close pairs of events are {ratios(rows)} times as common as under independence. "
-    if any(term.text == test for term in subject.model.find(Diagonal)):
-        return Finding(
-            RECURRENCES,
-            verdicts.HANDLED,
-            message + verdicts.conclusion("", move, weak, "With it"),
-            test,
-            result,
-            move,
-        )
-    step, advice = _recurrence_step(verdict, test, result.theta)
-    message += verdicts.conclusion(verdict, move, weak, "Allowing for it")
-    return Finding(RECURRENCES, verdict, message, test, result, move, step, advice)
+def is_excess(result: Sensitivity) -> bool:
+    return bool((result.tested_rows["estimate"] > 0).any())
 
 
-def _recurrence_step(verdict: str, test: str, theta: float) -> tuple[str, str]:
-    if verdict == verdicts.NO_EVIDENCE:
-        return "", ""
-    if verdict == verdicts.INCONCLUSIVE:
-        return "| first()", "Compare with first events alone: add first() to the design."
-    advice = f"Add the term {test}, or fit the design with first() and again with recurrences()."
-    apart = " If the case definition keeps events apart, state that with washout(DAYS)."
-    return f"+ {test}", advice + apart if theta < 0 else advice
+def _recurrent_share(subject: CheckedFit) -> float:
+    return 1 - len(subject.people) / len(subject.people.history.person)
 
 
-def _independence(subject: CheckedFit, delta: Any) -> Independence:
-    """From all pairs, or by the conditional method where the model's effects of time do not allow that."""
-    try:
-        return independence(subject.fit, delta)
-    except (FormulaError, LimitError):
-        return independence(subject.fit, delta, method="conditional")
+class Recurrences(Assumption):
+    name = cause = RECURRENCES
 
+    def __init__(self, context: Context, delta: float | str | None) -> None:
+        super().__init__(context)
+        self.delta = delta
 
-def exposure(subject: CheckedFit, rules: Rules, label: str, terms: Sequence[Exposure], tau: Any) -> Finding:
-    assumption = f"{EXPOSURE}: {label}"
-    if subject.design.allows_events_to_alter_exposure:
-        return Finding(assumption, verdicts.HANDLED, "curtailed() uses no exposure that follows an event.")
-    result = exposure_test(subject, terms, tau)
-    fitted, rows = list(result.fits.values())[-1] is subject.fit, verdicts.tested_rows(result)
-    test = list(result.fits)[-1] if len(result.fits) > 1 else ", ".join(result.tested)
-    move = rules.move(*verdicts.models(result), skip=result.tested) if len(result.fits) > 1 else Move()
-    verdict = rules.verdict(result, move, weak := verdicts.is_wide(rows))
-    message = f"Just before exposure the rate is {ratios(rows)} times the usual one. "
-    message += verdicts.conclusion("" if fitted else verdict, move, weak, "With that period set apart")
-    if result.table["term"].str.contains("[overlap]", regex=False).any():
-        message += " Days that are in a risk window too have their own estimate, which adds to the move."
-    lasting, said = _lasting(subject, rules, terms) if rules.rejects(result) else (False, "")
-    verdict = verdicts.MATTERS if lasting else verdicts.HANDLED if fitted else verdict
-    step, advice = _exposure_step(verdict, test, lasting, rules.rejects(result))
-    return Finding(assumption, verdict, f"{message} {said}".strip(), test, result, move, step, advice)
+    def without_test(self) -> Finding | None:
+        if self.subject.uses_first_events:
+            message = "The design uses first events only, which is valid if the event is rare."
+            return Finding(self.name, INCONCLUSIVE if self.context.why_not_first_events else HANDLED, message)
+        if not self.subject.has_recurrences:
+            return Finding(self.name, NOT_TESTED, "There are no recurrent events, as nobody has two.")
+        return None
 
+    def tests(self) -> list[Test]:
+        return [self._independence]
 
-def _exposure_step(verdict: str, test: str, lasting: bool, rejected: bool) -> tuple[str, str]:
-    if lasting:
+    def _independence(self, subject: CheckedFit) -> Sensitivity:
+        """From all pairs, or by the conditional method if the model's effects of time allow no pairs."""
+        try:
+            return independence(subject.fit, self.delta)
+        except (FormulaError, LimitError):
+            return independence(subject.fit, self.delta, method="conditional")
+
+    def state(self, result: Sensitivity) -> str:
         return (
-            _CURTAILED,
-            "Add curtailed() to the design, unless events are known to change exposure only briefly.",
+            f"Close pairs of events are {_ratios(result.tested_rows)} times as common as under independence."
         )
-    if verdict == verdicts.HANDLED:
-        return (_CURTAILED, _FOR_GOOD) if rejected else ("", "")
-    if verdict == verdicts.NO_EVIDENCE:
-        return "", ""
-    return (
-        f"+ {test}",
-        f"If events delay or prompt exposure for a short time, add the term {test}. {_FOR_GOOD}",
-    )
 
+    def judge(self, evidence: Evidence) -> Finding:
+        subject, result, obstacle = self.subject, evidence.result, self.context.why_not_first_events
+        weak = may_be_doubled(result.tested_rows) and _recurrent_share(subject) > _FEW_RECURRENCES
+        own = any(term.text == result.label for term in subject.model.find(Diagonal))
+        if own and (not evidence.suspect or (obstacle and remedies.has_pairs_only(subject))):
+            return self._with_own_term(evidence)
+        remedy = remedies.for_dependence(subject, result, obstacle) if evidence.suspect else Remedy()
+        found = self.by_remedy(evidence, remedy, "Allowing for it", weak)
+        if found.verdict == SMALL and own and not remedies.has_pairs_only(subject):
+            overcorrects = "diag() overcorrects when people have three or more events."
+            return replace(found, verdict=VIOLATED, message=sentences(found.message, overcorrects))
+        if found.verdict == SMALL and not own and subject.fit.record.covariance_kind == "model":
+            return replace(found, message=f'{found.message} vcov="robust" gives intervals that allow for it.')
+        return found
 
-def _lasting(subject: CheckedFit, rules: Rules, terms: Sequence[Exposure]) -> tuple[bool, str]:
-    """Whether there are signs of a lasting effect on exposure, which a period before it hardly moves."""
-    people = subject.people
-    first = people.history.time[people.history.person.searchsorted(range(len(people)))]
-    doses = (people.times(column) for column in terms[0].source.starts)
-    never = not any((time > first[person]).any() for person, time in doses)
-    said = ["No exposure starts after a case's first event, so the effect looks lasting."] if never else []
-    try:
-        move, sentence = _under_curtailed(subject, rules)
-    except SccsError:
-        return never, " ".join(said)
-    return never or move.matters, " ".join([*said, sentence] if move.term else said)
-
-
-def _under_curtailed(subject: CheckedFit, rules: Rules) -> tuple[Move, str]:
-    fit, names = subject.fit, refits.exposure_names(subject.fit)
-    plain = without_terms(subject.formula, *(t.text for t in subject.model.terms if t.role == "check"))
-    opening = "With"
-    if len(subject.people.history.person) > len(subject.people):
-        fit, refined = _first_events(refits.refit(fit, with_part(plain, "first"), vcov="model"), rules)
-        plain = without_parts(fit.origin.request.formula, "first")
-        opening = f"Among first events, {'which need a finer model of time, ' if refined else ''}with"
-    curtailed = refits.refit(fit, with_part(plain, "curtailed"), vcov="model")
-    move = rules.move(refits.estimates(fit, names), refits.estimates(curtailed, names), noisy=True)
-    return move, f"{opening} curtailed(), {move}."
-
-
-def _first_events(fit: Fit, rules: Rules) -> tuple[Fit, bool]:
-    """curtailed() keeps first events, which thin out over time. Unmodelled, that would move it too."""
-    given = fit
-    for scale in scales(CheckedFit(fit).people):
+    def _with_own_term(self, evidence: Evidence) -> Finding:
+        """diag() is a cure only if the dependence reaches no further than its delta."""
+        subject, result = self.subject, evidence.result
+        move = self.context.move_in(result)
+        found = Finding(
+            self.name, HANDLED, sentences(self.state(result), move.under("With it")), evidence, move
+        )
         with contextlib.suppress(SccsError):
-            if rules.rejects(result := stability_test(CheckedFit(fit), scale)):
-                fit = list(result.fits.values())[-1]
-    return fit, fit is not given
+            wider = independence(subject.fit, 2 * subject.model.find(Diagonal)[0].delta)
+            if evidence.suspect and wider.statistic > result.statistic:
+                message = f"{found.message} {wider.label} fits better, so delta may be too short: sweep it."
+                return replace(found, verdict=INCONCLUSIVE, message=message, remarkable=True)
+        return found
 
 
-_LIKELY = re.compile(r"cen$|cens|cen_|.*_cen$|.*(censor|died|dead|death)", re.IGNORECASE)
-_BY_DESIGN = "censored() weights each case by a model of how observation ends after an event."
+def rarity(context: Context) -> list[Finding]:
+    """Only where the analysis rests on first events."""
+    subject = context.subject
+    if subject.has_recurrences and not subject.uses_first_events:
+        return []
+    if (risk := context.risk) is None:
+        message = "Cases alone do not show how common the event is. Give population=, the number at risk."
+        return [Finding(RARITY, NOT_TESTED, message)]
+    message = f"The risk of the event over the observation period is {100 * risk.value:.2g}% {risk.source}."
+    if risk.value <= remedies.RARE or not (
+        subject.uses_first_events or remedies.seems_not_to_recur(subject, risk)
+    ):
+        return [Finding(RARITY, NO_EVIDENCE, message)]
+    message += f" Above {remedies.RARE:.0%}, first events are too common for the method to be sure."
+    if not context.why_not_first_events:
+        message += " If the model of time is close, the bias is likely to be small at this size of effect."
+        return [Finding(RARITY, INCONCLUSIVE, message, remarkable=True)]
+    message += " The size of the bias is not known."
+    return [Finding(RARITY, VIOLATED, message, remedy=remedies.for_common_events(), remarkable=True)]
 
 
-def _remedy(column: str | None) -> str:
-    return f"| {call('censored', ir.Name(column or 'COLUMN'))}"
+class Observation(Assumption):
+    name = cause = OBSERVATION
 
+    def __init__(self, context: Context, kappa: float | str | None) -> None:
+        super().__init__(context)
+        self.kappa = kappa
 
-def terminal(subject: CheckedFit, rules: Rules, kappa: Any, column: str | None) -> Finding:
-    if subject.design.allows_events_to_end_observation:
-        return Finding(OBSERVATION, verdicts.HANDLED, _BY_DESIGN)
-    if np.ptp(subject.people.observed.stop) == 0:
+    def without_test(self) -> Finding | None:
+        if np.ptp(self.subject.people.observed.stop) > 0:
+            return None
         message = (
             "Every case is observed to the same end, so no event has shortened observation as recorded. "
             "That end must be one at which the cases could still have events."
         )
-        return Finding(OBSERVATION, verdicts.NOT_TESTED, message)
-    result = terminal_test(subject, kappa)
-    rows, move = verdicts.tested_rows(result), rules.move(*verdicts.models(result), skip=result.tested)
-    verdict = rules.verdict(result, move, weak := verdicts.is_wide(rows))
-    message = f"Just before the end of observation the rate is {ratios(rows)} times the usual one. "
-    message += verdicts.conclusion(verdict, move, weak, "With that period set apart")
-    step, advice = "", ""
-    if rules.rejects(result) and (rows["estimate"] < 0).all():
-        advice = (
-            "Fewer events at the end point to late recording or to the model of time, more than to deaths."
-        )
-        advice += " If recording is late, end observation earlier, as in obs(start, end - 30)."
-    elif verdict != verdicts.NO_EVIDENCE:
-        column = column if column and _marks_censoring(subject, column) else None
-        step = _remedy(column)
-        if rules.rejects(result):
-            message += " This test does not measure the bias, which may be larger."
-        advice = f"If the event can be fatal or end follow-up, add {step[2:]} to the design"
-        advice += "." if column else ", with a column that is 1 where observation ended early."
-    return Finding(OBSERVATION, verdict, message, list(result.fits)[-1], result, move, step, advice)
+        return Finding(self.name, NOT_TESTED, message)
+
+    def tests(self) -> list[Test]:
+        return [lambda subject: observation.terminal_test(subject, self.kappa)]
+
+    def state(self, result: Sensitivity) -> str:
+        ratios = _ratios(result.tested_rows)
+        if self.subject.design.allows_events_to_end_observation:
+            return (
+                f"With the weights of censored(), the rate just before the end is {ratios} times the usual."
+            )
+        return f"Just before the end of observation the rate is {ratios} times the usual one."
+
+    def judge(self, evidence: Evidence) -> Finding:
+        context, result = self.context, evidence.result
+        weak, adjustment = may_be_doubled(result.tested_rows), "With that period set apart"
+        weighted = self.subject.design.allows_events_to_end_observation
+        if evidence.significant and not is_excess(result) and not weighted:
+            advice = (
+                "Fewer events at the end point to late recording more than to deaths. "
+                "If recording is late, end observation earlier, as in obs(start, end - 30)."
+            )
+            move = context.move(result.unadjusted, result.adjusted)
+            return self.finding(evidence, move, adjustment, weak, Remedy(advice))
+        context.ends_may_follow_events = evidence.suspect and is_excess(result)
+        remedy = Remedy()
+        if evidence.significant:
+            remedy = remedies.for_early_ends(self.subject, context.censoring, context.why_not_first_events)
+        found = self.by_remedy(evidence, remedy, adjustment, weak)
+        if weighted and found.verdict == NO_EVIDENCE and not context.why_not_first_events:
+            return replace(found, verdict=HANDLED)
+        return found
 
 
-def robustness(subject: CheckedFit, rules: Rules, column: str | None, by: str | None) -> Finding:
-    if subject.design.allows_events_to_end_observation:
-        return Finding(ROBUSTNESS, verdicts.HANDLED, _BY_DESIGN)
-    if column is None:
+class Robustness(Assumption):
+    name, cause = ROBUSTNESS, OBSERVATION
+
+    def __init__(self, context: Context, by: str | None) -> None:
+        super().__init__(context)
+        self.by = by
+
+    def without_test(self) -> Finding | None:
+        if self.subject.design.allows_events_to_end_observation:
+            return Finding(self.name, NOT_TESTED, "censored() models how censored cases differ from others.")
+        if self.context.censoring is not None:
+            return None
         message = "It needs censoring=, the name of a column that is 1 where observation ended early."
-        return Finding(ROBUSTNESS, verdicts.NOT_TESTED, message + _suggestion(subject))
-    result = censoring_test(subject, column, by)
-    move, weak = _to_uncensored(result, rules), _is_weak(result)
-    verdict = rules.verdict(result, move, weak)
-    differs = (
-        "The exposure's effect differs between censored and uncensored cases."
-        if rules.rejects(result)
-        else ""
-    )
-    message = " ".join(
-        filter(
-            None, [*result.notes, differs, verdicts.conclusion(verdict, move, weak, "In uncensored cases")]
+        for name in filter(LIKELY_CENSORING.match, self.subject.people.sources.table.columns):
+            if remedies.marks_censoring(self.subject, name):
+                hint = f"If '{name}' is such a column, give censoring={name!r}."
+                return Finding(self.name, NOT_TESTED, f"{message} {hint}", remarkable=True)
+        return Finding(self.name, NOT_TESTED, message)
+
+    def tests(self) -> list[Test]:
+        return [lambda subject: observation.censoring_test(subject, str(self.context.censoring), self.by)]
+
+    def state(self, result: Sensitivity) -> str:
+        differs = "The exposure's effect differs between censored and uncensored cases."
+        return sentences(*result.notes, differs if result.p_value < self.context.rules.alpha else "")
+
+    def judge(self, evidence: Evidence) -> Finding:
+        context, table = self.context, evidence.result.table
+        table["term"] += table["subgroup"].map(lambda label: f" where {label}" if label else "")
+        everyone, censored, uncensored = (
+            table[table["cases"] == cases].set_index("term")[["estimate", "std_error"]]
+            for cases in ("all", "censored", "uncensored")
         )
-    )
-    step = "" if verdict == verdicts.NO_EVIDENCE else _remedy(column)
-    advice = (
-        f"{'Add' if verdict == verdicts.MATTERS else 'Try adding'} {step[2:]} to the design." if step else ""
-    )
-    test = f"exposure by {column}" + ("" if by is None else f" within {by}")
-    return Finding(ROBUSTNESS, verdict, message, test, result, move, step, advice)
+        # The two groups share only the effects of time.
+        margin = normal_quantile(0.95) * (censored["std_error"] ** 2 + uncensored["std_error"] ** 2) ** 0.5
+        weak = not ((censored["estimate"] - uncensored["estimate"]).abs() + margin < WIDE).all()
+        remedy = Remedy()
+        if evidence.significant:
+            context.ends_may_follow_events = True
+            remedy = remedies.for_early_ends(self.subject, context.censoring, context.why_not_first_events)
+        if remedy.fit is not None:
+            return self.by_remedy(evidence, remedy, "", weak)
+        both = (group.reindex(everyone.index).to_numpy().T for group in (everyone, uncensored))
+        move = context.rules.move_of(list(everyone.index), *both)._replace(negligible=False)
+        return self.finding(evidence, move, "In uncensored cases", weak, remedy)
 
 
-def _to_uncensored(result: Sensitivity, rules: Rules) -> Move:
-    table = result.table
-    table["term"] += table["subgroup"].map(lambda label: f" where {label}" if label else "")
-    everyone, uncensored = (table[table["cases"] == cases] for cases in ("all", "uncensored"))
-    return rules.move(everyone, uncensored, noisy=not rules.rejects(result))
+class TimeModel(Assumption):
+    cause = "model of time"
 
+    def __init__(self, context: Context, scale: str) -> None:
+        super().__init__(context)
+        self.scale, self.name = scale, f"model of {stability.SCALES[scale]}"
+        self.axis = stability.scales(self.subject.people)[scale]
+        self.own = stability.terms_on(self.subject, self.axis)
 
-def _is_weak(result: Sensitivity) -> bool:
-    """Whether the two groups' effects could differ twofold. They share only the effects of time."""
-    table = result.table
-    groups = (table[table["cases"] == cases] for cases in ("censored", "uncensored"))
-    censored, uncensored = (group.set_index(["subgroup", "term"]) for group in groups)
-    margin = normal_quantile(0.95) * (censored["std_error"] ** 2 + uncensored["std_error"] ** 2) ** 0.5
-    return not ((censored["estimate"] - uncensored["estimate"]).abs() + margin < verdicts.WIDE).all()
+    def without_test(self) -> Finding | None:
+        if any(term.form == "free" for term in self.own):
+            return Finding(self.name, HANDLED, "The effect is free at each event time.")
+        if self.subject.controls_time_by_design:
+            message = (
+                "strata() and lookback() control time by design. Compare stratifications with sf.select."
+            )
+            return Finding(self.name, NOT_TESTED, message)
+        return None
 
+    def tests(self) -> list[Test]:
+        tests: list[Test] = [lambda subject: stability.stability_test(subject, self.scale)]
+        return [*tests, stability.season_test] if self.axis.clock.dated else tests
 
-def _suggestion(subject: CheckedFit) -> str:
-    for name in filter(_LIKELY.match, subject.people.sources.table.columns):
-        if _marks_censoring(subject, name):
-            return f" If '{name}' is such a column, give censoring={name!r}."
-    return ""
+    def state(self, result: Sensitivity) -> str:
+        if result.p_value >= self.context.rules.alpha:
+            return ""
+        if isinstance(result, stability.Stability):
+            return "The rate changes over time in a way that the model misses."
+        return "The rate has a yearly cycle that the model misses."
 
-
-def _marks_censoring(subject: CheckedFit, column: str) -> bool:
-    try:
-        censored_cases(subject.people, column)
-    except SccsError:
-        return False
-    return True
-
-
-def time_label(scale: str) -> str:
-    return f"model of {SCALES[scale]}"
-
-
-def time_model(subject: CheckedFit, rules: Rules, scale: str) -> Finding:
-    assumption, own = time_label(scale), terms_on(subject, scales(subject.people)[scale])
-    if any(term.form == "free" for term in own):
-        return Finding(assumption, verdicts.HANDLED, "The effect is free at each event time.")
-    if subject.model.strata or "lookback" in subject.model.parts:
-        message = "strata() and lookback() control time by design. Compare stratifications with sf.select."
-        return Finding(assumption, verdicts.NOT_TESTED, message)
-    result = stability_test(subject, scale)
-    move, weak = rules.move(*verdicts.models(result)), subject.fit.n_events < _FEW_EVENTS
-    verdict, step, advice = rules.verdict(result, move, weak), "", ""
-    message = "The rate changes over time in a way that the model misses. " if rules.rejects(result) else ""
-    message += verdicts.conclusion(verdict, move, weak, "With finer groups")
-    if rules.rejects(result) or move.matters:
-        cuts = sum(level.term == term.text for term in own for level in subject.fit.record.levels)
-        finer = call(scale, quantiles=argument(max(cuts, 1) + result.df))
-        crossed = {t for p in subject.model.products if len(p.factors) > 1 or p.penalty for t in p.factors}
-        step = f"+ {finer}" + "".join(f" - {term.text}" for term in own if term not in crossed)
-        advice = f"Model time more closely, as with {step}, or with a spline"
-        advice += (
-            "; a yearly cycle takes + season(month)." if scales(subject.people)[scale].clock.dated else "."
+    def judge(self, evidence: Evidence) -> Finding:
+        """Large data reject any grouping of time, so only a move that matters is a fault."""
+        context = self.context
+        moves = {result: context.move(result.unadjusted, result.adjusted) for result in evidence.results}
+        faults = [result for result in moves if result.p_value < context.level and moves[result].matters]
+        result = max(faults, key=gain, default=evidence.result)
+        evidence = evidence._replace(results=(result, *(other for other in moves if other is not result)))
+        move = moves[result]._replace(negligible=moves[result].small)
+        adjustment = (
+            "With finer groups" if isinstance(result, stability.Stability) else f"With {result.label}"
         )
-    return Finding(assumption, verdict, message, list(result.fits)[-1], result, move, step, advice)
+        remedy = self._remedy(result) if faults or (evidence.significant and not move.term) else Remedy()
+        found = self.finding(evidence, move, adjustment, self.subject.fit.n_events < _FEW_EVENTS, remedy)
+        if found.verdict == VIOLATED and move.term:
+            chance = "The finer model leaves so little to compare that this move may be chance."
+            return replace(found, verdict=INCONCLUSIVE, message=f"{found.message} {chance}")
+        return found
+
+    def _remedy(self, result: Sensitivity) -> Remedy:
+        subject = self.subject
+        if not isinstance(result, stability.Stability):
+            own = [term.text for term in subject.model.find(Season)]
+            return remedies.for_time(subject, result.added[0], own, "Model the yearly cycle")
+        cuts = sum(level.term == term.text for term in self.own for level in subject.fit.record.levels)
+        finer = call(self.scale, quantiles=argument(max(cuts, 1) + result.df))
+        return remedies.for_time(subject, finer, [term.text for term in self.own], "Model time more closely")
 
 
-def detectable_effects(fit: Fit, rules: Rules) -> list[Finding]:
-    names = refits.exposure_names(fit)
-    found = detectable(fit, names[:_MOST_EFFECTS], rules.alpha, _POWER)
-    findings = [
-        Finding(
-            f"{DETECTABLE}: {name}", verdicts.INFORMATION, _detectable_text(name, value), detectable=value
-        )
-        for name, value in found.items()
-    ]
-    if len(names) > _MOST_EFFECTS:
-        findings.append(
-            Finding(DETECTABLE, verdicts.NOT_TESTED, f"Only the first {_MOST_EFFECTS} effects are covered.")
-        )
-    return findings
+def gain(result: Sensitivity) -> float:
+    """The fall in AIC that a test's terms bring."""
+    return result.statistic - 2 * result.df
 
 
-def _detectable_text(name: str, value: float) -> str:
-    return f"{ratio_text(math.log(value))} for {name}" if value < math.inf else f"none for {name}"
+class ExposureProcess(Assumption):
+    cause = EXPOSURE
+
+    def __init__(
+        self, context: Context, label: str, terms: Sequence[Exposure], tau: float | str | None
+    ) -> None:
+        super().__init__(context)
+        self.name, self.label, self.terms, self.tau = f"{EXPOSURE}: {label}", label, terms, tau
+
+    def without_test(self) -> Finding | None:
+        if not self.subject.design.allows_events_to_alter_exposure:
+            return None
+        message = "curtailed() uses no exposure that follows an event."
+        if obstacle := self._unmet_condition():
+            return Finding(self.name, INCONCLUSIVE, f"{message} But {obstacle}.", remarkable=True)
+        return Finding(self.name, HANDLED, message)
+
+    def _unmet_condition(self) -> str:
+        subject, context = self.subject, self.context
+        if obstacle := self._known_obstacle():
+            return obstacle
+        if remedies.may_lack_unexposed(subject, self.terms):
+            return "hardly any case is unexposed, and it is biased if the extract holds exposed people only"
+        if remedies.events_end_episodes(subject, self.terms, context.rules.alpha):
+            return "events also seem to end episodes, so it needs their planned ends"
+        levels = (level for level in subject.fit.record.levels if level.name in subject.effects)
+        if any(level.events < _LEAST_IN_WINDOW for level in levels):
+            return f"its intervals are too narrow for a window with fewer than {_LEAST_IN_WINDOW} events"
+        return ""
+
+    def _known_obstacle(self) -> str:
+        if self.context.ends_may_follow_events or self.subject.design.allows_events_to_end_observation:
+            return "events seem to end observation, and it needs the ends that were planned"
+        return self.context.why_not_first_events
+
+    def tests(self) -> list[Test]:
+        return [
+            lambda subject: observation.exposure_test(subject, subject.exposures[self.label], self.tau),
+            lambda subject: observation.lasting_test(subject, subject.exposures[self.label]),
+        ]
+
+    def state(self, result: Sensitivity) -> str:
+        when = "In all the time" if result.title == observation.LASTING else "Just"
+        return f"{when} before exposure the rate is {_ratios(result.tested_rows)} times the usual one."
+
+    def judge(self, evidence: Evidence) -> Finding:
+        context = self.context
+        if not evidence.suspect:
+            # The term for all earlier time overcorrects, so its move is not shown.
+            short_first = sorted(evidence.results, key=lambda result: result.title == observation.LASTING)
+            evidence = evidence._replace(results=tuple(short_first))
+        weak = all(is_wide(result.tested_rows) for result in evidence.results)
+        remedy = Remedy()
+        if evidence.suspect:
+            remedy = remedies.for_changed_exposure(
+                self.subject, self.terms, self._known_obstacle(), context.level
+            )
+        if remedy.fit is not None and (
+            context.time_is_coarse or _recurrent_share(self.subject) > _FEW_RECURRENCES
+        ):
+            # A coarse model of time, or the thinning out of first events, would move the remedy too.
+            with contextlib.suppress(SccsError):
+                move = context.move(self.subject.fit, context.with_finer_time(remedy.fit))
+                if move.term:
+                    return self.finding(
+                        evidence, move, f"With finer time and {remedy.step[2:]}", weak, remedy
+                    )
+        if remedy.fit is None and evidence.result.title == observation.LASTING:
+            return self.finding(evidence, Move(), "", weak, remedy)
+        return self.by_remedy(evidence, remedy, "With that period set apart", weak)

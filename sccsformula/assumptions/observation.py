@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ from sccsformula.terms.pre import PreExposure
 from sccsformula.terms.terminal import Terminal
 
 _BEFORE = "Events shortly before exposure"
+LASTING = "Events at any time before exposure"
 _NO_TIME_BEFORE = "No time just before an exposure is observed apart from the risk windows."
 _MOST_SUBGROUPS = 50
 _ADVICE = "It must be 1 where observation ended early, and 0 where it ran to its planned end."
@@ -71,33 +73,58 @@ def exposure_test(subject: CheckedFit, terms: Sequence[Exposure], tau: Any) -> S
     fit, starts = subject.fit, terms[0].source.starts
     if windows := windows_before(subject, terms):
         fits, kept = {"as fitted": fit}, [*windows, *refits.exposure_names(fit)]
-        tests = {"No effect before exposure": refits.likelihood_ratio(fit, windows)}
+        tests = {"No effect before exposure": refits.joint_test(fit, windows)}
         note = "The model's own windows before exposure are tested"
         if tau is not None:
             note += ", and tau is not used"
         table = side_by_side(fits, list(dict.fromkeys(kept)))
-        return Sensitivity(_BEFORE, table, fits, tests, tuple(windows), (f"{note}.",))
-    own = [term.text for term in subject.model.find(PreExposure) if set(term.source.starts) & set(starts)]
-    added = None if own and tau is None else _period_before(subject, terms, subject.length("tau", tau))
+        return Sensitivity(
+            _BEFORE, table, fits, tests, tuple(windows), (f"{note}.",), name=", ".join(windows)
+        )
+    own = [term.text for term in subject.model.find(PreExposure) if set(term.exposures) & set(terms)]
+    added = None
+    if tau is not None or not own:
+        added = call("pre", column_node(*starts), subject.length("tau", tau), **_options(terms[0], "where"))
     return _period_test(subject, own, added, _BEFORE, _NO_TIME_BEFORE)
 
 
 def windows_before(subject: CheckedFit, terms: Sequence[Exposure]) -> list[str]:
     """The coefficients of expo() windows that end before the exposure starts."""
-    names, start_of_day = [], -subject.people.clock.tick
+    names = []
     for term in terms:
-        if before := [f"[{w}]" for w in term.windows if not w.last.from_stop and w.last.days <= start_of_day]:
+        if before := [f"[{window}]" for window in term.windows if subject.is_before(window)]:
             names += [n for n in refits.names_of(subject.fit, [term.text]) if any(w in n for w in before)]
     return names
 
 
-def _period_before(subject: CheckedFit, terms: Sequence[Exposure], tau: ir.Node) -> ir.Call:
-    starts = column_node(*terms[0].source.starts)
-    if not any(term.by or term.spline for term in terms):
-        return call("pre", starts, tau)
-    # pre() cannot take days from these, so a window of its own multiplies with theirs.
-    window = ir.Range(ir.Unary("-", tau), argument(-subject.people.clock.tick))
-    return call("expo", starts, window, name=ir.Text(f"before {terms[0].names[0]}"))
+def _options(term: Exposure, *names: str) -> dict[str, ir.Node]:
+    """Some keywords of a term, as they are written."""
+    return {n.name: n.value for n in term.call.arguments if isinstance(n, ir.Keyword) and n.name in names}
+
+
+def window_term(terms: Sequence[Exposure], window: ir.Range, word: str) -> ir.Call:
+    """One more window on the episodes of an exposure. It multiplies with the exposure's own."""
+    term = next((term for term in terms if term.source.stops), terms[0])
+    options = _options(term, "stop", "where", "gap")
+    name = ir.Text(f"{word} {term.names[0]}")
+    return call("expo", column_node(*term.source.starts), window, **options, name=name)
+
+
+def dose_times(subject: CheckedFit, terms: Sequence[Exposure]) -> tuple[Array, Array]:
+    """The person and the start of each of an exposure's episodes."""
+    episodes = terms[0].episodes(subject.people)
+    return episodes.person, episodes.start
+
+
+def lasting_period(subject: CheckedFit, terms: Sequence[Exposure]) -> ir.Call:
+    window = ir.Range(argument(-math.inf), argument(-subject.people.clock.tick))
+    return window_term(terms, window, "before")
+
+
+def lasting_test(subject: CheckedFit, terms: Sequence[Exposure]) -> Sensitivity:
+    """If events cancel later doses, there are too few events in all the time before those given."""
+    result = _period_test(subject, [], lasting_period(subject, terms), LASTING, _NO_TIME_BEFORE)
+    return replace(result, name="all the time before exposure")
 
 
 def terminal(fit: Fit, kappa: float | str | None = None) -> Sensitivity:
@@ -136,16 +163,18 @@ def _period_test(
     subject: CheckedFit, own: list[str], added: ir.Call | None, title: str, absent: str, *notes: str
 ) -> Sensitivity:
     """`own` are the model's terms of this kind, which `added` replaces."""
-    fit, plain = subject.fit, without_terms(subject.formula, *own)
+    plain = without_terms(subject.formula, *own)
     formula, texts = (with_term(plain, added), [str(added)]) if added else (subject.formula, own)
-    adjusted = refits.refit(fit, formula)
+    adjusted = subject.refit(formula)
     names = refits.names_of(adjusted, texts)
     # Days that are in a risk window too are raised by the exposure itself, so they test nothing.
     if not (tested := [name for name in names if "[overlap]" not in name]):
         raise DataError(f"{' + '.join(texts)} cannot be estimated. {absent}")
-    fits = {"without": refits.refit(fit, plain), " + ".join(texts): adjusted}
-    tests = {f"No effect of {', '.join(tested)}": refits.likelihood_ratio(adjusted, tested)}
-    table = side_by_side(fits, list(dict.fromkeys([*refits.exposure_names(fit), *names])))
+    fits = {"without": subject.refit(plain), " + ".join(texts): adjusted}
+    # pre() may take days from the risk windows, and then the model without it is not the null.
+    null = None if title == _BEFORE else fits["without"]
+    tests = {f"No effect of {', '.join(tested)}": refits.joint_test(adjusted, tested, null)}
+    table = side_by_side(fits, list(dict.fromkeys([*subject.effects, *names])))
     return Sensitivity(title, table, fits, tests, tuple(tested), notes)
 
 
@@ -180,7 +209,7 @@ def censoring(fit: Fit, column: str, by: str | None = None) -> Sensitivity:
     >>> list(sf.assumptions.censoring(fit, "cen").table["cases"])
     ['all', 'censored', 'uncensored']
     """
-    return censoring_test(CheckedFit.of(fit), column, by)
+    return censoring_test(CheckedFit.of(fit, column, by), column, by)
 
 
 def censoring_test(subject: CheckedFit, column: str, by: str | None = None) -> Sensitivity:
@@ -202,6 +231,7 @@ def censoring_test(subject: CheckedFit, column: str, by: str | None = None) -> S
         {_joined(label, name): fit for label, part in parts.items() for name, fit in part.fits.items()},
         {"The same effect in censored and uncensored cases": replace(total, df=int(total.df)), **tests},
         notes=tuple(notes),
+        name=f"exposure by {column}" if by is None else f"exposure by {column} within {by}",
     )
 
 

@@ -38,11 +38,7 @@ class Independence(Sensitivity):
     @property
     def theta(self) -> float:
         """The log ratio by which close pairs of events are more common than independence allows."""
-        return float(self._dependent.coef["diag"])
-
-    @property
-    def _dependent(self) -> Fit:
-        return list(self._fits.values())[-1]
+        return float(self.adjusted.coef["diag"])
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile interval of theta.
@@ -56,11 +52,11 @@ class Independence(Sensitivity):
         -------
         tuple of float
         """
-        lower, upper = self._dependent.confint(level, "profile", ["diag"]).iloc[0]
+        lower, upper = self.adjusted.confint(level, "profile", ["diag"]).iloc[0]
         return float(lower), float(upper)
 
     def _remarks(self) -> list[str]:
-        if self._dependent.record.penalised:
+        if self.adjusted.record.penalised:
             return list(self.notes)
         lower, upper = self.interval()
         return [
@@ -80,7 +76,7 @@ class Independence(Sensitivity):
         -------
         DataFrame
         """
-        return self._dependent.profile("diag", values)
+        return self.adjusted.profile("diag", values)
 
     def plot_profile(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
         """Plot the profile likelihood of theta.
@@ -96,7 +92,7 @@ class Independence(Sensitivity):
         -------
         Axes
         """
-        return self._dependent.plot_profile("diag", ax, level)
+        return self.adjusted.plot_profile("diag", ax, level)
 
 
 def independence(
@@ -125,6 +121,7 @@ def independence(
     1
     """
     subject = CheckedFit.of(fit)
+    fit = subject.fit
     term = diag_term(subject, delta, kernel, method)
     plain = without_terms(subject.formula, *(own.text for own in subject.model.find(Diagonal)))
     # The test and the profile are those of the model's own likelihood.
@@ -153,7 +150,9 @@ def diag_term(
     given = {name: ir.Name(str(word)) for name, word in {"kernel": kernel, "method": method}.items() if word}
     for own in subject.model.find(Diagonal):
         if delta is None and not given:
-            return _node_of(subject, own)
+            return next(
+                n for n in walk(subject.formula.terms) if isinstance(n, ir.Call) and str(n) == own.text
+            )
         shape = type(own.kernel).__name__.lower()
         kept = {
             k: ir.Name(v)
@@ -164,10 +163,6 @@ def diag_term(
         if delta is None:
             delta = own.delta if subject.model.continuous else math.ceil(own.delta)
     return call("diag", delta=subject.length("delta", delta), **given)
-
-
-def _node_of(subject: CheckedFit, term: Diagonal) -> ir.Call:
-    return next(n for n in walk(subject.formula.terms) if isinstance(n, ir.Call) and str(n) == term.text)
 
 
 def first_and_recurrences(fit: Fit, delta: float | str | None = None) -> Sensitivity:
@@ -192,6 +187,7 @@ def first_and_recurrences(fit: Fit, delta: float | str | None = None) -> Sensiti
     ['all events', 'first events', 'recurrences']
     """
     subject = CheckedFit.of(fit)
+    fit = subject.fit
     plain = without_terms(subject.formula, *(term.text for term in subject.model.find(Diagonal)))
     plain = without_parts(plain, "first", "recurrences")
     later = with_part(plain, "recurrences")

@@ -19,12 +19,14 @@ from sccsformula.language import ir
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import estimate
 from sccsformula.terms.age import Age
+from sccsformula.terms.season import Season
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # With fewer events in a period the statistic is no longer close to chi-square.
 _LEAST_EVENTS = 15
+_LEAST_IN_MONTH = 8
 _PERIODS = 24
 _MOST_PERIODS = 120
 _MONTH = 30.4
@@ -116,7 +118,7 @@ def stability_test(subject: CheckedFit, scale: str) -> Stability:
             f"The data are too few to split the model's groups: a group needs {2 * _LEAST_EVENTS} events."
         )
     term = _groups(scale, axis, cuts)
-    finer = refits.refit(fit, with_term(subject.formula, term))
+    finer = subject.refit(with_term(subject.formula, term))
     added = [level.name for level in finer.record.levels if level.term == str(term) and not level.reference]
     if not added:
         raise DataError(f"The data cannot tell finer groups of {SCALES[scale]} from the model's own terms.")
@@ -127,13 +129,65 @@ def stability_test(subject: CheckedFit, scale: str) -> Stability:
     fits = {"as fitted": fit, counted(len(cuts), f"more {scale} cut"): finer}
     return Stability(
         f"The model of {SCALES[scale]}",
-        side_by_side(fits, refits.exposure_names(fit)),
+        side_by_side(fits, subject.effects),
         fits,
-        {"No gain from finer groups": refits.likelihood_ratio(finer, added)},
+        {"No gain from finer groups": refits.joint_test(finer, added, fit)},
         tuple(added),
+        added=(term,),
         scale=scale,
         _groups=_groups(scale, axis, shown[1:-1]),
         _bounds=_bounds(scale, axis, shown),
+    )
+
+
+def yearly_cycle(fit: Fit) -> Sensitivity:
+    """Test for a yearly cycle that the model misses.
+
+    The test adds months, or quarters if the events are few, or half-months to a model that has months.
+
+    Parameters
+    ----------
+    fit : Fit
+        A case series with dates, or with ages and born().
+
+    Returns
+    -------
+    Sensitivity
+        The estimates without and with the finer season(), and its likelihood-ratio test.
+
+    Examples
+    --------
+    >>> data = pd.read_csv("vaccine.csv")
+    >>> data["dob"] = pd.Timestamp("2015-01-01") + pd.to_timedelta(data["id"] * 7, "D")
+    >>> fit = sf.fit("event ~ age(6) + expo(0:28) | case(id) + born(dob)", data, solver="native")
+    >>> sf.assumptions.yearly_cycle(fit).label
+    'season(month)'
+    """
+    return season_test(CheckedFit.of(fit))
+
+
+def season_test(subject: CheckedFit) -> Sensitivity:
+    fit, calendar = subject.fit, subject.people.calendar()
+    if calendar is None or not calendar.clock.dated:
+        raise UsageError("A yearly cycle needs dates, or ages with born() and dates of birth.")
+    own = {term.text for term in subject.model.find(Season)}
+    periods = max(sum(level.term == text for level in fit.record.levels) for text in [*own, ""])
+    if periods < 12 and fit.n_events >= 12 * _LEAST_IN_MONTH:
+        term = call("season", ir.Name("month"))
+    elif periods < 4 and fit.n_events >= 4 * _LEAST_IN_MONTH:
+        term = call("season", ir.Name("quarter"))
+    elif periods < 24 and fit.n_events >= 24 * _LEAST_EVENTS:
+        starts = (ir.Text(f"{month:02}-{day}") for month in range(1, 13) for day in ("01", "16"))
+        term = call("season", cuts=ir.List(tuple(starts)))
+    else:
+        raise DataError("The data are too few to split the model's year further.")
+    finer = subject.refit(with_term(subject.formula, term))
+    if not (added := refits.names_of(finer, [str(term)])):
+        raise DataError("The data cannot tell a yearly cycle from the model's own terms.")
+    fits = {"as fitted": fit, "season() by half-month" if periods >= 12 else str(term): finer}
+    tests = {"No further yearly cycle": refits.joint_test(finer, added, fit)}
+    return Sensitivity(
+        "The yearly cycle", side_by_side(fits, subject.effects), fits, tests, tuple(added), added=(term,)
     )
 
 

@@ -51,10 +51,7 @@ def test_exposures_removed_for_good_are_not_called_mended_by_pre(term, probabili
 def test_dropping_recurrences_is_not_taken_for_a_lasting_change_of_exposure():
     data = sf.simulate.planar_pairs(cases=400, dependence=3, seed=4)
     checks = sf.fit("event ~ expo(0:0.1) | case(id) + time(continuous)", data, solver="native").check()
-    row = checks.table.set_index("assumption").loc[EXPOSURE]
-    assert row.p_value < 0.05 and row.verdict == "violated" and "curtailed" not in row.next_step
-    assert "need a finer model of time" in row.message
-    assert "Add diag(delta=0.1) and check again" in " ".join(checks.notes)
+    assert checks.failed == [RECURRENCES] and set(checks.table["next_step"]) == {"", "+ diag(delta=0.1)"}
 
 
 def test_a_lasting_change_of_exposure_is_found_among_recurrent_events():
@@ -64,8 +61,9 @@ def test_a_lasting_change_of_exposure_is_found_among_recurrent_events():
     assert row.loc[EXPOSURE, ["verdict", "next_step"]].tolist() == [MATTERS, "| curtailed()"]
 
 
-def test_a_refused_censoring_column_is_not_advised(vaccine):
-    table = checked("event ~ expo(0:28) | case(id)", vaccine.head(80), censoring="sex")
+def test_a_refused_censoring_column_is_not_advised():
+    data = sf.simulate.early_censoring(censoring="soon", seed=1).assign(sex="F")
+    table = checked(f"{THIRDS}expo(0:29) | case(id)", data, censoring="sex")
     assert table.loc[OBSERVATION, "next_step"] == "| censored(COLUMN)"
 
 

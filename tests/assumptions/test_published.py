@@ -38,10 +38,12 @@ def test_section_6_1_of_whitaker(itp):
     assert (mmr["ci_lower"] > 0).all()
 
 
-def test_check_finds_the_delay_and_that_the_result_stands(itp):
+def test_check_finds_the_delay_that_the_paper_finds(itp):
     table = itp("expo(mmr, 0:42)").check().table.set_index("assumption")
     row = table.loc["event-independent exposure: mmr"]
-    assert (round(row.statistic, 2), row.verdict, row.next_step) == (6.11, "violated", "+ pre(mmr, 30)")
+    # Significant alone, as in the paper, but not as one of four tests.
+    assert (round(row.statistic, 2), row.verdict, row.next_step) == (6.11, "inconclusive", "")
+    assert row.p_value < 0.05 < row.adjusted_p_value and "may be chance" in row.message
     assert table.loc["independent recurrences", "verdict"] == "inconclusive"
 
 

@@ -1,0 +1,178 @@
+"""What a check finds, and the rule that turns a test and a move of the estimate into a verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.analyses import refits
+from sccsformula.arrays import Array
+from sccsformula.assumptions.case_series import Sensitivity
+from sccsformula.results.fit import Fit
+from sccsformula.results.text import ratio_digits, ratio_text
+
+MATTERS = "violated, and it matters"
+VIOLATED = "violated"
+INCONCLUSIVE = "inconclusive"
+SMALL = "too small to matter"
+NO_EVIDENCE = "no evidence against"
+HANDLED = "handled by the model"
+NOT_TESTED = "not tested"
+INFORMATION = "for information"
+FAILED = (MATTERS, VIOLATED)
+
+# A test that cannot rule out a doubling or a halving is no reassurance.
+WIDE = math.log(2)
+_ONE_SIDED_95 = 1.645
+
+
+def percent(change: float) -> str:
+    return f"{change:+.0%}" if abs(change) > 0.005 else "0%"
+
+
+class Move(NamedTuple):
+    """The exposure estimate that an adjustment moves most, on the log scale."""
+
+    term: str = ""
+    before: float = math.nan
+    after: float = math.nan
+    # Some estimate moves by more than the tolerance, and by more than chance would move it.
+    matters: bool = False
+    # No estimate moves by more than the tolerance.
+    small: bool = False
+    # Nor could one, allowing for chance.
+    negligible: bool = False
+
+    @property
+    def change(self) -> float:
+        """As a share of the relative incidence."""
+        return 0.0 if self.before == self.after else float(np.expm1(min(self.after - self.before, 700)))
+
+    def __str__(self) -> str:
+        digits = ratio_digits(0, 10 * abs(self.after - self.before)) if abs(self.before) < 0.05 else 3
+        before, after = (ratio_text(value, min(digits, 6)) for value in (self.before, self.after))
+        share = f" ({percent(self.change)})" if math.isfinite(self.after - self.before) else ""
+        return f"{self.term} goes from {before} to {after}{share}"
+
+    def under(self, adjustment: str) -> str:
+        """The move as a sentence that opens with `adjustment`."""
+        return f"{adjustment}, {self}." if self.term else ""
+
+
+class Remedy(NamedTuple):
+    """What to do about a failed assumption. There is a `fit` only if the remedy's conditions hold."""
+
+    advice: str = ""
+    # A piece of a formula.
+    step: str = ""
+    fit: Fit | None = None
+
+
+class Evidence(NamedTuple):
+    """The tests of one assumption. The first of `results` is the one that speaks most against it."""
+
+    results: tuple[Sensitivity, ...]
+    # At the level that allows for all the tests of the procedure.
+    significant: bool
+    # At the level that it would have alone.
+    suspect: bool
+
+    @property
+    def result(self) -> Sensitivity:
+        return self.results[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    assumption: str
+    verdict: str
+    message: str
+    evidence: Evidence | None = None
+    move: Move = Move()
+    remedy: Remedy = Remedy()
+    detectable: float = math.nan
+    # Whether there is more to say than that the data are sound, or few.
+    remarkable: bool = False
+
+    @property
+    def result(self) -> Sensitivity | None:
+        return self.evidence.result if self.evidence else None
+
+
+@dataclass(frozen=True)
+class Rules:
+    alpha: float
+    tolerance: float
+
+    def move(self, before: Fit, after: Fit, names: Sequence[str], efficient: bool = True) -> Move:
+        names = [name for name in names if name in before.record.names and name in after.record.names]
+        return self.move_of(
+            names, refits.with_errors(before, names), refits.with_errors(after, names), efficient
+        )
+
+    def move_of(self, names: Sequence[str], before: Array, after: Array, efficient: bool = True) -> Move:
+        """`before` and `after` have a row of estimates and a row of standard errors.
+
+        If the first estimate is `efficient` where the assumption holds, the variance of the move is the
+        difference of the two variances. Otherwise that can understate it.
+        """
+        if not (known := ~np.isnan(before[0]) & ~np.isnan(after[0])).any():
+            return Move()
+        (old, old_error), (new, new_error) = before[:, known], after[:, known]
+        with np.errstate(invalid="ignore"):
+            size = np.where(old == new, 0, np.abs(new - old))
+        chance = np.nan_to_num(np.sqrt(np.abs(new_error**2 - old_error**2)))
+        error, limit = np.nan_to_num(old_error), math.log1p(self.tolerance)
+        if not efficient:
+            chance = np.maximum(chance, error / 2)
+        matters = np.isfinite(size) & (size > np.maximum(limit, chance))
+        # A window with few events is not held to a tolerance that is far inside its own interval.
+        allowed = np.maximum(limit, error / 4)
+        row = np.lexsort((size / np.where(error > 0, error, 1), matters))[-1]
+        return Move(
+            np.array(names)[known][row].item(),
+            float(old[row]),
+            float(new[row]),
+            matters=bool(matters.any()),
+            small=bool((size <= allowed).all()),
+            negligible=bool((size + _ONE_SIDED_95 * chance <= allowed).all()),
+        )
+
+
+def verdict_of(evidence: Evidence, move: Move, weak: bool) -> str:
+    """`move` is that to a valid remedy, or else it must not claim to be negligible."""
+    if evidence.significant:
+        return MATTERS if move.matters else SMALL if move.negligible else VIOLATED
+    return INCONCLUSIVE if weak or is_sensitive(evidence, move) else NO_EVIDENCE
+
+
+def is_sensitive(evidence: Evidence, move: Move) -> bool:
+    return evidence.suspect and not evidence.significant and move.matters
+
+
+def doubt(evidence: Evidence, move: Move, weak: bool) -> str:
+    """Why a test that is not significant is no reassurance."""
+    if is_sensitive(evidence, move):
+        return "Among several tests this may be chance, but the estimate is sensitive to it."
+    if weak and evidence.suspect and not evidence.significant:
+        return "Among several tests this may be chance, and the data are too few to tell."
+    if weak and not evidence.significant:
+        return "This is not significant, but the data are too few for that to reassure."
+    return ""
+
+
+def sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))
+
+
+def may_be_doubled(rows: pd.DataFrame) -> bool:
+    return not (rows["ci_upper"] < WIDE).all()
+
+
+def is_wide(rows: pd.DataFrame) -> bool:
+    return may_be_doubled(rows) or not (rows["ci_lower"] > -WIDE).all()
