@@ -35,6 +35,7 @@ from sccsformula.solve.estimate import Estimate, estimate
 # What the planner records as the term of many exposures that it has merged.
 _MERGED = "expo(...)"
 _BYTES_PER_CELL = 40.0
+_DEFAULT_COLUMNS = ("id", "start", "end", "expo")
 COLUMNS = ["term", "estimate", "std_error", "ci_lower", "ci_upper", "events"]
 
 
@@ -153,14 +154,9 @@ def local_request(request: Request, columns: Collection[str] = ()) -> Request:
         return request
     from sccsformula.cluster.spread import DistributedTable
 
-    written = (node.name for node in walk(request.formula) if isinstance(node, ir.Name))
-    wanted = {
-        *columns,
-        *written,
-        *(column.name for column in read_model(request.formula).columns),
-        "start",
-        "end",
-    }
+    nodes = list(walk(request.formula))
+    wanted = {*columns, *_DEFAULT_COLUMNS, *(node.name for node in nodes if isinstance(node, ir.Name))}
+    wanted |= {node.column for node in nodes if isinstance(node, ir.Member)}
 
     def gathered(table: Table) -> Table:
         if not isinstance(table, DistributedTable):

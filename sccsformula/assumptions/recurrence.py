@@ -141,6 +141,7 @@ def independence(
         {"No dependence": refits.likelihood_ratio(dependent, ["diag"])},
         ("diag",),
         tuple(notes),
+        added=(term,),
     )
 
 

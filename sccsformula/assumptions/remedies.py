@@ -132,7 +132,7 @@ def for_dependence(subject: CheckedFit, result: Sensitivity, obstacle: str) -> R
         return _tried(subject, with_part(plain, "first"), "| first()", advice)
     if has_pairs_only(subject):
         advice = f"Add the term {result.label}. first() is no remedy here: {obstacle}."
-        return Remedy(advice, f"+ {result.label}", result.adjusted)
+        return _tried(subject, with_term(plain, result.added[0]), f"+ {result.label}", advice)
     return Remedy(
         f"No case series is known to be valid: {obstacle}, and diag() overcorrects when people have three or "
         "more. The size of the bias is not known. If the data hold people without events too, use cohort(id) "
