@@ -17,6 +17,7 @@ from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.data.table import load_table
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
+from sccsformula.solve.likelihoods.pooled import PooledConditional, daily_pearson_sums
 from sccsformula.solve.problem import Evaluation, Problem
 
 
@@ -142,6 +143,9 @@ class ClusterProblem(Problem):
         raise UsageError('solver="glum" is local: it needs all the rows on one machine. Use "auto".')
 
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        # A pooled cell holds people of many shards, so its events are added up before they are squared.
+        if all(self.ask(_is_pooled)):
+            return daily_pearson_sums(self.ask("event_days", beta))
         statistics, cells = zip(*self.ask("pearson_sums", beta), strict=True)
         return sum(statistics), sum(cells)
 
@@ -181,6 +185,10 @@ def _person_logliks(beta: Array, share: ShardProblem) -> Array:
 
 def _score_sums(beta: Array, n_groups: int, share: ShardProblem, group: Array) -> Any:
     return _asked("score_sums", (beta, group, n_groups), share)
+
+
+def _is_pooled(problem: Problem) -> bool:
+    return isinstance(problem, PooledConditional)
 
 
 def _runs_away(problem: Problem, beta: Array) -> bool:

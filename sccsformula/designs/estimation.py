@@ -14,10 +14,17 @@ from sccsformula.data.attrition import Attrition
 from sccsformula.data.clusters import clusters_of
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
+from sccsformula.designs.notes import (
+    note_clusters,
+    note_columns,
+    note_penalty,
+    note_robust_errors,
+    note_tuning,
+)
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
-from sccsformula.plan.matrix import DesignMatrix, Level, listed
+from sccsformula.plan.matrix import DesignMatrix, Level
 from sccsformula.progress import progress
 from sccsformula.results.exact import few_events_notes
 from sccsformula.results.fit import Fit, Origin
@@ -25,77 +32,7 @@ from sccsformula.results.record import Record
 from sccsformula.solve.estimate import Estimate, accurate_estimate, choose_solver
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Problem
-from sccsformula.solve.tuning import FOLDS, Tuning, tune
-
-_FEW_CASES = 30
-_VERY_FEW_CLUSTERS = 10
-
-
-def _named(matrix: DesignMatrix, mask: Array) -> str:
-    names = matrix.names
-    return listed([names[index] for index in np.flatnonzero(mask)])
-
-
-def note_columns(attrition: Attrition, matrix: DesignMatrix, found: Estimate) -> None:
-    events = np.array([level.events for level in matrix.levels if not level.reference])
-    flat, aliased = _named(matrix, found.flat), _named(matrix, found.aliased)
-    others = _named(matrix, found.entangled & found.kept)
-    attrition.left_out(found.flat.sum(), "term", f"{flat} never varies within a comparison, so it drops out")
-    reason = f"{aliased} is aliased with {others}, whose estimates now hold its effect too"
-    attrition.left_out(found.aliased.sum(), "term", reason)
-    if np.isnan(events[found.aliased]).any():
-        attrition.note(
-            "If a covariate is only nearly aliased, as raw powers of a year are, use scale() or poly()."
-        )
-    _note_limits(attrition, matrix, found, events == 0)
-
-
-def _note_limits(attrition: Attrition, matrix: DesignMatrix, found: Estimate, no_events: Array) -> None:
-    profiled = not np.isnan(found.loglik)
-    interval = "its interval comes from the profile likelihood" if profiled else "it has no interval"
-    low, high = found.coef == -np.inf, found.coef == np.inf
-    for mask, why in (
-        (low & no_events, "-inf, a ratio of 0, as it has no events"),
-        (low & ~no_events, "-inf, a ratio of 0, as the likelihood keeps rising that way"),
-        (high, "+inf, as the likelihood keeps rising that way (it does when a reference has no events)"),
-    ):
-        if mask.any():
-            limits = f"The other estimates are their limits, and {interval}."
-            attrition.note(f"{_named(matrix, mask)}: the estimate is {why}. {limits}")
-    if (undetermined := np.isnan(found.coef) & found.kept).any():
-        names = _named(matrix, undetermined)
-        attrition.note(f"{names} cannot be estimated, as infinite coefficients take out its time.")
-
-
-def note_penalty(attrition: Attrition, found: Estimate, tuning: Tuning) -> None:
-    notes = [f"The fit is penalised, with {found.effective_df:.1f} effective coefficients."]
-    if len(tuning.paths) < len(tuning.parts):
-        which = "strength of the other penalties" if tuning.paths else "strength"
-        notes.append(f"Intervals take the {which} as known, and coefficients under an l1 penalty have none.")
-    attrition.note(" ".join(notes))
-
-
-def note_clusters(attrition: Attrition, column: Column, n_clusters: int, n_coefficients: int) -> None:
-    attrition.note(f"Errors are robust by {column}, in {n_clusters:,} clusters.")
-    message = f"Robust errors from only {n_clusters} clusters are likely to be too small."
-    if n_clusters < max(_VERY_FEW_CLUSTERS, n_coefficients + 1):
-        attrition.warn(
-            f"{message} Use smaller clusters, or leave out cluster({column}) for errors by person."
-        )
-    elif n_clusters < max(_FEW_CASES, 2 * n_coefficients):
-        attrition.note(message)
-
-
-def note_robust_errors(
-    attrition: Attrition, matrix: DesignMatrix, found: Estimate, robust: Array, n_cases: int
-) -> None:
-    if n_cases < max(_FEW_CASES, 2 * found.kept.sum()):
-        attrition.note(f"Robust errors from only {n_cases} cases are likely to be too small.")
-    if (shrunk := 4 * robust.diagonal() < found.covariance().diagonal()).any():
-        attrition.note(
-            f"The robust error of {_named(matrix, shrunk)} is under half the model's. That happens when an "
-            "estimate rests on very few people, and the robust error is then far too small."
-        )
+from sccsformula.solve.tuning import Tuning, tune
 
 
 @dataclass(frozen=True)
@@ -141,12 +78,11 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     if request.vcov == "quasi" and plan.matrix.penalties:
         raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".')
     with progress("Solving"):
-        tuning = _tuned(plan, request)
-        penalty = Penalty.of(tuning.parts, plan.problem.size) if tuning.parts else None
-        found = _solved(plan, request.solver, penalty)
+        tuning, found = _solved(plan, request)
         covariance = _covariance(found, tuning, request.vcov == "robust", plan.clusters)
     note_columns(attrition, plan.matrix, found)
-    if penalty:
+    note_tuning(attrition, tuning, request.seed)
+    if found.optimiser.penalty:
         note_penalty(attrition, found, tuning)
     dispersion = _dispersion(found, attrition) if request.vcov == "quasi" else 1.0
     kept = np.flatnonzero(found.kept)
@@ -172,7 +108,7 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         n_cases=n_cases,
         n_events=n_events,
         dispersion=dispersion,
-        penalised=penalty is not None,
+        penalised=found.optimiser.penalty is not None,
         notes=attrition.notes(),
         warnings=tuple(attrition.warnings),
         losses=attrition.losses(),
@@ -183,16 +119,23 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     return Fit(record, Origin(request, found, tuple(map(int, kept)), _dropped(plan.matrix, found.kept)))
 
 
-def _solved(plan: PlanSummary, asked: str, penalty: Penalty | None) -> Estimate:
-    solver, note = choose_solver(plan.problem, asked, penalty)
-    found: Estimate = (
-        plan.estimator(solver) if plan.estimator else accurate_estimate(plan.problem, solver, penalty)
-    )
+def _solved(plan: PlanSummary, request: Request) -> tuple[Tuning, Estimate]:
+    _check_penalties(plan, request)
+    problem, n_people = plan.problem, int(plan.counts[0])
+    for _ in range(2):
+        tuning = tune(problem, plan.matrix.penalties, n_people, request.seed)
+        penalty = Penalty.of(tuning.parts, problem.size) if tuning.parts else None
+        solver, note = choose_solver(problem, request.solver, penalty)
+        found = plan.estimator(solver) if plan.estimator else accurate_estimate(problem, solver, penalty)
+        # A curve that was too steep for its first nodes has its smoothing chosen again.
+        if found.problem is problem or not tuning.paths:
+            break
+        problem = found.problem
     if found.optimum.fell_back:
         note = "glum gave no usable step, so the native solver took over. The estimates are not affected."
     if note:
         plan.attrition.note(note)
-    return found
+    return tuning, found
 
 
 def _dropped(matrix: DesignMatrix, kept: Array) -> tuple[Level, ...]:
@@ -213,7 +156,7 @@ def _time_unit(design: Design) -> str:
     return "person-time" if design.model.continuous else "person-days"
 
 
-def _tuned(plan: PlanSummary, request: Request) -> Tuning:
+def _check_penalties(plan: PlanSummary, request: Request) -> None:
     parts = plan.matrix.penalties
     if request.solver == "native" and any(part.l1 != 0 for part in parts):
         raise UsageError('An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".')
@@ -222,16 +165,6 @@ def _tuned(plan: PlanSummary, request: Request) -> Tuning:
             f"The penalty of {parts[0].name} is weighed against a likelihood, and this design solves "
             "equations that have none. Leave out smoothing=, and give the spline fewer columns."
         )
-    tuning = tune(plan.problem, parts, int(plan.counts[0]), request.seed)
-    for trial in (trial for trial in tuning.trials if trial.chosen):
-        how = f"{FOLDS}-fold cross-validation over people, seed {request.seed}"
-        plan.attrition.note(f"{trial.penalty}: {trial.option}={trial.strength:.4g} was chosen by {how}.")
-    for path in tuning.paths:
-        plan.attrition.note(
-            f"{path.name}: smoothing={path.strength:.4g} was chosen by marginal likelihood. "
-            "The band and the intervals allow for that choice."
-        )
-    return tuning
 
 
 def _tuning_tables(tuning: Tuning) -> dict[str, pd.DataFrame]:

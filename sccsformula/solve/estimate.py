@@ -120,7 +120,7 @@ def choose_solver(problem: Problem, asked: str, penalty: Penalty | None = None) 
     if np.isinf(size := problem.glm_size()):
         reason = problem.why_no_glm_rows or ("the rows are not on one machine" if asked == "glum" else "")
         return "native", reason and f"The native solver was used, not glum, because {reason}."
-    is_quick = size * (problem.size + _ROW_OVERHEAD) <= _GLUM_ENTRIES
+    is_quick = size * (problem.size + _ROW_OVERHEAD) <= _GLUM_ENTRIES and not problem.has_nodes
     return "glum" if asked == "glum" or is_quick else "native", ""
 
 
@@ -161,7 +161,6 @@ def accurate_estimate(problem: Problem, solver: str, penalty: Penalty | None) ->
         if moved < _CORRECTED_NODE_ERROR and problem.glm_size() > _MANY_NODES:
             return _with_new_weights(found)
         problem = problem.with_more_nodes()
-        solver, _ = choose_solver(problem, "auto" if solver == "glum" else solver, penalty)
         found = estimate(problem, solver, penalty, found.optimum.beta)
     raise ConvergenceError(
         "The fitted curve is too steep to be summed over the days. Use groups, or a simpler curve."

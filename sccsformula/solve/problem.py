@@ -194,6 +194,11 @@ class Problem(ABC):
         """The limit in which the coefficients of some empty columns are minus infinity."""
         return self.limit(-empty.astype(float))
 
+    @property
+    def has_nodes(self) -> bool:
+        """Whether sums over days are taken at nodes, so that it may have to be fitted again with more."""
+        return False
+
     def quadrature_error(self, beta: Array) -> Array | None:
         """Where sums over days are taken at nodes: about how far more nodes would move the score."""
         return None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sccsformula.arrays import Array, run_starts, sorted_distinct
+from sccsformula.arrays import Array, sorted_distinct
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.rates import INSTANT, RateProblem
 from sccsformula.solve.person_time import Block, Cells, PersonTime
@@ -155,18 +155,20 @@ class Conditional(RateProblem):
         most_rows = sum(block.time.nnz + len(block.event_pattern) for block in blocks)
         return self.of_blocks((_centred(*part, columns) for part in parts), most_rows)
 
-    def uninformative_strata(self) -> int:
-        """How many strata have the same covariates on all their time."""
+    def uninformative_strata(self, sizes: Array | None = None) -> int:
+        """How many strata have the same covariates on all their time. Each counts for its `sizes`."""
         # Equal rows must give equal sums, which BLAS does not promise.
         weights = np.random.default_rng(0).uniform(1, 2, self.size)
         is_sparse = sparse.issparse(self.matrix)
         mix = self.matrix @ weights if is_sparse else np.einsum("rc,c->r", self.matrix, weights)
         if self.time.widths is None:
-            return sum(_n_constant(block, mix, self.live) for block in self.time.blocks)
-        rank = np.unique(mix, return_inverse=True)[1] % 1009.0
-        table = self.time.lift(self.live[:, None] * rank[:, None] ** np.arange(3))
-        sums = np.concatenate([block.time @ table for block in self.time.blocks])
-        return int((sums[:, 0] * sums[:, 2] - sums[:, 1] ** 2 <= 1e-13 * sums[:, 1] ** 2).sum())
+            constant = np.concatenate([_are_constant(block, mix, self.live) for block in self.time.blocks])
+        else:
+            rank = np.unique(mix, return_inverse=True)[1] % 1009.0
+            table = self.time.lift(self.live[:, None] * rank[:, None] ** np.arange(3))
+            sums = np.concatenate([block.time @ table for block in self.time.blocks])
+            constant = sums[:, 0] * sums[:, 2] - sums[:, 1] ** 2 <= 1e-13 * sums[:, 1] ** 2
+        return int(constant.sum() if sizes is None else sizes[constant].sum())
 
 
 def _quietly(problem: Conditional, beta: Array, information: bool) -> Evaluation:
@@ -175,12 +177,12 @@ def _quietly(problem: Conditional, beta: Array, information: bool) -> Evaluation
         return problem.evaluate(beta, information)
 
 
-def _n_constant(block: Block, values: Array, live: Array) -> int:
-    """How many strata have one value, or none, on their live patterns."""
+def _are_constant(block: Block, values: Array, live: Array) -> Array:
+    """Which strata have one value, or none, on their live patterns."""
     kept = live[block.time.indices] & (block.time.data > 0)
     stratum, own = block.entry_stratum[kept], values[block.time.indices[kept]]
     changes = (own[1:] != own[:-1]) & (stratum[1:] == stratum[:-1])
-    return len(block.person) - int(run_starts(stratum[1:][changes]).sum())
+    return np.bincount(stratum[1:][changes], minlength=len(block.person)) == 0
 
 
 def _centred(block: Block, matrix: Array, offset: Array, columns: Array) -> tuple[Block, Array, Array]:
@@ -236,7 +238,7 @@ def centred_rows(matrix: Array, stratum: Array, mass: Array, events: Array, coun
 
     Where a stratum is conditioned on fewer than its `events`, that share is the weight of its rows.
     """
-    kept = (mass > 0) & (counts[stratum] > 0)
+    kept = (mass > 1e-290) & (counts[stratum] > 0)
     matrix, stratum, mass, events = matrix[kept], stratum[kept], mass[kept], events[kept]
     share = mass / np.bincount(stratum, mass, len(counts))[stratum]
     means = summing(stratum, len(counts), share) @ matrix

@@ -85,8 +85,12 @@ class RateProblem(Problem):
     def part_of(self, block: Block) -> tuple[Block, Any, Array]:
         return block.alone(), self.matrix[block.patterns], self.offset[block.patterns]
 
+    @property
+    def has_nodes(self) -> bool:
+        return self.time.n_nodes > 0
+
     def quadrature_error(self, beta: Array) -> Array | None:
-        if not self.time.n_nodes:
+        if not self.has_nodes:
             return None
         blocks = self.time.blocks
         stride = max(1, len(blocks) // _CHECKED_BLOCKS)
@@ -99,7 +103,7 @@ class RateProblem(Problem):
             log_rate = self.matrix[block.patterns] @ beta + self.offset[block.patterns]
             return weighted_for(block, log_rate, self.time.n_nodes)
 
-        if not self.time.n_nodes:
+        if not self.has_nodes:
             return self
         return replace(self, time=self.time.with_blocks(thread_map(weighted, self.time.blocks)))
 

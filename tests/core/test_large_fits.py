@@ -1,0 +1,140 @@
+"""The short cuts of large fits give the estimates of the plain calculation."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sccsformula as sf
+from sccsformula.plan import expansion, nodes
+from sccsformula.solve import estimate
+from sccsformula.solve.day_sums import gauss_rule
+
+SPLINES = "age(spline=4) + season(spline=3) + calendar(spline=4)"
+DESIGN = "case(id) + born(dob)"
+
+
+def adults(n, amplitude=0.5, seed=1):
+    rng = np.random.default_rng(seed)
+    start, length = rng.integers(14610, 15500, n), rng.integers(3, 700, n)
+    expo, event = start + rng.integers(0, length), np.zeros(n, dtype=int)
+    for k in range(n):
+        days = start[k] + np.arange(length[k])
+        rate = np.exp(amplitude * np.cos(2 * np.pi * days / 365.25) + 0.7 * (abs(days - expo[k] - 14) <= 14))
+        event[k] = rng.choice(days, p=rate / rate.sum())
+    days = {"start": start, "end": start + length - 1, "expo": expo, "event": event}
+    days["dob"] = start - rng.integers(7000, 9000, n)
+    dates = {name: column.astype("datetime64[D]") for name, column in days.items()}
+    return pd.DataFrame({"id": np.arange(n), "sex": rng.integers(0, 2, n), "x": rng.normal(size=n), **dates})
+
+
+def by_day_and_at_nodes(formula, data, monkeypatch, **options):
+    monkeypatch.setattr(expansion, "_PIECES_IN_BLOCK", 12_000)
+    monkeypatch.setattr(nodes, "_FEW_DAYS", np.inf)
+    daily = sf.fit(formula, data, solver="native", **options)
+    monkeypatch.setattr(nodes, "_FEW_DAYS", 0)
+    fit = sf.fit(formula, data, solver="native", **options)
+    assert fit.origin.estimate.problem.has_nodes and not daily.origin.estimate.problem.has_nodes
+    return daily, fit
+
+
+def assert_same(fit, other, errors=1e-6):
+    assert list(fit.coef.index) == list(other.coef.index) and fit.notes == other.notes
+    np.testing.assert_allclose(fit.coef, other.coef, atol=1e-6, rtol=1e-7)
+    np.testing.assert_allclose(fit.se, other.se, rtol=errors)
+    assert fit.loglik == pytest.approx(other.loglik, abs=1e-6)
+    pd.testing.assert_frame_equal(fit.levels, other.levels, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_nodes", [4, 7])
+def test_the_rule_sums_polynomials_over_whole_days(n_nodes):
+    lengths = np.array([1, 2, 3, 4, 5, 8, 73, 366, 5000])
+    for length, own, weights in zip(lengths, *gauss_rule(lengths, n_nodes), strict=True):
+        powers = np.arange(2 * n_nodes)[:, None]
+        wanted = ((np.arange(length) / length) ** powers).sum(axis=1)
+        np.testing.assert_allclose((own / length) ** powers @ weights, wanted, atol=1e-11 * length)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (f"event ~ expo(0:28) + {SPLINES} | {DESIGN}", {}),
+        (f"event ~ x * expo(0:28) + sex / age(spline=3) + season(quarter) | {DESIGN}", {"vcov": "robust"}),
+        (f"event ~ expo(0:28) + age(poly=5) | {DESIGN} + strata(every=300)", {}),
+        (f"event ~ expo(0:28) + age(poly=2):season(spline=2) + age(poly=2) | {DESIGN}", {}),
+        (f"event ~ expo(0:28) + age(spline=6, smoothing=3) | {DESIGN}", {}),
+        (f"event ~ expo(0:28) + {SPLINES} | cohort(id) + born(dob)", {"vcov": "robust"}),
+    ],
+)
+def test_nodes_give_the_fit_by_day(formula, options, monkeypatch):
+    assert_same(*by_day_and_at_nodes(formula, adults(150), monkeypatch, **options))
+
+
+def test_a_steep_season_gets_more_nodes(monkeypatch):
+    formula = f"event ~ expo(0:28) + age(poly=1) + season(spline=3) | {DESIGN}"
+    daily, fit = by_day_and_at_nodes(formula, adults(150, amplitude=6), monkeypatch)
+    assert fit.origin.estimate.problem.time.n_nodes > 4
+    assert_same(fit, daily)
+    assert pickle.loads(pickle.dumps(fit)).confint(method="profile", terms=["expo[0:28]"]).to_numpy() == (
+        pytest.approx(daily.confint(method="profile", terms=["expo[0:28]"]).to_numpy(), abs=1e-6)
+    )
+
+
+def test_new_weights_stand_in_for_more_nodes_in_a_large_fit(monkeypatch):
+    monkeypatch.setattr(estimate, "_MANY_NODES", 0)
+    formula = f"event ~ expo(0:28) + age(poly=1) + season(spline=4) | {DESIGN}"
+    daily, fit = by_day_and_at_nodes(formula, adults(300, amplitude=0.3), monkeypatch)
+    assert fit.origin.estimate.problem.time.n_nodes == 4
+    assert_same(fit, daily, errors=1e-4)
+    np.testing.assert_allclose(fit.coef, daily.coef, atol=1e-8)
+
+
+@pytest.mark.parametrize("exposed", [False, True])
+def test_nodes_find_infinite_coefficients(exposed, monkeypatch):
+    data = adults(100)
+    data["expo"] = data["event"] + pd.to_timedelta(-(data["id"] % 61) if exposed else 1, "D")
+    formula = f"event ~ expo(0:60) + age(poly=1) + season(spline=2) | {DESIGN}"
+    daily, fit = by_day_and_at_nodes(formula, data, monkeypatch)
+    assert fit.coef["expo[0:60]"] == (np.inf if exposed else -np.inf)
+    assert_same(fit, daily)
+    np.testing.assert_allclose(fit.confint(), daily.confint(), atol=1e-4)
+
+
+def test_a_dispersion_still_has_a_cell_for_each_day(monkeypatch):
+    monkeypatch.setattr(nodes, "_FEW_DAYS", 0)
+    fit = sf.fit(f"event ~ age(poly=2) | {DESIGN}", data := adults(60), vcov="quasi", solver="native")
+    days = (data["end"] - data["start"]).dt.days.sum() + len(data)
+    assert f"on {days - len(data) - 2:,} degrees of freedom" in " ".join(fit.notes)
+
+
+def numeric_rows(n=400):
+    rng = np.random.default_rng(2)
+    rows = pd.DataFrame(rng.normal(size=(4 * n, 3)), columns=list("abc")).assign(id=np.arange(4 * n) // 4)
+    rows["far"] = 1e4 * rows["id"] + rows["c"]
+    rows["flag"], rows["stop"] = rng.integers(0, 2, 4 * n), np.arange(4 * n) % 4 + 1.0
+    rows["y"] = rng.poisson(np.exp(0.3 * rows["a"]))
+    return rows.assign(start=rows["stop"] - 1, status=np.minimum(rows["y"], 1))
+
+
+@pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
+@pytest.mark.parametrize(
+    ("formula", "data", "vcov"),
+    [
+        ("counts(y) ~ a + b + far + flag | case(id)", numeric_rows, "quasi"),
+        ("counts(y) ~ a * flag + offset(b) | cohort(id)", numeric_rows, "robust"),
+        ("Surv(start, stop, status) ~ a + far + flag | case(id)", numeric_rows, "robust"),
+        ("event ~ calendar(4) + x * expo(0:28) | case(id)", lambda: adults(400), "robust"),
+    ],
+)
+def test_blocks_with_patterns_of_their_own_change_nothing(formula, data, vcov, monkeypatch):
+    data = data()
+    whole = sf.fit(formula, data, vcov=vcov, solver="native")
+    monkeypatch.setattr(expansion, "_PIECES_IN_BLOCK", 150)
+    monkeypatch.setattr("sccsformula.solve.likelihoods.rates._LARGE", 0)
+    fit = sf.fit(formula, data, vcov=vcov, solver="native")
+    time = fit.origin.estimate.problem.time
+    assert time.has_own_patterns and len(time.blocks) > 4
+    assert_same(fit, whole)
+    resampled = [sf.bootstrap(own, 3, workers=1).table for own in (fit, whole)]
+    pd.testing.assert_frame_equal(*resampled, rtol=1e-5)
