@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sccsformula.analyses.burden import series_burden, series_of
 from sccsformula.arrays import Array
 from sccsformula.data.responses import EventTimes
 from sccsformula.designs.base import Design
@@ -21,6 +22,7 @@ from sccsformula.plan.matrix import listed
 from sccsformula.results.base import Result, normal_quantile
 from sccsformula.results.fit import Fit, require_fit, standard_error
 from sccsformula.results.layout import folded_terms, label_of, window_days
+from sccsformula.results.response_curves import Reference
 from sccsformula.results.text import Summary
 from sccsformula.solve.likelihoods.rates import RateProblem
 from sccsformula.solve.problem import dense
@@ -78,7 +80,15 @@ def _cell(row: pd.Series, name: str, form: str) -> str:
     return f"{value} ({lower}, {upper})"
 
 
-def attributable(fit: Fit, level: float = 0.95, *, term: str | None = None) -> Attributable:
+def attributable(
+    fit: Fit,
+    level: float = 0.95,
+    *,
+    term: str | None = None,
+    ref: Reference = None,
+    draws: int = 1000,
+    seed: int | None = None,
+) -> Attributable:
     """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
 
     Windows before an exposure are not counted. Risk days that are also before the next dose are.
@@ -86,11 +96,16 @@ def attributable(fit: Fit, level: float = 0.95, *, term: str | None = None) -> A
     Parameters
     ----------
     fit : Fit
-        A fit with risk windows.
+        A fit with risk windows, or with a series.
     level : float
         The level of the intervals.
     term : str, optional
         One exposure, by its name; by default all that have windows.
+    ref : float or "min", optional
+        For a series: the value that each day's is set against, or "min" for that of least risk. The
+        first row is then the total, and rows for the values below and above `ref` follow.
+    draws, seed : int, optional
+        For a series: how many draws of the coefficients give the intervals, and their seed.
 
     Returns
     -------
@@ -104,6 +119,9 @@ def attributable(fit: Fit, level: float = 0.95, *, term: str | None = None) -> A
     [5.0, 25.0, 30.0]
     """
     require_fit(fit)
+    if ref is not None or (series_of(fit, term) and not _has_levels(fit, term)):
+        burden, notes = series_burden(fit, term, ref, level, draws, seed)
+        return Attributable(burden, fit.n_events, level, notes)
     design = design_of(parse_formula(fit.formula))
     excess = Excess(fit, design, level)
     effects, remarks = _effects(fit, design, term)
@@ -128,6 +146,15 @@ def attributable(fit: Fit, level: float = 0.95, *, term: str | None = None) -> A
         remarks.append(f"{listed(unknown)}: with no events, its excess cannot be worked out from this fit.")
     labels = {effect.level.name: label_of(effect.level) for effect in effects}
     return Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels)
+
+
+def _has_levels(fit: Fit, term: str | None) -> bool:
+    """Whether there are windows to count. A series of zeros and ones is one, if no series is named."""
+    return any(
+        term in (None, row.exposure) and (row.exposure or not np.isnan(row.events))
+        for row in fit.record.columns
+        if row.role == "exposure" and (row.exposure or row.term not in folded_terms(fit.record))
+    )
 
 
 class Effect(NamedTuple):
@@ -155,7 +182,8 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], 
     _require_whole_effects(design, counted)
     remarks = []
     if graded:
-        remarks.append(f"{listed(list(dict.fromkeys(row.term for row in graded)))} has no windows to count.")
+        others = listed(list(dict.fromkeys(row.term for row in graded)))
+        remarks.append(f"{others} has no windows, and is not counted. A series needs term= and ref=.")
     if before:
         remarks.append(
             f"{listed(list(map(label_of, before)))} is not counted: no exposure acts before it starts."

@@ -16,6 +16,7 @@ from sccsformula.designs.base import Design, Plan
 from sccsformula.errors import UsageError, counted
 from sccsformula.plan.expansion import Expander
 from sccsformula.plan.matrix import build_matrix
+from sccsformula.plan.nodes import at_nodes, highest_degree
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
@@ -57,7 +58,9 @@ def is_nested(small: Plan, large: Plan, self_controlled: bool) -> bool:
     if kernels[0] not in (None, kernels[1]):
         return False
     variables = [*large.coding.variables, *small.coding.variables]
-    time, values, _ = Expander(large.people, variables, large.comparisons).expand(running_totals=False)
+    expander = Expander(large.people, variables, large.comparisons)
+    degree = max(highest_degree(small.coding), highest_degree(large.coding))
+    time, values, _ = at_nodes(expander, degree) or expander.expand(running_totals=False)
     split = len(large.coding.variables)
     parts = [(large, values[:split]), (small, values[split:])]
     outer, inner = (build_matrix(p.coding, v, time.total_time, time.total_events) for p, v in parts)

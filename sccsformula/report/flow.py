@@ -24,18 +24,22 @@ def flow(record: Any) -> list[FlowStep]:
         return []
     people, events = record.n_people, record.n_events
     steps = [FlowStep("Analysed", _counts(people, events), [])]
-    for step in reversed(_steps(losses)):
+    # Rows are chosen before it is known which of them are events.
+    rows = list(itertools.takewhile(lambda loss: loss.unit == "row", losses))
+    for step in reversed(_steps(losses[len(rows) :])):
         people, events = _before(people, step, "person"), _before(events, step, "event")
         steps.append(FlowStep("Remaining", _counts(people, events), [loss_text(loss) for loss in step]))
+    if rows:
+        steps.append(FlowStep("", count_text(people, "person", "people"), list(map(loss_text, rows))))
     steps[-1] = steps[-1]._replace(title="At the start")
     return steps[::-1]
 
 
 def _steps(losses: list[Exclusion]) -> list[list[Exclusion]]:
     """Losses for one reason are one step, and a step that changes no box joins the next."""
-    steps: list[list[Exclusion]] = [[]]
+    steps: list[list[Exclusion]] = []
     for _, own in itertools.groupby(losses, key=lambda loss: loss.reason):
-        if any(loss.unit in ("person", "event") for loss in steps[-1]):
+        if not steps or any(loss.unit in ("person", "event") for loss in steps[-1]):
             steps.append([])
         steps[-1] += own
     return steps

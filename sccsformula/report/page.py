@@ -26,6 +26,7 @@ from sccsformula.report.flow import FlowStep, flow, loss_text
 from sccsformula.report.provenance import Provenance, marked
 from sccsformula.results.fit import Fit
 from sccsformula.results.layout import sections, side_by_side, stacked_estimates
+from sccsformula.results.series_methods import curve_figures
 from sccsformula.results.text import SummaryParts, amount_text
 
 _PIXELS_PER_INCH = 100
@@ -111,8 +112,12 @@ def _plots_of(fit: Any) -> list[tuple[Callable[[], object], str]]:
         return [(fit.plot, "Cumulative coefficients")]
     curves = list(fit.record.curves)[:_MOST_CURVES]
     plots: list[Any] = [(lambda name=name: fit.plot_curve(name), f"The curve {name}") for name in curves]
-    has_levels = any(row.role != "intercept" for part in sections(fit.record) for row in part)
-    return [(fit.plot, "Forest plot of the estimates"), *plots] if has_levels else plots
+    plots += [(draw, description) for description, draw in curve_figures(fit)]
+    main, adjustments = sections(fit.record)
+    # Where the findings are curves, a forest plot would show only what they are adjusted for.
+    if main or (not plots and any(row.role != "intercept" for row in adjustments)):
+        plots.insert(0, (fit.plot, "Forest plot of the estimates"))
+    return plots
 
 
 def _details(fit: Any) -> dict[str, SummaryParts | None]:
@@ -156,12 +161,7 @@ def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -
         models=[model_section(found) for found in models],
         checks=[section for section in others if section.found.kind == "check"],
         verdicts=[(found, _verdicts(found)) for found in findings if found.kind == "check"],
-        lost=[
-            (found, loss_text(loss))
-            for found in models
-            for loss in found.result.record.losses
-            if loss.unit == "event"
-        ],
+        lost=[(found, lost) for found in models if (lost := _lost_events(found.result))],
         unchecked=[found.subject for found in models if found.subject not in checked],
         others=[section for section in others if section.found.kind != "check"],
         provenance=provenance,
@@ -169,6 +169,10 @@ def render(title: str, findings: Sequence[ReportItem], provenance: Provenance) -
     )
     # The mark is read back as text, in which any carriage return would have become a line feed.
     return marked(page.replace("\r\n", "\n").replace("\r", "\n") + "\n")
+
+
+def _lost_events(fit: Any) -> str:
+    return " ".join(loss_text(loss) for loss in fit.record.losses if loss.unit == "event")
 
 
 def _verdicts(found: ReportItem) -> dict[str, list[str]]:

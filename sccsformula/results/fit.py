@@ -16,11 +16,14 @@ from scipy import special
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError, UsageError
 from sccsformula.plan.levels import Level
+from sccsformula.progress import progress
 from sccsformula.results import stored
 from sccsformula.results.base import FitBase, check_level, known_name, normal_quantile, recorded
 from sccsformula.results.exact import exact_limits
 from sccsformula.results.layout import described, sections
 from sccsformula.results.record import Record
+from sccsformula.results.response_curves import FittedCurve, Reference, curve_name
+from sccsformula.results.series_methods import SeriesMethods, plot_response_curve
 from sccsformula.results.summary import summarise
 from sccsformula.results.text import Summary
 from sccsformula.solve.estimate import Estimate
@@ -51,7 +54,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(FitBase[Origin]):
+class Fit(SeriesMethods, FitBase[Origin]):
     """What `sccsformula.fit` returns for every design but `aalen()`. Estimates are on the log scale.
 
     Every frame that it gives is a copy, so nothing can change it.
@@ -153,12 +156,14 @@ class Fit(FitBase[Origin]):
         limits = pd.DataFrame({"ci_lower": coef - margin, "ci_upper": coef + margin})
         if method == "profile":
             self._require_likelihood()
-        for name in names if method == "profile" else coef.index[np.isinf(coef)]:
-            limits.loc[name] = (
-                self._profile_limits(name, level)
-                if np.isfinite(coef[name])
-                else self._boundary(name, level)[:2]
-            )
+        if profiled := names if method == "profile" else list(coef.index[np.isinf(coef)]):
+            with progress("Intervals"):
+                for name in profiled:
+                    limits.loc[name] = (
+                        self._profile_limits(name, level, self._profile(name))
+                        if np.isfinite(coef[name])
+                        else self._boundary(name, level)[:2]
+                    )
         return limits
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -212,8 +217,9 @@ class Fit(FitBase[Origin]):
     def _profile(self, name: str) -> Profile:
         return Profile(self.origin.estimate, self.origin.columns[self.record.names.index(self.known(name))])
 
-    def _profile_limits(self, name: str, level: float) -> tuple[float, float]:
-        return self._profile(name).interval(normal_quantile(level) ** 2 * self.dispersion, self.se[name])
+    def _profile_limits(self, name: str, level: float, profile: Profile) -> tuple[float, float]:
+        with progress(f"Profile limits of {name}"):
+            return profile.interval(normal_quantile(level) ** 2 * self.dispersion, self.se[name])
 
     @functools.cached_property
     def _boundaries(self) -> dict[tuple[str, float], tuple[float, float, float]]:
@@ -225,8 +231,9 @@ class Fit(FitBase[Origin]):
             limits, p_value = (np.nan, np.nan), np.nan
             if not np.isnan(self.loglik):
                 with contextlib.suppress(ConvergenceError):
-                    p_value = float(special.chdtrc(1, self._profile(name).fall(0.0) / self.dispersion))
-                    limits = self._profile_limits(name, level)
+                    profile = self._profile(name)
+                    p_value = float(special.chdtrc(1, profile.fall(0.0) / self.dispersion))
+                    limits = self._profile_limits(name, level, profile)
             self._boundaries[name, level] = (*limits, p_value)
         return self._boundaries[name, level]
 
@@ -248,9 +255,12 @@ class Fit(FitBase[Origin]):
         self._require_likelihood()
         profile = self._profile(term)
         rows = []
-        for value in profile.grid(*self._profile_limits(term, 0.995)) if values is None else np.ravel(values):
-            fall, coef = profile.at(value)
-            rows.append((value, self.loglik - fall / 2, *coef[list(self.origin.columns)]))
+        with progress(f"Profile of {term}"):
+            if values is None:
+                values = profile.grid(*self._profile_limits(self.known(term), 0.995, profile)).tolist()
+            for value in np.ravel(values):
+                fall, coef = profile.at(value)
+                rows.append((value, self.loglik - fall / 2, *coef[list(self.origin.columns)]))
         return pd.DataFrame(rows, columns=["value", "loglik", *self.record.names])
 
     def profile_grid(self, term: str) -> pd.DataFrame:
@@ -285,7 +295,15 @@ class Fit(FitBase[Origin]):
         grid = np.concatenate([self.profile(name, side).to_numpy(float)[:, :2] for side in sides])
         return pd.DataFrame(grid[np.argsort(grid[:, 0])], columns=["value", "loglik"])
 
-    def curve(self, name: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def curve(
+        self,
+        name: str | None = None,
+        level: float = 0.95,
+        *,
+        at: float | Sequence[float] | None = None,
+        lag: int | Sequence[int] | None = None,
+        ref: Reference = None,
+    ) -> pd.DataFrame:
         """A smooth effect on the log scale, with its pointwise band.
 
         Parameters
@@ -294,13 +312,23 @@ class Fit(FitBase[Origin]):
             The curve, such as "age"; by default the last.
         level : float
             The level of the band.
+        at : list of float, optional
+            For a series or a covariate: values in its own units; by default a grid over the data.
+        lag : int or list of int, optional
+            For a series: the lags at which to give the effect; by default it is summed over them all.
+        ref : float or "min", optional
+            The value that the ratios are against, or "min" for that of least risk. The default is the
+            threshold of the shape, or else the median.
 
         Returns
         -------
         pandas.DataFrame
-            `x`, `estimate`, `std_error`, `ci_lower` and `ci_upper`.
+            `x`, `estimate`, `std_error`, `ci_lower` and `ci_upper`. A series or covariate adds `ref`, and
+            `lag` if it is given.
         """
-        (x, basis, _, dated), columns = self.record.curves[self._curve_name(name)]
+        if found := curve_name(self.record, name):
+            return FittedCurve.of(self.record, found).table(at, lag, ref, level)
+        (x, basis, _, dated), columns = self.record.curves[self._curve_name(name, at, lag, ref)]
         present = [k for k, column in enumerate(columns) if column in self.record.names]
         basis, own = basis[:, present], [columns[k] for k in present]
         with np.errstate(invalid="ignore"):
@@ -318,10 +346,17 @@ class Fit(FitBase[Origin]):
             }
         )
 
-    def _curve_name(self, name: str | None) -> str:
+    def _curve_name(self, name: str | None, *options: object) -> str:
+        """Of a curve over time, which takes none of the options of a series."""
         curves = list(self.record.curves)
         if name in curves or (name is None and curves):
+            if any(option is not None for option in options):
+                raise UsageError(
+                    f"at=, lag= and ref= are for the curve of a series or a covariate; {name or curves[-1]} "
+                    "is a curve over time."
+                )
             return name or curves[-1]
+        curves += self.record.response_curves
         held = f"Its curves are {', '.join(curves)}." if curves else "Curves come from poly= and spline=."
         wanted = f"curve {name!r}" if name else "curve"
         raise UsageError(f"This fit has no {wanted}. {held}")
@@ -350,16 +385,28 @@ class Fit(FitBase[Origin]):
         )
         if terms is not None:
             main, adjustments = self.chosen(terms), []
+        elif not main and self.record.response_curves:
+            return self.plot_curve(list(self.record.response_curves)[-1], ax, level)
         elif not main and not adjustments and self.record.curves:
             return self.plot_curve(ax=ax, level=level)
         table = self.tidy(level).set_index("term").loc[main + adjustments].set_index("label")
         return forest(table, self.record.effect, level, ax, adjustments=len(adjustments) if main else 0)
 
-    def plot_curve(self, name: str | None = None, ax: Axes | None = None, level: float = 0.95) -> Axes:
-        """Draw `curve(name, level)` as ratios, on `ax` or on new axes, which it returns."""
+    def plot_curve(
+        self,
+        name: str | None = None,
+        ax: Axes | None = None,
+        level: float = 0.95,
+        *,
+        lag: int | None = None,
+        ref: Reference = None,
+    ) -> Axes:
+        """Draw `curve` with these arguments as ratios, on `ax` or on new axes, which it returns."""
         from sccsformula.plots.estimates import curve
 
-        label = self.record.curves[self._curve_name(name)][0].x_label
+        if found := curve_name(self.record, name):
+            return plot_response_curve(self.record, found, ax, level, lag, ref)
+        label = self.record.curves[self._curve_name(name, lag, ref)][0].x_label
         return curve(self.curve(name, level), label, self.record.effect, level, ax)
 
     def plot_profile(self, term: str, ax: Axes | None = None, level: float = 0.95) -> Axes:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sccsformula.plan.levels import Level
 from sccsformula.results.record import Record
+from sccsformula.results.response_curves import curve_rows, folded_by_curves
 from sccsformula.wording import estimate_text
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def folded_terms(record: Record) -> dict[str, str]:
     }
     sizes = Counter(level.term for level in record.levels if level.role == "time")
     long = {term: f"{size:,} levels; see tidy()" for term, size in sizes.items() if size > _MOST_TIME_LEVELS}
-    return long | folded
+    return long | folded | folded_by_curves(record)
 
 
 def sections(record: Record) -> Sections:
@@ -131,6 +132,10 @@ def stacked_estimates(fits: Mapping[str, Fit]) -> tuple[pd.DataFrame, pd.DataFra
         tables.append(
             table[["term", "label", "estimate", "ci_lower", "ci_upper", "events"]].assign(model=name)
         )
+        if points := list(curve_rows(fit.record, 0.95)):
+            table = pd.DataFrame(points).drop(columns="p_value")
+            tables.append(table.assign(term=table["label"], model=name))
+            main.update(table["label"])
     stacked = pd.concat(tables, ignore_index=True)
     stacked = stacked.sort_values("label", key=lambda labels: labels.factorize()[0], kind="stable")
     is_main = stacked["term"].isin(main)

@@ -9,6 +9,7 @@ from typing import Any
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Exclusion
 from sccsformula.plan.levels import Level
+from sccsformula.terms.response_curve import ResponseCurve
 from sccsformula.terms.variable import Curve
 
 
@@ -37,6 +38,8 @@ class Record:
     details: dict[str, Any] = field(default_factory=dict)
     # For a loaded fit: the 95% profile limits and the p-value of each infinite coefficient.
     boundaries: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    # The curves of series and covariates, which can be read at any value.
+    response_curves: dict[str, ResponseCurve] = field(default_factory=dict)
     # Why a number shown is probably wrong, and what mends it.
     warnings: tuple[str, ...] = ()
     # For a loaded fit: the `value` and `loglik` of each profile that was saved with it.

@@ -17,6 +17,7 @@ from sccsformula.errors import DataError, UsageError
 from sccsformula.files import write_atomically
 from sccsformula.plan.levels import Level
 from sccsformula.results.record import Record
+from sccsformula.terms.response_curve import ResponseCurve
 from sccsformula.terms.variable import Curve
 from sccsformula.version import __version__
 
@@ -105,6 +106,8 @@ def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataF
     content["curves"] = {
         name: curve._asdict() | {"columns": columns} for name, (curve, columns) in record.curves.items()
     }
+    if record.response_curves:
+        content["response_curves"] = {name: curve.to_dict() for name, curve in record.response_curves.items()}
     if profiles:
         content["profiles"] = {name: grid.to_dict("list") for name, grid in profiles.items()}
     return header("fit") | plain(content)
@@ -128,6 +131,9 @@ def record_from_dict(content: dict[str, Any]) -> Record:
         },
         losses=tuple(Exclusion(**row) for row in content["attrition"]),
         curves={name: _curve(curve) for name, curve in content["curves"].items()},
+        response_curves={
+            name: ResponseCurve.from_dict(curve) for name, curve in content.get("response_curves", {}).items()
+        },
         details={title: frame(table) for title, table in content["details"].items()},
         boundaries={
             name: found

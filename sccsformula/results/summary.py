@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from sccsformula.errors import counted
 from sccsformula.plan.levels import Level
 from sccsformula.results.layout import ADJUSTED_FOR, folded_terms, label_of, sections
+from sccsformula.results.response_curves import curve_rows
 from sccsformula.results.text import Heading, Summary, formula_text
 from sccsformula.wording import amount_text, count_text, interval_text, p_text, ratio_digits, ratio_text
 
@@ -23,6 +24,7 @@ def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
     record = fit.record
     estimates = fit.tidy(level).set_index("term").to_dict("index")
     main, adjustments = ([_row(shown, estimates) for shown in part] for part in sections(record))
+    main += [[row.label, "", "", *_estimate_cells(row._asdict())] for row in curve_rows(record, level)]
     header = ["", "events", record.time_unit, record.effect, f"{100 * level:g}% interval", "p"]
     if main and adjustments:
         main.append(Heading.of(ADJUSTED_FOR, len(header)))

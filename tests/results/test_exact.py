@@ -89,3 +89,10 @@ def test_other_models_are_sent_to_the_profile_interval(fitted, terms, design, re
 def test_robust_errors_have_no_exact_interval(fitted):
     with pytest.raises(sf.UsageError, match="independent events"):
         fitted("expo(0:28)", vcov="robust").confint(method="mid-p")
+
+
+@pytest.mark.parametrize(("inside", "outside", "noted"), [(7, 1, True), (3, 40, True), (9, 12, False)])
+def test_few_events_get_a_note_that_points_to_the_profile(fitted, inside, outside, noted):
+    fit = fitted("expo(0:9)", data=risk_interval(inside, outside))
+    assert any("few events" in note and 'method="profile"' in note for note in fit.notes) == noted
+    assert np.isfinite(fit.confint(method="profile")).all(axis=None)
