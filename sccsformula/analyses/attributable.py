@@ -268,7 +268,7 @@ def _exposure_terms(design: Design, text: str) -> list[Exposure]:
 def _are_exclusive(design: Design, text: str) -> bool:
     """Whether a day is in at most one level of the term."""
     terms = _exposure_terms(design, text)
-    return bool(terms) and not any(term.by for term in terms)
+    return bool(terms) and all(term.overlap == "latest" or not term.by for term in terms)
 
 
 @dataclass(frozen=True)

@@ -449,6 +449,7 @@ class Fit(SeriesMethods, FitBase[Origin]):
         kappa: float | str | None = None,
         alpha: float = 0.05,
         tolerance: float = 0.1,
+        population: int | None = None,
     ) -> Checks:
         """Test the assumptions of a self-controlled fit, as far as the data allow.
 
@@ -462,14 +463,16 @@ class Fit(SeriesMethods, FitBase[Origin]):
             The lengths of `diag()`, `pre()` and `terminal()` in the tests. By default they are a tenth of
             the median observation, and at most 30, 30 and 183 days.
         alpha : float
-            The rate of false alarms.
+            The chance of a false alarm over all the tests.
         tolerance : float
             The share by which an estimate may move without that mattering.
+        population : int, optional
+            The number of people among whom the cases arose.
 
         Returns
         -------
         Checks
-            With a verdict on each assumption in `table`.
+            With one overall `verdict`, its `advice`, and each assumption in `table`.
         """
         from sccsformula.assumptions.check import check
 
@@ -482,6 +485,7 @@ class Fit(SeriesMethods, FitBase[Origin]):
             kappa=kappa,
             alpha=alpha,
             tolerance=tolerance,
+            population=population,
         )
 
     def to_dict(self, profile: Sequence[str] | None = None) -> dict[str, Any]:
