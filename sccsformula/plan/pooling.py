@@ -84,6 +84,7 @@ class Pools(NamedTuple):
             np.split(self.event_person, event_ends),
             np.split(self.comparisons.events.time, event_ends),
             np.split(self.fingerprint, stratum_ends),
+            np.split(self.sizes, stratum_ends),
             strict=True,
         )
         time = plain.time.with_blocks(PooledBlock.of(*part) for part in parts)

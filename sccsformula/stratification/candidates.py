@@ -13,6 +13,7 @@ from sccsformula.analyses.compare import is_nested
 from sccsformula.arrays import Array
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.people import People
+from sccsformula.data.responses import EventTimes
 from sccsformula.data.spans import keyed
 from sccsformula.designs.base import Design, Plan
 from sccsformula.designs.registry import design_of, design_words
@@ -88,12 +89,18 @@ class _Enrolled(Request):
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
         sources = replace(self.enrolled.sources, attrition=copy.deepcopy(self.enrolled.attrition))
         sources.require(design.model.columns)
+        design.check_rows(sources)
+        sources.raise_problems()
         return replace(self.enrolled, sources=sources)
 
 
 def plans_of(request: Request, formulas: Mapping[str, ir.Formula]) -> dict[str, Plan]:
     """The plan of each candidate. All are checked before any is planned."""
     designs = {name: replace(request, formula=formula).design() for name, formula in formulas.items()}
+    responses = [design.model.response for design in (request.design(), *designs.values())]
+    if any(isinstance(own, EventTimes) and own.is_observed_around_events(request.table) for own in responses):
+        # In a case-crossover the strata decide when people are observed.
+        return {name: request.plan(design) for name, design in designs.items()}
     shared = _Enrolled(**vars(request), enrolled=request.people(request.design()))
     return {name: shared.plan(design) for name, design in designs.items()}
 

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sccsformula.arrays import Array
+from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.designs.base import Plan
 from sccsformula.errors import ConvergenceError, UsageError
 from sccsformula.parallel import run_jobs
 from sccsformula.plan.matrix import listed
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
+from sccsformula.solve.likelihoods.pooled import PooledBlock, PooledConditional
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.person_time import Block, PersonTime
-from sccsformula.solve.problem import dense, scaled, summing
+from sccsformula.solve.problem import dense, scaled
 from sccsformula.stratification.candidates import ONE_STRATUM
 
 _MAX_STEPS = 30
@@ -73,9 +74,34 @@ class Candidate:
             return self.problem.reweighted(people.astype(float))
         return _profiled(self.cohort[0].reweighted(people.astype(float)), self.cohort[1])
 
-    @property
-    def n_strata(self) -> int:
-        return sum(int(np.count_nonzero(block.counts)) for block in self.problem.time.blocks)
+    def with_events_as_people(self, plan: Plan) -> Candidate:
+        """For one series of counts. Events are numbered in order of time, as rows of their own would be."""
+        _, day, count = plan.comparisons.events
+        order, first = np.argsort(day), np.zeros(len(day), dtype=np.int64)
+        first[order] = offsets(count[order].astype(np.int64))[:-1]
+        blocks, start = [], 0
+        for block in self.problem.time.blocks:
+            own = slice(start, start + len(block.event_count))
+            cell, person = ragged(first[own], block.event_count.astype(np.int64))
+            single = replace(
+                block,
+                event_stratum=block.event_stratum[cell],
+                event_pattern=block.event_pattern[cell],
+                event_count=np.ones(len(cell)),
+            )
+            blocks.append(
+                PooledBlock.of(single, person, day[own][cell], np.arange(len(block.person)), block.counts)
+            )
+            start = own.stop
+        time = self.problem.time.with_blocks(blocks)
+        return replace(self, problem=PooledConditional(self.problem.matrix, self.problem.offset, time))
+
+
+def n_strata(plan: Plan, candidate: Candidate) -> int:
+    """Those that hold an event."""
+    if candidate.cohort:
+        return int(np.count_nonzero(candidate.problem.time.blocks[0].counts))
+    return int(np.count_nonzero(np.bincount(plan.comparisons.event_stratum)))
 
 
 def _penalty(plan: Plan, baseline: Array) -> Penalty | None:
@@ -115,7 +141,8 @@ def time_per_event(plan: Plan, candidate: Candidate) -> float:
         [block] = candidate.problem.time.blocks
         return float(np.average(block.time.sum(axis=1), weights=block.counts))
     held = plan.comparisons
-    return float(np.bincount(held.span_stratum, held.spans.length)[held.event_stratum].mean())
+    lengths = np.bincount(held.span_stratum, held.spans.length)
+    return float(np.average(lengths[held.event_stratum], weights=held.events.count))
 
 
 @dataclass(frozen=True)
@@ -136,11 +163,15 @@ class FoldLikelihoods:
         _, first, pool = np.unique(
             fingerprint[:, 0] + 1j * fingerprint[:, 1], return_index=True, return_inverse=True
         )
-        fold_sums = summing(fold[np.concatenate([block.person for block in blocks])], n_folds)
-        counts = summing(pool, len(first), np.concatenate([block.counts for block in blocks]))
-        events = sparse.vstack([block.events(len(problem.offset)) for block in blocks], format="csr")
+        starts = offsets(np.array([len(block.person) for block in blocks]))
+        stratum = np.concatenate([start + b.event_stratum for start, b in zip(starts, blocks, strict=False)])
+        own_fold = fold[np.concatenate([_event_people(block) for block in blocks])]
+        count = np.concatenate([block.event_count for block in blocks])
+        pattern = np.concatenate([block.event_pattern for block in blocks])
+        counts = sparse.csr_array((count, (own_fold, pool[stratum])), (n_folds, len(first)))
+        events = sparse.csr_array((count, (own_fold, pattern)), (n_folds, len(problem.offset)))
         pooled = _cheapest(problem.time, time[first])
-        return cls(problem, pooled, (fold_sums @ counts.T).tocsr(), (fold_sums @ events).tocsr())
+        return cls(problem, pooled, counts, events)
 
     @property
     def time(self) -> Any:
@@ -210,6 +241,10 @@ class FoldLikelihoods:
         means, counts = moments[:, :-1], counts[:, used]
         spread = moments[:, -1] - (means @ inverse * means).sum(axis=1)
         return self.events[folds] @ matrix - counts @ means, counts @ spread
+
+
+def _event_people(block: Block) -> Array:
+    return block.event_person if isinstance(block, PooledBlock) else block.person[block.event_stratum]
 
 
 def _cheapest(whole: PersonTime, rows: Any) -> PersonTime:

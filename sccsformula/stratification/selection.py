@@ -31,7 +31,13 @@ from sccsformula.stratification.candidates import (
     refines,
     variants,
 )
-from sccsformula.stratification.cross_validation import Candidate, Fitted, held_out_logliks, time_per_event
+from sccsformula.stratification.cross_validation import (
+    Candidate,
+    Fitted,
+    held_out_logliks,
+    n_strata,
+    time_per_event,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -311,18 +317,22 @@ def select(
         raise UsageError('A choice needs at least two candidates. "none" stands for a single stratum.')
     plans = plans_of(request, formulas)
     people, self_controlled = next(iter(plans.values())).people, request.design().self_controlled
-    attrition, n_people = people.attrition, len(people)
+    by_event = self_controlled and len(people) == 1 and people.sources.day_column is not None
+    if by_event and folds is None:
+        raise UsageError("One series of counts is cross-validated over its events. Give folds=, such as 10.")
+    ids = np.arange(1, int(people.events.count.sum()) + 1) if by_event else people.ids
+    attrition, n_people = people.attrition, len(ids)
     if not isinstance(fit, Fit) and attrition.warning():
         warnings.warn(attrition.warning(), SccsWarning, stacklevel=2)
     seed = secrets.randbelow(2**31) if seed is None else seed
     fold = _folds(n_people, folds, seed)
-    fitted, table = _fit_all(plans, self_controlled)
+    fitted, table = _fit_all(plans, self_controlled, by_event)
     finest = _finest(fitted)
     scores = held_out_logliks(fitted, finest, fold, workers=workers, client=client)
     usable, failures = usable_scores(fitted, scores)
     table = table.join(judge(usable, table["time_per_event"].to_numpy()))
     table["failed_folds"] = np.isnan(scores).sum(axis=0)
-    index = pd.Index(people.ids, name="id") if folds is None else pd.RangeIndex(1, folds + 1, name="fold")
+    index = pd.Index(ids, name="id") if folds is None else pd.RangeIndex(1, folds + 1, name="fold")
     return Selection(
         formula=str(formulas[table["candidate"][table["chosen"]].item()]),
         finest=finest.name,
@@ -330,6 +340,7 @@ def select(
         seed=None if folds is None else int(seed),
         notes=(
             *nesting_notes(plans, list(table["candidate"]), self_controlled),
+            *(["Each event of the counts is taken as one person's."] if by_event else []),
             *failures,
             *unestimated_notes(fitted),
             *attrition_notes(plans),
@@ -337,7 +348,7 @@ def select(
         _table=table,
         _folds=pd.DataFrame(scores, index, table["candidate"]),
         _estimates=_estimates(fitted),
-        _fold_of=pd.Series(index[fold], pd.Index(people.ids, name="id"), name="fold"),
+        _fold_of=pd.Series(index[fold], pd.Index(ids, name="id"), name="fold"),
     )
 
 
@@ -368,11 +379,17 @@ def _folds(n_people: int, folds: int | None, seed: int) -> Array:
     return np.random.default_rng(seed).permutation(n_people) % folds
 
 
-def _fit_all(plans: dict[str, Plan], self_controlled: bool) -> tuple[list[Fitted], pd.DataFrame]:
+def _fit_all(
+    plans: dict[str, Plan], self_controlled: bool, by_event: bool
+) -> tuple[list[Fitted], pd.DataFrame]:
     """The candidates on everybody, from the coarsest to the finest."""
     candidates = [Candidate.of(name, plan, self_controlled) for name, plan in plans.items()]
+    if by_event:
+        candidates = [one.with_events_as_people(plans[one.name]) for one in candidates]
     check_same_references(plan.matrix.levels for plan in plans.values())
-    rows = [(one.name, one.n_strata, time_per_event(plans[one.name], one)) for one in candidates]
+    rows = [
+        (one.name, n_strata(plans[one.name], one), time_per_event(plans[one.name], one)) for one in candidates
+    ]
     table = pd.DataFrame(rows, columns=["candidate", "strata", "time_per_event"])
     table = table.sort_values("time_per_event", ascending=False, kind="stable")
     return [Fitted.of(candidates[index]) for index in table.index], table.reset_index(drop=True)

@@ -15,7 +15,6 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.data.people import People
-from sccsformula.data.responses import Counts
 from sccsformula.data.table import load_table
 from sccsformula.designs.base import Plan
 from sccsformula.errors import ConvergenceError, DataError, UsageError
@@ -326,8 +325,8 @@ def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
     check_stratifiable(request.formula)
     design = request.design()
     model = design.model
-    if not design.self_controlled or isinstance(model.response, Counts) or model.find(Diagonal):
-        raise UsageError("Section 3 is about case(id) with event times or Surv() rows, and without diag().")
+    if not design.self_controlled or model.response.time_column is None or model.find(Diagonal):
+        raise UsageError("Section 3 is about case(id) with times, and without diag().")
     if fit.record.penalised:
         raise UsageError("Section 3 is about the plain likelihood, and this fit is penalised.")
     own = {model.strata.text if model.strata else ONE_STRATUM: request.formula}

@@ -17,13 +17,21 @@ from sccsformula.plan.comparisons import Comparisons, looking_back, outside_wash
 from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS
-from sccsformula.plan.rates import ModelRows, conditional_problem, expand_rates, interval_rows
+from sccsformula.plan.pooling import Pools, is_worth_pooling
+from sccsformula.plan.rates import ExpandedRates, ModelRows, conditional_problem, expand_rates, interval_rows
 from sccsformula.solve.likelihoods.kernels import Band
+from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.env import Environment
 
 _TREND_WARNING = (
     "lookback() compares each event with earlier days only, so it is biased if a covariate has a trend in "
     "time. strata() alone is not."
+)
+_POOLED = "For the dispersion, people who share their strata, series and covariates are pooled by day."
+_NOT_POOLED = (
+    "The dispersion is that of each person's own time, and cannot show overdispersion of the daily totals. "
+    "That needs event times in whole days, without lookback(), washout() or diag()."
 )
 
 
@@ -92,8 +100,7 @@ class CaseSeries(LikelihoodDesign):
         if pairs:
             return self._with_pairs(coding, pairs)
         comparisons = self._comparisons(coding.people)
-        rates = expand_rates(self.model, coding, comparisons)
-        problem = conditional_problem(coding, rates)
+        rates, problem = self._likelihood(coding, comparisons)
         has_strata = self.model.strata or "lookback" in self.model.parts
         if problem.size and (has_strata or isinstance(self.model.response, Counts)):
             reason = "no term varies within them, so they hold no information"
@@ -106,6 +113,17 @@ class CaseSeries(LikelihoodDesign):
             comparisons,
             rates.loglik_shift,
         )
+
+    def _likelihood(self, coding: Coding, comparisons: Comparisons) -> tuple[ExpandedRates, Conditional]:
+        model = self.model
+        if is_worth_pooling(model, coding):
+            if model.lists_days:
+                coding.people.attrition.note(_POOLED)
+            return Pools.of(coding, comparisons).problem(model)
+        if model.lists_days and model.find(Environment) and not isinstance(model.response, Counts):
+            coding.people.attrition.note(_NOT_POOLED)
+        rates = expand_rates(model, coding, comparisons)
+        return rates, conditional_problem(coding, rates)
 
     def _comparisons(self, people: People) -> Comparisons:
         model = self.model

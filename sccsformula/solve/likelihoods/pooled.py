@@ -18,7 +18,7 @@ from sccsformula.solve.person_time import Block
 from sccsformula.solve.problem import scaled, summing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PooledBlock(Block):
     """`person` is one of the people of each stratum."""
 
@@ -26,11 +26,17 @@ class PooledBlock(Block):
     event_day: Array
     # For each stratum: a number that only the same time, series and covariates have, in any process.
     fingerprint: Array
+    # The number of people in each.
+    sizes: Array
 
     @classmethod
-    def of(cls, block: Block, event_person: Array, event_day: Array, fingerprint: Array) -> PooledBlock:
+    def of(
+        cls, block: Block, event_person: Array, event_day: Array, fingerprint: Array, sizes: Array
+    ) -> PooledBlock:
         own = {field.name: getattr(block, field.name) for field in fields(block)}
-        return cls(**own, event_person=event_person, event_day=event_day, fingerprint=fingerprint)
+        return cls(
+            **own, event_person=event_person, event_day=event_day, fingerprint=fingerprint, sizes=sizes
+        )
 
     def reweighted(self, weights: Array) -> PooledBlock:
         counts = self.event_count * weights[self.event_person]
@@ -89,6 +95,11 @@ class PooledConditional(Conditional):
         for block, log_shares in self._log_shares(beta):
             result += np.bincount(block.event_person, block.event_count * log_shares, n_people)
         return result
+
+    def uninformative_strata(self, sizes: Array | None = None) -> int:
+        """Counted for each of their people."""
+        own = [block.sizes for block in self.time.blocks if isinstance(block, PooledBlock)]
+        return super().uninformative_strata(np.concatenate(own))
 
     def event_days(self, beta: Array) -> EventDays:
         live, parts = self.time.lift(self.live.astype(float)), []
