@@ -18,7 +18,7 @@ from sccsformula.solve.problem import dense
 
 if TYPE_CHECKING:
     from sccsformula.designs.base import Design
-    from sccsformula.results.fit import Origin
+    from sccsformula.results.coefficients import Origin
 
 _FEW_EVENTS = 5
 _NEGLIGIBLE = 1e-200
