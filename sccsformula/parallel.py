@@ -45,11 +45,13 @@ def run_jobs(
     workers: int | None = None,
     client: Any = None,
     progress: str | None = None,
+    on_batch: Callable[[list[Outcome]], object] | None = None,
 ) -> list[Outcome]:
     """`[function(shared, job) for job in jobs]`. The first error of any job is raised here.
 
     `workers` processes share the work, or the workers of a Dask `client`. With neither, all cores
     do if the work is long enough to gain by it. `progress` labels a bar that shows on long work.
+    `on_batch` gets the results in order, as they come.
     """
     check_placement(workers, client)
     jobs = list(jobs)
@@ -58,6 +60,8 @@ def run_jobs(
     with _progress_bar(progress, len(jobs)) as advance:
         for batch in _completed_batches(work, jobs, workers, client):
             results.extend(batch)
+            if on_batch is not None:
+                on_batch(batch)
             advance(len(batch))
     return results
 

@@ -33,13 +33,16 @@ A formula is `response ~ terms | design`. Put it in quotes: single ones if it ho
 Without obs() and without a column in expo(), it reads the columns start, end and expo.
 """
 READING = {
-    "dates": ("ORDER", "dmy, mdy, ymd, excel or excel1904"),
+    "dates": ("ORDER", "dmy, mdy, ymd, excel, excel1904, or none if no number is a date"),
     "decimal": ("MARK", "point or comma"),
     "separator": ("MARK", "one character, or comma, semicolon, tab, pipe or space"),
     "encoding": ("NAME", "such as utf-8 or cp1252"),
-    "sheet": ("NAME", "the sheet of a workbook or the object in an R file, by name or number"),
+    "sheet": ("NAME", "the table to take from a workbook, R or SAS file, or archive, by name or number"),
     "header": ("LINE", "the line that holds the column names, from 1"),
-    "missing": ("MARKS", "what stands for a missing value, with commas between several"),
+    "missing": (
+        "MARKS",
+        "what stands for a missing value, with commas between several; or expo=0 for one column",
+    ),
     "first_year": ("YEAR", "the earliest year that a two-digit year can mean"),
 }
 
@@ -81,7 +84,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _formula_and_data(parser, None)
     add = parser.add_argument
     add("--solver", default="auto", metavar="S", help="auto (the default), glum or native")
-    add("--vcov", default="model", metavar="KIND", help="model (the default), robust or quasi")
+    add(
+        "--vcov", metavar="KIND", help="model, robust, quasi, or paper with frailty() (default: the design's)"
+    )
     add("--seed", type=int, default=1, metavar="N", help="fixes all sampling (default 1)")
     add("--level", type=float, default=0.95, help="of the intervals in the table (default 0.95)")
     add("--json", action="store_true", help="print the fit as JSON, on the log scale")

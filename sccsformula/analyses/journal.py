@@ -1,0 +1,56 @@
+"""Results that are written down as they come, so that an interrupted run goes on where it stopped."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sccsformula.errors import UsageError
+from sccsformula.version import __version__
+
+
+class Journal:
+    """A line of JSON for each job, in order.
+
+    The file is named after everything that decides the results, so other data or another formula get
+    a file of their own and never a stale result.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], kind: str, decided_by: Sequence[object]) -> None:
+        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+            raise UsageError(f"out must be the name of a folder, not {folder!r}.")
+        digest = hashlib.sha256(repr([__version__, *decided_by]).encode()).hexdigest()
+        self.path = Path(os.path.expanduser(folder)) / f"{kind}-{digest[:20]}.jsonl"
+
+    def read(self) -> list[Any]:
+        """The results so far. A last line that was cut short is taken off, and its job is done again."""
+        entries, length = [], 0
+        with self._open() as file:
+            file.seek(0)
+            for line in file:
+                if not line.endswith(b"\n"):
+                    break
+                try:
+                    entries.append(json.loads(line))
+                except ValueError:
+                    raise UsageError(f"{self.path} is damaged. Remove it, to start again.") from None
+                length += len(line)
+            file.truncate(length)
+        return entries
+
+    def add(self, entries: Sequence[Any]) -> None:
+        with self._open() as file:
+            file.write("".join(f"{json.dumps(entry)}\n" for entry in entries).encode())
+
+    def _open(self) -> Any:
+        if self.path.is_symlink():
+            raise UsageError(f"{self.path} is a link, and nothing is written through one. Move it first.")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            return self.path.open("a+b")
+        except OSError as error:
+            raise UsageError(f"Nothing can be written in {self.path.parent}: {error.strerror}.") from None
