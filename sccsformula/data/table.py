@@ -6,7 +6,6 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Never
 
 import numpy as np
@@ -17,7 +16,16 @@ from sccsformula.data.io.columns import ColumnStore, as_numbers
 from sccsformula.data.io.dates import days_since_1970, excel_days
 from sccsformula.data.io.labels import Labels, encode, label_text, match_labels, rounded_labels
 from sccsformula.data.io.options import ReadOptions, how_to_set
-from sccsformula.data.io.source import KEPT_UNITS, QUOTED, Fault, TypedColumn, from_frame, rows_text
+from sccsformula.data.io.source import (
+    KEPT_UNITS,
+    QUOTED,
+    Fault,
+    Source,
+    TypedColumn,
+    from_frame,
+    is_expression,
+    rows_text,
+)
 from sccsformula.errors import DataError, UsageError, counted, near_miss
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
@@ -65,23 +73,34 @@ class Table:
         return [*headers, *(name for name, _ in self._added if name not in headers)]
 
     @property
+    def row_index(self) -> pd.Index:
+        """The index of the pandas frame that was given, or else positions, for the rows that are kept."""
+        body = self._store.source.body
+        index = body.index if isinstance(body, pd.DataFrame) else pd.RangeIndex(len(body))
+        return index if self._rows is None else index[self._rows]
+
+    @property
     def notes(self) -> list[str]:
         """What was skipped, decoded or matched. It grows as columns are used."""
         return [note if self.name == "data" else f"Table '{self.name}': {note}" for note in self._store.notes]
 
-    @cached_property
+    @property
     def digest(self) -> str:
         if self._store.source.digest and self._rows is None and not self._added:
             return self._store.source.digest
         digest = hashlib.sha256(repr(self.columns).encode())
+        at_hand = self._store.source.at_hand()
         for ref in self._refs():
-            values = ref.kept(ref.store.raw(ref.position))
-            digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+            if ref.store is not self._store or ref.position in at_hand:
+                values = ref.kept(ref.store.raw(ref.position))
+                digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
         return digest.hexdigest()
 
     @property
     def frame(self) -> pd.DataFrame:
         """Every column typed, except that one with unreadable cells stays text."""
+        for header in self._store.source.headers:
+            self._store.source.expect(header)
         columns = {i: ref.kept(ref.store[ref.position].values) for i, ref in enumerate(self._refs())}
         frame = pd.DataFrame(columns, copy=False).set_axis(self.columns, axis=1)
         options = self._store.options
@@ -224,9 +243,15 @@ class Table:
 
 
 def load_table(source: Any, name: str = "data", options: ReadOptions = _NO_OPTIONS) -> Table:
-    """A frame, a dict of columns or a local file as a table. A string is never a URL."""
+    """A frame, a dict of columns, an Ibis expression or a local file as a table. A string is never a URL."""
     if isinstance(source, Table):
         return source if source.name == name else replace(source, name=name)
+    if isinstance(source, Source):
+        return Table(name, ColumnStore(source, options))
+    if is_expression(source):
+        from sccsformula.data.io.queries import QuerySource
+
+        return Table(name, ColumnStore(QuerySource.of(source), options))
     if isinstance(source, str | os.PathLike):
         from sccsformula.data.io.files import from_file
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import sccsformula as sf
-from sccsformula.data.omop import from_omop
 from sccsformula.errors import DataError, UsageError
+from sccsformula.omop.reading import from_omop
 
 
 def rows(header, *lines):
@@ -51,7 +51,7 @@ def test_cases_spells_births_and_eras(cdm):
         "2,2020-01-01,2020-12-31,2020-01-31,1970-07-01,female",
         "3,2020-03-04,2020-12-31,2020-12-31,2020-03-04,unknown",
     ]
-    assert lines(cases.tables["rx"]) == ["1,2020-02-01,2020-03-01", "2,2019-12-01,2020-01-31"]
+    assert lines(cases.tables["rx"]) == ["1,2020-02-01,2020-03-01,11", "2,2019-12-01,2020-01-31,12"]
     assert lines(cases.attrition) == [
         "Records of the outcome,5,8,0",
         "One event a day,5,7,1",

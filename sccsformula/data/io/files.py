@@ -12,6 +12,7 @@ from sccsformula.data.io import delimited, parquet, stata_sas_spss, workbooks
 from sccsformula.data.io.archives import read_to_end, unpacked
 from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions
+from sccsformula.data.io.passwords import without_password
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, SccsError, near_miss
 
@@ -28,7 +29,7 @@ _SIGNATURES = {
     "SPSS portable": rb"(?s:.{0,200})SPSS PORT FILE",
     "R": rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n",
     "SQLite": rb"SQLite format 3\0",
-    "DuckDB": rb"(?s:.{8})DUCK.\0",
+    "DuckDB": rb"(?s:.{8}DUCK..)\0",
     "7-Zip": rb"7z\xbc\xaf",
     "RAR": rb"Rar!\x1a",
 }
@@ -59,7 +60,7 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
     name = os.fspath(given)
     path = Path(os.path.expanduser(name))
     if not name or not os.path.exists(path):
-        raise DataError(f"There is no file {name[:300]!r}.{_hint(name, path)}")
+        raise DataError(f"There is no file {without_password(name, name)[:300]!r}.{_hint(name, path)}")
     try:
         source = parquet.read_folder(path) if path.is_dir() else _from_bytes(path, options)
     except DataError as error:
@@ -84,8 +85,13 @@ def _from_bytes(path: Path, options: ReadOptions) -> Source:
     return replace(source, notes=(*notes, *source.notes), digest=hashlib.sha256(saved).hexdigest())
 
 
+def format_of(data: bytes) -> str | None:
+    """The format that the first bytes of a file show, or None for text and for one that is not known."""
+    return next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, data)), None)
+
+
 def _parsed(data: bytes, options: ReadOptions) -> Source:
-    kind = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, data)), None)
+    kind = format_of(data)
     if kind in _NOT_READ:
         raise DataError(f"It is a {kind} file. {_NOT_READ[kind]}")
     if kind == "R":
@@ -99,7 +105,7 @@ def _parsed(data: bytes, options: ReadOptions) -> Source:
 
 def _hint(name: str, path: Path) -> str:
     if re.match(r"\w\w+://", name):
-        return " Only local files are read: download it first."
+        return " Only local files are read: download it, or give a database's table as an Ibis expression."
     try:
         return near_miss(path.name, os.listdir(path.parent), "'{}'")
     except (OSError, ValueError):

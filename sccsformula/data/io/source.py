@@ -124,6 +124,10 @@ def _from_polars(column: Any) -> pd.Series | pa.Array:
     return (column.cast(str) if kind.endswith("Int128") else column).to_arrow()
 
 
+def is_expression(source: Any) -> bool:
+    return type(source).__module__.startswith("ibis.expr.")
+
+
 def from_frame(frame: Any) -> Source:
     if hasattr(frame, "__dask_graph__"):
         raise UsageError("Only `fit` takes a Dask frame. This is local: give it frame.compute().")
@@ -142,7 +146,7 @@ def from_frame(frame: Any) -> Source:
         except (pa.ArrowException, TypeError, ValueError):
             pass
     raise UsageError(
-        "Data must be a pandas, Polars or Arrow frame, a dict of columns or the path of a file, "
+        "Data must be a pandas, Polars or Arrow frame, an Ibis table, a dict of columns or a path, "
         f"not {type(frame).__name__}."
     )
 

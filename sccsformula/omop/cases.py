@@ -1,0 +1,343 @@
+"""Choosing the cases, their observed time and their drug eras, with a count after each step."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.data.io.source import snapshot
+from sccsformula.data.table import Table
+from sccsformula.errors import DataError, UsageError, counted
+from sccsformula.omop import people as persons
+from sccsformula.omop.concepts import Concepts, Records, id_list
+from sccsformula.omop.people import NEVER
+from sccsformula.omop.tables import COHORT, DRUG_EXPOSURE, EXPOSURES, OUTCOMES, CdmTable
+from sccsformula.results.base import Result
+from sccsformula.results.text import Summary
+
+_PERIOD = ("observation_period_start_date", "observation_period_end_date")
+_DESIGN = "case(person_id) + obs(start, end) + born(dob)"
+_SOON = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OmopCases(Result):
+    """What `sf.fit(cases.formula, cases.data, tables=cases.tables)` needs, and how it was selected."""
+
+    formula: str
+    notes: tuple[str, ...]
+    _data: pd.DataFrame
+    _tables: dict[str, pd.DataFrame]
+    _attrition: pd.DataFrame
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A row for each event, and one with an empty `event` for each spell of a case that has none."""
+        return snapshot(self._data)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The eras of each exposure, and with named outcomes their events, in `dx`."""
+        return {name: snapshot(table) for name, table in self._tables.items()}
+
+    @property
+    def attrition(self) -> pd.DataFrame:
+        """The people and events that remain after each step, and the events that it left out."""
+        return snapshot(self._attrition)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The same as `attrition`."""
+        return self.attrition
+
+    def summary(self) -> Summary:
+        """The formula, the attrition and the notes.
+
+        Returns
+        -------
+        Summary
+        """
+        rows = [[step, *(f"{n:,}" for n in counts)] for step, *counts in self._attrition.to_numpy()]
+        return Summary.of([self.formula], [list(self._attrition.columns), *rows], self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The formula, the attrition and the notes, and no row of data.
+
+        Returns
+        -------
+        dict
+        """
+        return super().to_dict() | {"formula": self.formula}
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """What the user asked for, once checked. An outcome without a name has the key None."""
+
+    exposures: dict[str, list[int]]
+    outcomes: dict[str | None, list[int]]
+    nesting: list[int] | None
+    by_drug: bool
+    washout: int
+    first_day: int
+    last_day: int
+    first_only: bool
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        exposure: Any,
+        outcome: Any,
+        nesting: Any = None,
+        by_drug: bool,
+        washout: Any,
+        study_start: Any,
+        study_end: Any,
+        first_only: bool,
+    ) -> Criteria:
+        exposures = exposure if isinstance(exposure, Mapping) and exposure else {"rx": exposure}
+        named = isinstance(outcome, Mapping) and bool(outcome)
+        outcomes = {str(name): ids for name, ids in outcome.items()} if named else {None: outcome}
+        for name in exposures:
+            if not re.fullmatch(r"[A-Za-z]\w*", str(name)):
+                raise UsageError(
+                    f"An exposure cannot be called {name!r}: use letters, digits and underscores."
+                )
+        if named and "dx" in exposures:
+            raise UsageError("An exposure cannot be called 'dx', which is the table of the outcomes.")
+        if not isinstance(washout, int | np.integer) or isinstance(washout, bool) or not 0 <= washout < NEVER:
+            raise UsageError(f"washout must be a whole number of days from 0, not {washout!r}.")
+        first, last = _day("study_start", study_start, -NEVER), _day("study_end", study_end, NEVER)
+        if first > last:
+            raise UsageError(f"study_end ({study_end}) is before study_start ({study_start}).")
+        return cls(
+            exposures={name: id_list("exposure", ids) for name, ids in exposures.items()},
+            outcomes={name: id_list("outcome", ids) for name, ids in outcomes.items()},
+            nesting=None if nesting is None else id_list("nesting", nesting),
+            by_drug=by_drug,
+            washout=int(washout),
+            first_day=first,
+            last_day=last,
+            first_only=first_only,
+        )
+
+
+def _day(option: str, date: Any, default: int) -> int:
+    if date is None:
+        return default
+    try:
+        return (dt.datetime.fromisoformat(str(date)).date() - dt.date(1970, 1, 1)).days
+    except ValueError:
+        raise UsageError(f"{option} must be a date such as '2020-01-31', not {date!r}.") from None
+
+
+@dataclass(frozen=True)
+class Cdm:
+    """The tables of one study."""
+
+    person: CdmTable
+    observation_period: CdmTable
+    exposures: CdmTable
+    outcomes: CdmTable
+    death: CdmTable | None = None
+    nesting: CdmTable | None = None
+    concepts: Concepts = Concepts()
+
+
+class CaseSelection:
+    """The events that are still in. A person is a position in `ids`, the people with the outcome."""
+
+    def __init__(self, cdm: Cdm, criteria: Criteria) -> None:
+        self.cdm, self.criteria = cdm, criteria
+        self.notes: list[str] = []
+        self.read: list[Table] = []
+        wanted = list(dict.fromkeys(each for ids in criteria.outcomes.values() for each in ids))
+        self.records = cdm.concepts.records(cdm.outcomes, OUTCOMES, wanted, self.notes)
+        self.ids, self.events = self._outcome_events()
+        self.steps = [("Records of the outcome", self.events.person.nunique(), len(self.events), 0)]
+
+    def cases(self) -> OmopCases:
+        self._keep("One event a day", ~self.events.duplicated())
+        if self.criteria.first_only:
+            self._keep("First of each person", ~self.events.duplicated(["person", "outcome"]))
+        spells = self._observed()
+        spells = spells[spells.person.isin(self.events.person)]
+        tables = {name: self._eras(name, ids) for name, ids in self.criteria.exposures.items()}
+        terms = [self._term(name, table.columns[1]) for name, table in tables.items()]
+        if None in self.criteria.outcomes:
+            events = _within(self.events, spells)[["person", "start", "event"]]
+            response, data = "event", spells.merge(events, how="left", on=["person", "start"])
+        else:
+            response, data = "dx$date", spells
+            tables["dx"] = self._presented(self.events.rename(columns={"event": "date"}))
+            self.notes.append(
+                'The outcomes are in table dx. Fit each with sf.screen(..., each=["dx$outcome"]).'
+            )
+        order = [name for name in ("person", "start", "end", "event", "dob", "sex", "cen") if name in data]
+        self.notes += [note for table in self.read for note in table.notes if " is used for " not in note]
+        return OmopCases(
+            f"{response} ~ {' + '.join(terms)} + age(spline=4) | {_DESIGN}",
+            tuple(dict.fromkeys(self.notes)),
+            self._presented(data[order]),
+            tables,
+            pd.DataFrame(self.steps, columns=["step", "people", "events", "events_left_out"]),
+        )
+
+    def _outcome_events(self) -> tuple[np.ndarray, pd.DataFrame]:
+        columns = self.records.columns
+        rows = self.records.table.fetched(columns.person, columns.concept, columns.start)
+        self.read.append(rows)
+        person, ids = rows.labels(columns.person)
+        persons.check_rows(rows, columns.person, "is empty", person < 0)
+        day = persons.days(rows, columns.start, self.notes)
+        events = pd.DataFrame({"person": person, "event": day, "concept": self.records.concept_of(rows)})
+        names = list(self.criteria.outcomes)
+        asked = [(number, each) for number, name in enumerate(names) for each in self.criteria.outcomes[name]]
+        concepts = pd.DataFrame(asked, columns=["outcome", "asked"]).merge(self.records.concepts)
+        events = events.merge(concepts[["concept", "outcome"]].drop_duplicates()).drop(columns="concept")
+        return ids, events.sort_values(["person", "event", "outcome"], ignore_index=True)
+
+    def _fetched(self, table: CdmTable, person: str, *columns: str) -> Table:
+        self.read.append(rows := table.sharing(person, self.records.people).fetched(person, *columns))
+        return rows
+
+    def _periods(self, table: CdmTable, column: str, start: str, end: str) -> pd.DataFrame:
+        """Joined where they overlap or touch, so that a washout starts only once."""
+        rows, person = persons.rows_of(self._fetched(table, column, start, end), column, self.ids)
+        return persons.joined(persons.periods(rows, person, start, end, self.notes), ["person"])
+
+    def _keep(self, step: str, rows: Any) -> None:
+        before, self.events = len(self.events), self.events[rows]
+        self.steps.append((step, self.events.person.nunique(), len(self.events), before - len(self.events)))
+        if self.events.empty:
+            raise DataError(f"No events are left after the step '{step}', which left out {before:,}.")
+
+    def _keep_within(self, step: str, spells: pd.DataFrame) -> pd.DataFrame:
+        self._keep(step, self.events.index.isin(_within(self.events.reset_index(), spells)["index"]))
+        return spells[spells.start <= spells.end]
+
+    def _observed(self) -> pd.DataFrame:
+        """The spells of observation, with each person's birth, sex and death."""
+        cdm, criteria = self.cdm, self.criteria
+        spells = self._periods(cdm.observation_period, "person_id", *_PERIOD)
+        rows = self._fetched(cdm.person, *persons.PERSON_COLUMNS)
+        people = persons.demographics(rows, self.ids, spells, self.notes)
+        self._keep("In the person table", self.events.person.isin(people.index))
+        spells = self._keep_within("In an observation period", spells.join(people, on="person", how="inner"))
+        if (spells.start < spells.dob).any():
+            spells = self._keep_within(
+                "Not before birth", spells.assign(start=np.maximum(spells.start, spells.dob))
+            )
+        if cdm.death is not None:
+            rows = self._fetched(cdm.death, "person_id", "death_date", "death_datetime")
+            died = (
+                persons.deaths(rows, self.ids, self.notes).reindex(spells.person, fill_value=NEVER).to_numpy()
+            )
+            spells = self._keep_within(
+                "Not after death", spells.assign(died=died, end=np.minimum(spells.end, died))
+            )
+        if criteria.washout:
+            step = f"After a washout of {counted(criteria.washout, 'day')}"
+            spells = self._keep_within(step, spells.assign(start=spells.start + criteria.washout))
+        if (criteria.first_day, criteria.last_day) != (-NEVER, NEVER):
+            start, end = spells.start.clip(lower=criteria.first_day), spells.end.clip(upper=criteria.last_day)
+            spells = self._keep_within("Within the study dates", spells.assign(start=start, end=end))
+        if cdm.nesting is not None and criteria.nesting:
+            cohort = cdm.concepts.records(cdm.nesting, [COHORT], criteria.nesting, self.notes)
+            nests = self._periods(cohort.table, COHORT.person, COHORT.start, COHORT.end)
+            both = spells.merge(nests, on="person", suffixes=("", "_nest"))
+            start, end = np.maximum(both.start, both.start_nest), np.minimum(both.end, both.end_nest)
+            spells = self._keep_within("In the nesting cohort", both.assign(start=start, end=end))
+        return spells if cdm.death is None else self._with_censoring(spells)
+
+    def _with_censoring(self, spells: pd.DataFrame) -> pd.DataFrame:
+        spells = spells[spells.person.isin(self.events.person)]
+        days_after = spells.died - spells.groupby("person").end.transform("max")
+        ended, soon = (
+            spells.person[rows].nunique() for rows in (days_after == 0, days_after.between(1, _SOON))
+        )
+        later = (
+            f" It is 0 for {counted(soon, 'case')} who died within a month after it ended." if soon else ""
+        )
+        self.notes.append(f"cen is 1 for {counted(ended, 'case')} whose observation ends in death.{later}")
+        return spells.assign(cen=(days_after == 0).astype(np.int64))
+
+    def _eras(self, name: str, ids: list[int]) -> pd.DataFrame:
+        """Eras outside observation stay, since a risk window may reach into it."""
+        records = self.cdm.concepts.records(self.cdm.exposures, EXPOSURES, ids, self.notes)
+        eras = self._exposure_records(records)
+        if eras.empty:
+            raise DataError(
+                f"None of the cases has any of the {counted(records.n_rows, 'era')} of exposure '{name}'."
+            )
+        self.notes.append(
+            f"Exposure '{name}': {counted(len(eras), 'era')} in {counted(eras.person.nunique(), 'case')}; "
+            f"{records.n_rows - len(eras):,} of other people are left out."
+        )
+        before = len(eras)
+        if records.columns == DRUG_EXPOSURE:  # Its concepts are products, and those of eras are ingredients.
+            eras = eras.merge(records.concepts, left_on="drug", right_on="concept")
+            eras = eras.assign(drug=eras.asked)
+        if len(records.concepts) > 1:
+            eras = persons.joined(eras, ["person", "drug"]) if self.criteria.by_drug else _pooled(eras)
+        if len(eras) < before:
+            self.notes.append(
+                f"Exposure '{name}': joining those that overlap or touch leaves {counted(len(eras), 'era')}."
+            )
+        if isinstance(eras.drug.dtype, pd.CategoricalDtype):
+            self.notes.append(
+                f"Some joined eras of '{name}' are of several drugs. by_drug=True keeps them apart."
+            )
+        eras = self._presented(
+            eras.sort_values(["person", "start", "end", "drug"])[["person", "start", "end", "drug"]]
+        )
+        # The first column names the coefficients, so several exposures cannot share it.
+        return eras if name == "rx" else eras.rename(columns={"start": f"{name}_start"})
+
+    def _exposure_records(self, records: Records) -> pd.DataFrame:
+        column, concept, start, end = records.columns
+        rows, person = persons.rows_of(
+            self._fetched(records.table, column, concept, start, end), column, self.ids
+        )
+        is_case = np.isin(person, self.events.person)
+        rows, person = rows.take(is_case), person[is_case]
+        return persons.periods(rows, person, start, end, self.notes).assign(drug=records.concept_of(rows))
+
+    def _term(self, name: str, start: str) -> str:
+        by = f", by={name}$drug" if self.criteria.by_drug else ""
+        return f"expo({name}${start}, 0:stop, stop={name}$end{by})"
+
+    def _presented(self, frame: pd.DataFrame) -> pd.DataFrame:
+        columns = {"person_id": self.ids[frame.person.to_numpy()]}
+        for name in frame.columns.drop("person"):
+            if name in ("start", "end", "event", "date", "dob"):
+                columns[name] = frame[name].to_numpy().astype("datetime64[D]")
+            elif name == "outcome":
+                columns[name] = pd.Categorical.from_codes(frame.outcome, list(self.criteria.outcomes))
+            else:
+                columns[name] = frame[name].array
+        return pd.DataFrame(columns)
+
+
+def _within(events: pd.DataFrame, spells: pd.DataFrame) -> pd.DataFrame:
+    pairs = events.merge(spells, on="person")
+    return pairs[pairs.event.between(pairs.start, pairs.end)]
+
+
+def _pooled(eras: pd.DataFrame) -> pd.DataFrame:
+    """One era for those that overlap or touch. If they are of several drugs, its `drug` is as 11+12."""
+    eras = eras.sort_values(["person", "start"], ignore_index=True)
+    eras["run"] = persons.run_numbers(eras, ["person"])
+    pooled = eras.groupby("run").agg({"person": "first", "start": "min", "end": "max", "drug": "first"})
+    drugs = eras[["run", "drug"]].drop_duplicates().sort_values("drug")
+    if (mixed := drugs[drugs.run.duplicated(keep=False)]).empty:
+        return pooled
+    labels = mixed.drug.map(str).groupby(mixed.run).agg("+".join)
+    return pooled.assign(drug=pd.Categorical(labels.reindex(pooled.index).fillna(pooled.drug.map(str))))

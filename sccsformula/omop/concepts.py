@@ -1,0 +1,102 @@
+"""The records of some concepts and their descendants, or of some cohorts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sccsformula.data.io.source import first_few
+from sccsformula.data.table import Table, label_text
+from sccsformula.errors import DataError, UsageError, counted
+from sccsformula.omop.tables import COHORT, CdmColumns, CdmTable
+
+_ANCESTOR, _DESCENDANT = "ancestor_concept_id", "descendant_concept_id"
+
+
+def id_list(option: str, given: Any) -> list[int]:
+    ids = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+    if not ids or not all(re.fullmatch(r"[0-9]{1,18}", str(each)) for each in ids):
+        raise UsageError(f"{option} must be a concept or cohort id, or a list of them, not {given!r}.")
+    return list(dict.fromkeys(int(each) for each in ids))
+
+
+class Records(NamedTuple):
+    """The rows of a table that were asked for. `concepts` pairs each `asked` id with each `concept` in it."""
+
+    table: CdmTable
+    columns: CdmColumns
+    concepts: pd.DataFrame
+    n_rows: int
+
+    @property
+    def people(self) -> tuple[CdmTable, str]:
+        return self.table, self.columns.person
+
+    def concept_of(self, rows: Table) -> np.ndarray:
+        codes, levels = rows.labels(self.columns.concept)
+        return np.array([int(label_text(level)) for level in levels], np.int64)[codes]
+
+
+@dataclass(frozen=True)
+class Concepts:
+    """The vocabulary's tables. Without `ancestors`, no descendants are looked up."""
+
+    # The table concept is large, and is opened only to explain an id without records.
+    known: Callable[[], CdmTable | None] | None = None
+    ancestors: CdmTable | None = None
+
+    def records(
+        self, table: CdmTable, kinds: Sequence[CdmColumns], ids: list[int], notes: list[str]
+    ) -> Records:
+        columns = table.kind_among(kinds)
+        concepts, listed_in = pd.DataFrame({"asked": ids, "concept": ids}), None
+        if self.ancestors is not None and columns != COHORT:
+            concepts, listed_in = self._with_descendants(self.ancestors, concepts, notes)
+        chosen = table.with_ids(columns.concept, concepts.concept.unique().tolist(), listed_in)
+        counts = chosen.counts(columns.concept)
+        n_rows = (
+            concepts.concept.map(lambda concept: counts.get(str(concept), 0)).groupby(concepts.asked).sum()
+        )
+        if absent := [each for each in ids if not n_rows[each]]:
+            if columns != COHORT:
+                self._check_known(absent)
+            listed = first_few(absent[:20], len(absent))
+            sentence = f"No row of table '{table.name}' has {columns.concept} {listed}."
+            if len(absent) == len(ids):
+                others = list(table.counts(columns.concept))
+                raise DataError(f"{sentence} It has {first_few(others[:8], len(others)) or 'none'}.")
+            notes.append(sentence)
+        return Records(chosen, columns, concepts, sum(counts.values()))
+
+    def _with_descendants(
+        self, ancestors: CdmTable, concepts: pd.DataFrame, notes: list[str]
+    ) -> tuple[pd.DataFrame, tuple[CdmTable, str] | None]:
+        """The pairs, and where a database finds them all."""
+        ids = concepts.asked.tolist()
+        below = ancestors.with_ids(_ANCESTOR, ids)
+        rows = below.fetched(_ANCESTOR, _DESCENDANT)
+        pairs = pd.DataFrame({"asked": rows.numbers(_ANCESTOR), "concept": rows.numbers(_DESCENDANT)})
+        pairs = pairs.dropna().astype(np.int64)
+        if unlisted := [each for each in ids if each not in set(pairs.asked)]:
+            listed = first_few(unlisted[:20], len(unlisted))
+            notes.append(f"concept_ancestor does not list {listed}, so no descendants of theirs are used.")
+        if descendants := len(set(pairs.concept) - set(ids)):
+            listed = first_few(ids[:3], len(ids))
+            notes.append(
+                f"The records of {listed} include those of {counted(descendants, 'descendant concept')}."
+            )
+        listed_in = (below, _DESCENDANT) if set(ids) <= set(pairs.concept) else None
+        return pd.concat([concepts, pairs]).drop_duplicates(ignore_index=True), listed_in
+
+    def _check_known(self, ids: list[int]) -> None:
+        if self.known is None or (table := self.known()) is None:
+            return
+        found = table.with_ids("concept_id", ids).counts("concept_id")
+        if unknown := [each for each in ids if str(each) not in found]:
+            listed = first_few(unknown[:20], len(unknown))
+            raise DataError(f"There is no concept {listed} in the vocabulary, and no record has that id.")

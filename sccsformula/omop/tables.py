@@ -1,0 +1,167 @@
+"""The tables of the common data model, and the choice of their rows, in memory or inside a database."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sccsformula.data.io.cells import folded
+from sccsformula.data.io.queries import attempt, fetch
+from sccsformula.data.io.source import first_few, from_frame, is_expression
+from sccsformula.data.table import ReadOptions, Table, label_text, load_table, match_labels
+from sccsformula.errors import DataError
+
+
+class CdmColumns(NamedTuple):
+    person: str
+    concept: str
+    start: str
+    end: str
+
+
+def _columns(domain: str, prefix: str) -> CdmColumns:
+    return CdmColumns("person_id", f"{domain}_concept_id", f"{prefix}_start_date", f"{prefix}_end_date")
+
+
+COHORT = CdmColumns("subject_id", "cohort_definition_id", "cohort_start_date", "cohort_end_date")
+DRUG_EXPOSURE = _columns("drug", "drug_exposure")
+OUTCOMES = (COHORT, _columns("condition", "condition"), _columns("condition", "condition_era"))
+EXPOSURES = (_columns("drug", "drug_era"), DRUG_EXPOSURE, COHORT)
+
+
+class CdmTable:
+    """A table whose rows are chosen before they are fetched."""
+
+    name: str
+
+    @property
+    def headers(self) -> Sequence[str]:
+        raise NotImplementedError
+
+    def with_ids(
+        self, column: str, ids: Sequence[int], listed_in: tuple[CdmTable, str] | None = None
+    ) -> Self:
+        """The rows with one of `ids`. A database finds them in the table and column `listed_in`, if any."""
+        raise NotImplementedError
+
+    def sharing(self, column: str, other: tuple[CdmTable, str]) -> Self:
+        """At least the rows whose value is also in another table and column."""
+        raise NotImplementedError
+
+    def counts(self, column: str) -> dict[str, int]:
+        """The number of rows with each label."""
+        raise NotImplementedError
+
+    def fetched(self, *columns: str) -> Table:
+        """The rows, with at least those of `columns` that exist."""
+        raise NotImplementedError
+
+    def has(self, column: str) -> bool:
+        return folded(column) in map(folded, self.headers)
+
+    def kind_among(self, kinds: Sequence[CdmColumns]) -> CdmColumns:
+        for columns in kinds:
+            if self.has(columns.start):
+                return columns
+        wanted = ", ".join(columns.start for columns in kinds)
+        raise DataError(
+            f"Table '{self.name}' needs one of the columns {wanted}. It has {', '.join(self.headers)}."
+        )
+
+
+def cdm_table(source: Any, name: str, options: ReadOptions) -> CdmTable:
+    if is_expression(source):
+        return _InDatabase(name, source, options)
+    return _InMemory(name, load_table(source, name, options))
+
+
+@dataclass(frozen=True)
+class _InMemory(CdmTable):
+    name: str
+    table: Table
+
+    @property
+    def headers(self) -> Sequence[str]:
+        return self.table.columns
+
+    def has(self, column: str) -> bool:
+        return self.table.resolve(column) is not None
+
+    def with_ids(
+        self, column: str, ids: Sequence[int], listed_in: tuple[CdmTable, str] | None = None
+    ) -> Self:
+        codes, levels = self.table.labels(column)
+        found = match_labels(ids, levels)
+        return replace(self, table=self.table.take(np.isin(codes, found[found >= 0])))
+
+    def sharing(self, column: str, other: tuple[CdmTable, str]) -> Self:
+        return self
+
+    def counts(self, column: str) -> dict[str, int]:
+        codes, levels = self.table.labels(column)
+        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+        return {label_text(level): int(count) for level, count in zip(levels, counts, strict=True) if count}
+
+    def fetched(self, *columns: str) -> Table:
+        return self.table
+
+
+@dataclass(frozen=True)
+class _InDatabase(CdmTable):
+    """Each choice is a subquery, since a list of people sent back would be a table written."""
+
+    name: str
+    expression: Any
+    options: ReadOptions
+
+    @property
+    def headers(self) -> Sequence[str]:
+        return self.expression.columns
+
+    def with_ids(
+        self, column: str, ids: Sequence[int], listed_in: tuple[CdmTable, str] | None = None
+    ) -> Self:
+        if listed_in and isinstance(listed_in[0], _InDatabase):
+            return self.sharing(column, listed_in)
+        values = self._column(column)
+        wanted = [str(each) for each in ids] if values.type().is_string() else list(ids)
+        return self._filtered(column, lambda: values.isin(wanted))
+
+    def sharing(self, column: str, other: tuple[CdmTable, str]) -> Self:
+        if not isinstance(table := other[0], _InDatabase):
+            return self
+        own, theirs = self._column(column), table._column(other[1])
+        if own.type().is_string() != theirs.type().is_string():
+            own, theirs = (
+                ids if ids.type().is_string() else ids.cast("int64").cast("string") for ids in (own, theirs)
+            )
+        return self._filtered(column, lambda: own.isin(theirs))
+
+    def counts(self, column: str) -> dict[str, int]:
+        found = fetch(
+            self.expression.group_by(label=self._column(column)).aggregate(n=self.expression.count())
+        )
+        found_rows = zip(found["label"].dropna(), found["n"][found["label"].notna()], strict=True)
+        return {label_text(label): int(count) for label, count in sorted(found_rows)}
+
+    def fetched(self, *columns: str) -> Table:
+        chosen = {column: self._column(column) for column in columns if self.has(column)}
+        source = replace(
+            from_frame(fetch(self.expression.select(chosen or self._column(columns[0])))),
+            row_word="fetched row",
+        )
+        return load_table(source, self.name, self.options)
+
+    def _column(self, column: str) -> Any:
+        for header in self.headers:
+            if folded(header) == folded(column):
+                return self.expression[header]
+        known = first_few(self.headers[:30], len(self.headers))
+        raise DataError(f"There is no column '{column}' in table '{self.name}'. The columns are {known}.")
+
+    def _filtered(self, column: str, condition: Any) -> Self:
+        failure = f"Column '{column}' of table '{self.name}' cannot be matched as an id"
+        return replace(self, expression=attempt(failure, lambda: self.expression.filter(condition())))

@@ -1,0 +1,222 @@
+"""Opening databases, and table expressions as data."""
+
+import contextlib
+import json
+import pickle
+import socket
+import sqlite3
+import sys
+import traceback
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import duckdb
+import ibis
+import numpy as np
+import pandas as pd
+import psycopg
+import pytest
+
+import sccsformula as sf
+from sccsformula.data.io import queries
+from sccsformula.data.io.databases import connect
+from sccsformula.data.table import load_table
+from sccsformula.errors import DataError, LimitError, UsageError
+
+each_database = pytest.mark.parametrize("kind", ["sqlite", "duckdb", "postgres"])
+FORMULA = "event ~ age(3) + expo(vac$given, 0:28) | case(id)"
+ODD_NAME = "x\"; DROP TABLE cases; --'"
+
+
+@pytest.fixture(scope="module")
+def frames(vaccine):
+    dates = {
+        name: pd.Timestamp("2019-01-01") + pd.to_timedelta(vaccine[name], "D")
+        for name in ("event", "start", "end", "expo")
+    }
+    cases = vaccine.assign(**dates, private="not for the analyst")
+    doses = cases[["id", "expo"]].dropna().drop_duplicates().rename(columns={"expo": "given"})
+    return {"cases": cases.drop(columns="expo"), "vac": doses.assign(batch=7)}
+
+
+@pytest.fixture
+def fetches(monkeypatch):
+    """The columns of each query for rows."""
+    asked, fetch = [], queries._fetch
+    monkeypatch.setattr(queries, "_fetch", lambda table: asked.append(set(table.columns)) or fetch(table))
+    return asked
+
+
+@each_database
+def test_a_fit_fetches_its_columns_once_and_equals_that_of_frames(stored, frames, fetches, kind):
+    expected = sf.fit(FORMULA, frames["cases"], {"vac": frames["vac"]}, solver="native")
+    with connect(stored(kind, frames)) as database:
+        fit = sf.fit(FORMULA, database.table("CASES"), {"vac": database.table("vac")}, solver="native")
+    assert sorted(fetches, key=len)[-2:] == [{"id", "given"}, {"id", "event", "start", "end"}]
+    pd.testing.assert_frame_equal(fit.tidy(), expected.tidy())
+    copy = pickle.loads(pickle.dumps(fit))
+    pd.testing.assert_frame_equal(copy.confint(method="profile"), expected.confint(method="profile"))
+
+
+@each_database
+def test_any_expression_serves(stored, frames, kind):
+    women = sf.fit("event ~ age(3) | case(id)", frames["cases"].query("sex == 'F'"), solver="native")
+    with connect(stored(kind, frames)) as database:
+        cases = database.table("cases")
+        fit = sf.fit(
+            "event ~ age(3) | case(person)",
+            cases.filter(cases.sex == "F").rename(person="id"),
+            solver="native",
+        )
+        with pytest.raises(UsageError, match="table expression, not a"):
+            load_table(cases.id)
+    assert fit.coef.to_dict() == pytest.approx(women.coef.to_dict())
+
+
+def view(query):
+    (connection := duckdb.connect()).execute(f"CREATE TEMPORARY VIEW v AS {query}")
+    return connect(connection).table("v")
+
+
+def test_later_columns_join_their_rows_in_whatever_order_they_come():
+    numbers = view("SELECT i AS id, i % 7 AS a, -i AS b FROM range(500) t(i) ORDER BY random()")
+    table = load_table(numbers)
+    a, ids, b = (table.numbers(name) for name in ("a", "id", "b"))
+    assert (a == ids % 7).all() and (b == -ids).all() and len(set(ids)) == len(table) == 500
+
+
+def test_a_table_that_changes_between_queries_is_refused():
+    (connection := duckdb.connect()).execute("CREATE TABLE t AS SELECT i AS a, i AS b FROM range(5) r(i)")
+    table = load_table(connect(connection).table("t"))
+    table.numbers("a")
+    connection.execute("UPDATE t SET a = a + 1")
+    with pytest.raises(DataError, match="gave other rows"):
+        table.numbers("b")
+    with pytest.raises(UsageError, match="no connection to fetch 'b'"):
+        pickle.loads(pickle.dumps(table)).numbers("b")
+
+
+def test_too_many_rows_are_refused(monkeypatch):
+    monkeypatch.setattr("sccsformula.limits.available_memory", lambda: 1e8)
+    with pytest.raises(LimitError, match="Fetching the rows"):
+        load_table(view("SELECT * FROM range(100000000)")).numbers("range")
+
+
+@each_database
+def test_open_ends_and_the_types_of_each_database(stored, kind):
+    place = stored(kind, {"other": pd.DataFrame({"x": [1]})})
+    last = "9999-12-31" if kind == "sqlite" else "infinity"
+    rows = f"('{'0' * 31}1', '9999-12-31', '{last}', 1.5), (NULL, '2020-01-01', NULL, 2)"
+    opened = {"sqlite": sqlite3, "duckdb": duckdb, "postgres": psycopg}[kind].connect(str(place))
+    with contextlib.closing(opened) as connection:
+        connection.execute("CREATE TABLE t (id UUID, a DATE, b TIMESTAMP, dose NUMERIC(5, 2))")
+        connection.execute(f"INSERT INTO t VALUES {rows}")
+        connection.commit()
+        with connect(connection) as database:
+            table = load_table(database.table("t"))
+            np.testing.assert_array_equal(table.times("a").values, [2932896, 18262])
+            np.testing.assert_array_equal(table.times("b").values, [2932896, np.nan])
+            assert (table.numbers("dose").tolist(), table.labels("id").codes.tolist()) == ([1.5, 2], [0, -1])
+        assert connection.execute("SELECT count(*) FROM t").fetchone() == (2,)
+
+
+def test_sqlite_cells_are_read_as_those_of_a_file():
+    (connection := sqlite3.connect(":memory:")).execute("CREATE TABLE t (n INTEGER, d DATE)")
+    connection.execute("INSERT INTO t VALUES (1, '31/01/2020'), ('', 'NA')")
+    with pytest.raises(UsageError, match="Commit or roll back"):
+        connect(connection)
+    connection.commit()
+    table = load_table(connect(connection).table("t"))
+    np.testing.assert_array_equal(
+        [table.numbers("n"), table.times("d").values], [[1, np.nan], [18292, np.nan]]
+    )
+
+
+@each_database
+def test_odd_names_stay_names(stored, kind):
+    schema = None if kind == "sqlite" else f"a.{ODD_NAME}"
+    place = stored(kind, {ODD_NAME: pd.DataFrame({ODD_NAME: [5]}), "cases": pd.DataFrame({"x": [1]})}, schema)
+    with connect(place) as database:
+        assert load_table(database.table(ODD_NAME, schema)).numbers(ODD_NAME) == 5
+        with pytest.raises(DataError, match="has no table 'cases; --'. Did you mean 'cases'"):
+            database.table("cases; --", schema)
+        with pytest.raises(DataError, match="has no schema"):
+            database.table("cases", "main' OR '1' = '1")
+
+
+@each_database
+def test_a_database_is_opened_for_reading_only(stored, frames, kind):
+    with connect(stored(kind, frames)) as database, pytest.raises(Exception, match="read.?only"):
+        ibis.get_backend(database.table("vac")).raw_sql("DELETE FROM vac")
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "duckdb"])
+def test_urls_of_files(stored, frames, monkeypatch, kind):
+    path = stored(kind, frames)
+    monkeypatch.chdir(path.parent)
+    for rest in (path, f"/{path}", path.name, f"/{path.name}"):
+        with connect(f"{kind}://{rest}") as database:
+            assert len(load_table(database.table("vac"))) == len(frames["vac"])
+
+
+def refusal(work, *arguments):
+    """All that a user would see of the error."""
+    with pytest.raises(sf.SccsError) as caught:
+        work(*arguments)
+    return "".join(traceback.format_exception(caught.value))
+
+
+def test_a_file_that_is_absent_or_no_database_is_not_created(tmp_path, stored, frames):
+    for name in (tmp_path / "a.duckdb", f"sqlite:///{tmp_path}/a.db"):
+        assert "There is no database file" in refusal(connect, name)
+    assert not list(tmp_path.iterdir())
+    assert "is no SQLite or DuckDB file" in refusal(connect, Path(__file__))
+    (path := stored("sqlite", frames)).write_bytes(path.read_bytes()[:200])
+    assert "malformed" in refusal(lambda: connect(path).table("vac"))
+    assert "not int" in refusal(connect, 5)
+
+
+def test_without_the_extra_the_error_names_it(stored, frames, monkeypatch):
+    path = stored("sqlite", frames)
+    monkeypatch.setitem(sys.modules, "ibis", None)
+    assert "pip install 'sccsformula[db]'" in refusal(connect, path)
+
+
+@pytest.mark.parametrize(
+    ("address", "message"),
+    [
+        ("postgresql://me:hunter2@{}/cdm", "cannot be reached"),
+        ("postgresql+psycopg://me:hunter2%40x@{}/cdm/schema", "cannot be reached"),
+        ("jdbc:postgresql://{}/cdm?user=me&password=hunter2", "cannot be reached"),
+        ("postgres://me:hunter2%zz@{}/cdm", "percent-encoded"),
+        ("postgres://me:x@hunter2@{}/cdm", "write @ as %40"),
+        ("postgres://me:hunter2/x@{}/cdm", "write @ as %40"),
+        ("mssql://me:hunter2@{}/cdm", "connect with Ibis"),
+        ("host={} password=hunter2", "There is no database file"),
+        ("me:hunter2@{}/cdm", "There is no database file"),
+    ],
+)
+def test_an_unreachable_database_gets_one_error_without_the_password(address, message):
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        address = address.format(f"127.0.0.1:{unanswered.getsockname()[1]}")
+        seen = refusal(connect, address)
+    assert message in seen and seen.count("Traceback") == 1
+    assert "hunter2" not in seen + refusal(sf.fit, FORMULA, address)
+
+
+def test_the_password_of_a_real_server_reaches_no_output(stored, frames):
+    password = urlsplit(url := stored("postgres", frames)).password
+    wrong = refusal(connect, url.replace(password, f"{password}x"))
+    assert "authentication failed" in wrong
+    with connect(url) as database:
+        fit = sf.fit("event ~ age(3) | case(id)", database.table("cases"), solver="native")
+        texts = [
+            wrong,
+            repr(database),
+            refusal(database.table, "absent"),
+            str(fit),
+            json.dumps(fit.to_dict()),
+        ]
+        assert password not in "".join(texts)
+        assert password.encode() not in pickle.dumps(fit)
