@@ -21,17 +21,20 @@ if typing.TYPE_CHECKING:
     from sccsformula import additive, assumptions, cohort, embedding, simulate, stratification
     from sccsformula.analyses.attributable import attributable
     from sccsformula.analyses.bootstrap import bootstrap
+    from sccsformula.analyses.calibrate import calibrate
     from sccsformula.analyses.compare import compare, lrtest
     from sccsformula.analyses.contrasts import contrast
     from sccsformula.analyses.planning import detectable, power, sample_size
+    from sccsformula.analyses.pool import pool
+    from sccsformula.analyses.screen import screen
     from sccsformula.analyses.sweep import sweep
     from sccsformula.analyses.wald import wald
     from sccsformula.api import design, explain, fit, load, parse
-    from sccsformula.data.omop import from_omop
     from sccsformula.data.table import read
     from sccsformula.designs.aalen.fit import AdditiveFit
     from sccsformula.language.ir import Formula
     from sccsformula.language.serialize import json_schema
+    from sccsformula.omop.reading import from_omop, read_omop
     from sccsformula.results.fit import Fit
     from sccsformula.stratification.selection import select
     from sccsformula.study.runner import run
@@ -56,6 +59,7 @@ __all__ = [
     "assumptions",
     "attributable",
     "bootstrap",
+    "calibrate",
     "cohort",
     "compare",
     "contrast",
@@ -69,11 +73,14 @@ __all__ = [
     "load",
     "lrtest",
     "parse",
+    "pool",
     "power",
     "read",
+    "read_omop",
     "register_term",
     "run",
     "sample_size",
+    "screen",
     "select",
     "simulate",
     "stratification",
@@ -84,17 +91,20 @@ __all__ = [
 _HOMES = {
     "analyses.attributable": ("attributable",),
     "analyses.bootstrap": ("bootstrap",),
+    "analyses.calibrate": ("calibrate",),
     "analyses.compare": ("compare", "lrtest"),
     "analyses.contrasts": ("contrast",),
     "analyses.planning": ("detectable", "power", "sample_size"),
+    "analyses.pool": ("pool",),
+    "analyses.screen": ("screen",),
     "analyses.sweep": ("sweep",),
     "analyses.wald": ("wald",),
     "api": ("design", "explain", "fit", "load", "parse"),
-    "data.omop": ("from_omop",),
     "data.table": ("read",),
     "designs.aalen.fit": ("AdditiveFit",),
     "language.ir": ("Formula",),
     "language.serialize": ("json_schema",),
+    "omop.reading": ("from_omop", "read_omop"),
     "results.fit": ("Fit",),
     "stratification.selection": ("select",),
     "study.runner": ("run",),

@@ -10,6 +10,7 @@ from sccsformula.designs.registry import design_of, read_model
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.parser import as_formula, parse_formula
+from sccsformula.progress import progress
 
 if TYPE_CHECKING:
     from sccsformula.designs.aalen.fit import AdditiveFit
@@ -59,7 +60,7 @@ def fit(
     formula
         `response ~ terms | design`, as text or from `parse`.
     data
-        A pandas, Polars, Arrow or Dask frame, or the path of a file or folder.
+        A pandas, Polars, Arrow or Dask frame, an Ibis table, or the path of a file or folder.
     tables
         The extra frames or files that the formula reads with `$`, by name.
     solver
@@ -85,20 +86,22 @@ def fit(
     >>> print(np.exp(fit.coef["expo[15:28]"]).round(1))
     2.4
     """
-    from sccsformula.fitting import fit_request, make_request, warn_user
+    with progress("Fitting"):
+        from sccsformula.fitting import fit_request, make_request, warn_user
 
-    extra = dict(tables) if isinstance(tables, Mapping) else {}
-    if client is None and not any(hasattr(source, "__dask_graph__") for source in (data, *extra.values())):
-        return fit_request(make_request(formula, data, tables, solver, vcov, seed, **reading), warn=True)
+        extra = dict(tables) if isinstance(tables, Mapping) else {}
+        if client is None and not any(
+            hasattr(source, "__dask_graph__") for source in (data, *extra.values())
+        ):
+            return fit_request(make_request(formula, data, tables, solver, vcov, seed, **reading), warn=True)
+        from sccsformula.cluster.fitting import chosen_client, fit_on_cluster, in_memory
+        from sccsformula.cluster.spread import spread
 
-    from sccsformula.cluster.fitting import chosen_client, fit_on_cluster, in_memory
-    from sccsformula.cluster.spread import spread
-
-    client, extra = chosen_client(client), {name: spread(table, reading) for name, table in extra.items()}
-    request = make_request(formula, spread(data, reading), extra or tables, solver, vcov, seed, **reading)
-    if client is None:
-        return fit_request(in_memory(request), warn=True)
-    result, attrition = fit_on_cluster(request, client)
+        client, extra = chosen_client(client), {name: spread(table, reading) for name, table in extra.items()}
+        request = make_request(formula, spread(data, reading), extra or tables, solver, vcov, seed, **reading)
+        if client is None:
+            return fit_request(in_memory(request), warn=True)
+        result, attrition = fit_on_cluster(request, client)
     warn_user(attrition, stacklevel=3)
     return result
 

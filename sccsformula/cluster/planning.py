@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from sccsformula.cluster.problem import ClusterProblem, ShardProblem, positions_among_all
+from sccsformula.cluster.problem import ClusterProblem, ShardProblem, for_everybody, positions_among_all
 from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.cluster.table import kind_of, merged_problems
 from sccsformula.data.attrition import Attrition
@@ -88,12 +88,13 @@ class Stage(WorkerState):
         study_facts, share = ShardFacts(self.facts | settled, dict(self.finished)), None
         outcome: Question | SccsError | PlanSummary
         try:
-            plan = self.request.plan(self.request.design(), study_facts)
+            design = self.request.design()
+            plan = self.request.plan(design, study_facts)
             share, matrix = (
                 ShardProblem(plan.problem, plan.people.ids),
                 replace(plan.matrix, values=None, offset=None),
             )
-            outcome = replace(PlanSummary.of(plan), matrix=matrix, problem=None)  # type: ignore[arg-type]
+            outcome = replace(PlanSummary.of(plan, design.model.cluster), matrix=matrix, problem=None)  # type: ignore[arg-type]
         except (Question, SccsError) as stop:
             outcome = stop.with_traceback(None)
         problems = (*study_facts.problems, *(outcome.problems if isinstance(outcome, DataError) else ()))
@@ -111,8 +112,10 @@ def plan_shards(client: Any, stages: list[Any], local: Request | None) -> PlanSu
     shares = each(client, attrgetter("share"), stages)
     initial, linear = answers(client, _shape, shares)[0]
     positions = functools.cache(functools.partial(positions_among_all, client, shares))
+    clusters = [summary.clusters for summary in summaries if summary.clusters is not None]
     return replace(
         summaries[0],
+        clusters=for_everybody(positions(), clusters) if clusters else None,
         attrition=Attrition.merged([summary.attrition for summary in summaries]),
         problem=ClusterProblem(client, shares, initial, linear, local, positions=positions),
         counts=sum(summary.counts for summary in summaries),  # type: ignore[arg-type]

@@ -73,6 +73,9 @@ class Request:
             sources.require(model.columns_in(self.table))
         except FormulaError as error:
             raise FormulaError("\n".join([error.message, *self._hints(model)]), error.span) from None
+        for name in {column.table for column in model.columns if column.table}:
+            # A database then sends each table's id with its other columns.
+            self.tables[name].resolve(model.id.name)
         return sources
 
     def _hints(self, model: Model) -> Iterator[str]:
