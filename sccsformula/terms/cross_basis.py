@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -115,21 +115,31 @@ class CrossBasis:
         rows = self.series.rows(key, day, self.lags.first, last)
         return np.where(rows < 0, np.nan, rows if self.lags.distributed else self.series.values[rows])
 
+    def changed(self, change: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """What `columns` would be, had the series held `change(values)`."""
+        if not self.lags.distributed:
+            return lambda codes: self.columns(change(codes))
+        return replace(self, series=replace(self.series, values=change(self.series.values))).columns
+
     @property
     def basis(self) -> Callable[[Array], Array] | None:
         """None where the code is the one column."""
         return None if self.shape == Shape() and not self.lags.distributed else self.columns
 
     @functools.cached_property
-    def _value_basis(self) -> Callable[[Array], Array]:
-        return self.shape.basis()
+    def _by_day(self) -> Array:
+        """The shape's columns on each day of the series. Readings are rounded, so few are distinct."""
+        import pandas as pd
 
-    def columns(self, codes: Array, change: Callable[[Array], Array] = np.asarray) -> Array:
+        position, distinct = pd.factorize(self.series.values)
+        return self.shape.basis()(distinct).take(position, axis=0)
+
+    def columns(self, codes: Array) -> Array:
         """They run over the lag basis within each column of the value's basis."""
         if not self.lags.distributed:
-            return self._value_basis(change(np.nan_to_num(codes)))
+            return self.shape.basis()(np.nan_to_num(codes))
         assert self.lag_basis is not None
-        by_day = np.ascontiguousarray(self._value_basis(change(self.series.values)))
+        by_day = self._by_day
         width, size = self.lags.width, by_day.shape[1]
         # A window is the rows of its days end to end, from the longest lag to the shortest.
         weights = np.einsum("lk,vw->lvwk", self.lag_basis[::-1], np.eye(size)).reshape(width * size, -1)

@@ -34,6 +34,10 @@ class SeriesVariable(CurvedVariable):
     # Set if people have different series: the value at each (person, time).
     read: Reader | None = None
 
+    def at(self, people: People, person: Array, time: Array) -> Array:
+        # A track would first cut everybody's time into days.
+        return self.read(person, time) if self.read else super().at(people, person, time)
+
     def without_cuts(self) -> SeriesVariable:
         """For spans that are single days already."""
         if (read := self.read) is None:
@@ -42,7 +46,7 @@ class SeriesVariable(CurvedVariable):
 
     def with_values(self, change: Callable[[Array], Array]) -> SeriesVariable:
         """The same term, had the series held `change(values)`."""
-        return replace(self, basis=functools.partial(self.cross_basis.columns, change=change))
+        return replace(self, basis=self.cross_basis.changed(change))
 
 
 class _Settled(NamedTuple):
