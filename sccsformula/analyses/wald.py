@@ -22,6 +22,10 @@ from sccsformula.results.text import Summary
 from sccsformula.wording import p_text
 
 _SINGULAR = 1e-10
+_NOTHING_TO_TEST = (
+    "This fit has no exposure or covariate that is tested unasked, as a penalised curve is not. "
+    "Name the `terms` to test."
+)
 _PENALISED = "The fit is penalised, so these tests take the penalty as known and are approximate."
 
 
@@ -268,9 +272,7 @@ def tested(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Wald:
         )
         notes.append(f"{labels}: left out, as an infinite or lasso estimate has no standard error.{advice}")
     if not tests:
-        raise UsageError(
-            " ".join(notes) or "This fit has no exposure or covariate to test. Name its `terms`."
-        )
+        raise UsageError(" ".join(notes) or _NOTHING_TO_TEST)
     if fit.record.penalised:
         notes.append(_PENALISED)
     return Wald(tuple(tests), tuple(notes))

@@ -75,6 +75,7 @@ def test_two_poisson_counts_and_matched_pairs_are_binomials_too():
         ("expo(0:28) + terminal(300)", "", "also depend on"),
         ("expo(0:28) + diag(30)", "", "not independent"),
         ("expo(0:28)", "+ washout(5)", "washout"),
+        ("expo(0:28)", "+ lookback()", "depends on the events"),
         ("expo(0:28)", "+ base(5)", "not independent draws"),
     ],
 )
