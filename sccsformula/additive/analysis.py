@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60
 _WITHOUT_FRAILTY = "These are the curves of the model without frailty; robust errors allow for it."
-_BY_PERSON = " They do not allow for its shared part, which matters for whatever differs between clusters."
+_FEW_CLUSTERS = 30
 _TIMES = 200
 _READING = (
     "Under the right model sd stays near 1; it rises if people differ more than the model allows.",
@@ -79,6 +79,8 @@ def named_clusters(fit: AdditiveFit, cluster: Any) -> Clustering:
     column = fit.origin.cluster if cluster is None else None
     if column is None and not isinstance(cluster, str):
         raise UsageError('Name the column that holds the clusters, as in cluster="district".')
+    if len(fit.origin.people) > fit.record.n_people:
+        raise UsageError("This compares people on one time line, and here their rows overlap across strata.")
     return clusters_of(fit.origin.people, column or Column(cluster))
 
 
@@ -257,10 +259,13 @@ def _drawn_curves(
         estimate = estimate_additive(estimate.process.rows)
     found = multiplier_draws(estimate, n_times, chosen, draws, seed)
     notes = [
-        f"From {draws:,} multiplier draws by person, seed {seed}, up to time {clock.text(found.times[-1])}."
+        f"From {draws:,} multiplier draws by {fit.record.unit}, seed {seed}, "
+        f"up to time {clock.text(found.times[-1])}."
     ]
+    if fit.record.unit != "person" and (count := estimate.process.rows.n_units) < _FEW_CLUSTERS:
+        notes.append(f"With only {count} clusters, the bands tend to be too narrow.")
     if fit.frailty:
-        notes.append(_WITHOUT_FRAILTY + (_BY_PERSON if fit.frailty.shared else ""))
+        notes.append(_WITHOUT_FRAILTY)
     if len(found.times) < n_times:
         notes.append(f"The curves are looked at on {len(found.times):,} of the {n_times:,} event times.")
     return (
@@ -331,7 +336,7 @@ def _three_forms(fit: AdditiveFit) -> tuple[dict[str, AdditiveFit], list[str]]:
     request, fits, notes = fit.origin.request, {}, []
     design = cast(Aalen, request.design())
     for name, text in design.variants(fit.record.clock.dated).items():
-        other = replace(request, formula=parse_formula(text), solver="auto", vcov="model")
+        other = replace(request, formula=parse_formula(text), solver="auto", vcov="paper")
         try:
             fits[name] = fit if _is_same_model(other.design(), design) else fit_request(other)
         except (ConvergenceError, DataError, LimitError) as error:
@@ -340,5 +345,7 @@ def _three_forms(fit: AdditiveFit) -> tuple[dict[str, AdditiveFit], list[str]]:
 
 
 def _is_same_model(one: Design, other: Design) -> bool:
-    terms = [{product.text for product in design.model.products} for design in (one, other)]
+    terms = [
+        {(product.text, product.constant) for product in design.model.products} for design in (one, other)
+    ]
     return terms[0] == terms[1] and one.has_frailty == other.has_frailty

@@ -73,7 +73,7 @@ def rank_test(fit: AdditiveFit, cluster: str | None = None) -> AdditiveAnalysis:
     """
     found = unpenalised_estimate(fit)
     code, labels = named_clusters(fit, cluster)
-    rows = replace(found.process.rows, cluster=None)
+    rows = replace(found.process.rows, cluster=None, error_cluster=None)
     if rows.n_people * len(found.times) > _MOST_PERSON_TIMES:
         raise LimitError(
             f"A rank test is limited to {_MOST_PERSON_TIMES:.0e} people x event times. Round the times."

@@ -46,12 +46,11 @@ class _Refit(NamedTuple):
         return cls(process.rows, (process.frailty.shared, process.frailty.individual), variances, time)
 
     def on(self, rows: CountingRows) -> AdditiveEstimate:
-        return estimate_additive(
-            rows, bool(self.variances), "glum" if rows.l1.any() else "native", self.start
-        )
+        return estimate_additive(rows, bool(self.variances), "native", self.start)
 
     def figures(self, found: AdditiveEstimate) -> list[float]:
         curves = found.increments[found.times <= self.time].sum(axis=0)
+        curves[self.rows.n_curves :] = found.process.rates
         return [*(getattr(frailty_of(found), name) for name in self.variances), *curves, *found.statistic]
 
 
@@ -68,7 +67,7 @@ def bootstrap(
 ) -> AdditiveAnalysis:
     """Errors and percentile intervals of the frailty variances and of the cumulative coefficients.
 
-    People are resampled, or whole clusters if the frailty has them.
+    People are resampled, or whole clusters if the frailty or `cluster()` has them.
 
     Parameters
     ----------
@@ -108,8 +107,9 @@ def bootstrap(
     )
     draws = pd.DataFrame(resamples.draws).dropna(how="all").reset_index(drop=True)
     notes = _bootstrap_notes(refit, resamples, draws, seed)
+    constant = refit.rows.names[refit.rows.n_curves :]
     names = pd.Index(
-        [*refit.variances, *(f"cumulative {name}" for name in fit.record.names)], name="quantity"
+        [*refit.variances, *(f"cumulative {name}" for name in fit.record.names), *constant], name="quantity"
     )
     table = _errors(figures, resamples, len(names), level).set_axis(names)
     if refit.rows.l1.any():
@@ -134,13 +134,16 @@ def _resample(refit: _Refit, seed: int) -> list[float]:
 
 
 def _redrawn(rows: CountingRows, random: np.random.Generator) -> CountingRows:
-    if rows.cluster is None:
+    if rows.units is None:
         return rows.of_people(random.integers(0, rows.n_people, rows.n_people))
-    sizes = np.bincount(rows.cluster)
+    sizes = np.bincount(rows.units)
     drawn = random.integers(0, len(sizes), len(sizes))
+    draw, member = ragged(offsets(sizes)[drawn], sizes[drawn])
+    people = np.argsort(rows.units, kind="stable")[member]
     # A cluster that is drawn twice becomes two clusters.
-    cluster, member = ragged(offsets(sizes)[drawn], sizes[drawn])
-    return rows.of_people(np.argsort(rows.cluster, kind="stable")[member], cluster)
+    return rows.of_people(
+        people, None if rows.cluster is None else draw * rows.n_people + rows.cluster[people]
+    )
 
 
 def _bootstrap_notes(refit: _Refit, resamples: Resamples, draws: pd.DataFrame, seed: int) -> tuple[str, ...]:
@@ -148,7 +151,7 @@ def _bootstrap_notes(refit: _Refit, resamples: Resamples, draws: pd.DataFrame, s
         raise ConvergenceError(
             f"Only {counted(len(draws), 'bootstrap sample')} could be fitted. {resamples.notes[0]}"
         )
-    units = "people" if refit.rows.cluster is None else "clusters"
+    units = "people" if refit.rows.units is None else "clusters"
     notes = [f"From {len(draws):,} samples of {units}, seed {seed}. z tests for no effect over all times."]
     if len(draws) < _FEW_SAMPLES:
         notes.append("So few samples give only rough errors, and intervals that are too narrow.")

@@ -16,6 +16,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.elsewhere import COMPETING_RISKS, elsewhere
 from sccsformula.language.expressions import Expression, read_own_times, read_own_values
+from sccsformula.language.tree import walk
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,22 @@ class Survival:
     @property
     def time_column(self) -> Column:
         return self.stop
+
+    @property
+    def exit_columns(self) -> set[str]:
+        """The columns that tell when a row ends. An origin or an entry is known from the start."""
+        if not isinstance(self.stop, Expression):
+            return {self.stop.name}
+        taken_off = [
+            operand
+            for node in walk(self.stop.node)
+            if isinstance(node, ir.Sum)
+            for operand, sign in zip(node.operands, node.signs, strict=True)
+            if sign == "-"
+        ]
+        origins = {part.name for node in taken_off for part in walk(node) if isinstance(part, ir.Name)}
+        entries = self.start.inputs if isinstance(self.start, Expression) else filter(None, [self.start])
+        return {column.name for column in self.stop.inputs} - origins - {column.name for column in entries}
 
     @property
     def implied_id(self) -> ImpliedId:

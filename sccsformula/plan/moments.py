@@ -52,7 +52,7 @@ def matrix_at(
 def _is_tallied(variable: Variable, values: Array) -> bool:
     if variable.factor or variable.gaps or (variable.sparse and not variable.smooth):
         return True
-    return variable.basis is None and bool(((values == 0) | (values == 1)).all())
+    return variable.basis is None and not variable.smooth and bool(((values == 0) | (values == 1)).all())
 
 
 class RiskRows(NamedTuple):
@@ -79,14 +79,18 @@ def risk_rows(coding: Coding) -> tuple[RiskRows, DesignMatrix]:
     require_memory(
         size * (150.0 + 16 * len(variables)),
         f"Cutting the data into {size:,} rows",
-        "Use coarser terms of time.",
+        "Use coarser terms of time, or sample with riskset(m) or base()."
+        if smooth
+        else "Use coarser terms of time.",
     )
     tracks = [variable.track(slice(0, len(people))) for variable in variables]
     ends = keyed(events.person, events.time)
     pieces = split(spells, merged_cuts([ends, *(track.cuts for track in tracks)])).cut(edges)[2]
     counts = np.zeros(len(pieces.person))
     counts[np.searchsorted(keyed(pieces.person, pieces.stop), ends)] = events.count
-    pattern, values = coding.at(pieces.person, pieces.stop if smooth else pieces.moment)
+    # A piece can be so short that its middle rounds to its start.
+    moments = pieces.stop if smooth else np.where(pieces.moment > pieces.start, pieces.moment, pieces.stop)
+    pattern, values = coding.at(pieces.person, moments)
     matrix = build_matrix(coding, values, np.bincount(pattern, pieces.length), np.bincount(pattern, counts))
     rows = (pieces.person, pieces.start, pieces.stop, counts, pattern)
     known = np.isfinite(matrix.offset)[pattern]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,13 @@ from sccsformula.data.expressions import FUNCTIONS, Evaluator, read_expression
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Steps, keyed
+from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.arguments import Arguments, Column, Moment
+from sccsformula.language.expressions import Expression
 from sccsformula.terms.registry import Term, register_term
+from sccsformula.terms.running_time import RunningExpression
 from sccsformula.terms.variable import Track, Variable, stepped
 
 _FIXED = "With event times a covariate is fixed for each person; expo(), env() and Surv() rows can change."
@@ -27,6 +31,8 @@ _FIXED = "With event times a covariate is fixed for each person; expo(), env() a
 class Covariate(Term):
     role = "covariate"
     needs_time = False
+    # The time column of Surv(), if the expression holds it.
+    clock_name = ""
 
     def __init__(self, args: Arguments) -> None:
         node = args.take("x", lambda node: node)
@@ -40,7 +46,24 @@ class Covariate(Term):
             raise args.error("a covariate needs a column.")
 
     def describe(self) -> str:
-        return "a covariate"
+        return f"a function of the running time, {self.clock_name}" if self.clock_name else "a covariate"
+
+    def follow_clock(self, name: str) -> None:
+        """From here on, the column `name` is the running time, and is not read from the rows."""
+        self.clock_name = name
+        self.columns = [column for column in self.columns if column.name != name]
+        if not self.columns and self.role == "covariate":
+            self.role = "time"
+
+    def _running(self, people: People) -> RunningExpression:
+        return RunningExpression(self.node, self.clock_name, self.text, people)
+
+    def groups_of_time(self, people: People, cuts: Sequence[Moment], labels: tuple[str, ...]) -> Variable:
+        """A factor of the running time. As in age(), a group is (cut, next cut]."""
+        values = np.array(
+            [people.clock.value(cut) if isinstance(self.node, ir.Name) else cut.value for cut in cuts]
+        )
+        return self._running(people).variable(values.searchsorted, labels=labels, factor=True)
 
     def check_rows(self, sources: Sources) -> None:
         for column in self.columns:
@@ -64,12 +87,19 @@ class Covariate(Term):
     def variable(self, people: People) -> Variable:
         table = people.sources.table
         named = self.node.name if isinstance(self.node, ir.Name) else None
+        if self.clock_name:
+            return self._running(people).variable(labels=(named or self.text,))
         if named and people.study_facts.total(f"{self.text} is text", int(table.is_text(named))):
             return self.factor(people)
         return self.spread(people, self.numbers(people), labels=(named or self.text,))
 
     def numbers(self, people: People) -> Array:
-        """The value for each person, or for each row where rows are periods."""
+        """The value for each person, or for each row where rows are periods.
+
+        For a function of the running time, they are values to choose knots from.
+        """
+        if self.clock_name:
+            return self._running(people).sample()
         rows = _rows(people)
 
         def scale(key: str, values: Array) -> Array:
@@ -84,7 +114,10 @@ class Covariate(Term):
         return values
 
     def factor(self, people: People, reference: str | float | None = None) -> Variable:
-        if isinstance(self.node, ir.Name):
+        if self.clock_name:
+            levels = self._running(people).levels()
+            name, codes = self.text, np.arange(len(levels))
+        elif isinstance(self.node, ir.Name):
             name, (codes, levels) = self.node.name, people.sources.table.labels(self.node.name)
             codes = codes[_rows(people)]
         else:
@@ -98,7 +131,13 @@ class Covariate(Term):
             first = self._position(reference, names)
             codes = np.where(codes == first, 0, codes + (codes < first))
             names.insert(0, names.pop(first))
-        return self.spread(people, codes, labels=tuple(f"{name}[{level}]" for level in names), factor=True)
+        labels = tuple(f"{name}[{level}]" for level in names)
+        if self.clock_name:
+            middles = (levels[1:] + levels[:-1]) / 2
+            return self._running(people).variable(
+                lambda x: codes[middles.searchsorted(x)], labels=labels, factor=True
+            )
+        return self.spread(people, codes, labels=labels, factor=True)
 
     def _position(self, reference: str | float, names: list[str]) -> int:
         text = reference if isinstance(reference, str) else number_text(reference)
@@ -109,6 +148,8 @@ class Covariate(Term):
 
     def spread(self, people: People, values: Array, **fields: Any) -> Variable:
         """The variable that has `values` on each person's time, or on each row's."""
+        if self.clock_name:
+            return self._in_time(people, **fields)
         if people.periods is not None:
             person, _, stop = people.periods.spans
             changes = (values[1:] != values[:-1]) & (person[1:] == person[:-1])
@@ -120,6 +161,24 @@ class Covariate(Term):
             values = values[np.searchsorted(person, np.arange(len(people)))]
         track = Track(None, lambda person, _: values[person])
         return Variable(name=self.text, track=lambda _: track, constant=True, **fields)
+
+    def _in_time(
+        self, people: People, basis: Callable[[Array], Array] | None = None, **fields: Any
+    ) -> Variable:
+        if fields.get("factor"):
+            raise self.error(f"{self.text} cannot follow the running time, '{self.clock_name}'.")
+
+        def checked(values: Array) -> Array:
+            assert basis is not None
+            try:
+                return basis(values)
+            except ValueError:
+                raise DataError(
+                    f"{self.text} is needed beyond its outer knots, as the time runs from the start of each "
+                    "row. Use ns(), which goes on as a line there."
+                ) from None
+
+        return self._running(people).variable(basis=basis and checked, **fields)
 
 
 @register_term("C", "factor")
@@ -152,6 +211,25 @@ class Offset(Covariate):
 
     def variable(self, people: People) -> Variable:
         return self.spread(people, self.numbers(people), labels=(self.text,))
+
+
+def follow_running_time(terms: Sequence[Term], response: object) -> None:
+    """Make the time column of `Surv()` the running time in every term, or refuse the term."""
+    if not isinstance(response, Survival):
+        return
+    for term in terms:
+        for name in (c.name for c in term.columns if c.table is None and c.name in response.exit_columns):
+            if isinstance(response.stop, Expression):
+                raise term.error(
+                    f"{term.text} reads '{name}', which sets when each row ends, so the outcome would "
+                    f"explain itself. For the running time, make {response.stop} a column, and use that."
+                )
+            if not isinstance(term, Covariate):
+                raise term.error(
+                    f"{term.text} would read '{name}' as a time that is known beforehand, but it is when the "
+                    "row ends, which the event decides. Give the term a column of its own."
+                )
+            term.follow_clock(name)
 
 
 def _rows(people: People) -> Array:

@@ -93,7 +93,7 @@ def test_closed_forms_are_the_limits(fraction):
 )
 def test_independent_frailty_is_the_papers_fixed_point(seed, ties, solver):
     data = slow.awkward_rows(seed, ties=ties)
-    fit = sf.fit(FORMULA + " + frailty()", data, solver=solver)
+    fit = sf.fit(FORMULA + " + frailty()", data, solver=solver, vcov="paper")
     xi = fit.frailty.variance
     want = slow.aalen(data, ["group", "dose"], lambda n, h: (1 + xi * n) / (1 + xi * h))
     assert xi > 0.1

@@ -49,7 +49,7 @@ def test_bad_models(terms, design, error, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda fit: fitted(design=" + frailty()", vcov="robust"), "bootstrap"),
+        (lambda fit: fitted(design=" + frailty()", vcov="paper").frailty.confint(), "no errors"),
         (lambda fit: fitted(vcov="quasi"), "not defined"),
         (lambda fit: fitted("penalize(group, l1=1)", solver="native"), "by glum"),
         (lambda fit: fit.coef, "no likelihood"),

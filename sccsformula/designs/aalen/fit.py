@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,12 +22,20 @@ from sccsformula.designs.aalen.influence import (
     robust_test_se,
     robust_variances,
 )
-from sccsformula.designs.aalen.record import AdditiveRecord, additive_record_to_dict, read_times, time_index
+from sccsformula.designs.aalen.record import (
+    AdditiveRecord,
+    ConstantRecord,
+    additive_record_to_dict,
+    read_times,
+    t_quantile,
+    time_index,
+)
+from sccsformula.designs.aalen.robust import with_robust_errors
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError, counted
 from sccsformula.language.arguments import Column
 from sccsformula.plots import additive as plots
-from sccsformula.results.base import FitBase, known_name, normal_quantile, recorded
+from sccsformula.results.base import FitBase, known_name, recorded
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, p_text
 
@@ -34,14 +43,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LONGEST_FORMULA = 600
-_ERRORS = {"model": "martingale errors", "robust": "robust errors by person"}
 _RECURRENT = (
     "Martingale errors are too small if some people are more prone to events than the terms allow. "
     'vcov="robust" allows for that.'
-)
-NO_ROBUST_FRAILTY = (
-    "With frailty(), robust errors would take the estimated frailties as known, and be too small. "
-    'Use sccsformula.additive.bootstrap(fit), or vcov="robust" without frailty().'
 )
 
 
@@ -68,7 +72,9 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
     Attributes
     ----------
     frailty : Frailty or None
-        The `variance`, its `shared` and `individual` parts, and the `shared_fraction`.
+        The `variance`, its `shared` and `individual` parts, the `shared_fraction`, and `confint()`.
+    coef, se, vcov
+        The rate differences of `const()` terms, in events per unit of time, with their errors.
     formula, solver, seed, n_cases, n_events, notes, attrition
         As on a `Fit`.
 
@@ -90,11 +96,52 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
             raise AttributeError(f"An additive fit has no attribute {name!r}.")
         raise NotAdditive(
             f"An additive fit has no `{name}`: it has no likelihood, and its effects are curves over time. "
-            "See its cumulative(), tests() and tidy(), and sccsformula.additive."
+            "See its cumulative(), tests() and tidy(), and sccsformula.additive. Only const() terms have a "
+            "single coefficient."
         )
 
+    @property
+    def _constant(self) -> ConstantRecord:
+        if self.record.constant is None:
+            raise NotAdditive(
+                "This fit has no likelihood and no const() term. See its cumulative() and tidy()."
+            )
+        return self.record.constant
+
+    @property
+    def coef(self) -> pd.Series:
+        """The effects of `const()` terms: extra events per person and unit of time."""
+        return pd.Series(self._constant.coef, list(self._constant.names), name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
+        return pd.Series(np.sqrt(self._constant.covariance.diagonal()), self.coef.index, name="std_error")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of `coef`."""
+        return pd.DataFrame(self._constant.covariance, self.coef.index, self.coef.index, copy=True)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for the effects of `const()` terms.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            `ci_lower` and `ci_upper` by term, as rate differences.
+        """
+        return pointwise(self.coef, self.se, level, self._constant.degrees_of_freedom)[
+            ["ci_lower", "ci_upper"]
+        ]
+
     def cumulative(self, times: Any = None) -> pd.DataFrame:
-        """The cumulative coefficients, which are steps that stay flat between events.
+        """The cumulative coefficients, which are steps at the events, and drift between them under `const()`.
 
         Parameters
         ----------
@@ -107,7 +154,12 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
             A row for each time and a column for each term.
         """
         times, n_times = self._count_times(times)
-        return self._frame(times, n_times, self.record.cumulative[n_times - 1])
+        table = self._frame(times, n_times, self.record.cumulative[n_times - 1])
+        if constant := self.record.constant:
+            following = n_times.clip(max=len(constant.widths) - 1)
+            since = (times - self.record.times[following] + constant.widths[following]).clip(min=0)
+            table += np.where(following == n_times, since, 0.0)[:, None] * constant.slopes[following]
+        return table
 
     def cumulative_se(self, times: Any = None, vcov: str | None = None) -> pd.DataFrame:
         """The standard errors of the cumulative coefficients.
@@ -116,8 +168,8 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         ----------
         times : number, date or sequence, optional
             By default, every event time.
-        vcov : {"model", "robust"}, optional
-            Martingale errors, or those by person. By default, the fit's own.
+        vcov : {"model", "robust", "paper"}, optional
+            As in `sccsformula.fit`. By default, the fit's own.
 
         Returns
         -------
@@ -125,32 +177,32 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
             A row for each time and a column for each term.
         """
         times, n_times = self._count_times(times)
-        errors = self._robust_se(n_times) if self._is_robust(vcov) else self.record.model_se[n_times - 1]
-        return self._frame(times, n_times, errors)
+        return self._frame(times, n_times, self._errors(n_times, vcov))
 
     def tests(self, vcov: str | None = None) -> pd.DataFrame:
         """For each term, the weighted test that it has no effect at any time.
 
         Parameters
         ----------
-        vcov : {"model", "robust"}, optional
-            Martingale errors, or those by person. By default, the fit's own.
+        vcov : {"model", "robust", "paper"}, optional
+            As in `sccsformula.fit`. By default, the fit's own.
 
         Returns
         -------
         DataFrame
             By term: `statistic`, `std_error`, `z` and `p_value`.
         """
-        record = self.record
-        error = record.robust_test_se if self._is_robust(vcov) else record.model_test_se
-        if np.isnan(error).any() and self._has_errors:
-            error = robust_test_se(self.origin.estimate)
+        record, error = self.record, self.record.model_test_se
+        if self._is_robust(vcov):
+            error = self._robust_record.robust_test_se if self.frailty else record.robust_test_se
+            if np.isnan(error).any() and self._has_errors:
+                error = robust_test_se(self.origin.estimate)[: len(error)]
         z = record.statistic / np.where(error > 0, error, np.nan)
         table = {
             "statistic": record.statistic,
             "std_error": error,
             "z": z,
-            "p_value": 2 * special.ndtr(-abs(z)),
+            "p_value": _p_value(z, self._df(vcov)),
         }
         return pd.DataFrame(table, pd.Index(record.names, name="term"), copy=True)
 
@@ -167,12 +219,18 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         Returns
         -------
         DataFrame
-            `term`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `z` and `p_value`.
+            `term`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `z` and `p_value`. The rate differences
+            of any `const()` terms follow, and a column `constant` marks them.
         """
-        n_times = np.array([len(self.record.times)]) if time is None else self._count_times([time])[1]
-        table = pd.concat(self._curves(n_times, level).values(), ignore_index=True)
-        table.insert(0, "term", self.record.names)
-        return table.join(self.tests()[["z", "p_value"]], on="term")
+        times, n_times = self._count_times(None if time is None else [time])
+        estimate = self.cumulative(None if time is None else [time]).iloc[-1]
+        last = estimate, self._frame(times[-1:], n_times[-1:], self._errors(n_times[-1:], None)).iloc[0]
+        table = pointwise(*last, level, self._df(None)).join(self.tests()[["z", "p_value"]])
+        if constant := self.record.constant:
+            z, df = self.coef / self.se, constant.degrees_of_freedom
+            rates = pointwise(self.coef, self.se, level, df).assign(z=z, p_value=_p_value(z, df))
+            table = pd.concat([table.assign(constant=False), rates.assign(constant=True)])
+        return table.rename_axis("term").reset_index()
 
     def expected_frailty(self, times: Any) -> pd.DataFrame:
         """Each person's expected frailty, given all earlier events.
@@ -275,32 +333,52 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         return not np.isnan(self.record.model_test_se).any()
 
     def _is_robust(self, vcov: str | None) -> bool:
-        if vcov not in (None, "model", "robust"):
-            raise UsageError(f"vcov must be 'model' or 'robust', not {vcov!r}.")
-        if vcov == "robust" and self.frailty:
-            raise UsageError(NO_ROBUST_FRAILTY)
+        if vcov not in (None, "model", "robust", "paper"):
+            raise UsageError(f"vcov must be 'model' or 'robust', or 'paper' with frailty(), not {vcov!r}.")
+        if vcov == "model" and self.frailty:
+            return True
         return (vcov or self.record.covariance_kind) == "robust"
 
-    def _robust_se(self, n_times: Array) -> Array:
-        errors = self.record.robust_se[n_times - 1]
+    @functools.cached_property
+    def _robust_record(self) -> AdditiveRecord:
+        """With a frailty, the errors at all times are worked out together."""
+        if self.record.covariance_kind == "robust":
+            return self.record
+        return with_robust_errors(self.record, self.origin.estimate)
+
+    def _df(self, vcov: str | None) -> Array:
+        if self.frailty and self._is_robust(vcov):
+            return self._robust_record.degrees_of_freedom
+        return np.full(len(self.record.names), np.inf)
+
+    def _errors(self, n_times: Array, vcov: str | None) -> Array:
+        if not self._is_robust(vcov):
+            return self.record.model_se[n_times - 1]
+        errors = (self._robust_record if self.frailty else self.record).robust_se[n_times - 1]
         if (unknown := np.isnan(errors[:, 0]) & (n_times > 0)).any() and self._has_errors:
             checkpoints, position = np.unique(n_times[unknown], return_inverse=True)
-            errors[unknown] = np.sqrt(robust_variances(self.origin.estimate, checkpoints))[position]
+            variances = robust_variances(self.origin.estimate, checkpoints)
+            errors[unknown] = np.sqrt(variances[position, : errors.shape[1]])
         return errors
 
     def _curves(self, n_times: Array, level: float) -> dict[str, pd.DataFrame]:
-        errors = self._robust_se(n_times) if self._is_robust(None) else self.record.model_se[n_times - 1]
         times = self.record.times[n_times - 1]
-        estimate, error = (
-            self._frame(times, n_times, v) for v in (self.record.cumulative[n_times - 1], errors)
-        )
-        return {name: pointwise(estimate[name], error[name], level) for name in self.record.names}
+        estimate = self._frame(times, n_times, self.record.cumulative[n_times - 1])
+        error = self._frame(times, n_times, self._errors(n_times, None))
+        terms = zip(self.record.names, self._df(None), strict=True)
+        return {name: pointwise(estimate[name], error[name], level, df) for name, df in terms}
 
 
-def pointwise(estimate: pd.Series, error: pd.Series, level: float) -> pd.DataFrame:
-    margin = normal_quantile(level) * error
+def pointwise(
+    estimate: pd.Series, error: pd.Series, level: float, df: Array | float = np.inf
+) -> pd.DataFrame:
+    margin = t_quantile(level, df) * error
     ends = {"ci_lower": estimate - margin, "ci_upper": estimate + margin}
     return pd.DataFrame({"estimate": estimate, "std_error": error, **ends})
+
+
+def _p_value(z: Any, df: Array) -> Array:
+    return np.where(df >= 1, 2 * special.stdtr(df, -np.abs(z)), np.nan)
 
 
 def term_positions(names: Sequence[str], terms: Sequence[str] | str | None) -> Array:
@@ -309,34 +387,47 @@ def term_positions(names: Sequence[str], terms: Sequence[str] | str | None) -> A
 
 
 def summarise(fit: AdditiveFit, level: float, with_notes: bool = True) -> Summary:
-    record = fit.record
-    rows = [["", "cumulative", "std. error", f"{100 * level:g}% interval", "z", "p"]]
-    for row in fit.tidy(level).itertuples():
-        interval = (
-            "" if math.isnan(row.ci_lower) else f"({figure_text(row.ci_lower)}, {figure_text(row.ci_upper)})"
-        )
-        z = "" if math.isnan(row.z) else f"{row.z:.2f}"
-        figures = figure_text(row.estimate), figure_text(row.std_error)
-        rows.append([row.term, *figures, interval, z, p_text(row.p_value)])
+    record, table = fit.record, fit.tidy(level)
+    titles = ["std. error", f"{100 * level:g}% interval", "z", "p"]
+    rows = [["", "cumulative", *titles], *map(_cells, table.iloc[: len(record.names)].itertuples())]
+    end = "the end of follow-up" if record.constant else "the last event time"
     foot = [
         "Cumulative coefficients are extra events per person at risk, up to "
-        f"{record.clock.text(record.times[-1])}, the last event time; they are not ratios.",
+        f"{record.clock.text(record.times[-1])}, {end}; they are not ratios.",
         "z and p test for no effect over all times, with most weight where the estimates are precise.",
     ]
+    if record.constant:
+        rows += [["constant effects", "rate", *titles], *map(_cells, table[table["constant"]].itertuples())]
+        unit = "unit of time" if record.clock.continuous and not record.clock.dated else "day"
+        foot.append(f"Constant effects are rate differences: extra events per person and {unit}.")
     if record.covariance_kind == "model" and not record.frailty and record.n_events > record.n_cases:
         foot.append(_RECURRENT)
-    return Summary.of(_head(fit), rows, foot + [f"Note: {note}" for note in record.notes if with_notes])
+    if not with_notes:
+        return Summary.of(_head(record, level), rows, foot)
+    return Summary.of(
+        _head(record, level), rows, [*foot, *(f"Note: {note}" for note in record.notes)], record.warnings
+    )
 
 
-def _head(fit: AdditiveFit) -> list[str]:
-    record = fit.record
+def _cells(row: Any) -> list[str]:
+    limits = "" if math.isnan(row.ci_lower) else f"({figure_text(row.ci_lower)}, {figure_text(row.ci_upper)})"
+    z = "" if math.isnan(row.z) else f"{row.z:.2f}"
+    return [row.term, figure_text(row.estimate), figure_text(row.std_error), limits, z, p_text(row.p_value)]
+
+
+def _head(record: AdditiveRecord, level: float) -> list[str]:
     people = f"{counted(record.n_cases, 'case')} of {counted(record.n_people, 'person', 'people')}"
-    errors = "no errors" if math.isnan(record.model_test_se[0]) else _ERRORS[record.covariance_kind]
+    errors = "the paper's errors, which are too small" if record.frailty else "martingale errors"
+    if math.isnan(record.model_test_se[0]):
+        errors = "no errors"
+    elif record.covariance_kind == "robust":
+        errors = f"robust errors by {record.unit}"
+    times = counted(len(record.times), "time" if record.constant else "event time")
     return [
         record.formula[:_LONGEST_FORMULA] + (" ..." if len(record.formula) > _LONGEST_FORMULA else ""),
         f"{record.design.capitalize()}: {counted(record.n_events, 'event')} in {people}.",
-        f"{counted(len(record.times), 'event time')}, fitted by {record.solver}, {errors}.",
-        *([str(record.frailty)] if record.frailty else []),
+        f"{times}, fitted by {record.solver}, {errors}.",
+        *([record.frailty.text(level)] if record.frailty else []),
     ]
 
 

@@ -50,9 +50,9 @@ def rate_influences(fit: AdditiveEstimate) -> Array:
     return unit_sums(fit.process.rows.units)(total) @ fit.constant.bread
 
 
-def unit_sums(units: Array | None) -> Callable[[Array], Array]:
+def unit_sums(units: Array | None, count: int | None = None) -> Callable[[Array], Array]:
     """What adds up people's rows by cluster, if there are clusters."""
-    return np.asarray if units is None else summing(units, int(units.max()) + 1).dot
+    return np.asarray if units is None else summing(units, count or int(units.max()) + 1).dot
 
 
 def add_residuals(total: Array, block: TimeBlock, maps: Array) -> None:

@@ -126,12 +126,16 @@ class Clusters:
         self.code = np.unique(cluster, return_inverse=True)[1]
         self.count = int(self.code.max()) + 1
         order, starts = np.argsort(self.code, kind="stable"), offsets(np.bincount(self.code))[:-1]
+        self._order, self._starts = order, starts
         alone = np.diff(starts, append=len(order)) > _BLOCK // 4
         edges = [*starts[run_starts(starts // _BLOCK) | alone | np.roll(alone, 1)], len(order)]
         self.blocks = [order[a:b] for a, b in pairwise(edges)]
 
     def totals(self, values: Array) -> Array:
         return np.bincount(self.code, values, self.count)
+
+    def row_totals(self, rows: Array) -> Array:
+        return np.add.reduceat(rows[self._order], self._starts)
 
 
 class Posterior(NamedTuple):

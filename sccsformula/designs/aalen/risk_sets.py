@@ -250,7 +250,7 @@ def dependent_columns(products: Array) -> Array:
 
 def inverses(products: Array) -> Array:
     scaled, size = _unit_diagonal(products)
-    return np.linalg.inv(scaled) / size[:, :, None] / size[:, None, :]
+    return np.linalg.inv(scaled) / size[..., :, None] / size[..., None, :]
 
 
 def by_glum(x: Array, events: Array, ridge: Array) -> Array:

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
+from sccsformula.data.sources import Sources
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.prediction import Prediction, prediction
+from sccsformula.designs.cohort.strata import STRATIFIED_MODIFIERS, stratified, warn_if_marginal, whole_people
 from sccsformula.designs.estimation import LikelihoodDesign
+from sccsformula.designs.request import Request
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
-from sccsformula.plan.rates import expand_rates, interval_rows
+from sccsformula.plan.model import Model
+from sccsformula.plan.rates import ModelRows, expand_rates, interval_rows
 from sccsformula.results.fit import Fit
 from sccsformula.solve.likelihoods.poisson import Poisson
+from sccsformula.solve.person_time import joined
 
 ONLY_CASES = (
     "Everybody in these data has an event. If they are a series of cases, a cohort design gives wrong rates; "
@@ -29,7 +34,38 @@ def note_if_only_cases(people: People) -> None:
         people.attrition.note(ONLY_CASES)
 
 
-class AbsoluteRateDesign(LikelihoodDesign):
+@dataclass(frozen=True)
+class CohortPlan(Plan):
+    """Where rows overlap across strata, the coding's people are time lines, and these are the people."""
+
+    whole_people: People = field(kw_only=True)
+
+    @property
+    def people(self) -> People:
+        return self.whole_people
+
+
+class CohortDesign(LikelihoodDesign):
+    """A design that compares people with each other, within any `strata(column)`."""
+
+    modifiers = STRATIFIED_MODIFIERS
+    # Whether each stratum's baseline is a coefficient, or cancels.
+    estimates_baselines: ClassVar[bool] = True
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(stratified(model, self.title, as_terms=self.estimates_baselines))
+
+    def check_rows(self, sources: Sources) -> None:
+        if self.model.strata:
+            self.model.strata.check_rows(sources)
+
+    def fit(self, request: Request, plan: Plan) -> Fit:
+        if request.vcov != "robust":
+            warn_if_marginal(self.model, plan.coding.people)
+        return super().fit(request, plan)
+
+
+class AbsoluteRateDesign(CohortDesign):
     """A design that estimates the baseline too, and so can predict."""
 
     def predict(self, fit: Fit, times: Any, profile: Any, start: Any, level: float) -> Prediction:
@@ -52,11 +88,16 @@ class Cohort(AbsoluteRateDesign):
 
     def plan(self, people: People, seed: int) -> Plan:
         coding = Coding.of(self.model, people, intercept=self.model.intercept)
-        note_if_only_cases(coding.people)
+        people, owner = whole_people(self.model, coding.people)
+        note_if_only_cases(people)
         comparisons = whole(coding.people)
         expansion, matrix, shift = expand_rates(self.model, coding, comparisons)
+        blocks = expansion.time.blocks
+        if len(people) < len(owner):
+            # A person's time lines must not be parted between blocks.
+            blocks = (joined([replace(block, person=owner[block.person]) for block in blocks]),)
         time = expansion.time.with_blocks(
-            replace(b, counts=np.ones(len(b.person))) for b in expansion.time.blocks
+            replace(block, counts=np.ones(len(block.person))) for block in blocks
         )
         start = np.zeros(len(matrix.names))
         if self.model.intercept:
@@ -65,6 +106,9 @@ class Cohort(AbsoluteRateDesign):
             )
             start[0] = np.log(np.divide(*people.study_facts.total("crude rate", totals)))
         problem = Poisson(matrix.values, matrix.offset, time, start)
-        return Plan(
-            coding, matrix, problem, lambda: interval_rows(coding, comparisons, False), comparisons, shift
-        )
+
+        def rows() -> ModelRows:
+            own = interval_rows(coding, comparisons, False)
+            return own._replace(person=owner[own.person])
+
+        return CohortPlan(coding, matrix, problem, rows, whole(people), shift, whole_people=people)

@@ -1,4 +1,4 @@
-"""The partial likelihood over risk sets, with Breslow's treatment of ties.
+"""The partial likelihood over risk sets, with Breslow's or Efron's treatment of ties.
 
 Running totals would do it by subtraction, and lose a small risk set after a large rate has left. Instead each
 range is parted at the middle of the smallest block, of a power of two, that holds it. Each half then reaches
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sccsformula.arrays import Array, ragged, run_starts
+from sccsformula.arrays import Array, offsets, ragged, run_starts
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.limits import require_memory
 from sccsformula.solve.likelihoods.matched import FEW_ROWS, differences, empty_columns
@@ -105,13 +105,28 @@ class AtRisk(NamedTuple):
         return AtRisk(*(column[rows] for column in self))
 
 
+class Members(NamedTuple):
+    row: Array
+    # The denominator, and the risk set that it belongs to.
+    stratum: Array
+    risk_set: Array
+    events: Array
+    # How much of the row is still in the denominator.
+    presence: Array
+
+
 @dataclass(frozen=True)
 class PartialLikelihood(Problem):
-    """Pattern k has log rate `matrix[k] @ beta + offset[k]`. Every set holds an event."""
+    """Pattern k has log rate `matrix[k] @ beta + offset[k]`. Every set holds an event.
+
+    Under Efron's rule, the l-th of d tied events meets a set that lacks l / d of each of them. Weights are
+    whole numbers, and count as copies of a person.
+    """
 
     matrix: Any
     offset: Array
     rows: AtRisk
+    efron: bool = False
 
     @property
     def size(self) -> int:
@@ -120,6 +135,20 @@ class PartialLikelihood(Problem):
     @functools.cached_property
     def _counts(self) -> Array:
         return np.bincount(self.rows.last - 1, self.rows.events * self.rows.weights)
+
+    @functools.cached_property
+    def _ended(self) -> Array:
+        """The rows that end in an event."""
+        return np.flatnonzero(self.rows.events)
+
+    @functools.cached_property
+    def _denominators(self) -> tuple[Array, Array, Array]:
+        """For each denominator of the likelihood: its set, the share of the events gone, and its power."""
+        if not self.efron:
+            return np.arange(len(self._counts)), np.zeros(len(self._counts)), self._counts
+        tied = np.rint(self._counts).astype(np.int64)
+        own, place = ragged(np.zeros(len(tied), dtype=np.int64), tied)
+        return own, place / tied[own], np.ones(len(own))
 
     @functools.cached_property
     def _ranges(self) -> SetRanges:
@@ -141,42 +170,68 @@ class PartialLikelihood(Problem):
         return float(np.ptp(self._values @ step))
 
     def _rates(self, beta: Array) -> tuple[Array, Array, Array]:
-        """Each row's log rate, with the largest at 0; its weighted rate; and each set's total."""
+        """Each row's log rate, with the largest at 0; its weighted rate; and the denominators."""
         log_rate = self._values @ beta + self.offset[self.rows.pattern]
         log_rate -= log_rate.max()
-        rate = self.rows.weights * np.exp(log_rate)
-        return log_rate, rate, self._ranges.over_rows(rate)
+        rate, (own, gone, _) = self.rows.weights * np.exp(log_rate), self._denominators
+        totals = self._ranges.over_rows(rate)[own]
+        if self.efron:
+            totals -= gone * np.bincount(self.rows.last[self._ended] - 1, rate[self._ended])[own]
+        return log_rate, rate, totals
+
+    def _by_set(self, values: Array) -> Array:
+        """Sums over each set's denominators."""
+        own, _, power = self._denominators
+        return np.bincount(own, power * values)
+
+    def _expected(self, rate: Array, totals: Array) -> Array:
+        """Each row's expected events."""
+        hazard = self._ranges.over_sets(self._by_set(1 / totals))
+        if self.efron:
+            hazard[self._ended] -= self._by_set(self._denominators[1] / totals)[
+                self.rows.last[self._ended] - 1
+            ]
+        return rate * hazard
 
     def _means(self, rate: Array, totals: Array) -> Array:
-        return self._ranges.over_rows(rate[:, None] * self._values) / totals[:, None]
+        """The mean covariates of each denominator."""
+        (own, gone, _), ended = self._denominators, self._ended
+        weighted = rate[:, None] * self._values
+        sums = self._ranges.over_rows(weighted)[own]
+        if self.efron:
+            sums -= (
+                gone[:, None] * (summing(self.rows.last[ended] - 1, len(self._counts)) @ weighted[ended])[own]
+            )
+        return sums / totals[:, None]
 
     def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
-        log_rate, rate, totals = self._rates(beta)
-        observed = self.rows.events * self.rows.weights
-        expected = rate * self._ranges.over_sets(self._counts / totals)
-        loglik = observed @ log_rate - self._counts @ np.log(totals)
+        (log_rate, rate, totals), power = self._rates(beta), self._denominators[2]
+        observed, expected = self.rows.events * self.rows.weights, self._expected(rate, totals)
+        loglik = observed @ log_rate - power @ np.log(totals)
         score = (observed - expected) @ self._values
         if not information:
             return Evaluation(loglik, score)
         second = gram(self._values, expected)
-        return Evaluation(
-            loglik, score, second - gram(self._means(rate, totals), self._counts), second.diagonal()
-        )
+        return Evaluation(loglik, score, second - gram(self._means(rate, totals), power), second.diagonal())
 
     def person_logliks(self, beta: Array, n_people: int) -> Array:
         (log_rate, _, totals), rows = self._rates(beta), self.rows
-        own = rows.events * rows.weights * (log_rate - np.log(totals)[rows.last - 1])
-        return np.bincount(rows.person, own, n_people)
+        log_totals = self._by_set(np.log(totals)) / self._counts
+        return np.bincount(
+            rows.person, rows.events * rows.weights * (log_rate - log_totals[rows.last - 1]), n_people
+        )
 
-    def score_products(self, beta: Array) -> Array:
-        """From the score residuals of Lin and Wei (1989), added up by person."""
-        (_, rate, totals), rows = self._rates(beta), self.rows
-        means, hazard = self._means(rate, totals), self._counts / totals
-        residuals = (rows.events * rows.weights)[:, None] * (self._values - means[rows.last - 1])
-        residuals -= (rate * self._ranges.over_sets(hazard))[:, None] * self._values
-        residuals += rate[:, None] * self._ranges.over_sets(hazard[:, None] * means)
-        count = rows.person.max() + 1
-        return gram(summing(rows.person, count) @ residuals, np.ones(count))
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Array]]:
+        """The score residuals of Lin and Wei (1989)."""
+        (_, rate, totals), rows, ended = self._rates(beta), self.rows, self._ended
+        (own, gone, power), means = self._denominators, self._means(rate, totals)
+        by_set, last = summing(own, len(self._counts), power), rows.last[ended] - 1
+        observed, pulls = rows.events * rows.weights, means / totals[:, None]
+        residuals = (observed - self._expected(rate, totals))[:, None] * self._values
+        residuals += rate[:, None] * self._ranges.over_sets(by_set @ pulls)
+        residuals[ended] -= (observed[ended] / self._counts[last])[:, None] * (by_set @ means)[last]
+        residuals[ended] -= rate[ended, None] * (by_set @ (gone[:, None] * pulls))[last]
+        yield rows.person, residuals
 
     def reweighted(self, weights: Array) -> PartialLikelihood:
         rows = self.rows._replace(weights=self.rows.weights * weights[self.rows.person])
@@ -188,18 +243,22 @@ class PartialLikelihood(Problem):
         rows = rows._replace(first=np.searchsorted(sets, first), last=np.searchsorted(sets, last))
         return replace(self, rows=rows.take(rows.last > rows.first))
 
-    def members(self) -> tuple[Array, Array, Array]:
-        """Every set written out, as (row, set, events)."""
-        rows, count = self.rows, self._n_members
+    def members(self) -> Members:
+        """Every denominator written out, as the rows of a Poisson model with a level for each."""
+        rows, count, (own, gone, power) = self.rows, self._n_members, self._denominators
         require_memory(
             count * (100.0 + 24 * self.size), f"Listing {count:,} people at risk", "Try riskset(m)."
         )
-        row, stratum = ragged(rows.first, rows.last - rows.first)
-        return row, stratum, rows.events[row] * (stratum == rows.last[row] - 1)
+        first, last = np.searchsorted(own, rows.first), np.searchsorted(own, rows.last)
+        row, stratum = ragged(first, last - first)
+        events = rows.events[row] * (own[stratum] == rows.last[row] - 1)
+        share = (power / self._counts[own])[stratum]
+        return Members(row, stratum, own[stratum], events * share, 1 - (events > 0) * gone[stratum])
 
     @property
     def _n_members(self) -> int:
-        return int((self.rows.last - self.rows.first).sum())
+        starts = offsets(np.bincount(self._denominators[0]))
+        return int((starts[self.rows.last] - starts[self.rows.first]).sum())
 
     def glm_size(self) -> float:
         return self._n_members if self._n_members <= FEW_ROWS else np.inf
@@ -209,9 +268,9 @@ class PartialLikelihood(Problem):
         return "the risk sets have too many members to list as rows"
 
     def glm_rows(self, beta: Array) -> GlmRows:
-        row, stratum, events = self.members()
-        mass, observed = self._rates(beta)[1][row], events * self.rows.weights[row]
-        return centred_rows(self._values[row], stratum, mass, observed, self._counts)
+        row, stratum, _, events, presence = self.members()
+        mass, observed = self._rates(beta)[1][row] * presence, events * self.rows.weights[row]
+        return centred_rows(self._values[row], stratum, mass, observed, self._denominators[2])
 
     def empty_columns(self) -> Array:
         return empty_columns(self.matrix, self.rows.pattern, self.rows.pattern[self.rows.events > 0])

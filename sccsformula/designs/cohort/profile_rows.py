@@ -86,7 +86,7 @@ class ProfilePerson:
 
 
 def _follows_time(term: Term) -> bool:
-    return term.role == "time" or term.has_gaps
+    return term.role == "time" or term.has_gaps or (term.role == "offset" and not term.columns)
 
 
 def _followed_terms(model: Model, profile: Mapping[str, Any]) -> list[Term]:

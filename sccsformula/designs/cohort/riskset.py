@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
-from sccsformula.designs.cohort.design import note_if_only_cases
+from sccsformula.designs.cohort.design import CohortDesign, CohortPlan, note_if_only_cases
 from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges
-from sccsformula.designs.estimation import LikelihoodDesign
+from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.errors import counted
+from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
@@ -27,13 +30,43 @@ def sets_of(times: Array, start: Array, stop: Array) -> tuple[Array, Array]:
     return np.searchsorted(times, start, side="right"), np.searchsorted(times, stop, side="right")
 
 
-def draw_controls(people: People, size: int, seed: int) -> tuple[Array, Array]:
+class RiskSetIndex(NamedTuple):
+    """A set for each stratum and event time, in that order."""
+
+    times: Array
+    # Each set's stratum times the number of distinct times, plus the place of its time among them.
+    keys: Array
+
+    @classmethod
+    def of(cls, level: Array, time: Array) -> RiskSetIndex:
+        times, place = np.unique(time, return_inverse=True)
+        return cls(times, np.unique(level * len(times) + place))
+
+    @property
+    def set_times(self) -> Array:
+        return self.times[self.keys % len(self.times)]
+
+    def ranges(self, level: Array, start: Array, stop: Array) -> tuple[Array, Array]:
+        """The sets `first:last` that each span (start, stop] is in."""
+        first, last = sets_of(self.times, start, stop)
+        if self.keys[-1] < len(self.times) and not level.any():
+            return first, last
+        base = level * len(self.times)
+        return np.searchsorted(self.keys, base + first), np.searchsorted(self.keys, base + last)
+
+    def of_events(self, level: Array, time: Array) -> Array:
+        return np.searchsorted(self.keys, level * len(self.times) + np.searchsorted(self.times, time))
+
+
+def draw_controls(model: Model, people: People, size: int, seed: int) -> tuple[Array, Array]:
     """Up to `size` controls for each event, as (event, person). Somebody with a tied event can be one."""
     events, spells = people.events, people.spells
-    times, own = np.unique(events.time, return_inverse=True)
-    first, last = sets_of(times, spells.start, spells.stop)
+    level = level_at(model, people, events.person, events.time)
+    sets = RiskSetIndex.of(level, events.time)
+    own = sets.of_events(level, events.time)
+    first, last = sets.ranges(level_at(model, people, spells.person, spells.stop), spells.start, spells.stop)
     person = spells.person[last > first]
-    ranges = SetRanges(first[last > first], last[last > first], len(times))
+    ranges = SetRanges(first[last > first], last[last > first], len(sets.keys))
     others = ranges.over_rows(np.ones(len(person))).astype(np.int64)[own] - 1
     total = np.minimum(others, size).sum()
     require_memory(300.0 * total, f"Drawing {total:,} controls", "Use fewer, or riskset() for all at risk.")
@@ -69,32 +102,48 @@ def _by_rejection(counts: Array, size: int, rng: np.random.Generator) -> Array:
 Sets = tuple[AtRisk, Array, DesignMatrix]
 
 
-class RiskSet(LikelihoodDesign):
+class RiskSet(CohortDesign):
     title = "risk-set analysis of a cohort"
     effect = "rate ratio"
     reweights = True
+    estimates_baselines = False
 
-    def __init__(self, model: Model, controls: int | None = None) -> None:
+    def __init__(self, model: Model, controls: int | None = None, ties: str = "breslow") -> None:
         super().__init__(model)
-        self.controls = controls
+        self.controls, self.ties = controls, ties
 
     def describe(self) -> list[str]:
         whom = "everybody" if self.controls is None else f"a sample of {self.controls:,} of the others"
+        strata = self.model.strata
+        where = f", with the same {' and '.join(map(str, strata.columns))}" if strata else ""
+        rule = (
+            f", with {self.ties.title()}'s rule for ties" if self.controls is None else ", each of one event"
+        )
         return [
-            f"Each event is compared with {whom} at risk at its time.",
-            "The likelihood is conditional logistic on these risk sets, with Breslow's rule for ties.",
+            f"Each event is compared with {whom} at risk at its time{where}.",
+            f"The likelihood is conditional logistic on these risk sets{rule}.",
         ]
+
+    @property
+    def likelihood(self) -> tuple[object, ...]:
+        strata = self.model.strata
+        return type(self), self.controls, self.ties, strata and frozenset(map(str, strata.columns))
 
     def plan(self, people: People, seed: int) -> Plan:
         coding = _without_time(Coding.of(self.model, people, intercept=None))
-        note_if_only_cases(coding.people)
-        at_risk, times, matrix = (
-            _full(coding) if self.controls is None else _sampled(coding, self.controls, seed)
-        )
+        people, owner = whole_people(self.model, coding.people)
+        note_if_only_cases(people)
+        if self.controls is None:
+            at_risk, times, matrix = _full(self.model, coding)
+        else:
+            at_risk, times, matrix = _sampled(self.model, coding, self.controls, seed)
         names = set(matrix.names)
         matrix = replace(matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own[1])})
-        problem = PartialLikelihood(matrix.values, matrix.offset, at_risk)
-        return Plan(coding, matrix, problem, lambda: _rows(problem, times), whole(coding.people))
+        at_risk = at_risk._replace(person=owner[at_risk.person])
+        problem = PartialLikelihood(matrix.values, matrix.offset, at_risk, efron=self.ties == "efron")
+        return CohortPlan(
+            coding, matrix, problem, lambda: _rows(problem, times), whole(people), whole_people=people
+        )
 
 
 class SampledRiskSet(RiskSet):
@@ -107,8 +156,21 @@ class SampledRiskSet(RiskSet):
 
 
 def risk_set_design(model: Model) -> RiskSet:
-    controls = model.parts.read("riskset", lambda args: args.take("m", args.as_count, None))
-    return RiskSet(model) if controls is None else SampledRiskSet(model, controls)
+    controls, ties = model.parts.read_call(model.parts.calls["riskset"], _read_options)
+    return RiskSet(model, None, ties) if controls is None else SampledRiskSet(model, controls, ties)
+
+
+def _read_options(args: Arguments) -> tuple[int | None, str]:
+    def rule(node: ir.Node) -> str:
+        if str(node).strip("\"'") == "exact":
+            raise args.error(
+                "the exact rule is for time that is truly discrete. List each risk set as rows for "
+                "matched(set), or see coxph in R's survival package. For rounded times use ties=efron.",
+                node,
+            )
+        return args.as_word(node, ("breslow", "efron"))
+
+    return args.take("m", args.as_count, None), args.option("ties", rule, "breslow")
 
 
 def _without_time(coding: Coding) -> Coding:
@@ -126,17 +188,18 @@ def _without_time(coding: Coding) -> Coding:
     return replace(coding, variables=[coding.variables[k] for k in used], effects=effects)
 
 
-def _full(coding: Coding) -> Sets:
+def _full(model: Model, coding: Coding) -> Sets:
     rows, matrix = risk_rows(coding)
-    times = np.unique(rows.stop[rows.events > 0])
-    first, last = sets_of(times, rows.start, rows.stop)
+    level, ended = level_at(model, coding.people, rows.person, rows.stop), rows.events > 0
+    sets = RiskSetIndex.of(level[ended], rows.stop[ended])
+    first, last = sets.ranges(level, rows.start, rows.stop)
     at_risk = AtRisk(rows.person, rows.pattern, first, last, rows.events, np.ones(len(first)))
-    return at_risk.take(last > first), times, matrix
+    return at_risk.take(last > first), sets.set_times, matrix
 
 
-def _sampled(coding: Coding, size: int, seed: int) -> Sets:
+def _sampled(model: Model, coding: Coding, size: int, seed: int) -> Sets:
     people, events = coding.people, coding.people.events
-    event, control = draw_controls(people, size, seed)
+    event, control = draw_controls(model, people, size, seed)
     people.attrition.note(f"The risk sets hold {counted(len(control), 'control')}, drawn with seed {seed}.")
     if short := int((np.bincount(event, minlength=len(events.time)) < size).sum()):
         people.attrition.note(
@@ -150,11 +213,10 @@ def _sampled(coding: Coding, size: int, seed: int) -> Sets:
 
 
 def _rows(problem: PartialLikelihood, times: Array) -> ModelRows:
-    """A Poisson model with a level for each set has Breslow's estimates."""
-    row, stratum, events = problem.members()
-    order = np.lexsort((problem.rows.person[row], stratum))
-    members, stratum = problem.rows.take(row[order]), stratum[order]
-    values, offset = problem.matrix[members.pattern], problem.offset[members.pattern]
-    return ModelRows(
-        members.person, {"time": times[stratum]}, values, events[order], offset, members.weights, stratum
-    )
+    """A Poisson model with a level for each stratum of these rows has the same estimates."""
+    members = problem.members()
+    order = np.lexsort((problem.rows.person[members.row], members.stratum))
+    row, stratum, risk_set, events, presence = (column[order] for column in members)
+    rows = problem.rows.take(row)
+    values, offset = problem.matrix[rows.pattern], problem.offset[rows.pattern] + np.log(presence)
+    return ModelRows(rows.person, {"time": times[risk_set]}, values, events, offset, rows.weights, stratum)

@@ -11,6 +11,7 @@ from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
+from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError, counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
@@ -145,7 +146,15 @@ class Sampler:
 
     @classmethod
     def of(cls, model: Model) -> Sampler:
-        return model.parts.read_call(model.parts.calls["base"], cls._read)
+        sampler = model.parts.read_call(model.parts.calls["base"], cls._read)
+        exits = model.response.exit_columns if isinstance(model.response, Survival) else set()
+        for term in (weight.term for weight in sampler.intensity.weights):
+            if any(column.table is None and column.name in exits for column in term.columns):
+                raise term.error(
+                    f"base(): the intensity cannot depend on {term.text}, as the event decides when a row "
+                    "ends. To sample some times more, weight age(cuts=[...])."
+                )
+        return sampler
 
     @classmethod
     def _read(cls, args: Arguments) -> Sampler:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from sccsformula.data.responses import EventTimes, Survival
 from sccsformula.data.sources import Sources
 from sccsformula.designs.base import NO_DIAG, NO_PRIOR, Plan
 from sccsformula.designs.case.design import CaseSeries
-from sccsformula.designs.cohort.design import AbsoluteRateDesign, note_if_only_cases
+from sccsformula.designs.cohort.design import AbsoluteRateDesign, CohortPlan, note_if_only_cases
+from sccsformula.designs.cohort.strata import whole_people
 from sccsformula.designs.sampled.base_series import Sampler
 from sccsformula.errors import DataError
 from sccsformula.plan.coding import Coding
@@ -43,19 +45,28 @@ class CohortBase(AbsoluteRateDesign):
         ]
 
     def check_rows(self, sources: Sources) -> None:
+        super().check_rows(sources)
         self.sampler.intensity.check_rows(sources)
 
     def plan(self, people: People, seed: int) -> Plan:
         coding = Coding.of(self.model, people, intercept=self.model.intercept)
-        note_if_only_cases(coding.people)
-        comparisons = whole(coding.people)
-        series, matrix = self.sampler.series(coding, comparisons, seed)
+        series, matrix = self.sampler.series(coding, whole(coding.people), seed)
+        people, owner = whole_people(self.model, coding.people)
+        note_if_only_cases(people)
+        series = series._replace(person=owner[series.person])
         person, _, _, is_event, pattern, offset = series
         start = np.zeros(len(matrix.names))
         if self.model.intercept:
             start[0] = np.log(is_event.sum()) - special.logsumexp(offset[~is_event])
         problem = Logistic(matrix.values, start, pattern, offset, is_event, person, np.ones(len(person)))
-        return Plan(coding, matrix, problem, lambda: series.rows(matrix, matched=False), comparisons)
+        return CohortPlan(
+            coding,
+            matrix,
+            problem,
+            lambda: series.rows(matrix, matched=False),
+            whole(people),
+            whole_people=people,
+        )
 
 
 class SelfMatchedBase(CaseSeries):
@@ -80,6 +91,7 @@ class SelfMatchedBase(CaseSeries):
         ]
 
     def check_rows(self, sources: Sources) -> None:
+        super().check_rows(sources)
         self.sampler.intensity.check_rows(sources)
 
     def plan(self, people: People, seed: int) -> Plan:
@@ -144,12 +156,12 @@ class Logistic(Problem):
     def person_logliks(self, beta: Array, n_people: int) -> Array:
         return np.bincount(self.person, self.weights * self._fitted(beta)[0], n_people)
 
-    def score_products(self, beta: Array) -> Array:
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Any]]:
         shape = (self.person.max(initial=0) + 1, self.matrix.shape[0])
         residuals = sparse.csr_array(
             (self.weights * self._fitted(beta)[1], (self.person, self.pattern)), shape
         )
-        return gram(residuals @ self.matrix, np.ones(shape[0]))
+        yield np.arange(shape[0]), residuals @ self.matrix
 
     def _keeping(self, rows: Array) -> Logistic:
         own = (self.pattern, self.offset, self.is_event, self.person, self.weights)
