@@ -6,7 +6,9 @@ import sys
 import pytest
 
 
-@pytest.mark.parametrize("group", ["core", "assumptions", "designs", "additive", "extensions", "registry"])
+@pytest.mark.parametrize(
+    "group", ["core", "assumptions", "designs", "additive", "extensions", "registry", "cohorts"]
+)
 def test_reference_models_agree(shared, group):
     done = subprocess.run(
         [sys.executable, "-B", shared / "reference" / "check.py", group], capture_output=True, text=True
