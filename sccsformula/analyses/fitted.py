@@ -55,7 +55,7 @@ class CountCells:
         if counts:
             rows = plan.rows()
         else:
-            pools = Pools.of(plan.coding, plan.comparisons, by_day=True)
+            pools = Pools.of(plan.coding, plan.comparisons, single_days=True)
             rows = interval_rows(pools.coding, pools.comparisons, True)
         return cls(design, plan, rows, _expected(rows, fit.origin.estimate))
 

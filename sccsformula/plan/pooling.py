@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sccsformula.arrays import Array, offsets, ragged
-from sccsformula.data.people import Events, People
+from sccsformula.data.people import Axis, Events, People
 from sccsformula.data.responses import EventTimes
 from sccsformula.data.spans import Spans, rows_of
 from sccsformula.limits import require_memory
@@ -17,16 +17,18 @@ from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.model import Model
 from sccsformula.plan.pieces import split_in_steps
 from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates
-from sccsformula.solve.likelihoods.pooled import PooledBlock, PooledConditional
+from sccsformula.solve.likelihoods.poisson import Poisson
+from sccsformula.solve.likelihoods.pooled import DailyPoisson, PooledBlock, PooledConditional
 from sccsformula.terms.diag import Diagonal
 from sccsformula.terms.env import Environment, SeriesVariable
-from sccsformula.terms.variable import Variable
+from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
 _PEOPLE_AT_ONCE = 50_000
+POOLED = "For the dispersion, people who share their strata, series and covariates are pooled by day."
 
 
 def has_daily_cells(model: Model) -> bool:
-    """Whether a case series counts events by the days of a series, against days that they do not choose."""
+    """Whether events are counted by the days of a series, against days that they do not choose."""
     own_comparison = (
         "lookback" in model.parts
         or model.find(Diagonal)
@@ -42,6 +44,35 @@ def is_worth_pooling(model: Model, coding: Coding) -> bool:
     return has_daily_cells(model) and (model.lists_days or all(shared))
 
 
+def with_daily_patterns(model: Model, coding: Coding) -> Coding:
+    """For a cohort's dispersion: no pattern then holds two days, or two series that happen to agree."""
+    if not (model.lists_days and has_daily_cells(model)):
+        return coding
+    people = coding.people
+    axis = people.calendar() or Axis(people.clock)
+    people.attrition.note(POOLED)
+    for keys in [v.series_of_person for v in coding.variables if isinstance(v, SeriesVariable) and v.read]:
+        coding = coding.with_variable(_fixed(keys))
+    days = days_of(people, axis)
+    return coding.with_variable(by_day(people, axis, days, days.astype(float), name="day", labels=()))
+
+
+def _fixed(values: Array) -> Variable:
+    return Variable(
+        name="series", labels=(), track=lambda _: Track(None, lambda person, _: values[person]), constant=True
+    )
+
+
+def with_daily_cells(model: Model, problem: Poisson, values: list[Array]) -> Poisson:
+    """`values` are those of the patterns of `with_daily_patterns`."""
+    if not (model.lists_days and has_daily_cells(model)):
+        return problem
+    fingerprint = np.zeros(len(problem.offset), dtype=np.uint64)
+    for column in values:
+        fingerprint = _hashed(fingerprint ^ _hashed(column.astype(float) + 0.0))
+    return DailyPoisson(problem.matrix, problem.offset, problem.time, problem.initial, fingerprint)
+
+
 class Pools(NamedTuple):
     """The strata that are left, each under the first of its people."""
 
@@ -53,14 +84,14 @@ class Pools(NamedTuple):
     event_person: Array
 
     @classmethod
-    def of(cls, coding: Coding, comparisons: Comparisons, by_day: bool = False) -> Pools:
+    def of(cls, coding: Coding, comparisons: Comparisons, single_days: bool = False) -> Pools:
         import pandas as pd
 
         pool, fingerprint = pd.factorize(_fingerprints(coding, comparisons))
         is_first = np.diff(np.maximum.accumulate(pool), prepend=-1) > 0
         person, kept = comparisons.person[is_first], is_first[comparisons.span_stratum]
         spans, span_pool = comparisons.spans.take(kept), pool[comparisons.span_stratum[kept]]
-        if by_day or any(_is_keyed(variable) for variable in coding.variables):
+        if single_days or any(_is_keyed(variable) for variable in coding.variables):
             # Only the strata that are left are cut into days, and not everybody's observation.
             source, spans = _single_days(spans)
             span_pool = span_pool[source]

@@ -17,7 +17,7 @@ from sccsformula.plan.comparisons import Comparisons, looking_back, outside_wash
 from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS
-from sccsformula.plan.pooling import Pools, is_worth_pooling
+from sccsformula.plan.pooling import POOLED, Pools, is_worth_pooling
 from sccsformula.plan.rates import ExpandedRates, ModelRows, conditional_problem, expand_rates, interval_rows
 from sccsformula.solve.likelihoods.kernels import Band
 from sccsformula.solve.likelihoods.poisson import Conditional
@@ -28,7 +28,6 @@ _TREND_WARNING = (
     "lookback() compares each event with earlier days only, so it is biased if a covariate has a trend in "
     "time. strata() alone is not."
 )
-_POOLED = "For the dispersion, people who share their strata, series and covariates are pooled by day."
 _NOT_POOLED = (
     "The dispersion is that of each person's own time, and cannot show overdispersion of the daily totals. "
     "That needs event times in whole days, without lookback(), washout() or diag()."
@@ -118,7 +117,7 @@ class CaseSeries(LikelihoodDesign):
         model = self.model
         if is_worth_pooling(model, coding):
             if model.lists_days:
-                coding.people.attrition.note(_POOLED)
+                coding.people.attrition.note(POOLED)
             return Pools.of(coding, comparisons).problem(model)
         if model.lists_days and model.find(Environment) and not isinstance(model.response, Counts):
             coding.people.attrition.note(_NOT_POOLED)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sccsformula.arrays import Array, run_starts
-from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
 from sccsformula.solve.person_time import Block
 from sccsformula.solve.problem import scaled, summing
 
@@ -56,11 +56,31 @@ class EventDays(NamedTuple):
     n_days: Array
 
 
-def daily_pearson_sums(parts: Sequence[EventDays]) -> tuple[float, int]:
-    """The statistic, and the number of free cells.
+class CohortDays(NamedTuple):
+    """The same for a cohort, with an entry for each pattern."""
 
-    Expected and observed events have the same total, so the statistic is the sum of y^2 / mu less that
-    total, and the days without an event need not be listed.
+    fingerprint: Array
+    events: Array
+    expected: Array
+
+
+def daily_pearson_sums(parts: Sequence[Any]) -> tuple[float, int]:
+    """The statistic and the number of free cells, from the `event_days` of different people."""
+    return _cohort_sums(parts) if isinstance(parts[0], CohortDays) else _conditional_sums(parts)
+
+
+def _cohort_sums(parts: Sequence[CohortDays]) -> tuple[float, int]:
+    fingerprint, events, expected = map(np.concatenate, zip(*parts, strict=True))
+    used = expected > 0
+    cell = np.unique(fingerprint[used], return_inverse=True)[1]
+    events, expected = np.bincount(cell, events[used]), np.bincount(cell, expected[used])
+    return float(((events - expected) ** 2 / expected).sum()), len(events)
+
+
+def _conditional_sums(parts: Sequence[EventDays]) -> tuple[float, int]:
+    """Expected and observed events have the same total, so the statistic is the sum of y^2 / mu less that.
+
+    The days without an event then need not be listed.
     """
     joined = EventDays(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.lexsort((joined.day, joined.fingerprint))
@@ -124,3 +144,17 @@ class PooledConditional(Conditional):
             with np.errstate(divide="ignore", invalid="ignore"):
                 shares = log_rate[block.event_pattern] - np.log(block.time @ table)[block.event_stratum]
             yield block, np.where(block.event_count > 0, shares, 0)
+
+
+@dataclass(frozen=True)
+class DailyPoisson(Poisson):
+    """A cohort whose patterns are single days. Those with one `fingerprint` are one cell."""
+
+    fingerprint: Array
+
+    def event_days(self, beta: Array) -> CohortDays:
+        expected = self.exposure * np.exp(self.matrix @ beta + self.offset)
+        return CohortDays(self.fingerprint, self.time.total_events, expected)
+
+    def pearson_sums(self, beta: Array) -> tuple[float, int]:
+        return daily_pearson_sums([self.event_days(beta)])
