@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import sccsformula as sf
+from sccsformula import from_omop
 from sccsformula.errors import DataError, UsageError
-from sccsformula.omop.reading import from_omop
 
 
 def rows(header, *lines):

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import sccsformula as sf
+from sccsformula import from_omop, read_omop
 from sccsformula.data.io import queries
 from sccsformula.errors import DataError
-from sccsformula.omop.reading import from_omop, read_omop
 
 KINDS = ["folder", "sqlite", "duckdb", "postgres"]
 each_source = pytest.mark.parametrize("kind", KINDS)

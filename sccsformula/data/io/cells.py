@@ -159,4 +159,6 @@ def _from_arrow(column: pa.Array | pa.ChunkedArray) -> pd.Series:
         return column.to_pandas(types_mapper=lambda _: dtype)
     if types.is_dictionary(kind) and types.is_string_view(kind.value_type):
         column = column.cast(pa.dictionary(pa.int32(), pa.large_string()))
+    elif types.is_dictionary(kind) and types.is_unsigned_integer(kind.index_type):
+        column = column.cast(pa.dictionary(pa.int64(), kind.value_type, kind.ordered))
     return plain(column.to_pandas(date_as_object=False))

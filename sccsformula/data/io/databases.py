@@ -249,6 +249,7 @@ def _open_duckdb(backend: Any, path: Path) -> Database:
         connection = duckdb.connect(str(path.absolute()), read_only=True, config=settings)
     except duckdb.ConnectionException:
         raise DataError(f"'{path}' is open already in this program. Give that connection instead.") from None
+    connection.execute("SET enable_progress_bar = false")  # It would be printed among the results.
     return _Connection(backend.from_connection(connection), connection)
 
 
