@@ -24,6 +24,7 @@ from sccsformula.designs.notes import (
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
+from sccsformula.plan.curves import response_curves
 from sccsformula.plan.matrix import DesignMatrix, Level
 from sccsformula.progress import progress
 from sccsformula.results.exact import few_events_notes
@@ -47,6 +48,7 @@ class PlanSummary:
     loglik_shift: float
     details: dict[str, Any]
     estimator: Callable[[str], Any] | None
+    response_curves: dict[str, Any]
     # With `cluster(column)`, each person's cluster.
     clusters: Array | None = None
 
@@ -62,6 +64,7 @@ class PlanSummary:
             loglik_shift=plan.loglik_shift,
             details=plan.details,
             estimator=plan.estimator,
+            response_curves=response_curves(plan.coding, plan.matrix),
             clusters=clusters_of(plan.people, cluster).code if cluster else None,
         )
 
@@ -113,6 +116,7 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         warnings=tuple(attrition.warnings),
         losses=attrition.losses(),
         curves=plan.matrix.curves,
+        response_curves=plan.response_curves,
         details=plan.details | _tuning_tables(tuning),
     )
     record = replace(record, notes=(*record.notes, *few_events_notes(record)))

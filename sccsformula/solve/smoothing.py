@@ -1,7 +1,7 @@
 """The strength of roughness penalties, by marginal likelihood, and the variance that choosing it adds.
 
 A roughness penalty is a normal prior on a curve's second differences. Laplace's approximation integrates the
-coefficients out, which leaves a likelihood for the strength alone (Wood 2011).
+coefficients out, which leaves a likelihood for the strength alone.
 """
 
 from __future__ import annotations
@@ -29,6 +29,8 @@ _NEGLIGIBLE = 7.0
 # Past this multiple of the data's information, a roughness penalty rounds away the straight line it leaves.
 _STIFFEST = 1e9
 _MOST_SWEEPS = 5
+# The variance of a log curve's second differences beyond which their prior falls away.
+_ROUGH = 4.0
 
 
 class SmoothingTrial(NamedTuple):
@@ -42,6 +44,7 @@ class SmoothingTrial(NamedTuple):
 class _Fit(NamedTuple):
     log_strength: float
     marginal_loglik: float
+    # Less the bias that the penalty would give if this estimate were the truth.
     beta: Array
     covariance: Array
 
@@ -54,8 +57,12 @@ class SmoothingPath(NamedTuple):
 
     @property
     def log_posterior(self) -> Array:
-        """Under a prior that is flat in the standard deviation of the second differences."""
-        return np.array([fit.marginal_loglik - fit.log_strength / 2 for fit in self.fits])
+        """Under a prior that is flat in the variance of the second differences, until that is implausible.
+
+        It favours weak penalties, since a band must cover the peaks that the data are too few to prove.
+        """
+        log_strength, marginal_loglik = np.array([fit[:2] for fit in self.fits]).T
+        return marginal_loglik - log_strength - 2 * np.log1p(np.exp(-log_strength) / _ROUGH)
 
     @property
     def weights(self) -> Array:
@@ -142,6 +149,7 @@ def choose_smoothing(
 
 def _path(problem: Problem, parts: list[PenaltyPart], index: int) -> SmoothingPath:
     part, path = parts[index], SmoothingPath(parts[index].name, [])
+    assert part.roughness is not None
     found = estimate(problem, "native", Penalty.of(parts, problem.size))
     free, rank, optimum = _integrated(found), len(_eigenvalues(part)), found.optimum
     for log_strength in np.arange(np.log(part.l2 or 1), np.log(_WEAKEST), -_STEP):
@@ -157,8 +165,11 @@ def _path(problem: Problem, parts: list[PenaltyPart], index: int) -> SmoothingPa
         covariance = np.zeros((problem.size, problem.size))
         covariance[np.ix_(free, free)] = inverse
         marginal = optimum.at.loglik + (rank * log_strength - log_determinant) / 2
-        path.fits.append(_Fit(float(log_strength), float(marginal), optimum.beta, covariance))
-        if log_strength < 0 and path.log_posterior[-1] < path.log_posterior.max() - _NEGLIGIBLE:
+        pull = np.exp(log_strength) * part.roughness.T @ (part.roughness @ optimum.beta[part.columns])
+        corrected = optimum.beta + covariance[:, part.columns] @ pull
+        path.fits.append(_Fit(float(log_strength), float(marginal), corrected, covariance))
+        past_peak = marginal < max(fit.marginal_loglik for fit in path.fits) - 1
+        if log_strength < 0 and past_peak and path.log_posterior[-1] < path.log_posterior.max() - _NEGLIGIBLE:
             break
     return path
 
