@@ -17,7 +17,7 @@ from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.data.table import load_table
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
-from sccsformula.solve.likelihoods.pooled import PooledConditional, daily_pearson_sums
+from sccsformula.solve.likelihoods.pooled import DailyPoisson, PooledConditional, daily_pearson_sums
 from sccsformula.solve.problem import Evaluation, Problem
 
 
@@ -188,7 +188,7 @@ def _score_sums(beta: Array, n_groups: int, share: ShardProblem, group: Array) -
 
 
 def _is_pooled(problem: Problem) -> bool:
-    return isinstance(problem, PooledConditional)
+    return isinstance(problem, PooledConditional | DailyPoisson)
 
 
 def _runs_away(problem: Problem, beta: Array) -> bool:
