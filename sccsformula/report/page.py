@@ -14,7 +14,7 @@ import jinja2
 import pandas as pd
 
 from sccsformula.analyses.wald import differences, tested
-from sccsformula.assumptions.verdicts import BY_CONCERN
+from sccsformula.assumptions.verdicts import BY_CONCERN, Checks
 from sccsformula.designs.explain import in_words
 from sccsformula.designs.registry import design_of
 from sccsformula.errors import SccsError, UsageError
@@ -134,7 +134,9 @@ def result_section(found: ReportItem) -> Section:
     result = found.result
     if isinstance(result, Picture):
         return Section(found, SummaryParts(), embedded(result.images, found.title))
-    section = Section(found, getattr(found.text, "parts", None), warnings=found.warnings)
+    # The page has room for the reasons that a sound study does not print.
+    text = result.summary(full=True) if isinstance(result, Checks) else found.text
+    section = Section(found, getattr(text, "parts", None), warnings=found.warnings)
     if not getattr(result, "worth_plotting", True):
         return section
     if hasattr(type(result), "plots"):

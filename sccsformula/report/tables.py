@@ -57,8 +57,11 @@ def estimates_table(models: Mapping[str, Any]) -> pd.DataFrame:
 
 def _estimates(fit: Any) -> pd.DataFrame:
     is_ratio = isinstance(fit, Fit)
-    table = fit.tidy()[["term", *_LOG_SCALE]]
+    tidy = fit.tidy()
+    table = tidy[["term", *_LOG_SCALE]].copy()
     table.insert(1, "scale", f"log {fit.record.effect}" if is_ratio else "cumulative events per person")
+    if not is_ratio and "constant" in tidy:
+        table.loc[tidy["constant"], "scale"] = "rate difference"
     with np.errstate(over="ignore"):
         ratios = {new: np.exp(table[old]) if is_ratio else np.nan for old, new in _RATIOS.items()}
     table = table.assign(**ratios)

@@ -107,7 +107,7 @@ class FitBase(Result, Generic[Source]):
     @property
     def warnings(self) -> list[str]:
         """Why a number shown is probably wrong, and which formula mends it. A sound study has none."""
-        return list(getattr(self.record, "warnings", ()))
+        return list(self.record.warnings)
 
     @property
     def attrition(self) -> pd.DataFrame:

@@ -52,6 +52,7 @@ def study(folder):
     return sf.run(folder / "study.sccs")
 
 
+ESTIMATES = pd.DataFrame({"estimate": [k / 40 for k in range(30)], "std_error": 0.1})
 STRATA = ["none", "strata(every=200)"]
 CALLS = {
     "fit": lambda _: series(),
@@ -66,6 +67,12 @@ CALLS = {
     "bootstrap": lambda _: sf.bootstrap(series(), 3, workers=1),
     "select": lambda _: sf.select(recurrent(), STRATA, folds=2, workers=1),
     "run": study,
+    "wald": lambda _: sf.wald(recurrent()),
+    "screen": lambda _: sf.screen(
+        SERIES, sf.simulate.early_censoring(cases=80, seed=1), each="cen", workers=1
+    ),
+    "calibrate": lambda _: sf.calibrate(ESTIMATES, ESTIMATES.index > 0),
+    "pool": lambda _: sf.pool(ESTIMATES),
     "additive.bands": lambda _: sf.additive.bands(additive(), draws=20),
     "additive.bootstrap": lambda _: sf.additive.bootstrap(additive(), 2, workers=1),
     "additive.cluster_baselines": lambda _: sf.additive.cluster_baselines(additive(), "district", draws=5),

@@ -171,3 +171,20 @@ def test_long_names_leave_room_for_fewer_models_abreast(tmp_path):
     sf.run(tmp_path / "study.sccs")
     text = Page(tmp_path / "p.html").text
     assert " a b c a name of" in text and " d a name of" in text
+
+
+def test_the_overall_verdict_comes_before_the_models(ran):
+    text, (checks,) = Page(ran[0] / "out" / "page.html").text, ran[1].results("check")
+    assert text.index(f"Overall: {checks.verdict}.") < text.index("Design:")
+
+
+def test_the_attrition_is_drawn_from_the_data_to_the_analysis(ran):
+    text, fit = Page(ran[0] / "out" / "page.html").text, ran[1].models["simple"]
+    assert "At the start 369 people, 491 events" in text
+    assert f"Analysed {fit.n_cases} people, {fit.n_events} events" in text
+
+
+def test_a_model_with_one_estimate_has_no_forest_plot(ran):
+    described = {value for name, value in Page(ran[0] / "out" / "page.html").attributes if name == "alt"}
+    assert "Forest plot of the estimates of model <script>" in described
+    assert "Forest plot of the estimates of model simple" not in described
