@@ -18,6 +18,7 @@ from sccsformula.errors import LimitError, counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression
+from sccsformula.terms.age import read_smoothing
 from sccsformula.terms.episodes import Episodes, HeldDays
 from sccsformula.terms.exposure_curve import exposure_curve
 from sccsformula.terms.exposure_rows import Exposures, Kind, read_exposures
@@ -45,7 +46,7 @@ class Exposure(Term):
             "overlap", lambda n: args.as_word(n, tuple(_OVERLAPS)), self._usual_overlap
         )
         self.spline = args.option("spline", functools.partial(args.as_count, least=4))
-        self.smoothing = args.option("smoothing", args.as_number)
+        self.smoothing = args.option("smoothing", functools.partial(read_smoothing, args))
         self.alias = args.option("name", args.as_label)
         nodes = args.rest()
         args.refuse_unread()
@@ -64,8 +65,8 @@ class Exposure(Term):
         return bool(self.source.by)
 
     def _check_spline(self, args: Arguments) -> None:
-        if self.smoothing is not None and (self.smoothing < 0 or not self.spline):
-            raise args.error("smoothing= goes with spline=, and cannot be negative.")
+        if self.smoothing is not None and not self.spline:
+            raise args.error("smoothing= goes with spline=.")
         if self.spline:
             (first, last), *others = self.windows
             if others or first.from_stop or last.from_stop or not 0 < last.days - first.days < math.inf:
@@ -152,14 +153,14 @@ class Exposure(Term):
             source, spans = held.spans.outside(self.pre_exposure(people)(slice(0, len(people))))
             held = HeldDays(spans, held.episode[source], held.window[source])
         if self.spline:
-            curves = tuple(map(self._name, exposures.kinds))
+            curves = tuple(self._name(kind, self.names[0]) for kind in exposures.kinds)
             return exposure_curve(
                 people.clock,
                 episodes,
                 held,
                 self.windows[0],
                 self.spline,
-                smoothing=self.smoothing,
+                smoothing=None if self.smoothing == "auto" else self.smoothing,
                 curve_names=curves,
                 **fields,
             )
@@ -210,19 +211,17 @@ class Exposure(Term):
         pairs = [(kind, window) for kind in kinds for window in windows]
         return {
             "name": self.source.by_names[0] if self.by and not self.spline else self.names[0],
-            "labels": tuple(f"{self._name(kind)}[{window}]" for kind, window in pairs),
-            "shown": tuple(
-                f"{self.title if kind == Kind() else self._name(kind)}[{window}]" for kind, window in pairs
-            ),
+            "labels": tuple(f"{self._name(kind, self.names[0])}[{window}]" for kind, window in pairs),
+            "shown": tuple(f"{self._name(kind, self.title)}[{window}]" for kind, window in pairs),
             "exposure_levels": tuple(
                 ExposureLevel(self.title, window, str(kind.dose or ""), kind.by) for kind, window in pairs
             ),
         }
 
-    def _name(self, kind: Kind) -> str:
+    def _name(self, kind: Kind, exposure: str) -> str:
         """The part of a coefficient's name before its window."""
         if kind == Kind():
-            return self.names[0]
+            return exposure
         if not (kind.by or self.alias or self.source.numbers_rows):
             return self.names[kind.dose - 1]
         if self.alias and len(kind.by) == 1 and not kind.dose:
@@ -230,7 +229,7 @@ class Exposure(Term):
         parts = [f"{column}={value}" for column, value in kind.by]
         if kind.dose:
             parts.append(f"dose={kind.dose}")
-        return ",".join([self.names[0], *parts] if self.alias or not kind.by else parts)
+        return ",".join([exposure, *parts] if self.alias or not kind.by else parts)
 
 
 def _selection_name(name: str, where: Column) -> str:

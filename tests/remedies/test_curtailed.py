@@ -127,6 +127,13 @@ def test_two_exposures_an_interaction_and_season_in_several_blocks(monkeypatch):
     assert_agrees(fit, ["d1[2:16]", "other[0:20]", "d1[2:16]:sex"], by_days(frame, columns, terms))
 
 
+def test_copies_of_the_cases_in_one_cluster_add_no_precision():
+    frame = cases(1).assign(family=lambda rows: rows.id)
+    twice = pd.concat([frame, frame.assign(id=frame.id + 100)])
+    fit = sf.fit(f"{POOLED} + cluster(family)", twice, solver="native")
+    np.testing.assert_allclose(fit.vcov, sf.fit(POOLED, frame, solver="native").vcov, atol=1e-8)
+
+
 def test_every_layout_of_the_doses_gives_one_answer():
     frame = cases(1)
     wanted = sf.fit(POOLED, frame, solver="native")

@@ -22,7 +22,7 @@ from sccsformula.data.time_limits import TimeLimit
 from sccsformula.designs.base import NO_PRIOR, Plan
 from sccsformula.designs.curtailed.equations import WeightedScores, weighted_scores
 from sccsformula.designs.estimation import LikelihoodDesign
-from sccsformula.errors import UsageError, counted
+from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
@@ -38,6 +38,8 @@ from sccsformula.terms.variable import Track, Variable
 
 _MOST_EXPOSURES = 8
 _FEW_EVENTS = 10
+# Sums over days by a Gauss rule get enough nodes at once, since these equations have no check of them.
+_NODES = 8
 _METHOD = (
     "curtailed() solves weighted equations, so it has no likelihood, and its errors are the sandwich by "
     "case. It needs a rare event, and observation periods as planned, not as an event cut them short."
@@ -237,7 +239,7 @@ class Curtailed(LikelihoodDesign):
         people = coding.people
         exposures = [doses_up_to_event(people, term) for term in self.exposures]
         coding = with_doses(coding, exposures, coding.variables)
-        matrix = expand_rates(self.model, coding, whole(people)).matrix
+        matrix = expand_rates(self.model, coding, whole(people), n_nodes=_NODES).matrix
         equations = self._equations(coding, exposures, matrix.names)
         _note_assumptions(people, exposures)
         if any(level.role == "exposure" and 0 < level.events < _FEW_EVENTS for level in matrix.levels):
@@ -249,7 +251,7 @@ class Curtailed(LikelihoodDesign):
     def _equations(self, coding: Coding, exposures: Sequence[Doses], names: list[str]) -> WeightedScores:
         strata = dose_strata(coding.people, exposures)
         supposed = strata_as_people(coding, exposures, strata)
-        rates = expand_rates(self.model, supposed, whole(supposed.people))
+        rates = expand_rates(self.model, supposed, whole(supposed.people), n_nodes=_NODES)
         problem = conditional_problem(supposed, rates)
         # Later doses may hide a level in everybody. It has no real time, so it is absent here too.
         hidden = ~np.isin(rates.matrix.names, names)
@@ -285,14 +287,6 @@ def _follows_doses(limit: TimeLimit, term: Exposure) -> str:
 
 def _note_assumptions(people: People, exposures: Sequence[Doses]) -> None:
     people.attrition.note(_METHOD)
-    event = people.events.time
-    ended = int((people.observed.stop == event).sum())
-    # By chance, an event falls on the last day once in as many days as are observed.
-    if ended > 2 + 3 * (1 / np.maximum(people.observed.length, 1)).sum():
-        people.attrition.note(
-            f"Observation ends with the event in {counted(ended, 'case')}. If the event ended it, the "
-            "estimates are biased: give obs() the end that would have applied without the event."
-        )
     for term, _ in exposures:
         if term.source.stops:
             people.attrition.note(

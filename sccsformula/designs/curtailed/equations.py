@@ -39,14 +39,20 @@ _NO_WEIGHTS = (
 class Root(Estimate):
     """A solution of equations that are no likelihood."""
 
-    sandwich: Array
+    # The inverse of the equations' slope, and each case's part of the equations.
+    bread: Array
+    scores: Any
 
     @property
     def loglik(self) -> float:
         return np.nan
 
-    def covariance(self, robust: bool = False) -> Array:
-        result, void = self.sandwich.copy(), ~np.isfinite(self.coef)
+    def covariance(self, robust: bool = False, clusters: Array | None = None) -> Array:
+        scores = self.scores
+        if clusters is not None:
+            scores = summing(clusters[: scores.shape[0]], int(clusters.max()) + 1) @ scores
+        result = self.bread @ gram(scores, np.ones(scores.shape[0])) @ self.bread.T
+        result, void = (result + result.T) / 2, ~np.isfinite(self.coef)
         result[void], result[:, void] = np.nan, np.nan
         return result
 
@@ -76,6 +82,8 @@ class WeightedScores:
         equations._check_weights(found.optimum.at, free)
         limit = replace(equations, problem=found.optimiser.problem)  # type: ignore[arg-type]
         root = limit._root(found.optimum.beta, free, found.solver)
+        bread = np.zeros(root.slope.shape)
+        bread[np.ix_(free, free)] = np.linalg.inv(root.slope[np.ix_(free, free)])
         return Root(
             problem=found.problem,
             coef=np.where(np.isfinite(found.coef), root.beta, found.coef),
@@ -84,7 +92,8 @@ class WeightedScores:
             entangled=found.entangled,
             optimiser=replace(found.optimiser, problem=root.problem),
             optimum=found.optimum._replace(beta=root.beta, at=root.at),
-            sandwich=limit._sandwich(root, free),
+            bread=bread,
+            scores=summing(self.case, self.case.max() + 1) @ root.scores,
         )
 
     def _without_vanishing(self, solver: str) -> tuple[WeightedScores, Estimate]:
@@ -134,13 +143,6 @@ class WeightedScores:
                 return here
             beta = beta + step * min(1, _LONGEST_STEP / change)
         raise ConvergenceError(_NO_ROOT)
-
-    def _sandwich(self, root: _State, free: Array) -> Array:
-        bread = np.zeros(root.slope.shape)
-        bread[np.ix_(free, free)] = np.linalg.inv(root.slope[np.ix_(free, free)])
-        by_case = summing(self.case, self.case.max() + 1) @ root.scores
-        result = bread @ gram(by_case, np.ones(by_case.shape[0])) @ bread.T
-        return (result + result.T) / 2
 
 
 def _step(here: _State, free: Array, solver: str) -> Array:

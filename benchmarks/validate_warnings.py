@@ -1,0 +1,91 @@
+"""How often the warnings fire on sound studies and on faulty ones, and what they cost."""
+
+import argparse
+import statistics
+import time
+from collections import Counter
+
+import numpy as np
+
+import sccsformula as sf
+from benchmarks import workloads
+from benchmarks.markdown import print_table
+from benchmarks.warning_studies import FAULTY, SOUND
+from sccsformula.designs.registry import design_of
+from sccsformula.fitting import make_request
+from sccsformula.warning_signs import record_warnings
+
+# The runs for each number of cases.
+SOUND_RUNS = {20: 200, 50: 200, 200: 200, 1000: 100, 10_000: 20, 100_000: 4}
+FAULTY_RUNS = {20: 50, 50: 50, 200: 50, 1000: 50, 10_000: 10}
+
+
+def enrolled(study):
+    request = make_request(*study)
+    design = request.design()
+    return design, request.people(design)
+
+
+def warnings_of(study):
+    """They are found before the fit, which is therefore not made."""
+    design, people = enrolled(study)
+    record_warnings(design, people, design_of)
+    return people.attrition.warnings
+
+
+def runs_of(make, row, size, runs):
+    return [warnings_of(make(np.random.default_rng([row, size, run]), size)) for run in range(runs)]
+
+
+def false_alarms(scale):
+    runs = {size: max(1, round(count * scale)) for size, count in SOUND_RUNS.items()}
+    rows, totals, kinds = [], Counter(), Counter()
+    for row, (name, make) in enumerate(SOUND.items()):
+        found = {size: runs_of(make, row, size, count) for size, count in runs.items()}
+        fired = {size: sum(map(bool, own)) for size, own in found.items()}
+        kinds.update(f"{name}: {text[:30]}" for own in found.values() for texts in own for text in texts)
+        totals.update(fired)
+        rows.append([name, *fired.values()])
+    rows.append(["All", *(f"{totals[size]} of {len(SOUND) * count:,}" for size, count in runs.items())])
+    print_table(["Sound study", *(f"{size:,} cases" for size in runs)], rows)
+    print(*(f"{count} x {kind}..." for kind, count in kinds.items()), sep="\n", end="\n\n")
+
+
+def catches(scale):
+    runs = {size: max(1, round(count * scale)) for size, count in FAULTY_RUNS.items()}
+    rows = []
+    for row, (name, (make, words)) in enumerate(FAULTY.items(), 100):
+        found = (runs_of(make, row, size, count) for size, count in runs.items())
+        rows.append([name, *(f"{np.mean([words in ' '.join(texts) for texts in own]):.0%}" for own in found)])
+    print_table(["Fault", *(f"{size:,} cases" for size in runs)], rows)
+
+
+def seconds(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def cost(cases=100_000):
+    rows = []
+    studies = {
+        "The headline benchmark": workloads.standard(cases)[:2],
+        "Second year of life": SOUND["Second year of life"](np.random.default_rng(1), cases),
+        "Refills, unequal follow-up": SOUND["Refills, unequal follow-up"](np.random.default_rng(1), cases),
+    }
+    for name, study in studies.items():
+        whole = statistics.median(seconds(lambda s=study: sf.fit(*s)) for _ in range(7))
+        each = (enrolled(study) for _ in range(7))
+        part = statistics.median(seconds(lambda own=own: record_warnings(*own, design_of)) for own in each)
+        rows.append([name, f"{1000 * whole:.0f}", f"{1000 * part:.1f}", f"{part / (whole - part):.1%}"])
+    print_table([f"{cases:,} cases", "Fit, CPU ms", "Of which warnings", "They add"], rows)
+
+
+if __name__ == "__main__":
+    parts = {"sound": false_alarms, "faulty": catches, "cost": lambda _: cost()}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the runs")
+    arguments = parser.parse_args()
+    for name in [arguments.only] if arguments.only else parts:
+        parts[name](arguments.scale)

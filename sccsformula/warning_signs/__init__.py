@@ -1,0 +1,51 @@
+"""Signs in the data that a fit's numbers are probably wrong. Each module looks for one, before any fit.
+
+A sign is a function from a `Study` to its warnings. It decides from totals over the whole study, so that
+every worker of a cluster says the same, and does costly work only once a cheap count has raised a suspicion.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from sccsformula.warning_signs.dose_order import doses_out_of_order
+from sccsformula.warning_signs.ends_after_events import ends_after_events
+from sccsformula.warning_signs.exposed_first import no_event_before_exposure
+from sccsformula.warning_signs.inclusive_rows import inclusive_rows
+from sccsformula.warning_signs.merged_events import merged_events
+from sccsformula.warning_signs.open_ends import open_ends
+from sccsformula.warning_signs.selected_times import selected_event_times
+from sccsformula.warning_signs.study import Study
+from sccsformula.warning_signs.taken_days import taken_days
+from sccsformula.warning_signs.unobserved_time import unobserved_time
+
+if TYPE_CHECKING:
+    from sccsformula.data.people import People
+    from sccsformula.designs.base import Design
+    from sccsformula.language import ir
+
+SIGNS = (
+    open_ends,
+    unobserved_time,
+    inclusive_rows,
+    ends_after_events,
+    selected_event_times,
+    no_event_before_exposure,
+    taken_days,
+    doses_out_of_order,
+    merged_events,
+)
+
+
+def record_warnings(design: Design, people: People, design_of: Callable[[ir.Formula], Design]) -> None:
+    """`design_of` tells whether a mended formula is a valid model."""
+    study = Study(design, people, design_of)
+    for sign in SIGNS:
+        for warning in people.study_facts.once(sign.__name__, functools.partial(_warnings_of, sign, study)):
+            people.attrition.warn(warning)
+
+
+def _warnings_of(sign: Callable[[Study], Iterator[str]], study: Study) -> list[str]:
+    return list(sign(study))

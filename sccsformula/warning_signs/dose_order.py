@@ -1,0 +1,89 @@
+"""Doses with effects of their own, whose numbers disagree with their dates."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sccsformula.language import ir
+from sccsformula.language.parser import parse_argument
+from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure_rows import Exposures
+from sccsformula.warning_signs.study import Study, column_text, percent, replaced, with_parts
+
+# The share of those with several doses from which the estimates suffer.
+_NOTABLE = 0.01
+# A column whose numbers fall more often than this is no count of doses, and may be their strength.
+_NO_COUNT = 0.35
+_MOST_DOSES = 12
+
+
+def doses_out_of_order(study: Study) -> Iterator[str]:
+    for term, exposures in study.exposures.items():
+        if term.source.by_dose and not term.source.numbers_rows:
+            yield from _in_columns(study, term)
+        elif not term.source.by_dose and (named := _recorded_dose(term, exposures)) is not None:
+            yield from _in_rows(study, term, exposures, named)
+
+
+def _in_columns(study: Study, term: Exposure) -> Iterator[str]:
+    people, starts = study.people, term.source.starts
+    if len({column.table for column in starts}) > 1 or len(starts) > _MOST_DOSES:
+        return
+    analysed = people.person_of(starts[0]) >= 0
+    times = [people.sources.times(column)[analysed].astype(float) for column in starts]
+    pairs = list(itertools.combinations(range(len(starts)), 2))
+    backwards = [times[b] <= times[a] for a, b in pairs]
+    several = (np.isfinite(times).sum(axis=0) > 1).sum()
+    n_several, n_wrong, *by_pair = study.total(
+        f"order in {term.text}", several, np.any(backwards, axis=0).sum(), *(own.sum() for own in backwards)
+    )
+    if n_wrong <= _NOTABLE * n_several:
+        return
+    wrong = [
+        (column_text(starts[a]), column_text(starts[b]))
+        for (a, b), n in zip(pairs, by_pair, strict=True)
+        if n
+    ]
+    conditions = [f"where(is.na({a}) | is.na({b}) | {a} < {b})" for a, b in wrong]
+    yield study.warning(
+        f"In {percent(n_wrong / n_several)} of the rows with several doses, a later dose is not dated "
+        f"after an earlier one ({wrong[0][1]} <= {wrong[0][0]}). by_dose=true goes by the columns, so with "
+        "doses out of order it mixes up their effects.",
+        "Correct the dates, or leave those rows out",
+        with_parts(study.formula, " + ".join(conditions)),
+    )
+
+
+def _recorded_dose(term: Exposure, exposures: Exposures) -> int | None:
+    """Which attribute of by= is a count of doses, to judge by its name and values."""
+    counts = {str(number) for number in range(1, _MOST_DOSES + 1)}
+    for position, name in enumerate(term.source.by_names):
+        values = {kind.by[position][1] for kind in exposures.kinds}
+        if "dos" in name.lower() and {"1", "2"} <= values <= counts and not term.source.stops:
+            return position
+    return None
+
+
+def _in_rows(study: Study, term: Exposure, exposures: Exposures, position: int) -> Iterator[str]:
+    person, start, _, level = exposures.joined(study.people.clock, term.source.gap)
+    dose = np.array([int(kind.by[position][1]) for kind in exposures.kinds])[level]
+    follows = person[1:] == person[:-1]
+    wrong = follows & ((dose[1:] <= dose[:-1]) | (start[1:] == start[:-1]))
+    n_wrong, n_later = study.total(f"order in {term.text}", wrong.sum(), follows.sum())
+    if not _NOTABLE * n_later < n_wrong < _NO_COUNT * n_later:
+        return
+    others = ":".join(column_text(own[0]) for k, own in enumerate(term.source.by) if k != position)
+    kept = [node for node in term.call.arguments if not (isinstance(node, ir.Keyword) and node.name == "by")]
+    if others:
+        kept.append(ir.Keyword("by", parse_argument(others)))
+    numbered = replace(term.call, arguments=(*kept, ir.Keyword("by_dose", ir.Name("true"))))
+    yield study.warning(
+        f"In {term.source.by[position][0]}, {percent(n_wrong / n_later)} of later doses repeat the number or "
+        "the date of the one before, or have a lower number. That mixes up the effects of the doses.",
+        "Correct the records, or number the doses by their dates",
+        replaced(study.formula, term.call, numbered) if len(term.source.starts) == 1 else None,
+    )

@@ -1,0 +1,130 @@
+"""`where()` on the time of the event, which drops events and keeps the time that they fell in."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sccsformula.data.attrition import Attrition
+from sccsformula.data.responses import EventTimes
+from sccsformula.data.sources import missing
+from sccsformula.language import ir
+from sccsformula.language.arguments import Column
+from sccsformula.language.expressions import Expression
+from sccsformula.language.parser import parse_argument
+from sccsformula.language.printer import argument_text
+from sccsformula.language.tree import summands, walk
+from sccsformula.terms.exposure_source import inputs_of
+from sccsformula.warning_signs.study import Study, column_text, replaced, with_parts
+
+_TRIED_TIMES = 9
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
+
+def selected_event_times(study: Study) -> Iterator[str]:
+    response = study.model.response
+    if not isinstance(response, EventTimes):
+        return
+    own = inputs_of(response.event)
+    for condition in study.model.selection.conditions:
+        if not isinstance(condition, Expression) or not own & inputs_of(condition):
+            continue
+        # Whole strata of time can be left out by their dates.
+        if study.has_time_strata and inputs_of(condition) <= own:
+            continue
+        if _bars_observed_time(study, condition, response.event):
+            yield study.warning(
+                f"where({condition}) picks events by their time, and keeps time in which an event would have "
+                "been left out. That time counts as free of events.",
+                "Limit the time instead, with within() or without()",
+                _mended(study, condition, parse_argument(column_text(response.event))),
+            )
+
+
+def _bars_observed_time(study: Study, condition: Expression, event: Column) -> bool:
+    """Whether a row that is kept would fail the condition if its event had come at another time observed."""
+    people, sources, clock = study.people, study.people.sources, study.people.clock
+    person = people.person_of(condition)
+    rows = np.flatnonzero(
+        (person >= 0) & ~missing(sources.on_rows_of(condition.table, event, sources.times(event)))
+    )
+    _, start, stop = people.observed.take(person[rows])
+    barred = 0
+    for share in np.linspace(1e-6, 1 - 1e-6, _TRIED_TIMES):
+        time = start + share * (stop - start)
+        time = time if clock.continuous else np.ceil(time)
+        values = np.full(len(sources.table_of(event)), np.nan)
+        values[rows if condition.table == event.table else people.first_rows[person[rows]]] = time
+        moved = np.round(86400 * values).astype("datetime64[s]") if clock.dated else values
+        table = sources.table_of(event)
+        table = table.with_columns(
+            {str(table.resolve(c.name)): moved for c in inputs_of(event) & inputs_of(condition)}
+        )
+        tables = {**sources.tables, event.table: table} if event.table else sources.tables
+        supposed = replace(
+            sources,
+            table=sources.table if event.table else table,
+            tables=tables,
+            attrition=Attrition(),
+            problems=[],
+        )
+        observed = people.spells.locate(person[rows], clock.times(time)) >= 0
+        barred += (supposed.numbers(condition)[rows][observed] == 0).sum()
+    return bool(study.total(f"times barred by {condition}", barred)[0])
+
+
+def _mended(study: Study, condition: Expression, event: ir.Node) -> ir.Formula | None:
+    """The formula with within() for each comparison of the event's time, if they are all simple."""
+    others, limits = [], {"first": list[str](), "last": list[str]()}
+    for part in _conjuncts(condition.node):
+        if event not in walk(part):
+            others.append(part)
+        elif (limit := _as_limit(part, event, study.people.clock.tick)) is None:
+            return None
+        else:
+            limits[limit[0]].append(limit[1])
+    firsts, lasts = limits["first"] or ["-inf"], limits["last"] or ["inf"]
+    parts = [f"within({firsts[0]}, {lasts[0]})"]
+    parts += [f"within({first}, inf)" for first in firsts[1:]] + [
+        f"within(-inf, {last})" for last in lasts[1:]
+    ]
+    rest = functools.reduce(lambda a, b: ir.Binary("&", a, b), others) if others else None
+    formula = with_parts(study.formula, " + ".join(parts))
+    return replaced(formula, ir.Call("where", (condition.node,)), rest and ir.Call("where", (rest,)))
+
+
+def _conjuncts(node: ir.Node) -> list[ir.Node]:
+    if isinstance(node, ir.Binary) and node.operator == "&":
+        return _conjuncts(node.left) + _conjuncts(node.right)
+    return [node]
+
+
+def _as_limit(node: ir.Node, event: ir.Node, tick: int) -> tuple[str, str] | None:
+    """`event - expo <= 90` is ("last", "expo + 90")."""
+    if not isinstance(node, ir.Binary) or node.operator not in _MIRRORED:
+        return None
+    operator, left, right = node.operator, summands(node.left), summands(node.right)
+    if ("+", event) not in left and ("-", event) not in right:
+        operator, left, right = _MIRRORED[operator], right, left
+    # All but the event moves to the right.
+    terms = [(_other(sign), part) for sign, part in left] + right
+    if ("-", event) not in terms:
+        return None
+    terms.remove(("-", event))
+    if not terms or any(event in walk(part) for _, part in terms):
+        return None
+    if tick and operator in ("<", ">"):
+        terms.append(("+" if operator == ">" else "-", ir.Number(1)))
+    terms.sort(key=lambda term: (term[0] == "-", isinstance(term[1], ir.Number)))
+    signs, operands = zip(*terms, strict=True)
+    if signs[0] == "-":
+        return None
+    bound = ir.Sum(operands, signs) if len(terms) > 1 else operands[0]
+    return "first" if operator in (">", ">=") else "last", argument_text(bound)
+
+
+def _other(sign: str) -> str:
+    return "-" if sign == "+" else "+"

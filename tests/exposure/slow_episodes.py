@@ -1,0 +1,93 @@
+"""The options of expo() as the manual words them, a person and a day at a time, without the package."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+SPLINE_DAYS = 12
+_SPLINES = BSpline.design_matrix(np.arange(SPLINE_DAYS + 1.0), SPLINE_DAYS * np.arange(-3.0, 5), 3).toarray()
+
+
+class Row(NamedTuple):
+    start: int
+    stop: int
+    brand: str
+    site: str
+
+
+class Episode(NamedTuple):
+    start: int
+    stop: int
+    by: tuple
+    dose: str
+
+
+@dataclass(frozen=True)
+class Options:
+    by: tuple = ()
+    by_dose: bool = False
+    where: bool = False
+    gap: int | None = None
+    overlap: str | None = None
+    stops: bool = False
+    spline: bool = False
+
+    def __str__(self):
+        windows = "0:2, 3:stop, stop+1:stop+4" if self.stops else "0:3, 4:9"
+        given = {
+            f"0:{SPLINE_DAYS}, spline=4, smoothing=0" if self.spline else windows: True,
+            "stop=rx$last": self.stops,
+            "by=" + ":".join(f"rx${column}" for column in self.by): self.by,
+            "by_dose=true": self.by_dose,
+            'where=rx$site == "arm"': self.where,
+            f"gap={self.gap}": self.gap is not None,
+            f"overlap={self.overlap}": self.overlap,
+        }
+        return f"expo(rx$first, {', '.join(text for text, holds in given.items() if holds)})"
+
+    def episodes(self, rows, keeps=lambda row: True):
+        """`keeps` stands for a where() of the design."""
+        courses = []
+        for row in sorted(set(rows)):
+            kept = keeps(row) and (not self.where or row.site == "arm")
+            group = (kept, tuple(getattr(row, column) for column in self.by))
+            stop = row.stop if self.stops else row.start
+            earlier = [course for course in courses if course["group"] == group]
+            if self.gap is not None and earlier and row.start - earlier[-1]["stop"] - 1 <= self.gap:
+                earlier[-1]["stop"] = max(earlier[-1]["stop"], stop)
+            else:
+                courses.append({"group": group, "start": row.start, "stop": stop})
+        return [
+            Episode(course["start"], course["stop"], course["group"][1], str(number) if self.by_dose else "")
+            for number, course in enumerate(courses, 1)
+            if course["group"][0]
+        ]
+
+    def windows_at(self, episode, day):
+        """The value of each of an episode's columns on a day."""
+        since = day - episode.start
+        if self.spline:
+            inside = 0 <= since <= SPLINE_DAYS
+            return {f"spline {k + 1}": value for k, value in enumerate(_SPLINES[since])} if inside else {}
+        if not self.stops:
+            return {"0:3": 1} if 0 <= since <= 3 else {"4:9": 1} if 4 <= since <= 9 else {}
+        if episode.start <= day <= episode.stop:
+            return {"0:2" if since <= 2 else "3:stop": 1}
+        return {"stop+1:stop+4": 1} if 1 <= day - episode.stop <= 4 else {}
+
+    def columns(self, episodes, day, pre=0):
+        """By (levels of by=, dose, window). With `pre`, that many days before an episode are set apart."""
+        over = [episode for episode in episodes if self.windows_at(episode, day)]
+        if any(1 <= episode.start - day <= pre for episode in episodes):
+            return {((), "", "overlap" if over else "pre"): 1}
+        rule = self.overlap or ("multiply" if self.by and not self.by_dose else "latest")
+        if rule != "add":
+            over = {episode.by if rule == "multiply" else None: episode for episode in over}.values()
+        columns = Counter()
+        for episode in over:
+            for window, value in self.windows_at(episode, day).items():
+                columns[episode.by, episode.dose, window] += value
+        return columns
