@@ -45,6 +45,7 @@ nav:
       - from-r.md
   - To do:
       - tables.md
+      - databases.md
       - assumptions.md
       - remedies.md
       - recipes.md

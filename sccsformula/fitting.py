@@ -11,7 +11,7 @@ from typing import Any
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.table import ReadOptions, load_table
 from sccsformula.designs.registry import design_of
-from sccsformula.designs.request import Request
+from sccsformula.designs.request import Request, naming_likely_causes
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
@@ -49,7 +49,8 @@ def fit_request(request: Request, warn: bool = False) -> Any:
     """Analyses that refit leave `warn` off: the first fit has warned, and each fit keeps its notes."""
     design = request.design()
     plan = request.plan(design)
-    fit = design.fit(request, plan)
+    with naming_likely_causes(plan.people):
+        fit = design.fit(request, plan)
     if warn:
         warn_user(plan.people.attrition, stacklevel=4)
     return fit

@@ -75,8 +75,6 @@ class People:
     stage: str = ""
     # The spells as they were recorded, if within() or without() has cut them since.
     recorded_spells: Spans | None = None
-    # The last time that within() allows each person, whether or not they are still observed then.
-    allowed_until: Array | None = None
     # The events that lie outside the time that is kept, if there are any.
     unobserved: Events | None = None
 
@@ -207,7 +205,6 @@ class People:
             washed_out=self.washed_out and Spans(*renumbered(self.washed_out)),
             recorded_spells=self.recorded_spells and Spans(*renumbered(self.recorded_spells)),
             unobserved=self.unobserved and Events(*renumbered(self.unobserved)),
-            allowed_until=None if self.allowed_until is None else self.allowed_until[kept],
             ended=None if self.ended is None else self.ended[kept],
             born=None if self.born is None else self.born[kept],
         )

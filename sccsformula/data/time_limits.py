@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sccsformula.arrays import Array, run_starts
+from sccsformula.arrays import Array
 from sccsformula.data.bounds import Bound, read_bounds
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources, missing
@@ -60,8 +60,6 @@ class TimeLimit:
         people.attrition.left_out(_time_lost(people, spells, self.text), people.clock.unit, reason)
         lost = spells.locate(people.events.person, people.events.time) < 0
         people = replace(people.without_unobserved(lost, reason, asked=True), spells=spells)
-        if self.keeps:
-            people = replace(people, allowed_until=_last_allowed(people, periods))
         return people.with_time(f"no time is left to them by {self.text}")
 
     def _periods(self, people: People) -> Spans:
@@ -104,13 +102,6 @@ class TimeLimit:
                 f"No observed time is left after {self.text}. Before it, observation runs from "
                 f"{clock.text(start + clock.tick)} to {clock.text(stop)}."
             )
-
-
-def _last_allowed(people: People, periods: Spans) -> Array:
-    last = people.clock.times(np.full(len(people), -np.inf))
-    closes = np.roll(run_starts(periods.person), -1)
-    last[periods.person[closes]] = periods.stop[closes]
-    return last if people.allowed_until is None else np.minimum(last, people.allowed_until)
 
 
 def _time_lost(people: People, kept: Spans, text: str) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,13 +17,14 @@ from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
-from sccsformula.errors import FormulaError
+from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError
 from sccsformula.language import ir
 from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
 from sccsformula.plan.model import Model
 from sccsformula.terms.registry import Term, custom_terms, register_term
 from sccsformula.threads import one_blas_thread
+from sccsformula.warning_signs import record_warnings
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
@@ -106,7 +108,8 @@ class Request:
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)
-        with one_blas_thread():
+        record_warnings(design, people, design_of)
+        with one_blas_thread(), naming_likely_causes(people):
             plan = design.plan(people, self.seed)
         _note_idle_conditions(design.model, people)
         used = {column.table for column in design.model.columns}
@@ -114,6 +117,20 @@ class Request:
             for note in table.notes:
                 people.attrition.note(note)
         return plan
+
+
+@contextlib.contextmanager
+def naming_likely_causes(people: People) -> Iterator[None]:
+    """A fault that would have got a warning may make the fit fail instead, and is then the real cause."""
+    try:
+        yield
+    except (ConvergenceError, DataError, LimitError) as error:
+        if not (warnings := people.attrition.warnings):
+            raise
+        if isinstance(error, DataError):
+            raise DataError(*error.problems, *warnings) from None
+        kind = LimitError if isinstance(error, LimitError) else ConvergenceError
+        raise kind("\n".join([str(error), *(f"Warning: {warning}" for warning in warnings)])) from None
 
 
 def _note_idle_conditions(model: Model, people: People) -> None:

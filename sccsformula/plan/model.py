@@ -18,6 +18,7 @@ from sccsformula.plan.modifiers import (
     read_selection,
 )
 from sccsformula.plan.strata import Strata
+from sccsformula.terms.covariate import follow_running_time
 from sccsformula.terms.penalize import Penalize
 from sccsformula.terms.registry import Term, make_term
 
@@ -64,6 +65,7 @@ class Model:
         response = read_response(formula.response, parts)
         expansion = algebra.expand(formula.terms)
         terms, products = _read_terms(expansion, parts.continuous, words)
+        follow_running_time(terms, response)
         parts.read("lookback", lambda _: None)
         series = frozenset(c.table for term in terms if term.has_gaps for c in term.columns if c.table)
         selection, strata = read_selection(parts, series), parts.read("strata", Strata)

@@ -41,11 +41,13 @@ class Cut(Covariate):
 
     def variable(self, people: People) -> Variable:
         dated = self.cuts[0].dated
-        values = self._days(people) if dated else self.numbers(people)
-        codes = np.searchsorted([cut.value for cut in self.cuts], values, side="right")
         texts = [Clock(dated=dated).text(cut.value) for cut in self.cuts]
         middle = [f"{low} to <{high}" for low, high in zip(texts, texts[1:], strict=False)]
         labels = tuple(f"{self.name}[{group}]" for group in (f"<{texts[0]}", *middle, f"{texts[-1]}+"))
+        if self.clock_name:
+            return self.groups_of_time(people, self.cuts, labels)
+        values = self._days(people) if dated else self.numbers(people)
+        codes = np.searchsorted([cut.value for cut in self.cuts], values, side="right")
         return self.spread(people, codes, labels=labels, factor=True)
 
     def _days(self, people: People) -> np.ndarray:
