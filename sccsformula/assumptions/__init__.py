@@ -1,5 +1,6 @@
 """Tests and plots of the assumptions of a self-controlled case series. `fit.check()` runs them all."""
 
+from sccsformula.assumptions.counts import CountTest, autocorrelation, overdispersion
 from sccsformula.assumptions.displays import (
     plot_exposure_intervals,
     plot_gaps,
@@ -13,10 +14,13 @@ from sccsformula.assumptions.verdicts import Checks
 
 __all__ = [
     "Checks",
+    "CountTest",
+    "autocorrelation",
     "censoring",
     "conditional_efficiency",
     "first_and_recurrences",
     "independence",
+    "overdispersion",
     "plot_exposure_intervals",
     "plot_gaps",
     "plot_time_to_end",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from sccsformula.analyses import refits
 from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.analyses.refits import argument
 from sccsformula.data.people import People
-from sccsformula.data.responses import Counts
+from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import read_model
 from sccsformula.errors import FormulaError, UsageError
@@ -60,7 +60,7 @@ class CheckedFit:
                 f"These are assumptions of case(id), which {design.model.base}() does not make in this form."
             )
         if isinstance(design.model.response, Counts):
-            return "This needs event times, and counts() rows have none."
+            return "This needs each person's event times, which counts() rows do not give."
         return ""
 
     @property
@@ -86,6 +86,25 @@ class CheckedFit:
     def effects(self) -> list[str]:
         """The coefficients that the study is about."""
         return refits.exposure_names(self.fit)
+
+    @functools.cached_property
+    def slopes(self) -> set[str]:
+        """The coefficients of numbers, such as a series. Those of expo() are all log ratios of periods."""
+        graded = {level.name for level in self.fit.record.levels if np.isnan(level.events)}
+        return graded - set(refits.names_of(self.fit, [term.text for term in self.model.find(Exposure)]))
+
+    @property
+    def has_counts(self) -> bool:
+        return isinstance(self.model.response, Counts)
+
+    @property
+    def has_recorded_ends(self) -> bool:
+        """A case-crossover study without obs() observes each case over the strata of their events."""
+        response = self.model.response
+        return not (
+            isinstance(response, EventTimes)
+            and response.is_observed_around_events(self.fit.origin.request.table)
+        )
 
     @property
     def has_recurrences(self) -> bool:
@@ -151,7 +170,8 @@ class CheckedFit:
 
 def side_by_side(fits: Mapping[str, Fit], names: Sequence[str]) -> pd.DataFrame:
     rows = [(label, *row) for label, fit in fits.items() for row in refits.estimate_rows(fit, names)]
-    return pd.DataFrame(rows, columns=["model", *refits.COLUMNS])
+    table = pd.DataFrame(rows, columns=["model", *refits.COLUMNS])
+    return table if rows else table.astype(dict.fromkeys(refits.COLUMNS[1:], float))
 
 
 def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -239,6 +259,16 @@ class Sensitivity(Result):
     def p_value(self) -> float:
         """Its p-value, with no allowance for other tests."""
         return self._main.p_value
+
+    def exact_if_empty(self) -> Sensitivity:
+        """The same test, but where the period holds no event its p-value is the chance of that.
+
+        The chi-squared distribution makes that p-value three or four times too small.
+        """
+        if self.df != 1 or not np.isinf(self.tested_rows["estimate"]).any():
+            return self
+        exact = replace(self._main, p_value=math.exp(-self.statistic / 2))
+        return replace(self, _tests={**self._tests, next(iter(self._tests)): exact})
 
     def summary(self) -> Summary:
         """The ratios side by side, and the tests, as text."""

@@ -38,6 +38,7 @@ from sccsformula.assumptions.findings import (
     TimeModel,
 )
 from sccsformula.assumptions.stability import scales
+from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.errors import DataError, SccsError, UsageError, counted, near_miss
 from sccsformula.results.fit import Fit
@@ -86,7 +87,7 @@ def check(
     _check_columns(fit, censoring, by)
     _check_population(fit, population)
     if obstacle := CheckedFit.obstacle(fit):
-        return _without_times(fit, rules, obstacle)
+        return _without_people(fit, rules, obstacle)
     subject, notes = _subject(fit, [name for name in (censoring, by) if name])
     for option, value in {"delta": delta, "tau": tau, "kappa": kappa}.items():
         subject.length(option, value)
@@ -95,10 +96,11 @@ def check(
     of_events = [findings.Recurrences(context, delta)]
     of_ends = [findings.Observation(context, kappa), findings.Robustness(context, by)]
     of_time = [TimeModel(context, scale) for scale in scales(subject.people)]
-    # In the order of causes. Time comes last since all the others distort it, and are tested with finer time.
-    found = _run(context, [*of_events, *of_ends, *exposures, *of_time])
+    of_days = of_counts(context)
+    # In the order of causes. The first three distort time, and are themselves tested with finer time.
+    found = _run(context, [*of_events, *of_ends, *exposures, *of_time, *of_days])
     rows = [found[each] for each in (*of_events, *exposures)] + untested
-    rows += [found[each] for each in (*of_ends, *of_time)] + findings.rarity(context)
+    rows += [found[each] for each in (*of_ends, *of_time, *of_days)] + findings.rarity(context)
     tested = any(row.assumption == ROBUSTNESS and row.evidence for row in rows)
     rows = [*_one_piece_of_advice(rows, list(found.values())), *_detectable(subject.fit, rules)]
     return Checks(subject.fit, tuple(rows), rules, (*notes, _UNSEEN), censoring if tested else None)
@@ -131,7 +133,7 @@ def _make_tests(assumption: Assumption) -> _Made:
     results, reason = {}, ""
     for test in [] if assumption.without_test() else assumption.tests():
         try:
-            results[test] = test(assumption.subject)
+            results[test] = test(assumption.subject).exact_if_empty()
         except SccsError as error:
             reason = reason or refits.reason(error)
     return _Made(results, reason)
@@ -144,7 +146,11 @@ def _evidence(assumption: Assumption, results: dict[Test, Sensitivity], earlier:
         if result.p_value < alpha:
             with contextlib.suppress(SccsError):
                 control = _control(assumption, earlier)
-                again = result if control is assumption.subject.fit else test(CheckedFit(control))
+                again = (
+                    result
+                    if control is assumption.subject.fit
+                    else test(CheckedFit(control)).exact_if_empty()
+                )
                 overturned = again.p_value >= (level if result.p_value < level else alpha)
                 if overturned or (assumption.context.time_is_coarse and again.p_value > result.p_value):
                     result = again
@@ -217,13 +223,23 @@ def _detectable(fit: Fit, rules: Rules) -> list[Finding]:
         return [Finding(DETECTABLE, NOT_TESTED, refits.reason(error))]
 
 
-def _without_times(fit: Fit, rules: Rules, obstacle: str) -> Checks:
-    rows = [
-        Finding(name, NOT_TESTED, obstacle) for name in (RECURRENCES, EXPOSURE, OBSERVATION, "model of time")
-    ]
-    if fit.origin.request.design().is_case_series:
-        rows += _detectable(fit, rules)
-    return Checks(fit, tuple(rows), rules, (obstacle, "No assumption was tested, so this is no reassurance."))
+def _without_people(fit: Fit, rules: Rules, obstacle: str) -> Checks:
+    """Other designs and counts() rows, which have no histories of cases. Counts have tests of their own."""
+    rows = [Finding(name, NOT_TESTED, obstacle) for name in (RECURRENCES, EXPOSURE, OBSERVATION)]
+    subject, assumptions = CheckedFit(fit), []
+    if subject.has_counts:
+        subject = CheckedFit(refits.local(fit))
+        context = Context(subject, rules)
+        if subject.design.is_case_series and subject.model.response.time_column is not None:
+            assumptions += [TimeModel(context, scale) for scale in scales(subject.people)]
+    if not assumptions:
+        rows.append(Finding("model of time", NOT_TESTED, obstacle))
+    if subject.has_counts:
+        rows += _run(context, [*assumptions, *of_counts(context)]).values()
+    notes = (_UNSEEN,) if any(row.evidence for row in rows) else (obstacle, "This is no reassurance.")
+    if subject.design.is_case_series:
+        rows += _detectable(subject.fit, rules)
+    return Checks(subject.fit, tuple(_one_piece_of_advice(rows, rows)), rules, notes)
 
 
 def _subject(fit: Fit, columns: list[str]) -> tuple[CheckedFit, list[str]]:

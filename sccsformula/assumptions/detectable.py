@@ -30,6 +30,8 @@ def detectable(fit: Fit, names: Sequence[str], alpha: float, power: float) -> di
     The formula takes the other effects as known. So each case's time outside the column is cut down until
     it gives the information that is left once they are estimated, as if only that time were compared.
     """
+    if np.isnan(fit.loglik):
+        raise UsageError("Its formula is that of a likelihood, which curtailed() does not have.")
     graded = {level.name for level in fit.record.levels if np.isnan(level.events)}
     if not (names := [name for name in names if name not in graded]):
         raise DataError("It is defined for a risk period or a 0/1 exposure, and the model has none.")

@@ -51,7 +51,7 @@ def timeline_parts(fit: Fit, cases: int | Sequence[Any]) -> Timelines:
         for name, parts in rows.items()
     }
     labels = [label_text(label) for label in people.ids[chosen]]
-    return Timelines(labels, subject.model.id.name, people.clock.tick, people.clock.dated, **frames)
+    return Timelines(labels, str(subject.model.id), people.clock.tick, people.clock.dated, **frames)
 
 
 def _chosen(people: People, cases: Any) -> Array:

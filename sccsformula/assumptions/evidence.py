@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses import refits
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import Sensitivity
 from sccsformula.results.fit import Fit
@@ -47,16 +46,26 @@ class Move(NamedTuple):
     small: bool = False
     # Nor could one, allowing for chance.
     negligible: bool = False
+    # The coefficient is for one unit of a number, and not for a period or a level.
+    is_slope: bool = False
 
     @property
     def change(self) -> float:
         """As a share of the relative incidence."""
         return 0.0 if self.before == self.after else float(np.expm1(min(self.after - self.before, 700)))
 
+    @property
+    def size_text(self) -> str:
+        if not math.isfinite(self.after - self.before):
+            return "without bound" if math.isinf(self.after - self.before) else ""
+        if self.is_slope and self.before:
+            return f"slope {percent(self.after / self.before - 1)}"
+        return percent(self.change)
+
     def __str__(self) -> str:
         digits = ratio_digits(0, 10 * abs(self.after - self.before)) if abs(self.before) < 0.05 else 3
         before, after = (ratio_text(value, min(digits, 6)) for value in (self.before, self.after))
-        share = f" ({percent(self.change)})" if math.isfinite(self.after - self.before) else ""
+        share = f" ({self.size_text})" if math.isfinite(self.after - self.before) else ""
         return f"{self.term} goes from {before} to {after}{share}"
 
     def under(self, adjustment: str) -> str:
@@ -109,38 +118,44 @@ class Rules:
     alpha: float
     tolerance: float
 
-    def move(self, before: Fit, after: Fit, names: Sequence[str], efficient: bool = True) -> Move:
-        names = [name for name in names if name in before.record.names and name in after.record.names]
-        return self.move_of(
-            names, refits.with_errors(before, names), refits.with_errors(after, names), efficient
-        )
-
-    def move_of(self, names: Sequence[str], before: Array, after: Array, efficient: bool = True) -> Move:
+    def move(
+        self,
+        names: Sequence[str],
+        before: Array,
+        after: Array,
+        slopes: Collection[str] = (),
+        efficient: bool = True,
+    ) -> Move:
         """`before` and `after` have a row of estimates and a row of standard errors.
 
         If the first estimate is `efficient` where the assumption holds, the variance of the move is the
-        difference of the two variances. Otherwise that can understate it.
+        difference of the two variances. Otherwise, as with pre(), it is about that of the estimate.
         """
         if not (known := ~np.isnan(before[0]) & ~np.isnan(after[0])).any():
             return Move()
+        names = [name for name, kept in zip(names, known, strict=True) if kept]
         (old, old_error), (new, new_error) = before[:, known], after[:, known]
         with np.errstate(invalid="ignore"):
             size = np.where(old == new, 0, np.abs(new - old))
+        error = np.nan_to_num(old_error)
         chance = np.nan_to_num(np.sqrt(np.abs(new_error**2 - old_error**2)))
-        error, limit = np.nan_to_num(old_error), math.log1p(self.tolerance)
         if not efficient:
-            chance = np.maximum(chance, error / 2)
+            chance = np.maximum(chance, error)
+        # A ratio for one unit is as close to 1 as the unit is small, so a slope is judged against itself.
+        of_slope = np.maximum(self.tolerance * np.abs(np.nan_to_num(old)), error / 2)
+        limit = np.where([name in slopes for name in names], of_slope, math.log1p(self.tolerance))
         matters = np.isfinite(size) & (size > np.maximum(limit, chance))
         # A window with few events is not held to a tolerance that is far inside its own interval.
         allowed = np.maximum(limit, error / 4)
         row = np.lexsort((size / np.where(error > 0, error, 1), matters))[-1]
         return Move(
-            np.array(names)[known][row].item(),
+            names[row],
             float(old[row]),
             float(new[row]),
             matters=bool(matters.any()),
             small=bool((size <= allowed).all()),
             negligible=bool((size + _ONE_SIDED_95 * chance <= allowed).all()),
+            is_slope=names[row] in slopes,
         )
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from sccsformula.analyses import refits
 from sccsformula.analyses.refits import argument, call, with_term
 from sccsformula.assumptions import observation, remedies, stability
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
@@ -50,8 +51,9 @@ EXPOSURE = "event-independent exposure"
 OBSERVATION = "event-independent observation"
 ROBUSTNESS = "robustness to censoring"
 LIKELY_CENSORING = re.compile(r"cen$|cens|cen_|.*_cen$|.*(censor|died|dead|death)", re.IGNORECASE)
+_NO_ENDS = "Each case is observed over the strata of their events, so no end of observation is recorded."
 _MOST_RATIOS = 3
-# With fewer, a test of time that is not significant says little.
+# With fewer, a test that is not significant says little.
 _FEW_EVENTS = 200
 # Recurrences that are a smaller share of the events can neither move an estimate nor thin out first events.
 _FEW_RECURRENCES = 0.1
@@ -86,7 +88,10 @@ class Context:
 
     def move(self, before: Fit, after: Fit) -> Move:
         efficient = not any(term.role == "check" for term in self.subject.model.terms)
-        return self.rules.move(before, after, self.subject.effects, efficient)
+        shared = set(before.record.names) & set(after.record.names)
+        names = [name for name in self.subject.effects if name in shared]
+        estimates = refits.with_errors(before, names), refits.with_errors(after, names)
+        return self.rules.move(names, *estimates, self.subject.slopes, efficient)
 
     def move_in(self, result: Sensitivity) -> Move:
         """The move under a test's own term, which does not measure the bias."""
@@ -183,7 +188,8 @@ class Recurrences(Assumption):
 
     def judge(self, evidence: Evidence) -> Finding:
         subject, result, obstacle = self.subject, evidence.result, self.context.why_not_first_events
-        weak = may_be_doubled(result.tested_rows) and _recurrent_share(subject) > _FEW_RECURRENCES
+        could_move = _recurrent_share(subject) > _FEW_RECURRENCES or subject.fit.n_events < _FEW_EVENTS
+        weak = could_move and may_be_doubled(result.tested_rows)
         own = any(term.text == result.label for term in subject.model.find(Diagonal))
         if own and (not evidence.suspect or (obstacle and remedies.has_pairs_only(subject))):
             return self._with_own_term(evidence)
@@ -240,6 +246,8 @@ class Observation(Assumption):
         self.kappa = kappa
 
     def without_test(self) -> Finding | None:
+        if not self.subject.has_recorded_ends:
+            return Finding(self.name, NOT_TESTED, _NO_ENDS)
         if np.ptp(self.subject.people.observed.stop) > 0:
             return None
         message = (
@@ -290,6 +298,8 @@ class Robustness(Assumption):
     def without_test(self) -> Finding | None:
         if self.subject.design.allows_events_to_end_observation:
             return Finding(self.name, NOT_TESTED, "censored() models how censored cases differ from others.")
+        if not self.subject.has_recorded_ends:
+            return Finding(self.name, NOT_TESTED, _NO_ENDS)
         if self.context.censoring is not None:
             return None
         message = "It needs censoring=, the name of a column that is 1 where observation ended early."
@@ -322,8 +332,10 @@ class Robustness(Assumption):
             remedy = remedies.for_early_ends(self.subject, context.censoring, context.why_not_first_events)
         if remedy.fit is not None:
             return self.by_remedy(evidence, remedy, "", weak)
-        both = (group.reindex(everyone.index).to_numpy().T for group in (everyone, uncensored))
-        move = context.rules.move_of(list(everyone.index), *both)._replace(negligible=False)
+        estimates = everyone.to_numpy().T, uncensored.reindex(everyone.index).to_numpy().T
+        move = context.rules.move(list(everyone.index), *estimates, self.subject.slopes)._replace(
+            negligible=False
+        )
         return self.finding(evidence, move, "In uncensored cases", weak, remedy)
 
 

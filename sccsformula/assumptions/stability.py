@@ -210,7 +210,9 @@ def _own_edges(subject: CheckedFit, axis: Axis) -> Array:
 def _finer_cuts(people: People, axis: Axis, edges: Array) -> Array:
     """Cuts inside the model's groups. They follow the time observed: cuts at events would bias the test."""
     start, stop = edges[0], edges[-1]
-    events = np.bincount(edges.searchsorted(axis.at(*people.events[:2])) - 1, minlength=len(edges) - 1)
+    events = np.bincount(
+        edges.searchsorted(axis.at(*people.events[:2])) - 1, people.events.count, len(edges) - 1
+    )
     wanted = np.clip((stop - start) / _MONTH, _PERIODS, _MOST_PERIODS) if axis.clock.dated else _PERIODS
     pieces = np.minimum(events // _LEAST_EVENTS, np.maximum(np.ceil(wanted * events / events.sum()), 2))
     times, mass = _cumulative_mass(people, axis)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sccsformula.analyses import refits
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, stacked
+from sccsformula.assumptions.detectable import DETECTABLE
 from sccsformula.assumptions.displays import plot_exposure_intervals, plot_gaps, plot_time_to_end
 from sccsformula.assumptions.evidence import (
     FAILED,
@@ -26,7 +27,6 @@ from sccsformula.assumptions.evidence import (
     Finding,
     Remedy,
     Rules,
-    percent,
     sentences,
 )
 from sccsformula.assumptions.observation import dose_times
@@ -105,8 +105,9 @@ class Checks(Result):
 
     @property
     def advised_formula(self) -> str | None:
-        """The formula of `advised_fit`."""
-        return None if self._remedy.fit is None else self._remedy.fit.formula
+        """The formula of `advised_fit`, unless only its `vcov` differs."""
+        advised = self._remedy.fit
+        return None if advised is None or advised.formula == self.fit.formula else advised.formula
 
     @property
     def table(self) -> pd.DataFrame:
@@ -151,14 +152,18 @@ class Checks(Result):
         head = [f"Checks of {self.fit.formula}", f"Verdict: {self.verdict}."]
         if self.advice:
             head.append(f"Next step: {self.advice}")
-        if self.advised_formula not in (None, self.fit.formula):
+        if self.advised_formula:
             head.append(f"Then check again: {self.advised_formula}")
         rows = [["assumption", "statistic", "df", "p", "estimate moves", "verdict"], *map(_cells, checks)]
         told = [found for found in checks if full or found.remarkable]
         foot = [
             *(f"Warning of the fit: {text}" for text in self.fit.warnings),
             *map(_paragraph, told),
-            *([] if full or self.failed else _by_verdict([found for found in checks if found not in told])),
+            *(
+                []
+                if full or self.failed
+                else _by_verdict([f for f in checks if f not in told and f.assumption != DETECTABLE])
+            ),
             *self._detectable(),
             sentences(self._error_rate(), *self.notes),
         ]
@@ -254,10 +259,9 @@ def _row(found: Finding) -> dict[str, Any]:
 
 
 def _cells(found: Finding) -> list[str]:
-    result, change = found.result, found.move.change
+    result = found.result
     test = [f"{result.statistic:.2f}", str(result.df), p_text(result.p_value)] if result else ["", "", ""]
-    moved = "" if math.isnan(change) else percent(change) if abs(change) < 100 else "without bound"
-    return [found.assumption, *test, moved, found.verdict]
+    return [found.assumption, *test, found.move.size_text, found.verdict]
 
 
 def _capitalised(text: str) -> str:

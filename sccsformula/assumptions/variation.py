@@ -1,0 +1,122 @@
+"""What `check()` makes of the tests on counts. These faults leave an estimate, and shrink its error."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sccsformula.analyses import refits
+from sccsformula.analyses.compare import LikelihoodRatio
+from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
+from sccsformula.assumptions.counts import CountTest, autocorrelation, overdispersion
+from sccsformula.assumptions.evidence import (
+    HANDLED,
+    INCONCLUSIVE,
+    MATTERS,
+    NO_EVIDENCE,
+    SMALL,
+    Evidence,
+    Finding,
+    Remedy,
+)
+from sccsformula.assumptions.findings import Assumption, Context, Test
+from sccsformula.errors import SccsError
+from sccsformula.plan.pooling import has_daily_cells
+from sccsformula.results.fit import Fit
+from sccsformula.results.text import Summary
+
+# Robust errors need about this many independent units.
+_MANY_UNITS = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Variation(Sensitivity):
+    """A test on counts as one of the checks. `counts` is the test itself."""
+
+    counts: CountTest
+
+    def summary(self) -> Summary:
+        """That of `counts`."""
+        return self.counts.summary()
+
+
+class _OfCounts(Assumption):
+    cause = "variation of counts"
+    function: Callable[[Fit], CountTest]
+
+    def tests(self) -> list[Test]:
+        return [self._test]
+
+    def _test(self, subject: CheckedFit) -> Variation:
+        found, fits = self.function(subject.fit), {"as fitted": subject.fit}
+        tests = {found.name: LikelihoodRatio(found.statistic, found.df, found.p_value)}
+        table = side_by_side(fits, subject.effects)
+        return Variation(self.name, table, fits, tests, notes=found.notes, name=found.name, counts=found)
+
+    def judge(self, evidence: Evidence) -> Finding:
+        assert isinstance(evidence.result, Variation)
+        counts = evidence.result.counts
+        message = (
+            f"The {counts.name} is {counts.estimate:.2f}, and allowing for it multiplies a standard error by "
+            f"{counts.error_ratio:.2f}."
+        )
+        if self.is_allowed_for():
+            return Finding(self.name, HANDLED, f"{message} The fit's errors allow for it.", evidence)
+        matters = counts.error_ratio > 1 + self.context.rules.tolerance
+        if evidence.significant and matters:
+            return Finding(self.name, MATTERS, message, evidence, remedy=self.remedy(), remarkable=True)
+        if evidence.significant or (evidence.suspect and matters):
+            return Finding(self.name, INCONCLUSIVE if matters else SMALL, message, evidence, remarkable=True)
+        return Finding(self.name, NO_EVIDENCE, message, evidence)
+
+    @property
+    def has_many_series(self) -> bool:
+        return self.subject.has_counts and self.subject.fit.n_cases >= _MANY_UNITS
+
+    def is_allowed_for(self) -> bool:
+        """Errors by person do not help where a person is one death, and the days are shared."""
+        robust = self.subject.fit.record.covariance_kind == "robust"
+        return robust and (self.has_many_series or self.subject.model.cluster is not None)
+
+    def remedy(self) -> Remedy:
+        raise NotImplementedError
+
+    def with_errors(self, kind: str, advice: str) -> Remedy:
+        with contextlib.suppress(SccsError):
+            return Remedy(
+                advice, f'vcov="{kind}"', refits.refit(self.subject.fit, self.subject.formula, vcov=kind)
+            )
+        return Remedy(f'vcov="{kind}" cannot be fitted here, so take the intervals to be too narrow.')
+
+
+class Dispersion(_OfCounts):
+    name = "Poisson variation"
+    function = staticmethod(overdispersion)
+
+    def is_allowed_for(self) -> bool:
+        return self.subject.fit.record.covariance_kind == "quasi" or super().is_allowed_for()
+
+    def remedy(self) -> Remedy:
+        return self.with_errors("quasi", 'Fit with vcov="quasi", which widens the intervals by that much.')
+
+
+class SerialCorrelation(_OfCounts):
+    name = "independent days"
+    function = staticmethod(autocorrelation)
+
+    def remedy(self) -> Remedy:
+        if self.has_many_series:
+            return self.with_errors(
+                "robust", 'Fit with vcov="robust", which needs only the units to be independent.'
+            )
+        return Remedy(
+            "Follow time more closely, by shorter strata or a finer calendar(). With many areas, cluster(AREA) "
+            "gives errors that allow for it. Until then the intervals are too narrow."
+        )
+
+
+def of_counts(context: Context) -> list[Assumption]:
+    if context.subject.has_counts or has_daily_cells(context.subject.model):
+        return [Dispersion(context), SerialCorrelation(context)]
+    return []
