@@ -130,6 +130,7 @@ class Assumption:
 
     def finding(self, evidence: Evidence, move: Move, adjustment: str, weak: bool, remedy: Remedy) -> Finding:
         """By the general rule. A `remedy` that has a fit gave the `move`."""
+        weak = weak or self.subject.fit.n_events < _FEW_EVENTS
         message = sentences(self.state(evidence.result), doubt(evidence, move, weak), move.under(adjustment))
         verdict = verdict_of(evidence, move, weak)
         remarkable = evidence.suspect and verdict != NO_EVIDENCE
@@ -188,7 +189,7 @@ class Recurrences(Assumption):
 
     def judge(self, evidence: Evidence) -> Finding:
         subject, result, obstacle = self.subject, evidence.result, self.context.why_not_first_events
-        could_move = _recurrent_share(subject) > _FEW_RECURRENCES or subject.fit.n_events < _FEW_EVENTS
+        could_move = _recurrent_share(subject) > _FEW_RECURRENCES
         weak = could_move and may_be_doubled(result.tested_rows)
         own = any(term.text == result.label for term in subject.model.find(Diagonal))
         if own and (not evidence.suspect or (obstacle and remedies.has_pairs_only(subject))):
@@ -381,7 +382,7 @@ class TimeModel(Assumption):
             "With finer groups" if isinstance(result, stability.Stability) else f"With {result.label}"
         )
         remedy = self._remedy(result) if faults or (evidence.significant and not move.term) else Remedy()
-        found = self.finding(evidence, move, adjustment, self.subject.fit.n_events < _FEW_EVENTS, remedy)
+        found = self.finding(evidence, move, adjustment, False, remedy)
         if found.verdict == VIOLATED and move.term:
             chance = "The finer model leaves so little to compare that this move may be chance."
             return replace(found, verdict=INCONCLUSIVE, message=f"{found.message} {chance}")

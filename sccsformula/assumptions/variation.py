@@ -111,8 +111,8 @@ class SerialCorrelation(_OfCounts):
                 "robust", 'Fit with vcov="robust", which needs only the units to be independent.'
             )
         return Remedy(
-            "Follow time more closely, by shorter strata or a finer calendar(). With many areas, cluster(AREA) "
-            "gives errors that allow for it. Until then the intervals are too narrow."
+            "Follow time more closely, by shorter strata or a finer calendar(). With many areas, "
+            "cluster(AREA) gives errors that allow for it. Until then the intervals are too narrow."
         )
 
 
