@@ -113,7 +113,7 @@ def partitions(client: Any, table: Table, headers: list[str], id_header: str) ->
     if not isinstance(table, DistributedTable):
         return _sent(client, table, headers, id_header)
     if isinstance(folder := table.whole, Path):
-        read = partial(_part_cells, folder, headers, table.columns)
+        read = partial(_part_cells, folder, headers)
         return Partitions(each(client, read, _listing(folder).parts))
     columns = [column for column in table.whole.columns if str(column) in headers]
     frames = client.compute(table.whole[columns].to_delayed())
@@ -149,12 +149,11 @@ def _frame_cells(headers: list[str], frame: pd.DataFrame) -> pd.DataFrame:
     return _cells(from_frame(frame), headers)
 
 
-def _part_cells(folder: Path, headers: list[str], expected: list[str], path: Path) -> pd.DataFrame:
+def _part_cells(folder: Path, headers: list[str], path: Path) -> pd.DataFrame:
     table, columns = _read_part(folder, headers, path)
-    if set(columns) != set(expected):
-        raise DataError(
-            f"Cannot read '{folder}'. Its part '{path.name}' has other columns than the first part."
-        )
+    if absent := [header for header in headers if header not in columns]:
+        reason = parquet.lacks_column(path.relative_to(folder), absent[0])
+        raise DataError(f"Cannot read '{folder}'. {reason}")
     return _cells(Source(tuple(table.column_names), table), headers)
 
 

@@ -1,6 +1,7 @@
 """Ordinary files that could give a wrong estimate, or a wrong refusal. Each is held to a closed form."""
 
 import datetime as dt
+import functools
 import gzip
 import io
 import json
@@ -394,9 +395,37 @@ def test_a_delta_table_gives_its_latest_version(tmp_path):
         load_table(tmp_path)
 
 
-def test_parts_may_differ_in_the_type_of_an_unused_column(tmp_path):
+def test_parts_may_differ_in_their_unused_columns(tmp_path):
     cases()[:30].assign(note=1).to_parquet(tmp_path / "0.parquet")
-    cases()[30:].assign(note="a").to_parquet(tmp_path / "1.parquet")
+    cases()[30:].assign(note="a", added=1).to_parquet(tmp_path / "1.parquet")
     assert ratio(tmp_path) == RATIO
     with pytest.raises(DataError, match="'note' is stored as int64 and"):
         sf.read(tmp_path)
+    with pytest.raises(DataError, match="'0.parquet' has other columns than the rest: it lacks 'added'"):
+        load_table(tmp_path).numbers("added")
+
+
+def test_a_cluster_reads_digits_marks_and_folders_as_one_machine_does(tmp_path):
+    import dask.dataframe as dd
+    from distributed import Client
+
+    pyreadstat.write_dta(as_days(), months := tmp_path / "x.dta", variable_format={"event": "%tm"})
+    write_parts(folder := tmp_path / "parts", ["0.parquet", "1.parquet"], ["old/0.parquet"])
+    six, eight = (written(form, empty="0").astype(int) for form in ("%y%m%d", "%Y%m%d"))
+    with Client(processes=False, n_workers=1, threads_per_worker=3, dashboard_address=None) as client:
+        on_cluster = functools.partial(sf.fit, FORMULA, client=client)
+        fits = [
+            on_cluster(six, dates="ymd", first_year=1950, missing="expo=0"),
+            on_cluster(dd.from_pandas(eight, npartitions=6), missing="expo=0"),
+            on_cluster(cases().fillna(pd.Timestamp("1900-01-01")), missing="1900-01-01"),
+            on_cluster(folder),
+        ]
+        assert [np.exp(fit.coef.iloc[0]) for fit in fits] == [RATIO] * 4
+        assert "no current part" in "".join(fits[-1].notes)
+        for data, message in (
+            (six, "six digits"),
+            (eight, '10 rows .* missing="expo=0"'),
+            (months, "months"),
+        ):
+            with pytest.raises(DataError, match=message):
+                on_cluster(data)

@@ -32,33 +32,45 @@ def read_feather(data: bytes, options: ReadOptions) -> Source:
 
 def read_folder(folder: Path) -> Source:
     """The parts of one Parquet table, in the order of their names, with key=value folders as columns."""
-    parts, digest = [], hashlib.sha256()
     paths, notes = list_folder(folder)
+    if not paths:
+        raise DataError("It is a folder with no Parquet files. Name a file in it.")
+    parts, digest, common = {}, hashlib.sha256(), None
     for path in paths:
         name, data = path.relative_to(folder), path.read_bytes()
         digest.update(os.fsencode(name.as_posix()) + hashlib.sha256(data).digest())
-        parts.append(_with_keys(_parquet_table(data), name))
-        if set(parts[-1].column_names) != set(parts[0].column_names):
+        table = _parquet_table(data)
+        common = set(table.column_names) if common is None else common & set(table.column_names)
+        if not common:
             raise DataError(f"Its part '{name}' has other columns than the first part.")
-    if not parts:
-        raise DataError("It is a folder with no Parquet files. Name a file in it.")
+        parts[name] = _with_keys(table, name)
+    if len({frozenset(table.column_names) for table in parts.values()}) > 1:
+        notes += ("The parts of the folder differ in their columns. Check that none is stale.",)
     return replace(_joined(parts), notes=notes, digest=digest.hexdigest())
 
 
-def _joined(parts: list[pa.Table]) -> Source:
-    """The parts one below the other. A column whose type differs among them cannot be used."""
+def _joined(parts: dict[Path, pa.Table]) -> Source:
+    """The parts one below the other. A column that they do not all hold alike cannot be used."""
+    tables = list(parts.values())
     columns, unreadable = {}, {}
-    for name in parts[0].column_names:
+    for header in dict.fromkeys(header for table in tables for header in table.column_names):
+        if lacking := [name for name, table in parts.items() if header not in table.schema.names]:
+            unreadable[header] = lacks_column(lacking[0], header)
+            continue
         try:
-            column = pa.concat_tables([part.select([name]) for part in parts], promote_options="permissive")
-            columns[name] = column[name]
+            pieces = [table.select([header]) for table in tables]
+            columns[header] = pa.concat_tables(pieces, promote_options="permissive")[header]
         except (pa.ArrowTypeError, pa.ArrowInvalid):
-            types = " and ".join(dict.fromkeys(str(part[name].type) for part in parts))
-            unreadable[name] = (
-                f"Its column '{name}' is stored as {types} in different parts. Give it one type."
+            types = " and ".join(dict.fromkeys(str(table[header].type) for table in tables))
+            unreadable[header] = (
+                f"Its column '{header}' is stored as {types} in different parts. Give it one type."
             )
-            columns[name] = pa.nulls(sum(map(len, parts)))
+    columns |= dict.fromkeys(unreadable, pa.nulls(sum(map(len, tables))))
     return replace(_source(pa.table(columns)), unreadable=unreadable)
+
+
+def lacks_column(part: Path, header: str) -> str:
+    return f"Its part '{part.as_posix()}' has other columns than the rest: it lacks '{header}'."
 
 
 def read_part(folder: Path, path: Path, wanted: list[str]) -> tuple[pa.Table, list[str]]:
