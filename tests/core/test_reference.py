@@ -7,7 +7,8 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    "group", ["core", "assumptions", "designs", "additive", "extensions", "registry", "cohorts"]
+    "group",
+    ["core", "assumptions", "designs", "additive", "extensions", "registry", "environment", "cohorts"],
 )
 def test_reference_models_agree(shared, group):
     done = subprocess.run(
