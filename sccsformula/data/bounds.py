@@ -12,7 +12,7 @@ from sccsformula.data.clock import Clock
 from sccsformula.data.sources import Sources
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
-from sccsformula.language.expressions import Expression, read_times
+from sccsformula.language.expressions import Expression, quoted_date_hint, read_times
 from sccsformula.language.tree import walk
 
 
@@ -76,7 +76,12 @@ def _read_bound(args: Arguments, node: ir.Node, is_last: bool, may_be_endless: b
             return Bound(read_times(args, anchor, is_last), rounded(days))
         case ir.Name() | ir.Member() | ir.Sum() | ir.Call() | ir.Binary("*" | "/"):
             return Bound(read_times(args, node, is_last))
-    raise args.error("each end is a column, a number, a date, or an expression such as column + days.", node)
+        case ir.Range(first, last):
+            raise args.error(
+                f"its two ends are parted by a comma: {ir.Call(args.call.name, (first, last))}.", node
+            )
+    forms = "a column, a number, a date, or an expression such as column + days"
+    raise args.error(f"each end is {forms}.{quoted_date_hint(node)}", node)
 
 
 def _is_length(node: ir.Node) -> bool:

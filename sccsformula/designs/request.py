@@ -86,11 +86,23 @@ class Request:
         absent = {c.name for c in model.columns if c.table is None and self.table.resolve(c.name) is None}
         if wanted := dict.fromkeys(_INSTEAD_OF[name] for name in _INSTEAD_OF if name in absent - written):
             yield f"To use columns other than the default ones, write {' and '.join(wanted)}."
+        yield from self._hints_for_names(absent & written)
         if model.strata:
             yield from model.strata.hints(absent)
         for term in model.terms:
             if term.text in absent and term.text in _AS_TERM:
                 yield f"For the term, write {_AS_TERM[term.text]}: only a name with a bracket is a function."
+
+    def _hints_for_names(self, absent: set[str]) -> Iterator[str]:
+        """For a name that is a column of another table, or a code without its quotes."""
+        compared = [
+            n.right for n in walk(self.formula) if isinstance(n, ir.Binary) and n.operator in ("==", "!=")
+        ]
+        for name in sorted(absent):
+            if homes := [ir.Member(key, name) for key, table in self.tables.items() if name in table.columns]:
+                yield f"For the column of an extra table, write {' or '.join(map(str, homes))}."
+            elif ir.Name(name) in compared:
+                yield f"If {name} is a value, put it in quotes: {ir.Text(name)}."
 
     def table_with_id(self, design: Design) -> Table:
         """The data, with a column for the id if the design names none."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 
 from sccsformula.errors import FormulaError, near_miss
@@ -15,6 +16,7 @@ ROW_EXTREMES = ("min", "max", "pmin", "pmax")
 FUNCTIONS = (*TRANSFORMS, *ROW_EXTREMES, "isin", "is.na", "scale")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 TRUTH = {"true": 1.0, "TRUE": 1.0, "false": 0.0, "FALSE": 0.0}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,10 @@ def read_expression(args: Arguments, node: ir.Node, extra_tables: bool = False) 
         case ir.Name(name) if name in TRUTH:
             return []
         case ir.Member() if not extra_tables:
-            raise args.error("a covariate must be a column of the data. Use env() for a shared series.", node)
+            advice = (
+                f"Use env() for a shared series, and where() or expo(by=) for the rows of '{node.table}'."
+            )
+            raise args.error(f"a covariate must be a column of the data. {advice}", node)
         case ir.Name() | ir.Member():
             return [args.as_column(node)]
         case ir.Number() | ir.Date():
@@ -76,7 +81,15 @@ def read_expression(args: Arguments, node: ir.Node, extra_tables: bool = False) 
                 near_miss(name, FUNCTIONS, "{}()") if name not in FUNCTIONS else " This one takes one value."
             )
             raise args.error(f"the functions allowed here are {', '.join(FUNCTIONS)}.{hint}", node)
-    raise args.error("this is not arithmetic or a comparison of columns and numbers.", node)
+    raise args.error(
+        f"this is not arithmetic or a comparison of columns and numbers.{quoted_date_hint(node)}", node
+    )
+
+
+def quoted_date_hint(node: ir.Node) -> str:
+    texts = (part.value for part in walk(node) if isinstance(part, ir.Text))
+    date = next((text for text in texts if _ISO_DATE.fullmatch(text)), None)
+    return f" A date is written without quotes: {date}." if date else ""
 
 
 def _has_text(*nodes: ir.Node) -> bool:

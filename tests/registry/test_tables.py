@@ -203,6 +203,11 @@ def test_a_condition_that_changes_nothing_says_so():
         ("within(start + end, inf)", sf.DataError, "adds two dates"),
         ("within(start, min(end, id))", sf.DataError, "'id' holds numbers, but is set beside dates"),
         ("within(start, min(end))", sf.FormulaError, "two or more values"),
+        ('where(code == "myo")', sf.FormulaError, r"write dx\$code"),
+        ("where(dx$code == myo)", sf.FormulaError, 'put it in quotes: "myo"'),
+        ('where(dx$date > "2020-05-01")', sf.FormulaError, "without quotes: 2020-05-01"),
+        ('within("2020-05-01", inf)', sf.FormulaError, "without quotes: 2020-05-01"),
+        ("within(2020-05-01:2020-06-01)", sf.FormulaError, r"within\(2020-05-01, 2020-06-01\)"),
         ("where(isin(sex, M))", sf.FormulaError, "a list of texts or of numbers"),
     ],
 )
