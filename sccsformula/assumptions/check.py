@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from sccsformula.analyses import refits
 from sccsformula.analyses.refits import without_parts
 from sccsformula.assumptions import findings
+from sccsformula.assumptions.assumption import Assumption, Context, Test
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.detectable import DETECTABLE, detectable_effects
 from sccsformula.assumptions.evidence import (
@@ -32,9 +33,6 @@ from sccsformula.assumptions.findings import (
     OBSERVATION,
     RECURRENCES,
     ROBUSTNESS,
-    Assumption,
-    Context,
-    Test,
     TimeModel,
 )
 from sccsformula.assumptions.stability import scales

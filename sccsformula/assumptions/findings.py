@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses import refits
-from sccsformula.analyses.refits import argument, call, with_term
+from sccsformula.analyses.refits import argument, call
 from sccsformula.assumptions import observation, remedies, stability
+from sccsformula.assumptions.assumption import Assumption, Context, Test
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.evidence import (
     HANDLED,
@@ -28,18 +26,13 @@ from sccsformula.assumptions.evidence import (
     Finding,
     Move,
     Remedy,
-    Rules,
-    doubt,
     is_wide,
     may_be_doubled,
     sentences,
-    verdict_of,
 )
 from sccsformula.assumptions.recurrence import independence
 from sccsformula.errors import FormulaError, LimitError, SccsError
-from sccsformula.language import ir
 from sccsformula.results.base import normal_quantile
-from sccsformula.results.fit import Fit
 from sccsformula.results.text import estimate_text
 from sccsformula.terms.diag import Diagonal
 from sccsformula.terms.expo import Exposure
@@ -53,95 +46,10 @@ ROBUSTNESS = "robustness to censoring"
 LIKELY_CENSORING = re.compile(r"cen$|cens|cen_|.*_cen$|.*(censor|died|dead|death)", re.IGNORECASE)
 _NO_ENDS = "Each case is observed over the strata of their events, so no end of observation is recorded."
 _MOST_RATIOS = 3
-# With fewer, a test that is not significant says little.
-_FEW_EVENTS = 200
 # Recurrences that are a smaller share of the events can neither move an estimate nor thin out first events.
 _FEW_RECURRENCES = 0.1
 # The sandwich of curtailed() is too narrow for a window with fewer.
 _LEAST_IN_WINDOW = 10
-
-Test = Callable[[CheckedFit], Sensitivity]
-
-
-@dataclass
-class Context:
-    """The fit, the options, and what the procedure has found so far."""
-
-    subject: CheckedFit
-    rules: Rules
-    censoring: str | None = None
-    population: int | None = None
-    # The level of each test.
-    level: float = math.nan
-    # The terms that the tests of time add, and whether any of those tests is significant.
-    finer: list[ir.Call] = field(default_factory=list)
-    time_is_coarse: bool = False
-    ends_may_follow_events: bool = False
-
-    @functools.cached_property
-    def risk(self) -> remedies.Risk | None:
-        return remedies.first_event_risk(self.subject, self.population)
-
-    @functools.cached_property
-    def why_not_first_events(self) -> str:
-        return remedies.why_not_first_events(self.subject, self.risk, self.rules.tolerance)
-
-    def move(self, before: Fit, after: Fit) -> Move:
-        efficient = not any(term.role == "check" for term in self.subject.model.terms)
-        shared = set(before.record.names) & set(after.record.names)
-        names = [name for name in self.subject.effects if name in shared]
-        estimates = refits.with_errors(before, names), refits.with_errors(after, names)
-        return self.rules.move(names, *estimates, self.subject.slopes, efficient)
-
-    def move_in(self, result: Sensitivity) -> Move:
-        """The move under a test's own term, which does not measure the bias."""
-        if result.unadjusted is result.adjusted:
-            return Move()
-        return self.move(result.unadjusted, result.adjusted)._replace(negligible=False)
-
-    def with_finer_time(self, fit: Fit) -> Fit:
-        formula = functools.reduce(with_term, self.finer, fit.origin.request.formula)
-        return self.subject.refit(formula)
-
-
-class Assumption:
-    """One row of the checks."""
-
-    name: str
-    # Assumptions with one cause share their advice.
-    cause: str
-
-    def __init__(self, context: Context) -> None:
-        self.context, self.subject = context, context.subject
-
-    def without_test(self) -> Finding | None:
-        """The finding, where the model or the data settle it."""
-        return None
-
-    def tests(self) -> list[Test]:
-        raise NotImplementedError
-
-    def state(self, result: Sensitivity) -> str:
-        """What a test shows, as a sentence."""
-        raise NotImplementedError
-
-    def judge(self, evidence: Evidence) -> Finding:
-        raise NotImplementedError
-
-    def finding(self, evidence: Evidence, move: Move, adjustment: str, weak: bool, remedy: Remedy) -> Finding:
-        """By the general rule. A `remedy` that has a fit gave the `move`."""
-        weak = weak or self.subject.fit.n_events < _FEW_EVENTS
-        message = sentences(self.state(evidence.result), doubt(evidence, move, weak), move.under(adjustment))
-        verdict = verdict_of(evidence, move, weak)
-        remarkable = evidence.suspect and verdict != NO_EVIDENCE
-        return Finding(self.name, verdict, message, evidence, move, remedy, remarkable=remarkable)
-
-    def by_remedy(self, evidence: Evidence, remedy: Remedy, adjustment: str, weak: bool) -> Finding:
-        """Judged by the move to the remedy if there is one, and otherwise by the test's own term."""
-        if remedy.fit is None:
-            return self.finding(evidence, self.context.move_in(evidence.result), adjustment, weak, remedy)
-        move = self.context.move(self.subject.fit, remedy.fit)
-        return self.finding(evidence, move, f"With {remedy.step[2:]}", weak, remedy)
 
 
 def _ratios(rows: pd.DataFrame) -> str:

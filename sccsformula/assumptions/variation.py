@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.compare import LikelihoodRatio
+from sccsformula.assumptions.assumption import Assumption, Context, Test
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.assumptions.counts import CountTest, autocorrelation, overdispersion
 from sccsformula.assumptions.evidence import (
@@ -20,7 +21,6 @@ from sccsformula.assumptions.evidence import (
     Finding,
     Remedy,
 )
-from sccsformula.assumptions.findings import Assumption, Context, Test
 from sccsformula.errors import SccsError
 from sccsformula.plan.pooling import has_daily_cells
 from sccsformula.results.fit import Fit
