@@ -12,5 +12,6 @@ fit_one <- function(stratum, n) {
 
 invisible(fit_one(strata[[2]], counts[[1]]))
 spent <- system.time(found <- lapply(strata, function(s) lapply(counts, function(n) unname(fit_one(s, n)))))
-result <- list(wall = spent[["elapsed"]], cpu = spent[["user.self"]] + spent[["sys.self"]], coef = found)
-jsonlite::write_json(result, files[3], digits = NA, auto_unbox = TRUE)
+coef <- matrix(unlist(found), ncol = 2, byrow = TRUE, dimnames = list(NULL, c("co", "temp")))
+result <- data.frame(wall = spent[["elapsed"]], cpu = spent[["user.self"]] + spent[["sys.self"]], coef)
+write.csv(result, files[3], row.names = FALSE)

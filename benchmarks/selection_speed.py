@@ -7,7 +7,6 @@ alone; `select` is timed from the data frame to the choice. Neither is timed on 
 """
 
 import argparse
-import json
 import subprocess
 import tempfile
 import time
@@ -51,18 +50,19 @@ def timed_selection(events, air, folds):
 def timed_gnm(air, training):
     strata = {f"stratum{k}": np.cumsum(starts) for k, starts in enumerate(STARTS.values())}
     with tempfile.TemporaryDirectory() as folder:
-        days, counts, out = (Path(folder, name) for name in ("days.csv", "counts.csv", "out.json"))
+        days, counts, out = (Path(folder, name) for name in ("days.csv", "counts.csv", "out.csv"))
         air.assign(**strata).to_csv(days, index=False)
         training.to_csv(counts, index=False)
         subprocess.run(
             ["Rscript", Path(__file__).with_name("selection_peer.R"), days, counts, out], check=True
         )
-        return json.loads(out.read_text())
+        found = pd.read_csv(out)
+    return dict(found.iloc[0]) | {"coef": found[["co", "temp"]].to_numpy().reshape(len(STARTS), -1, 2)}
 
 
 def held_out_logliks(air, held_out, coefficients):
     """Each fold under the finest strata, at gnm's estimates from the other folds."""
-    log_rate = air[["co", "temp"]].to_numpy() @ np.array(list(coefficients.values())).T
+    log_rate = air[["co", "temp"]].to_numpy() @ coefficients.T
     half_month = np.cumsum(STARTS["strata(halfmonth)"])
     totals = pd.DataFrame(np.exp(log_rate)).groupby(half_month).transform("sum").to_numpy()
     return (held_out.to_numpy() * (log_rate - np.log(totals))).sum(axis=0)
@@ -80,7 +80,7 @@ def main():
         "select, 28 folds": [timed_selection(events, air, FOLDS) for _ in range(repeats)],
         "select, leave-one-out (14,005 fits)": [timed_selection(events, air, None)],
     }
-    theirs = [held_out_logliks(air, held_out, own) for own in runs["gnm, 140 fits"][0]["coef"].values()]
+    theirs = [held_out_logliks(air, held_out, own) for own in runs["gnm, 140 fits"][0]["coef"]]
     gap = np.abs(found.folds[list(STARTS)].to_numpy().T - theirs).max()
     best = {name: np.min([[run["wall"], run["cpu"]] for run in own], axis=0) for name, own in runs.items()}
     rows = [[name, *(f"{seconds:.3f}" for seconds in times)] for name, times in best.items()]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from sccsformula.data.table import Table
 
 _KEYS_NAMED = 3
+_SAMPLE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class DailySeries:
 
     @classmethod
     def _sorted(cls, codes: Array, days: Array, values: Array, dated: bool, keys: Any = None) -> DailySeries:
-        opens = run_starts(codes) | run_starts(days - np.arange(len(days)))
+        opens = run_starts(codes) | (np.diff(days, prepend=days[:1]) != 1)
         runs = Spans(codes[opens].astype(np.int64), days[opens] - 1, days[np.roll(opens, -1)])
         return cls(values, runs, dated, keys)
 
@@ -94,6 +95,24 @@ class DailySeries:
         """Where each run begins in `values`."""
         return np.cumsum(self.runs.length) - self.runs.length
 
+    @functools.cached_property
+    def distinct(self) -> tuple[Array, Array]:
+        """Each value's position among the distinct ones, and those in order. Rounding leaves few."""
+        import pandas as pd
+
+        sample = self.values[:: 1 + len(self.values) // _SAMPLE]
+        if len(np.unique(sample)) > 0.9 * len(sample):
+            return np.unique(self.values, return_inverse=True)[::-1]
+        position, values = pd.factorize(self.values)
+        order = np.argsort(values)
+        return np.argsort(order).astype(np.int32)[position], values[order]
+
+    def tally(self, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """The sorted distinct values of some rows, and how often each is seen."""
+        position, values = self.distinct
+        counts = np.bincount(position[rows], minlength=len(values))
+        return values[counts > 0], counts[counts > 0]
+
     def rows(self, key: Array, day: Array, first_lag: int, last_lag: int) -> Array:
         """Where the value at `first_lag` stands, with the later lags before it; -1 unless all are known."""
         if not len(self.values):
@@ -103,14 +122,14 @@ class DailySeries:
         return np.where((run >= 0) & (place >= last_lag - first_lag), self.first_rows[run] + place, -1)
 
     def among(self, keys: Array, days: Spans) -> Array:
-        """The values of the keys of a mask, on sorted and disjoint spans of days."""
+        """A mask of the rows that have a key of a mask, and lie on sorted and disjoint spans of days."""
         runs = self.runs._replace(person=np.zeros(len(self.runs.person), dtype=np.int64))
         run, parts = runs.within(days)
         held = keys[self.runs.person[run]]
         first = (self.first_rows[run] + parts.start - runs.start[run])[held]
-        size = len(self.values) + 1
-        steps = np.bincount(first, minlength=size) - np.bincount(first + parts.length[held], minlength=size)
-        return self.values[np.cumsum(steps[:-1]) > 0]
+        bounds = np.column_stack([first, first + parts.length[held]]).ravel()
+        lengths = np.diff(bounds, prepend=0, append=len(self.values))
+        return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
 
 
 def check_one_row_a_day(table: Table, time: str, key: str | None, moments: Array, order: Array) -> None:

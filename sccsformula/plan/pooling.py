@@ -10,7 +10,7 @@ import numpy as np
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.data.people import Axis, Events, People
 from sccsformula.data.responses import EventTimes
-from sccsformula.data.spans import Spans, rows_of
+from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
@@ -98,7 +98,7 @@ class Pools(NamedTuple):
             variables = [v.without_cuts() if isinstance(v, SeriesVariable) else v for v in coding.variables]
             coding = replace(coding, variables=variables)
         events, event_pool = comparisons.events, pool[comparisons.event_stratum]
-        order = np.lexsort((events.time, event_pool))
+        order = np.argsort(keyed(event_pool, events.time), kind="stable")
         events, event_pool = events.take(order), event_pool[order]
         pooled_events = Events(person[event_pool], events.time, events.count)
         pooled = Comparisons(person, spans, span_pool, pooled_events, event_pool)

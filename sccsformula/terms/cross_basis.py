@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -108,18 +108,14 @@ class CrossBasis:
     shape: Shape
     lags: Lags
     lag_basis: Array | None
+    # Gives the columns had the series held other values.
+    change: Callable[[Array], Array] = np.asarray
 
     def codes(self, key: Array, day: Array) -> Array:
         """NaN for a day that lacks any lag."""
         last = self.lags.last if self.lags.distributed else self.lags.first
         rows = self.series.rows(key, day, self.lags.first, last)
         return np.where(rows < 0, np.nan, rows if self.lags.distributed else self.series.values[rows])
-
-    def changed(self, change: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """What `columns` would be, had the series held `change(values)`."""
-        if not self.lags.distributed:
-            return lambda codes: self.columns(change(codes))
-        return replace(self, series=replace(self.series, values=change(self.series.values))).columns
 
     @property
     def basis(self) -> Callable[[Array], Array] | None:
@@ -128,16 +124,14 @@ class CrossBasis:
 
     @functools.cached_property
     def _by_day(self) -> Array:
-        """The shape's columns on each day of the series. Readings are rounded, so few are distinct."""
-        import pandas as pd
-
-        position, distinct = pd.factorize(self.series.values)
-        return self.shape.basis()(distinct).take(position, axis=0)
+        """The shape's columns on each day of the series."""
+        position, distinct = self.series.distinct
+        return self.shape.basis()(self.change(distinct)).take(position, axis=0)
 
     def columns(self, codes: Array) -> Array:
         """They run over the lag basis within each column of the value's basis."""
         if not self.lags.distributed:
-            return self.shape.basis()(np.nan_to_num(codes))
+            return self.shape.basis()(self.change(np.nan_to_num(codes)))
         assert self.lag_basis is not None
         by_day = self._by_day
         width, size = self.lags.width, by_day.shape[1]

@@ -46,7 +46,7 @@ class SeriesVariable(CurvedVariable):
 
     def with_values(self, change: Callable[[Array], Array]) -> SeriesVariable:
         """The same term, had the series held `change(values)`."""
-        return replace(self, basis=self.cross_basis.changed(change))
+        return replace(self, basis=replace(self.cross_basis, change=change).columns)
 
 
 class _Settled(NamedTuple):
@@ -199,7 +199,7 @@ class Environment(Term):
             raise DataError(f"There are no events to analyse: the days observed have {self._gaps()}.")
         # As in dlnm, a table's whole column places the knots, so that subgroups of people share a basis.
         shape = self.shape.settled(
-            lambda: Tally(*np.unique(series.values, return_counts=True)) if self.series.table else analysed,
+            lambda: Tally(*series.tally()) if self.series.table else analysed,
             note,
         )
         low, high = analysed.values[[0, -1]]
@@ -227,9 +227,7 @@ class Environment(Term):
         found = np.where(has_values[found], found, -1)
         used = np.bincount(codes[_rows(people)], minlength=len(labels)) > 0
         lacking = {label_text(label) for label in np.asarray(labels)[used & (found < 0)]}
-        lacking = people.study_facts.settle(
-            f"keys of {self.text}", lacking, lambda parts: set().union(*parts)
-        )
+        lacking = people.study_facts.settle(f"keys of {self.text}", lacking, _all_of)
         row_keys = found[codes]
         lost = people.events.count[_key_reader(people, row_keys)(*people.events[:2]) < 0].sum()
         matched, lost = people.study_facts.total(
@@ -258,10 +256,21 @@ class Environment(Term):
         days = people.study_facts.settle(f"days of {self.text}", days, _united)
         n_keys = len(people.sources.ids) if not self.series.table else len(series.keys) if self.by else 1
         readers = np.bincount(row_keys[_rows(people)] + 1, minlength=n_keys + 1)[1:]
-        if not self.series.table:
-            return Tally(*people.study_facts.tally(f"values of {self.text}", series.among(readers > 0, days)))
-        readers = people.study_facts.total(f"readers of {self.text}", readers)
-        return Tally(*np.unique(series.among(readers > 0, days), return_counts=True))
+        if self.series.table:
+            readers = people.study_facts.total(f"readers of {self.text}", readers)
+            return Tally(*series.tally(series.among(readers > 0, days)))
+        own = series.tally(series.among(readers > 0, days))
+        return Tally(*people.study_facts.settle(f"values of {self.text}", own, _added))
+
+
+def _added(tallies: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    values, counts = map(np.concatenate, zip(*tallies, strict=True))
+    distinct, position = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(position, counts, len(distinct)).astype(np.int64)
+
+
+def _all_of(parts: list[set[str]]) -> set[str]:
+    return set().union(*parts)
 
 
 def _united(parts: list[Spans]) -> Spans:

@@ -83,7 +83,8 @@ def _conditional_sums(parts: Sequence[EventDays]) -> tuple[float, int]:
     The days without an event then need not be listed.
     """
     joined = EventDays(*map(np.concatenate, zip(*parts, strict=True)))
-    order = np.lexsort((joined.day, joined.fingerprint))
+    # The events of one part are in order of stratum and day already.
+    order = np.lexsort((joined.day, joined.fingerprint)) if len(parts) > 1 else np.arange(len(joined.day))
     fingerprint, day, events, share, n_days = (column[order[joined.events[order] > 0]] for column in joined)
     opens_stratum = run_starts(fingerprint)
     opens_cell = opens_stratum | run_starts(day)
