@@ -122,7 +122,8 @@ def partitions(client: Any, table: Table, headers: list[str], id_header: str) ->
 
 def _sent(client: Any, table: Table, headers: list[str], id_header: str) -> Partitions:
     """The rows go inside the tasks, so the scheduler can send them again if a worker dies."""
-    table.labels(id_header)
+    if id_header in headers:
+        table.labels(id_header)
     frame = pd.DataFrame({header: _stored(table, header, header == id_header) for header in headers})
     starts = range(0, max(1, len(frame)), _ROWS_IN_PARTITION)
     pieces = (frame.iloc[first : first + _ROWS_IN_PARTITION].reset_index(drop=True) for first in starts)

@@ -36,7 +36,12 @@ RATIO = pytest.approx((20 / 29) / (30 / 336))
 def cases(first="2019-03-01"):
     person = np.arange(60)
     start = np.datetime64(first, "s") + np.timedelta64(9, "D") * person
-    days = {"event": np.where(person < 20, 100 + person, 200 + person), "start": 0, "end": 364, "expo": 100}
+    days = {
+        "event": np.where(person < 20, 100 + person, person + 200 * (person % 2)),
+        "start": 0,
+        "end": 364,
+        "expo": 100,
+    }
     frame = pd.DataFrame({"id": person + 1} | {k: start + np.timedelta64(1, "D") * days[k] for k in TIMES})
     frame["expo"] = frame.expo.mask(person >= 50)
     return frame

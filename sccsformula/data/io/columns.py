@@ -103,7 +103,7 @@ class ColumnStore:
             self._note_missing(text, cleaned, name, ("None",))
             numbers = None if typed.numbers is None else marks.blanked(typed.numbers)
             return replace(typed, values=marks.blanked(typed.values), numbers=numbers)
-        labels = cells.without(text, marks.among_labels)
+        labels = cells.without(text, marks.among_labels) if cleaned.null_count else text
         self._note_missing(text, labels, name, marks.among_labels)
         labels = cells.composed(labels)
         fault, note = typed.fault if typed else None, lookalikes_note(labels, name)

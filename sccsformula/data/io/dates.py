@@ -197,7 +197,9 @@ def excel_days(serials: np.ndarray, system: str) -> np.ndarray:
 def days_since_1970(moments: np.ndarray) -> np.ndarray:
     """Datetimes or timedeltas of any unit as days, with NaN for missing."""
     per_day = np.timedelta64(1, "D").astype(moments.dtype.str.replace("M", "m", 1)).astype(np.int64)
-    whole, rest = np.divmod(moments.view(np.int64), per_day)
-    days = whole + rest / per_day
+    ticks = moments.view(np.int64)
+    whole = ticks // per_day
+    rest = ticks - whole * per_day
+    days = whole + rest / per_day if rest.any() else whole.astype(float)
     days[np.isnat(moments)] = np.nan
     return days

@@ -140,6 +140,9 @@ def match_labels(levels: Any, among: Any) -> np.ndarray:
             found = np.minimum(np.searchsorted(b, a), len(b) - 1)
             return np.where(b[found] == a, found, -1)
         return pd.Index(b).get_indexer(a)
+    are_text = all(pd.api.types.infer_dtype(side, skipna=False) == "string" for side in (left, right))
+    if are_text and (index := pd.Index(right, dtype=object)).is_unique:
+        return index.get_indexer(pd.Index(left, dtype=object))
     positions = {label_text(level): position for position, level in enumerate(right)}
     return np.fromiter((positions.get(label_text(level), -1) for level in left), np.intp, len(left))
 
