@@ -14,7 +14,7 @@ from sccsformula.data.people import People
 from sccsformula.data.spans import Spans
 from sccsformula.designs.base import Design, Plan
 from sccsformula.designs.cohort.prediction import as_given
-from sccsformula.errors import counted
+from sccsformula.errors import UsageError, counted
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.results.base import Result
@@ -92,6 +92,10 @@ def population_time(fit: Fit) -> PopulationTime:
     """
     design = timed_design(fit, "population_time")
     plan = fit.origin.request.plan(design)
+    if len(plan.people) < len(plan.coding.people):
+        raise UsageError(
+            "population_time draws one line a person, and here their rows overlap across strata."
+        )
     people, (person, time, is_event) = plan.people, _moments(design, plan)
     exposed = _exposed(design.model, people)
     rank = _ranks(people, exposed)

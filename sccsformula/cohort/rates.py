@@ -15,10 +15,12 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design
 from sccsformula.designs.cohort.prediction import Prediction
-from sccsformula.designs.cohort.riskset import sets_of
+from sccsformula.designs.cohort.riskset import RiskSetIndex
+from sccsformula.designs.cohort.strata import level_at
 from sccsformula.errors import UsageError
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.matrix import listed
+from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.results.base import Result, normal_quantile
 from sccsformula.results.fit import Fit
@@ -121,7 +123,7 @@ class MantelHaenszel(Result):
     @property
     def notes(self) -> list[str]:
         """What the ratios allow for, and which terms have none."""
-        notes = ["Each ratio is adjusted for time, and not for the formula's other terms."]
+        notes = ["Each ratio is adjusted for time and any strata, and not for the formula's other terms."]
         if self.skipped:
             notes.append(f"No ratio for terms without levels: {listed(list(self.skipped))}.")
         return notes
@@ -180,7 +182,9 @@ def mantel_haenszel(fit: Fit, *, level: float = 0.95) -> MantelHaenszel:
         raise UsageError(f"Risk sets need the whole cohort, so use cohort(id) and not the {design.title}.")
     people = Coding.of(design.model, fit.origin.request.people(design), intercept=None).people
     terms = [term for term in design.model.terms if term.role not in ("time", "offset") and not term.has_gaps]
-    found = {term.text: list(_comparisons(people, term.variable(people))) for term in terms}
+    if strata := design.model.strata:
+        terms = [term for term in terms if not set(term.columns) <= set(strata.columns) or not term.columns]
+    found = {term.text: list(_comparisons(design.model, people, term.variable(people))) for term in terms}
     rows = [row for own in found.values() for row in own]
     if not rows:
         raise UsageError("mantel_haenszel compares levels: it needs expo(), a factor or a 0/1 covariate.")
@@ -193,7 +197,7 @@ def mantel_haenszel(fit: Fit, *, level: float = 0.95) -> MantelHaenszel:
     return MantelHaenszel(table, level, tuple(text for text, own in found.items() if not own))
 
 
-def _comparisons(people: People, variable: Variable) -> Iterator[tuple[Any, ...]]:
+def _comparisons(model: Model, people: People, variable: Variable) -> Iterator[tuple[Any, ...]]:
     if variable.basis is not None or variable.smooth:
         return
     pieces, events = constant_pieces(people, [variable], people.spells), people.events
@@ -201,15 +205,19 @@ def _comparisons(people: People, variable: Variable) -> Iterator[tuple[Any, ...]
     if not (variable.factor or np.isin(held, (0, 1)).all()):
         return
     labels = variable.labels if variable.factor else (f"{variable.labels[0]} = 0", variable.labels[0])
-    times, own = np.unique(events.time, return_inverse=True)
-    (first, last), at_event = sets_of(times, pieces.start, pieces.stop), variable.at(people, *events[:2])
+    level = level_at(model, people, events.person, events.time)
+    sets = RiskSetIndex.of(level, events.time)
+    first, last = sets.ranges(level_at(model, people, pieces.person, pieces.stop), pieces.start, pieces.stop)
+    own, at_event = sets.of_events(level, events.time), variable.at(people, *events[:2])
 
     def tally(code: int) -> tuple[Array, Array]:
         """The level's events and its number at risk, in each risk set."""
         entering, leaving = (
-            np.bincount(end[held == code], minlength=len(times) + 1) for end in (first, last)
+            np.bincount(end[held == code], minlength=len(sets.keys) + 1) for end in (first, last)
         )
-        return np.bincount(own[at_event == code], minlength=len(times)), np.cumsum(entering - leaving)[:-1]
+        return np.bincount(own[at_event == code], minlength=len(sets.keys)), np.cumsum(entering - leaving)[
+            :-1
+        ]
 
     reference, *others = np.unique(held).astype(int)
     unexposed, name = tally(reference), labels[reference] or f"{variable.name}[none]"

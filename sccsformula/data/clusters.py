@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sccsformula.arrays import Array
+from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.errors import DataError
@@ -23,6 +23,10 @@ class Clustering(NamedTuple):
 
 def check_cluster_column(sources: Sources, column: Column) -> None:
     code = sources.table.labels(column.name)[0]
+    if not run_starts(np.asarray(sources.ids)).all():
+        # Rows that overlap across strata have made several time lines of one person.
+        person, ids = sources.table.labels(sources.id.name)
+        sources = replace(sources, person=person, ids=ids)
     sources.refuse(column, "is empty", code < 0)
     sources.require_fixed(column, np.where(code < 0, np.nan, code), "A person cannot be in two clusters.")
 

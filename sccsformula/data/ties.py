@@ -12,6 +12,7 @@ from sccsformula.errors import counted
 _TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 # As a share of a number's own size, what a few sums and products can lose.
 _ROUNDING = 1e-13
+_MOST_OF_ITSELF = 1e-5
 
 
 def tied_times(
@@ -22,18 +23,20 @@ def tied_times(
     distinct = sources.study_facts.settle("times of Surv()", local, _union)
     if len(distinct) < 2 or not np.isfinite(distinct[[0, -1]]).all():
         return start, stop
-    tolerance = _ROUNDING * np.abs(distinct[[0, -1]]).max()
+    tolerance = rounding = _ROUNDING * np.abs(distinct[[0, -1]]).max()
     if not sources.clock.dated:
         # A distant origin makes times large and no less exact. Dates have one, and are read exactly.
         extent = distinct[-1] - (0 if start is None else distinct[0])
         tolerance = max(tolerance, _TOLERANCE * min(np.abs(distinct).mean(), extent))
-    opens = np.diff(distinct, prepend=-np.inf) > tolerance
+    # Very early times are close to each other and still far apart on the scale of log(time).
+    limit = np.clip(_MOST_OF_ITSELF * np.abs(distinct), 0 if start is None else rounding, tolerance)
+    opens = np.diff(distinct, prepend=-np.inf) > limit
     if opens.all():
         return start, stop
     if start is not None:
         # Two events of one person can truly be that close, and the time between them must not vanish.
         length = stop - start
-        brief = is_event & (length > _ROUNDING * np.abs(distinct).max()) & (length <= 10 * tolerance)
+        brief = is_event & (length > rounding) & (length <= 10 * tolerance)
         apart = sources.study_facts.settle("ends of brief rows", stop[brief], _union)
         opens[np.searchsorted(distinct, apart)] = True
     if opens.all():

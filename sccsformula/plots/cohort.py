@@ -10,13 +10,14 @@ from matplotlib import dates, ticker
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
-from sccsformula.plots.canvas import axes, plain
+from sccsformula.plots.canvas import axes, mark_one_point, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BANDS = 4_000
 _FEW_POINTS = 500
+_FEW_TIMES = 20
 _OBSERVED, _EXPOSED = "0.85", "#f5c26b"
 
 
@@ -24,8 +25,15 @@ def absolute(table: pd.DataFrame, y_label: str, label: str | None = None, ax: Ax
     """The columns of `table` are the time, the estimate and its two limits."""
     ax = axes(ax)
     time, estimate, lower, upper = (column for _, column in table.sort_values("time").items())
-    (line,) = ax.plot(time, estimate, marker="o" if len(time) < 20 else "", label=label and plain(label))
-    ax.fill_between(time, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    few = len(time) < _FEW_TIMES
+    # A line between a few times would claim rates that were not worked out.
+    (line,) = ax.plot(time, estimate, "o" if few else "-", label=label and plain(label))
+    if few:
+        ax.vlines(time, lower, upper, color=line.get_color())
+    else:
+        ax.fill_between(time, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    if len(time) == 1:
+        mark_one_point(ax)
     ax.set_ylim(0, 1.05 * ax.dataLim.y1 if 0 < ax.dataLim.y1 < np.inf else 1)
     ax.set_ylabel(y_label)
     _time_axis(ax, time)

@@ -30,9 +30,9 @@ _SMOOTH_CELLS = 6
 _SPLINE_CELLS = 16
 # An expression that jumps there and back within one of this many parts of the time is missed.
 _SEARCH_CELLS = 64
-# Below the earliest event there is little left to integrate, so cells may be ever less accurate.
-_LAST_RATIOS = np.cumprod([4.0, 4, 6, 8, 12, 16, 32, 64])
-_EARLY_SHARE = 0.02
+# The first cell may hold this share of a rate's integral. Weibull shapes down to the last are allowed for.
+_NEGLIGIBLE = 2e-6
+_LEAST_SHAPE = 0.15
 # As a share of the time itself, the shortest cell in which nodes can still be told apart.
 _RESOLUTION = 1e-12
 
@@ -233,9 +233,7 @@ class RunningExpression:
             yield from self._states(operand, smooth)
 
     def _grades(self, node: ir.Node) -> Array:
-        """Sizes of a singular function's argument at which to cut: halvings, and less often once few events
-        are left, since the rate's integral below any point is about the number of events there.
-        """
+        """The sizes of a singular function's argument at which to cut."""
         facts, key, (person, time, _) = self.people.study_facts, f"{node} in {self.text}", self.people.events
         sizes = np.abs(self._values(node, self._rows_at(person, time), time))
         sizes, counts = facts.tally(f"{key} at events", sizes[sizes > 0])
@@ -243,11 +241,7 @@ class RunningExpression:
             return sizes
         ends = np.abs(self._values(node, self.rows, self.spans.stop))
         ends = ends[np.isfinite(ends)]
-        grades = [max(facts.extent(f"{key} at ends", ends, ends)[1], sizes[-1])]
-        early = quantiles(sizes, counts, np.array([_EARLY_SHARE]))[0]
-        while grades[-1] > sizes[0]:
-            grades.append(grades[-1] / (2.5 if grades[-1] > early else 4))
-        return np.sort(np.append(grades[1:], grades[-1] / _LAST_RATIOS))
+        return _graded(max(facts.extent(f"{key} at ends", ends, ends)[1], sizes[-1]), sizes, counts)
 
     def _cuts(self, states: Sequence[State], spans: Spans, rows: Array) -> tuple[Array, Array]:
         """Each last time before a state changes, with its span."""
@@ -263,6 +257,22 @@ class RunningExpression:
         time = np.concatenate([start[:0], *(times for _, times in found)])
         kept = time - spans.start[span] > _RESOLUTION * np.abs(time)
         return span[kept], time[kept]
+
+
+def _graded(top: float, sizes: Array, counts: Array) -> Array:
+    """Points that fall from `top` towards zero, by larger ratios once little of the integral is left.
+
+    The share of the integral below a point is about that of the events, which are `counts` at `sizes`.
+    """
+    shares = np.cumsum(counts) / counts.sum()
+    middle = np.searchsorted(shares, 0.5)
+    shape = np.log(shares[middle] / shares[0]) / np.log(sizes[middle] / sizes[0]) if middle else 0
+    shape, grades, left = np.clip(shape, _LEAST_SHAPE, 1), [top], 1.0
+    while left > _NEGLIGIBLE and grades[-1] > 1e-250:
+        grades.append(grades[-1] / (2.5 if left > 0.02 else 4 if left > 0.002 else 8))
+        below = np.searchsorted(sizes, grades[-1])
+        left = shares[below - 1] if below else shares[0] * (grades[-1] / sizes[0]) ** shape
+    return np.array(grades[:0:-1])
 
 
 def _changes(

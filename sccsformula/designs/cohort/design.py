@@ -18,6 +18,7 @@ from sccsformula.designs.request import Request
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
+from sccsformula.plan.pooling import with_daily_cells, with_daily_patterns
 from sccsformula.plan.rates import ModelRows, expand_rates, interval_rows
 from sccsformula.results.fit import Fit
 from sccsformula.solve.likelihoods.poisson import Poisson
@@ -89,9 +90,12 @@ class Cohort(AbsoluteRateDesign):
     def plan(self, people: People, seed: int) -> Plan:
         coding = Coding.of(self.model, people, intercept=self.model.intercept)
         people, owner = whole_people(self.model, coding.people)
-        note_if_only_cases(people)
+        if not (isinstance(self.model.response, Counts) and self.model.response.time_column):
+            note_if_only_cases(people)
         comparisons = whole(coding.people)
-        expansion, matrix, shift = expand_rates(self.model, coding, comparisons)
+        expansion, matrix, shift = expand_rates(
+            self.model, with_daily_patterns(self.model, coding), comparisons
+        )
         blocks = expansion.time.blocks
         if len(people) < len(owner):
             # A person's time lines must not be parted between blocks.
@@ -105,7 +109,9 @@ class Cohort(AbsoluteRateDesign):
                 [expansion.time.total_events.sum(), expansion.time.total_time @ np.exp(matrix.offset)]
             )
             start[0] = np.log(np.divide(*people.study_facts.total("crude rate", totals)))
-        problem = Poisson(matrix.values, matrix.offset, time, start)
+        problem = with_daily_cells(
+            self.model, Poisson(matrix.values, matrix.offset, time, start), expansion.values
+        )
 
         def rows() -> ModelRows:
             own = interval_rows(coding, comparisons, False)

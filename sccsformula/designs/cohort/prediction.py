@@ -15,6 +15,7 @@ from sccsformula.data.responses import Counts
 from sccsformula.data.spans import Spans
 from sccsformula.data.table import load_table
 from sccsformula.designs.cohort.profile_rows import DroppedColumns, ProfilePerson, new_rows
+from sccsformula.designs.cohort.risk import RiskDoubt, risk_doubt
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
 from sccsformula.plan.matrix import listed
@@ -45,20 +46,26 @@ class Prediction(Result):
     unit: str
     level: float
     notes: tuple[str, ...]
+    # Why the summary gives the integral of the rate, and no risk.
+    _doubt: RiskDoubt | None = None
 
     @property
     def table(self) -> pd.DataFrame:
-        """By `time`: the `intensity`, its integral `cumulative`, and the `risk`, each with its limits."""
+        """By `time`: the `intensity`, its integral `cumulative`, and the `risk`, each with its limits.
+
+        The risk is empty beside competing causes, and where events recur more than by chance.
+        """
         return self._table.copy()
 
     def summary(self) -> Summary:
         size = len(self._table)
         shown = self._table.iloc[np.linspace(0, size - 1, size if size <= 30 else _ROWS_SHOWN).astype(int)]
         interval = f"{100 * self.level:g}% interval"
-        rows = [["time", f"events per {self.unit}", interval, "risk", interval]]
+        total = "cumulative" if self._doubt else "risk"
+        rows = [["time", f"events per {self.unit}", interval, total, interval]]
         for row in shown.to_dict("records"):
             time = f"{row['time']:.6g}" if isinstance(row["time"], int | float) else str(row["time"])
-            rows.append([time.removesuffix(" 00:00:00"), *_cells(row, "intensity"), *_cells(row, "risk")])
+            rows.append([time.removesuffix(" 00:00:00"), *_cells(row, "intensity"), *_cells(row, total)])
         foot = [f"All {size:,} times are in `table`."] if len(shown) < size else []
         return Summary.of([self.title], rows, [*foot, *(f"Note: {note}" for note in self.notes)])
 
@@ -82,9 +89,12 @@ class Prediction(Result):
 
         if what not in _MEASURES:
             raise UsageError(f"what must be one of {', '.join(_MEASURES)}, not {what!r}.")
-        name = dict(zip(_MEASURES, (f"Events per {self.unit}", "Expected events", "Risk"), strict=True))[what]
+        if what == "risk" and self._doubt and not self._doubt.is_plausible:
+            raise UsageError(f'{self._doubt.note} what="cumulative" draws the integral of the rate.')
+        risk = "Risk if events are independent," if self._doubt else "Risk"
+        name = dict(zip(_MEASURES, (f"Events per {self.unit}", "Expected events", risk), strict=True))[what]
         table = self._table[["time", what, f"{what}_lower", f"{what}_upper"]]
-        return absolute(table, f"{name} with {100 * self.level:g}% band", label, ax)
+        return absolute(table, f"{name} with {100 * self.level:g}% limits", label, ax)
 
     def to_dict(self) -> dict[str, Any]:
         content = {"title": self.title, "level": self.level, "table": self._table, "notes": self.notes}
@@ -118,12 +128,17 @@ def prediction(
     intensity = _with_limits(rate, gradient, record, quantile)
     cumulative = _with_limits(total, total_gradient, record, quantile)
     names = [name + end for name in _MEASURES for end in ("", "_lower", "_upper")]
-    table = pd.DataFrame(np.hstack([intensity, cumulative, -np.expm1(-cumulative)]), columns=names)
+    doubt, risk = risk_doubt(subject.model, subject.cohort), -np.expm1(-cumulative)
+    if doubt and not doubt.is_plausible:
+        risk[:] = np.nan
+    table = pd.DataFrame(np.hstack([intensity, cumulative, risk]), columns=names)
     table.insert(0, "time", as_given(clock, times))
     whom = ", ".join(f"{name} = {value}" for name, value in profile.items()) or "the baseline"
-    title = f"Intensity and risk from {clock.text(origin + clock.tick)}, for {whom}."
+    measure = "its integral" if doubt else "risk"
+    title = f"Intensity and {measure} from {clock.text(origin + clock.tick)}, for {whom}."
     unit = "unit of time" if clock.continuous and not clock.dated else "day"
-    return Prediction(table, title, unit, level, _notes(subject, record, table))
+    notes = _notes(subject, record, table)
+    return Prediction(table, title, unit, level, (doubt.note, *notes) if doubt else notes, doubt)
 
 
 def as_given(clock: Clock, times: Array) -> Array:
@@ -206,6 +221,6 @@ def _notes(subject: ProfilePerson, record: Record, table: pd.DataFrame) -> tuple
         notes.append(f"At their reference (no exposure, the first level, or zero): {listed(idle)}.")
     if not np.isfinite(record.coef).all():
         notes.append("Some coefficients are not finite. Limits take them as known, and so are too narrow.")
-    if table["risk"].isna().any():
+    if table["cumulative"].isna().any():
         notes.append("There is no risk past a day that lacks a value of a series, or of a coefficient.")
     return tuple(notes)

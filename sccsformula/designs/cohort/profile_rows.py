@@ -63,6 +63,8 @@ class ProfilePerson:
     # Every term's variable on the data, and on this person unless the term stays at its reference.
     fitted: dict[Term, Variable]
     own: dict[Term, Variable]
+    # The people of the fit.
+    cohort: People
 
     @classmethod
     def of(cls, request: Request, profile: Mapping[str, Any]) -> ProfilePerson:
@@ -82,7 +84,7 @@ class ProfilePerson:
         people = _person(model, cohort, sources, any(map(_follows_time, terms)))
         own = {term: term.variable(people) for term in terms}
         sources.raise_problems()
-        return cls(model, people, fitted, own)
+        return cls(model, people, fitted, own, cohort)
 
 
 def _follows_time(term: Term) -> bool:
