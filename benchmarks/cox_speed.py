@@ -15,7 +15,10 @@ import pandas as pd
 import sccsformula as sf
 from benchmarks.markdown import print_table
 
-FORMULA = "Surv(start, stop, status) ~ treat + sex + age + dose + score | cohort(id) + riskset(ties=efron) + strata(centre)"
+FORMULA = (
+    "Surv(start, stop, status) ~ treat + sex + age + dose + score"
+    " | cohort(id) + riskset(ties=efron) + strata(centre)"
+)
 
 
 def counting_rows(size, seed=1):

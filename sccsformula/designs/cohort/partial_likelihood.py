@@ -27,23 +27,28 @@ class _Tier(NamedTuple):
     """The rows whose blocks have halves this wide; 0 for rows in a single set."""
 
     half: int
-    rows: Array
+    rows: Array | slice
     # A one for each end of each of those rows, by set.
     ends: Any
 
 
+def tier_of(first: Array, last: Array) -> Array:
+    return np.frexp(first ^ (last - 1))[1].astype(np.uint8)
+
+
 class SetRanges:
-    """Row i is in the sets `first[i] : last[i]`, which are at least one."""
+    """Row i is in the sets `first[i] : last[i]`, which are at least one. Rows by `tier_of` are quickest."""
 
     def __init__(self, first: Array, last: Array, n_sets: int) -> None:
         self.n_rows, self.n_sets, self.tiers = len(first), n_sets, []
-        power = np.frexp(first ^ (last - 1))[1]
+        power = tier_of(first, last)
         for own in np.flatnonzero(np.bincount(power)):
             rows, block = np.flatnonzero(power == own), 1 << int(own)
-            sets = np.append(first[rows], last[rows] - 1) if own else first[rows]
-            entries = (np.ones(len(sets)), (sets, np.arange(len(sets)) % len(rows)))
-            ends = sparse.csr_array(entries, shape=(n_sets + -n_sets % block, len(rows)))
-            self.tiers.append(_Tier(block // 2, rows, ends))
+            sets = np.column_stack([first[rows], last[rows] - 1]).ravel() if own else first[rows]
+            entries = (np.ones(len(sets)), sets, np.arange(0, len(sets) + 1, len(sets) // len(rows)))
+            ends = sparse.csc_array(entries, shape=(n_sets + -n_sets % block, len(rows)))
+            is_run = rows[-1] - rows[0] < len(rows)
+            self.tiers.append(_Tier(block // 2, slice(rows[0], rows[-1] + 1) if is_run else rows, ends))
 
     def over_rows(self, values: Array) -> Array:
         """For each set, the sum of `values` over its rows."""
@@ -64,20 +69,17 @@ class SetRanges:
     def member(self, sets: Array, rank: Array) -> Array:
         """The row that comes at `rank`, from 0, among the rows of each of `sets`."""
         found = np.zeros(len(sets), dtype=np.int64)
-        for tier, (first, count) in zip(self.tiers, self._runs(sets), strict=True):
-            here = (rank >= 0) & (rank < count)
-            found[here] = tier.rows[tier.ends.indices[(first + rank)[here]]]
-            rank = rank - count
-        return found
-
-    def _runs(self, sets: Array) -> Iterator[tuple[Array, Array]]:
-        """In each tier, the rows of a set are one run of the entries of `ends`."""
-        for half, _, ends in self.tiers:
-            low, high = sets, sets + 1
+        for half, rows, ends in self.tiers:
+            # In each tier, the rows of a set are one run of the entries, taken by set.
+            by_set, low, high = ends.tocsr(), sets, sets + 1
             if half:
                 edge, right = sets - sets % half, sets // half % 2 == 1
                 low, high = np.where(right, low, edge), np.where(right, edge + half, high)
-            yield ends.indptr[low], ends.indptr[high] - ends.indptr[low]
+            first, count = by_set.indptr[low], by_set.indptr[high] - by_set.indptr[low]
+            here = (rank >= 0) & (rank < count)
+            found[here] = np.arange(self.n_rows)[rows][by_set.indices[(first + rank)[here]]]
+            rank = rank - count
+        return found
 
 
 def _accumulated(table: Array, half: int, inwards: bool) -> Array:
@@ -161,7 +163,8 @@ class PartialLikelihood(Problem):
         require_memory(40.0 * len(self.rows.pattern) * self.size, what, "Use fewer columns.")
         values = dense(self.matrix[self.rows.pattern])
         low, high = values.min(axis=0), values.max(axis=0)
-        return values - np.where(low * high > 0, (low + high) / 2, 0)
+        values -= np.where(low * high > 0, (low + high) / 2, 0)
+        return values
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -169,9 +172,13 @@ class PartialLikelihood(Problem):
     def change(self, step: Array) -> float:
         return float(np.ptp(self._values @ step))
 
+    @functools.cached_property
+    def _offsets(self) -> Array:
+        return self.offset[self.rows.pattern]
+
     def _rates(self, beta: Array) -> tuple[Array, Array, Array]:
         """Each row's log rate, with the largest at 0; its weighted rate; and the denominators."""
-        log_rate = self._values @ beta + self.offset[self.rows.pattern]
+        log_rate = self._values @ beta + self._offsets
         log_rate -= log_rate.max()
         rate, (own, gone, _) = self.rows.weights * np.exp(log_rate), self._denominators
         totals = self._ranges.over_rows(rate)[own]
@@ -193,16 +200,38 @@ class PartialLikelihood(Problem):
             ]
         return rate * hazard
 
+    @functools.cached_property
+    def _event_sums(self) -> Any:
+        """Adds up the rows that end in an event, by set."""
+        entries = (np.ones(len(self._ended)), (self.rows.last[self._ended] - 1, self._ended))
+        return sparse.csr_array(entries, shape=(len(self._counts), len(self.rows.last)))
+
+    def _sums(self, rate: Array) -> tuple[Array, Array]:
+        """By set, the covariates times the rates: of all at risk, and of the events that leave in turn."""
+        weighted = rate[:, None] * self._values
+        everybody = self._ranges.over_rows(weighted)
+        return everybody, self._event_sums @ weighted if self.efron else np.zeros(everybody.shape)
+
     def _means(self, rate: Array, totals: Array) -> Array:
         """The mean covariates of each denominator."""
-        (own, gone, _), ended = self._denominators, self._ended
-        weighted = rate[:, None] * self._values
-        sums = self._ranges.over_rows(weighted)[own]
-        if self.efron:
-            sums -= (
-                gone[:, None] * (summing(self.rows.last[ended] - 1, len(self._counts)) @ weighted[ended])[own]
-            )
-        return sums / totals[:, None]
+        (own, gone, _), (everybody, events) = self._denominators, self._sums(rate)
+        return (everybody[own] - gone[:, None] * events[own]) / totals[:, None]
+
+    def _mean_products(self, rate: Array, totals: Array) -> Array:
+        """The sum over the denominators of `_means` times its transpose, without listing them."""
+        (own, gone, _), (everybody, events) = self._denominators, self._sums(rate)
+        # Ratios to each set's first denominator cannot overflow.
+        whole = totals[gone == 0]
+        everybody, events, weight = (
+            everybody / whole[:, None],
+            events / whole[:, None],
+            (whole[own] / totals) ** 2,
+        )
+        products = gram(everybody, self._by_set(weight))
+        if not self.efron:
+            return products
+        cross = (everybody.T * self._by_set(gone * weight)) @ events
+        return products - cross - cross.T + gram(events, self._by_set(gone**2 * weight))
 
     def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
         (log_rate, rate, totals), power = self._rates(beta), self._denominators[2]
@@ -212,7 +241,7 @@ class PartialLikelihood(Problem):
         if not information:
             return Evaluation(loglik, score)
         second = gram(self._values, expected)
-        return Evaluation(loglik, score, second - gram(self._means(rate, totals), power), second.diagonal())
+        return Evaluation(loglik, score, second - self._mean_products(rate, totals), second.diagonal())
 
     def person_logliks(self, beta: Array, n_people: int) -> Array:
         (log_rate, _, totals), rows = self._rates(beta), self.rows

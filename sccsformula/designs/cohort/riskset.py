@@ -11,7 +11,7 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.design import CohortDesign, CohortPlan, note_if_only_cases
-from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges
+from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges, tier_of
 from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.errors import counted
 from sccsformula.language import ir
@@ -49,9 +49,10 @@ class RiskSetIndex(NamedTuple):
     def ranges(self, level: Array, start: Array, stop: Array) -> tuple[Array, Array]:
         """The sets `first:last` that each span (start, stop] is in."""
         first, last = sets_of(self.times, start, stop)
-        if self.keys[-1] < len(self.times) and not level.any():
-            return first, last
         base = level * len(self.times)
+        if (size := int(level.max(initial=0) + 1) * len(self.times)) <= 4 * len(level):
+            before = np.searchsorted(self.keys, np.arange(size + 1))
+            return before[base + first], before[base + last]
         return np.searchsorted(self.keys, base + first), np.searchsorted(self.keys, base + last)
 
     def of_events(self, level: Array, time: Array) -> Array:
@@ -194,7 +195,8 @@ def _full(model: Model, coding: Coding) -> Sets:
     sets = RiskSetIndex.of(level[ended], rows.stop[ended])
     first, last = sets.ranges(level, rows.start, rows.stop)
     at_risk = AtRisk(rows.person, rows.pattern, first, last, rows.events, np.ones(len(first)))
-    return at_risk.take(last > first), sets.set_times, matrix
+    kept = np.flatnonzero(last > first)
+    return at_risk.take(kept[np.argsort(tier_of(first, last)[kept], kind="stable")]), sets.set_times, matrix
 
 
 def _sampled(model: Model, coding: Coding, size: int, seed: int) -> Sets:
