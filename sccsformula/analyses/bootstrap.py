@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_RUNS = 1_000_000
+_FEW_UNITS = 30
 _DRAW = "(draw)"
 
 
@@ -112,6 +113,7 @@ class Bootstrap(Result):
     seed: int
     _resamples: Resamples
     _over: str = "people"
+    _remarks: tuple[str, ...] = ()
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -131,8 +133,8 @@ class Bootstrap(Result):
 
     @property
     def notes(self) -> list[str]:
-        """The failures, in words."""
-        return self._resamples.notes
+        """The failures, and any other reason for doubt."""
+        return [*self._resamples.notes, *self._remarks]
 
     @property
     def _labels(self) -> list[str]:
@@ -213,7 +215,7 @@ def bootstrap(
         request = replace(origin.request.portable(), solver="native")
         units = _units_of_data(request, design)
         refit, shared = _replanned, (request, units, fit.record.names)
-    if min(units.max() + 1, fit.n_cases) < 2:
+    if (n_units := min(units.max() + 1, fit.n_cases)) < 2:
         raise UsageError(
             "The bootstrap resamples independent people, series or clusters, and this fit has only one. "
             'For one series of counts, vcov="quasi" allows for overdispersion.'
@@ -223,7 +225,8 @@ def bootstrap(
     )
     cluster = design.model.cluster
     over = f"the {units.max() + 1:,} clusters of {cluster}" if cluster else "people"
-    return Bootstrap(fit, level, seed, found, over)
+    few = (f"With only {n_units} to draw from, the intervals are likely to be too narrow.",)
+    return Bootstrap(fit, level, seed, found, over, few if n_units < _FEW_UNITS else ())
 
 
 def _units_of_plan(fit: Fit, design: Design) -> Array:

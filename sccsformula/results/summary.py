@@ -29,6 +29,8 @@ def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
     if main and adjustments:
         main.append(Heading.of(ADJUSTED_FOR, len(header)))
     rows = [header, *main, *adjustments] if main or adjustments else []
+    if not any(row[1] or row[2] for row in rows[1:]):
+        rows = [type(row)([row[0], *row[3:]]) for row in rows]
     foot = [f"{term}: {text}." for term, text in folded_terms(record).items()]
     if "Intercept" in estimates:
         foot.append("The Intercept's row is the rate at the reference levels, per unit of time.")

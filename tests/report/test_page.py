@@ -188,3 +188,20 @@ def test_a_model_with_one_estimate_has_no_forest_plot(ran):
     described = {value for name, value in Page(ran[0] / "out" / "page.html").attributes if name == "alt"}
     assert "Forest plot of the estimates of model <script>" in described
     assert "Forest plot of the estimates of model simple" not in described
+
+
+def test_warnings_open_the_page_for_every_kind_of_fit(tmp_path):
+    shutil.copy(VACCINE, tmp_path)
+    models = {"series": "expo(0:28) | case(id)", "additive": "sex | aalen(id)"}
+    lines = [
+        f"model {name} = event ~ {text} + obs(366, 730) with solver=native" for name, text in models.items()
+    ]
+    (tmp_path / "study.sccs").write_text("\n".join(['data "vaccine.csv"', *lines, 'report "p.html"']))
+    with pytest.warns(sf.SccsWarning):
+        study = sf.run(tmp_path / "study.sccs")
+    text = Page(tmp_path / "p.html").text
+    for fit in study.models.values():
+        (warning,) = fit.warnings
+        assert sf.load(fit.to_dict()).warnings == [warning]
+        assert str(fit).index(f"Warning: {warning}") < str(fit).index("95% interval")
+        assert text.index(warning) < text.index("Ratios with 95% intervals") < text.rindex(warning)

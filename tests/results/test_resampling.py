@@ -42,6 +42,11 @@ def test_clusters_are_drawn_whole(fitted, vaccine, monkeypatch):
         pd.testing.assert_frame_equal(draws, alone, atol=1e-8)
 
 
+def test_few_clusters_get_a_note(fitted, vaccine):
+    fit = fitted("expo(0:28)", "+ cluster(area)", data=vaccine.assign(area=vaccine["id"] % 5))
+    assert "only 5 to draw from" in sf.bootstrap(fit, 2, workers=1).notes[0]
+
+
 def test_one_series_cannot_be_resampled():
     days = pd.DataFrame({"id": 1, "y": [3, 1, 4, 1, 5], "x": [0, 1, 0, 1, 1]})
     with pytest.raises(sf.UsageError, match="only one"):
