@@ -39,6 +39,7 @@ from sccsformula.assumptions.stability import scales
 from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.errors import DataError, SccsError, UsageError, counted, near_miss
+from sccsformula.progress import progress
 from sccsformula.results.fit import Fit
 
 _MOST_EXPOSURES = 20
@@ -111,6 +112,7 @@ class _Made(NamedTuple):
     reason: str = ""
 
 
+@progress("Checks")
 def _run(context: Context, assumptions: list[Assumption]) -> dict[Assumption, Finding]:
     made = {each: _make_tests(each) for each in assumptions}
     context.level = context.rules.alpha / max(1, sum(len(tests.results) for tests in made.values()))
@@ -131,7 +133,8 @@ def _make_tests(assumption: Assumption) -> _Made:
     results, reason = {}, ""
     for test in [] if assumption.without_test() else assumption.tests():
         try:
-            results[test] = test(assumption.subject).exact_if_empty()
+            with progress(assumption.name):
+                results[test] = test(assumption.subject).exact_if_empty()
         except SccsError as error:
             reason = reason or refits.reason(error)
     return _Made(results, reason)

@@ -196,3 +196,11 @@ def test_a_fit_of_a_dask_frame(rng):
     assert list(checks.tests["statistic"]) == approx(list(expected.tests["statistic"]), abs=1e-5)
     assert checks.advised_formula == expected.advised_formula is not None
     assert "unused" not in checks.fit.origin.request.table.columns
+
+
+def test_open_ends_are_not_cut_into_months(rng):
+    data = studies.seasonal(rng, 100).assign(end="9999-12-31")
+    fit = fitted("event ~ expo([d1, d2], 0:27)", data)
+    with pytest.raises(sf.DataError, match="longer than anyone lives"):
+        sf.assumptions.yearly_cycle(fit)
+    assert fit.warnings[0] in str(fit.check())
