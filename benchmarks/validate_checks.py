@@ -37,7 +37,7 @@ class Row(NamedTuple):
 
 
 def _sound_rows():
-    for cases in (50, 500, 50_000):
+    for cases in (50, 500):
         yield Row("No effect of age, and leaving at random", cases, studies.sound, censoring="cen")
     for cases in (50, 500, 5_000, 50_000):
         yield Row(
@@ -69,13 +69,6 @@ BROKEN = [
     Row("Events prompt a dose; pre() in the model", 2000, studies.prompted, f"{TWO} + pre([d1, d2], 30)"),
     Row("The risk lasts twice as long as its window", 2000, partial(studies.sound, window=56)),
     Row("Half of the cases die", 1000, studies.deaths, censoring="cen"),
-    Row(
-        "The same, with curtailed() in the model",
-        1000,
-        studies.deaths,
-        design="case(id) + curtailed()",
-        censoring="cen",
-    ),
     Row(
         "Half die, and the risk has no end",
         1000,

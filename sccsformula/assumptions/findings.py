@@ -373,7 +373,11 @@ class ExposureProcess(Assumption):
         ):
             # A coarse model of time, or the thinning out of first events, would move the remedy too.
             with contextlib.suppress(SccsError):
-                move = context.move(self.subject.fit, context.with_finer_time(remedy.fit))
+                before, after = self.subject.fit, context.with_finer_time(remedy.fit)
+                if context.move(remedy.fit, after).matters:
+                    # Time is a fault of its own, whose move is not this one's.
+                    before = context.with_finer_time(before)
+                move = context.move(before, after)
                 if move.term:
                     return self.finding(
                         evidence, move, f"With finer time and {remedy.step[2:]}", weak, remedy

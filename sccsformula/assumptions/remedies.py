@@ -103,15 +103,14 @@ def has_pairs_only(subject: CheckedFit) -> bool:
 
 
 def _tried(subject: CheckedFit, formula: ir.Formula, step: str, advice: str) -> Remedy:
-    """A remedy is advised only if it can be fitted, and its fit gives no warning that is new."""
+    """A remedy is advised only if it can be fitted, and its fit gives no warning."""
     name = step.lstrip("|+ ")
     try:
         fit = subject.refit(formula)
     except SccsError as error:
         return Remedy(f"The remedy is {name}, which cannot be fitted here. {refits.reason(error)}")
-    if len(fit.warnings) > len(subject.fit.warnings):
-        new = next(text for text in fit.warnings if text not in subject.fit.warnings)
-        return Remedy(f"The remedy is {name}, whose conditions do not hold here. {new}")
+    if fit.warnings:
+        return Remedy(f"The remedy is {name}, but this must be mended first: {fit.warnings[0]}")
     return Remedy(advice, step, fit)
 
 

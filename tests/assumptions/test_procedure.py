@@ -203,4 +203,5 @@ def test_open_ends_are_not_cut_into_months(rng):
     fit = fitted("event ~ expo([d1, d2], 0:27)", data)
     with pytest.raises(sf.DataError, match="longer than anyone lives"):
         sf.assumptions.yearly_cycle(fit)
-    assert fit.warnings[0] in str(fit.check())
+    checks = fit.check()
+    assert fit.warnings[0] in str(checks) and checks.advised_fit is None
