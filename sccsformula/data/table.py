@@ -326,7 +326,7 @@ def read(
     for position, name in enumerate(table.columns):
         if (fault := table._store[position].fault) and fault.ambiguous:
             raise table._refusal(name, fault)
-    frame = table.frame
+    frame = table.frame.copy()  # Arrow's memory is read-only, and the frame is the user's to change.
     frame.attrs["notes"] = table.notes
     return frame
 

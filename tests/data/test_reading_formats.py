@@ -210,3 +210,10 @@ def test_a_formula_gives_its_saved_result(tmp_path):
                 xml = xml.replace(old, new)
             target.writestr(name, xml)
     assert_array_equal(load_table(path).times("expo").values, [50, 51, np.nan])
+
+
+def test_the_frame_that_is_read_can_be_changed(tmp_path):
+    (path := tmp_path / "x.csv").write_text("id,end\n1,5\n2,6\n")
+    frame = read(path)
+    frame.loc[frame.id == 2, "end"] = 9
+    assert frame.end.tolist() == [5, 9]
