@@ -75,8 +75,8 @@ class CountCells:
         for variable in (variable for variable in self.plan.coding.variables if variable.constant):
             values = variable.at(people, person, self.day)
             if variable.factor:
-                labels = [label_of(variable, level) for level in range(len(variable.labels))]
-                values = pd.Categorical.from_codes(values, [text[text.find("[") + 1 : -1] for text in labels])
+                names = [label_of(variable, level) for level in range(len(variable.labels))]
+                values = pd.Categorical.from_codes(values, [text[text.find("[") + 1 : -1] for text in names])
             columns.setdefault(variable.name, values)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(person)))
 

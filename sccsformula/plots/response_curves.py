@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def over_histogram(
     if len(spread.shares):
         edges = np.linspace(spread.low, spread.high, len(spread.shares) + 1)
         heights = _HISTOGRAM * spread.shares / spread.shares.max()
-        style = {"color": "0.8", "edgecolor": "white", "linewidth": 0.4, "zorder": 0}
+        style: dict[str, Any] = {"color": "0.8", "edgecolor": "white", "linewidth": 0.4, "zorder": 0}
         ax.bar(edges[:-1], heights, np.diff(edges), align="edge", transform=ax.get_xaxis_transform(), **style)
     reference = table["ref"].iloc[0]
     ax.axvline(reference, color="0.5", linewidth=0.8, linestyle=":")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from sccsformula.errors import UsageError
@@ -85,7 +86,7 @@ class SeriesMethods:
         spread, reference = found.curve.distribution, found.reference(ref)
         if at is None:
             ends = [spread.rounded(value) for value in spread.percentiles[[1, 99]]]
-            at = [value for value in ends if found.contrasts([value], reference).any()] or ends
+            at = [value for value in ends if found.contrasts(np.array([value]), reference).any()] or ends
         table = found.table(at, found.curve.lags, reference, level)
         return lag_slices(table, found.name, self.record.effect, level, ax)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,15 @@ from sccsformula.data.spans import Spans, Steps, keyed, rows_of
 from sccsformula.errors import DataError, counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.expressions import Expression, read_values
 from sccsformula.terms.cross_basis import CrossBasis, Lags, read_lags
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution
 from sccsformula.terms.shapes import Shape, Tally, numbers_text, read_shape
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
+
+if TYPE_CHECKING:
+    from sccsformula.data.table import Table
 
 Reader = Callable[[Array, Array], Array]
 
@@ -64,7 +68,7 @@ class Environment(Term):
     has_gaps = True
 
     def __init__(self, args: Arguments) -> None:
-        self.series = args.column("series")
+        self.series = args.take("series", lambda node: _read_series(args, node))
         self.time: Column | None = None
         self.by: Column | None = None
         if self.series.table:
@@ -139,7 +143,12 @@ class Environment(Term):
         table = sources.table_of(self.series)
         if self._read is None or self._read[0] is not table:
             if self.series.table and self.time:
-                series = DailySeries.read(table, self.series.name, self.time.name, self.by and self.by.name)
+                series = DailySeries.read(
+                    _with_series(sources, self.series),
+                    self.series.name,
+                    self.time.name,
+                    self.by.name if self.by else None,
+                )
             else:
                 assert sources.day_column is not None
                 series = DailySeries.of_rows(sources, self.series, sources.day_column)
@@ -167,7 +176,12 @@ class Environment(Term):
             self.exposure, self._identity, cross.shape, cross.part(labels), distribution, folded
         )
         read = None
-        fields = {"name": self.name, "labels": labels, "gaps": self._gaps(), "basis": cross.basis}
+        fields: dict[str, Any] = {
+            "name": self.name,
+            "labels": labels,
+            "gaps": self._gaps(),
+            "basis": cross.basis,
+        }
         if self.by or not self.series.table:
             read = _reader(people, axis, cross, row_keys)
             track = functools.partial(_daily_track, people, axis, read)
@@ -261,6 +275,23 @@ class Environment(Term):
             return Tally(*series.tally(series.among(readers > 0, days)))
         own = series.tally(series.among(readers > 0, days))
         return Tally(*people.study_facts.settle(f"values of {self.text}", own, _added))
+
+
+def _read_series(args: Arguments, node: ir.Node) -> Column:
+    """A column, or an expression on the columns of one table, such as `log(air$pm10)`."""
+    series = read_values(args, node)
+    if isinstance(series, Expression) and {column.table for column in series.inputs} != {series.table}:
+        raise args.error("the series is a column, or is worked out from the columns of one table.", node)
+    return series
+
+
+def _with_series(sources: Sources, series: Column) -> Table:
+    table = sources.table_of(series)
+    return (
+        table.with_columns({series.name: sources.numbers(series)})
+        if isinstance(series, Expression)
+        else table
+    )
 
 
 def _added(tallies: list[tuple[Array, Array]]) -> tuple[Array, Array]:
