@@ -1,18 +1,12 @@
-"""Bias and coverage of curtailed(), censored() and the smooth exposure curve.
+"""Bias and coverage of curtailed() and censored().
 
-python -m benchmarks.validate_remedies [--scale 2] [--only curtailed censored curve] [--workers 1]
+python -m benchmarks.validate_remedies [--scale 2] [--only curtailed censored] [--workers 1]
 """
 
 import argparse
-import math
-
-import numpy as np
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
-from sccsformula.errors import SccsError
-from sccsformula.parallel import run_jobs, seeds
-from sccsformula.simulate import outcome as performance
 
 AGES = "age(cuts=[101, 201])"
 COLUMNS = ["Standard: bias", "coverage", "Remedy: bias", "coverage", "empirical SE", "mean SE", "lost runs"]
@@ -36,8 +30,6 @@ CENSORING_SCENARIOS = [
     ("from_start", "soon"),
 ]
 # The shape, how many times the baseline grows over the year, and the model of age.
-CURVE_SCENARIOS = [("hump", 1, ""), ("decay", 1, ""), ("hump", 4, "age(spline=5) + ")]
-CURVE_DAYS = [0, 7, 14, 21, 28, 35, 42]
 
 
 def compared(generator, terms, remedy, term, runs, workers, **arguments):
@@ -98,49 +90,7 @@ def print_censored(scale, workers):
     print_table(["Exposure", "Censoring", *COLUMNS], rows, f"censored(), {runs:.0f} runs")
 
 
-def fitted_curve(scenario, seed):
-    """The true curve, the estimate and whether the band holds the truth, by day; None if the fit fails."""
-    shape, trend, age = scenario
-    frame = sf.simulate.standard(
-        cases=1000, windows=(0, 42), relative_incidence=4, shape=shape, age_trend=trend, seed=seed
-    )
-    try:
-        fit = sf.fit(f"event ~ {age}expo(0:42, spline=8) | case(id)", frame, solver="native")
-    except SccsError:
-        return None
-    curve = fit.curve("expo")
-    truth = np.array([frame.attrs["curve"][int(day)] for day in curve["x"]])
-    return truth, curve["estimate"], (curve["ci_lower"] <= truth) & (truth <= curve["ci_upper"])
-
-
-def print_curve(scale, workers):
-    runs, overall, daily = round(60 * scale), [], []
-    for scenario in CURVE_SCENARIOS:
-        found = [
-            run for run in run_jobs(fitted_curve, seeds(1, runs), shared=scenario, workers=workers) if run
-        ]
-        truth, estimate, covered = np.array(found, dtype=float).transpose(1, 0, 2)
-        name = scenario[0] + " with smooth age" * bool(scenario[2])
-        error = math.sqrt(((estimate - truth) ** 2).mean())
-        coverage = with_error(*performance.mean(covered.mean(axis=1)))
-        overall.append(
-            [name, f"{error:.3f}", coverage, f"{covered.mean(axis=0).min():.2f}", runs - len(found)]
-        )
-        daily += [
-            [name, "true", *(f"{truth[0, day]:.2f}" for day in CURVE_DAYS)],
-            [
-                "",
-                "mean estimate",
-                *(with_error(*performance.mean(estimate[:, day]), 2) for day in CURVE_DAYS),
-            ],
-            ["", "coverage", *(f"{covered[:, day].mean():.2f}" for day in CURVE_DAYS)],
-        ]
-    header = ["Shape", "Root mean squared error", "Coverage over the days", "On the worst day", "Lost runs"]
-    print_table(header, overall, f"The smooth curve, {runs} runs")
-    print_table(["Shape", "Day", *map(str, CURVE_DAYS)], daily)
-
-
-PARTS = {"curtailed": print_curtailed, "censored": print_censored, "curve": print_curve}
+PARTS = {"curtailed": print_curtailed, "censored": print_censored}
 
 
 def main() -> None:

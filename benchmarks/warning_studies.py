@@ -60,7 +60,7 @@ def registry(rng, n):
     """Linked tables with open ends, unrelated deaths, and a wave of events at the end of the study period."""
     start = np.where(rng.random(n) < 0.9, rng.integers(-2000, 0, n), rng.integers(0, 900, n))
     death = np.where(rng.random(n) < 0.15, np.maximum(start, 730) + rng.integers(1, 900, n), np.nan)
-    end = np.where(rng.random(n) < 0.8, 2914998, np.maximum(start, 730) + rng.integers(1, 900, n))
+    end = np.where(rng.random(n) < 0.8, 2914999, np.maximum(start, 730) + rng.integers(1, 900, n))
     doses = rng.integers(800, 1000, (n, 1)) + np.cumsum(rng.integers([0, 21, 120], [1, 70, 200], (n, 3)), 1)
 
     def rate(p, t):

@@ -7,9 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from sccsformula.data.counts import Counts
+from sccsformula.language import ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.parser import parse_argument
+from sccsformula.language.tree import walk
 from sccsformula.warning_signs.last_days import FEWEST, share_ending_soon
-from sccsformula.warning_signs.study import Study, percent, time_text, with_parts
+from sccsformula.warning_signs.study import Study, column_text, percent, replaced, time_text, with_parts
 
 _NEARLY_ALL = 0.9
 
@@ -19,6 +22,9 @@ def ends_after_events(study: Study) -> Iterator[str]:
     if not design.is_case_series or design.allows_events_to_end_observation or "lookback" in model.parts:
         return
     if isinstance(model.response, Counts) or (study.response is None and study.people.periods is None):
+        return
+    if limits := _limits_by_event(study):
+        yield _laid_out_by_event(study, limits[0])
         return
     share = share_ending_soon(study, study.people.spells, "analysed")
     # Rows that are cut beforehand put every event at the end of a row.
@@ -45,6 +51,33 @@ def ends_after_events(study: Study) -> Iterator[str]:
     yield study.warning(fault, f"{remedy}. Check that the end here is the planned one", mended)
 
 
+def _limits_by_event(study: Study) -> list[ir.Call]:
+    """The obs() and within() that count days from the event. One that ends on it is judged by the data."""
+    if study.response is None or study.has_time_strata:
+        return []
+    event = parse_argument(column_text(study.response.event))
+    calls = [call for call in study.model.parts.listed if call.name in ("obs", "within")]
+    return [
+        call
+        for call in calls
+        if event in walk(call.arguments[0])
+        or any(isinstance(node, ir.Sum) and event in node.operands for node in walk(call))
+    ]
+
+
+def _laid_out_by_event(study: Study, call: ir.Call) -> str:
+    has_bounds = call.name == "within" or all(
+        study.default_bound(own) is not None for own in ("start", "end")
+    )
+    return study.warning(
+        f"{call} counts observation from the event. A case series is biased unless the time observed would "
+        "have been the same whenever the event had come.",
+        "Days near the event are compared by strata(month) or strata(every=). Use the time for which people "
+        "were really observed",
+        replaced(study.formula, call, None) if has_bounds else None,
+    )
+
+
 def _recorded_end(study: Study) -> str | None:
     """The data's `end`, if obs() stops short of it."""
     people = study.people
@@ -69,6 +102,9 @@ def _common_end(study: Study, share_early: float) -> str | None:
     at_longest, at_latest, n_later, n_cases = study.total(
         "planned ends", (end - start == longest).sum(), (end == latest).sum(), later, len(people)
     )
+    if at_longest + share_early * n_cases > (1 + FEWEST) * n_cases:
+        # Those with the longest follow-up are among those who end early, so it was laid out from the event.
+        return None
     if at_longest > 2 * at_latest and people.recorded_spells is None:
         end_text, n_planned = f"{first} + {longest - people.clock.tick:.12g}", at_longest
     else:

@@ -16,7 +16,7 @@ from sccsformula.warning_signs.study import Study
 FEWEST = 0.05
 # The last stretches of observation that are tried, as shares of its mean length.
 _STRETCHES = np.array([0, 0.005, 0.02, 0.08, 0.32])
-_ODDS_RATIO = 2.5
+_ODDS_RATIO = 1.8
 _LEVEL = 1e-4
 _MOST_STEPS = 24
 _ROUNDS = 4
@@ -31,8 +31,9 @@ def share_ending_soon(study: Study, spells: Spans, key: str) -> float:
     person, start, stop = spells.person[opens], spells.start[opens], spells.stop[np.roll(opens, -1)]
     early = np.ones(len(person), dtype=bool)
     # Ends on the last date, at the oldest age or after the longest follow-up are planned.
-    for name, own in (("end", stop), ("age", people.age().at(person, stop)), ("length", stop - start)):
-        early &= own < study.extent(f"{key} {name}", own, own)[1]
+    if not _mostly_at_the_end(study, key):
+        for name, own in (("end", stop), ("age", people.age().at(person, stop)), ("length", stop - start)):
+            early &= own < study.extent(f"{key} {name}", own, own)[1]
     n_early, length, n_cases = study.total(
         f"{key} early", early.sum(), (stop - start)[early].sum(), len(people)
     )
@@ -52,6 +53,15 @@ def share_ending_soon(study: Study, spells: Spans, key: str) -> float:
         if not _excess(study, plain, end, reach, _baseline(study, plain, axis, name), name):
             return 0.0
     return excess / n_cases
+
+
+def _mostly_at_the_end(study: Study, key: str) -> bool:
+    """So it is if observation was laid out backwards from the event, and then equal lengths are no plan."""
+    _, start, stop = study.people.observed
+    person, time, _ = study.people.events
+    late = time > (stop - _STRETCHES[-2] * (stop - start))[person]
+    n_late, n_events = study.total(f"{key} late events", late.sum(), len(time))
+    return study.response is not None and n_late > 0.5 * n_events
 
 
 def _excess(study: Study, spells: Spans, end: Array, reach: Array, measure: Measure, key: str) -> float:

@@ -44,9 +44,10 @@ def open_ends(study: Study) -> Iterator[str]:
     spells = people.spells
     kept = np.clip(spells.stop, low, high) - np.clip(spells.start, low, high)
     n_kept, n_all = study.total("time among events", kept.sum(), spells.length.sum())
-    # In continuous time a period leaves out its first instant.
-    opens = time_text(clock, first + clock.tick - (span / 1000 if clock.continuous else 0))
-    closes = time_text(clock, np.ceil(last) if clock.dated else last)
+    # In continuous time a period leaves out its first instant, and its text is rounded.
+    margin = span / 1000 if clock.continuous else 0
+    opens = time_text(clock, first + clock.tick - margin)
+    closes = time_text(clock, np.ceil(last) if clock.dated else last + margin)
     yield study.warning(
         f"Observation {', and '.join(faults)}. That is {percent(1 - n_kept / n_all)} of the time analysed. "
         "If it stands for an open or unknown date, time that nobody observed counts as free of events, and "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -35,7 +36,15 @@ def selected_event_times(study: Study) -> Iterator[str]:
         # Whole strata of time can be left out by their dates.
         if study.has_time_strata and inputs_of(condition) <= own:
             continue
-        if _bars_observed_time(study, condition, response.event):
+        if condition.table != response.event.table:
+            if not study.design.allows_events_to_alter_exposure:
+                yield study.warning(
+                    f"where({condition}) picks the rows of table '{condition.table}' by the time of the "
+                    "event, so exposure depends on the event.",
+                    "Keep those rows whenever the event came",
+                    _without_event(study, condition, parse_argument(column_text(response.event))),
+                )
+        elif _bars_observed_time(study, condition, response.event):
             yield study.warning(
                 f"where({condition}) picks events by their time, and keeps time in which an event would have "
                 "been left out. That time counts as free of events.",
@@ -48,16 +57,14 @@ def _bars_observed_time(study: Study, condition: Expression, event: Column) -> b
     """Whether a row that is kept would fail the condition if its event had come at another time observed."""
     people, sources, clock = study.people, study.people.sources, study.people.clock
     person = people.person_of(condition)
-    rows = np.flatnonzero(
-        (person >= 0) & ~missing(sources.on_rows_of(condition.table, event, sources.times(event)))
-    )
+    rows = np.flatnonzero((person >= 0) & ~missing(sources.times(event)))
     _, start, stop = people.observed.take(person[rows])
     barred = 0
     for share in np.linspace(1e-6, 1 - 1e-6, _TRIED_TIMES):
         time = start + share * (stop - start)
         time = time if clock.continuous else np.ceil(time)
         values = np.full(len(sources.table_of(event)), np.nan)
-        values[rows if condition.table == event.table else people.first_rows[person[rows]]] = time
+        values[rows] = time
         moved = np.round(86400 * values).astype("datetime64[s]") if clock.dated else values
         table = sources.table_of(event)
         table = table.with_columns(
@@ -76,24 +83,26 @@ def _bars_observed_time(study: Study, condition: Expression, event: Column) -> b
     return bool(study.total(f"times barred by {condition}", barred)[0])
 
 
+def _without_event(study: Study, condition: Expression, event: ir.Node) -> ir.Formula:
+    """The formula without the parts of a condition that read the event's time."""
+    others = [part for part in _conjuncts(condition.node) if event not in walk(part)]
+    rest = (
+        ir.Call("where", (functools.reduce(lambda a, b: ir.Binary("&", a, b), others),)) if others else None
+    )
+    return replaced(study.formula, ir.Call("where", (condition.node,)), rest)
+
+
 def _mended(study: Study, condition: Expression, event: ir.Node) -> ir.Formula | None:
     """The formula with within() for each comparison of the event's time, if they are all simple."""
-    others, limits = [], {"first": list[str](), "last": list[str]()}
+    limits = {"first": list[str](), "last": list[str]()}
     for part in _conjuncts(condition.node):
-        if event not in walk(part):
-            others.append(part)
-        elif (limit := _as_limit(part, event, study.people.clock.tick)) is None:
-            return None
-        else:
+        if event in walk(part):
+            if (limit := _as_limit(part, event, study.people.clock.tick)) is None:
+                return None
             limits[limit[0]].append(limit[1])
-    firsts, lasts = limits["first"] or ["-inf"], limits["last"] or ["inf"]
-    parts = [f"within({firsts[0]}, {lasts[0]})"]
-    parts += [f"within({first}, inf)" for first in firsts[1:]] + [
-        f"within(-inf, {last})" for last in lasts[1:]
-    ]
-    rest = functools.reduce(lambda a, b: ir.Binary("&", a, b), others) if others else None
-    formula = with_parts(study.formula, " + ".join(parts))
-    return replaced(formula, ir.Call("where", (condition.node,)), rest and ir.Call("where", (rest,)))
+    pairs = itertools.zip_longest(limits["first"], limits["last"])
+    parts = [f"within({first or '-inf'}, {last or 'inf'})" for first, last in pairs]
+    return with_parts(_without_event(study, condition, event), " + ".join(parts))
 
 
 def _conjuncts(node: ir.Node) -> list[ir.Node]:
