@@ -1,6 +1,6 @@
 """Speed of the additive model against R at the size of Elgmati et al. (2008), and memory at larger sizes.
 
-python -m benchmarks.additive_speed [--only aareg timereg scale]
+python -m benchmarks.additive_speed [--only aareg errors timereg scale]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,18 +54,36 @@ def in_r(rows, peer):
 
 
 def with_multipliers(data, vcov="robust"):
-    return sf.additive.constancy(sf.fit(formula(data), data, vcov=vcov), draws=1000)
+    return sf.additive.constancy(sf.fit(formula(data), data, vcov=vcov), runs=1000)
+
+
+def clustered_fit(data):
+    return sf.fit(formula(data, CLUSTERED), data, vcov="paper")
+
+
+def clustered_against_aareg():
+    """Our seconds and aareg's, each the best of three."""
+    rows = counting_rows()
+    return min(timed(lambda: clustered_fit(rows))[0] for _ in range(3)), next(in_r(rows, "aareg"))
+
+
+def cost_of_errors():
+    rows, lines = counting_rows(), []
+    for name, design in (("frailty()", " + frailty()"), ("Clustered frailty", CLUSTERED)):
+        (paper, paper_cpu), (default, cpu) = (
+            min(timed(partial(sf.fit, formula(rows, design), rows, vcov=vcov)) for _ in range(3))
+            for vcov in ("paper", None)
+        )
+        seconds = f"{paper:.2f} ({paper_cpu:.2f})", f"{default:.2f} ({cpu:.2f})"
+        lines.append([name, *seconds, f"{default / paper:.1f} ({cpu / paper_cpu:.1f})"])
+    print_table(["Fit", 'Seconds with vcov="paper" (CPU)', "With the default errors", "Ratio"], lines)
 
 
 def against_r(peers):
     rows, lines = counting_rows(), []
     tasks = {
         "timereg": ("Robust errors and 1,000 multiplier draws", "timereg::aalen, the same", with_multipliers),
-        "aareg": (
-            "Clustered frailty",
-            "survival::aareg, no frailty",
-            lambda d: sf.fit(formula(d, CLUSTERED), d),
-        ),
+        "aareg": ("Clustered frailty, before its errors", "survival::aareg, no frailty", clustered_fit),
     }
     intercept = sf.fit(formula(rows), rows).cumulative().iloc[-1, 0]
     for peer in peers:
@@ -128,12 +147,14 @@ def at_scale(name):
 
 
 def main():
-    parts = ["timereg", "aareg", "scale"]
+    parts = ["timereg", "aareg", "errors", "scale"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen = parser.parse_args().only
-    if peers := [part for part in chosen if part != "scale"]:
+    if peers := [part for part in chosen if part in ("timereg", "aareg")]:
         against_r(peers)
+    if "errors" in chosen:
+        cost_of_errors()
     if "scale" in chosen:
         # A fresh process for each, so that each peak is its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:

@@ -121,7 +121,9 @@ def grouping(scale):
 def clustered_sample(_, seed):
     data = sf.simulate.diarrhoea_cohort(seed=seed)
     terms = " + ".join(data.columns[5:])
-    frailty = sf.fit(f"event ~ {terms} | aalen(id) + frailty(cluster=district) + washout(3)", data).frailty
+    frailty = sf.fit(
+        f"event ~ {terms} | aalen(id) + frailty(cluster=district) + washout(3)", data, vcov="paper"
+    ).frailty
     return frailty.variance, frailty.shared, frailty.individual, frailty.shared_fraction
 
 

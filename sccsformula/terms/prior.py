@@ -9,6 +9,7 @@ import numpy as np
 from sccsformula import limits
 from sccsformula.arrays import Array, offsets, run_starts, sorted_distinct
 from sccsformula.data.people import Axis, People
+from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Arguments
@@ -35,6 +36,13 @@ class Prior(Term):
             self.form, f", as levels up to {self.top_level} or more"
         )
         return f"the number of the person's earlier events{how}"
+
+    def check_rows(self, sources: Sources) -> None:
+        if sources.day_column:
+            raise self.error(
+                "prior() counts one person's earlier events, and a day's count is of many people. For "
+                "earlier counts as a term, write env(y, lag=1)."
+            )
 
     def variable(self, people: People) -> Variable:
         events = people.history

@@ -164,7 +164,7 @@ def _usable_risk_sets(rows: CountingRows) -> RiskSets:
     process = CountingProcess(rows, risk, GammaFrailty(), times[:0])
     forward = ForwardPass(process, lambda block: np.zeros((block.length, len(rows.names))))
     dependent = np.concatenate([dependent_columns(block.products[:, :free, :free]) for block in forward])
-    usable, has_event = ~dependent.any(axis=1), np.diff(risk.event_offsets) > 0
+    usable, has_event = np.count_nonzero(dependent, axis=1) == 0, np.diff(risk.event_offsets) > 0
     if not usable[has_event].any():
         raise DataError(_singular_throughout(rows.names, dependent[has_event]))
     return risk if usable.all() else risk_sets(rows, times[usable], widths[usable])

@@ -149,6 +149,10 @@ def as_given(clock: Clock, times: Array) -> Array:
 def _check_has_times(request: Request) -> None:
     design = request.design()
     if isinstance(design.model.response, Counts):
+        if design.model.response.time_column:
+            raise UsageError(
+                "Daily counts are of many people, and have no one person's risk. See fit.fitted()."
+            )
         raise UsageError("counts() rows have no times to predict over. Their rates are exp(coefficients).")
 
 

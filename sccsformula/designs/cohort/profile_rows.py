@@ -95,6 +95,8 @@ def _followed_terms(model: Model, profile: Mapping[str, Any]) -> list[Term]:
     """Terms of time, and those whose columns the profile gives."""
     personal = [term for term in model.terms if not _follows_time(term)]
     known = [str(column) for term in personal for column in term.columns]
+    keys = [str(c) for term in model.terms if term.has_gaps for c in term.columns if c.table is None]
+    known += keys
     if model.selection.born:
         known.append(str(model.selection.born))
     if unknown := [name for name in profile if name not in known]:
@@ -104,6 +106,8 @@ def _followed_terms(model: Model, profile: Mapping[str, Any]) -> list[Term]:
             or f" It can give {', '.join(dict.fromkeys(known)) or 'none'}."
         )
         raise UsageError(f"The profile gives {name!r}, which is no column of the formula's terms.{hint}")
+    if absent := [key for key in keys if key not in profile]:
+        raise UsageError(f"The series differs by {absent[0]}, so the profile needs '{absent[0]}'.")
     given = [term for term in personal if any(str(column) in profile for column in term.columns)]
     for term in given:
         if absent := [str(column) for column in term.columns if str(column) not in profile]:
