@@ -93,7 +93,7 @@ def model_section(found: ReportItem) -> Section:
     counted = {loss_text(loss) for loss in fit.record.losses}
     section.notes = [note for note in fit.notes if note not in counted]
     for plot, description in _plots_of(fit):
-        section.draw(plot, f"{description} of model {found.subject}")
+        section.draw(plot, f"{description}, in model {found.subject}")
     return section
 
 
@@ -137,8 +137,6 @@ def result_section(found: ReportItem) -> Section:
     # The page has room for the reasons that a sound study does not print.
     text = result.summary(full=True) if isinstance(result, Checks) else found.text
     section = Section(found, getattr(text, "parts", None), warnings=found.warnings)
-    if not getattr(result, "worth_plotting", True):
-        return section
     if hasattr(type(result), "plots"):
         for title, plot in result.plots().items():
             section.draw(plot, title, captioned=True)

@@ -186,8 +186,8 @@ def test_the_attrition_is_drawn_from_the_data_to_the_analysis(ran):
 
 def test_a_model_with_one_estimate_has_no_forest_plot(ran):
     described = {value for name, value in Page(ran[0] / "out" / "page.html").attributes if name == "alt"}
-    assert "Forest plot of the estimates of model <script>" in described
-    assert "Forest plot of the estimates of model simple" not in described
+    assert "Forest plot of the estimates, in model <script>" in described
+    assert "Forest plot of the estimates, in model simple" not in described
 
 
 def test_warnings_open_the_page_for_every_kind_of_fit(tmp_path):
