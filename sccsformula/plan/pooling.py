@@ -39,9 +39,11 @@ def has_daily_cells(model: Model) -> bool:
 
 
 def is_worth_pooling(model: Model, coding: Coding) -> bool:
-    """Few people share exposures of their own, so those are pooled only for Pearson's statistic."""
+    """Pearson's statistic always needs it. It is quicker only where many people are likely to be alike."""
+    if not has_daily_cells(model) or model.lists_days:
+        return has_daily_cells(model)
     shared = (v.edges is not None or v.constant or isinstance(v, SeriesVariable) for v in coding.variables)
-    return has_daily_cells(model) and (model.lists_days or all(shared))
+    return all(shared) and (model.strata is not None or any(map(_is_keyed, coding.variables)))
 
 
 def with_daily_patterns(model: Model, coding: Coding) -> Coding:

@@ -33,7 +33,9 @@ def curve_name(record: Record, name: str | None) -> str | None:
     """The response curve that `name` means: itself, its term or its coefficient. None if it means none."""
     curves = record.response_curves
     if name is None:
-        return None if record.curves or not curves else list(curves)[-1]
+        # A shaped series is what a study is about; other curves are mostly adjustments.
+        shaped = [key for key, curve in curves.items() if curve.parts[0].lags and not curve.is_one_slope]
+        return next(reversed(shaped or ([] if record.curves else list(curves))), None)
     if name in record.curves:
         return None
     if name in curves:
@@ -61,7 +63,7 @@ class FittedCurve:
     @classmethod
     def of(cls, record: Record, name: str | None) -> FittedCurve:
         curves = record.response_curves
-        found = list(curves)[-1] if name is None and curves else curve_name(record, name)
+        found = curve_name(record, name) or (next(reversed(curves), None) if name is None else None)
         if found is None:
             held = (
                 f"It has {', '.join(curves)}." if curves else "It has no env(), ns(), bs(), cr() or poly()."

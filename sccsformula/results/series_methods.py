@@ -37,7 +37,7 @@ class SeriesMethods:
         Parameters
         ----------
         name : str, optional
-            The series or covariate; by default the last.
+            The series or covariate; by default the last series with a shape.
         level : float
             The level of the interval.
         between : (float, float), optional
@@ -163,7 +163,7 @@ def curve_figures(fit: SeriesMethods, level: float = 0.95) -> list[tuple[str, Ca
     """What a report shows: each figure's description, and what draws it."""
     figures: list[tuple[str, Callable[[], object]]] = []
     curves = fit.record.response_curves
-    shown = [name for name, curve in curves.items() if curve.unit is None or len(curve.lags) > 1]
+    shown = [name for name, curve in curves.items() if not curve.is_one_slope]
     for name in shown[:_MOST_CURVES_DRAWN]:
         curve = curves[name]
         if curve.unit is None:

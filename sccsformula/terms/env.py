@@ -262,12 +262,9 @@ class Environment(Term):
 
     def _analysed_values(self, people: People, series: DailySeries, axis: Axis, row_keys: Array) -> Tally:
         """Those of the series that somebody reads, within the lags of anybody's days of observation."""
-        person, start, stop = people.spells.union()
-        first = axis.clock.day(axis.at(person, start) + (1e-6 if axis.clock.continuous else 1))
-        last = axis.clock.day(axis.at(person, stop))
+        observed = _observed_days(people, axis)
         reach = self.lags.last if self.lags.distributed else self.lags.first
-        days = Spans(np.zeros_like(person), first - 1 - reach, last - self.lags.first).union()
-        days = people.study_facts.settle(f"days of {self.text}", days, _united)
+        days = Spans(np.zeros_like(observed), observed - 1 - reach, observed - self.lags.first).union()
         n_keys = len(people.sources.ids) if not self.series.table else len(series.keys) if self.by else 1
         readers = np.bincount(row_keys[_rows(people)] + 1, minlength=n_keys + 1)[1:]
         if self.series.table:
@@ -304,8 +301,17 @@ def _all_of(parts: list[set[str]]) -> set[str]:
     return set().union(*parts)
 
 
-def _united(parts: list[Spans]) -> Spans:
-    return Spans(*map(np.concatenate, zip(*parts, strict=True))).union()
+def _observed_days(people: People, axis: Axis) -> Array:
+    """The days on which anybody is observed."""
+    days, (person, start, stop) = days_of(people, axis), people.spells
+    start, stop = axis.at(person, start), axis.at(person, stop)
+    first = axis.clock.day(np.nextafter(start, np.inf) if axis.clock.continuous else start + 1) - days[0]
+    after = axis.clock.day(stop) - (days[0] - 1)
+    steps = np.bincount(first, minlength=len(days) + 1) - np.bincount(after, minlength=len(days) + 1)
+    return days[
+        np.cumsum(people.study_facts.total(f"days observed {people.stage} {axis.clock.dated}", steps))[:-1]
+        > 0
+    ]
 
 
 def _rows(people: People) -> Array:

@@ -100,6 +100,10 @@ class ResponseCurve:
             return []
         return sorted({lag for part in self.parts for lag in range(part.lags[0], part.lags[1] + 1)})
 
+    @property
+    def is_one_slope(self) -> bool:
+        return self.unit is not None and len(self.lags) <= 1
+
     def to_dict(self) -> dict[str, Any]:
         parts = [part.to_dict() for part in self.parts]
         return vars(self) | {"parts": parts, "distribution": self.distribution._asdict()}

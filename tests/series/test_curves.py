@@ -108,6 +108,11 @@ def test_a_numeric_modifier_says_where_the_curve_holds():
     assert sf.attributable(fit, term="temp", ref=19).table["excess"][0] == pytest.approx(expected)
 
 
+def test_the_shaped_series_is_the_default_curve():
+    fit = by_counts(SURFACE, "{} + calendar(poly=2) + env(temp, lag=4, name=earlier)")
+    assert fit.curve(at=25).equals(fit.curve("temp", at=25))
+
+
 def test_two_thresholds_of_one_series_are_one_curve():
     fit = by_counts("shape=above(21), per=2", "{} + env(temp, lag=0:3, shape=below(17))")
     assert list(fit.curve("temp", at=[15, 19, 25], ref=19)["estimate"]) == pytest.approx(

@@ -79,6 +79,12 @@ def test_one_shared_series_pools_everybody_by_day(design):
     assert [rows.dispersion, rows.se.item()] == pytest.approx([counts.dispersion, counts.se.item()])
 
 
+def test_a_study_wide_obs_changes_no_dispersion_and_one_that_cannot_be_pooled_says_so():
+    fit = by_rows("lag=0", more="+ obs(2020-01-01, 2021-12-31)", vcov="quasi")
+    assert fit.dispersion == pytest.approx(Slow(X[:, :1]).dispersion)
+    assert "cannot show overdispersion" in str(by_rows("lag=0", more="+ time(continuous)", vcov="quasi"))
+
+
 def test_people_with_an_exposure_of_their_own_are_pooled_with_those_who_share_it():
     starts = pd.to_datetime(["2020-06-10", "2020-07-05", "2020-06-10", "2021-06-02", None])
     alert = dict(zip("abcde", starts, strict=True))
@@ -98,6 +104,31 @@ def test_pooled_people_keep_their_own_scores_weights_and_time():
     pd.testing.assert_frame_equal(pooled.vcov, apart.vcov)
     assert pooled.attrition["count"].tolist() == pytest.approx(apart.attrition["count"].tolist())
     pd.testing.assert_frame_equal(*(sf.bootstrap(fit, 5, workers=1).table for fit in (pooled, apart)))
+
+
+def test_a_series_may_be_an_expression():
+    expected = Slow(np.log(X[:, :2]).mean(axis=1, keepdims=True)).coef
+    rows = sf.fit(
+        f"date ~ env(log(air$temp), date, by=area, lag=0:1) | case() + {STRATA}", DEATHS, {"air": AIR}
+    )
+    counts = sf.fit(f"counts(y, time=date) ~ env(log(temp), lag=0:1) | case(area) + {STRATA}", AIR)
+    assert [*rows.coef, *counts.coef] == pytest.approx([*expected, *expected])
+
+
+def test_fits_that_pool_people_differently_can_be_tested_against_each_other():
+    same, by_group = by_rows("lags=0:3"), by_rows("lags=0:3", "urban / {}")
+    urban = (AIR[["urban"]] == "yes").to_numpy()
+    gain = Slow(np.hstack([X, X * urban])).loglik - Slow(X).loglik
+    assert sf.lrtest(same, by_group).statistic == pytest.approx(2 * gain)
+
+
+def test_a_cohort_of_events_has_the_dispersion_of_its_daily_counts():
+    air, deaths = AIR[AIR["date"] < "2020-08"], DEATHS[DEATHS["date"] < "2020-08"]
+    formula = "date ~ env(air$temp, date, by=area) | cohort(id) + obs(2020-06-01, 2020-07-31)"
+    rows = sf.fit(formula, deaths, {"air": air}, solver="native", vcov="quasi")
+    days = air.assign(n=air["area"].map(deaths["area"].value_counts()))
+    counts = sf.fit("counts(y, time=date) ~ env(temp) + offset(log(n)) | cohort(area)", days, vcov="quasi")
+    assert [rows.dispersion, *rows.se] == pytest.approx([counts.dispersion, *counts.se])
 
 
 def test_a_series_for_each_person_follows_the_id():
