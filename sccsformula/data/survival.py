@@ -12,6 +12,7 @@ from sccsformula.data.people import Events, Periods, Timeline
 from sccsformula.data.sources import EACH_ROW, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.data.ties import tied_times
+from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.elsewhere import COMPETING_RISKS, elsewhere
@@ -81,11 +82,22 @@ class Survival:
                     sources.refuse(column, "is empty", missing(sources.times(column)))
         readable = len(sources.problems) == before
         with sources.collecting():
-            status = sources.numbers(self.status)
+            status = self._status(sources)
             if (wrong := (status != 0) & (status != 1)).any():
                 sources.refuse(self.status, "is not 0 or 1", wrong, self._status_advice(status))
             if readable:
                 self._check_order(sources, status)
+
+    def _status(self, sources: Sources) -> Array:
+        try:
+            return sources.numbers(self.status)
+        except DataError as error:
+            if isinstance(self.status, Expression):
+                raise
+            advice = (
+                f'For a status in words, write a condition such as {ir.Name(self.status.name)} == "dead".'
+            )
+            raise DataError(*(f"{problem} {advice}" for problem in error.problems)) from None
 
     def _status_advice(self, status: Array) -> str:
         codes = np.unique(status[~missing(status)])

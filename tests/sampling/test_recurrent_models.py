@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import sccsformula as sf
 
+pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 EFRON = "Surv(start, stop, status) ~ a + b | cohort(id) + riskset(ties=efron) + strata(g)"
 
 
@@ -42,7 +43,6 @@ def efron_by_loops(data, beta):
     return loglik, information, pd.DataFrame(scores)
 
 
-@pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 @pytest.mark.parametrize("solver", ["native", "glum"])
 def test_efron_with_overlapping_strata(solver):
     data = overlapping_rows()
@@ -152,6 +152,8 @@ def test_gap_times_are_those_of_coxph(shared):
         (EFRON.replace("strata(g)", "strata(b)"), "overlaps another row of the same person and stratum"),
         (EFRON.replace(" + strata(g)", ""), "overlaps another row of the same person"),
         (EFRON.replace("strata(g)", "strata(every=3)"), "people share a baseline"),
+        (EFRON.replace("strata(g)", "strata(stop)"), "The event decides 'stop'"),
+        (EFRON.replace("status)", "g)"), 'a condition such as g == "dead"'),
         (EFRON.replace("efron", "exact"), "coxph"),
         (EFRON + " + cluster(g)", "cannot be in two clusters"),
         (EFRON + " + weights(a)", "lifelines"),

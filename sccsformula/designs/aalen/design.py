@@ -223,6 +223,8 @@ def _additive_fit(request: Request, design: Aalen, plan: AdditivePlan) -> Additi
     rows, attrition, clock = plan.problem, plan.people.attrition, plan.people.clock
     if request.solver == "native" and rows.l1.any():
         raise UsageError('An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".')
+    if request.vcov == "paper" and design.model.cluster:
+        raise UsageError('cluster() asks for robust errors, and vcov="paper" for others. Leave one out.')
     with progress("additive model"):
         found = estimate_additive(rows, design.has_frailty, request.solver)
     # The martingale errors are the paper's. With a frailty they are wrong, and come only by that name.

@@ -33,7 +33,11 @@ def stratified(model: Model, title: str, as_terms: bool) -> Model:
             "case(id). Name a column here, or let the rate change with age(), calendar() or season().",
         )
     if isinstance(model.response, Survival):
-        strata = model.strata
+        strata, outcome = model.strata, model.response.exit_columns | {model.response.status.name}
+        if made := [column.name for column in strata.columns if column.name in outcome]:
+            raise model.parts.error(
+                "strata", f"The event decides '{made[0]}', and strata must be known at the start of each row."
+            )
         response = replace(
             model.response,
             levels=lambda sources: strata.row_levels(sources)[0],
