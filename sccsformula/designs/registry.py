@@ -6,6 +6,7 @@ import pkgutil
 from typing import TYPE_CHECKING
 
 from sccsformula.language import ir
+from sccsformula.language.elsewhere import elsewhere
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import DesignWords
 
@@ -43,11 +44,13 @@ def design_of(formula: ir.Formula) -> Design:
     """The design, once the whole formula is found to be a valid model."""
     model = read_model(formula)
     variants = [name for name in model.parts.calls if name in design_words().variants]
+    advice = elsewhere("coxme") if model.base == "cohort" and "frailty" in variants else ""
     if len(variants) > 1:
-        message = f"{variants[0]}() and {variants[1]}() are different likelihoods; choose one."
+        message = f"{variants[0]}() and {variants[1]}() are different likelihoods; choose one.{advice}"
         raise model.parts.error(variants[1], message)
     variant = variants[0] if variants else None
     if (model.base, variant) not in DESIGNS:
         bases = " or ".join(f"{base}(id)" for base, other in DESIGNS if other == variant)
-        raise model.parts.error(variants[0], f"{variant}() goes with {bases}, not with {model.base}().")
+        message = f"{variant}() goes with {bases}, not with {model.base}().{advice}"
+        raise model.parts.error(variants[0], message)
     return pkgutil.resolve_name(DESIGNS[model.base, variant])(model)
