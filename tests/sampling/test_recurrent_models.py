@@ -153,7 +153,7 @@ def test_gap_times_are_those_of_coxph(shared):
         (EFRON.replace(" + strata(g)", ""), "overlaps another row of the same person"),
         (EFRON.replace("strata(g)", "strata(every=3)"), "people share a baseline"),
         (EFRON.replace("strata(g)", "strata(stop)"), "The event decides 'stop'"),
-        (EFRON.replace("status)", "g)"), 'a condition such as g == "dead"'),
+        ("Surv(start, stop, g) ~ a | cohort()", 'a condition such as g == "dead"'),
         (EFRON.replace("efron", "exact"), "coxph"),
         (EFRON + " + cluster(g)", "cannot be in two clusters"),
         (EFRON + " + weights(a)", "lifelines"),

@@ -279,7 +279,8 @@ def _few_units(fit: AdditiveEstimate) -> tuple[Array, Array]:
             where=share[:, term] > 0,
         )
     df = share.sum(axis=0) ** 2 / (share**2).sum(axis=0) - 1
-    return 1 / (1 - leverage.clip(max=0.9)) ** 2, df
+    # The jackknife's square suits people. With a few dozen clusters and Student's t, it is too cautious.
+    return 1 / (1 - leverage.clip(max=0.9)) ** (2 if rows.units is None else 1), df
 
 
 def _variance_errors(fit: AdditiveEstimate, influence: Array) -> tuple[VarianceError, ...]:
@@ -298,7 +299,7 @@ def _variance_errors(fit: AdditiveEstimate, influence: Array) -> tuple[VarianceE
     between = (frailty.individual + noise) * count / rows.n_people
     floor = (frailty.shared + between) * (2 / (count - 1)) ** 0.5
     return (
-        VarianceError("variance", total, noise, df),
+        VarianceError("variance", max(total, floor), noise, df),
         VarianceError("shared", max(shared, floor), between, df),
         VarianceError("individual", individual, noise, df),
     )
