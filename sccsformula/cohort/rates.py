@@ -15,7 +15,7 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design
 from sccsformula.designs.cohort.prediction import Prediction
-from sccsformula.designs.cohort.riskset import RiskSetIndex
+from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at
 from sccsformula.errors import UsageError
 from sccsformula.plan.coding import Coding

@@ -110,6 +110,13 @@ def test_predictions_integrate_bends_and_jumps(terms, rate):
     assert_allclose(found["cumulative"], rate(middles, fit.coef.to_numpy()).sum() / 10_000, rtol=1e-6)
 
 
+def test_a_factors_changing_effect_is_against_its_reference():
+    data = weibull(size=80).assign(arm=lambda d: d.x.map({0: "control", 1: "treated"}))
+    factor, number = (fitted(f"{x} + {x}:log(time)", data, "cohort() + riskset()") for x in ("arm", "x"))
+    assert list(factor.coef.index) == ["arm[treated]", "arm[treated]:log(time)"]
+    assert_allclose(factor.coef, number.coef)
+
+
 def test_dates_run_too():
     data = weibull().assign(time=lambda d: np.ceil(d.time * 10))
     dated = data.assign(start=pd.Timestamp("2020-01-01"))

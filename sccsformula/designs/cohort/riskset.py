@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,51 +11,20 @@ from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.design import CohortDesign, CohortPlan, note_if_only_cases
 from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges, tier_of
+from sccsformula.designs.cohort.pooled_sets import pooled_likelihood
+from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.errors import counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
 from sccsformula.limits import require_memory
-from sccsformula.plan.coding import Coding
+from sccsformula.plan.coding import Coding, Effect
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import matrix_at, risk_rows
 from sccsformula.plan.rates import ModelRows
-
-
-def sets_of(times: Array, start: Array, stop: Array) -> tuple[Array, Array]:
-    """The range of the sorted `times` in each span (start, stop]."""
-    return np.searchsorted(times, start, side="right"), np.searchsorted(times, stop, side="right")
-
-
-class RiskSetIndex(NamedTuple):
-    """A set for each stratum and event time, in that order."""
-
-    times: Array
-    # Each set's stratum times the number of distinct times, plus the place of its time among them.
-    keys: Array
-
-    @classmethod
-    def of(cls, level: Array, time: Array) -> RiskSetIndex:
-        times, place = np.unique(time, return_inverse=True)
-        return cls(times, np.unique(level * len(times) + place))
-
-    @property
-    def set_times(self) -> Array:
-        return self.times[self.keys % len(self.times)]
-
-    def ranges(self, level: Array, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The sets `first:last` that each span (start, stop] is in."""
-        first, last = sets_of(self.times, start, stop)
-        base = level * len(self.times)
-        if (size := int(level.max(initial=0) + 1) * len(self.times)) <= 4 * len(level):
-            before = np.searchsorted(self.keys, np.arange(size + 1))
-            return before[base + first], before[base + last]
-        return np.searchsorted(self.keys, base + first), np.searchsorted(self.keys, base + last)
-
-    def of_events(self, level: Array, time: Array) -> Array:
-        return np.searchsorted(self.keys, level * len(self.times) + np.searchsorted(self.times, time))
+from sccsformula.terms.covariate import Covariate
 
 
 def draw_controls(model: Model, people: People, size: int, seed: int) -> tuple[Array, Array]:
@@ -131,20 +99,31 @@ class RiskSet(CohortDesign):
         return type(self), self.controls, self.ties, strata and frozenset(map(str, strata.columns))
 
     def plan(self, people: People, seed: int) -> Plan:
-        coding = _without_time(Coding.of(self.model, people, intercept=None))
+        coding = _without_time(self.model, Coding.of(self.model, people, intercept=None))
         people, owner = whole_people(self.model, coding.people)
         note_if_only_cases(people)
-        if self.controls is None:
-            at_risk, times, matrix = _full(self.model, coding)
+        efron = self.ties == "efron"
+
+        def listed() -> tuple[PartialLikelihood, Array, DesignMatrix]:
+            if self.controls is None:
+                at_risk, times, matrix = _full(self.model, coding)
+            else:
+                at_risk, times, matrix = _sampled(self.model, coding, self.controls, seed)
+            at_risk = at_risk._replace(person=owner[at_risk.person])
+            return PartialLikelihood(matrix.values, matrix.offset, at_risk, efron), times, matrix
+
+        problem: PartialLikelihood
+        if pooled := self.controls is None and pooled_likelihood(self.model, coding, owner, efron):
+            (problem, matrix), times = pooled, None
         else:
-            at_risk, times, matrix = _sampled(self.model, coding, self.controls, seed)
+            problem, times, matrix = listed()
+
+        def rows() -> ModelRows:
+            return _rows(*listed()[:2]) if times is None else _rows(problem, times)
+
         names = set(matrix.names)
         matrix = replace(matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own[1])})
-        at_risk = at_risk._replace(person=owner[at_risk.person])
-        problem = PartialLikelihood(matrix.values, matrix.offset, at_risk, efron=self.ties == "efron")
-        return CohortPlan(
-            coding, matrix, problem, lambda: _rows(problem, times), whole(people), whole_people=people
-        )
+        return CohortPlan(coding, matrix, problem, rows, whole(people), whole_people=people)
 
 
 class SampledRiskSet(RiskSet):
@@ -174,7 +153,7 @@ def _read_options(args: Arguments) -> tuple[int | None, str]:
     return args.take("m", args.as_count, None), args.option("ties", rule, "breslow")
 
 
-def _without_time(coding: Coding) -> Coding:
+def _without_time(model: Model, coding: Coding) -> Coding:
     """Effects of time alone cancel. They stay, hidden, only where an interaction is coded against them."""
     shared = [e for e in coding.effects if all(coding.variables[k].edges is not None for k in e.variables)]
     for effect in shared:
@@ -186,7 +165,16 @@ def _without_time(coding: Coding) -> Coding:
         for effect in coding.effects
         if set(effect.variables) <= set(used)
     ]
-    return replace(coding, variables=[coding.variables[k] for k in used], effects=effects)
+    variables = [coding.variables[k] for k in used]
+    # With the running time as a hidden main effect, sex:log(time) is a contrast against the reference level.
+    running = {term.text for term in model.find(Covariate) if term.clock_name and term.role == "time"}
+    alone = {effect.variables for effect in effects}
+    hidden = [
+        Effect((k,), variable.name, "time", hidden=True)
+        for k, variable in enumerate(variables)
+        if variable.name in running and (k,) not in alone
+    ]
+    return replace(coding, variables=variables, effects=[*hidden, *effects])
 
 
 def _full(model: Model, coding: Coding) -> Sets:
