@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from sccsformula.errors import UsageError
+from sccsformula.progress import no_progress
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -95,7 +96,8 @@ def _run_batch(batch: list, work: Callable) -> list:
     # Jobs that have jobs of their own keep them, because the cores are already taken.
     token = _inside_job.set(True)
     try:
-        return [work(job) for job in batch]
+        with no_progress():
+            return [work(job) for job in batch]
     finally:
         _inside_job.reset(token)
 
@@ -169,5 +171,6 @@ def _progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], obj
 
     # A log file gets a line now and then, not ten a second.
     interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 2.0
-    with tqdm(total=total, desc=label, delay=_QUIET_SECONDS, mininterval=interval, leave=False) as bar:
+    bar = tqdm(total=total, desc=label, delay=_QUIET_SECONDS, mininterval=interval, leave=False)
+    with no_progress(), bar:
         yield bar.update

@@ -194,7 +194,8 @@ def _notes(rows: pd.DataFrame, usable: Array) -> list[str]:
     is_control, infinite = rows["is_control"].to_numpy(), np.isinf(rows["estimate"].to_numpy())
     counts = {
         "left out: the estimate or its error is missing": is_control & ~usable & ~infinite,
-        "left out: the estimate is infinite": is_control & infinite,
+        "left out: the estimate is infinite. If many have no exposed event, the mean is too high": is_control
+        & infinite,
     }
     notes = [f"{counted(mask.sum(), 'control')} {fate}." for fate, mask in counts.items() if mask.any()]
     if skipped := (~is_control & ~usable).sum():

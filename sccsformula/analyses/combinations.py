@@ -13,7 +13,7 @@ from sccsformula.arrays import Array
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.data.table import label_text, match_labels
 from sccsformula.designs.request import Request
-from sccsformula.errors import DataError, LimitError, UsageError, counted
+from sccsformula.errors import DataError, LimitError, counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 from sccsformula.language.tree import extend
@@ -45,8 +45,6 @@ class Combinations:
         design = request.design()
         self.request, self.columns = request, tuple(columns)
         given = request.sources(design)
-        given.require(columns)
-        self._check_tables_are_read({column.table for column in design.model.columns})
         self.fault: DataError | None
         try:
             checked, self.fault = request.people(design).sources, None
@@ -124,14 +122,6 @@ class Combinations:
             for column, levels in zip(self.columns, self.levels, strict=True)
         ]
         self._by_level = [_Groups(c, len(levels)) for c, levels in zip(self._codes, self.levels, strict=True)]
-
-    def _check_tables_are_read(self, read: set[str | None]) -> None:
-        for column in self.columns:
-            if column.table is not None and column.table not in read:
-                raise UsageError(
-                    f"The formula does not read table '{column.table}', so every level of {column} would "
-                    f"give the same fit. For outcomes, write {column.table}$DATE as the response."
-                )
 
     def _check_size(self) -> None:
         for column, levels in zip(self.columns, self.levels, strict=True):

@@ -53,7 +53,8 @@ class Screen(Result):
     each : tuple of str
         The columns of `table` that name the combination.
     totals : pandas.DataFrame
-        For each row of `table`, the `n_cases` and `n_events` of its model, and its `events_left_out`.
+        For each row of `table`, the `n_cases` and `n_events` of its model, its `events_left_out`, and
+        whether the term `is_exposure`.
     notes, warnings : tuple of str
     """
 
@@ -181,7 +182,7 @@ def screen(
     check_placement(workers, client)
     columns = each_columns(each)
     request = make_request(formula, data, tables, solver, vcov, seed, **reading)
-    check_screenable(request, check or withhold)
+    check_screenable(request, columns, check or withhold)
     if request.solver == "auto":
         request = replace(request, solver=refits.quick_solver(request))
     named = (terms,) if isinstance(terms, str) else tuple(terms or ())
@@ -230,10 +231,17 @@ def _column(name: Any) -> Column:
     raise UsageError(f"each takes names of columns, such as sex or dx$code, not {name}.")
 
 
-def check_screenable(request: Request, with_checks: bool) -> None:
+def check_screenable(request: Request, columns: Sequence[Column], with_checks: bool) -> None:
     design = request.design()
     if not design.is_multiplicative:
         raise UsageError("The effects of aalen() are curves, so it has no coefficients to screen.")
+    request.sources(design).require(columns)
+    for column in columns:
+        if column.table is not None and column.table not in {own.table for own in design.model.columns}:
+            raise UsageError(
+                f"The formula does not read table '{column.table}', so every level of {column} would give "
+                f"the same fit. For outcomes, write {column.table}$DATE as the response."
+            )
     if with_checks and not design.is_case_series:
         raise UsageError(f"The checks are of a case series' assumptions, which the {design.title} lacks.")
 
@@ -241,8 +249,7 @@ def check_screenable(request: Request, with_checks: bool) -> None:
 def _identity(request: Request) -> list[object]:
     tables = {"": request.table, **request.tables}
     read = {column.table or "" for column in request.design().model.columns} | {""}
-    # The same file gives other values under other options for reading, so its typed values are hashed.
-    digests = [(name, tables[name].take(np.arange(len(tables[name]))).digest) for name in sorted(read)]
+    digests = [(name, tables[name].digest, tables[name]._store.options) for name in sorted(read)]
     return [str(request.formula), request.solver, request.vcov, request.seed, *digests]
 
 
@@ -287,14 +294,17 @@ def _described(fit: Fit, options: _Options, conditions: list[str]) -> dict[str, 
     elif options.terms:
         names = [name for name in options.terms if name in names]
     losses = [loss for loss in fit.record.losses if loss.unit == "event"]
+    checks = fit.check() if options.check else None
     return {
         "rows": _rows(fit, names, options.level),
         "names": [] if names else fit.record.names[:50],
+        "exposures": [own.name for own in fit.record.columns if own.role == "exposure" and own.name in names],
         "n_cases": fit.n_cases,
         "n_events": fit.n_events,
         "left_out": [loss for loss in losses if not any(text in loss.reason for text in conditions)],
         "warnings": fit.warnings,
-        "verdict": fit.check().verdict if options.check else "",
+        "verdict": checks.verdict if checks else "",
+        "passed": checks.passed if checks else True,
     }
 
 
@@ -329,27 +339,29 @@ def _check_something_was_estimated(outcomes: list[dict[str, Any]], options: _Opt
 def _assembled(
     combinations: Combinations, outcomes: list[dict[str, Any]], options: _Options, withhold: bool, fdr: bool
 ) -> Screen:
-    rows, totals = [], []
+    rows, totals, is_exposure = [], [], []
     for combination, outcome in zip(combinations, outcomes, strict=True):
         levels = [own[position] for own, position in zip(combinations.levels, combination, strict=True)]
         lost = sum(count for _, count, _ in outcome.get("left_out", ())) if "rows" in outcome else None
         for row in _table_rows(outcome, withhold):
             rows.append([*levels, *row, outcome.get("verdict", "")])
             totals.append([outcome.get("n_cases"), outcome.get("n_events"), lost])
-    each = _titles(combinations.columns)
+            is_exposure.append(row[0] in outcome.get("exposures", ()))
+    each = column_titles(combinations.columns)
     table = pd.DataFrame(rows, columns=[*each, "term", *ESTIMATES, "events", "note", "verdict"])
     table = table.astype(dict.fromkeys([*ESTIMATES, "events"], float))
     if not options.check:
         table = table.drop(columns="verdict")
     if fdr:
         table["q_value"] = false_discovery_rates(table["p_value"])
+    sizes = pd.DataFrame(totals, columns=["n_cases", "n_events", "events_left_out"], dtype=float)
     warned = [outcome["warnings"][0] for outcome in outcomes if outcome.get("warnings")]
     warning = f"The model has a warning in {counted(len(warned), 'combination')}; see `note`. The first is: "
     return Screen(
         table=table,
         each=each,
         formula=str(combinations.request.formula),
-        totals=pd.DataFrame(totals, columns=["n_cases", "n_events", "events_left_out"], dtype=float),
+        totals=sizes.assign(is_exposure=is_exposure),
         level=options.level,
         notes=_notes(combinations, outcomes),
         warnings=(warning + warned[0],) if warned else (),
@@ -364,7 +376,7 @@ def _table_rows(outcome: dict[str, Any], withhold: bool) -> list[list[Any]]:
     rows = []
     for name, *estimates, events in outcome["rows"]:
         notes = [f"Warning: {warning}" for warning in outcome["warnings"]]
-        if withhold and outcome["verdict"].startswith("violated"):
+        if withhold and not outcome["passed"]:
             estimates = blank
             notes.append("The estimate is withheld, because an assumption is violated.")
         elif estimates[0] in ("inf", "-inf"):
@@ -382,7 +394,7 @@ def false_discovery_rates(p_values: pd.Series) -> pd.Series:
     return pd.Series(false_discovery_control(known) if len(known) else [], known.index, dtype=float)
 
 
-def _titles(columns: Sequence[Column]) -> tuple[str, ...]:
+def column_titles(columns: Sequence[Column]) -> tuple[str, ...]:
     """Bare names, unless one would stand for two things."""
     taken = Counter([*_OWN_COLUMNS, *(column.name for column in columns)])
     return tuple(c.name if taken[c.name] == 1 else f"{c.table or 'data'}${c.name}" for c in columns)

@@ -23,7 +23,7 @@ def read_sites(given: Any, model: str | None, term: str | None) -> dict[str, Sit
     if isinstance(given, Mapping):
         sites = {str(name): _site(source, str(name), model) for name, source in given.items()}
     elif isinstance(given, Sequence) and not isinstance(given, str):
-        sites = {name: _site(own, name, model) for name, own in zip(_names(given), given, strict=True)}
+        sites = {name: _site(own, name, model) for name, own in zip(site_names(given), given, strict=True)}
     elif isinstance(given, Result) or not isinstance(table := _site(given, "The table", model), pd.DataFrame):
         raise UsageError("pool takes a list of fits, one for each site, or a frame with a row for each.")
     else:
@@ -33,7 +33,7 @@ def read_sites(given: Any, model: str | None, term: str | None) -> dict[str, Sit
     return sites
 
 
-def _names(sources: Sequence[Any]) -> list[str]:
+def site_names(sources: Sequence[Any]) -> list[str]:
     """Files go by the shortest thing that tells them apart."""
     if not all(isinstance(source, str | os.PathLike) for source in sources):
         return [f"site {number}" for number in range(1, len(sources) + 1)]

@@ -19,6 +19,7 @@ _RUN = """\
   sccsformula run study.sccs
   sccsformula run study.sccs --out results
   sccsformula run simulation.sccs --workers 8 --json
+  sccsformula run site.sccs --database cdm=site.duckdb --min-count 5 --out export
 """
 _EXPLAIN = """\
   sccsformula explain "event ~ age(6) + expo(0:14) | case(id)"
@@ -55,6 +56,8 @@ class _Parser(argparse.ArgumentParser):
         )
 
     def error(self, message: str) -> NoReturn:
+        # A misplaced argument may be the address of a database, with its password.
+        message = re.sub(r"(\w://)\S+", r"\1...", message)
         if re.match(r"unrecognized arguments: (?!--)", message):
             message += ". A formula, or a file's name with spaces, goes in quotes"
         raise UsageError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
@@ -90,6 +93,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=1, metavar="N", help="fixes all sampling (default 1)")
     add("--level", type=float, default=0.95, help="of the intervals in the table (default 0.95)")
     add("--json", action="store_true", help="print the fit as JSON, on the log scale")
+    add("--profile", action="append", default=[], metavar="TERM", help="add its profile to the JSON, to pool")
+    _min_count(parser)
     _placement(parser)
 
 
@@ -97,6 +102,14 @@ def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY.sccs")
     parser.add_argument("--out", metavar="DIR", help="write the report, CSV and JSON here, and nowhere else")
     parser.add_argument("--json", action="store_true", help="print all results as JSON")
+    parser.add_argument(
+        "--database",
+        action="append",
+        default=[],
+        metavar="NAME=PLACE",
+        help="where a database that the study names is: a folder, a file or a URL",
+    )
+    _min_count(parser)
     _placement(parser)
 
 
@@ -121,6 +134,11 @@ def _formula_and_data(parser: argparse.ArgumentParser, how_many: Any) -> None:
     reading = parser.add_argument_group("reading files, where they leave a doubt")
     for name, (value, purpose) in READING.items():
         reading.add_argument(f"--{name.replace('_', '-')}", metavar=value, help=purpose)
+
+
+def _min_count(parser: argparse.ArgumentParser) -> None:
+    purpose = "withhold counts below N, and whatever could reveal them, from every output"
+    parser.add_argument("--min-count", type=_count, metavar="N", help=purpose)
 
 
 def _placement(parser: argparse.ArgumentParser) -> None:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import re
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,24 +75,43 @@ def fit(arguments: Namespace) -> int:
         raise UsageError(f"--level must lie between 0 and 1, such as 0.95; it is {arguments.level:g}.")
     if arguments.json and arguments.level != 0.95:
         raise UsageError("--json always holds 95% intervals, so it does not go with --level.")
+    if arguments.profile and not arguments.json:
+        raise UsageError("--profile adds to the JSON, so it goes with --json.")
     formula, options = api.parse(arguments.formula), _data_options(arguments)
     options |= {"solver": arguments.solver, "vcov": arguments.vcov, "seed": arguments.seed}
     with placed(arguments.workers, arguments.scheduler) as client:
+        from sccsformula.report.disclosure import Disclosure, Excerpt
         from sccsformula.report.findings import fit_table
+        from sccsformula.study.statements.models import with_profiles
 
-        result = api.fit(formula, arguments.data, **options, **({} if client is None else {"client": client}))
-        console.show(result.to_json() if arguments.json else fit_table(result, arguments.level))
+        disclosure = Disclosure(arguments.min_count) if arguments.min_count else None
+        with disclosure.errors() if disclosure else contextlib.nullcontext():
+            found = api.fit(formula, arguments.data, **options, client=client)
+            result = with_profiles(found, arguments.profile)
+        if disclosure:
+            result = disclosure.fit(result, arguments.level)
+        for warning in result.warnings:
+            console.tell(f"Warning: {warning}")
+        if arguments.json:
+            console.show(result.to_json())
+        elif isinstance(result, Excerpt):
+            console.show(replace(result, notes=(), warnings=()).summary())
+        else:
+            console.show(fit_table(result, arguments.level))
     for note in result.notes:
         console.tell(f"Note: {note}")
     return 0
 
 
 def run(arguments: Namespace) -> int:
+    databases = _databases(arguments.database)
     with placed(arguments.workers, arguments.scheduler) as client:
         from sccsformula.study.runner import Runner
 
-        runner = Runner(arguments.study, arguments.out, arguments.workers, client)
-        study = runner.write(list(_findings(runner, quietly=arguments.json)))
+        with Runner(
+            arguments.study, arguments.out, arguments.workers, client, databases, arguments.min_count
+        ) as runner:
+            study = runner.write(list(_findings(runner, quietly=arguments.json)))
     for line in (*(f"Wrote {path}" for path in study.files), *(f"Note: {note}" for note in study.notes)):
         console.tell(line)
     if arguments.json:
@@ -98,17 +119,36 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def _databases(given: list[str]) -> dict[str, str]:
+    """No message repeats a place, which may hold a password."""
+    places: dict[str, str] = {}
+    for each in given:
+        name, _, place = each.partition("=")
+        if not re.fullmatch(r"[\w.]+", name) or not place:
+            raise UsageError("--database takes NAME=PLACE, such as cdm=site.duckdb.")
+        if name in places:
+            raise UsageError(f"--database gives the name {name} twice.")
+        places[name] = place
+    return places
+
+
 def _findings(runner: Runner, quietly: bool) -> Iterator[ReportItem]:
     """Each is shown as it comes. Once a study has proved long, each step is also announced."""
-    from sccsformula.study.results import headed
+    from sccsformula.study.results import heading
 
     started = time.monotonic()
     for number, step in enumerate(runner.steps, start=1):
         if time.monotonic() - started > _QUIET_SECONDS:
             console.tell(f"[{number}/{len(runner.steps)}] {step.title} ...")
         found = runner.do(step)
+        text = "" if quietly else found.text
         if not quietly:
-            console.show(f"\n{headed(found)}" if number > 1 else headed(found))
+            console.show(f"\n{heading(found)}" if number > 1 else heading(found))
+        for warning in runner.warnings_of(found):
+            if warning not in text:
+                console.tell(f"Warning on {found.subject or found.title}: {warning}")
+        if not quietly:
+            console.show(text)
         for note in found.notes:
             console.tell(f"Note on {found.subject}: {note}")
         yield found

@@ -152,6 +152,8 @@ def _listed(phrases: list[Phrase]) -> list[Phrase]:
 _PHRASES: dict[str, Callable[[Any], list[Phrase]]] = {
     "names": _several,
     "candidates": _several,
+    "columns": _several,
+    "sites": _several,
     "value": lambda node: [_phrase(argument_text(node), node)],
     "terms": _sum,
     "terms_or_design": _sum,

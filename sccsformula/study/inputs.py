@@ -1,11 +1,11 @@
-"""The data of a study: files, and frames from generators."""
+"""The data of a study: files, tables of databases, and frames from generators."""
 
 from __future__ import annotations
 
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -29,13 +29,16 @@ class Input:
     path: Path | None = None
     tables: Mapping[str, Table] = field(default_factory=dict)
     is_spread: bool = False
+    is_simulated: bool = False
+    # How the cases were drawn from a database.
+    selection: Any = None
 
     def sources(self, models: tuple[str, ...]) -> list[InputRecord]:
         """What the report says of these data, which `models` are fitted to."""
         if self.is_spread and self.path is not None:
             return [InputRecord(self.table.name, self.label, False, *_rows_and_digest(self.path), models)]
         return [
-            InputRecord(table.name, self.label, self.path is None, len(table), table.digest, users)
+            InputRecord(table.name, self.label, self.is_simulated, len(table), table.digest, users)
             for table, users in ((self.table, models), *((extra, ()) for extra in self.tables.values()))
         ]
 
@@ -60,26 +63,60 @@ def relative_path(text: ir.Text) -> Path:
     return Path(text.value.replace("\\", "/"))
 
 
-def read_file(
-    name: str, source: ir.Text, options: tuple[ir.Keyword, ...], folder: Path, on_cluster: bool
-) -> Input:
-    """`on_cluster`, a folder of Parquet files is left for the workers to read."""
-    reading = {}
-    for option in options:
-        reading[option.name] = value_of(option.value)
-        with located(option):
-            ReadOptions.of(reading)
+def local_path(source: ir.Text, folder: Path) -> Path:
     if re.match(r"\w\w+://|[/\\]{2}", source.value):
         raise FormulaError("A study reads local files only. Copy this one beside it.", source.span)
     path = folder / os.path.expanduser(relative_path(source))
     if os.path.exists(path) and not (path.is_file() or path.is_dir()):
         raise FormulaError("This is a device or a pipe, not a file.", source.span)
+    return path
+
+
+def reading_options(options: Sequence[ir.Keyword]) -> dict[str, Any]:
+    reading = {}
+    for option in options:
+        reading[option.name] = value_of(option.value)
+        with located(option):
+            ReadOptions.of(reading)
+    return reading
+
+
+def read_file(
+    name: str, source: ir.Text, options: tuple[ir.Keyword, ...], folder: Path, on_cluster: bool
+) -> Input:
+    """`on_cluster`, a folder of Parquet files is left for the workers to read."""
+    reading = reading_options(options)
+    path = local_path(source, folder)
     with located(source):
         if on_cluster and path.is_dir():
             from sccsformula.cluster.spread import spread
 
             return Input(source.value, load_table(spread(path, reading), name), path, is_spread=True)
         return Input(source.value, load_table(path, name, ReadOptions.of(reading)), path)
+
+
+def read_database(
+    name: str, call: ir.Call, options: Sequence[ir.Keyword], databases: Mapping[str, Any]
+) -> Input:
+    """`read_table(database, name)` or `read_omop(database, ...)`."""
+    from sccsformula.omop.reading import read_omop
+
+    first, *rest = call.arguments or [call]
+    if not isinstance(first, ir.Name) or first.name not in databases:
+        hint = near_miss(str(first), databases) or " Name it above this line: database cdm"
+        raise FormulaError(f"{call.name}() starts with the name of a database.{hint}", first.span)
+    database, label = databases[first.name], argument_text(call)
+    function = read_omop if call.name == "read_omop" else type(database).table
+    if options and call.name == "read_omop":
+        raise FormulaError("read_omop() takes its options inside its brackets.", options[0].span)
+    reading = ReadOptions.of(reading_options(options))
+    arguments = Signature.of(f"{call.name}()", function, skip=1).values(rest, call)
+    with located(call):
+        found = function(database, **arguments)
+        if call.name == "read_table":
+            return Input(label, load_table(found, name, reading))
+        tables = {key: load_table(table, key) for key, table in found.tables.items()}
+        return Input(label, load_table(found.data, name), tables=tables, selection=found)
 
 
 def generator_arguments(call: ir.Call, without: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -101,4 +138,4 @@ def generate(name: str, call: ir.Call, seed: int) -> Input:
     extra = {key: load_table(table, key) for key, table in tables.items()}
     if not any(isinstance(node, ir.Keyword) and node.name == "seed" for node in call.arguments):
         call = replace(call, arguments=(*call.arguments, ir.Keyword("seed", ir.Number(seed))))
-    return Input(argument_text(call), load_table(frame, name), None, extra)
+    return Input(argument_text(call), load_table(frame, name), None, extra, is_simulated=True)

@@ -25,6 +25,9 @@ class Study(Result):
     provenance: Provenance
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+    # Each after the title of the step that gave it.
+    warnings: tuple[str, ...] = ()
+    min_count: int | None = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -57,16 +60,21 @@ class Study(Result):
             if found.kind != "model":
                 others.setdefault(found.kind, []).append(found.to_dict())
         models = {name: fit.to_dict() for name, fit in self.models.items()}
-        return stored.header("study") | {"models": models, **others, "provenance": self.provenance.to_dict()}
+        head = {"warnings": list(self.warnings), "min_count": self.min_count, "models": models}
+        return stored.header("study") | head | others | {"provenance": self.provenance.to_dict()}
 
     def summary(self) -> Summary:
         """Each result under its title."""
-        blocks = ([headed(found), *(f"Note: {note}" for note in found.notes)] for found in self.findings)
-        return Summary.of(["\n\n".join(map("\n".join, blocks))])
+        blocks = []
+        for found in self.findings:
+            above = [f"Warning: {text}" for text in found.result.warnings] if found.kind == "model" else []
+            below = [f"Note: {note}" for note in found.notes]
+            blocks.append("\n".join([heading(found), *above, found.text, *below]))
+        return Summary.of(["\n\n".join(blocks)])
 
 
-def headed(found: ReportItem) -> str:
-    return f"{found.title}\n{'-' * min(len(found.title), 80)}\n{found.text}"
+def heading(found: ReportItem) -> str:
+    return f"{found.title}\n{'-' * min(len(found.title), 80)}"
 
 
 @dataclass(frozen=True, repr=False)

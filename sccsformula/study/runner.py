@@ -2,30 +2,46 @@
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import os
-from collections.abc import Iterator, Sequence
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from sccsformula.errors import FormulaError, UsageError
+import pandas as pd
+
+from sccsformula.analyses.screen import Screen
+from sccsformula.errors import FormulaError, SccsWarning, UsageError, near_miss
 from sccsformula.files import read_study
 from sccsformula.parallel import check_placement
+from sccsformula.report.disclosure import Disclosure, Excerpt, check_min_count
 from sccsformula.report.findings import Picture, ReportItem
-from sccsformula.report.provenance import Provenance, versions
+from sccsformula.report.provenance import InputRecord, Provenance, versions
 from sccsformula.report.tables import attrition_table, csv_bytes, estimates_table, levels_table
+from sccsformula.results.base import Result
 from sccsformula.study.outputs import Outputs
 from sccsformula.study.results import Study
 from sccsformula.study.scope import Scope
 from sccsformula.study.statements import parse_study
-from sccsformula.study.step import Step, StudyStatement, Work, located
+from sccsformula.study.statements.settings import Database
+from sccsformula.study.step import Release, Step, StudyStatement, Work, located
 
 FilePath = str | os.PathLike[str]
 _MODEL_TABLES = {"estimates": estimates_table, "levels": levels_table, "attrition": attrition_table}
 
 
 def run(
-    path: FilePath, out: FilePath | None = None, *, workers: int | None = None, client: Any = None
+    path: FilePath,
+    out: FilePath | None = None,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    databases: Mapping[str, Any] | None = None,
+    min_count: int | None = None,
 ) -> Study:
     """Check a `.sccs` study file, run it, and write its outputs.
 
@@ -39,6 +55,10 @@ def run(
         Processes that share repeated fits. By default, work that proves long spreads to all cores.
     client : dask.distributed.Client, optional
         A cluster to use instead.
+    databases : dict, optional
+        The place of each database that the study names: a folder, a file, a URL or a connection.
+    min_count : int, optional
+        Withhold smaller counts, and whatever could reveal them, from the result and from every file.
 
     Returns
     -------
@@ -52,72 +72,184 @@ def run(
     >>> list(sf.run("short.sccs").models["m"].coef.index)
     ['expo[0:28]']
     """
-    runner = Runner(path, out, workers, client)
-    return runner.write([runner.do(step) for step in runner.steps])
+    with Runner(path, out, workers, client, databases, min_count) as runner:
+        return runner.write([runner.do(step) for step in runner.steps])
 
 
 class Runner:
     """Making one checks the whole study: everything that can be wrong without a fit is found then."""
 
-    def __init__(self, path: FilePath, out: FilePath | None, workers: int | None, client: Any) -> None:
+    def __init__(
+        self,
+        path: FilePath,
+        out: FilePath | None,
+        workers: int | None,
+        client: Any,
+        databases: Mapping[str, Any] | None = None,
+        min_count: int | None = None,
+    ) -> None:
         check_placement(workers, client)
+        if min_count is not None:
+            check_min_count(min_count)
         study, folder = _path("path", path), None if out is None else _path("out", out)
         self._text = read_study(study)
-        self._work = Work(workers, client)
         statements = parse_study(self._text, study)
         _check_unique(statements)
-        self._scope = Scope(study, statements, has_cluster=client is not None)
+        _check_places(databases, statements)
+        self._scope = Scope(study, statements, client is not None, min_count, databases or {})
         for statement in statements:
             statement.declare(self._scope)
-        self.steps = [step for statement in statements if (step := statement.prepare(self._scope))]
-        if not self.steps:
-            raise UsageError(
-                f"{study} has nothing to run. Add a model: model m = event ~ expo(0:14) | case(id)"
+        self._disclosure = Disclosure(self._scope.min_count) if self._scope.min_count else None
+        # A screen's progress holds its counts as they are.
+        self._work = Work(workers, client, self._disclosure, None if self._disclosure else folder)
+        self._warnings: dict[ReportItem, list[str]] = {}
+        try:
+            with self._disclosure.errors() if self._disclosure else contextlib.nullcontext():
+                self.steps = [step for statement in statements if (step := statement.prepare(self._scope))]
+            if not self.steps:
+                advice = "Add a model: model m = event ~ expo(0:14) | case(id)"
+                raise UsageError(f"{study} has nothing to run. {advice}")
+            self._outputs = Outputs(
+                study, folder, self._input_paths(), self._table_names(), self._scope.report
             )
-        files = [given.path for given in self._scope.inputs if given.path is not None]
-        self._outputs = Outputs(study, folder, files, list(self._table_names()), self._scope.report)
-        self._outputs.check()
+            self._outputs.check()
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for database in self._scope.databases.values():
+            database.close()
 
     def do(self, step: Step) -> ReportItem:
-        statement = step.statement
-        with located(statement):
-            result = step.do(self._work)
-        line = statement.span.line if statement.span else 0
-        return ReportItem(step.kind, step.subject, step.title, line, str(statement), result, step.tables)
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", SccsWarning)
+            found = self._released(step, self._disclosure) if self._disclosure else self._found(step)
+        if hasattr(step.statement, "name"):
+            self._work.shown[step.subject] = found.result
+        self._warnings[found] = self._new_warnings(found, raised)
+        for each in [] if self._disclosure else raised:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        for text in self._warnings[found] if self._disclosure else []:
+            warnings.warn(text, SccsWarning, stacklevel=2)
+        return found
+
+    def warnings_of(self, found: ReportItem) -> list[str]:
+        return self._warnings[found]
+
+    def _new_warnings(self, found: ReportItem, raised: Sequence[warnings.WarningMessage]) -> list[str]:
+        """A result's own warnings. One that keeps none, as a sweep, has those that it was first to raise."""
+        if isinstance(found.result, Result) and (own := getattr(found.result, "warnings", ())):
+            return list(own)
+        if found.kind in ("model", "additive"):
+            return []
+        texts = [str(each.message) for each in raised if issubclass(each.category, SccsWarning)]
+        # A loss of events is raised too, but is no sign of a wrong number.
+        texts = [text for text in texts if not re.match(r"[\d,]+ events? left out", text)]
+        texts = list(map(self._disclosure.text, texts)) if self._disclosure else texts
+        told = " ".join(text for old, own in self._warnings.items() for text in (*own, *old.notes))
+        return [text for text in dict.fromkeys(texts) if text not in told]
+
+    def _found(self, step: Step) -> ReportItem:
+        with located(step.statement):
+            return _item(step, step.do(self._work))
+
+    def _released(self, step: Step, disclosure: Disclosure) -> ReportItem:
+        """The step's finding as it may be shown under a minimum count."""
+        if step.release is Release.NOTHING:
+            return _item(step, disclosure.left_out(step.tables))
+        if any(disclosure.is_too_small(self._work.fits[name]) for name in step.models):
+            return _item(step, disclosure.left_out(step.tables, "a model rests on too few cases"))
+        with (
+            disclosure.errors(UsageError) if step.release is Release.SAFE_PARTS else contextlib.nullcontext()
+        ):
+            found = self._found(step)
+        if step.release is Release.WHOLE:
+            return found
+        if isinstance(found.result, Screen):
+            return replace(found, result=disclosure.screen(found.result))
+        if found.kind != "model":
+            return replace(found, result=disclosure.excerpt(found.tables, found.result, step.keys))
+        shared = disclosure.fit(found.result)
+        return replace(found, result=shared, kind="additive" if isinstance(shared, Excerpt) else "model")
 
     def write(self, findings: list[ReportItem]) -> Study:
-        study, page = Study(tuple(findings), self._provenance()), None
+        warned = tuple(f"{found.title}: {text}" for found in findings for text in self._warnings[found])
+        study = Study(tuple(findings), self._provenance(), warnings=warned, min_count=self._scope.min_count)
+        page = None
         if self._scope.report is not None:
             from sccsformula.report.page import render
 
             page = render(self._scope.title or self._scope.path.stem, findings, study.provenance)
         tables, content = {}, {}
         if self._outputs.out is not None:
-            frames = [table(study.models) for table in _MODEL_TABLES.values()] if study.models else []
-            frames += [table for found in findings for table in found.tables.values()]
-            tables = dict(zip(self._table_names(), map(csv_bytes, frames), strict=True))
+            tables = {name: csv_bytes(table) for name, table in self._tables(study)}
             content = study.to_dict()
         files = self._outputs.write(page, tables, content)
-        notes = [f"{path} is left from an earlier run." for path in self._outputs.left_over(files)]
-        if page is None and any(isinstance(found.result, Picture) for found in findings):
-            notes.append('Plots are shown in a report, and this study has none. Add: report "study.html"')
-        return replace(study, files=tuple(files), notes=tuple(notes))
+        for journal in self._work.journals:
+            journal.unlink(missing_ok=True)
+        return replace(study, files=tuple(files), notes=tuple(self._notes(study, files)))
 
-    def _table_names(self) -> Iterator[str]:
+    def _notes(self, study: Study, files: Sequence[Path]) -> Iterator[str]:
+        caution = " It may hold small counts: do not share it." if self._disclosure else ""
+        for path in self._outputs.left_over(files):
+            yield f"{path} is left from an earlier run.{caution}"
+        if self._scope.report is None and any(isinstance(found.result, Picture) for found in study.findings):
+            yield 'Plots are shown in a report, and this study has none. Add: report "study.html"'
+
+    def _tables(self, study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
+        if study.models:
+            yield from ((name, table(study.models)) for name, table in _MODEL_TABLES.items())
+        for names, found in zip(self._names_by_step(), study.findings, strict=True):
+            yield from ((names[part], table) for part, table in found.tables.items())
+
+    def _table_names(self) -> list[str]:
+        of_models = list(_MODEL_TABLES) if any(step.kind == "model" for step in self.steps) else []
+        return of_models + [name for names in self._names_by_step() for name in names.values()]
+
+    def _names_by_step(self) -> Iterator[dict[str, str]]:
         """No name from the study's text becomes part of a file's name."""
-        if any(step.kind == "model" for step in self.steps):
-            yield from _MODEL_TABLES
         for position, step in enumerate(self.steps, start=1):
-            number = sum(earlier.kind == step.kind for earlier in self.steps[:position])
-            for part in step.tables:
-                yield f"{step.kind}-{number}" if part == "table" else f"{step.kind}-{number}-{part}"
+            stem = f"{step.kind}-{sum(earlier.kind == step.kind for earlier in self.steps[:position])}"
+            yield {part: stem if part == "table" else f"{stem}-{part}" for part in step.tables}
+
+    def _input_paths(self) -> list[Path]:
+        scope = self._scope
+        places = (place for place in scope.places.values() if isinstance(place, str | os.PathLike))
+        databases = [
+            Path(os.path.expanduser(place)) for place in places if os.path.exists(os.path.expanduser(place))
+        ]
+        return [*(given.path for given in scope.inputs if given.path), *scope.files.values(), *databases]
 
     def _provenance(self) -> Provenance:
         scope, sources = self._scope, []
         requests = {name: model.request for name, model in scope.models.items() if model.request}
         for given in scope.inputs:
             sources += given.sources(tuple(name for name, r in requests.items() if r.table is given.table))
+        for name, path in scope.files.items():
+            digest = hashlib.sha256(path.read_bytes()).hexdigest()
+            sources.append(InputRecord("of results", name, False, None, digest, ()))
+        if self._disclosure is not None:
+            sources = [source._replace(rows=None) for source in sources]
         return Provenance(scope.path.name, self._text, scope.seed, tuple(sources), versions())
+
+
+def _item(step: Step, result: Any) -> ReportItem:
+    line = step.statement.span.line if step.statement.span else 0
+    return ReportItem(step.kind, step.subject, step.title, line, str(step.statement), result, step.tables)
+
+
+def _check_places(places: Any, statements: Sequence[StudyStatement]) -> None:
+    """No message repeats a place, which may hold a password."""
+    if places is not None and not isinstance(places, Mapping):
+        raise UsageError('databases maps the names in the study to places: databases={"cdm": place}.')
+    named = [statement.name.name for statement in statements if isinstance(statement, Database)]
+    for name in places or ():
+        if name not in named:
+            raise UsageError(f"The study names no database {name}.{near_miss(str(name), named)}")
 
 
 def _path(name: str, given: Any) -> Path:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 from sccsformula.designs.registry import design_words
 from sccsformula.designs.request import Request
 from sccsformula.errors import FormulaError, near_miss
-from sccsformula.fitting import check_options
+from sccsformula.fitting import check_options, make_request
 from sccsformula.language import ir
 from sccsformula.language.statements import Derived
 from sccsformula.language.tree import N, extend, map_children, summands
 from sccsformula.parallel import seeds
 from sccsformula.study.arguments import Signature, value_of
-from sccsformula.study.inputs import Input, generate, read_file
+from sccsformula.study.inputs import Input, generate, local_path, read_database, read_file
 from sccsformula.study.statements.settings import Let, expand_argument, expand_terms
 from sccsformula.study.step import StudyStatement, located
 
@@ -39,14 +39,22 @@ class Scope:
     path: Path
     statements: Sequence[StudyStatement]
     has_cluster: bool = False
+    min_count: int | None = None
+    # Where the caller says that each database is, and the connections that the study has opened.
+    places: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    databases: dict[str, Any] = field(default_factory=dict)
     seed: int = 1
     report: ir.Text | None = None
     title: str | None = None
     inputs: list[Input] = field(default_factory=list)
+    # The files of results that are pooled, by the names that the study gives them.
+    files: dict[str, Path] = field(default_factory=dict)
     data: Input | None = None
     tables: dict[str, Input] = field(default_factory=dict)
     lets: dict[str, Let] = field(default_factory=dict)
     models: dict[str, Declared] = field(default_factory=dict)
+    # The columns that name the rows of each.
+    screens: dict[str, tuple[str, ...]] = field(default_factory=dict)
     lines: dict[str, int] = field(default_factory=dict)
 
     def claim(self, name: ir.Name) -> None:
@@ -83,9 +91,10 @@ class Scope:
             base, change = replace(base, design=change.design), replace(change, design=None)
         return extend(base, change)
 
-    def check_fit_options(self, statement: StudyStatement) -> None:
-        """That the statement has no options but those of a fit."""
-        Signature.of(statement.word(), check_options, skip=1).match(statement.options, statement)
+    def check_fit_options(self, statement: StudyStatement, *others: str) -> dict[str, ir.Node]:
+        """The statement's options, once they are found to be those of a fit, or `others`."""
+        signature = Signature.of(statement.word(), check_options, skip=1).accepting(*others)
+        return signature.match(self.written_out(statement.options), statement)
 
     def fit_options(self, statement: StudyStatement, model: ir.Formula | Derived) -> dict[str, Any]:
         """Those of the statement, over those of the model that `model` extends."""
@@ -109,17 +118,37 @@ class Scope:
         return options
 
     def open(self, name: str, source: ir.Node, options: Sequence[ir.Keyword]) -> Input:
-        """Read a file, or run a generator."""
+        """Read a file or a database, or run a generator."""
         found, *reading = self.written_out([source, *options])
         if isinstance(found, ir.Text):
             on_cluster = self.has_cluster and not any(s.needs_local_data for s in self.statements)
             self.inputs.append(read_file(name, found, tuple(reading), self.path.parent, on_cluster))
+        elif found.name in ("read_table", "read_omop"):
+            self.inputs.append(read_database(name, found, reading, self.databases))
         elif reading:
             raise FormulaError("A generator takes its options inside its brackets.", reading[0].span)
         else:
             # Sampling inside a fit must not repeat the random numbers that made the data.
             self.inputs.append(generate(name, found, seeds(self.seed, len(self.inputs) + 1)[-1] % 10**6))
         return self.inputs[-1]
+
+    def connect(self, name: ir.Name) -> None:
+        from sccsformula.data.io.databases import connect
+
+        if name.name not in self.places:
+            raise FormulaError(
+                f"Say where this database is, with --database {name.name}=PLACE on the command line or "
+                f'databases={{"{name.name}": place}} in Python.',
+                name.span,
+            )
+        with located(name):
+            self.databases[name.name] = connect(self.places[name.name])
+
+    def file(self, name: ir.Text) -> Path:
+        path = self.files[name.value] = local_path(name, self.path.parent)
+        if not path.is_file():
+            raise FormulaError(f"There is no file {path}.", name.span)
+        return path
 
     def add_model(self, name: ir.Name, formula: ir.Formula, options: dict[str, Any], is_fitted: bool) -> None:
         with located(name):
@@ -134,7 +163,7 @@ class Scope:
             if self.data is None:
                 raise FormulaError(_NO_DATA)
             tables = {**self.data.tables, **{name: given.table for name, given in self.tables.items()}}
-            request = Request(formula, self.data.table, tables, **{"seed": self.seed, **options})
+            request = make_request(formula, self.data.table, tables, **{"seed": self.seed, **options})
             request.sources(request.design())
         return request
 

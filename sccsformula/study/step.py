@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import enum
 import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sccsformula.errors import FormulaError, SccsError
@@ -13,6 +15,7 @@ from sccsformula.language import ir
 from sccsformula.language.statements import Statement
 
 if TYPE_CHECKING:
+    from sccsformula.report.disclosure import Disclosure
     from sccsformula.study.scope import Scope
 
 
@@ -40,13 +43,29 @@ class Work:
 
     workers: int | None = None
     client: Any = None
+    disclosure: Disclosure | None = None
+    # Where a screen keeps its progress, and the files that it has made there.
+    journal_folder: Path | None = None
+    journals: list[Path] = field(default_factory=list)
     fits: dict[str, Any] = field(default_factory=dict)
+    # The result of each statement that names one, as it is shown: under a minimum count, its safe parts.
+    shown: dict[str, Any] = field(default_factory=dict)
 
     def call(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """`function`, on this study's cores or cluster if it can use them."""
         takes = inspect.signature(function).parameters
         placement = {"workers": self.workers, "client": self.client}
         return function(*arguments, **options, **{k: v for k, v in placement.items() if k in takes})
+
+
+class Release(enum.Enum):
+    """What is shown of a step's result under a minimum count."""
+
+    # The step is not even run.
+    NOTHING = enum.auto()
+    SAFE_PARTS = enum.auto()
+    # It reads no data, or only `Work.shown`.
+    WHOLE = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -58,6 +77,10 @@ class Step:
     title: str
     do: Callable[[Work], Any]
     tables: tuple[str, ...] = ("table",)
+    release: Release = Release.NOTHING
+    # The fits that it reads, and any columns of its own that name the rows of its table.
+    models: tuple[str, ...] = ()
+    keys: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:
@@ -75,5 +98,5 @@ def located(node: ir.Node) -> Iterator[None]:
         if isinstance(error, FormulaError):
             raise FormulaError(error.message, node.span) from None
         placed = type(error)(str(FormulaError(str(error), node.span)))
-        vars(placed).update(span=node.span)
+        vars(placed).update(span=node.span, unplaced=str(error))
         raise placed from None

@@ -12,7 +12,7 @@ import sccsformula as sf
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr("sccsformula.report.page.images", lambda draw: [])
+    monkeypatch.setattr("sccsformula.report.page.images", lambda draw, **options: [])
 
 
 def snapshot(folder):

@@ -26,6 +26,11 @@ STATEMENTS = [
     "sccsformula.study.statements.refits:Simulate",
     "sccsformula.study.statements.models:Bootstrap",
     "sccsformula.study.statements.show:Show",
+    "sccsformula.study.statements.network:Screen",
+    "sccsformula.study.statements.network:Calibrate",
+    "sccsformula.study.statements.network:Pool",
+    "sccsformula.study.statements.settings:Database",
+    "sccsformula.study.statements.settings:MinCount",
 ]
 
 

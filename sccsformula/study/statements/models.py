@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import sccsformula as sf
-from sccsformula.errors import FormulaError
+from sccsformula.errors import FormulaError, UsageError
 from sccsformula.language import ir
 from sccsformula.language.statements import Derived
-from sccsformula.study.arguments import Signature
+from sccsformula.study.arguments import Signature, value_of
 from sccsformula.study.statements.settings import Data
-from sccsformula.study.step import Step, StudyStatement, Work, located
+from sccsformula.study.step import Release, Step, StudyStatement, Work, located
 
 if TYPE_CHECKING:
     from sccsformula.study.scope import Scope
@@ -29,7 +29,7 @@ class Model(StudyStatement):
 
     def prepare(self, scope: Scope) -> Step | None:
         name, formula = self.name.name, scope.formula(self.model)
-        scope.check_fit_options(self)
+        profile = _profile_option(scope.check_fit_options(self, "profile").get("profile"))
         scope.claim(self.name)
         has_data = any(isinstance(other, Data) for other in scope.statements)
         is_fitted = has_data or not any(other.brings_data for other in scope.statements)
@@ -49,7 +49,7 @@ class Model(StudyStatement):
 
         def fit(work: Work) -> Any:
             client = work.client if on_cluster else None
-            work.fits[name] = sf.fit(
+            found = sf.fit(
                 formula,
                 request.table,
                 request.tables,
@@ -58,9 +58,33 @@ class Model(StudyStatement):
                 request.seed,
                 client=client,
             )
+            work.fits[name] = with_profiles(found, profile)
             return work.fits[name]
 
-        return Step(self, name, f"Model {name}", fit, ())
+        return Step(self, name, f"Model {name}", fit, (), Release.SAFE_PARTS)
+
+
+def _profile_option(node: ir.Node | None) -> bool | list[str]:
+    value = False if node is None else value_of(node)
+    if node is None or isinstance(value, bool):
+        return value
+    listed = value if isinstance(value, list) else [value]
+    if not all(isinstance(name, str) for name in listed):
+        message = 'profile is true, for every exposure, or names of coefficients: profile=["expo[0:14]"].'
+        raise FormulaError(message, node.span)
+    return listed
+
+
+def with_profiles(fit: Any, terms: bool | list[str]) -> Any:
+    """The fit, with the profiles that its JSON is to hold. True stands for its exposures."""
+    if not terms:
+        return fit
+    from sccsformula.analyses.refits import exposure_names
+
+    if not isinstance(fit, sf.Fit):
+        raise UsageError("The effects of aalen() are curves, which have no profile.")
+    profiles = {name: fit.profile_grid(name) for name in (exposure_names(fit) if terms is True else terms)}
+    return replace(fit, record=replace(fit.record, profiles=profiles))
 
 
 @dataclass(frozen=True)
@@ -84,7 +108,12 @@ class Compare(StudyStatement):
         compare = sf.additive.residuals if additive[0] else sf.compare
         listed = ", ".join(names)
         return Step(
-            self, listed, f"Comparison of {listed}", lambda work: compare({n: work.fits[n] for n in names})
+            self,
+            listed,
+            f"Comparison of {listed}",
+            lambda work: compare({n: work.fits[n] for n in names}),
+            release=Release.NOTHING if additive[0] else Release.SAFE_PARTS,
+            models=tuple(names),
         )
 
 
@@ -118,6 +147,12 @@ class Bootstrap(StudyStatement):
 def _analysis(statement: Check | Bootstrap, scope: Scope, function: Callable, title: str) -> Step:
     name, signature = statement.model.name, Signature.of(statement.word(), function, skip=1)
     options = scope.options_on(statement.model, signature, statement.options, statement)
+    release = Release.NOTHING if scope.is_additive(statement.model) else Release.SAFE_PARTS
     return Step(
-        statement, name, f"{title} of {name}", lambda work: work.call(function, work.fits[name], **options)
+        statement,
+        name,
+        f"{title} of {name}",
+        lambda work: work.call(function, work.fits[name], **options),
+        release=release,
+        models=(name,),
     )

@@ -13,7 +13,7 @@ from sccsformula.language.statements import Derived
 from sccsformula.language.tree import substitute, walk
 from sccsformula.study.arguments import Signature, whole_number
 from sccsformula.study.statements.settings import expand_terms
-from sccsformula.study.step import Step, StudyStatement, Work, located
+from sccsformula.study.step import Release, Step, StudyStatement, Work, located
 
 if TYPE_CHECKING:
     from sccsformula.study.scope import Scope
@@ -57,6 +57,8 @@ class Sweep(StudyStatement):
             base,
             f"Sweep of {name} in {base}" if base else f"Sweep of {name}",
             lambda work: work.call(sf.sweep, template, request.table, {name: values.items}, **options),
+            release=Release.SAFE_PARTS,
+            keys=(name,),
         )
 
     def _check_variable(self, template: ir.Formula) -> None:
@@ -112,7 +114,15 @@ class Select(StudyStatement):
             except DataError as error:
                 return NoChoice(str(error))
 
-        return Step(self, name, f"Choice of strata for {name}", choose, ("table", "estimates"))
+        return Step(
+            self,
+            name,
+            f"Choice of strata for {name}",
+            choose,
+            ("table", "estimates"),
+            Release.SAFE_PARTS,
+            (name,),
+        )
 
 
 @dataclass(frozen=True)
@@ -141,7 +151,7 @@ class Simulate(StudyStatement):
         label = self.model.base.name if isinstance(self.model, Derived) and is_bare else self.name.name
         formulas = {label: scope.formula(self.model)}
         formulas |= {_name(other): scope.model(other).formula for other in (*nulls, *also)}
-        self._check_on_one_data_set(formulas, generator, options.get("vcov", "model"), scope)
+        self._check_on_one_data_set(formulas, generator, options.get("vcov"), scope)
         options["compare"] = [(_name(null), label) for null in nulls]
         for null in nulls:
             if _name(null) == label:
@@ -152,10 +162,11 @@ class Simulate(StudyStatement):
             f"Simulation {self.name.name}",
             lambda work: work.call(sf.simulate.run, generator.name, formulas, arguments=arguments, **options),
             ("table", "estimates", "tests") if nulls else ("table", "estimates"),
+            Release.WHOLE,
         )
 
     def _check_on_one_data_set(
-        self, formulas: dict[str, ir.Formula], generator: ir.Call, vcov: str, scope: Scope
+        self, formulas: dict[str, ir.Formula], generator: ir.Call, vcov: str | None, scope: Scope
     ) -> None:
         """That the generator takes its arguments, and makes the columns that are read."""
         from sccsformula.study.inputs import generate

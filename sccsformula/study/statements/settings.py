@@ -1,4 +1,4 @@
-"""`data`, `table`, `seed`, `report` and `let`, which set up a study and fit nothing."""
+"""The statements that set up a study and fit nothing: its inputs, names, seed, report and minimum count."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sccsformula.language.statements import Phrase, lay_out, one_line
 from sccsformula.language.tree import N, check_nesting, map_children, walk
 from sccsformula.study.arguments import Signature, whole_number
 from sccsformula.study.statements import parse_study
-from sccsformula.study.step import StudyStatement
+from sccsformula.study.step import Step, StudyStatement
 
 if TYPE_CHECKING:
     from sccsformula.study.scope import Scope
@@ -33,8 +33,26 @@ class Data(StudyStatement):
 
     source: ir.Text | ir.Call
 
-    def prepare(self, scope: Scope) -> None:
+    def prepare(self, scope: Scope) -> Step | None:
         scope.data = scope.open("data", self.source, self.options)
+        if (selection := scope.data.selection) is None:
+            return None
+        return Step(self, "", "Cases drawn from the database", lambda work: selection)
+
+
+@dataclass(frozen=True)
+class Database(StudyStatement):
+    """A name alone: a file that may come from anyone never says where to connect."""
+
+    syntax = "database {name:name}"
+    example = "database cdm, and give its place as the study is run: --database cdm=PLACE"
+    needs_local_data = False
+
+    name: ir.Name
+
+    def prepare(self, scope: Scope) -> None:
+        scope.claim(self.name)
+        scope.connect(self.name)
 
 
 @dataclass(frozen=True)
@@ -67,6 +85,24 @@ class Seed(StudyStatement):
 
     def declare(self, scope: Scope) -> None:
         scope.seed = self.value
+
+
+@dataclass(frozen=True)
+class MinCount(StudyStatement):
+    syntax = "min_count {value:number}"
+    example = "min_count 5"
+    is_unique = True
+    needs_local_data = False
+
+    value: int
+
+    @classmethod
+    def from_parts(cls, **parts: Any) -> Self:
+        return cls(whole_number(parts["value"], "A minimum count", least=1), span=parts["span"])
+
+    def declare(self, scope: Scope) -> None:
+        # A study can raise the minimum that a site sets, and never lower it.
+        scope.min_count = max(self.value, scope.min_count or 1)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sccsformula.errors import FormulaError, counted, near_miss
+from sccsformula.errors import FormulaError, UsageError, counted, near_miss
 from sccsformula.language import ir
 from sccsformula.study.arguments import Signature
-from sccsformula.study.step import Step, StudyStatement, Work
+from sccsformula.study.step import Release, Step, StudyStatement, Work
 
 if TYPE_CHECKING:
     from sccsformula.designs.base import Design
@@ -41,7 +41,9 @@ class Show(StudyStatement):
         names = [model.name for model in models if isinstance(model, ir.Name)]
         subject = ", ".join(names)
         title = f"{analysis.title}: {subject}" if subject else analysis.title
-        return Step(self, subject, title, functools.partial(_run, analysis, names, options), analysis.tables)
+        run = functools.partial(_run, analysis, names, options)
+        release = analysis.release if models else Release.WHOLE
+        return Step(self, subject, title, run, analysis.tables, release, tuple(names))
 
 
 def _analysis(call: ir.Call, scope: Scope) -> Showable:
@@ -65,7 +67,18 @@ def _analysis(call: ir.Call, scope: Scope) -> Showable:
 
 
 def _run(analysis: Showable, names: Sequence[str], options: dict[str, Any], work: Work) -> Any:
-    call = functools.partial(work.call, analysis.function, *(work.fits[name] for name in names), **options)
+    if work.disclosure is None or analysis.release is not Release.WHOLE:
+        return _result(analysis, [work.fits[name] for name in names], options, work)
+    try:
+        return _result(analysis, [work.shown[name] for name in names], options, work)
+    except UsageError:
+        # Unless the whole fit is refused too, it is a withheld part that was asked for.
+        _result(analysis, [work.fits[name] for name in names], options, work)
+        return work.disclosure.left_out(analysis.tables)
+
+
+def _result(analysis: Showable, fits: Sequence[Any], options: dict[str, Any], work: Work) -> Any:
+    call = functools.partial(work.call, analysis.function, *fits, **options)
     if not analysis.draws:
         return call()
     from sccsformula.plots.canvas import images
@@ -85,6 +98,7 @@ class Showable(NamedTuple):
     tables: tuple[str, ...] = ("table",)
     # The design that it needs, if only one will do.
     needs: str | None = None
+    release: Release = Release.NOTHING
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -97,26 +111,34 @@ def _by_name(*analyses: Showable) -> dict[str, Showable]:
 
 _plot = functools.partial(Showable, draws=True, tables=())
 _plot_of_cases = functools.partial(_plot, needs="case(id)")
-_test = functools.partial(Showable, tables=("table", "tests"), needs="case(id)")
+_test = functools.partial(Showable, tables=("table", "tests"), needs="case(id)", release=Release.SAFE_PARTS)
+_estimates = functools.partial(Showable, release=Release.SAFE_PARTS)
 _cohort = functools.partial(Showable, needs="cohort(id)")
 
 # For models with coefficients, and for no model at all.
 ANALYSES = _by_name(
-    Showable("Fit.tidy", "Coefficients on the log scale"),
-    Showable("Fit.confint", "Confidence limits on the log scale"),
+    _estimates("Fit.tidy", "Coefficients on the log scale"),
+    _estimates("Fit.confint", "Confidence limits on the log scale"),
     Showable("Fit.profile", "Profile likelihood"),
-    Showable("Fit.curve", "Smooth effect on the log scale"),
-    _plot("Fit.plot", "Estimates"),
-    _plot("Fit.plot_curve", "Smooth effect"),
+    Showable("Fit.curve", "Smooth effect on the log scale", release=Release.WHOLE),
+    _plot("Fit.plot", "Estimates", release=Release.WHOLE),
+    _plot("Fit.plot_curve", "Smooth effect", release=Release.WHOLE),
+    Showable("Fit.least_risk", "Value of least risk", release=Release.WHOLE),
+    _plot("Fit.plot_lags", "Effect by lag", release=Release.WHOLE),
+    _plot("Fit.plot_surface", "Effect by value and lag", release=Release.WHOLE),
     _plot("Fit.plot_profile", "Profile likelihood"),
-    Showable("lrtest", "Likelihood-ratio test", models=2),
-    Showable("contrast", "Contrast"),
+    _estimates("lrtest", "Likelihood-ratio test", models=2),
+    _estimates("wald", "Joint Wald tests"),
+    _estimates("contrast", "Contrast"),
     Showable("attributable", "Attributable events"),
     _test("assumptions.independence", "Independence of events"),
     _test("assumptions.first_and_recurrences", "First events and recurrences"),
     _test("assumptions.pre_exposure", "Events before exposure"),
     _test("assumptions.terminal", "Events near the end of observation"),
     _test("assumptions.censoring", "Censored and uncensored cases"),
+    _estimates("assumptions.overdispersion", "Overdispersion"),
+    _estimates("assumptions.autocorrelation", "Autocorrelation"),
+    _test("assumptions.yearly_cycle", "The yearly cycle"),
     _test("assumptions.time_stability", "Finer effects of time"),
     _plot_of_cases("assumptions.plot_exposure_intervals", "From exposure to event"),
     _plot_of_cases("assumptions.plot_time_to_end", "From event to end of observation"),

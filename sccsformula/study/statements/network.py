@@ -1,0 +1,125 @@
+"""`screen`, `calibrate` and `pool`: many outcomes, and many sites."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from sccsformula.errors import FormulaError, near_miss
+from sccsformula.language import ir
+from sccsformula.language.statements import Derived
+from sccsformula.language.tree import walk
+from sccsformula.study.arguments import Signature
+from sccsformula.study.step import Release, Step, StudyStatement, Work, located
+
+if TYPE_CHECKING:
+    from sccsformula.study.scope import Scope
+
+
+@dataclass(frozen=True)
+class Screen(StudyStatement):
+    syntax = "screen {name:name} each {columns:columns}: {model:model} {options:options}"
+    example = "screen s each dx$code, sex: dx$date ~ expo(1:28) | case(id)"
+
+    name: ir.Name
+    columns: tuple[ir.Name | ir.Member, ...]
+    model: ir.Formula | Derived
+
+    def prepare(self, scope: Scope) -> Step:
+        from sccsformula.analyses.screen import check_screenable, column_titles, each_columns, screen
+
+        scope.claim(self.name)
+        signature = Signature.of("screen", screen, skip=4, without=("out",))
+        options = signature.values(scope.written_out(self.options), self)
+        request = scope.request(scope.formula(self.model), scope.fit_options(self, self.model), self.name)
+        with located(self.name):
+            columns = each_columns(self.columns)
+            check_screenable(request, columns, options.get("check") or options.get("withhold", False))
+        scope.screens[self.name.name] = column_titles(columns)
+        options |= {"solver": request.solver, "vcov": request.vcov, "seed": request.seed}
+
+        def run(work: Work) -> Any:
+            arguments = request.formula, request.table, request.tables, self.columns
+            found = work.call(screen, *arguments, **options, out=work.journal_folder)
+            work.journals += [found.journal] if found.journal else []
+            return replace(found, journal=None)
+
+        return Step(self, self.name.name, f"Screen {self.name.name}", run, release=Release.SAFE_PARTS)
+
+
+@dataclass(frozen=True)
+class Calibrate(StudyStatement):
+    syntax = "calibrate {screen:name} {options:options}"
+    example = 'calibrate s with controls=code != "myo"'
+
+    screen: ir.Name
+
+    def prepare(self, scope: Scope) -> Step:
+        from sccsformula.analyses.calibrate import calibrate
+
+        name = self.screen.name
+        if name not in scope.screens:
+            message = f"There is no screen {self.screen} above this line.{near_miss(name, scope.screens)}"
+            raise FormulaError(message, self.screen.span)
+        signature = Signature.of("calibrate", calibrate, skip=1)
+        nodes = signature.match(scope.written_out(self.options), self)
+        controls = nodes.pop("controls")
+        _check_condition(controls, (*scope.screens[name], "term"))
+        options = {key: signature.value(key, node) for key, node in nodes.items()}
+        return Step(
+            self,
+            name,
+            f"Calibration of {name}",
+            lambda work: calibrate(work.shown[name], controls, **options),
+            release=Release.WHOLE,
+        )
+
+
+def _check_condition(condition: ir.Node, columns: tuple[str, ...]) -> None:
+    advice = f'controls is a condition on {", ".join(columns)}, such as isin({columns[0]}, ["a", "b"]).'
+    named: list[ir.Node] = [node for node in walk(condition) if isinstance(node, ir.Name | ir.Member)]
+    for node in named or [condition]:
+        if not isinstance(node, ir.Name) or node.name not in (*columns, "true", "false"):
+            raise FormulaError(advice, node.span)
+
+
+@dataclass(frozen=True)
+class Pool(StudyStatement):
+    syntax = "pool {name:name} from {sites:sites} {options:options}"
+    example = 'pool p from "north/site.json", "south/site.json" with method=likelihood'
+
+    name: ir.Name
+    # Files, or models and screens of this study.
+    sites: tuple[ir.Text | ir.Name, ...]
+
+    def prepare(self, scope: Scope) -> Step:
+        from sccsformula.analyses.pool import check_method, pool
+        from sccsformula.analyses.sites import read_sites, site_names
+
+        scope.claim(self.name)
+        options = Signature.of("pool", pool, skip=1).values(scope.written_out(self.options), self)
+        given: list[Any] = []
+        for position, site in enumerate(self.sites):
+            if site in self.sites[:position]:
+                raise FormulaError(f"{site} is listed twice.", site.span)
+            if isinstance(site, ir.Name) and site.name not in scope.screens:
+                scope.fitted(site)
+            given.append(site.name if isinstance(site, ir.Name) else scope.file(site))
+        with located(self):
+            check_method(options.get("method", "reml"))
+            sites = dict(zip(site_names(given), given, strict=True))
+            files = {name: path for name, path in sites.items() if not isinstance(path, str)}
+            loaded = read_sites(files, options.get("model"), None) if files else {}
+        if each := options.get("each"):
+            scope.screens[self.name.name] = (each,) if isinstance(each, str) else tuple(each)
+        tables = ("table",) if each else ("table", "sites")
+
+        def run(work: Work) -> Any:
+            own = {name: work.shown[site] for name, site in sites.items() if name not in loaded}
+            others = {
+                name: work.disclosure.warned(site) if work.disclosure else site
+                for name, site in loaded.items()
+            }
+            return pool({name: (own | others)[name] for name in sites}, **options)
+
+        return Step(self, self.name.name, f"Pooled estimate {self.name.name}", run, tables, Release.WHOLE)

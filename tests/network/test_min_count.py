@@ -1,0 +1,214 @@
+"""Under a minimum count, no output shows a small count or lets a total reveal one."""
+
+import html
+import itertools
+import json
+import math
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sccsformula as sf
+from sccsformula.cli import main
+from sccsformula.report.small_counts import WITHHELD_SENTENCE, CountAudit, without_numbers
+
+FORMULA = "event ~ age(cuts=[200]) + expo(10:19, 20:29) | case(id)"
+COUNT_KEYS = {"n_events", "n_cases", "n_people", "events", "count", "rows", "person_time", "time"}
+SMALL_IN_WORDS = re.compile(
+    r"(?<![\w.,:])[1-4] (?:of |more )?(?:event|case|person|people|row|day|episode|stratum)"
+)
+STUDY = f"""data "cases.csv"
+model m = {FORMULA} with solver=native, profile=true
+model wider = m - expo(10:19, 20:29) + expo(10:29)
+model longer = m - expo(10:19, 20:29) + expo(20:30)
+model once = m | first()
+model women = m | where(sex == "F")
+model rare = m | where(sex == "X")
+model free = event ~ age(free) + expo(20:29) | case(id) + where(sex == "M") with solver=native
+model additive = event ~ sex | aalen(id) with solver=native
+compare m, wider
+check m
+check rare
+bootstrap m with runs=3
+sweep w in [29, 30]: event ~ expo(20:w) | case(id) with solver=native
+screen s each sex: m
+screen t each sex: event ~ age(free) | case(id) with terms=all
+show tidy(free)
+show attributable(m)
+show pre_exposure(m)
+show profile(m, "expo[10:19]")
+show plot_timelines(m)
+show expected_frailty(additive, [100])
+report "study.html"
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """3 events in one window, 1 on day 30, 2 recurrences, 4 events outside observation, 3 people of sex X."""
+    rng = np.random.default_rng(1)
+    event = np.concatenate(
+        [
+            [112, 113, 114, 130],
+            rng.integers(120, 130, 27),
+            rng.integers(131, 366, 130),
+            rng.integers(1, 100, 60),
+        ]
+    )
+    data = pd.DataFrame({"id": [f"patient{k}" for k in range(len(event))], "event": event})
+    data["sex"] = np.where(data.index % 70 == 69, "X", np.where(data.index % 3, "F", "M"))
+    data = pd.concat([data, data[40:42].assign(event=50), data[50:54].assign(event=400)])
+    data.assign(start=1, end=365, expo=100).to_csv(tmp_path / "cases.csv", index=False)
+    (tmp_path / "study.sccs").write_text(STUDY)
+    return tmp_path
+
+
+def counts_in(content):
+    if isinstance(content, dict):
+        for key, value in content.items():
+            yield from [value] if key in COUNT_KEYS and isinstance(value, int | float) else counts_in(value)
+    elif isinstance(content, list):
+        for item in content:
+            yield from counts_in(item)
+
+
+def small_counts(folder, printed):
+    """Every place in the terminal and the files that shows a count from 1 to 4."""
+    page = html.unescape(
+        re.sub(r'src="[^"]*"|<style>.*?</style>', "", (folder / "study.html").read_text("utf-8"), flags=re.S)
+    )
+    content = (folder / "study.json").read_text("utf-8")
+    found = [("json", count) for count in counts_in(json.loads(content)) if 0 < count < 5]
+    texts = {"terminal": printed, "page": page, "json": content}
+    for path in folder.glob("*.csv"):
+        texts[path.name], table = path.read_text("utf-8"), pd.read_csv(path)
+        found += [(path.name, name) for name in COUNT_KEYS & set(table) if table[name].between(1, 4).any()]
+    found += [(place, words) for place, text in texts.items() for words in SMALL_IN_WORDS.findall(text)]
+    found += [(place, "an id") for place, text in texts.items() if "patient" in text]
+    found += [("terminal", row) for row in re.findall(r"^\S+\]\s+[1-4]\s\s+[\d,]*\s+\d.*\(", printed, re.M)]
+    return found + [
+        ("page", cell) for cell in re.findall(r"\]</td><td[^>]*>[1-4]</td>(?!<td>reference)", page)
+    ]
+
+
+def test_no_output_of_a_study_holds_a_small_count(folder, capsys, monkeypatch):
+    monkeypatch.setattr("sccsformula.report.page.images", lambda draw, **options: [])
+    plain = folder / "plain" / "study.sccs"
+    plain.parent.mkdir()
+    plain.write_text(STUDY[: STUDY.index("model wider")].replace("cases", "../cases") + 'report "study.html"')
+    assert main(["run", str(plain), "--out", str(folder / "open")]) == 0
+    places = {place for place, _ in small_counts(folder / "open", "".join(capsys.readouterr()))}
+    assert places == {"terminal", "page", "json", "study-levels.csv", "study-attrition.csv"}
+
+    assert main(["run", str(folder / "study.sccs"), "--out", str(folder / "out"), "--min-count", "5"]) == 0
+    assert small_counts(folder / "out", "".join(capsys.readouterr())) == []
+    content = json.loads((folder / "out" / "study.json").read_text())
+    shown = set(counts_in(content))
+    assert {223, 27} <= shown
+    assert not {221, 220, 193, 30, 28} & shown
+    assert list(content["models"]["m"]["profiles"]) == ["expo[20:29]"]
+    assert "age(free) is withheld" in content["models"]["free"]["notes"][-1]
+    assert content["models"]["rare"]["coefficients"] == []
+    assert not re.search(r"age\[11[234]\]", json.dumps(content))
+    assert {row["sex"] for row in content["screen"][0]["table"]} == {"F", "M"}
+    assert "<img" not in (folder / "out" / "study.html").read_text("utf-8")
+    whole = sf.load(folder / "open" / "study.json")["m"]
+    pd.testing.assert_frame_equal(sf.load(folder / "out" / "study.json")["m"].confint(), whole.confint())
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "event ~ sex | aalen(id)"])
+def test_fit_withholds_small_counts(folder, capsys, formula):
+    command = ["fit", formula, str(folder / "cases.csv"), "--solver", "native", "--min-count", "5"]
+    assert main([*command, "--json"]) == 0
+    out, err = capsys.readouterr()
+    content = json.loads(out)
+    assert (content["n_events"], content["n_cases"], content["loglik"]) == (223, None, None)
+    assert min(counts_in(content)) >= 5
+    assert len(content["coefficients"]) == 3
+    assert main([*command, "--level", "0.9"]) == 0
+    assert not SMALL_IN_WORDS.search(out + err + "".join(capsys.readouterr()))
+
+
+def test_an_error_quotes_no_row(folder, capsys):
+    data = pd.read_csv(folder / "cases.csv")
+    data.loc[7:8, "end"] = 0
+    data.to_csv(folder / "cases.csv", index=False)
+    for command in (["run", str(folder / "study.sccs")], ["fit", FORMULA, str(folder / "cases.csv")]):
+        assert main([*command, "--min-count", "5"]) == 2
+        err = capsys.readouterr().err
+        assert "without a minimum count" in err
+        assert not re.search(r"2 rows|lines 9", err)
+
+
+def test_a_warning_keeps_its_remedy_and_loses_its_numbers(folder, capsys):
+    data = pd.read_csv(folder / "cases.csv")
+    data.assign(end=data.groupby("id")["event"].transform("max")).to_csv(folder / "cases.csv", index=False)
+    (study := folder / "study.sccs").write_text(
+        f'min_count 5\ndata "cases.csv"\nmodel m = {FORMULA} with solver=native'
+    )
+    with pytest.warns(sf.SccsWarning) as raised:
+        found = sf.run(study, min_count=2)
+    assert found.min_count == 5
+    assert [str(warning.message) for warning in raised] == found.models["m"].warnings
+    assert "censored(" in found.warnings[0] or "obs(" in found.warnings[0]
+    assert "in #% of cases" in found.warnings[0]
+
+
+def test_a_withheld_profile_is_replaced_by_a_normal_one(folder):
+    (study := folder / "study.sccs").write_text(STUDY[: STUDY.index("model wider")])
+    site = sf.run(study, min_count=5).models["m"]
+    found = sf.pool([site], "expo[10:19]", "likelihood")
+    assert [found.estimate, found.std_error] == pytest.approx(
+        [site.coef["expo[10:19]"], site.se["expo[10:19]"]]
+    )
+    assert "normal approximation" in found.notes[0]
+
+
+def test_no_withheld_cell_is_pinned_by_the_total():
+    """Whatever is shown of a table with a small cell, each small value gives a table that looks the same."""
+    looks = {}
+    for cells in itertools.product(range(13), repeat=3):
+        audit, total = CountAudit(3), sum(cells)
+        if audit.total(total, ["terms"]):
+            shown = audit.cells(cells, total, "terms")
+            assert not any(0 < count < 3 for count in shown)
+            looks.setdefault((total, *(None if math.isnan(count) else count for count in shown)), []).append(
+                cells
+            )
+    for (total, *_), tables in looks.items():
+        for values in map(set, zip(*tables, strict=True)):
+            assert total > 14 or values not in ({1}, {2})
+
+
+def test_counts_that_differ_by_a_few_are_not_both_shown():
+    audit = CountAudit(5)
+    assert [audit.total(count, ["events"]) for count in (400, 398, 150, 247, 400, 250)] == [1, 0, 1, 0, 1, 1]
+    assert audit.total(400, ["terms"])
+    assert audit.cells([20, 30], 400, "terms") == [20, 30]
+    assert np.isnan(
+        [
+            *audit.cells([51], 400, "terms"),
+            *audit.cells([17], 400, "terms"),
+            *audit.cells([348], 400, "terms"),
+        ]
+    ).all()
+    assert audit.cells([20, 30], 400, "terms") == [20, 30]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,200 of 3,000 cases end on 2020-01-02.", "# of # cases end on #."),
+        (
+            "1 person has no time. Use within(1, 300) or gap=1.",
+            f"{WITHHELD_SENTENCE} Use within(1, 300) or gap=1.",
+        ),
+        ("Column 'x1' is empty in 7 rows (rows 1, 2: ann, bob).", "Column 'x1' is empty in # rows."),
+        ("expo[1:4]: a ratio of 0.", "expo[1:4]: a ratio of 0."),
+        ("Lost: n=3.", WITHHELD_SENTENCE),
+    ],
+)
+def test_text_loses_its_numbers(text, expected):
+    assert without_numbers(text, 5) == expected
