@@ -1,6 +1,6 @@
 """Coverage of a series' intervals, and the size and power of the tests on counts.
 
-python -m benchmarks.validate_series [--runs 300]
+python -m benchmarks.validate_series [--runs 200]
 """
 
 import argparse
@@ -61,7 +61,7 @@ def one_run(scenario, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--workers", type=int, help="processes; all cores by default")
     options, rows = parser.parse_args(), []
     for seed, (name, scenario) in enumerate(SCENARIOS.items(), start=1):

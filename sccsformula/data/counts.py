@@ -104,5 +104,7 @@ class Counts:
             rows = np.argsort(sources.person, kind="stable")
             return rows, np.arange(1, len(rows) + 1)
         days = sources.clock.times(sources.times(self.time_column))
-        rows = np.argsort(keyed(sources.person, days), kind="stable")
+        if is_rising(moments := keyed(sources.person, days)):
+            return np.arange(len(days)), days
+        rows = np.argsort(moments, kind="stable")
         return rows, days[rows]

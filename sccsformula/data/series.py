@@ -61,7 +61,12 @@ class DailySeries:
         Rows that where() leaves out still give lags, unless they are another series under the same unit.
         """
         whole, kept = sources.unfiltered(None)
-        days, values = whole.raw_times(time)[0], whole.numbers(value).astype(float, copy=False)
+        values = whole.numbers(value).astype(float, copy=False)
+        days = sources.times(time) if kept is None else whole.raw_times(time)[0]
+        if kept is None and np.isfinite(values).all():
+            whole_days = sources.clock.times(days)
+            if is_rising(keyed(sources.person, whole_days)):
+                return cls._sorted(sources.person, whole_days, values, sources.clock.dated)
         rows = np.flatnonzero((whole.person >= 0) & np.isfinite(values) & (days == np.floor(days)))
         moments = keyed(whole.person[rows], sources.clock.times(days[rows]))
         if not is_rising(moments):
@@ -75,7 +80,8 @@ class DailySeries:
 
     @classmethod
     def _sorted(cls, codes: Array, days: Array, values: Array, dated: bool, keys: Any = None) -> DailySeries:
-        opens = run_starts(codes) | (np.diff(days, prepend=days[:1]) != 1)
+        opens = run_starts(codes)
+        opens[1:] |= np.diff(days) != 1
         runs = Spans(codes[opens].astype(np.int64), days[opens] - 1, days[np.roll(opens, -1)])
         return cls(values, runs, dated, keys)
 
@@ -117,9 +123,28 @@ class DailySeries:
         """Where the value at `first_lag` stands, with the later lags before it; -1 unless all are known."""
         if not len(self.values):
             return np.full(len(day), -1)
-        run = self.runs.locate(key, day - first_lag)
+        run = self._run_at(key, day - first_lag)
         place = day - first_lag - 1 - self.runs.start[run]
         return np.where((run >= 0) & (place >= last_lag - first_lag), self.first_rows[run] + place, -1)
+
+    def _run_at(self, key: Array, day: Array) -> Array:
+        if self._shared_runs is None:
+            return self.runs.locate(key, day)
+        own = self._shared_runs.locate(np.zeros_like(key, dtype=np.int64), day)
+        run = key.astype(np.int64) * len(self._shared_runs.person) + own
+        return np.where((own >= 0) & (run >= 0) & (run < len(self.runs.person)), run, -1)
+
+    @functools.cached_property
+    def _shared_runs(self) -> Spans | None:
+        """The runs of the first key, if every key has the same. A search among those few is far quicker."""
+        first = self.runs.take(self.runs.person == 0)
+        n_keys = self.runs.person[-1] + 1
+        everybody = (
+            np.repeat(np.arange(n_keys), len(first.person)),
+            np.tile(first.start, n_keys),
+            np.tile(first.stop, n_keys),
+        )
+        return first if all(map(np.array_equal, self.runs, everybody)) else None
 
     def among(self, keys: Array, days: Spans) -> Array:
         """A mask of the rows that have a key of a mask, and lie on sorted and disjoint spans of days."""

@@ -126,16 +126,21 @@ class Strata:
         firsts = order[opens]
         stratum, spans = self._spans(people, axis, edges, events.person[firsts], events.time[firsts])
         # From here on each part of a person's observation stands for a person.
-        by_part = np.argsort(part, kind="stable")
-        parts = spells._replace(person=part).take(by_part)
+        parts, person = spells._replace(person=part), spells.person
+        if self.columns:
+            by_part = np.argsort(part, kind="stable")
+            parts, person = parts.take(by_part), person[by_part]
+        joined, opens_run = _joined(parts)
         if len(spells.person) > len(people):
-            source, within = spans._replace(person=event_part[firsts][stratum]).within(parts)
+            # Rows of counts must stay apart, as single days of the week do by themselves.
+            allowed = joined if self.by_weekday and not people.clock.continuous else parts
+            source, within = spans._replace(person=event_part[firsts][stratum]).within(allowed)
             stratum, spans = stratum[source], within._replace(person=spans.person[source])
         elif not (filled := spans.stop > spans.start).all():
             stratum, spans = stratum[filled], spans.take(filled)
-        person = spells.person[by_part]
-        on_axis = Spans(parts.person, axis.at(person, parts.start), axis.at(person, parts.stop))
-        total = self._count(people, on_axis.union(), edges)
+        person = person[opens_run]
+        on_axis = Spans(joined.person, axis.at(person, joined.start), axis.at(person, joined.stop))
+        total = self._count(people, on_axis, edges)
         people.attrition.left_out(total - len(firsts), "stratum", _NO_EVENT)
         return Comparisons(events.person[firsts], spans, stratum, events.take(order), np.cumsum(opens) - 1)
 
@@ -205,3 +210,10 @@ class Strata:
         bits = weekdays(np.maximum(start, bounds[period]), np.minimum(stop, bounds[period + 1]))
         opens = np.flatnonzero(run_starts(person) | run_starts(period))
         return int(whole.sum() + _DAYS_SET[np.bitwise_or.reduceat(bits, opens)].sum())
+
+
+def _joined(spans: Spans) -> tuple[Spans, Array]:
+    """Sorted, disjoint spans with those that touch as one, and a mask of those that start one."""
+    opens = run_starts(spans.person)
+    opens[1:] |= spans.start[1:] != spans.stop[:-1]
+    return Spans(spans.person[opens], spans.start[opens], spans.stop[np.roll(opens, -1)]), opens

@@ -106,6 +106,19 @@ def test_pooled_people_keep_their_own_scores_weights_and_time():
     pd.testing.assert_frame_equal(*(sf.bootstrap(fit, 5, workers=1).table for fit in (pooled, apart)))
 
 
+def test_lags_stay_within_areas_that_all_have_the_same_days():
+    full = AIR.fillna({"temp": 19})
+    known = full.set_index(["area", "date"])["temp"]
+    earlier = known.reindex(pd.MultiIndex.from_arrays([AIR["area"], AIR["date"] - pd.Timedelta(days=2)]))
+    columns = np.where(AIR[["area"]] < "e", earlier.to_numpy()[:, None], np.nan)
+    assert by_rows("lag=2", air=full[full["area"] < "e"]).coef.item() == pytest.approx(
+        Slow(columns).coef.item()
+    )
+    assert by_counts("lag=2", data=full).coef.item() == pytest.approx(
+        Slow(earlier.to_numpy()[:, None]).coef.item()
+    )
+
+
 def test_a_series_may_be_an_expression():
     expected = Slow(np.log(X[:, :2]).mean(axis=1, keepdims=True)).coef
     rows = sf.fit(
