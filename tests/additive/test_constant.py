@@ -81,6 +81,12 @@ def test_a_risk_window_has_one_rate_difference_and_costs_no_events():
     assert fit.n_events == len(day)
 
 
+def test_many_constant_exposures():
+    data = slow.awkward_rows(1).assign(**{f"d{k}": lambda d, k=k: (d.id * (k + 2)) % 23 for k in range(9)})
+    terms = " + ".join(f"expo(d{k}, 0:5)" for k in range(9))
+    assert len(sf.fit(f"Surv(start, stop, status) ~ const({terms}) | aalen(id)", data).coef) == 9
+
+
 def test_saving_tidying_and_the_analyses():
     fit = sf.fit(FORMULA, slow.awkward_rows(3), vcov="robust")
     again = sf.load(fit.to_dict())

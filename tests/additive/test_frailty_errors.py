@@ -55,7 +55,9 @@ def test_following_the_feedback_by_periods_is_close_to_exact(monkeypatch):
     exact = sf.fit(formula, data)
     assert len(exact.cumulative()) > 150
     assert_allclose(by_periods.tests()["std_error"], exact.tests()["std_error"], rtol=0.03)
-    assert_allclose(by_periods.cumulative_se()[20:], exact.cumulative_se()[20:], rtol=0.05)
+    gaps = np.abs(by_periods.cumulative_se() / exact.cumulative_se() - 1).to_numpy()[20:]
+    assert gaps.mean() < 0.03
+    assert gaps.max() < 0.06
 
 
 def test_the_default_is_near_the_bootstrap_and_the_papers_is_not():

@@ -137,11 +137,7 @@ class Aalen(Design):
         if self.model.cluster:
             error_cluster = clusters_of(people, self.model.cluster).code[owner]
             self._check_nested(cluster, error_cluster)
-        constant = {product.text for product in self.model.products if product.constant}
-        if constant - {effect.text for effect in coding.effects}:
-            raise FormulaError(
-                "So many expo() terms are coded as one, so const() cannot hold only some. Use by=."
-            )
+        constant = _constant_effects(self.model, coding)
         if constant and any(variable.smooth for variable in coding.variables):
             people.attrition.note(
                 "Between event times, a term that changes smoothly is held at its next value."
@@ -160,6 +156,19 @@ class Aalen(Design):
 
     def fit(self, request: Request, plan: AdditivePlan) -> AdditiveFit:
         return _additive_fit(request, self, plan)
+
+
+def _constant_effects(model: Model, coding: Coding) -> set[str]:
+    """The effects that `const()` holds, by their text. Very many expo() terms are coded as one effect."""
+    constant = {product.text for product in model.products if product.constant}
+    written, coded = {product.text for product in model.products}, {effect.text for effect in coding.effects}
+    if not (merged := written - coded) & constant:
+        return constant
+    if merged - constant:
+        raise FormulaError(
+            "So many expo() terms are coded as one, so const() must hold all of them, or none."
+        )
+    return constant | (coded - written)
 
 
 def _read_cluster(args: Arguments) -> Column | None:
