@@ -11,4 +11,4 @@ seconds <- system.time({
   fit <- glmnet(x, rows$y, "poisson", offset = rows$off, lambda = lambda, penalty.factor = penalised,
                 standardize = FALSE, thresh = 1e-13, maxit = 1e6)
 })[["elapsed"]]
-cat(jsonlite::toJSON(list(seconds = seconds, coef = as.numeric(fit$beta)), digits = NA, auto_unbox = TRUE))
+cat(sprintf('{"wall": %f, "coef": [%s]}', seconds, paste(sprintf("%.17g", as.numeric(fit$beta)), collapse = ", ")))

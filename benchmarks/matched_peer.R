@@ -2,6 +2,6 @@
 suppressMessages(library(survival))
 rows <- data.table::fread(commandArgs(TRUE)[1], data.table = FALSE)
 time <- system.time(fit <- clogit(y ~ x1 + x2 + x3 + x4 + strata(set), rows, method = "exact"))
-found <- list(wall = time[["elapsed"]], cpu = time[["user.self"]] + time[["sys.self"]],
-              coef = unname(coef(fit)), se = unname(sqrt(diag(vcov(fit)))))
-cat(jsonlite::toJSON(found, auto_unbox = TRUE, digits = NA))
+listed <- function(values) paste(sprintf("%.17g", values), collapse = ", ")
+cat(sprintf('{"wall": %f, "cpu": %f, "coef": [%s], "se": [%s]}', time[["elapsed"]],
+            time[["user.self"]] + time[["sys.self"]], listed(coef(fit)), listed(sqrt(diag(vcov(fit))))))

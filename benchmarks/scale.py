@@ -23,21 +23,23 @@ from benchmarks.scale_peers import fit_peer
 SHAPES = {
     "20 drug episodes per person": ("episodes", 100_000, "pyfixest", 20_000),
     "Spline age with season": ("spline_season", 100_000, "pyfixest", 4_000),
-    "An interaction with a continuous covariate": ("graded_effect", 30_000, "pyfixest", 30_000),
     "`diag`, one person with 1,000 events": ("busy_person", 100_000, "gnm", 20_000),
     "1,000 sparse exposures under `penalize`": ("sparse_exposures", 30_000, "glmnet", 10_000),
 }
 # gnm has no way to add J_k, so under `diag` it fits a slightly different likelihood.
 ALLOWED_GAP = {"busy_person": 0.02}
+SLOW = ("sparse_exposures", "three_splines", "numeric_counts")
 
 
 def timed(function, runs):
-    times = []
+    """The median wall and CPU seconds."""
+    wall, cpu = [], []
     for _ in range(runs):
-        started = time.perf_counter()
+        started = time.perf_counter(), time.process_time()
         function()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times)
+        wall.append(time.perf_counter() - started[0])
+        cpu.append(time.process_time() - started[1])
+    return {"wall": statistics.median(wall), "cpu": statistics.median(cpu)}
 
 
 def _ours(path, workload, runs):
@@ -54,18 +56,17 @@ def _ours(path, workload, runs):
         found.update(coef=result.coef, se=result.se)
         found.setdefault("peak", memory())
 
-    seconds = timed(fit, runs)
-    return found | {"seconds": seconds, "beyond": found["peak"] - loaded}
+    times = timed(fit, runs)
+    return found | times | {"beyond": found["peak"] - loaded}
 
 
 @functools.cache
-def ours(workload, cases):
+def ours(workload, cases, runs=None):
+    runs = runs or (9 if cases <= 100_000 and workload not in SLOW else 3)
     with tempfile.TemporaryDirectory() as folder:
         with (path := Path(folder) / "workload").open("wb") as file:
             pickle.dump(getattr(workloads, workload)(cases), file, protocol=5)
-        return in_fresh_process(
-            _ours, path, workload, 9 if cases <= 100_000 and workload != "sparse_exposures" else 3
-        )
+        return in_fresh_process(_ours, path, workload, runs)
 
 
 def against(peer, workload, cases):
@@ -75,7 +76,7 @@ def against(peer, workload, cases):
     shared = own["coef"].index != "diag"
     gap = max(
         np.abs(np.asarray(other[name]) - own[name])[shared].max()
-        for name in ("coef", "se")[: 1 + (exact and "se" in other)]
+        for name in (("coef", "se") if exact and "se" in other else ("coef",))
     )
     if not gap < ALLOWED_GAP.get(workload, 1e-3):
         raise SystemExit(f"{peer} differs from us by {gap:.2g} on {workload}.")
@@ -85,15 +86,15 @@ def against(peer, workload, cases):
 def peers(shrink):
     cases = 100_000 // shrink
     own = ours("standard", cases)
-    rows = [["sccsformula, with the splitting", f"{own['seconds']:.3f}", "1", f"{own['peak'] / 1e9:.2f}", ""]]
+    rows = [["sccsformula, with the splitting", f"{own['wall']:.3f}", "1", f"{own['peak'] / 1e9:.2f}", ""]]
     for peer in ("gnm", "clogit", "pyfixest"):
         own, other, gap = against(peer, "standard", cases)
-        ratio = other["seconds"] / own["seconds"]
+        ratio = other["wall"] / own["wall"]
         rows.append(
-            [peer, f"{other['seconds']:.1f}", f"{ratio:.0f}", f"{other['peak'] / 1e9:.2f}", f"{gap:.0e}"]
+            [peer, f"{other['wall']:.1f}", f"{ratio:.0f}", f"{other['peak'] / 1e9:.2f}", f"{gap:.0e}"]
         )
     print_table(["", "Seconds", "Times ours", "Peak GB", "Largest difference"], rows, f"{cases:,} cases")
-    plain, paired = (ours(workload, cases)["seconds"] for workload in ("two_events", "two_events_diag"))
+    plain, paired = (ours(workload, cases)["wall"] for workload in ("two_events", "two_events_diag"))
     print(f"With two events each, `diag` takes {paired:.2f} s, {paired / plain:.1f} times the plain fit.\n")
 
 
@@ -102,10 +103,10 @@ def growth(shrink):
     runs = [ours("standard", size) for size in sizes]
     factors = [
         "",
-        *(f"{large['seconds'] / small['seconds']:.1f}" for small, large in zip(runs, runs[1:], strict=False)),
+        *(f"{large['wall'] / small['wall']:.1f}" for small, large in zip(runs, runs[1:], strict=False)),
     ]
     rows = [
-        [f"{size:,}", f"{run['seconds']:.3f}", factor, f"{run['beyond'] / 1e9:.2f}"]
+        [f"{size:,}", f"{run['wall']:.3f}", factor, f"{run['beyond'] / 1e9:.2f}"]
         for size, run, factor in zip(sizes, runs, factors, strict=True)
     ]
     print_table(["Cases", "Seconds", "Times the row above", "GB beyond the input"], rows, "Growth")
@@ -120,11 +121,11 @@ def shapes(shrink):
             [
                 name,
                 f"{10 * size // shrink:,}",
-                f"{large['seconds']:.2f}",
-                f"{large['seconds'] / small['seconds']:.1f}",
+                f"{large['wall']:.2f}",
+                f"{large['wall'] / small['wall']:.1f}",
             ]
             + [f"{large['beyond'] / 1e9:.2f}", f"{peer}, {max(3_000, peer_size // shrink):,}"]
-            + [f"{other['seconds'] / own['seconds']:.0f}", f"{gap:.0e}"]
+            + [f"{other['wall'] / own['wall']:.0f}", f"{gap:.0e}"]
         )
     header = [
         "Shape",
@@ -142,8 +143,8 @@ def repeats(shrink):
     for cases in (1_000, 100_000 // shrink):
         workload = workloads.standard(cases)
         fit = sf.fit(*workload, solver="native")
-        once = timed(lambda workload=workload: sf.fit(*workload, solver="native"), 5)
-        resample = timed(lambda fit=fit: sf.bootstrap(fit, 50, workers=1), 1) / 50
+        once = timed(lambda workload=workload: sf.fit(*workload, solver="native"), 5)["wall"]
+        resample = timed(lambda fit=fit: sf.bootstrap(fit, 50, workers=1), 1)["wall"] / 50
         rows.append([f"{cases:,}", f"{1000 * once:.1f}", f"{1000 * resample:.1f}"])
     print_table(["Cases", "A native fit, ms", "A bootstrap resample, ms"], rows, "Refits in one process")
 

@@ -16,24 +16,24 @@ from benchmarks.fresh import in_fresh_process, memory
 
 
 def fit_peer(peer, workload, cases):
-    """A dict of seconds, peak memory, coefficients and standard errors."""
+    """A dict of wall and CPU seconds, peak memory, coefficients and standard errors."""
     table = sf.design(*getattr(workloads, workload)(cases))
-    rows, width = table.matrix.shape
+    if peer != "glmnet":
+        return fit_rows(
+            peer, table.response, table.offset, table.weights, table.strata, table.matrix.to_numpy()
+        )
     with tempfile.TemporaryDirectory() as folder:
-        if peer == "glmnet":
-            return _by_glmnet(table, workloads.lasso_strength(cases), Path(folder))
+        return _by_glmnet(table, workloads.lasso_strength(cases), Path(folder))
+
+
+def fit_rows(peer, response, offset, weights, strata, matrix):
+    with tempfile.TemporaryDirectory() as folder:
         with (path := Path(folder) / "split").open("wb") as file:
-            for column in (
-                table.response,
-                table.offset,
-                table.weights,
-                table.strata,
-                *table.matrix.to_numpy().T,
-            ):
+            for column in (response, offset, weights, strata, *matrix.T):
                 np.asarray(column, dtype=float).tofile(file)
         if peer == "pyfixest":
-            return in_fresh_process(_by_pyfixest, path, width)
-        return _in_r("scale_peers.R", peer, path, rows, width)
+            return in_fresh_process(_by_pyfixest, path, matrix.shape[1])
+        return _in_r("scale_peers.R", peer, path, *matrix.shape)
 
 
 def _in_r(script, *arguments):
@@ -58,9 +58,10 @@ def _by_pyfixest(path, width):
 
     # The first fit pays for imports and compilation.
     fitted(split[split["id"] < split["id"].max() // 20])
-    started = time.perf_counter()
+    wall, cpu = time.perf_counter(), time.process_time()
     fit = fitted(split)
-    return {"seconds": time.perf_counter() - started, "peak": memory(), "coef": fit.coef(), "se": fit.se()}
+    times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    return times | {"peak": memory(), "coef": fit.coef(), "se": fit.se()}
 
 
 def _by_glmnet(table, l1, folder):

@@ -15,6 +15,7 @@ from sccsformula.solve.identification import (
     entangled_columns,
     flat_columns,
     independent_columns,
+    moving_together,
 )
 from sccsformula.solve.optimiser import Diverged, Optimiser, Point
 from sccsformula.solve.penalty import Penalty
@@ -254,10 +255,10 @@ def _separated(
         here = reduced.point(beta)
         kept = _identified(reduced, here, reduced.free)
         lost = optimiser.free & linear & ~kept
-        for column in np.flatnonzero(
-            entangled_columns(here.at, kept & linear & ~_lasso(optimiser), lost) & ~empty
-        ):
-            limits[column] = cone.limit_of(int(column), direction)
+        for group in moving_together(here.at, kept & linear & ~_lasso(optimiser), lost):
+            # One linear programme settles them all.
+            if len(group := group[~empty[group]]):
+                limits[group] = cone.limit_of(int(group[0]), direction)
         reduced = replace(reduced, free=kept)
     return reduced, np.where(empty, -np.inf, limits)
 

@@ -14,6 +14,8 @@ from sccsformula.solve.problem import TIE, Evaluation, column_extremes
 
 # Shares of a column's sum of squares: what it keeps within comparisons, and beyond the columns before it.
 _FLAT, _ALIASED = 1e-10, 1e-12
+# A share so small is checked against the rounding of the columns that it is measured beyond.
+_SUSPECT, _ROUNDING = 1e-6, 3e-14
 _ROWS_PER_ROUND = 2000
 
 
@@ -34,22 +36,53 @@ def independent_columns(at: Evaluation, candidates: Array) -> Array:
     """As in R, of columns that depend on each other the last is the one to go."""
     kept = candidates & ~flat_columns(at)
     while kept.any():
-        sound = scaled_cholesky(at.information[np.ix_(kept, kept)], at.magnitude[kept], _ALIASED)[2]
+        factor, _, sound = scaled_cholesky(at.information[np.ix_(kept, kept)], at.magnitude[kept], _ALIASED)
+        sound = _above_rounding(factor[:sound, :sound])
         if sound == kept.sum():
             break
         kept[np.flatnonzero(kept)[sound]] = False
     return kept
 
 
+def _above_rounding(factor: Array) -> int:
+    """How many leading pivots are more than rounding.
+
+    A rare column that depends on common ones keeps their rounding errors, which can be large beside its own
+    size. Each row of the inverse factor gives that combination, so its length tells how much is left of it.
+    """
+    if not (factor.diagonal() ** 2 < _SUSPECT).any():
+        return len(factor)
+    inverse = lapack.dtrtri(factor, lower=True)[0]
+    return int(np.append(_ROUNDING * (inverse**2).sum(axis=1) > 1, True).argmax())
+
+
+def _mixtures(at: Evaluation, kept: Array, dropped: Array) -> Array:
+    """Each dropped column as a sum of the kept ones, all scaled to one size."""
+    scale = np.sqrt(np.where(at.magnitude > 0, at.magnitude, 1))
+    unit = at.information / np.outer(scale, scale)
+    return np.linalg.solve(unit[np.ix_(kept, kept)], unit[np.ix_(kept, dropped)])
+
+
 def entangled_columns(at: Evaluation, kept: Array, dropped: Array) -> Array:
     """The `dropped` columns, and the `kept` ones whose meaning changed because those went."""
     result = dropped.copy()
     if kept.any() and dropped.any():
-        scale = np.sqrt(np.where(at.magnitude > 0, at.magnitude, 1))
-        unit = at.information / np.outer(scale, scale)
-        mix = np.linalg.solve(unit[np.ix_(kept, kept)], unit[np.ix_(kept, dropped)])
-        result[kept] = (np.abs(mix) > 1e-6).any(axis=1)
+        result[kept] = (np.abs(_mixtures(at, kept, dropped)) > 1e-6).any(axis=1)
     return result
+
+
+def moving_together(at: Evaluation, kept: Array, dropped: Array) -> list[Array]:
+    """The entangled columns, in groups that move in proportion along every direction left open."""
+    moves = np.zeros((len(kept), dropped.sum()))
+    moves[dropped] = np.eye(dropped.sum())
+    if kept.any() and dropped.any():
+        moves[kept] = -_mixtures(at, kept, dropped)
+    columns = np.flatnonzero((np.abs(moves) > 1e-6).any(axis=1))
+    shapes = moves[columns] / np.abs(moves[columns]).max(axis=1, initial=0)[:, None]
+    groups: dict[bytes, list[int]] = {}
+    for column, shape in zip(columns, np.rint(1e7 * shapes).astype(np.int64), strict=True):
+        groups.setdefault(shape.tobytes(), []).append(column)
+    return [np.array(group) for group in groups.values()]
 
 
 class RecessionCone:

@@ -90,6 +90,15 @@ class Optimiser:
         step, _ = self._newton_step(here)
         return self._by_scores(here, step, self.problem.change(step))
 
+    def near_maximum(self, here: Point, tolerance: float) -> tuple[Point, Point]:
+        """A point within `tolerance` of the maximum in any log rate, and the maximum as seen from it."""
+        for _ in range(_MAX_STEPS):
+            step, decrement = self._newton_step(here)
+            if (change := self.problem.change(step)) < tolerance:
+                return here, Point(here.beta + step, here.at._replace(loglik=here.at.loglik + decrement / 2))
+            here = self._search(here, step, change, information=True)
+        raise Diverged(here.beta)
+
     def stepped(self, near: Point) -> Point:
         """The maximum, from that of a likelihood which is all but the same."""
         fresh = self.point(near.beta, information=False).at

@@ -16,7 +16,7 @@ from sccsformula.arrays import Array
 from sccsformula.errors import DataError
 from sccsformula.progress import progress
 from sccsformula.solve.estimate import Estimate, estimate
-from sccsformula.solve.optimiser import Diverged
+from sccsformula.solve.optimiser import Diverged, Point
 from sccsformula.solve.penalty import Penalty, PenaltyPart
 from sccsformula.solve.problem import Problem
 
@@ -29,6 +29,8 @@ _NEGLIGIBLE = 7.0
 # Past this multiple of the data's information, a roughness penalty rounds away the straight line it leaves.
 _STIFFEST = 1e9
 _MOST_SWEEPS = 5
+# The fits on the path only weigh the strengths, for which log rates to this accuracy are enough.
+_NEAR = 1e-3
 # The variance of a log curve's second differences beyond which their prior falls away.
 _ROUGH = 4.0
 
@@ -151,16 +153,21 @@ def _path(problem: Problem, parts: list[PenaltyPart], index: int) -> SmoothingPa
     part, path = parts[index], SmoothingPath(parts[index].name, [])
     assert part.roughness is not None
     found = estimate(problem, "native", Penalty.of(parts, problem.size))
-    free, rank, optimum = _integrated(found), len(_eigenvalues(part)), found.optimum
+    free, rank, optimiser = _integrated(found), len(_eigenvalues(part)), found.optimiser
+    here = optimiser.point(found.optimum.beta)
     for log_strength in np.arange(np.log(part.l2 or 1), np.log(_WEAKEST), -_STEP):
         parts[index] = part._replace(l2=float(np.exp(log_strength)))
-        optimiser = replace(found.optimiser, penalty=Penalty.of(parts, problem.size), patient=True)
+        penalty = Penalty.of(parts, problem.size)
+        assert penalty is not None and optimiser.penalty is not None
+        # The data's sums at the last point serve the next strength too, until its estimate moves away.
+        here = Point(here.beta, penalty.applied(here.beta, optimiser.penalty.removed(here.beta, here.at)))
+        optimiser = replace(optimiser, penalty=penalty)
         try:
-            optimum = optimiser.maximum(optimiser.point(optimum.beta))
+            here, optimum = optimiser.near_maximum(here, _NEAR)
             inverse, log_determinant = _inverse(optimum.at.information[np.ix_(free, free)])
         except (Diverged, linalg.LinAlgError):
             if not path.fits:
-                raise Diverged(optimum.beta) from None
+                raise Diverged(here.beta) from None
             break
         covariance = np.zeros((problem.size, problem.size))
         covariance[np.ix_(free, free)] = inverse

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import sccsformula as sf
+from sccsformula.solve.identification import RecessionCone, independent_columns
+from sccsformula.solve.problem import Evaluation
 
 both_solvers = pytest.mark.parametrize("solver", ["glum", "native"])
 CRITICAL = stats.chi2.ppf(0.95, 1)
@@ -138,3 +140,21 @@ def test_an_unbounded_likelihood_is_an_error(vaccine):
     formula = "event ~ expo(0:28) + age(poly=1) | case(id) + lookback() + obs(365, end) + time(continuous)"
     with pytest.raises(sf.ConvergenceError):
         sf.fit(formula, vaccine[vaccine["id"] < 100], solver="native")
+
+
+@pytest.mark.parametrize(("outside", "kept"), [(0, False), (1e-4, True)])
+def test_a_rare_level_that_completes_common_ones_is_aliased(outside, kept):
+    """The common levels' last digits are large beside the rare one's information."""
+    events = np.append(np.full(50, 2000.0), 1)
+    information = np.diag(events) - np.outer(events, events) / (events.sum() + outside)
+    information[np.diag_indices(50)] *= 1 + 1e-15
+    at = Evaluation(0.0, np.zeros(51), information, events)
+    assert list(independent_columns(at, np.ones(51, dtype=bool))) == [True] * 50 + [kept]
+
+
+def test_levels_that_run_away_together_share_one_linear_programme(monkeypatch):
+    data = pd.DataFrame({"id": range(30), "start": 1, "end": 310, "event": 15 + 10 * np.arange(30)})
+    calls, real = [], RecessionCone.limit_of
+    monkeypatch.setattr(RecessionCone, "limit_of", lambda *arguments: calls.append(1) or real(*arguments))
+    fit = sf.fit("event ~ age(every=10) | case(id)", data, solver="native")
+    assert list(fit.coef) == [np.inf] * 30 and len(calls) == 1

@@ -64,7 +64,8 @@ def test_the_penalty_has_the_highest_marginal_likelihood(term):
     assert np.log(chosen(fit)) == pytest.approx(best.x, abs=0.03)
     np.testing.assert_allclose(fit.coef, slow(chosen(fit))[0], atol=1e-3)
     row = fit.details["smoothing"].iloc[-3]
-    assert row["marginal_loglik"] == pytest.approx(slow(row["smoothing"])[1], abs=1e-5)
+    # The fits on the path stop within 1e-3 of their maxima.
+    assert row["marginal_loglik"] == pytest.approx(slow(row["smoothing"])[1], abs=1e-3)
 
 
 def test_the_curve_depends_on_neither_seed_nor_row_order():
