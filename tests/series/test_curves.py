@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from series.areas import AIR, SURFACE, Slow, by_counts, by_rows, lagged, natural_spline, surface
+from series.areas import AIR, DEATHS, SURFACE, Slow, by_counts, by_rows, lagged, natural_spline, surface
 
 import sccsformula as sf
 
@@ -111,6 +111,15 @@ def test_a_numeric_modifier_says_where_the_curve_holds():
 def test_the_shaped_series_is_the_default_curve():
     fit = by_counts(SURFACE, "{} + calendar(poly=2) + env(temp, lag=4, name=earlier)")
     assert fit.curve(at=25).equals(fit.curve("temp", at=25))
+
+
+def test_a_cohort_predicts_from_the_series_of_the_profile():
+    formula = f"date ~ env(air$temp, date, by=area, {SURFACE}) | cohort(id) + obs(2020-06-04, 2020-07-31)"
+    fit = sf.fit(formula, DEATHS[DEATHS["date"].between("2020-06-04", "2020-07-31")], {"air": AIR}, "native")
+    days = AIR.index[(AIR["area"] == "c") & AIR["date"].between("2020-06-20", "2020-06-21")]
+    rates = fit.predict(AIR["date"][days], {"area": "c"}).table["intensity"]
+    by_lag = [point(fit, at=X[days[1], lag], ref=X[days[0], lag], lag=lag)[0] for lag in range(4)]
+    assert np.log(rates[1] / rates[0]) == pytest.approx(sum(by_lag))
 
 
 def test_two_thresholds_of_one_series_are_one_curve():
