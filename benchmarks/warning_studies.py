@@ -239,8 +239,8 @@ def site_as_id(rng, n):
 
 # Each with words that its warning holds.
 FAULTY = {
-    "A fifth of the ends are 9999": (open_end, "no event is after"),
-    "Ends of 9999-12-31, no study period": (open_date, "no event is after"),
+    "A fifth of the ends are 9999": (open_end, "the events stop at"),
+    "Ends of 9999-12-31, no study period": (open_date, "the events stop at"),
     "`obs()` past `end` for a fifth": (past_the_end, "reaches beyond"),
     "Inclusive days in `Surv()`": (inclusive_rows, "exactly 1 after"),
     "A fifth die on the event's day": (deaths(0.2, 0), "ends with the event"),

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-import re
 import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from sccsformula.arrays import Array
+from sccsformula.data.clock import Clock
 from sccsformula.data.counts import Counts
+from sccsformula.data.people import Axis
+from sccsformula.data.spans import Spans
+from sccsformula.terms.age import Age
+from sccsformula.terms.season import Season
 from sccsformula.warning_signs.study import Study, percent, time_by_person, time_text, with_parts
 
 # At a constant rate, time that is expected to hold this many events holds none once in 160,000 studies.
@@ -17,75 +21,137 @@ _MISSING_EVENTS = 12
 # How far observation reaches beyond the events, as a multiple of the time from the first to the last:
 # enough to matter, too far for a rate that merely falls with age, and too far even for one person.
 _NOTABLE, _FAR, _ABSURD = 0.25, 5, 50
+# The share of events whose own time may be a code for "unknown".
+_STRAYS = 0.05
+_NINES = 10 ** np.arange(3, 10) - 1
+_YEAR_1901 = np.datetime64("1901-01-01").astype(int)
 
 
 def open_ends(study: Study) -> Iterator[str]:
-    people, design = study.people, study.design
-    # Risk sets and strata of time compare an event only with the time near it.
+    people, design, strata = study.people, study.design, study.model.strata
+    # Risk sets and regular strata of time compare an event only with the time near it.
     uses_all_time = design.is_case_series or design.is_plain_poisson or design.samples_base_series
-    if not uses_all_time or study.has_time_strata or isinstance(study.model.response, Counts):
+    if not uses_all_time or isinstance(study.model.response, Counts):
         return
-    clock, events = people.clock, people.events.time
-    first, last = study.extent("events", events, events)
-    start, stop = study.extent("observation", people.spells.start, people.spells.stop)
+    if strata and (strata.period or strata.every):
+        return
+    clock, spells = people.clock, people.spells
+    if strata and strata.cuts:
+        spells = _in_groups_with_events(study, spells, *strata.edges(people), strata.text)
+    first, last = _outermost_events(study)
+    start, stop = study.extent("observation", spells.start, spells.stop)
     first, span = first - clock.tick, last - first + clock.tick
-    ends = "lookback" not in study.model.parts and _is_open(study, last, stop, span)
+    ends = "lookback" not in study.model.parts and _is_open(study, spells, last, stop, span)
     # Nobody is followed from before time 0 of Surv(), and its rates are often low at first.
-    starts = study.response is not None and _is_open(study, first, start, span)
+    starts = study.response is not None and _is_open(study, spells, first, start, span)
     if not (starts or ends):
         return
     faults = []
     if starts:
         opening, event = (time_text(clock, each + clock.tick) for each in (start, first))
-        faults.append(f"starts as early as {opening}, but no event is before {event}")
+        faults.append(f"starts as early as {opening}, but the events begin at {event}")
     if ends:
-        faults.append(f"runs to {time_text(clock, stop)}, but no event is after {time_text(clock, last)}")
-    low, high = first if starts else start, last if ends else stop
-    spells = people.spells
-    kept = np.clip(spells.stop, low, high) - np.clip(spells.start, low, high)
-    n_kept, n_all = study.total("time among events", kept.sum(), spells.length.sum())
+        closing, event = time_text(clock, stop), time_text(clock, last)
+        faults.append(f"runs to {closing}, but the events stop at {event}")
+    kept = _clipped(spells, first if starts else start, last if ends else stop)
+    n_kept, n_all = study.total("time among events", kept.length.sum(), spells.length.sum())
     # In continuous time a period leaves out its first instant, and its text is rounded.
     margin = span / 1000 if clock.continuous else 0
     opens = time_text(clock, first + clock.tick - margin)
     closes = time_text(clock, np.ceil(last) if clock.dated else last + margin)
     yield study.warning(
         f"Observation {', and '.join(faults)}. That is {percent(1 - n_kept / n_all)} of the time analysed. "
-        "If it stands for an open or unknown date, time that nobody observed counts as free of events, and "
-        "the ratios are biased.",
+        "If it stands for an open or unknown date, or the records of events do not cover it, time that "
+        "nobody observed counts as free of events, and the ratios are biased.",
         "Give each person the dates on which they were really observed. If all were observed for as long as "
         "the data hold events, keep that period",
         with_parts(study.formula, f"within({opens if starts else '-inf'}, {closes if ends else 'inf'})"),
     )
 
 
-def _is_open(study: Study, event: float, bound: float, span: float) -> bool:
+def _are_codes(clock: Clock, times: Array) -> Array:
+    """Which times are a row of nines, a date that has yet to come, or one from before 1901."""
+    if clock.dated:
+        return (times > time.time() / 86400) | (times < _YEAR_1901)
+    return np.isin(np.abs(times), _NINES)
+
+
+def _outermost_events(study: Study) -> tuple[float, float]:
+    """The first and the last event, apart from a few whose own time is a code."""
+    clock, times = study.people.clock, study.people.events.time
+    extent = study.extent("events", times, times)
+    if _are_codes(clock, np.array(extent)).any():
+        real = times[~_are_codes(clock, times)]
+        n_real, n_events = study.total("real events", len(real), len(times))
+        if n_events - n_real <= max(1, _STRAYS * n_events) and n_real:
+            return study.extent("real events' times", real, real)
+    return extent
+
+
+def _is_open(study: Study, spells: Spans, event: float, bound: float, span: float) -> bool:
     """Whether the time from the outermost `event` to the outermost `bound` was probably not observed."""
-    reach = abs(bound - event) / span if span else 0
-    is_code = _is_code(study, event, bound)
+    clock, (low, high) = study.people.clock, sorted([event, bound])
+    reach = (high - low) / span if span else 0
+    codes = _are_codes(clock, np.array([event, bound]) + (0 if bound > event else clock.tick))
+    is_code = codes[1] and not codes[0]
     if reach <= _NOTABLE and not is_code:
         return False
-    missing, n_events = study.total(f"events beyond {event}", *_missing_events(study, event, bound))
+    missing, n_events = _missing_events(study, spells, low, high, "observed")
     if n_events >= 10 and reach > (_FAR if is_code else _ABSURD) and study.response:
         return True
-    # A survival curve may level off, and a term of time can follow a rate that falls to nothing.
-    may_fall = study.adjusts_for_time or study.response is None
-    return missing > _MISSING_EVENTS and (is_code or reach > (_FAR if may_fall else _NOTABLE))
+    if missing <= _MISSING_EVENTS or is_code or reach > _FAR:
+        return missing > _MISSING_EVENTS
+    # A survival curve may level off.
+    if study.response is None:
+        return False
+    # A term of time can give a rate of nothing to the groups without events, which then do no harm.
+    for axis, edges, text in _groups_of_time(study):
+        spells = _in_groups_with_events(study, spells, axis, edges, text)
+    rest = _clipped(spells, low, high)
+    rest = rest.take(rest.length > 0)
+    first, last = study.extent(f"rest beyond {low}", rest.start, rest.stop)
+    return (
+        last - first > _NOTABLE * span
+        and _missing_events(study, spells, low, high, "rest")[0] > _MISSING_EVENTS
+    )
 
 
-def _is_code(study: Study, event: float, bound: float) -> bool:
-    """Whether a bound is a row of nines, a date that has yet to come, or one from before 1901."""
-    clock = study.people.clock
-    if not clock.dated:
-        return bool(re.fullmatch(r"-?9{3,}", clock.text(bound if bound > event else bound + clock.tick)))
-    return event < time.time() / 86400 < bound or bound < np.datetime64("1901-01-01").astype(int) < event
+def _groups_of_time(study: Study) -> Iterator[tuple[Axis, Array | None, str]]:
+    """Each term's axis and the edges of its groups; None for a curve, which can fall to nothing anywhere."""
+    people = study.people
+    for term in study.model.terms:
+        if isinstance(term, Age):
+            axis, is_curve = term.axis(people), term.form in ("poly", "spline", "free")
+            yield axis, None if is_curve else term.edges(people, axis), term.text
+        elif isinstance(term, Season) and (calendar := people.calendar()):
+            start, stop = people.extent(calendar)
+            if stop - start <= 366:
+                yield calendar, None, term.text
 
 
-def _missing_events(study: Study, event: float, bound: float) -> tuple[float, float]:
+def _in_groups_with_events(study: Study, spells: Spans, axis: Axis, edges: Array | None, key: str) -> Spans:
+    """The spells from the group of the first event to that of the last."""
+    times = axis.at(*study.people.events[:2])
+    low, high = study.extent(f"events for {key}", times, times)
+    low -= axis.clock.tick
+    if edges is not None:
+        edges = np.asarray(edges, dtype=float)
+        low, high = edges[edges <= low].max(initial=-np.inf), edges[edges >= high].min(initial=np.inf)
+    shift = 0 if axis.shift is None else axis.shift[spells.person]
+    spells = _clipped(spells, low - shift, high - shift)
+    return spells.take(spells.length > 0)
+
+
+def _clipped(spells: Spans, low: Array | float, high: Array | float) -> Spans:
+    return spells._replace(start=np.clip(spells.start, low, high), stop=np.clip(spells.stop, low, high))
+
+
+def _missing_events(study: Study, spells: Spans, low: float, high: float, key: str) -> Array:
     """Minus the log of the chance that no event lies between two times, and the number of events."""
-    people, (low, high) = study.people, sorted([event, bound])
-    spells, counts = people.spells, people.event_counts()
-    beyond = spells._replace(start=np.clip(spells.start, low, high), stop=np.clip(spells.stop, low, high))
-    share: Array = time_by_person(beyond, len(people)) / time_by_person(spells, len(people))
-    if not study.design.self_controlled:
-        share = np.divide(*study.total(f"time beyond {event}", beyond.length.sum(), spells.length.sum()))
-    return -(counts * np.log1p(-np.minimum(share, 1 - 1e-9))).sum(), counts.sum()
+    size, counts, beyond = len(study.people), study.people.event_counts(), _clipped(spells, low, high)
+    if study.design.self_controlled:
+        share = time_by_person(beyond, size) / np.maximum(time_by_person(spells, size), 1e-300)
+    else:
+        share = np.divide(*study.total(f"{key} time beyond {low}", beyond.length.sum(), spells.length.sum()))
+    missing = -(counts * np.log1p(-np.minimum(share, 1 - 1e-9))).sum()
+    return study.total(f"{key} events beyond {low}", missing, counts.sum())

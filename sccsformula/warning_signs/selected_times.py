@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.responses import EventTimes
 from sccsformula.data.sources import missing
@@ -33,9 +34,6 @@ def selected_event_times(study: Study) -> Iterator[str]:
     for condition in study.model.selection.conditions:
         if not isinstance(condition, Expression) or not own & inputs_of(condition):
             continue
-        # Whole strata of time can be left out by their dates.
-        if study.has_time_strata and inputs_of(condition) <= own:
-            continue
         if condition.table != response.event.table:
             if not study.design.allows_events_to_alter_exposure:
                 yield study.warning(
@@ -59,6 +57,10 @@ def _bars_observed_time(study: Study, condition: Expression, event: Column) -> b
     person = people.person_of(condition)
     rows = np.flatnonzero((person >= 0) & ~missing(sources.times(event)))
     _, start, stop = people.observed.take(person[rows])
+    if study.has_time_strata:
+        # An event is compared only within its stratum, so whole strata can be left out.
+        low, high = _stratum_around(study, person[rows], sources.times(event)[rows])
+        start, stop = np.clip(start, low, high), np.clip(stop, low, high)
     barred = 0
     for share in np.linspace(1e-6, 1 - 1e-6, _TRIED_TIMES):
         time = start + share * (stop - start)
@@ -81,6 +83,14 @@ def _bars_observed_time(study: Study, condition: Expression, event: Column) -> b
         observed = people.spells.locate(person[rows], clock.times(time)) >= 0
         barred += (supposed.numbers(condition)[rows][observed] == 0).sum()
     return bool(study.total(f"times barred by {condition}", barred)[0])
+
+
+def _stratum_around(study: Study, person: Array, time: Array) -> tuple[Array, Array]:
+    assert study.model.strata is not None
+    axis, edges = study.model.strata.edges(study.people)
+    bounds, on_axis = np.concatenate([[-np.inf], edges, [np.inf]]), axis.at(person, time)
+    number = np.searchsorted(edges, on_axis)
+    return bounds[number] - (on_axis - time), bounds[number + 1] - (on_axis - time)
 
 
 def _without_event(study: Study, condition: Expression, event: ir.Node) -> ir.Formula:

@@ -53,14 +53,14 @@ REFUSALS = [
 @functools.cache
 def people():
     rng, found = np.random.default_rng(12), []
-    for number in range(160):
-        starts = np.cumsum([rng.integers(-3, 22), rng.integers(2, 16), rng.integers(2, 16)])
+    for number in range(200):
+        starts = np.cumsum([rng.integers(-3, 12), rng.integers(2, 12), rng.integers(2, 12)])
         rows = [
             Row(int(start), int(start + rng.integers(0, 9)), rng.choice(["A", "B"]), site)
             for start, site in zip(starts, rng.choice(["arm", "leg"], 3, p=[0.7, 0.3]), strict=True)
         ][: rng.choice([0, 2, 3], p=[0.1, 0.2, 0.7])]
         start, end, admitted = rng.integers(1, 6), rng.choice([50, rng.integers(36, 50)]), rng.integers(1, 50)
-        events = sorted(rng.choice(np.arange(start, end + 1), rng.choice([1, 1, 2, 3]), replace=False))
+        events = sorted(rng.choice(np.arange(start, end + 1), rng.choice([1, 1, 1, 1, 2, 3]), replace=False))
         stay = range(admitted, admitted + 4)
         own = {"start": start, "end": end, "events": events, "rows": rows, "stay": stay}
         found.append(SimpleNamespace(id=number, sex="FM"[number % 2], **own))
@@ -134,7 +134,7 @@ class Study:
 
 
 def coefficients(fit):
-    return np.nan_to_num(fit.coef.to_numpy(), neginf=-40, posinf=30)
+    return np.nan_to_num(fit.coef.to_numpy(), neginf=-40)
 
 
 def assert_is_maximum(fit, each):
@@ -200,7 +200,8 @@ def check_curtailed(fit, study):
 
 
 def _reaches(options, rows, keeps, dose, day):
-    """Whether the episode that a row is part of has a window on or after a day."""
+    """Whether the episode that a row is part of, as far as it is known then, has a window from a day on."""
+    rows = [row for row in rows if row.start <= dose.start]
     by = tuple(getattr(dose, column) for column in options.by)
     own = max(e for e in options.episodes(rows, keeps) if e.by == by and e.start <= dose.start)
     return (own.stop + 4 if options.stops else own.start + 9) >= day
@@ -256,6 +257,12 @@ def test_each_combination_agrees_with_the_days_or_is_refused(options, design, te
         with pytest.raises(sf.FormulaError, match="|".join(reasons)):
             sf.fit(formula, tables()["people"], tables())
         return
-    fit = sf.fit(formula, tables()["people"], tables(), solver="native")
+    try:
+        fit = sf.fit(formula, tables()["people"], tables(), solver="native")
+    except sf.ConvergenceError:
+        # Weighted equations can lack a root, but only where a level has next to no events.
+        plain = sf.fit(formula.replace("curtailed()", "first()"), tables()["people"], tables())
+        assert "curtailed()" in formula and plain.levels["events"].min() <= 2
+        return
     levels = [level for level in fit.record.levels if level.name in fit.coef.index]
     DESIGNS[design](fit, Study(options, terms, modifier, levels))

@@ -97,16 +97,41 @@ def one_site():
 WASHOUT = "event ~ expo(rx$a, 0:stop, stop+1:stop+20, stop=rx$b) | case(id)"
 # The formula, its data, words of the warning, and the ratios of the formula that the warning gives.
 FAULTS = {
-    "open day number": (PLAIN, with_open(end=9999), "runs to 9999, but no event is after 120", [2]),
+    "open day number": (PLAIN, with_open(end=9999), "runs to 9999, but the events stop at 120", [2]),
     "open, with age groups": (PLAIN.replace("|", "+ age(2) |"), with_open(end=999), "runs to 999,", [2, 1]),
     "open date": (PLAIN, dated(with_open(end=2914269)), "runs to 9999-12-31", [2]),
-    "far date": (PLAIN, dated(with_open(end=1500)), "no event is after 2021-04-30", [2]),
+    "far date": (PLAIN, dated(with_open(end=1500)), "the events stop at 2021-04-30", [2]),
     "unknown start": (PLAIN, dated(with_open(start=-44194)), "as early as 1900-01-01", [2]),
     "open in a cohort": (
         "event ~ 0 + expo(0:9) | cohort(id)",
         with_open(end=9999),
         "runs to",
         [1 / 130, 2 / 130],
+    ),
+    "open last stratum": (f"{PLAIN} + strata(cuts=[31])", with_open(end=9999), "runs to 9999", [2]),
+    "an event at the code": (
+        PLAIN,
+        together(with_open(end=9999), cases(days=[9999]).assign(start=1)),
+        "stop at 120",
+        [2],
+    ),
+    "weekdays do not hide it": (
+        "event ~ expo(0:6) + weekday() | case(id)",
+        dated(cases(lambda day: 1 + (61 <= day <= 67)).assign(start=-200)),
+        "begin at 2021-01-01",
+        [2, *[1] * 6],
+    ),
+    "nor does a coarse group": (
+        "event ~ expo(0:9) + age(cuts=[100]) | case(id)",
+        cases(doubled).assign(start=-200),
+        "as early as -200",
+        [2, 1],
+    ),
+    "part of a stratum": (
+        f"{PLAIN} + strata(every=40) + where(event < 75)",
+        cases(doubled),
+        "by their time",
+        [2],
     ),
     "study period": (f"{PLAIN} + obs(1, 120)", leavers(), "reaches beyond 'start' and 'end'", [2]),
     "risk interval": (f"{PLAIN} + obs(expo, expo + 49)", leavers(), "reaches beyond", [2]),
@@ -240,6 +265,7 @@ def test_rows_that_stop_at_the_event_are_no_case_series():
         (f"{PLAIN} + where(!is.na(event))", cases()),
         (f"{PLAIN} + obs(start, min(end, death)) + where(is.na(death) | event <= death)", cases(death=110)),
         (f"{PLAIN} + strata(cuts=[41, 81]) + where(event < 81)", cases()),
+        (f"{PLAIN} + strata(cuts=[121])", with_open(end=9999)),
         (f"{PLAIN} + strata(every=40)", with_open(end=9999)),
         ("event ~ expo(start, 0:stop, stop=end) | case(id) + obs(1, 120)", cases().assign(start=61, end=70)),
         (f"{PLAIN} + obs(1, 120)", cases().assign(start=30, end=50)),

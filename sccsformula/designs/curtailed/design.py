@@ -64,19 +64,26 @@ class Doses(NamedTuple):
         return joined.window_spans(people.clock, self.term.windows)
 
     def reach(self, people: People) -> Array:
-        """Until when each episode has a bearing on exposure."""
+        """When the last window of each episode closes, with what it has been joined to by its own start."""
         clock, gap, episodes = people.clock, self.term.source.gap, self.episodes
+        if gap is not None:
+            course, first = episodes.courses(clock, gap)
+            order, stop = np.argsort(course, kind="stable"), episodes.end.copy()
+            stop[order] = unkeyed(np.maximum.accumulate(keyed(course, stop)[order]))[1]
+            stop_so_far = None if episodes.stop is None else stop
+            episodes = episodes._replace(start=episodes.start[first][course], stop=stop_so_far)
         closes = episodes.window_spans(clock, self.term.windows).stop
-        reach = closes.reshape(-1, len(self.term.windows)).max(axis=1)
+        return closes.reshape(-1, len(self.term.windows)).max(axis=1)
+
+    def needed_until(self, people: People) -> Array:
+        """Until when a stratum must know each episode. The first of a course places all its windows."""
+        reach, gap = self.reach(people), self.term.source.gap
         if gap is None:
             return reach
-        # The first episode of a course places the windows of all the later ones.
-        course, first = episodes.courses(clock, gap)
-        own = episodes._replace(start=episodes.start[first][course]).window_spans(clock, self.term.windows)
-        reach = np.maximum(reach, own.stop.reshape(-1, len(self.term.windows)).max(axis=1))
-        longest = reach[first]
-        np.maximum.at(longest, course, np.maximum(reach, clock.shifted(episodes.end, gap + 1)))
-        return longest[course]
+        course, first = self.episodes.courses(people.clock, gap)
+        latest = reach[first]
+        np.maximum.at(latest, course, np.maximum(reach, people.clock.shifted(self.episodes.end, gap + 1)))
+        return latest[course]
 
     def variable(self, people: People) -> Variable:
         return self.term.variable_from(people, self.exposures)
@@ -150,7 +157,7 @@ def _known_episodes(people: People, doses: Doses, strata: DoseStrata) -> Episode
     """Each episode in its own stratum, and in the later ones that start before its windows have closed."""
     person, start = doses.episodes[:2]
     first = np.searchsorted(keyed(strata.case, strata.known), keyed(person, start))
-    last = np.searchsorted(keyed(strata.case, strata.start), keyed(person, doses.reach(people)))
+    last = np.searchsorted(keyed(strata.case, strata.start), keyed(person, doses.needed_until(people)))
     counts = np.maximum(last - first, 0)
     require_memory(200.0 * counts.sum(), "curtailed() with so many overlapping doses", "Use shorter windows.")
     episode, stratum = ragged(first, counts)

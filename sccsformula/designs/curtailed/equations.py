@@ -26,7 +26,7 @@ _LONGEST_STEP = 1.0
 _RUNAWAY = 25.0
 _NO_ROOT = (
     "The equations of curtailed() have no finite solution on these data: too few events follow the doses to "
-    "tell exposure from time. Try fewer windows or age groups, or one effect for all doses."
+    "tell exposure from time. Try fewer windows or age groups, or one effect for all doses or brands."
 )
 _NO_WEIGHTS = (
     "curtailed() weights some events by an exposure effect that the data cannot give: the time from a dose "
