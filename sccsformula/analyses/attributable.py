@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sccsformula.analyses.burden import series_burden, series_of
+from sccsformula.analyses.refits import refit, rewritten
 from sccsformula.arrays import Array
 from sccsformula.data.responses import EventTimes
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
 from sccsformula.errors import UsageError, near_miss
+from sccsformula.language import ir
 from sccsformula.language.parser import parse_formula
 from sccsformula.plan.levels import Level
 from sccsformula.plan.matrix import listed
@@ -91,7 +93,7 @@ def attributable(
 ) -> Attributable:
     """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
 
-    Windows before an exposure are not counted. Risk days that are also before the next dose are.
+    Days before an exposure are not counted. Risk days that are also before the next dose are.
 
     Parameters
     ----------
@@ -164,6 +166,8 @@ class Effect(NamedTuple):
     log_ratio: float
     # The level that these days would have been in, if it is not the reference.
     without: str | None = None
+    # Whether `level` has only the events from day 0 on, in a fit whose windows also hold earlier days.
+    is_trimmed: bool = False
 
 
 def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], list[str]]:
@@ -175,7 +179,7 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], 
             hint = near_miss(str(term), known, "{!r}") or f" It has {listed(known) or 'none'}."
             raise UsageError(f"This fit has no exposure {term!r}.{hint}")
     graded = [row for row in levels if np.isnan(row.events) and not row.exposure]
-    before = [row for row in levels if _is_before(row, design)]
+    before = [row for row in levels if _days(row, design)[0] < 0 and not _is_across_day_0(row, design)]
     counted = [row for row in levels if row not in graded and row not in before]
     if not any(row.role == "exposure" for row in counted):
         raise UsageError("Attributable events need risk windows: an expo() term with days from 0 on.")
@@ -188,7 +192,7 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], 
         remarks.append(
             f"{listed(list(map(label_of, before)))} is not counted: no exposure acts before it starts."
         )
-    if before and any(row.window == "overlap" for row in counted):
+    if any(row.window == "overlap" for row in counted) and _overlap_holds_days_before(design):
         raise UsageError(
             "The overlap of pre() mixes risk days with the negative window's. Keep one of the two."
         )
@@ -196,21 +200,67 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], 
         remarks.append(
             "Any risk days before a later dose are not counted. pre(overlap=separate) counts them."
         )
-    return [_effect(fit, row) for row in counted], remarks
-
-
-def _is_before(level: Level, design: Design) -> bool:
-    first, last = window_days(level)
-    if level.window.startswith("spline"):
-        (window,) = next(term.windows for term in _exposure_terms(design, level.term) if term.spline)
-        first, last = window.first.days, window.last.days
-    last_before = 0 if design.model.continuous else -1
-    if first < 0 and last > last_before:
-        raise UsageError(
-            f"{label_of(level)} holds days before the exposure, which it cannot affect, and days after. "
-            f"Split the window in two: {first:g}:{last_before}, and the rest from 0."
+    effects = [_effect(fit, row) for row in counted]
+    if across := [row for row in counted if _is_across_day_0(row, design)]:
+        effects = _from_day_0(fit, design, effects, across)
+        remarks.append(
+            f"{listed(list(map(label_of, across)))}: only the events from day 0 on are counted, but the "
+            "ratio is that of the whole window. Split the window at 0 to give those days their own."
         )
-    return first < 0
+    return effects, remarks
+
+
+def _days(level: Level, design: Design) -> tuple[float, float]:
+    if not level.window.startswith("spline"):
+        return window_days(level)
+    (window,) = next(term.windows for term in _exposure_terms(design, level.term) if term.spline)
+    return window.first.days, window.last.days
+
+
+def _is_across_day_0(level: Level, design: Design) -> bool:
+    first, last = _days(level, design)
+    return first < 0 and last > _last_day_before(design)
+
+
+def _last_day_before(design: Design) -> int:
+    return 0 if design.model.continuous else -1
+
+
+def _overlap_holds_days_before(design: Design) -> bool:
+    separate = (pre for pre in design.model.find(PreExposure) if pre.overlap == "separate")
+    ends = (window.last for pre in separate for term in pre.exposures for window in term.windows)
+    return any(not end.from_stop and end.days <= _last_day_before(design) for end in ends)
+
+
+def _from_day_0(fit: Fit, design: Design, effects: list[Effect], across: list[Level]) -> list[Effect]:
+    """The same effects, with the events that their levels hold once no window starts before day 0."""
+    if fit._origin is None or any(np.isnan(effect.level.events) for effect in effects):
+        cause = "a loaded fit lacks the data" if fit._origin is None else "its effect differs from day to day"
+        raise UsageError(
+            f"{label_of(across[0])} holds days before the exposure, which it cannot affect, and days after. "
+            f"They cannot be counted apart, as {cause}. Split the window in two: "
+            f"{_days(across[0], design)[0]:g}:{_last_day_before(design)}, and the rest from 0."
+        )
+    calls = {term.call: _started_at_0(term, design) for term in design.model.find(Exposure)}
+    trimmed = refit(fit, rewritten(design.model.formula, lambda own: tuple(calls.get(f, f) for f in own)))
+    events = {level.name: level.events for level in (*trimmed.record.columns, *trimmed.origin.dropped)}
+
+    def counted(level: Level) -> Level:
+        window = f"0:{level.window.partition(':')[2]}" if level in across else level.window
+        name = level.name.replace(f"[{level.window}]", f"[{window}]")
+        return level._replace(events=np.nan_to_num(events.get(name, 0.0)))
+
+    return [effect._replace(level=counted(effect.level), is_trimmed=True) for effect in effects]
+
+
+def _started_at_0(term: Exposure, design: Design) -> ir.Call:
+    nodes = [node for node in term.call.arguments if isinstance(node, ir.Range)]
+    trimmed: dict[ir.Node, ir.Node] = {
+        node: ir.Range(ir.Number(0), node.last)
+        for node, (first, last) in zip(nodes, term.windows, strict=True)
+        if first.days < 0 and not first.from_stop and (last.from_stop or last.days > _last_day_before(design))
+    }
+    return replace(term.call, arguments=tuple(trimmed.get(node, node) for node in term.call.arguments))
 
 
 def _effect(fit: Fit, level: Level) -> Effect:
@@ -268,7 +318,9 @@ def _exposure_terms(design: Design, text: str) -> list[Exposure]:
 def _are_exclusive(design: Design, text: str) -> bool:
     """Whether a day is in at most one level of the term."""
     terms = _exposure_terms(design, text)
-    return bool(terms) and all(term.overlap == "latest" or not term.by for term in terms)
+    return bool(terms) and all(
+        term.overlap == "latest" or (term.overlap == "multiply" and not term.by) for term in terms
+    )
 
 
 @dataclass(frozen=True)
@@ -292,6 +344,8 @@ class Excess:
 
     def has_events(self, effects: list[Effect]) -> bool:
         """Whether each event's own values are at hand. Rows of periods have their graded columns centred."""
+        if any(effect.is_trimmed for effect in effects):
+            return False
         graded = any(np.isnan(effect.level.events) for effect in effects)
         if self._problem is not None and (not graded or isinstance(self.design.model.response, EventTimes)):
             return not self._problem.extremes[0][[self._column(effect.level) for effect in effects]].any()
@@ -313,7 +367,9 @@ class Excess:
 
     def missed(self, effect: Effect) -> float:
         """The events expected without exposure in a level that has none: the limit of events / ratio."""
-        if self._problem is None or (self.fit.coef == np.inf).any() or effect.level.events > 0:
+        if self._problem is None or effect.is_trimmed or (self.fit.coef == np.inf).any():
+            return np.nan
+        if effect.level.events > 0:
             return np.nan
         coef = self.fit.origin.estimate.coef[: self._problem.size]
         score = self._problem.evaluate(np.nan_to_num(coef, neginf=-_FAR), information=False).score

@@ -28,9 +28,51 @@ def test_a_window_before_exposure_is_not_counted(fitted):
     assert "expo[-30:-1] is not counted" in found.notes[1]
 
 
-def test_a_window_on_both_sides_of_exposure_is_to_be_split(fitted):
-    with pytest.raises(sf.UsageError, match="Split the window in two: -7:-1"):
-        sf.attributable(fitted("expo(-7:28)"))
+@pytest.mark.parametrize(
+    ("terms", "design", "last"),
+    [
+        ("expo(-7:28)", "", 28),
+        ("expo(-2w:0)", "", 0),
+        ("age(3) + sex / expo(-7:14, 15:28)", "", 28),
+        ("expo(-30:-8, -7:28)", "+ strata(every=120)", 28),
+        ("expo(-7:28)", "+ time(continuous)", 28),
+    ],
+)
+def test_a_window_on_both_sides_of_exposure_counts_the_days_from_0(fitted, vaccine, terms, design, last):
+    fit = fitted(terms, design)
+    found = sf.attributable(fit)
+    rows = found.table[found.table["term"].isin(fit.coef.index)]
+    first = 1 if "continuous" in design else 0
+    assert rows["events"].sum() == (vaccine["event"] - vaccine["expo"]).between(first, last).sum()
+    excess = rows["events"].to_numpy() * -np.expm1(-fit.coef[rows["term"]].to_numpy())
+    assert rows["excess"].to_numpy() == pytest.approx(excess)
+    assert found.table["excess"].iloc[-1] == pytest.approx(excess.sum())
+    assert "only the events from day 0 on" in found.notes[-1]
+
+
+def test_risk_days_in_the_early_part_of_the_next_window_are_counted(fitted, two_doses):
+    since = two_doses[["expo", "d2"]].rsub(two_doses["event"], axis=0)
+    found = table(fitted("expo([expo, d2], -14:28)", data=two_doses))
+    assert found["events"].iloc[0] == ((since >= 0) & (since <= 28)).any(axis=1).sum()
+
+
+def test_a_negative_window_of_another_exposure_leaves_the_overlap_of_pre_alone(fitted, two_doses):
+    terms = "expo([expo, d2], 0:28) + pre([expo, d2], 20) + expo(other, -14:-1, 0:14)"
+    assert "expo[overlap]" in table(fitted(terms, data=two_doses.assign(other=600))).index
+
+
+def test_added_windows_have_no_total_without_the_data(fitted, vaccine):
+    # Each window holds a day once, but the second of one dose lies over the first of the next.
+    fit = fitted("expo([expo, d2], 0:14, 15:28, overlap=add)", data=vaccine.assign(d2=vaccine["expo"] + 15))
+    assert table(fit)["events"].iloc[-1] == (vaccine["event"] - vaccine["expo"]).between(0, 43).sum()
+    loaded = sf.attributable(sf.load(fit.to_dict()))
+    assert len(loaded.table) == 2 and "must not be added" in loaded.notes[-1]
+
+
+def test_days_that_cannot_be_counted_apart_need_the_window_split(fitted):
+    for fit in (sf.load(fitted("expo(-7:28)").to_dict()), fitted("expo(-7:28, spline=4, smoothing=1)")):
+        with pytest.raises(sf.UsageError, match="Split the window in two: -7:-1"):
+            sf.attributable(fit)
     assert list(table(fitted("expo(-7:-1, 0:28)")).index) == ["expo[0:28]"]
 
 
