@@ -65,8 +65,8 @@ def enrol(
     sources.event_table = response.time_column.table if response.time_column else None
     _check_rows(sources, response, selection, checks)
     people = _observed_people(sources, response, selection)
-    if selection.washout:
-        people = _after_washout(people, selection)
+    if people.washed_out is not None and not selection.self_controlled:
+        people = _not_at_risk(people, people.washed_out, "washout()")
     if selection.first_only:
         people = _first_events(people, selection)
     if selection.recurrences_only:
@@ -130,16 +130,19 @@ def _observed_people(sources: Sources, response: Response, selection: SelectionR
         unseen = spells.locate(events.person, events.time) < 0
         people = people.without_unobserved(unseen, "outside the person's observation period")
     people = people.with_time("they have no time under observation")
+    if selection.washout:
+        # Before the limits, since an episode that began outside them still continues inside.
+        people = _merged_episodes(people, selection)
     if selection.limits:
         people = replace(people, recorded_spells=people.spells)
     for limit in selection.limits:
         people = limit.applied(people)
     if selection.first_only or selection.recurrences_only:
-        _note_unseen_firsts(people)
+        note_unseen_firsts(people)
     return _with_births(people, selection.born) if selection.born else people
 
 
-def _note_unseen_firsts(people: People) -> None:
+def note_unseen_firsts(people: People) -> None:
     first_seen = np.full(len(people), -np.inf)
     firsts = people.events.take(run_starts(people.events.person))
     first_seen[firsts.person] = firsts.time
@@ -152,7 +155,7 @@ def _note_unseen_firsts(people: People) -> None:
         )
 
 
-def _after_washout(people: People, selection: SelectionRules) -> People:
+def _merged_episodes(people: People, selection: SelectionRules) -> People:
     person, time, _ = people.events
     ends = people.clock.shifted(time, selection.washout)
     continues = ~run_starts(person) & (time <= np.roll(ends, 1))
@@ -160,8 +163,7 @@ def _after_washout(people: People, selection: SelectionRules) -> People:
         continues, "within the washout of the one before, so part of the same episode"
     )
     washed_out = Spans(person, time, ends).union()
-    people = replace(people, history=people.events, washed_out=washed_out)
-    return people if selection.self_controlled else _not_at_risk(people, washed_out, "washout()")
+    return replace(people, history=people.events, washed_out=washed_out)
 
 
 def _first_events(people: People, selection: SelectionRules) -> People:

@@ -209,6 +209,10 @@ class Evaluator:
             return self._is_among(left, [right]), 1.0
         if isinstance(left, ir.Text):
             return self._is_among(right, [left]), 1.0
+        if isinstance(right, ir.Number):
+            self.refuse_dates(left, right)
+        if isinstance(left, ir.Number):
+            self.refuse_dates(right, left)
         if not (_has_date([left, right]) or (self._may_be_time(left) and self._may_be_time(right))):
             return self._number(left), self._number(right)
         first, second = self._time(left), self._time(right)
@@ -218,6 +222,21 @@ class Evaluator:
             # A timestamp is on the date of its day.
             return np.floor(first.numbers), np.floor(second.numbers)
         return first.numbers, second.numbers
+
+    def refuse_dates(self, node: ir.Node, number: ir.Node) -> None:
+        """Dates would meet a number as days since 1970, which nobody means by 40 or by 1980."""
+        if not self._is_dated(node):
+            return
+        with np.errstate(all="ignore"):
+            days = self._time(node)
+            # Dates that are stored as Excel's serial numbers, or as digits, can be set against their like.
+            is_stored_as_dates = np.array_equal(days.numbers, self._number(node), equal_nan=True)
+        if days.dated and is_stored_as_dates and not days.is_empty:
+            text = argument_text(node)
+            raise DataError(
+                f"'{text}' holds dates, but the formula sets it against {argument_text(number)}. Write a "
+                f"date, such as 1980-01-01, or an age in years, such as (2021-01-01 - {text}) / 1y."
+            )
 
     def _may_be_time(self, node: ir.Node) -> bool:
         """A column, or an expression that moves or picks dates."""
@@ -238,6 +257,7 @@ class Evaluator:
 
         column = self._as_column(node)
         if column is None or not isinstance(wanted[0], ir.Text):
+            self.refuse_dates(node, wanted[0])
             values = self._number(node)
             return np.where(
                 np.isnan(values), np.nan, np.isin(values, [self._number(each) for each in wanted])

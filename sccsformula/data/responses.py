@@ -17,13 +17,22 @@ from sccsformula.data.sources import EACH_ROW, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed, unkeyed
 from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError
+from sccsformula.language import ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.expressions import Expression
+from sccsformula.language.tree import walk
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
 
 # No calendar stratum is longer.
 _LONGEST_STRATUM = 366
+_FOR_OPEN_ENDS = (
+    "If they were still observed, end obs() with min({}, LAST), where LAST is the data's last day."
+)
+_FOR_STUDY_PERIODS = (
+    "Set a study period with within(a, b), which leaves out those who were not observed in it."
+)
 
 
 @dataclass(frozen=True)
@@ -82,14 +91,21 @@ class EventTimes:
         columns = self.bound_columns
         for column in columns:
             with sources.collecting():
-                sources.refuse(column, "is empty", missing(sources.times(column)))
+                advice = _FOR_OPEN_ENDS.format(column) if column is self.last.column else ""
+                sources.refuse(column, "is empty", missing(sources.times(column)), advice)
         with sources.collecting():
             backwards = self.last.values(sources) < self.first.values(sources)
+            advice = _FOR_STUDY_PERIODS if self._has_constant() else ""
             if self.last.column:
                 start = f" in '{columns[0]}'" if len(columns) == 2 else ""
-                sources.refuse(columns[-1], f"is before the start of observation{start}", backwards)
+                sources.refuse(columns[-1], f"is before the start of observation{start}", backwards, advice)
             elif columns:
-                sources.refuse(columns[0], "is after the end of observation", backwards)
+                sources.refuse(columns[0], "is after the end of observation", backwards, advice)
+
+    def _has_constant(self) -> bool:
+        expressions = (column.node for column in self.bound_columns if isinstance(column, Expression))
+        parts = (part for node in expressions for part in walk(node))
+        return len(self.bound_columns) < 2 or any(isinstance(part, ir.Date | ir.Number) for part in parts)
 
     def timeline(self, sources: Sources) -> Timeline:
         events = self._events(sources)

@@ -254,9 +254,24 @@ class Sources:
             reason = f"they are in table '{key.table}' for people whom {condition} leaves out"
             self.attrition.left_out(n_rows[own].sum(), unit, reason, asked=True)
             ids, n_rows = ids[~own], n_rows[~own]
+        self._warn_of_leading_zeros(key, ids, n_rows)
         reason = f"they are in table '{key.table}' under an id that is not in the data"
         self.attrition.left_out(n_rows.sum(), unit, reason)
         return int(n_rows.sum())
+
+    def _warn_of_leading_zeros(self, key: Column, unknown: Array, n_rows: Array) -> None:
+        from sccsformula.data.table import label_text
+
+        count = 0
+        if len(unknown) and not all(np.asarray(ids).dtype.kind in "iuf" for ids in (unknown, self.ids)):
+            known = {label_text(id).lstrip("0") for id in self.ids}
+            count = n_rows[[label_text(id).lstrip("0") in known for id in unknown]].sum()
+        if count := self.study_facts.total(f"zeros in {key}", int(count)):
+            self.attrition.warn(
+                f"Table '{key.table}' has {counted(count, 'row')} left out under an id that differs from one "
+                f"in the data only by leading zeros (007 is not 7). If these are the same people, the "
+                f"estimates miss those rows: write '{key.name}' the same way in both."
+            )
 
     def first_rows(self) -> Array:
         """One row for each person."""

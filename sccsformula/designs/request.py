@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from sccsformula.data.clock import Clock
 from sccsformula.data.clusters import check_cluster_column
-from sccsformula.data.enrol import enrol
+from sccsformula.data.enrol import enrol, note_unseen_firsts
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
@@ -120,6 +120,8 @@ class Request:
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)
+        if design.uses_first_events_only:
+            note_unseen_firsts(people)
         record_warnings(design, people, design_of)
         with one_blas_thread(), naming_likely_causes(people):
             plan = design.plan(people, self.seed)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from sccsformula.data.clock import Clock
 from sccsformula.data.expressions import Evaluator
 from sccsformula.data.people import People
 from sccsformula.errors import DataError
@@ -33,7 +32,8 @@ class RowFunction(Covariate):
 class Cut(Covariate):
     def __init__(self, args: Arguments) -> None:
         super().__init__(args)
-        self.cuts: list[Moment] = args.take("cuts", lambda node: _read_cuts(args, node))
+        self.listed: ir.Node = args.take("cuts", lambda node: node)
+        self.cuts = _read_cuts(args, self.listed)
         self.name = str(args.option("name", args.as_label, argument_text(self.node)))
 
     def describe(self) -> str:
@@ -41,11 +41,13 @@ class Cut(Covariate):
 
     def variable(self, people: People) -> Variable:
         dated = self.cuts[0].dated
-        texts = [Clock(dated=dated).text(cut.value) for cut in self.cuts]
+        texts = [argument_text(cut) for cut in items(self.listed)]
         middle = [f"{low} to <{high}" for low, high in zip(texts, texts[1:], strict=False)]
         labels = tuple(f"{self.name}[{group}]" for group in (f"<{texts[0]}", *middle, f"{texts[-1]}+"))
         if self.clock_name:
             return self.groups_of_time(people, self.cuts, labels)
+        if not dated:
+            Evaluator(people.sources).refuse_dates(self.node, self.listed)
         values = self._days(people) if dated else self.numbers(people)
         codes = np.searchsorted([cut.value for cut in self.cuts], values, side="right")
         return self.spread(people, codes, labels=labels, factor=True)

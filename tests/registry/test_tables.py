@@ -208,6 +208,8 @@ def test_a_condition_that_changes_nothing_says_so():
         ('where(dx$date > "2020-05-01")', sf.FormulaError, "without quotes: 2020-05-01"),
         ('within("2020-05-01", inf)', sf.FormulaError, "without quotes: 2020-05-01"),
         ("within(2020-05-01:2020-06-01)", sf.FormulaError, r"within\(2020-05-01, 2020-06-01\)"),
+        ("where(dob > 1980)", sf.DataError, "'dob' holds dates, but the formula sets it against 1980"),
+        ("where(isin(dob, [1980]))", sf.DataError, "'dob' holds dates"),
         ("where(isin(sex, M))", sf.FormulaError, "a list of texts or of numbers"),
     ],
 )
@@ -233,3 +235,42 @@ def test_advice_for_periods_in_an_extra_table_works():
 def test_extra_tables_need_an_id():
     with pytest.raises(sf.FormulaError, match="the design must name it"):
         fit(STUDY.replace("case(id)", "case()"))
+
+
+def test_dates_are_not_cut_at_numbers_and_the_advice_gives_ages():
+    with pytest.raises(sf.DataError, match=r"holds dates.*such as \(2021-01-01 - dob\) / 1y"):
+        fit(STUDY.replace("~", "~ cut(dob, [18.5]) /"))
+    in_years = fit(STUDY.replace("~", "~ cut((2021-01-01 - dob) / 1y, [18.5], name=age) /"))
+    in_days = fit(STUDY.replace("~", "~ cut(2021-01-01 - dob, [18.5y], name=age) /"))
+    assert in_days.coef.tolist() == pytest.approx(in_years.coef.tolist())
+    assert in_days.coef.index[0].startswith("age[<18.5y]")
+
+
+def test_an_episode_that_began_before_the_period_is_no_new_event_in_it():
+    rows = pd.DataFrame({"id": 1, "event": [95, 105, 180], "start": 1, "end": 200})
+    result = sf.fit("event ~ 1 | cohort(id) + within(100, 200) + washout(30)", rows, solver="native")
+    assert result.n_events == 1
+    assert np.exp(result.coef.item()) == pytest.approx(1 / len(range(136, 181)))
+
+
+def test_ids_that_differ_by_leading_zeros_get_a_warning():
+    vac = TABLES["vac"].assign(id=TABLES["vac"].id.map("{:03d}".format))
+    [warning] = fit(STUDY, vac=vac).warnings
+    assert f"{(TABLES['vac'].id < 100).sum()} rows" in warning and "leading zeros" in warning
+    assert fit(
+        STUDY,
+        PEOPLE.assign(id=PEOPLE.id.map("{:03d}".format)),
+        vac=vac,
+        dx=TABLES["dx"].assign(id=TABLES["dx"].id.map("{:03d}".format)),
+    ).loglik == pytest.approx(fit(STUDY).loglik)
+
+
+def test_advice_for_empty_ends_and_for_a_study_period_works():
+    people = PEOPLE.assign(end=PEOPLE.end.where(PEOPLE.end < "2200-01-01"))
+    with pytest.raises(sf.DataError, match=r"end obs\(\) with min\(min\(end, death\), LAST\)"):
+        fit(STUDY, people)
+    mended = STUDY.replace("min(end, death)", "min(min(end, death), 2020-12-31)")
+    assert fit(mended, people).loglik == pytest.approx(fit(STUDY).loglik)
+    with pytest.raises(sf.DataError, match=r"Set a study period with within"):
+        fit(STUDY.replace("obs(start", "obs(max(start, 2020-08-01)"))
+    assert fit(f"{STUDY} + within(2020-08-01, inf)").n_events == DAYS.y[DAYS.day >= "2020-08-01"].sum()
