@@ -40,7 +40,14 @@ def in_words(design: Design) -> list[str]:
         "",
         "The event rate depends on:",
     ]
-    lines += [f"  {product.text}: {_product(product)}." for product in model.products[:_TERMS_SHOWN]]
+    described = {product.factors[0] for product in model.products if len(product.factors) == 1}
+    for product in model.products[:_TERMS_SHOWN]:
+        lines.append(f"  {product.text}: {_product(product)}.")
+        # In sex / expo(...) the exposure has no line of its own.
+        lines += [
+            f"  In it, {term.text}: {term.describe()}." for term in product.factors if term not in described
+        ]
+        described.update(product.factors)
     if len(model.products) > _TERMS_SHOWN:
         lines.append(f"  and {counted(len(model.products) - _TERMS_SHOWN, 'more term')}.")
     return lines if model.products else [*lines, "  no term."]
