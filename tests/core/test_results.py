@@ -194,6 +194,11 @@ def test_explain_says_what_will_be_fitted(vaccine):
     assert f"{len(vaccine)} events in {vaccine['id'].nunique()} people" in sf.explain(STANDARD, vaccine)
 
 
+def test_explain_describes_an_exposure_that_is_only_in_an_interaction():
+    text = sf.explain("event ~ sex / expo(vac$date, 1:28, by_dose=true) | case(id)")
+    assert text.count("dose, numbered in time order") == 1 and text.count("a covariate") == 1
+
+
 def test_counts_with_different_offsets_are_tested_on_one_scale():
     data = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "y": [1, 3, 2, 2, 4, 1], "d": [10, 30, 20, 25, 40, 15]})
     fixed, free = (sf.fit(f"counts(y) ~ {term} | case(id)", data) for term in ("offset(log(d))", "log(d)"))
