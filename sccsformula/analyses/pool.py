@@ -216,7 +216,8 @@ def _pooled(sites: Mapping[str, Site], term: str | None, method: str, level: flo
         alerts.append(
             f"{_sites(table, infinite)} left out for an infinite estimate, which biases the result.{remedy}"
         )
-    n_sites, is_random = int(used.sum()), method in ("dl", "reml")
+    n_sites = int(used.sum())
+    is_random = method in ("dl", "reml") and n_sites > 1
     if n_sites == 1:
         notes.append("There is only one site, so this is its own estimate.")
     elif is_random and n_sites < _FEW_SITES:

@@ -23,7 +23,10 @@ from sccsformula.analyses.screen import ESTIMATES, Screen
 from sccsformula.assumptions.evidence import INFORMATION
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.data.attrition import Exclusion
+from sccsformula.data.counts import Counts
+from sccsformula.designs.registry import read_model
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError, SccsError, UsageError
+from sccsformula.language.parser import parse_formula
 from sccsformula.plan.levels import Level
 from sccsformula.report.findings import frame_table
 from sccsformula.report.small_counts import CountAudit, without_numbers
@@ -101,7 +104,7 @@ class Disclosure:
         return without_numbers(text, self.least)
 
     def is_too_small(self, fit: FitBase) -> bool:
-        return fit.n_cases < self.least
+        return getattr(fit, _size_of(fit.formula)) < self.least
 
     def left_out(self, parts: Sequence[str], why: str = "it may show individuals or small counts") -> Excerpt:
         """Each of a result's tables says only this, and so replaces that of any earlier run."""
@@ -250,7 +253,7 @@ class Disclosure:
         return Excerpt({"table": table}, (*notes, self.rule), warnings, headline | {"coefficients": table})
 
     def screen(self, screen: Screen) -> Screen:
-        enough = screen.totals["n_cases"] >= self.least
+        enough = screen.totals[_size_of(screen.formula)] >= self.least
         # Another term's level with so few events may be one person, or the time of their event.
         enough &= screen.totals["is_exposure"] | ~screen.table["events"].between(1, self.least - 1)
         own = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
@@ -291,12 +294,17 @@ class Disclosure:
             table = table[[name for name in table if name in (*keys, *_NAMES, *_FIGURES)]]
             shared[part] = table[~table.isin(self._hidden_names).any(axis=1)].reset_index(drop=True)
         notes = ["Under a minimum count, only estimates and tests are shown, without their notes."]
-        if {"term", "name"} & set(shared["table"]) and "estimate" in shared["table"]:
+        if {"std_error", "adjusted_estimate"} & set(shared["table"]):
             notes.append("Estimates are on the log scale.")
         if isinstance(result, Checks):
             notes.insert(0, self.text(f"Overall: {result.verdict}. {result.advice}".strip()))
         given = result.warnings if isinstance(result, Result) and hasattr(result, "warnings") else ()
         return Excerpt(shared, tuple(notes), tuple(map(self.text, given)))
+
+
+def _size_of(formula: str) -> str:
+    """The cases of counts() rows are units such as cities, so their events say how many people there are."""
+    return "n_events" if isinstance(read_model(parse_formula(formula)).response, Counts) else "n_cases"
 
 
 def _shared_series(record: Record, names: Sequence[str]) -> dict[str, Any]:

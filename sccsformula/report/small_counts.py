@@ -108,8 +108,9 @@ def _subset_sums(parts: Iterable[float]) -> set[float] | None:
 
 _CALL = r"[A-Za-z_][\w.]*\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 # Pieces of a formula or of a command, and names of coefficients and files: their digits are no counts.
+_LABEL = r"\b(?:dose|lags?) \d+(?:(?: to |:)\d+)?"
 _OPTION = r"\b(?!(?:n|n_\w+|count|events|cases|people|rows)=)\w+=[^\s,;]*[^\s,;.]"
-_SYNTAX = rf"{_CALL}|{_OPTION}|[\w.$]+\[[^\]]*\]|`[^`]*`|\b(?:dose|lag) \d+|\S*[/\\][A-Za-z_]\S*"
+_SYNTAX = rf"{_CALL}|{_OPTION}|[\w.$]+\[[^\]]*\]|`[^`]*`|{_LABEL}|\S*[/\\][A-Za-z_]\S*"
 _NUMBER = r"(?<![\w.])(?:\d{4}-\d\d-\d\d|\d(?:[\d,]*\d)?(?:\.\d+)?(?:e[+-]?\d+)?)"
 _PIECE = re.compile(rf"{_SYNTAX}|(?P<aside> \((?:[^()]|\([^()]*\))*\))|(?P<number>{_NUMBER})")
 
@@ -133,8 +134,9 @@ def _masked(sentence: str, least: int) -> str:
         if not piece["number"] or piece[0] == "0":
             return piece[0]
         digits = piece[0].replace(",", "")
-        small.append(digits.isdigit() and int(digits) < least)
+        counts_nobody = re.match(r"%| combination", piece.string[piece.end() :])
+        small.append(digits.isdigit() and int(digits) < least and not counts_nobody)
         return "#"
 
-    masked = _PIECE.sub(replaced, sentence)
+    masked = _PIECE.sub(replaced, re.sub(r"\bin [\d,]+ rows?\b", "in some rows", sentence))
     return WITHHELD_SENTENCE if any(small) else masked

@@ -138,7 +138,7 @@ def test_an_error_quotes_no_row(folder, capsys):
     for command in (["run", str(folder / "study.sccs")], ["fit", FORMULA, str(folder / "cases.csv")]):
         assert main([*command, "--min-count", "5"]) == 2
         err = capsys.readouterr().err
-        assert "without a minimum count" in err
+        assert "is before the start of observation in 'start' in some rows. To see all" in err
         assert not re.search(r"2 rows|lines 9", err)
 
 
@@ -205,10 +205,23 @@ def test_counts_that_differ_by_a_few_are_not_both_shown():
             "1 person has no time. Use within(1, 300) or gap=1.",
             f"{WITHHELD_SENTENCE} Use within(1, 300) or gap=1.",
         ),
-        ("Column 'x1' is empty in 7 rows (rows 1, 2: ann, bob).", "Column 'x1' is empty in # rows."),
+        ("Column 'x1' is empty in 7 rows (rows 1, 2: ann, bob).", "Column 'x1' is empty in some rows."),
+        ("It is empty in 1 row (line 4: ann), or 2%.", "It is empty in some rows, or #%."),
         ("expo[1:4]: a ratio of 0.", "expo[1:4]: a ratio of 0."),
         ("Lost: n=3.", WITHHELD_SENTENCE),
     ],
 )
 def test_text_loses_its_numbers(text, expected):
     assert without_numbers(text, 5) == expected
+
+
+def test_one_series_of_many_events_keeps_its_estimates(tmp_path):
+    rng = np.random.default_rng(1)
+    days = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=200), "y": rng.poisson(3, 200)})
+    days.assign(temp=rng.normal(size=200)).to_csv(tmp_path / "days.csv", index=False)
+    formula = "counts(y, time=date) ~ env(temp, shape=ns(df=2)) | case() + strata(month)"
+    text = f'data "days.csv"\nmodel m = {formula} with solver=native\nshow curve(m, temp, at=[1], ref=0)'
+    (tmp_path / "s.sccs").write_text(text)
+    whole, shared = (sf.run(tmp_path / "s.sccs", min_count=least) for least in (None, 5))
+    assert shared.models["m"].n_events == days["y"].sum()
+    pd.testing.assert_frame_equal(shared.results("show")[0], whole.results("show")[0])
