@@ -324,7 +324,12 @@ def _pooled_screens(
             )
     table = pd.DataFrame(rows, columns=[*each, "term", *ESTIMATES, "tau2", "i2", "sites", "note"])
     title = f"Pooled over {counted(len(sites), 'site')}, with {METHODS[method]}."
-    return Screen(table, tuple(each), title, pd.DataFrame(index=table.index), level)
+    notes = []
+    if biased := table["note"].str.startswith("Warning").sum():
+        notes.append(
+            f"In {counted(biased, 'row')}, sites with an infinite estimate are left out, which is a bias."
+        )
+    return Screen(table, tuple(each), title, pd.DataFrame(index=table.index), level, tuple(notes))
 
 
 def _check_terms_overlap(tables: Mapping[str, pd.DataFrame], term: str | None) -> None:

@@ -114,7 +114,7 @@ class Disclosure:
     @contextlib.contextmanager
     def errors(self, *more: type[SccsError]) -> Iterator[None]:
         """Errors that the data cause lose their counts, rows and cells."""
-        caused = (DataError, LimitError, ConvergenceError, *more)
+        caused: tuple[type[SccsError], ...] = (DataError, LimitError, ConvergenceError, *more)
         try:
             yield
         except caused as error:

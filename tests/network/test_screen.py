@@ -30,6 +30,8 @@ def extract():
     vac["brand"] = rng.choice(["A", "B"], 2 * n)
     dx = pd.DataFrame({"id": rng.choice(people["id"], 400), "day": rng.integers(1, 366, 400)})
     dx["code"] = rng.choice(["a", 'b"$'], 400)
+    # The first level of a factor is one that no case has.
+    people.loc[~people["id"].isin(dx["id"]) & (people.index > 100), "band"] = 0
     woman = people["id"][people["sex"] == "F"].iloc[:6]
     dx = pd.concat([dx, pd.DataFrame({"id": woman, "day": 360, "code": "rare"})], ignore_index=True)
     return people, {"dx": dx, "vac": vac}
@@ -43,6 +45,10 @@ def extract():
         ("dx$day ~ expo(vac$day, 1:60, by_dose=true) | case(id)", ["vac$brand", "dx$code"]),
         ("dx$day ~ sex / expo(vac$day, 1:60, by=vac$brand) | case(id) + strata(every=200)", ["dx$code"]),
         ("dx$day ~ age(quantiles=2) + expo(vac$day, 1:28) | cohort(id)", ["band", "dx$code"]),
+        (
+            "dx$day ~ (C(band) + scale(start) + cut(start, [9])) * expo(vac$day, 1:90) | case(id)",
+            ["dx$code", "sex"],
+        ),
         ("dx$day ~ expo(vac$day, 1:28) | case(id) + base(10)", ["dx$code"]),
     ],
 )
