@@ -241,7 +241,7 @@ def _from_day_0(fit: Fit, design: Design, effects: list[Effect], across: list[Le
             f"They cannot be counted apart, as {cause}. Split the window in two: "
             f"{_days(across[0], design)[0]:g}:{_last_day_before(design)}, and the rest from 0."
         )
-    calls = {term.call: _started_at_0(term, design) for term in design.model.find(Exposure)}
+    calls: dict[ir.Node, ir.Node] = {t.call: _started_at_0(t, design) for t in design.model.find(Exposure)}
     trimmed = refit(fit, rewritten(design.model.formula, lambda own: tuple(calls.get(f, f) for f in own)))
     events = {level.name: level.events for level in (*trimmed.record.columns, *trimmed.origin.dropped)}
 
