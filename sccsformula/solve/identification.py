@@ -81,7 +81,7 @@ def moving_together(at: Evaluation, kept: Array, dropped: Array) -> list[Array]:
     shapes = moves[columns] / np.abs(moves[columns]).max(axis=1, initial=0)[:, None]
     groups: dict[bytes, list[int]] = {}
     for column, shape in zip(columns, np.rint(1e7 * shapes).astype(np.int64), strict=True):
-        groups.setdefault(shape.tobytes(), []).append(column)
+        groups.setdefault(shape.tobytes(), []).append(int(column))
     return [np.array(group) for group in groups.values()]
 
 

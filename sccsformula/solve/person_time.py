@@ -84,7 +84,9 @@ def joined(blocks: Sequence[Block]) -> Block:
         [start + block.event_stratum for start, block in zip(starts, blocks, strict=False)]
     )
     names = ("person", "counts", "event_pattern", "event_count")
-    arrays = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(block, name) for block in blocks]) for name in names
+    }
     return Block(
         sparse.vstack([block.time for block in blocks], format="csr"), event_stratum=strata, **arrays
     )

@@ -174,7 +174,7 @@ class Age(Term):
             edges = np.union1d(np.linspace(first, last, _QUADRATURE_CELLS + 1)[1:-1], inner)
             return cut_at(edges, smooth=True, **fields)
         # The cuts round the events put nodes among them, however narrow their range.
-        marks = [inner, np.linspace(first, last, _RUNS + 1)[1:-1], [tally[0][0] - 1, tally[0][-1]]]
+        marks = [inner, np.linspace(first, last, _RUNS + 1)[1:-1], tally[0][[0, -1]] - [1, 0]]
         return cut_at(
             days_of(people, axis)[1:-1],
             between_knots=cut_at(np.unique(np.floor(np.concatenate(marks)))),

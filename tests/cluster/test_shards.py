@@ -87,6 +87,37 @@ def test_cross_validation_draws_the_same_folds():
     pd.testing.assert_frame_equal(*(fit.details["cross-validation"] for fit in (found, expected)), rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "event ~ age(spline=6, smoothing=auto) + expo(0:28) | case(id)",
+        "event ~ age(3) + expo(0:28) | case(id) + cluster(weight)",
+        "event ~ sex + expo(0:28) | cohort(id) + cluster(site)",
+    ],
+)
+def test_smoothing_and_clustered_errors_span_the_shards(formula):
+    both(formula)
+
+
+def test_shards_sum_days_at_nodes(monkeypatch):
+    formula = "event ~ expo(0:28) + season(spline=3) | case(id) + born(dob)"
+    daily = sf.fit(formula, ROWS, solver="native")
+    monkeypatch.setattr("sccsformula.plan.nodes._FEW_DAYS", 0)
+    fit = sf.fit(formula, ROWS, client=AtOnce(3))
+    assert all(share.problem.has_nodes for share in fit.origin.estimate.problem.shares)
+    np.testing.assert_allclose(fit.coef, daily.coef, atol=1e-6)
+    np.testing.assert_allclose(fit.se, daily.se, rtol=1e-4)
+
+
+def test_an_infinite_coefficient_takes_few_round_trips(monkeypatch):
+    rows = ROWS[~(ROWS["event"] - ROWS["expo"]).between(0, 5)]
+    trips, ask = [], ClusterProblem.ask
+    monkeypatch.setattr(ClusterProblem, "ask", lambda *arguments: trips.append(1) or ask(*arguments))
+    fit = both("event ~ age(4) + expo(0:5) | case(id)", rows)
+    assert fit.coef["expo[0:5]"] == -np.inf and np.isfinite(fit.confint().loc["expo[0:5]", "ci_upper"])
+    assert len(trips) < 70
+
+
 def test_the_remote_problem_passes_on_every_method():
     """A default that it inherited would silently stand in for the workers' own answers."""
     inherited = {

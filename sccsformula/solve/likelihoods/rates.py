@@ -56,7 +56,7 @@ class RateProblem(Problem):
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def of_blocks(self, parts: Iterable[tuple[Block, Any, Array]], most_rows: int, **changes: int) -> Self:
+    def of_blocks(self, parts: Iterable[tuple[Block, Any, Array]], most_rows: int, **changes: Any) -> Self:
         """The same kind of problem on blocks that each come with their own matrix and offset."""
         # Dense rows go straight to their place, so that they are never all held twice.
         is_sparse = sparse.issparse(self.matrix)
