@@ -26,8 +26,10 @@ _CHARACTER = 0.62
 
 def ratio_axis(axis: Axis, low: float, high: float) -> None:
     """Plain numbers on a logarithmic axis that spans `low` to `high`."""
-    if high / low < 4:
-        axis.set_major_locator(ticker.MaxNLocator(6))
+    if high / low < 2.5:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    elif high / low < 10:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))

@@ -7,6 +7,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sccsformula.errors import counted
+from sccsformula.language import ir
+from sccsformula.language.parser import parse_formula
+from sccsformula.language.tree import walk
 from sccsformula.plan.levels import Level
 from sccsformula.results.layout import ADJUSTED_FOR, folded_terms, label_of, sections
 from sccsformula.results.response_curves import curve_rows
@@ -16,7 +19,7 @@ from sccsformula.wording import amount_text, count_text, interval_text, p_text, 
 if TYPE_CHECKING:
     from sccsformula.results.fit import Fit
 
-_ERRORS = {"model": "", "robust": ", robust errors by person", "quasi": ", quasi-Poisson errors"}
+_ERRORS = {"model": "", "robust": ", robust errors", "quasi": ", quasi-Poisson errors"}
 
 
 def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
@@ -56,9 +59,19 @@ def _head(fit: Fit) -> list[str]:
     if record.n_people not in (record.n_cases, None):
         people += f" of {counted(record.n_people, 'person', 'people')}"
     errors = _ERRORS[record.covariance_kind]
+    if record.covariance_kind == "robust":
+        errors += f" by {_independent_unit(record.formula)}"
     quality = "" if math.isnan(fit.loglik) else f"Log-likelihood {fit.loglik:,.3f}, AIC {fit.aic:,.2f}, "
     return [
         formula_text(record.formula),
         f"{record.design[0].upper()}{record.design[1:]}: {count_text(record.n_events, 'event')} in {people}.",
         f"{quality}{counted(fit.df, 'coefficient')}, fitted by {record.solver}{errors}.",
     ]
+
+
+def _independent_unit(formula: str) -> str:
+    for node in walk(parse_formula(formula).design):
+        if isinstance(node, ir.Call) and node.name == "cluster":
+            (column,) = node.arguments
+            return str(column.value if isinstance(column, ir.Keyword) else column)
+    return "person"

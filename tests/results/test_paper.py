@@ -10,6 +10,7 @@ import pytest
 
 import sccsformula as sf
 from sccsformula.plots.canvas import images
+from sccsformula.plots.estimates import ratio_axis
 from sccsformula.report.flow import flow
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
@@ -117,3 +118,19 @@ def test_warnings_stand_above_the_table_and_in_the_json(fitted):
     assert str(fit).index("Warning: Ends are <open>.") < str(fit).index("relative incidence")
     assert fit._repr_html_().index("Ends are &lt;open&gt;.") < fit._repr_html_().index("<table")
     assert sf.load(json.loads(fit.to_json())).warnings == ["Ends are <open>."]
+
+
+def test_the_summary_says_by_what_errors_are_robust(fitted, vaccine):
+    data = vaccine.assign(site=vaccine["id"] % 40)
+    assert "robust errors by site." in fitted("expo(0:28)", "+ cluster(site)", data=data).summary()
+    assert "robust errors by person." in fitted("expo(0:28)", vcov="robust").summary()
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.55, 2.6), (0.62, 2.2), (0.3, 1.8), (0.1, 12)])
+def test_a_ratio_axis_is_labelled_on_both_sides_of_1(low, high):
+    figure, ax = plt.subplots()
+    ax.set(xscale="log", xlim=(low, high))
+    ratio_axis(ax.xaxis, low, high)
+    ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
+    plt.close(figure)
+    assert min(ticks) < 1 < max(ticks) and 1 in ticks
