@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from sccsformula.warning_signs.dose_order import doses_out_of_order
 from sccsformula.warning_signs.ends_after_events import ends_after_events
 from sccsformula.warning_signs.exposed_first import no_event_before_exposure
+from sccsformula.warning_signs.exposure_by_event import exposure_by_event
 from sccsformula.warning_signs.inclusive_rows import inclusive_rows
 from sccsformula.warning_signs.merged_events import merged_events
 from sccsformula.warning_signs.open_ends import open_ends
@@ -32,6 +33,7 @@ SIGNS = (
     inclusive_rows,
     ends_after_events,
     selected_event_times,
+    exposure_by_event,
     no_event_before_exposure,
     taken_days,
     doses_out_of_order,
@@ -42,9 +44,13 @@ SIGNS = (
 def record_warnings(design: Design, people: People, design_of: Callable[[ir.Formula], Design]) -> None:
     """`design_of` tells whether a mended formula is a valid model."""
     study = Study(design, people, design_of)
+    found: dict[Callable, list[str]] = {}
     for sign in SIGNS:
-        for warning in people.study_facts.once(sign.__name__, functools.partial(_warnings_of, sign, study)):
-            people.attrition.warn(warning)
+        # "Soon after" is a share of the time observed, which means nothing while that has open ends.
+        if not (sign is ends_after_events and found[open_ends]):
+            found[sign] = people.study_facts.once(sign.__name__, functools.partial(_warnings_of, sign, study))
+            for warning in found[sign]:
+                people.attrition.warn(warning)
 
 
 def _warnings_of(sign: Callable[[Study], Iterator[str]], study: Study) -> list[str]:

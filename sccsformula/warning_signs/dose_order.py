@@ -1,4 +1,4 @@
-"""Doses with effects of their own, whose numbers disagree with their dates."""
+"""Doses with effects of their own whose numbers disagree with their dates or count rows that are none."""
 
 from __future__ import annotations
 
@@ -12,20 +12,24 @@ from sccsformula.language import ir
 from sccsformula.language.parser import parse_argument
 from sccsformula.terms.expo import Exposure
 from sccsformula.terms.exposure_rows import Exposures
-from sccsformula.warning_signs.study import Study, column_text, percent, replaced, with_parts
+from sccsformula.warning_signs.study import YEAR_1901, Study, column_text, percent, replaced, with_parts
 
 # The share of those with several doses from which the estimates suffer.
 _NOTABLE = 0.01
 # A column whose numbers fall more often than this is no count of doses, and may be their strength.
 _NO_COUNT = 0.35
 _MOST_DOSES = 12
+# A dose this many days after another is a second record of it, if far fewer come in the next few days.
+_SAME_DOSE, _NEXT_DAYS = 3, 12
 
 
 def doses_out_of_order(study: Study) -> Iterator[str]:
     for term, exposures in study.exposures.items():
         if term.source.by_dose and not term.source.numbers_rows:
             yield from _in_columns(study, term)
-        elif not term.source.by_dose and (named := _recorded_dose(term, exposures)) is not None:
+        elif term.source.numbers_rows:
+            yield from _extra_rows(study, term, exposures)
+        elif (named := _recorded_dose(term, exposures)) is not None:
             yield from _in_rows(study, term, exposures, named)
 
 
@@ -56,6 +60,38 @@ def _in_columns(study: Study, term: Exposure) -> Iterator[str]:
         "Correct the dates, or leave those rows out",
         with_parts(study.formula, " + ".join(conditions)),
     )
+
+
+def _extra_rows(study: Study, term: Exposure, exposures: Exposures) -> Iterator[str]:
+    """Rows that are no dose of their own push the real ones up by a number."""
+    clock = study.people.clock
+    person, start, _, _ = exposures.joined(clock, term.source.gap)
+    gaps = np.diff(start)[person[1:] == person[:-1]]
+    n_close, n_near, n_later, n_undated, n_doses = study.total(
+        f"extra rows in {term.text}",
+        (gaps <= _SAME_DOSE).sum(),
+        (gaps <= _NEXT_DAYS).sum(),
+        len(gaps),
+        (start < YEAR_1901).sum() if clock.dated else 0,
+        len(start),
+    )
+    effect = "by_dose=true counts them, so the doses after them get the wrong numbers."
+    if n_undated > _NOTABLE * n_doses:
+        yield study.warning(
+            f"In {term.title}, {percent(n_undated / n_doses)} of the doses are dated before 1901. {effect}",
+            "If such a date stands for no dose, give it in the option missing=",
+        )
+    # Continuous time without dates may be in any unit.
+    in_days = clock.dated or not clock.continuous
+    stands_out = n_close > max(_NOTABLE * n_later, 2 * (n_near - n_close) + 2) and n_near < 0.75 * n_later
+    if in_days and stands_out and term.source.gap is None:
+        gap = ir.Keyword("gap", ir.Number(_SAME_DOSE))
+        yield study.warning(
+            f"In {term.title}, {percent(n_close / n_later)} of later doses follow the one before within "
+            f"{_SAME_DOSE} days, and are probably that dose recorded twice. {effect}",
+            "Join such records",
+            replaced(study.formula, term.call, replace(term.call, arguments=(*term.call.arguments, gap))),
+        )
 
 
 def _recorded_dose(term: Exposure, exposures: Exposures) -> int | None:

@@ -52,11 +52,13 @@ def ends_after_events(study: Study) -> Iterator[str]:
 
 
 def _limits_by_event(study: Study) -> list[ir.Call]:
-    """The obs() and within() that count days from the event. One that ends on it is judged by the data."""
-    if study.response is None or study.has_time_strata:
+    """The limits that count days from the event. One that ends on it is judged by the data."""
+    if study.response is None:
         return []
     event = parse_argument(column_text(study.response.event))
-    calls = [call for call in study.model.parts.listed if call.name in ("obs", "within")]
+    # Time around the event does no harm if it holds the event's whole stratum.
+    names = ("without",) if study.has_time_strata else ("obs", "within", "without")
+    calls = [call for call in study.model.parts.listed if call.name in names]
     return [
         call
         for call in calls
@@ -66,15 +68,26 @@ def _limits_by_event(study: Study) -> list[ir.Call]:
 
 
 def _laid_out_by_event(study: Study, call: ir.Call) -> str:
+    fault = (
+        f"{call} counts observation from the event. A case series is biased unless the time observed would "
+        "have been the same whenever the event had come."
+    )
+    without_it = replaced(study.formula, call, None)
+    if call.name == "without":
+        limit = next(limit for limit in study.model.selection.limits if limit.text == str(call))
+        if 0 <= limit.first.offset <= 1 <= limit.last.offset and limit.first.source == limit.last.source:
+            washout = with_parts(without_it, f"washout({limit.last.offset:.12g})")
+            if study.is_valid(washout):
+                return study.warning(fault, "washout() allows for days in which no event can follow", washout)
+        return study.warning(fault, "Keep those days", without_it)
     has_bounds = call.name == "within" or all(
         study.default_bound(own) is not None for own in ("start", "end")
     )
     return study.warning(
-        f"{call} counts observation from the event. A case series is biased unless the time observed would "
-        "have been the same whenever the event had come.",
+        fault,
         "Days near the event are compared by strata(month) or strata(every=). Use the time for which people "
         "were really observed",
-        replaced(study.formula, call, None) if has_bounds else None,
+        without_it if has_bounds else None,
     )
 
 

@@ -14,7 +14,7 @@ from sccsformula.data.people import Axis
 from sccsformula.data.spans import Spans
 from sccsformula.terms.age import Age
 from sccsformula.terms.season import Season
-from sccsformula.warning_signs.study import Study, percent, time_by_person, time_text, with_parts
+from sccsformula.warning_signs.study import YEAR_1901, Study, percent, time_by_person, time_text, with_parts
 
 # At a constant rate, time that is expected to hold this many events holds none once in 160,000 studies.
 _MISSING_EVENTS = 12
@@ -24,7 +24,6 @@ _NOTABLE, _FAR, _ABSURD = 0.25, 5, 50
 # The share of events whose own time may be a code for "unknown".
 _STRAYS = 0.05
 _NINES = 10 ** np.arange(3, 10) - 1
-_YEAR_1901 = np.datetime64("1901-01-01").astype(int)
 
 
 def open_ends(study: Study) -> Iterator[str]:
@@ -72,7 +71,7 @@ def open_ends(study: Study) -> Iterator[str]:
 def _are_codes(clock: Clock, times: Array) -> Array:
     """Which times are a row of nines, a date that has yet to come, or one from before 1901."""
     if clock.dated:
-        return (times > time.time() / 86400) | (times < _YEAR_1901)
+        return (times > time.time() / 86400) | (times < YEAR_1901)
     return np.isin(np.abs(times), _NINES)
 
 

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 # A formula with more exposures than this adjusts for most of them, and reading each again would be slow.
 _MOST_EXPOSURES = 20
+# An earlier date is a code for an unknown one.
+YEAR_1901 = np.datetime64("1901-01-01").astype(int)
 
 
 @dataclass(frozen=True)

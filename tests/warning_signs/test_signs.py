@@ -1,4 +1,4 @@
-"""Each fault raises one warning, and the formula in it gives the right value and raises none.
+"""Each fault raises its warning, and the formula in it gives the right value and raises none.
 
 The events are laid out evenly, so that the right values follow by counting.
 """
@@ -83,6 +83,11 @@ def misnumbered_doses():
     }
 
 
+def doses_on(*days):
+    frame = cases(lambda day: 1 + (31 <= day <= 40) + 2 * (61 <= day <= 70))
+    return frame, {"vac": pd.concat([frame[["id"]].assign(day=day) for day in days])}
+
+
 def inclusive_rows():
     parts = [(1, 40, 0), (41, 45, 1), (46, 90, 0)]
     held = [0] * 40 + [1] * 10 + [2] * 45
@@ -94,6 +99,7 @@ def one_site():
     return cases(lambda day: 4 if 61 <= day <= 70 else 1 + 2 * (day % 2), site=1)
 
 
+BY_DOSE = "event ~ expo(vac$day, 0:9, by_dose=true) | case(id)"
 WASHOUT = "event ~ expo(rx$a, 0:stop, stop+1:stop+20, stop=rx$b) | case(id)"
 # The formula, its data, words of the warning, and the ratios of the formula that the warning gives.
 FAULTS = {
@@ -154,6 +160,14 @@ FAULTS = {
         "exposure depends on the event",
         [2],
     ),
+    "days after": (f"{PLAIN} + without(event + 1, event + 20)", cases(doubled), "washout()", [2]),
+    "cut at the event": (
+        "event ~ expo(0:stop, stop=max(expo, min(expo + 9, event))) | case(id)",
+        cases(doubled),
+        "reads the time of the event",
+        [2],
+    ),
+    "dose entered twice": (BY_DOSE, doses_on(31, 32, 61), "recorded twice", [2, 3]),
     "later events": (f"{PLAIN} + where(event >= expo)", cases(doubled), "picks events by their time", [2]),
     "near events": (
         f"{PLAIN} + where(event - expo < 30 & id >= 0 & 20 < event)",
@@ -251,6 +265,20 @@ def test_equal_lengths_that_end_on_the_event_are_no_planned_ends():
     assert "ends with the event" in warning and "~" not in warning
 
 
+def test_a_code_for_no_dose_is_not_dose_1_once_it_is_declared():
+    frame, tables = doses_on(-44194, 31, 61)
+    data = dated(frame), {"vac": dated(tables["vac"])}
+    (warning,) = fit(BY_DOSE, data).warnings
+    assert "missing=" in warning
+    better = fit(BY_DOSE, data, solver="native", missing="1900-01-01")
+    assert np.exp(better.coef).tolist() == pytest.approx([2, 3]) and better.warnings == []
+
+
+def test_open_starts_are_not_also_taken_for_early_ends():
+    (warning,) = fit(PLAIN, dated(together(leavers().assign(start=-44194), leavers()))).warnings
+    assert "1900-01-01" in warning
+
+
 def test_rows_that_stop_at_the_event_are_no_case_series():
     rows = cases().eval("y = 1").eval("x = id % 2")
     (warning,) = fit("Surv(event, y) ~ expo(0:9) | case(id)", rows).warnings
@@ -265,6 +293,7 @@ def test_rows_that_stop_at_the_event_are_no_case_series():
         (f"{PLAIN} + where(!is.na(event))", cases()),
         (f"{PLAIN} + obs(start, min(end, death)) + where(is.na(death) | event <= death)", cases(death=110)),
         (f"{PLAIN} + strata(cuts=[41, 81]) + where(event < 81)", cases()),
+        (BY_DOSE, doses_on(31, 34, 38, 45, 59)),
         (f"{PLAIN} + strata(cuts=[121])", with_open(end=9999)),
         (f"{PLAIN} + strata(every=40)", with_open(end=9999)),
         ("event ~ expo(start, 0:stop, stop=end) | case(id) + obs(1, 120)", cases().assign(start=61, end=70)),

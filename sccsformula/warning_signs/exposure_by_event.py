@@ -1,0 +1,47 @@
+"""Episodes that are worked out from the time of the event, as when they are cut off at it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sccsformula.language import ir
+from sccsformula.language.expressions import ROW_EXTREMES, Expression
+from sccsformula.language.parser import parse_argument
+from sccsformula.language.tree import map_children, walk
+from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure_source import inputs_of
+from sccsformula.warning_signs.study import Study, column_text, replaced
+
+
+def exposure_by_event(study: Study) -> Iterator[str]:
+    if not study.design.is_case_series or study.response is None:
+        return
+    event = study.response.event
+    for term in study.model.find(Exposure):
+        columns = [*term.source.starts, *term.source.stops]
+        # curtailed() drops the doses after the event in any case.
+        if term.source.where and not study.design.allows_events_to_alter_exposure:
+            columns.append(term.source.where)
+        if inputs_of(event) & inputs_of(*(column for column in columns if isinstance(column, Expression))):
+            node = parse_argument(column_text(event))
+            call = _without(term.call, node)
+            yield study.warning(
+                f"{term.text} reads the time of the event. A case series compares all of a person's time, "
+                "and is biased unless exposure would have been the same whenever the event had come.",
+                "Give the episodes as they were planned",
+                None if node in walk(call) else replaced(study.formula, term.call, call),
+            )
+
+
+def _without(node: ir.Node, event: ir.Node) -> ir.Node:
+    """The node without the event in any min() or max(), and without a where= that reads it."""
+    node = map_children(node, lambda child: _without(child, event))
+    if not isinstance(node, ir.Call):
+        return node
+    if node.name in ROW_EXTREMES:
+        kept = tuple(each for each in node.arguments if event not in walk(each)) or node.arguments
+        return kept[0] if len(kept) == 1 else replace(node, arguments=kept)
+    conditions = [each for each in node.arguments if isinstance(each, ir.Keyword) and each.name == "where"]
+    kept = tuple(each for each in node.arguments if each not in conditions or event not in walk(each))
+    return replace(node, arguments=kept)
