@@ -14,8 +14,8 @@ from sccsformula.arrays import Array, run_starts
 from sccsformula.cluster.fitting import in_memory
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
-from sccsformula.errors import UsageError, near_miss
-from sccsformula.plan.pooling import Pools, has_daily_cells
+from sccsformula.errors import DataError, UsageError, near_miss
+from sccsformula.plan.pooling import Pools, has_daily_cells, reads_series_by_age
 from sccsformula.plan.rates import ModelRows, interval_rows
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import Estimate, estimate
@@ -54,6 +54,10 @@ class CountCells:
         plan = in_memory(fit.origin.request).plan(design)
         if counts:
             rows = plan.rows()
+        elif reads_series_by_age(plan.coding):
+            raise DataError(
+                "Expected counts are by day of the series, and the event times are ages. Give them as dates."
+            )
         else:
             pools = Pools.of(plan.coding, plan.comparisons, single_days=True)
             rows = interval_rows(pools.coding, pools.comparisons, True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.data.people import Axis, Events, People
-from sccsformula.data.responses import EventTimes
+from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
@@ -24,7 +24,12 @@ from sccsformula.terms.env import Environment, SeriesVariable
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
 _PEOPLE_AT_ONCE = 50_000
-POOLED = "For the dispersion, people who share their strata, series and covariates are pooled by day."
+_POOLED = "For the dispersion, people who share their strata, series and covariates are pooled by day."
+_NOT_POOLED = (
+    "The dispersion is that of each person's own time, and cannot show overdispersion of the daily totals. "
+    "That needs counts(), or event times that are whole days of the series and not ages, without "
+    "lookback(), washout() or diag()."
+)
 
 
 def has_daily_cells(model: Model) -> bool:
@@ -38,8 +43,21 @@ def has_daily_cells(model: Model) -> bool:
     return whole_days and bool(model.find(Environment)) and not own_comparison
 
 
+def reads_series_by_age(coding: Coding) -> bool:
+    """People who are observed over the same ages then see different days, so their strata are not alike."""
+    return any(isinstance(variable, SeriesVariable) and variable.shifted for variable in coding.variables)
+
+
+def note_pooling(model: Model, people: People, pooled: bool) -> None:
+    """Say which cells the dispersion of a series is over."""
+    if model.lists_days and model.find(Environment) and not isinstance(model.response, Counts):
+        people.attrition.note(_POOLED if pooled else _NOT_POOLED)
+
+
 def is_worth_pooling(model: Model, coding: Coding) -> bool:
     """Pearson's statistic always needs it. It is quicker only where many people are likely to be alike."""
+    if reads_series_by_age(coding):
+        return False
     if not has_daily_cells(model) or model.lists_days:
         return has_daily_cells(model)
     shared = (v.edges is not None or v.constant or isinstance(v, SeriesVariable) for v in coding.variables)
@@ -48,11 +66,11 @@ def is_worth_pooling(model: Model, coding: Coding) -> bool:
 
 def with_daily_patterns(model: Model, coding: Coding) -> Coding:
     """For a cohort's dispersion: no pattern then holds two days, or two series that happen to agree."""
+    people = coding.people
+    note_pooling(model, people, has_daily_cells(model))
     if not (model.lists_days and has_daily_cells(model)):
         return coding
-    people = coding.people
     axis = people.calendar() or Axis(people.clock)
-    people.attrition.note(POOLED)
     for keys in [v.series_of_person for v in coding.variables if isinstance(v, SeriesVariable) and v.read]:
         coding = coding.with_variable(_fixed(keys))
     days = days_of(people, axis)
@@ -151,6 +169,8 @@ def _fingerprints(coding: Coding, comparisons: Comparisons) -> Array:
             continue
         if isinstance(variable, SeriesVariable):
             by_person = _hashed(by_person ^ _hashed(variable.series_of_person))
+        elif variable.points_shift is not None:
+            by_person = _hashed(by_person ^ _hashed(variable.points_shift))
         elif variable.constant:
             by_person = _hashed(by_person ^ _hashed(variable.at(coding.people, everybody, everybody)))
         else:

@@ -37,6 +37,8 @@ class SeriesVariable(CurvedVariable):
     series_of_person: Array
     # Set if people have different series: the value at each (person, time).
     read: Reader | None = None
+    # Whether times are ages and the series is by date, so that one age is another day for each person.
+    shifted: bool = False
 
     def at(self, people: People, person: Array, time: Array) -> Array:
         # A track would first cut everybody's time into days.
@@ -191,7 +193,12 @@ class Environment(Term):
             plain = by_day(people, axis, days, cross.codes(np.zeros_like(days), days), **fields)
         own = row_keys[people.first_rows]
         return SeriesVariable(
-            **vars(plain), source=source, cross_basis=cross, series_of_person=own, read=read
+            **vars(plain),
+            source=source,
+            cross_basis=cross,
+            series_of_person=own,
+            read=read,
+            shifted=axis.shift is not None,
         )
 
     @property

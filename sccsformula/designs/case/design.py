@@ -17,20 +17,15 @@ from sccsformula.plan.comparisons import Comparisons, looking_back, outside_wash
 from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS
-from sccsformula.plan.pooling import POOLED, Pools, is_worth_pooling
+from sccsformula.plan.pooling import Pools, is_worth_pooling, note_pooling
 from sccsformula.plan.rates import ExpandedRates, ModelRows, conditional_problem, expand_rates, interval_rows
 from sccsformula.solve.likelihoods.kernels import Band
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.terms.diag import Diagonal
-from sccsformula.terms.env import Environment
 
 _TREND_WARNING = (
     "lookback() compares each event with earlier days only, so it is biased if a covariate has a trend in "
     "time. strata() alone is not."
-)
-_NOT_POOLED = (
-    "The dispersion is that of each person's own time, and cannot show overdispersion of the daily totals. "
-    "That needs event times in whole days, without lookback(), washout() or diag()."
 )
 
 
@@ -114,13 +109,10 @@ class CaseSeries(LikelihoodDesign):
         )
 
     def _likelihood(self, coding: Coding, comparisons: Comparisons) -> tuple[ExpandedRates, Conditional]:
-        model = self.model
-        if is_worth_pooling(model, coding):
-            if model.lists_days:
-                coding.people.attrition.note(POOLED)
+        model, pooled = self.model, is_worth_pooling(self.model, coding)
+        note_pooling(model, coding.people, pooled)
+        if pooled:
             return Pools.of(coding, comparisons).problem(model)
-        if model.lists_days and model.find(Environment) and not isinstance(model.response, Counts):
-            coding.people.attrition.note(_NOT_POOLED)
         rates = expand_rates(model, coding, comparisons)
         return rates, conditional_problem(coding, rates)
 
