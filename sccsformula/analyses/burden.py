@@ -15,11 +15,13 @@ from sccsformula.designs.base import Plan
 from sccsformula.errors import UsageError, near_miss
 from sccsformula.plan.columns import coded_columns
 from sccsformula.plan.curves import GroupCurve, group_curves
+from sccsformula.plan.model import Model
 from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit
 from sccsformula.results.response_curves import FittedCurve, Reference, coefficient_draws
 from sccsformula.solve.problem import dense
-from sccsformula.terms.env import SeriesVariable
+from sccsformula.terms.covariate import Covariate
+from sccsformula.terms.env import Environment, SeriesVariable
 
 _ENTRIES_AT_ONCE = 500_000
 Row = tuple[str | float, ...]
@@ -31,7 +33,7 @@ def series_of(fit: Fit, term: str | None) -> list[str]:
     return [
         name
         for name, curve in fit.record.response_curves.items()
-        if curve.parts[0].lags
+        if any(part.lags for part in curve.parts)
         and (term in (None, name, curve.exposure) or any(term in (c, terms.get(c)) for c in curve.columns))
     ]
 
@@ -43,8 +45,10 @@ def series_burden(
     check_level(level)
     names, seed = _chosen_curves(fit, term), fit.seed if seed is None else seed
     request = in_memory(fit.origin.request)
-    plan = request.plan(request.design())
+    design = request.design()
+    plan = request.plan(design)
     groups = [found for found in group_curves(plan.coding, plan.matrix) if found.name in names]
+    _check_not_a_covariate(design.model, groups[0].curve.exposure)
     if not (groups := [found for found in groups if found.group is not None]):
         raise UsageError(f"{term} is a change in a curve, not an effect. Name the series itself.")
     references = {found.name: _reference(FittedCurve.of(fit.record, found.name), ref) for found in groups}
@@ -88,6 +92,19 @@ def _chosen_curves(fit: Fit, term: str | None) -> list[str]:
     if len({curves[name].exposure for name in names}) > 1:
         raise UsageError(f"Name the series with term=: one of {', '.join(known)}.")
     return names
+
+
+def _check_not_a_covariate(model: Model, exposure: str) -> None:
+    """A column of counts can be in the model twice, and only env() can be read at other values."""
+    series = {
+        (own.series.table, own.series.name) for own in model.find(Environment) if own.exposure == exposure
+    }
+    for term in model.find(Covariate):
+        if shared := [column for column in term.columns if (column.table, column.name) in series]:
+            raise UsageError(
+                f"{shared[0]} is also the covariate {term.text}, whose share of the events would be missed. "
+                f"Write that as a series too: env({shared[0]}), with shape= for a curve."
+            )
 
 
 def _reference(found: FittedCurve, ref: Reference) -> float:

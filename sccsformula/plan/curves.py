@@ -101,12 +101,16 @@ class _Exposure:
             unit=sources[0].shape.per if all(source.shape.kind == "linear" for source in sources) else None,
             folded_terms=tuple(folded),
             remark=self._remark(levels, numeric),
+            dated=sources[0].dated,
         )
 
     def _remark(self, levels: Levels, numeric: list[int]) -> str:
         if slopes := [self._label(index, levels[index]) for index in numeric if index in levels]:
             return f"the change for each unit of {' and '.join(slopes)}"
-        at_zero = [label for index in numeric for label in self.variables[index].labels]
+        at_zero = [
+            own.labels[0] if len(own.labels) == 1 else f"every column of {own.name}"
+            for own in (self.variables[index] for index in numeric)
+        ]
         return f"where {' and '.join(at_zero)} is 0" if at_zero else ""
 
     def _label(self, index: int, level: int) -> str:

@@ -34,7 +34,8 @@ def over_histogram(
     reference = table["ref"].iloc[0]
     ax.axvline(reference, color="0.5", linewidth=0.8, linestyle=":")
     remark = f" ({curve.remark})" if curve.remark else ""
-    ax.set_xlabel(plain(f"{name}{remark}, against {reference:.4g}"))
+    against = f"{reference:%Y-%m-%d}" if curve.dated else f"{reference:.4g}"
+    ax.set_xlabel(plain(f"{name}{remark}, against {against}"))
     summed = len(curve.lags) > 1 and "lag" not in table
     lags = f", lags {curve.lags[0]} to {curve.lags[-1]}," if summed else ""
     ax.set_ylabel(f"{effect.capitalize()}{lags} with {100 * level:g}% band")

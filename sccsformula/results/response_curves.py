@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ class FittedCurve:
 
     def table(self, at: Any, lag: Any, ref: Reference, level: float) -> pd.DataFrame:
         margin, reference = normal_quantile(level), self.reference(ref)
-        values = self.grid(_POINTS, reference) if at is None else _numbers(at, "at")
+        values = self.grid(_POINTS, reference) if at is None else _numbers(self._as_days(at), "at")
         self.warn_if_beyond(np.append(values, reference))
         tables = []
         for own in self._lags(lag):
@@ -106,10 +107,21 @@ class FittedCurve:
                 pd.DataFrame({"x": values, **lags, "estimate": estimate, "std_error": error, **limits})
             )
         table = pd.concat(tables, ignore_index=True).assign(ref=reference)
+        if self.curve.dated:
+            table = table.assign(x=_as_dates(table["x"]), ref=_as_dates(table["ref"]))
         if table["estimate"].isna().any():
             message = f"The curve of {self.name} is NaN where it needs a coefficient that the fit left out."
             warnings.warn(f"{message} The fit's notes say why.", SccsWarning, stacklevel=3)
         return table
+
+    def _as_days(self, given: Any) -> Any:
+        """Dates as the numbers that a curve of dates runs over. Anything else is left to be checked."""
+        if not self.curve.dated or np.asarray(given).dtype.kind in "biuf":
+            return given
+        try:
+            return (pd.to_datetime(given, format="ISO8601") - pd.Timestamp(0)) / pd.Timedelta(days=1)
+        except (TypeError, ValueError):
+            return given
 
     def grid(self, size: int, *also: float, between: tuple[float, float] | None = None) -> Array:
         """Even steps over the values analysed, and the knots, at which a curve may bend or jump."""
@@ -123,6 +135,7 @@ class FittedCurve:
             return self.curve.reference
         if isinstance(ref, str) and ref == "min":
             return self.minimum()
+        ref = self._as_days(ref)
         if not isinstance(ref, numbers.Real) or isinstance(ref, bool) or not np.isfinite(float(ref)):
             raise UsageError(
                 f'ref is a value of {self.curve.exposure}, or "min" for that of least risk; not {ref!r}.'
@@ -132,13 +145,16 @@ class FittedCurve:
     def warn_if_beyond(self, values: Array) -> None:
         low, high = self.curve.distribution.low, self.curve.distribution.high
         if len(beyond := np.unique(values[(values < low) | (values > high)])):
-            shown = ", ".join(f"{value:g}" for value in beyond[:5]) + (", ..." if len(beyond) > 5 else "")
+            shown = ", ".join(map(self._text, beyond[:5])) + (", ..." if len(beyond) > 5 else "")
             warnings.warn(
-                f"The values of {self.curve.exposure} in the data run from {low:g} to {high:g}. At {shown}, "
-                "outside that range, the curve is an extrapolation.",
+                f"The values of {self.curve.exposure} in the data run from {self._text(low)} to "
+                f"{self._text(high)}. At {shown}, outside that range, the curve is an extrapolation.",
                 SccsWarning,
                 stacklevel=4,
             )
+
+    def _text(self, value: float) -> str:
+        return f"{_as_dates(value):%Y-%m-%d}" if self.curve.dated else f"{value:g}"
 
     def _lags(self, lag: Any) -> list[int | None]:
         if lag is None:
@@ -173,7 +189,7 @@ class FittedCurve:
         """The interval is that of the minimum over draws of the coefficients (Tobías et al. 2017)."""
         check_level(level)
         if between is not None:
-            between = tuple(_numbers(between, "between"))
+            between = tuple(_numbers(self._as_days(between), "between"))
             if len(between) != 2 or not between[0] < between[1]:
                 raise UsageError("between is the lowest and the highest value to search, such as (10, 30).")
             self.warn_if_beyond(np.array(between))
@@ -186,9 +202,14 @@ class FittedCurve:
             lower = upper = np.nan
             notes.append("There is no interval, as a coefficient has no standard error.")
         else:
-            minima = [values[np.argmin(rows[:, used] @ own)] for own in drawn]
-            lower, upper = np.quantile(minima, [(1 - level) / 2, (1 + level) / 2])
-        if best in (values.min(), values.max()):
+            lows, highs = np.transpose([_lowest_stretch(values, rows[:, used] @ own) for own in drawn])
+            lower, upper = np.quantile(lows, (1 - level) / 2), np.quantile(highs, (1 + level) / 2)
+        low, high = _lowest_stretch(values, self.log_ratios(values, self.curve.reference)[0])
+        if self.curve.dated:
+            notes.append(f"These are days from 1970-01-01, and the estimate is {self._text(best)}.")
+        if high - low > np.ptp(values) / _FINE_POINTS:
+            notes.append(f"The curve is equally low from {low:.4g} to {high:.4g}, so no one value is best.")
+        elif best in (values.min(), values.max()):
             notes.append(
                 "The least risk is at an end of the values searched, so the curve has no turning point there."
             )
@@ -196,6 +217,16 @@ class FittedCurve:
         return LeastRisk(
             self.name, best, float(lower), float(upper), float(percentile), level, draws, seed, tuple(notes)
         )
+
+
+def _lowest_stretch(values: Array, effects: Array) -> tuple[float, float]:
+    """The first and the last value of least risk, which differ where a step or a threshold is flat."""
+    lowest = values[effects <= effects.min() + _ZERO]
+    return lowest.min(), lowest.max()
+
+
+def _as_dates(days: Any) -> Any:
+    return pd.to_datetime(days, unit="D")
 
 
 def coefficient_draws(coef: Array, covariance: Array, draws: int, seed: int) -> Array | None:
@@ -286,7 +317,8 @@ def curve_rows(record: Record, level: float) -> Iterator[CurveRow]:
     """Ratios in the exposure's units, for each curve that its coefficients do not tell plainly."""
     margin = normal_quantile(level)
     for name, curve in record.response_curves.items():
-        if curve.folded_terms or len(curve.lags) > 1:
+        # A curve of dates is an adjustment for time.
+        if (curve.folded_terms or len(curve.lags) > 1) and not curve.dated:
             labels, values, reference = _points_shown(name, curve)
             for label, estimate, error in zip(
                 labels, *FittedCurve.of(record, name).log_ratios(values, reference), strict=True
@@ -302,6 +334,10 @@ def _points_shown(name: str, curve: ResponseCurve) -> tuple[Sequence[str], Array
     name = f"{name} ({curve.remark})" if curve.remark else name
     if curve.unit is not None:
         return [f"{name}, all lags, per {curve.unit:g}"], np.array([curve.unit]), 0.0
+    if all(part.basis.degree == 0 and len(part.basis.knots) > 2 for part in curve.parts):
+        cuts = np.unique(np.concatenate([part.basis.knots[1:-1] for part in curve.parts]))
+        steps = [*(f"{low:g} to <{high:g}" for low, high in pairwise(cuts)), f"from {cuts[-1]:g}"]
+        return [f"{name} {step} vs <{cuts[0]:g}, all lags" for step in steps], cuts, cuts[0] - 1
     # The ratios are those of the figures that are printed.
     shown = {curve.distribution.rounded(curve.distribution.percentiles[k]): k for k in _PERCENTILES}
     labels = [

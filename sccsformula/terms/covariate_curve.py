@@ -19,6 +19,7 @@ from sccsformula.terms.shapes import Basis, Shape, Tally, check_size, knots_note
 from sccsformula.terms.variable import Variable
 
 Columns = Callable[[Array], Array]
+_LAST_DAY = 100_000
 
 
 @register_term("poly", "bs", "cr", "ns")
@@ -59,15 +60,28 @@ class CovariateCurve(Covariate):
     def variable(self, people: People) -> Variable:
         values = self.numbers(people)
         tally = Tally(*people.study_facts.tally(self.text, values))
-        columns, basis = self._basis(tally, people.attrition.note)
+        dated = self._is_dated(people, tally)
+        unit = " These are days from 1970-01-01." if dated else ""
+        columns, basis = self._basis(tally, lambda text: people.attrition.note(text + unit))
         labels = tuple(f"{self.text}[{k + 1}]" for k in range(basis.size))
         name, folded = str(self.node), self.shape.kind != "poly"
         # A histogram would put counts of people into a saved fit.
         spread = Distribution.of(tally)._replace(shares=np.zeros(0))
-        source = CurveSource(name, name, self.shape, Part(labels, basis), spread, folded)
+        source = CurveSource(name, name, self.shape, Part(labels, basis), spread, folded, dated)
         return CurvedVariable(
             **vars(self.spread(people, values, labels=labels, basis=columns)), source=source
         )
+
+    def _is_dated(self, people: People, tally: Tally) -> bool:
+        if not isinstance(self.node, ir.Name):
+            return False
+        if self.clock_name:
+            return people.clock.dated
+        try:
+            # Dates in digits, such as 20200131, are plain numbers to a covariate.
+            return tally.values[-1] < _LAST_DAY and people.sources.table.times(self.node.name).dated
+        except DataError:
+            return False
 
     def _basis(self, tally: Tally, note: Callable[[str], None]) -> tuple[Columns, Basis]:
         """The columns, and the same in the form that is saved."""

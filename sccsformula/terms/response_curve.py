@@ -88,6 +88,8 @@ class ResponseCurve:
     folded_terms: tuple[str, ...] = ()
     # What the curve holds for, if a numeric modifier changes it.
     remark: str = ""
+    # Whether the values are dates, as days from 1970.
+    dated: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -120,6 +122,7 @@ class ResponseCurve:
             unit=None if content["unit"] is None else float(content["unit"]),
             folded_terms=tuple(content["folded_terms"]),
             remark=str(content["remark"]),
+            dated=bool(content.get("dated", False)),
         )
 
 
@@ -133,6 +136,7 @@ class CurveSource(NamedTuple):
     part: Part
     distribution: Distribution
     folded: bool
+    dated: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

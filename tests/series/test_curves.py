@@ -208,3 +208,42 @@ def test_the_plots_draw_the_curves(fit):
     assert fit.plot_surface(ref=20).collections[0].get_array().prod(axis=0).data == pytest.approx(expected)
     assert "temp" in fit.plot().get_xlabel()
     plt.close("all")
+
+
+def test_a_flat_stretch_of_least_risk_is_given_whole():
+    fit = by_counts("shape=above(22)", "{} + env(temp, shape=below(14))")
+    assert (fit.coef > 2 * fit.se).all()
+    found = fit.least_risk()
+    assert [found.ci_lower, found.ci_upper] == pytest.approx([14, 22])
+    assert "equally low from 14 to 22" in str(found)
+
+
+def test_the_summary_sums_each_step_over_the_lags():
+    fit = by_counts("lags=0:1, shape=steps([17, 20])")
+    for label, columns in (("17 to <20", fit.coef.iloc[:2]), ("from 20", fit.coef.iloc[2:])):
+        [line] = [line for line in str(fit).splitlines() if f"temp {label} vs <17, all lags" in line]
+        assert f"{np.exp(columns.sum()):#.3g}" in line
+
+
+def test_a_curve_of_dates_is_read_and_drawn_by_date():
+    days = AIR[(AIR["area"] == "c") & (AIR["date"] < "2021")]
+    days = days.assign(day=days["date"].dt.day_of_year)
+    dated, plain = (
+        sf.fit(f"counts(y, time=date) ~ env(temp) + ns({x}, df=3) | cohort()", days, solver="native")
+        for x in ("date", "day")
+    )
+    assert "percentile" not in str(dated)
+    found = sf.load(dated.to_json()).curve("date", at=["2020-07-20"], ref="2020-06-10")
+    assert found["estimate"][0] == pytest.approx(plain.curve("day", at=202, ref=162)["estimate"][0])
+    assert str(found["x"][0].date()) == "2020-07-20"
+    assert dated.plot_curve("date").get_xlabel() == "date, against 2020-07-01"
+
+
+@pytest.mark.parametrize("covariate", ["temp", "poly(temp, 2)"])
+def test_a_series_that_is_also_a_covariate_is_not_attributed_in_part(covariate):
+    known = AIR.dropna()
+    with pytest.raises(sf.UsageError, match=r"series too: env\(temp\)"):
+        sf.attributable(by_counts("lag=1", f"{covariate} + {{}}", data=known), term="temp", ref=18)
+    both, lags = by_counts("lag=1", "env(temp) + {}", data=known), by_counts("lags=0:1", data=known)
+    totals = [sf.attributable(fit, term="temp", ref=18).table["excess"][0] for fit in (both, lags)]
+    assert totals[0] == pytest.approx(totals[1])
