@@ -86,6 +86,8 @@ class EventTimes:
             sources.person_of(self.event)
         if not self.is_observed_around_events(sources.table):
             self._check_bounds(sources)
+            with sources.collecting():
+                self._check_partly_filled(sources)
 
     def _check_bounds(self, sources: Sources) -> None:
         columns = self.bound_columns
@@ -101,6 +103,23 @@ class EventTimes:
                 sources.refuse(columns[-1], f"is before the start of observation{start}", backwards, advice)
             elif columns:
                 sources.refuse(columns[0], "is after the end of observation", backwards, advice)
+
+    def _check_partly_filled(self, sources: Sources) -> None:
+        """A death on one of a person's rows would not end the others, whose time is added to it."""
+        end = self.last.column
+        if not isinstance(end, Expression) or len(sources.person) == len(sources.ids):
+            return
+        if not (isinstance(end.node, ir.Call) and end.node.name in ("min", "pmin")):
+            return
+        first, last = self.first.values(sources), self.last.values(sources)
+        for column in (column for column in end.inputs if ir.Name(column.name) in end.node.arguments):
+            times, earliest = sources.times(column), np.full(len(sources.ids) + 1, np.inf)
+            np.fmin.at(earliest, sources.person, times)
+            overruns = (
+                missing(times) & (first <= earliest[sources.person]) & (earliest[sources.person] < last)
+            )
+            advice = "Another row of the same person has it, and these rows run past it. Give it in each row."
+            sources.refuse(column, "is empty", overruns, advice)
 
     def _has_constant(self) -> bool:
         expressions = (column.node for column in self.bound_columns if isinstance(column, Expression))

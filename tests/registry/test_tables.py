@@ -274,3 +274,15 @@ def test_advice_for_empty_ends_and_for_a_study_period_works():
     with pytest.raises(sf.DataError, match=r"Set a study period with within"):
         fit(STUDY.replace("obs(start", "obs(max(start, 2020-08-01)"))
     assert fit(f"{STUDY} + within(2020-08-01, inf)").n_events == DAYS.y[DAYS.day >= "2020-08-01"].sum()
+
+
+def test_a_death_must_end_all_the_rows_that_run_past_it():
+    rows = pd.DataFrame({"id": 1, "event": [20, 40], "start": 1, "end": 200, "death": [None, 50]})
+    formula = "event ~ 1 | cohort(id) + obs(start, min(end, death))"
+    with pytest.raises(sf.DataError, match="'death' is empty in 1 row .* Give it in each row"):
+        sf.fit(formula, rows)
+    assert np.exp(sf.fit(formula, rows.assign(death=50), solver="native").coef.item()) == pytest.approx(
+        2 / 50
+    )
+    spells = rows.assign(start=[1, 31], end=[25, 200])
+    assert np.exp(sf.fit(formula, spells, solver="native").coef.item()) == pytest.approx(2 / 45)
