@@ -30,7 +30,7 @@ class Scenario(NamedTuple):
     terms: str = "x + w"
 
     def __str__(self):
-        parts = [f"{self.people} people", f"{self.events:g} events each", f"variance {self.variance:g}"]
+        parts = [f"{self.people} people", f"mean count {self.events:g}", f"variance {self.variance:g}"]
         if self.clusters:
             parts.append(f"{self.shared:.0%} shared in {self.clusters} clusters")
         optional = {

@@ -402,6 +402,10 @@ def summarise(fit: AdditiveFit, level: float, with_notes: bool = True) -> Summar
         foot.append(f"Constant effects are rate differences: extra events per person and {unit}.")
     if record.covariance_kind == "model" and not record.frailty and record.n_events > record.n_cases:
         foot.append(_RECURRENT)
+    if record.frailty and record.frailty.errors:
+        foot.append(
+            "The variance and its interval take the frailty to be gamma; the errors of the effects do not."
+        )
     if not with_notes:
         return Summary.of(_head(record, level), rows, foot)
     return Summary.of(

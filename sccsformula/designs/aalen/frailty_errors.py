@@ -292,14 +292,22 @@ def _variance_errors(fit: AdditiveEstimate, influence: Array) -> tuple[VarianceE
     if not individual:
         individual = noise * (2 / rows.n_people) ** 0.5
         total = float(np.hypot(total, individual))
+    shortfall = _shortfall(fit)
     if frailty.clusters is None:
-        return (VarianceError("variance", total, noise, df),)
+        return (VarianceError("variance", total, noise, df, shortfall),)
     # A sandwich rests on fourth moments, and is too small for few clusters. Normal theory gives a floor.
     count = frailty.clusters.count
     between = (frailty.individual + noise) * count / rows.n_people
     floor = (frailty.shared + between) * (2 / (count - 1)) ** 0.5
     return (
-        VarianceError("variance", max(total, floor), noise, df),
+        VarianceError("variance", max(total, floor), noise, df, shortfall),
         VarianceError("shared", max(shared, floor), between, df),
-        VarianceError("individual", individual, noise, df),
+        VarianceError("individual", individual, noise, df, shortfall),
     )
+
+
+def _shortfall(fit: AdditiveEstimate) -> float:
+    """A person has at most one event at a time, so over few times counts vary less than Poisson ones."""
+    risk, squares = fit.process.risk, fit.hazards**2
+    times = np.bincount(risk.person, risk.last - risk.first, len(squares))
+    return (1 + fit.process.frailty.variance) * float((squares / np.maximum(times, 1)).sum() / squares.sum())

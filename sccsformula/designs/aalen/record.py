@@ -74,6 +74,8 @@ class VarianceError(NamedTuple):
     std_error: float
     noise: float
     degrees_of_freedom: float
+    # The estimate's known bias downwards, by which the upper limit is raised.
+    shortfall: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -121,15 +123,11 @@ class Frailty:
                 'These variances have no errors. Fit the model without vcov="paper" or an l1 penalty.'
             )
         rows = {}
-        for name, error, noise, df in self.errors:
+        for name, error, noise, df, shortfall in self.errors:
             centre = getattr(self, name) + noise
             factor = np.exp(t_quantile(level, df) * error / centre)
-            rows[name] = (
-                getattr(self, name),
-                error,
-                max(centre / factor - noise, 0.0),
-                centre * factor - noise,
-            )
+            lower, upper = max(centre / factor - noise, 0.0), (centre + shortfall) * factor - noise
+            rows[name] = getattr(self, name), error, lower, upper
         return pd.DataFrame.from_dict(
             rows, "index", columns=["estimate", "std_error", "ci_lower", "ci_upper"]
         )
