@@ -129,6 +129,9 @@ class Survival:
             else:
                 _split_by_level(sources, self.levels(sources))
                 overlaps, whose = _overlaps(spans._replace(person=sources.person)), "person and stratum"
+        if self.start is None and not advice:
+            design = f"cohort() + cluster({ir.Name(sources.id.name)})"
+            advice = f"If these are gap times in a cohort, take each row alone: {design}."
         what = f"starts a period that overlaps another row of the same {whose}"
         sources.refuse(self.start or self.stop, what, overlaps, advice)
 

@@ -56,6 +56,9 @@ class Covariate(Term):
             self.role = "time"
 
     def _running(self, people: People) -> RunningExpression:
+        people.attrition.note(
+            f"In a term, '{self.clock_name}' is the running time, not the time at which the row ends."
+        )
         return RunningExpression(self.node, self.clock_name, self.text, people)
 
     def groups_of_time(self, people: People, cuts: Sequence[Moment], labels: tuple[str, ...]) -> Variable:
@@ -210,6 +213,11 @@ class Offset(Covariate):
         return "an offset: a term whose coefficient is fixed at 1"
 
     def variable(self, people: People) -> Variable:
+        if self.clock_name and isinstance(self.node, ir.Call) and self.node.name == "log":
+            people.attrition.warn(
+                f"{self.text} follows the running time, so it forces the rate itself to rise with time. "
+                "Surv() already counts each row's time at risk: for a model of rates, leave the offset out."
+            )
         return self.spread(people, self.numbers(people), labels=(self.text,))
 
 

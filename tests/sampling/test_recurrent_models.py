@@ -107,6 +107,21 @@ def test_pooling_people_who_are_alike_changes_nothing(extra, monkeypatch):
     assert sf.design(formula, data).rows["id"].nunique() == 40
 
 
+def test_gap_times_within_one_stratum_are_told_how_to_go_on():
+    data, formula = (
+        overlapping_rows(9, people=15),
+        "Surv(stop - start, status) ~ a + b | riskset(ties=efron) + strata(g)",
+    )
+    with pytest.raises(sf.DataError, match=r"cohort\(\) \+ cluster\(id\)"):
+        sf.fit(formula + " + cohort(id)", data)
+    fit = sf.fit(formula + " + cohort() + cluster(id)", data, solver="native")
+    _, information, scores = efron_by_loops(
+        data.assign(start=0, stop=data.stop - data.start), fit.coef.to_numpy()
+    )
+    influence = scores.groupby(data.id).sum().to_numpy() @ np.linalg.inv(information)
+    assert_allclose(fit.vcov, influence.T @ influence, rtol=1e-6)
+
+
 def test_sampled_controls_come_from_the_stratum():
     data = overlapping_rows(5)
     full, sampled = (

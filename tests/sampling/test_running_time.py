@@ -103,6 +103,7 @@ def test_risk_sets_read_each_expression_at_the_event_time():
         ("floor(time / 4)", lambda t, b: np.exp(b[0] + b[1] * (t // 4))),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 def test_predictions_integrate_bends_and_jumps(terms, rate):
     fit = fitted(terms, weibull())
     found = fit.predict([13], {"wait": 3} if "wait" in terms else {}).table
@@ -115,6 +116,13 @@ def test_a_factors_changing_effect_is_against_its_reference():
     factor, number = (fitted(f"{x} + {x}:log(time)", data, "cohort() + riskset()") for x in ("arm", "x"))
     assert list(factor.coef.index) == ["arm[treated]", "arm[treated]:log(time)"]
     assert_allclose(factor.coef, number.coef)
+
+
+def test_an_offset_of_the_time_at_risk_warns_and_the_advice_gives_the_rate():
+    data = weibull(size=80)
+    with pytest.warns(sf.SccsWarning, match="leave the offset out"):
+        assert "'time' is the running time" in fitted("offset(log(time))", data).summary()
+    assert np.exp(fitted("1", data).coef["Intercept"]) == pytest.approx(data.status.sum() / data.time.sum())
 
 
 def test_dates_run_too():
