@@ -73,6 +73,10 @@ class Table:
         return [*headers, *(name for name, _ in self._added if name not in headers)]
 
     @property
+    def read_options(self) -> ReadOptions:
+        return self._store.options
+
+    @property
     def row_index(self) -> pd.Index:
         """The index of the pandas frame that was given, or else positions, for the rows that are kept."""
         body = self._store.source.body
