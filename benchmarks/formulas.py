@@ -102,7 +102,7 @@ def drawn(seed, count=22):
     rng = np.random.default_rng(seed)
     choices = (itertools.cycle(rng.permutation(options)) for options in (EXPOSURES, ADJUSTMENTS, DESIGNS))
     for k, exposure, adjustment, design in zip(range(count), *choices, strict=False):
-        # The lists have the same length, so the second round would repeat the first one's pairs.
+        # Exposures and designs are equally many, so the second round would repeat the first one's pairs.
         design = DESIGNS[(DESIGNS.index(design) + k // len(DESIGNS)) % len(DESIGNS)]
         yield f"event ~ {exposure} + {adjustment} | {design} + born(dob)"
 

@@ -18,6 +18,7 @@ from benchmarks import start_up, workloads
 from benchmarks.fresh import in_fresh_process, memory
 from benchmarks.markdown import print_table
 from benchmarks.scale_peers import fit_peer
+from sccsformula.progress import no_progress
 
 # The workload, the smaller size for growth, the peer, and a size that the peer can take.
 SHAPES = {
@@ -52,7 +53,8 @@ def _ours(path, workload, runs):
     loaded, found = memory("VmRSS"), {}
 
     def fit():
-        result = sf.fit(*arguments)
+        with no_progress():
+            result = sf.fit(*arguments)
         found.update(coef=result.coef, se=result.se)
         found.setdefault("peak", memory())
 

@@ -80,6 +80,12 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     attrition = plan.attrition
     if request.vcov == "quasi" and plan.matrix.penalties:
         raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".')
+    n_people, n_cases, n_events = map(int, plan.counts)
+    if request.vcov == "robust" and (n_cases if design.self_controlled else n_people) < 2:
+        raise DataError(
+            "Robust errors compare people or units with each other, and these data hold one. "
+            'For one series of counts, vcov="quasi" allows for overdispersion.'
+        )
     with progress("Solving"):
         tuning, found = _solved(plan, request)
         covariance = _covariance(found, tuning, request.vcov == "robust", plan.clusters)
@@ -89,7 +95,6 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         note_penalty(attrition, found, tuning)
     dispersion = _dispersion(found, attrition) if request.vcov == "quasi" else 1.0
     kept = np.flatnonzero(found.kept)
-    n_people, n_cases, n_events = map(int, plan.counts)
     if request.vcov == "robust" and design.model.cluster:
         assert plan.clusters is not None
         note_clusters(attrition, design.model.cluster, int(plan.clusters.max()) + 1, len(kept))

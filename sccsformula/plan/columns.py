@@ -158,7 +158,8 @@ class _Products:
         if variable.basis is None:
             numbers = np.nan_to_num(values) if variable.gaps else values
             return np.zeros((1, 1), dtype=np.int32), numbers.astype(float, copy=False)[:, None]
-        if not variable.sparse and len(np.unique(values[:256])) < 128:
+        # Finding the distinct values pays only for a slow basis on values that repeat.
+        if not (variable.sparse or variable.between_knots) and len(np.unique(values[:256])) < 128:
             distinct, position = np.unique(values, return_inverse=True)
             basis = np.asarray(variable.basis(distinct))[position]
         else:

@@ -95,13 +95,6 @@ class Expansion(NamedTuple):
         return Expansion(self.time.with_blocks(joined(blocks[group]) for group in groups), self.values, spans)
 
 
-def expansion_of_blocks(parts: Sequence[tuple[Block, list[Array]]], **rule: int) -> Expansion:
-    """From blocks that each come with the values of their own patterns."""
-    blocks = side_by_side([block for block, _ in parts])
-    values = [np.concatenate(columns) for columns in zip(*(own for _, own in parts), strict=True)]
-    return Expansion(PersonTime(blocks, blocks[0].time.shape[1], None, **rule), values, [])
-
-
 class Expander:
     def __init__(self, people: People, variables: Sequence[Variable], comparisons: Comparisons) -> None:
         self.people, self.variables, self.comparisons = people, variables, comparisons
@@ -189,7 +182,10 @@ class Expander:
             return self._explicit(parts[k], len(keys), measure), self._values(tables[k], keys)
 
         self._require_memory_for_cells()
-        return expansion_of_blocks(thread_map(own, range(len(parts))))
+        blocks, own_values = zip(*thread_map(own, range(len(parts))), strict=True)
+        blocks = side_by_side(blocks)
+        values = [np.concatenate(columns) for columns in zip(*own_values, strict=True)]
+        return Expansion(PersonTime(blocks, blocks[0].time.shape[1]), values, [])
 
     def _require_memory_for_cells(self) -> None:
         if self.shared:

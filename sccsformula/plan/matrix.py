@@ -61,8 +61,10 @@ def build_matrix(
     present = _present_levels(coding, values, live)
     columns = coded_columns(coding, values, present, len(time))
     _check_distinct(columns.names(coding))
-    with np.errstate(over="ignore", invalid="ignore"):
-        observed = np.where(live, time * np.exp(offset) if offset_is_time else time, 0)
+    observed = np.where(live, time, 0) if (time_in_gaps := time[~live].sum()) else time
+    if offset_is_time:
+        with np.errstate(over="ignore", invalid="ignore"):
+            observed = observed * np.exp(offset)
     local = _Totals(_totals(columns.matrix, events, observed, live), np.array([events.sum(), observed.sum()]))
     totals, overall = coding.people.study_facts.total("columns", local)
     kept = _observed_columns(coding, columns, totals[3] > 0)
@@ -76,7 +78,7 @@ def build_matrix(
         levels,
         _curves(coding, columns),
         _penalties(coding, columns),
-        time[~live].sum(),
+        time_in_gaps,
         absent,
         present,
     )

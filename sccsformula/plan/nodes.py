@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -9,10 +11,11 @@ from sccsformula.arrays import Array, offsets
 from sccsformula.data.spans import rows_of
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
-from sccsformula.plan.expansion import Expander, Expansion, expansion_of_blocks
+from sccsformula.plan.expansion import Expander, Expansion
 from sccsformula.plan.pieces import merged_cuts, split
 from sccsformula.solve.day_sums import gauss_rule
-from sccsformula.solve.person_time import Block
+from sccsformula.solve.person_time import Block, PersonTime, side_by_side
+from sccsformula.terms.variable import Track
 from sccsformula.threads import thread_map
 
 FEWEST_NODES = 4
@@ -43,42 +46,71 @@ def at_nodes(
     if _GAIN * n_rows > (daily.n_pieces if is_shared else daily.n_cells):
         return None
     require_memory(40 * n_rows, f"Summing at about {n_rows:,.0f} nodes", "Use fewer knots or people.")
-    smooth = [variable.between_knots is not None for variable in daily.variables]
-    parts = thread_map(lambda block: _block(runs, block, smooth, n_nodes), runs.blocks(_ROW_WEIGHT * n_rows))
-    return expansion_of_blocks(parts, n_nodes=n_nodes, degree=degree)
+    cut = thread_map(lambda people: _Runs.of(runs, people), runs.blocks(_ROW_WEIGHT * n_rows))
+    ends = offsets(np.array([n_nodes * len(own.source) + own.n_events for own in cut]))
+    # The values are written in place, since at this size a copy of them would set the peak of memory.
+    values = [np.empty(ends[-1], dtype) for dtype in _dtypes(daily, cut)]
+
+    def block(k: int) -> Block:
+        own = [column[ends[k] : ends[k + 1]] for column in values]
+        return cut[k].at_nodes(daily, n_nodes, own)
+
+    blocks = side_by_side(thread_map(block, range(len(cut))))
+    return Expansion(PersonTime(blocks, int(ends[-1]), None, n_nodes, degree), values, [])
 
 
-def _block(runs: Expander, people: slice, smooth: list[bool], n_nodes: int) -> tuple[Block, list[Array]]:
-    """Its patterns are the nodes of each run of days, and then the events."""
-    held = runs.comparisons
-    strata, rows, own = (
-        rows_of(person, people) for person in (held.person, held.spans.person, held.events.person)
-    )
-    events, tracks = held.events.take(own), [variable.track(people) for variable in runs.variables]
-    pieces = split(held.spans.take(rows), merged_cuts(track.cuts for track in tracks)).cut(runs.edges)[2]
-    nodes, weights = gauss_rule(pieces.length, n_nodes)
-    person = np.append(np.repeat(pieces.person, n_nodes), events.person)
-    moment = np.append(nodes + (pieces.start + 1)[:, None], events.time)
-    values = []
-    for variable, track, is_smooth in zip(runs.variables, tracks, smooth, strict=True):
-        if is_smooth:
-            values.append(track.at(person, moment))
-            continue
-        on_nodes = np.repeat(track.at(pieces.person, pieces.stop), n_nodes)
-        column = np.append(on_nodes, track.at(events.person, events.time))
-        values.append(column.astype(np.int16) if variable.factor and len(variable.labels) < 2**15 else column)
-    n_strata = strata.stop - strata.start
-    stratum = held.span_stratum[rows][pieces.source] - strata.start
-    bounds = n_nodes * offsets(np.bincount(stratum, minlength=n_strata)).astype(np.int32)
-    entries = (weights.ravel(), np.arange(weights.size, dtype=np.int32), bounds)
-    event_stratum = (held.event_stratum[own] - strata.start).astype(np.int32)
-    block = Block(
-        time=sparse.csr_array(entries, shape=(n_strata, len(moment))),
-        person=held.person[strata],
-        counts=np.bincount(event_stratum, events.count, n_strata),
-        event_stratum=event_stratum,
-        event_pattern=np.arange(weights.size, len(moment), dtype=np.int32),
-        event_count=events.count,
-        days=pieces.length.astype(np.int32),
-    )
-    return block, values
+def _dtypes(daily: Expander, cut: list[_Runs]) -> list[Any]:
+    """The type of each variable's values, as read on one run."""
+    own = max(cut, key=lambda runs: len(runs.source))
+    moment = daily.comparisons.spans.person[own.source[:1]], own.start[:1] + 1
+    return [
+        np.int16 if variable.factor and len(variable.labels) < 2**15 else track.at(*moment).dtype
+        for variable, track in zip(daily.variables, own.tracks, strict=True)
+    ]
+
+
+class _Runs(NamedTuple):
+    """The runs of days of a block of people, each a part of the span `source`."""
+
+    people: slice
+    tracks: list[Track]
+    source: Array
+    start: Array
+    days: Array
+    n_events: int
+
+    @classmethod
+    def of(cls, runs: Expander, people: slice) -> _Runs:
+        held, tracks = runs.comparisons, [variable.track(people) for variable in runs.variables]
+        rows, events = rows_of(held.spans.person, people), rows_of(held.events.person, people)
+        pieces = split(held.spans.take(rows), merged_cuts(track.cuts for track in tracks)).cut(runs.edges)[2]
+        source, days = (rows.start + pieces.source).astype(np.int32), pieces.length.astype(np.int32)
+        return cls(people, tracks, source, pieces.start, days, events.stop - events.start)
+
+    def at_nodes(self, daily: Expander, n_nodes: int, values: list[Array]) -> Block:
+        """Fills in `values`. The patterns are the nodes of each run, and then the events."""
+        held = daily.comparisons
+        strata, own = rows_of(held.person, self.people), rows_of(held.events.person, self.people)
+        events, person, first_day = held.events.take(own), held.spans.person[self.source], self.start + 1
+        nodes, weights = gauss_rule(self.days, n_nodes)
+        at_nodes = np.repeat(person, n_nodes), (nodes + first_day[:, None]).ravel()
+        for variable, track, column in zip(daily.variables, self.tracks, values, strict=True):
+            column[: nodes.size] = (
+                track.at(*at_nodes)
+                if variable.between_knots
+                else np.repeat(track.at(person, first_day), n_nodes)
+            )
+            column[nodes.size :] = track.at(events.person, events.time)
+        n_strata, n_patterns = strata.stop - strata.start, nodes.size + self.n_events
+        bounds = n_nodes * offsets(np.bincount(held.span_stratum[self.source] - strata.start, None, n_strata))
+        entries = (weights.ravel(), np.arange(nodes.size, dtype=np.int32), bounds.astype(np.int32))
+        event_stratum = (held.event_stratum[own] - strata.start).astype(np.int32)
+        return Block(
+            time=sparse.csr_array(entries, shape=(n_strata, n_patterns)),
+            person=held.person[strata],
+            counts=np.bincount(event_stratum, events.count, n_strata),
+            event_stratum=event_stratum,
+            event_pattern=np.arange(nodes.size, n_patterns, dtype=np.int32),
+            event_count=events.count,
+            days=self.days,
+        )

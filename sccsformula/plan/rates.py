@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def expand_rates(
     coding = coding.with_variable(_EACH_ROW) if counts else coding
 
     def expand() -> Expansion:
-        expander = Expander(coding.people, coding.variables, comparisons)
+        expander = Expander(coding.people, _pooled_outside_windows(coding), comparisons)
         lists_days = keep_spans or measure is not None or model.lists_days
         if not lists_days and (
             nodes := at_nodes(expander, highest_degree(coding), n_nodes, not coding.sparse)
@@ -68,6 +69,36 @@ def expand_rates(
     return ExpandedRates(
         expansion, matrix, -float(events[events > 0] @ matrix.offset[events > 0]) if counts else 0.0
     )
+
+
+def _pooled_outside_windows(coding: Coding) -> list[Variable]:
+    """The variables, with one value outside the windows for a covariate that only modifies an exposure.
+
+    It has no effect there, and people then share the patterns of most of their time.
+    """
+    variables = list(coding.variables)
+    if coding.intercept is not None or coding.people.periods is not None or not len(coding.people):
+        return variables
+    for index, variable in enumerate(coding.variables):
+        used = [effect for effect in coding.effects if index in effect.variables and not effect.hidden]
+        others = {tuple(i for i in effect.variables if i != index) for effect in used}
+        if variable.constant and not variable.factor and [len(own) for own in others] == [1]:
+            exposure = coding.variables[others.pop()[0]]
+            if exposure.factor and exposure.windows:
+                variables[index] = _only_inside(variable, exposure)
+    return variables
+
+
+def _only_inside(covariate: Variable, exposure: Variable) -> Variable:
+    def track(block: slice) -> Track:
+        own, windows = covariate.track(block), exposure.track(block)
+
+        def at(person: Array, time: Array) -> Array:
+            return own.at(np.where(windows.at(person, time) > 0, person, block.start), time)
+
+        return Track(None, at)
+
+    return replace(covariate, track=track)
 
 
 def conditional_problem(coding: Coding, rates: ExpandedRates) -> Conditional:

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 # Along a direction in which coefficients are infinite, a log rate ratio below this is zero.
 TIE = 1e-7
-_DENSE_CHUNK = 4_000_000
 # So many entries stay in the processor's cache.
 _CACHED = 100_000
 
@@ -50,7 +49,6 @@ def gram(matrix: Any, weights: Array, overwrite: bool = False) -> Array:
     if not sparse.issparse(rows) or rows.nnz < 0.05 * rows.shape[0] * rows.shape[1]:
         return dense(rows.T @ rows)
     total = np.zeros((rows.shape[1],) * 2)
-    height = max(1, _DENSE_CHUNK // max(1, rows.shape[1]))
     for first in range(0, rows.shape[0], height):
         chunk = rows[first : first + height].toarray()
         total += chunk.T @ chunk

@@ -138,3 +138,21 @@ def test_blocks_with_patterns_of_their_own_change_nothing(formula, data, vcov, m
     assert_same(fit, whole)
     resampled = [sf.bootstrap(own, 3, workers=1).table for own in (fit, whole)]
     pd.testing.assert_frame_equal(*resampled, rtol=1e-5)
+
+
+def test_a_covariate_that_only_modifies_an_exposure_shares_the_other_time():
+    data = adults(200)
+    fit = sf.fit(formula := "event ~ calendar(4) + x * expo(0:28) | case(id)", data, solver="native")
+    table = sf.design(formula, data)
+    assert fit.origin.estimate.problem.matrix.shape[0] < len(table.matrix) / 2
+    mass = np.exp(table.matrix.to_numpy() @ fit.coef + table.offset)
+    residuals = table.response - mass / np.bincount(table.strata, mass)[table.strata]
+    np.testing.assert_allclose(residuals @ table.matrix, 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("design", ["case", "cohort"])
+def test_one_unit_has_no_robust_errors(design):
+    rows = numeric_rows(20).assign(id=1)
+    with pytest.raises(sf.DataError, match='hold one.*vcov="quasi"'):
+        sf.fit(f"counts(y) ~ a | {design}(id)", rows, vcov="robust")
+    assert sf.fit(f"counts(y) ~ a | {design}(id)", rows, vcov="quasi", solver="native").se["a"] > 0.01

@@ -51,7 +51,7 @@ class Conditional(RateProblem):
             part = replace(self, time=self.time.with_blocks(blocks[::PILOT_STRIDE]))
         else:
             return None
-        return part, part.time.total_events.sum() / self.time.total_events.sum()
+        return part, part._events[1].sum() / self._events[1].sum()
 
     def change(self, step: Array) -> float:
         if self._parts:
@@ -75,7 +75,7 @@ class Conditional(RateProblem):
         expected = rate * self.time.lower(column_sums)
         loglik, score = (
             self.event_sum(log_rate) - log_totals,
-            (self.time.total_events - expected) @ self.matrix,
+            self.score_from(expected),
         )
         if not information:
             return Evaluation(loglik, score)
@@ -271,7 +271,7 @@ class Poisson(RateProblem):
         expected = self.exposure * np.exp(log_rate)
         loglik, score = (
             self.event_sum(log_rate) - expected.sum(),
-            (self.time.total_events - expected) @ self.matrix,
+            self.score_from(expected),
         )
         if not information:
             return Evaluation(loglik, score)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from sccsformula.arrays import Array
+from sccsformula.arrays import Array, distinct_codes
 from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.solve.day_sums import weighted_for, with_more_nodes
@@ -46,12 +46,25 @@ class RateProblem(Problem):
     def live(self) -> Array:
         return np.isfinite(self.offset)
 
-    def event_sum(self, log_rate: Array) -> float:
-        return float(self.time.total_events[self._seen] @ log_rate[self._seen])
-
     @functools.cached_property
-    def _seen(self) -> Array:
-        return np.flatnonzero(self.time.total_events > 0)
+    def _events(self) -> tuple[Array, Array]:
+        """The patterns that have events, and how many."""
+        pattern = np.concatenate([block.event_pattern for block in self.time.blocks])
+        counts = np.concatenate([block.event_count for block in self.time.blocks])
+        position, distinct = distinct_codes(pattern, len(self.offset))
+        counts = np.bincount(position, counts, len(distinct))
+        return distinct[counts > 0], counts[counts > 0]
+
+    def event_sum(self, values: Any) -> Any:
+        """The sum over the events of a vector or matrix with a row for each pattern."""
+        pattern, counts = self._events
+        return counts @ values[pattern]
+
+    def score_from(self, expected: Array) -> Array:
+        pattern, counts = self._events
+        residuals = -expected
+        residuals[pattern] += counts
+        return residuals @ self.matrix
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -129,7 +142,7 @@ class RateProblem(Problem):
         return column_extremes(self.matrix[self.live])
 
     def empty_columns(self) -> Array:
-        empty = self.time.total_events[self._seen] @ self.matrix[self._seen] == 0
+        empty = self.event_sum(self.matrix) == 0
         if empty.any():
             low, high = column_extremes(self.matrix[:, np.flatnonzero(empty)][self.live])
             empty[empty] = (low == 0) & (high > 0)
