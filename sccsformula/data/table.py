@@ -98,6 +98,10 @@ class Table:
             if ref.store is not self._store or ref.position in at_hand:
                 values = ref.kept(ref.store.raw(ref.position))
                 digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+                if isinstance(values.dtype, pd.CategoricalDtype):  # Their order picks the reference.
+                    digest.update(repr(values.cat.categories.tolist()).encode())
+        if self._store.source.index_names:
+            digest.update(pd.util.hash_pandas_object(self.row_index).to_numpy().tobytes())
         return digest.hexdigest()
 
     @property

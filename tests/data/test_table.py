@@ -165,6 +165,12 @@ def test_digests(tmp_path):
     assert first not in others
 
 
+def test_a_digest_covers_a_named_index_and_the_order_of_levels():
+    frames = [pd.DataFrame({"x": [1, 2]}, pd.Index(ids, name="id")) for ids in ([1, 2], [2, 1])]
+    frames += [{"x": pd.Categorical(["a", "b"], levels)} for levels in (["a", "b"], ["b", "a"])]
+    assert len({load_table(frame).digest for frame in frames}) == 4
+
+
 def test_columns_of_different_lengths_are_refused():
     with pytest.raises(DataError, match="'a' has 1, 'b' has 2"):
         load_table({"a": [1], "b": [1, 2]})
