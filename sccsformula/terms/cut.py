@@ -32,8 +32,8 @@ class RowFunction(Covariate):
 class Cut(Covariate):
     def __init__(self, args: Arguments) -> None:
         super().__init__(args)
-        self.listed: ir.Node = args.take("cuts", lambda node: node)
-        self.cuts = _read_cuts(args, self.listed)
+        self.written_cuts: ir.Node = args.take("cuts", lambda node: node)
+        self.cuts = _read_cuts(args, self.written_cuts)
         self.name = str(args.option("name", args.as_label, argument_text(self.node)))
 
     def describe(self) -> str:
@@ -41,13 +41,13 @@ class Cut(Covariate):
 
     def variable(self, people: People) -> Variable:
         dated = self.cuts[0].dated
-        texts = [argument_text(cut) for cut in items(self.listed)]
+        texts = [argument_text(cut) for cut in items(self.written_cuts)]
         middle = [f"{low} to <{high}" for low, high in zip(texts, texts[1:], strict=False)]
         labels = tuple(f"{self.name}[{group}]" for group in (f"<{texts[0]}", *middle, f"{texts[-1]}+"))
         if self.clock_name:
             return self.groups_of_time(people, self.cuts, labels)
         if not dated:
-            Evaluator(people.sources).refuse_dates(self.node, self.listed)
+            Evaluator(people.sources).refuse_dates(self.node, self.written_cuts)
         values = self._days(people) if dated else self.numbers(people)
         codes = np.searchsorted([cut.value for cut in self.cuts], values, side="right")
         return self.spread(people, codes, labels=labels, factor=True)
