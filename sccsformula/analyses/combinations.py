@@ -69,6 +69,10 @@ class Combinations:
     def __iter__(self) -> Iterator[Combination]:
         return itertools.product(*(range(len(levels)) for levels in self.levels))
 
+    def name(self, combination: Combination) -> str:
+        """By its levels, which stay the same in whatever order the data have them."""
+        return repr([label_text(own[k]) for own, k in zip(self.levels, combination, strict=True)])
+
     def conditions(self, combination: Combination) -> tuple[ir.Call, ...]:
         calls = []
         for column, levels, position in zip(self.columns, self.levels, combination, strict=True):

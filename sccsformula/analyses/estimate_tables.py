@@ -12,7 +12,7 @@ from sccsformula.arrays import Array
 from sccsformula.data.clock import Clock
 from sccsformula.data.conditions import read_condition, truth_of
 from sccsformula.data.sources import Sources
-from sccsformula.data.table import load_table
+from sccsformula.data.table import label_text, load_table
 from sccsformula.errors import DataError, UsageError, counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
@@ -24,7 +24,9 @@ def estimate_table(source: Any, what: str) -> pd.DataFrame:
     """A copy whose `estimate` and `std_error` are floats. `what` starts the messages."""
     if isinstance(source, Result):
         source = source.table
-    if isinstance(source, str | os.PathLike) or not isinstance(source, pd.DataFrame):
+    if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".csv"):
+        source = _with_codes_as_written(source)
+    elif not isinstance(source, pd.DataFrame):
         source = load_table(source).frame
     table = source.copy()
     for name in ("estimate", "std_error"):
@@ -39,6 +41,27 @@ def estimate_table(source: Any, what: str) -> pd.DataFrame:
             raise DataError(f"{what} has something other than numbers in column '{name}'.") from None
     if faulty := int((table["std_error"] <= 0).sum()):
         raise DataError(f"{what} has a `std_error` that is not above zero in {counted(faulty, 'row')}.")
+    return table
+
+
+def _with_codes_as_written(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The columns before a screen's `term` are labels, so that 250.10 is not the code 250.1."""
+    try:
+        with open(os.path.expanduser(path), encoding="utf-8-sig", newline="") as file:
+            written = pd.read_csv(file, dtype=object, keep_default_na=False)
+    except (OSError, ValueError):
+        written = pd.DataFrame()
+    if "term" not in written:
+        return load_table(path).frame
+    # A site whose combinations were all withheld sends only the header.
+    if written.empty:
+        return written
+    table = load_table(path).frame
+    for name in written.columns[: list(written).index("term")]:
+        if name in table and table[name].dtype.kind == "f" and len(table) == len(written):
+            texts = zip(written[name], table[name], strict=True)
+            if any(text not in ("", str(number), label_text(number)) for text, number in texts):
+                table[name] = written[name]
     return table
 
 

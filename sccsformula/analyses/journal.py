@@ -14,7 +14,7 @@ from sccsformula.version import __version__
 
 
 class Journal:
-    """A line of JSON for each job, in order.
+    """A line of JSON for each job, with its name, so that the order of the lines does not matter.
 
     The file is named after everything that decides the results, so other data or another formula get
     a file of their own and never a stale result.
@@ -26,23 +26,24 @@ class Journal:
         digest = hashlib.sha256(repr([__version__, *decided_by]).encode()).hexdigest()
         self.path = Path(os.path.expanduser(folder)) / f"{kind}-{digest[:20]}.jsonl"
 
-    def read(self) -> list[Any]:
+    def read(self) -> dict[str, Any]:
         """The results so far. A last line that was cut short is taken off, and its job is done again."""
-        entries, length = [], 0
+        entries: dict[str, Any] = {}
+        length = 0
         with self._open() as file:
             file.seek(0)
             for line in file:
                 if not line.endswith(b"\n"):
                     break
                 try:
-                    entries.append(json.loads(line))
-                except ValueError:
+                    entries.update(json.loads(line))
+                except (ValueError, TypeError):
                     raise UsageError(f"{self.path} is damaged. Remove it, to start again.") from None
                 length += len(line)
             file.truncate(length)
         return entries
 
-    def add(self, entries: Sequence[Any]) -> None:
+    def add(self, entries: Sequence[dict[str, Any]]) -> None:
         with self._open() as file:
             file.write("".join(f"{json.dumps(entry)}\n" for entry in entries).encode())
 

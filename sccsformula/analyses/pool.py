@@ -13,7 +13,8 @@ from scipy import special
 
 from sccsformula.analyses.pooling_methods import PooledEffect, SiteLikelihood, by_likelihood, by_weights
 from sccsformula.analyses.screen import ESTIMATES, Screen
-from sccsformula.analyses.sites import Site, read_sites, shared_term
+from sccsformula.analyses.sites import Site, is_withheld, read_sites, shared_term
+from sccsformula.data.table import label_text
 from sccsformula.errors import DataError, SccsWarning, UsageError, counted, near_miss
 from sccsformula.results import stored
 from sccsformula.results.base import Result, check_level, normal_quantile
@@ -33,6 +34,8 @@ METHODS = {
 # The note by which a site's fit says that it may not share a profile.
 PROFILE_WITHHELD = "The profile likelihood of {} is withheld, because its slopes are counts."
 _FEW_SITES = 5
+_INFINITE = "left out for an infinite estimate"
+_WARNED = "Warning at "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,21 +200,25 @@ def _pooled(sites: Mapping[str, Site], term: str | None, method: str, level: flo
     notes, alerts = _notes(sites), _site_warnings(sites)
     used = np.isfinite(estimate) & np.isfinite(error)
     if method == "likelihood":
-        profiles = [_likelihood(sites[name], name, str(term), notes) for name in rows]
+        profiles = [_likelihood(sites[name], name, str(term)) for name in rows]
         used = np.array([profile is not None for profile in profiles])
+    silent = np.array([is_withheld(site) for site in sites.values()])
+    no_profile = np.array([method == "likelihood" and _withheld_profile(s, term) for s in sites.values()])
     if not used.any():
-        raise DataError(
-            'No site has a finite estimate with a standard error. Fits can be pooled by method="likelihood".'
-        )
+        advice = ' Fits can be pooled by method="likelihood".' if method != "likelihood" else ""
+        if (silent | no_profile).any():
+            advice = f" {_sites(table, silent | no_profile)} withheld results under a minimum count."
+        raise DataError(f"No site has a finite estimate with a standard error.{advice}")
     effect: PooledEffect
     if method == "likelihood":
         effect = by_likelihood([profile for profile in profiles if profile is not None], z)
     else:
         effect = by_weights(estimate[used], error[used], method, z)
     table.loc[used, "weight"] = effect.weights
-    if (missing := ~used & ~np.isinf(estimate)).any():
+    alerts += _withholding_warnings(table, silent, no_profile & used, no_profile & ~used)
+    if (missing := ~used & ~np.isinf(estimate) & ~silent & ~no_profile).any():
         notes.append(f"{_sites(table, missing)} left out: the estimate or its error is missing.")
-    if (infinite := ~used & np.isinf(estimate)).any():
+    if (infinite := ~used & np.isinf(estimate) & ~no_profile).any():
         remedy = "" if method == "likelihood" else ' With method="likelihood", such sites count.'
         alerts.append(
             f"{_sites(table, infinite)} left out for an infinite estimate, which biases the result.{remedy}"
@@ -240,9 +247,36 @@ def _pooled(sites: Mapping[str, Site], term: str | None, method: str, level: flo
     )
 
 
+def _withholding_warnings(
+    table: pd.DataFrame, silent: np.ndarray, approximated: np.ndarray, left_out: np.ndarray
+) -> list[str]:
+    """What a minimum count has cost the pooled result."""
+    remedy = "Only the site can release it, as with a lower minimum count or by putting that model first."
+    alerts = []
+    if silent.any():
+        alerts.append(f"{_sites(table, silent)} left out: there are too few cases to release an estimate.")
+    if approximated.any():
+        alerts.append(
+            f"{_sites(table, approximated)} withheld the profile likelihood, so a normal approximation "
+            f"stands in for it. That is poor with few exposed events, and this is not the joint fit. {remedy}"
+        )
+    if left_out.any():
+        alerts.append(
+            f"{_sites(table, left_out)} left out, which biases the result: there is no finite estimate, "
+            f"and the profile likelihood is withheld. {remedy}"
+        )
+    return alerts
+
+
+def _withheld_profile(site: Site, term: str | None) -> bool:
+    return isinstance(site, Fit) and PROFILE_WITHHELD.format(term) in site.notes
+
+
 def _row(site: Site, name: str, term: str | None, level: float) -> list[float]:
     """The estimate, error and limits of a site."""
     z = normal_quantile(level)
+    if is_withheld(site):
+        return [np.nan] * 4
     if isinstance(site, Fit):
         estimate, error = site.coef[term], site.se[term]
         # A saved fit holds the limits of an infinite estimate at one level only.
@@ -262,18 +296,17 @@ def _row(site: Site, name: str, term: str | None, level: float) -> list[float]:
         return [estimate, error, estimate - z * error, estimate + z * error]
 
 
-def _likelihood(site: Site, name: str, term: str, notes: list[str]) -> SiteLikelihood | None:
+def _likelihood(site: Site, name: str, term: str) -> SiteLikelihood | None:
     if not isinstance(site, Fit):
         raise UsageError(
             'method="likelihood" adds profile likelihoods, which a table of estimates does not hold. '
             "Give fits, or files written by save(path, profile=[term])."
         )
+    if is_withheld(site):
+        return None
     estimate, error = site.coef[term], site.se[term]
-    if PROFILE_WITHHELD.format(term) in site.notes:
-        if not np.isfinite(estimate + error):
-            return None
-        notes.append(f"{name} withheld its profile, so a normal approximation stands in for it.")
-        return SiteLikelihood.normal(estimate, error)
+    if _withheld_profile(site, term):
+        return SiteLikelihood.normal(estimate, error) if np.isfinite(estimate + error) else None
     try:
         grid = site.profile_grid(term)
     except UsageError as fault:
@@ -311,11 +344,15 @@ def _pooled_screens(
             if not isinstance(site, pd.DataFrame) or column not in site:
                 raise UsageError(f"{name} has no column {column!r}. With each=, give the sites' screens.")
         assert isinstance(site, pd.DataFrame)
-        tables[name] = site.drop(columns="site", errors="ignore").fillna({"term": ""})
+        texts = {
+            column: [text if isinstance(text, str) else "" for text in site.get(column, [""] * len(site))]
+            for column in ("term", "note")
+        }
+        tables[name] = site[[*each, "estimate", "std_error"]].assign(**texts)
     _check_terms_overlap(tables, term)
-    stacked = pd.concat(tables, names=["site"]).reset_index(level="site")
+    stacked = pd.concat(_with_like_levels(tables, each), names=["site"]).reset_index(level="site")
     rows = []
-    for levels, own in stacked.groupby(each, sort=False):
+    for levels, own in stacked.groupby(each, sort=False, dropna=False, observed=True):
         terms = [name for name in own["term"].unique() if name and term in (None, name)]
         for name in terms or [""]:
             present = {str(site): part for site, part in own[own["term"] == name].groupby("site", sort=False)}
@@ -325,19 +362,43 @@ def _pooled_screens(
     table = pd.DataFrame(rows, columns=[*each, "term", *ESTIMATES, "tau2", "i2", "sites", "note"])
     title = f"Pooled over {counted(len(sites), 'site')}, with {METHODS[method]}."
     notes = []
-    if biased := table["note"].str.startswith("Warning").sum():
+    if biased := table["note"].str.contains(_INFINITE, regex=False).sum():
         notes.append(
             f"In {counted(biased, 'row')}, sites with an infinite estimate are left out, which is a bias."
         )
-    return Screen(table, tuple(each), title, pd.DataFrame(index=table.index), level, tuple(notes))
+    alerts = []
+    if warned := table["note"].str.contains(_WARNED, regex=False).sum():
+        alerts.append(f"In {counted(warned, 'row')}, a site's own model has a warning; see `note`.")
+    totals = pd.DataFrame(index=table.index)
+    return Screen(table, tuple(each), title, totals, level, tuple(notes), tuple(alerts))
+
+
+def _with_like_levels(tables: dict[str, pd.DataFrame], each: list[str]) -> dict[str, pd.DataFrame]:
+    """A code such as 401 is a number at a site that has only such codes, and text at another."""
+    tables = {name: table for name, table in tables.items() if not table.empty}
+    if not tables:
+        raise DataError("No site's screen has a row.")
+    for column in each:
+        if len({_kind_of(table[column]) for table in tables.values()}) > 1:
+            tables = {
+                name: table.assign(**{column: [label_text(level) for level in table[column]]})
+                for name, table in tables.items()
+            }
+    return tables
+
+
+def _kind_of(column: pd.Series) -> str:
+    return "number" if column.dtype.kind in "iuf" else str(column.dtype)
 
 
 def _check_terms_overlap(tables: Mapping[str, pd.DataFrame], term: str | None) -> None:
-    if term is not None or len({frozenset(table["term"]) - {""} for table in tables.values()}) > 1:
+    if term is not None or len({frozenset(t["term"]) - {""} for t in tables.values() if not t.empty}) > 1:
         shared_term(tables, term)
 
 
-def _pooled_row(sites: Mapping[str, Site], term: str, method: str, level: float, n_sites: int) -> list[Any]:
+def _pooled_row(
+    sites: Mapping[str, pd.DataFrame], term: str, method: str, level: float, n_sites: int
+) -> list[Any]:
     try:
         pooled = _pooled(sites, term, method, level) if sites else None
     except DataError:
@@ -345,8 +406,11 @@ def _pooled_row(sites: Mapping[str, Site], term: str, method: str, level: float,
     if pooled is None:
         return [*[np.nan] * (len(ESTIMATES) + 2), 0, "No site has a finite estimate."]
     infinite = np.isinf(pooled.sites["estimate"]).sum()
-    notes = [f"Warning: {counted(infinite, 'site')} left out for an infinite estimate."] if infinite else []
+    notes = [f"Warning: {counted(infinite, 'site')} {_INFINITE}."] if infinite else []
     if absent := n_sites - pooled.n_sites - infinite:
         notes.append(f"{counted(absent, 'site')} without an estimate.")
+    for name, rows in sites.items():
+        if (note := rows["note"].iloc[0]).startswith("Warning: "):
+            notes.append(f"{_WARNED}{name}: {note.removeprefix('Warning: ')}")
     figures = [getattr(pooled, name) for name in (*ESTIMATES, "tau2", "i2", "n_sites")]
     return [*figures, " ".join(notes)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -39,6 +39,11 @@ ESTIMATES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 _OWN_COLUMNS = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
 _MOST_SHOWN = 60
 _MOST_NOTES = 10
+
+# What was found in one combination, as strict JSON data.
+Outcome = dict[str, Any]
+# Gives the part of an outcome that may be kept and shown. Its `repr` tells it from any other.
+OutcomeRelease = Callable[[Outcome], Outcome]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,6 +125,8 @@ class _Options(NamedTuple):
     terms: tuple[str, ...] | None
     level: float
     check: bool
+    has_exposure: bool
+    release: OutcomeRelease | None
 
 
 def screen(
@@ -178,36 +185,68 @@ def screen(
     >>> list(found.table["sex"])
     ['F', 'M']
     """
-    check_level(level)
     check_placement(workers, client)
+    return screen_request(
+        make_request(formula, data, tables, solver, vcov, seed, **reading),
+        each,
+        terms=terms,
+        level=level,
+        check=check,
+        withhold=withhold,
+        fdr=fdr,
+        out=out,
+        workers=workers,
+        client=client,
+    )
+
+
+def screen_request(
+    request: Request,
+    each: Any,
+    *,
+    terms: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    check: bool = False,
+    withhold: bool = False,
+    fdr: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    release: OutcomeRelease | None = None,
+) -> Screen:
+    """With a `release`, nothing else of a combination reaches the journal or the result."""
+    check_level(level)
     columns = each_columns(each)
-    request = make_request(formula, data, tables, solver, vcov, seed, **reading)
     check_screenable(request, columns, check or withhold)
     if request.solver == "auto":
         request = replace(request, solver=refits.quick_solver(request))
     named = (terms,) if isinstance(terms, str) else tuple(terms or ())
-    options = _Options(() if terms == "all" else named or None, level, check or withhold)
+    has_exposure = any(term.role == "exposure" for term in request.design().model.terms)
+    options = _Options(
+        () if terms == "all" else named or None, level, check or withhold, has_exposure, release
+    )
     combinations = Combinations(request.portable(), columns)
     _check_fault_is_not_general(combinations)
 
-    jobs = list(combinations)
     journal = (
         None if out is None else Journal(out, "screen", [*_identity(request), *map(str, columns), options])
     )
-    outcomes = journal.read() if journal else []
-    outcomes += run_jobs(
-        _outcome,
-        jobs[len(outcomes) :],
+    found = journal.read() if journal else {}
+    for entry in run_jobs(
+        _entry,
+        [combination for combination in combinations if combinations.name(combination) not in found],
         shared=(combinations, options),
         workers=workers,
         client=client,
         progress="Screen",
         on_batch=journal.add if journal else None,
-    )
+    ):
+        found |= entry
+    outcomes = [found[combinations.name(combination)] for combination in combinations]
     _check_something_was_estimated(outcomes, options)
     result = _assembled(combinations, outcomes, options, withhold, fdr)
     for warning in result.warnings:
-        warnings.warn(warning, SccsWarning, stacklevel=2)
+        warnings.warn(warning, SccsWarning, stacklevel=3)
     return replace(result, journal=journal.path if journal else None)
 
 
@@ -249,7 +288,7 @@ def check_screenable(request: Request, columns: Sequence[Column], with_checks: b
 def _identity(request: Request) -> list[object]:
     tables = {"": request.table, **request.tables}
     read = {column.table or "" for column in request.design().model.columns} | {""}
-    digests = [(name, tables[name].digest, tables[name]._store.options) for name in sorted(read)]
+    digests = [(name, tables[name].digest, tables[name].read_options) for name in sorted(read)]
     return [str(request.formula), request.solver, request.vcov, request.seed, *digests]
 
 
@@ -268,7 +307,13 @@ def _check_fault_is_not_general(combinations: Combinations) -> None:
     raise combinations.fault
 
 
-def _outcome(shared: tuple[Combinations, _Options], combination: Combination) -> dict[str, Any]:
+def _entry(shared: tuple[Combinations, _Options], combination: Combination) -> dict[str, Outcome]:
+    combinations, options = shared
+    outcome = _outcome(shared, combination)
+    return {combinations.name(combination): options.release(outcome) if options.release else outcome}
+
+
+def _outcome(shared: tuple[Combinations, _Options], combination: Combination) -> Outcome:
     """As strict JSON data, so that a result is the same whether or not it has been through the journal."""
     combinations, options = shared
     request = combinations.on_own_rows(combination)
@@ -287,10 +332,12 @@ def _outcome(shared: tuple[Combinations, _Options], combination: Combination) ->
         return {"failure": refits.reason(error)}
 
 
-def _described(fit: Fit, options: _Options, conditions: list[str]) -> dict[str, Any]:
+def _described(fit: Fit, options: _Options, conditions: list[str]) -> Outcome:
     names = fit.record.names
+    exposures = [own.name for own in fit.record.columns if own.role == "exposure"]
     if options.terms is None:
-        names = refits.exposure_names(fit)
+        # Where an exposure has dropped out, the covariates do not stand in for it.
+        names = refits.exposure_names(fit) if exposures or not options.has_exposure else []
     elif options.terms:
         names = [name for name in options.terms if name in names]
     losses = [loss for loss in fit.record.losses if loss.unit == "event"]
@@ -298,7 +345,7 @@ def _described(fit: Fit, options: _Options, conditions: list[str]) -> dict[str, 
     return {
         "rows": _rows(fit, names, options.level),
         "names": [] if names else fit.record.names[:50],
-        "exposures": [own.name for own in fit.record.columns if own.role == "exposure" and own.name in names],
+        "exposures": [name for name in exposures if name in names],
         "n_cases": fit.n_cases,
         "n_events": fit.n_events,
         "left_out": [loss for loss in losses if not any(text in loss.reason for text in conditions)],
@@ -325,24 +372,27 @@ def _rows(fit: Fit, names: list[str], level: float) -> list[list[Any]]:
     return rows
 
 
-def _check_something_was_estimated(outcomes: list[dict[str, Any]], options: _Options) -> None:
+def _check_something_was_estimated(outcomes: list[Outcome], options: _Options) -> None:
     if all("failure" in outcome for outcome in outcomes):
         [(reason, _)] = Counter(outcome["failure"] for outcome in outcomes).most_common(1)
         raise DataError(f"No combination could be fitted. The commonest reason: {reason}")
     found = {row[0] for outcome in outcomes for row in outcome.get("rows", ())}
     known = found.union(*(outcome.get("names", ()) for outcome in outcomes))
     for name in options.terms or ():
-        if name not in found:
+        if name not in found and not any(outcome.get("is_withheld") for outcome in outcomes):
             raise UsageError(f"No combination has a coefficient {name!r}.{near_miss(name, known, '{!r}')}")
 
 
 def _assembled(
-    combinations: Combinations, outcomes: list[dict[str, Any]], options: _Options, withhold: bool, fdr: bool
+    combinations: Combinations, outcomes: list[Outcome], options: _Options, withhold: bool, fdr: bool
 ) -> Screen:
     rows, totals, is_exposure = [], [], []
     for combination, outcome in zip(combinations, outcomes, strict=True):
+        if options.release and ("failure" in outcome or outcome.get("is_withheld")):
+            continue
         levels = [own[position] for own, position in zip(combinations.levels, combination, strict=True)]
-        lost = sum(count for _, count, _ in outcome.get("left_out", ())) if "rows" in outcome else None
+        counts = [count for _, count, _ in outcome.get("left_out", ())]
+        lost = sum(counts) if "rows" in outcome and not options.release else None
         for row in _table_rows(outcome, withhold):
             rows.append([*levels, *row, outcome.get("verdict", "")])
             totals.append([outcome.get("n_cases"), outcome.get("n_events"), lost])
@@ -363,12 +413,12 @@ def _assembled(
         formula=str(combinations.request.formula),
         totals=sizes.assign(is_exposure=is_exposure),
         level=options.level,
-        notes=_notes(combinations, outcomes),
+        notes=_notes(combinations, outcomes, lists_failures=not options.release),
         warnings=(warning + warned[0],) if warned else (),
     )
 
 
-def _table_rows(outcome: dict[str, Any], withhold: bool) -> list[list[Any]]:
+def _table_rows(outcome: Outcome, withhold: bool) -> list[list[Any]]:
     blank = [None] * len(ESTIMATES)
     if not outcome.get("rows"):
         absent = "No estimate: the terms asked for have no time, or never vary, in this combination."
@@ -400,20 +450,21 @@ def column_titles(columns: Sequence[Column]) -> tuple[str, ...]:
     return tuple(c.name if taken[c.name] == 1 else f"{c.table or 'data'}${c.name}" for c in columns)
 
 
-def _notes(combinations: Combinations, outcomes: list[dict[str, Any]]) -> tuple[str, ...]:
+def _notes(combinations: Combinations, outcomes: list[Outcome], lists_failures: bool) -> tuple[str, ...]:
     rows = [
         loss for loss in combinations.attrition.losses() if loss.unit == "row" and loss.reason != REPEATED
     ]
     for column, count in zip(combinations.columns, combinations.without_level, strict=True):
         rows += [Exclusion("row", count, f"'{column}' is empty")] if count else []
-    events: Counter[str] = Counter()
+    events: dict[str, list[Any]] = {}
     for outcome in outcomes:
-        events.update({reason: count for _, count, reason in outcome.get("left_out", ())})
+        for _, count, reason in outcome.get("left_out", ()):
+            events.setdefault(reason, []).append(count)
     notes = [str(loss) for loss in rows]
-    notes += [
-        f"Over all combinations, {Exclusion('event', count, reason)}" for reason, count in events.items()
-    ]
-    if failed := sum(not outcome.get("rows") for outcome in outcomes):
+    for reason, counts in events.items():
+        lost = f"events left out: {reason}." if None in counts else Exclusion("event", sum(counts), reason)
+        notes.append(f"Over all combinations, {lost}")
+    if lists_failures and (failed := sum(not outcome.get("rows") for outcome in outcomes)):
         notes.append(f"There is no estimate in {failed:,} of {counted(len(outcomes), 'combination')}.")
     request = combinations.request
     return (*notes, *(note for table in (request.table, *request.tables.values()) for note in table.notes))

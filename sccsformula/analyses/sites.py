@@ -16,6 +16,12 @@ from sccsformula.results.base import FitBase, Result
 from sccsformula.results.fit import Fit
 
 Site: TypeAlias = Fit | pd.DataFrame
+# The note by which a site's fit says that it may share no estimate.
+TOO_FEW_CASES = "The model rests on too few cases, so its estimates are withheld."
+
+
+def is_withheld(site: Site) -> bool:
+    return isinstance(site, Fit) and TOO_FEW_CASES in site.notes
 
 
 def read_sites(given: Any, model: str | None, term: str | None) -> dict[str, Site]:
@@ -110,7 +116,10 @@ def shared_term(sites: Mapping[str, Site], term: str | None) -> str | None:
 
 def _terms(site: Site, main_only: bool) -> list[str] | None:
     if isinstance(site, pd.DataFrame):
-        return [term for term in site["term"].dropna().unique() if term] if "term" in site else None
+        has_terms = "term" in site and not site.empty
+        return [term for term in site["term"].dropna().unique() if term] if has_terms else None
+    if is_withheld(site):
+        return None
     levels = [level for level in site.record.levels if not level.reference]
     for role in ("exposure", "covariate") if main_only else ():
         if names := [level.name for level in levels if level.role == role]:

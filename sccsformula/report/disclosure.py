@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.analyses.pool import PROFILE_WITHHELD
-from sccsformula.analyses.screen import ESTIMATES, Screen
+from sccsformula.analyses.screen import ESTIMATES, Outcome, Screen
+from sccsformula.analyses.sites import TOO_FEW_CASES
 from sccsformula.assumptions.evidence import INFORMATION
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.data.attrition import Exclusion
@@ -80,6 +81,40 @@ class Excerpt(Result):
         return super().to_dict() | stored.plain({"warnings": self.warnings, **self.headline})
 
 
+@dataclass(frozen=True)
+class ScreenRelease:
+    """What a screen keeps of a combination. Its progress holds no more, so it can lie among the outputs."""
+
+    least: int
+    # The total that says how many people there are.
+    size: str
+    with_events: bool
+
+    def __call__(self, outcome: Outcome) -> Outcome:
+        if "failure" in outcome:
+            return {"failure": without_numbers(outcome["failure"], self.least)}
+        audit, total = CountAudit(self.least), outcome["n_events"]
+        audit.total(total, ["terms"])
+        rows = []
+        for name, *estimates, events in outcome["rows"]:
+            count = math.nan if events is None else events
+            # Another term's level with so few events may be one person, or the time of their event.
+            if name in outcome["exposures"] or not audit.is_small(count):
+                [shown] = audit.cells([count], total, "terms") if self.with_events else [math.nan]
+                rows.append([name, *estimates, stored.plain(shown)])
+        if outcome[self.size] < self.least or (outcome["rows"] and not rows):
+            return {"is_withheld": True}
+        return {
+            "rows": rows,
+            "left_out": [
+                [unit, None, without_numbers(reason, self.least)] for unit, _, reason in outcome["left_out"]
+            ],
+            "warnings": [without_numbers(warning, self.least) for warning in outcome["warnings"]],
+            "verdict": outcome["verdict"],
+            "passed": outcome["passed"],
+        }
+
+
 def check_min_count(least: object) -> None:
     if isinstance(least, bool) or not isinstance(least, numbers.Integral) or least < 1:
         raise UsageError(f"The minimum count must be a whole number from 1, such as 5, not {least!r}.")
@@ -131,7 +166,7 @@ class Disclosure:
         notes = [self.rule]
         levels: list[Level] = []
         if self.is_too_small(fit):
-            notes.append("The model rests on too few cases, so its estimates are withheld.")
+            notes.append(TOO_FEW_CASES)
         else:
             levels, hidden_terms = self._levels(fit, totals["n_events"])
             self._hidden_names |= {own.name for own in record.levels if own.term in hidden_terms}
@@ -140,7 +175,10 @@ class Disclosure:
         kept = np.flatnonzero(np.isin(record.names, names))
         losses = () if self.is_too_small(fit) else self._losses(record.losses, totals)
         profiles = {
-            name: grid for name, grid in record.profiles.items() if self._may_share(name, grid, levels, fit)
+            # Its height would be the log-likelihood, and pooling needs only its shape.
+            name: grid.assign(loglik=grid["loglik"] - grid["loglik"].max())
+            for name, grid in record.profiles.items()
+            if self._may_share(name, grid, levels, fit)
         }
         notes += [PROFILE_WITHHELD.format(name) for name in record.profiles if name not in profiles]
         infinite = [name for name in names if np.isinf(fit.coef[name])]
@@ -157,7 +195,7 @@ class Disclosure:
                     *(() if self.is_too_small(fit) else self._remarks(fit)),
                     *notes,
                 ),
-                warnings=tuple(map(self.text, fit.warnings)),
+                warnings=self._warnings(fit),
                 losses=losses,
                 curves={name: own for name, own in record.curves.items() if set(own[1]) & set(names)},
                 response_curves=_shared_series(record, names),
@@ -173,6 +211,10 @@ class Disclosure:
         if not isinstance(site, Fit):
             return site
         return Fit(replace(site.record, warnings=tuple(map(self.text, site.warnings))))
+
+    def _warnings(self, fit: FitBase) -> tuple[str, ...]:
+        """Those of a few cases describe individuals, and may advise the date of one's event."""
+        return () if self.is_too_small(fit) else tuple(map(self.text, fit.warnings))
 
     def _totals(self, fit: FitBase) -> dict[str, Any]:
         self._has_shown_counts = True
@@ -247,37 +289,28 @@ class Disclosure:
         notes = ["These are the cumulative coefficients at the last event time; the curves are withheld."]
         notes += [*map(_loss_text, self._losses(fit.record.losses, totals)), *self._remarks(fit)]
         if self.is_too_small(fit):
-            table, notes = table[:0], ["The model rests on too few cases, so its estimates are withheld."]
+            table, notes = table[:0], [TOO_FEW_CASES]
         headline = {"formula": fit.formula, "solver": fit.solver, "loglik": None, "df": len(table), **totals}
-        warnings = tuple(map(self.text, fit.warnings))
-        return Excerpt({"table": table}, (*notes, self.rule), warnings, headline | {"coefficients": table})
+        headline |= {"coefficients": table}
+        return Excerpt({"table": table}, (*notes, self.rule), self._warnings(fit), headline)
+
+    def screen_release(self, formula: str) -> ScreenRelease:
+        """Combinations may add up to any other model's counts, so they are shown only in place of those."""
+        with_events = not self._has_shown_counts
+        self._has_shown_counts = True
+        if with_events:
+            self._audit.close()
+        return ScreenRelease(self.least, _size_of(formula), with_events)
 
     def screen(self, screen: Screen) -> Screen:
-        enough = screen.totals[_size_of(screen.formula)] >= self.least
-        # Another term's level with so few events may be one person, or the time of their event.
-        enough &= screen.totals["is_exposure"] | ~screen.table["events"].between(1, self.least - 1)
+        """Of a screen whose combinations have been through `screen_release`."""
         own = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
-        table = screen.table.loc[enough, [*screen.each, *(name for name in own if name in screen.table)]]
-        table = table.assign(events=self._screen_events(screen, table), note=table["note"].map(self.text))
+        table = screen.table[[*screen.each, *(name for name in own if name in screen.table)]]
         notes = [self.text(note) for note in screen.notes]
         notes += [f"A combination with no fit or with fewer than {self.least} cases has no row.", self.rule]
-        table = table.reset_index(drop=True)
         warnings = tuple(map(self.text, screen.warnings))
         totals = pd.DataFrame(index=table.index)
         return Screen(table, screen.each, screen.formula, totals, screen.level, tuple(notes), warnings)
-
-    def _screen_events(self, screen: Screen, table: pd.DataFrame) -> pd.Series:
-        """Combinations may add up to any other model's counts, so they are shown only in place of those."""
-        events = pd.Series(np.nan, table.index)
-        if self._has_shown_counts:
-            return events
-        self._has_shown_counts = True
-        self._audit.close()
-        for _, rows in table.groupby(list(screen.each), sort=False):
-            audit, total = CountAudit(self.least), screen.totals["n_events"][rows.index[0]]
-            audit.total(total, ["terms"])
-            events[rows.index] = [audit.cells([count], total, "terms")[0] for count in rows["events"]]
-        return events
 
     def excerpt(self, tables: Mapping[str, pd.DataFrame], result: Any, keys: Sequence[str] = ()) -> Excerpt:
         """Of any other result, the columns that hold names, estimates and tests. `keys` name its rows."""

@@ -117,6 +117,8 @@ _PIECE = re.compile(rf"{_SYNTAX}|(?P<aside> \((?:[^()]|\([^()]*\))*\))|(?P<numbe
 
 def without_numbers(text: str, least: int) -> str:
     """Each number becomes #. A sentence with a small one goes whole, as its grammar would tell 1 from 2."""
+    # This advice quotes the cells that could not be read.
+    text = re.sub(r'(missing[= ])"[^"]*"', r'\1"..."', text)
     sentences = [
         _masked(sentence, least) for sentence in re.split(r"(?<=[.?])\s+(?=[A-Z0-9\[])|\n-? ?", text)
     ]

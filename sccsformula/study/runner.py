@@ -100,8 +100,7 @@ class Runner:
         for statement in statements:
             statement.declare(self._scope)
         self._disclosure = Disclosure(self._scope.min_count) if self._scope.min_count else None
-        # A screen's progress holds its counts as they are.
-        self._work = Work(workers, client, self._disclosure, None if self._disclosure else folder)
+        self._work = Work(workers, client, self._disclosure, folder)
         self._warnings: dict[ReportItem, list[str]] = {}
         try:
             with self._disclosure.errors() if self._disclosure else contextlib.nullcontext():
@@ -197,6 +196,9 @@ class Runner:
         caution = " It may hold small counts: do not share it." if self._disclosure else ""
         for path in self._outputs.left_over(files):
             yield f"{path} is left from an earlier run.{caution}"
+        if self._disclosure and self._outputs.out is not None:
+            for path in sorted(self._outputs.out.glob("screen-*.jsonl")):
+                yield f"{path} is the progress of another screen.{caution}"
         if self._scope.report is None and any(isinstance(found.result, Picture) for found in study.findings):
             yield 'Plots are shown in a report, and this study has none. Add: report "study.html"'
 

@@ -35,6 +35,23 @@ def test_fit_prints_what_python_does(command):
     assert command(*FIT) == (0, f"{sf.fit(FORMULA, VACCINE, solver='native')}\n", "")
 
 
+def test_the_papers_frailty_errors_from_the_command_and_a_study(command):
+    formula = "Surv(start, stop, status) ~ x1 | aalen(id) + frailty()"
+    data = sf.simulate.additive_cohort(people=60, duration=12, variance=0.8, baseline=0.1, seed=4)
+    data.to_csv("d.csv", index=False)
+    Path("s.sccs").write_text(f'data "d.csv"\nmodel m = {formula} with solver=native, vcov=paper')
+    with warnings.catch_warnings(action="ignore"):
+        paper, default = (sf.fit(formula, "d.csv", solver="native", vcov=v).tidy() for v in ("paper", None))
+    assert list(paper["std_error"]) != pytest.approx(list(default["std_error"]), rel=1e-3)
+    fit = command("fit", formula, "d.csv", "--solver", "native", "--vcov", "paper", "--json")
+    study = command("run", "s.sccs", "--json")
+    for content in (strict(fit[1]), strict(study[1])["models"]["m"]):
+        assert [row["std_error"] for row in content["coefficients"]] == pytest.approx(
+            list(paper["std_error"])
+        )
+    assert command(*FIT, "--vcov", "paper")[0] == 2
+
+
 def test_the_headline_formula(command, shared):
     formula = "event ~ age(6) + expo(0:14,15:28) + diag(delta=42) | case(id)"
     code, out, _ = command("fit", formula, str(shared / "data" / "itp_card.csv"))

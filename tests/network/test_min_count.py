@@ -5,12 +5,14 @@ import itertools
 import json
 import math
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import sccsformula as sf
+from sccsformula.analyses import screen as screening
 from sccsformula.cli import main
 from sccsformula.report.small_counts import WITHHELD_SENTENCE, CountAudit, without_numbers
 
@@ -109,6 +111,7 @@ def test_no_output_of_a_study_holds_a_small_count(folder, capsys, monkeypatch):
     assert {223, 27} <= shown
     assert not {221, 220, 193, 30, 28} & shown
     assert list(content["models"]["m"]["profiles"]) == ["expo[20:29]"]
+    assert max(content["models"]["m"]["profiles"]["expo[20:29]"]["loglik"]) == 0
     assert "age(free) is withheld" in content["models"]["free"]["notes"][-1]
     assert content["models"]["rare"]["coefficients"] == []
     assert not re.search(r"age\[11[234]\]", json.dumps(content))
@@ -156,14 +159,83 @@ def test_a_warning_keeps_its_remedy_and_loses_its_numbers(folder, capsys):
     assert "in #% of cases" in found.warnings[0]
 
 
-def test_a_withheld_profile_is_replaced_by_a_normal_one(folder):
-    (study := folder / "study.sccs").write_text(STUDY[: STUDY.index("model wider")])
-    site = sf.run(study, min_count=5).models["m"]
-    found = sf.pool([site], "expo[10:19]", "likelihood")
-    assert [found.estimate, found.std_error] == pytest.approx(
-        [site.coef["expo[10:19]"], site.se["expo[10:19]"]]
+def test_an_error_quotes_no_cell(folder, capsys):
+    data = pd.read_csv(folder / "cases.csv", dtype={"end": object})
+    data.loc[7, "end"] = "moved to Leeds"
+    data.to_csv(folder / "cases.csv", index=False)
+    assert main(["fit", FORMULA, str(folder / "cases.csv"), "--min-count", "5"]) == 2
+    assert "Leeds" not in capsys.readouterr().err
+
+
+def test_a_few_cases_get_no_warning_that_would_date_an_event(tmp_path, capsys):
+    data = pd.DataFrame({"id": [1, 2, 3], "event": [5, 6, 17], "start": 1, "end": 3650, "expo": 3})
+    data.to_csv(tmp_path / "few.csv", index=False)
+    command = ["fit", "event ~ expo(0:9) | case(id)", str(tmp_path / "few.csv"), "--solver", "native"]
+    for more, is_shown in (([], True), (["--min-count", "5"], False)):
+        assert main([*command, *more]) == 0
+        assert ("17)" in "".join(capsys.readouterr())) is is_shown
+
+
+def test_pooling_warns_of_whatever_a_site_withheld(folder):
+    (study := folder / "study.sccs").write_text(
+        STUDY[: STUDY.index("model wider")]
+        + 'model rare = m | where(sex == "X")\n'
+        + "model none = event ~ expo(10:19) | case(id) + where(event > 300) with solver=native, profile=true"
     )
-    assert "normal approximation" in found.notes[0]
+    data = pd.read_csv(folder / "cases.csv")
+    late = data["event"] > 300
+    data.assign(expo=data["expo"].mask(late & (late.cumsum() > 3))).to_csv(folder / "cases.csv", index=False)
+    with warnings.catch_warnings(action="ignore"):
+        sites = {name: sf.load(fit.to_json()) for name, fit in sf.run(study, min_count=5).models.items()}
+    with pytest.warns(sf.SccsWarning):
+        found = sf.pool(sites, "expo[10:19]", "likelihood")
+    wanted = [sites["m"].coef["expo[10:19]"], sites["m"].se["expo[10:19]"]]
+    assert [found.estimate, found.std_error] == pytest.approx(wanted)
+    for words in (
+        "(m) withheld the profile likelihood, so a normal",
+        "(rare) left out: there are too few cases",
+        "(none) left out, which biases the result",
+    ):
+        assert words in " ".join(found.warnings)
+    with pytest.raises(sf.DataError, match="withheld results under a minimum count"):
+        sf.pool([sites["rare"], sites["none"]], "expo[10:19]", "likelihood")
+
+
+def test_a_screen_resumes_from_progress_that_holds_no_small_count(folder, monkeypatch):
+    (study := folder / "study.sccs").write_text(f'data "cases.csv"\nscreen s each sex: {FORMULA}')
+    [expected], calls, outcome = (
+        sf.run(study, min_count=5, workers=1).results("screen"),
+        [],
+        screening._outcome,
+    )
+
+    def counted(shared, combination):
+        calls.append(combination)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return outcome(shared, combination)
+
+    monkeypatch.setattr(screening, "_outcome", counted)
+    with pytest.raises(KeyboardInterrupt):
+        sf.run(study, folder / "out", min_count=5, workers=1)
+    [journal] = (folder / "out").iterdir()
+    kept = [own for line in journal.read_text().splitlines() for own in json.loads(line).values()]
+    counts = [row[-1] for own in kept for row in own["rows"]] + [n for o in kept for _, n, _ in o["left_out"]]
+    assert None in counts
+    assert min(filter(None, counts)) >= 5
+    assert not list(counts_in(kept))
+    [resumed] = sf.run(study, folder / "out", min_count=5, workers=1).results("screen")
+    assert calls[3:] == [(2,)]
+    pd.testing.assert_frame_equal(resumed.table, expected.table)
+    assert not journal.exists()
+
+
+def test_a_site_whose_screen_is_all_withheld_can_be_pooled(folder):
+    (study := folder / "study.sccs").write_text(f'data "cases.csv"\nscreen s each sex: {FORMULA}')
+    for site, least in (("large", 5), ("small", 500)):
+        sf.run(study, folder / site, min_count=least, workers=1)
+    found = sf.pool([folder / site / "study-screen-1.csv" for site in ("small", "large")], each="sex")
+    assert found.table["sites"].max() == 1
 
 
 def test_no_withheld_cell_is_pinned_by_the_total():

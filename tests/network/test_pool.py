@@ -101,6 +101,27 @@ def test_screens_are_pooled_by_combination(data):
         sf.pool(screens)
 
 
+def test_a_code_is_the_same_whether_a_site_reads_it_as_a_number_or_as_text(tmp_path):
+    codes = {
+        "a": ["401", "250.1", "V10"],
+        "b": ["401", "250.1"],
+        "c": ["250.1", "250.10"],
+        "d": [401.0, 250.1],
+    }
+    for site, own in codes.items():
+        rows = pd.DataFrame({"code": own, "term": TERM, "estimate": 0.1, "std_error": 0.2})
+        rows.to_csv(tmp_path / f"{site}.csv", index=False)
+    found = sf.pool(sorted(tmp_path.iterdir()), each="code").table
+    assert dict(found[["code", "sites"]].to_numpy()) == {"401": 3, "250.1": 4, "V10": 1, "250.10": 1}
+
+
+def test_pooled_screens_repeat_the_warnings_of_their_sites():
+    rows = pd.DataFrame({"code": ["a", "b"], "term": TERM, "estimate": 0.1, "std_error": 0.2, "note": ""})
+    with pytest.warns(sf.SccsWarning, match="In 1 row, a site's own model has a warning"):
+        found = sf.pool({"north": rows, "south": rows.assign(note=["", "Warning: Late."])}, each="code")
+    assert list(found.table["note"]) == ["", "Warning at south: Late."]
+
+
 def test_bad_input(data, fits, tmp_path):
     other = fit(data, "event ~ expo(0:28) | case(id)")
     fits[1].save(path := tmp_path / "a.json")

@@ -143,6 +143,27 @@ def test_an_interrupted_run_goes_on_where_it_stopped(extract, tmp_path, monkeypa
     assert not other.table.equals(expected.table)
 
 
+def test_progress_goes_by_the_levels_and_not_by_their_order(extract, tmp_path):
+    people, tables = extract
+
+    def run(order, **options):
+        data = people.assign(sex=pd.Categorical(people["sex"], order))
+        return sf.screen(FORMULA, data, tables, each="sex", workers=1, **options).table
+
+    expected = run(["F", "M"], out=tmp_path)
+    [journal] = tmp_path.iterdir()
+    # As two runs at once would leave it.
+    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[::-1] * 2))
+    assert_frame_equal(run(["F", "M"], out=tmp_path), expected)
+    assert_frame_equal(run(["M", "F"], out=tmp_path), run(["M", "F"]))
+
+
+def test_a_covariate_does_not_stand_in_for_an_exposure_that_nobody_has(vaccine):
+    data = vaccine.assign(expo=vaccine["expo"].where(vaccine["sex"] == "F"), x=vaccine["id"] % 2)
+    found = sf.screen("event ~ expo(0:28) + x | cohort(id)", data, each="sex", workers=1).table
+    assert list(found["term"]) == ["expo[0:28]", ""]
+
+
 def test_the_same_file_read_in_another_way_is_not_resumed(tmp_path, vaccine):
     path = Path(__file__).parents[2] / "docs" / "examples" / "vaccine.csv"
 

@@ -26,7 +26,13 @@ class Screen(StudyStatement):
     model: ir.Formula | Derived
 
     def prepare(self, scope: Scope) -> Step:
-        from sccsformula.analyses.screen import check_screenable, column_titles, each_columns, screen
+        from sccsformula.analyses.screen import (
+            check_screenable,
+            column_titles,
+            each_columns,
+            screen,
+            screen_request,
+        )
 
         scope.claim(self.name)
         signature = Signature.of("screen", screen, skip=4, without=("out",))
@@ -36,11 +42,13 @@ class Screen(StudyStatement):
             columns = each_columns(self.columns)
             check_screenable(request, columns, options.get("check") or options.get("withhold", False))
         scope.screens[self.name.name] = column_titles(columns)
-        options |= {"solver": request.solver, "vcov": request.vcov, "seed": request.seed}
+        options = {name: value for name, value in options.items() if name not in ("solver", "vcov", "seed")}
 
         def run(work: Work) -> Any:
-            arguments = request.formula, request.table, request.tables, self.columns
-            found = work.call(screen, *arguments, **options, out=work.journal_folder)
+            release = work.disclosure.screen_release(str(request.formula)) if work.disclosure else None
+            found = work.call(
+                screen_request, request, self.columns, **options, out=work.journal_folder, release=release
+            )
             work.journals += [found.journal] if found.journal else []
             return replace(found, journal=None)
 
