@@ -41,20 +41,31 @@ nav:
   - index.md
   - To start:
       - tutorial.md
+      - registry-study.md
       - designs.md
       - from-r.md
-  - To do:
+  - Case series:
       - tables.md
-      - databases.md
+      - exposures.md
+      - warnings.md
+      - checks.md
       - assumptions.md
       - remedies.md
+      - smoothing.md
       - recipes.md
+  - Other designs:
+      - series.md
       - stratified.md
       - cohorts.md
+      - recurrent-events.md
       - additive.md
+  - Running a study:
       - planning.md
       - simulation.md
       - studies.md
+      - databases.md
+      - network.md
+      - min-count.md
       - cluster.md
       - embedding.md
   - To look up:
@@ -67,12 +78,16 @@ nav:
       - api.md
   - What was measured:
       - validation/README.md
+      - validation/warnings.md
+      - validation/verdicts.md
       - validation/assumptions.md
       - validation/remedies.md
       - validation/washout.md
+      - validation/series.md
       - validation/strata.md
       - validation/case-base.md
       - validation/additive.md
+      - validation/network.md
       - validation/planning.md
       - performance.md
   - For contributors:
