@@ -20,6 +20,7 @@ from benchmarks import additive_speed, by_day, workloads
 from benchmarks.markdown import print_table
 from benchmarks.scale import against, ours, timed
 from benchmarks.scale_peers import fit_rows
+from sccsformula.progress import no_progress
 
 OMOP_TABLES = ("person", "observation_period", "drug_era", "condition_occurrence")
 # Celecoxib, and gastrointestinal haemorrhage.
@@ -35,7 +36,9 @@ def row(model, peer, own, other, gap, remark=""):
 
 
 def headline(_):
-    return row("Age groups and three windows, 100,000 cases", "gnm", *against("gnm", "standard", 100_000))
+    own, other, gap = against("gnm", "standard", 100_000)
+    remark = f"Peak memory {own['peak'] / 1e9:.2f} GB against {other['peak'] / 1e9:.2f}"
+    return row("Age groups and three windows, 100,000 cases", "gnm", own, other, gap, remark)
 
 
 def splines(_):
@@ -114,7 +117,11 @@ def main():
     parser.add_argument("parts", nargs="*", help="all of them by default")
     parser.add_argument("--omop", type=Path, default=Path(__file__).resolve().parents[2] / "shared/data/omop")
     arguments = parser.parse_args()
-    rows = [PARTS[part](arguments.omop) for part in arguments.parts or PARTS]
+    rows = []
+    for part in arguments.parts or PARTS:
+        with no_progress():
+            rows.append(PARTS[part](arguments.omop))
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     header = ["Model", "Seconds", "Peer", "Seconds", "Times as fast", "In CPU time", "Largest difference"]
     print_table([*header, "Remarks"], rows)
 

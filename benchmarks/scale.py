@@ -89,7 +89,7 @@ def peers(shrink):
     cases = 100_000 // shrink
     own = ours("standard", cases)
     rows = [["sccsformula, with the splitting", f"{own['wall']:.3f}", "1", f"{own['peak'] / 1e9:.2f}", ""]]
-    for peer in ("gnm", "clogit", "pyfixest"):
+    for peer in ("clogit", "pyfixest"):
         own, other, gap = against(peer, "standard", cases)
         ratio = other["wall"] / own["wall"]
         rows.append(

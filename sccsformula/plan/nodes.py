@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sccsformula.arrays import Array, offsets
 from sccsformula.data.spans import rows_of
@@ -13,7 +12,7 @@ from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.expansion import Expander, Expansion
 from sccsformula.plan.pieces import merged_cuts, split
-from sccsformula.solve.day_sums import gauss_rule
+from sccsformula.solve.day_sums import gauss_rule, one_entry_each
 from sccsformula.solve.person_time import Block, PersonTime, side_by_side
 from sccsformula.terms.variable import Track
 from sccsformula.threads import thread_map
@@ -40,14 +39,16 @@ def at_nodes(
         return None
     runs = Expander(daily.people, [v.between_knots or v for v in daily.variables], daily.comparisons)
     n_nodes = max(n_nodes, degree + 1)
-    n_rows = n_nodes * runs.n_cells
+    # A series or an exposure curve cuts single days, which take one row each.
+    daily_cuts = sum(v.n_cuts for v in daily.variables if not (v.between_knots or v.factor or v.sparse))
+    n_rows = n_nodes * runs.n_cells - (n_nodes - 1) * min(daily_cuts, runs.n_cells)
     # Running totals take the days that everybody shares at no cost, unless each person has their own values.
     is_shared = running_totals and not any(v.constant and not v.factor for v in daily.variables)
     if _GAIN * n_rows > (daily.n_pieces if is_shared else daily.n_cells):
         return None
     require_memory(40 * n_rows, f"Summing at about {n_rows:,.0f} nodes", "Use fewer knots or people.")
     cut = thread_map(lambda people: _Runs.of(runs, people), runs.blocks(_ROW_WEIGHT * n_rows))
-    ends = offsets(np.array([n_nodes * len(own.source) + own.n_events for own in cut]))
+    ends = offsets(np.array([own.n_entries(n_nodes) + own.n_events for own in cut]))
     # The values are written in place, since at this size a copy of them would set the peak of memory.
     values = [np.empty(ends[-1], dtype) for dtype in _dtypes(daily, cut)]
 
@@ -87,30 +88,34 @@ class _Runs(NamedTuple):
         source, days = (rows.start + pieces.source).astype(np.int32), pieces.length.astype(np.int32)
         return cls(people, tracks, source, pieces.start, days, events.stop - events.start)
 
+    def n_entries(self, n_nodes: int) -> int:
+        return len(self.days) + (n_nodes - 1) * int((self.days > 1).sum())
+
     def at_nodes(self, daily: Expander, n_nodes: int, values: list[Array]) -> Block:
-        """Fills in `values`. The patterns are the nodes of each run, and then the events."""
-        held = daily.comparisons
+        """Fills in `values`. The patterns are the nodes of each longer run, single days, and the events."""
+        held, long = daily.comparisons, self.days > 1
         strata, own = rows_of(held.person, self.people), rows_of(held.events.person, self.people)
         events, person, first_day = held.events.take(own), held.spans.person[self.source], self.start + 1
-        nodes, weights = gauss_rule(self.days, n_nodes)
-        at_nodes = np.repeat(person, n_nodes), (nodes + first_day[:, None]).ravel()
+        nodes, weights = gauss_rule(self.days[long], n_nodes)
+        at_nodes = np.repeat(person[long], n_nodes), (nodes + first_day[long, None]).ravel()
+        at_days = np.append(person[~long], events.person), np.append(first_day[~long], events.time)
         for variable, track, column in zip(daily.variables, self.tracks, values, strict=True):
-            column[: nodes.size] = (
-                track.at(*at_nodes)
-                if variable.between_knots
-                else np.repeat(track.at(person, first_day), n_nodes)
-            )
-            column[nodes.size :] = track.at(events.person, events.time)
-        n_strata, n_patterns = strata.stop - strata.start, nodes.size + self.n_events
-        bounds = n_nodes * offsets(np.bincount(held.span_stratum[self.source] - strata.start, None, n_strata))
-        entries = (weights.ravel(), np.arange(nodes.size, dtype=np.int32), bounds.astype(np.int32))
+            if variable.between_knots:
+                column[: nodes.size] = track.at(*at_nodes)
+            else:
+                column[: nodes.size] = np.repeat(track.at(person[long], first_day[long]), n_nodes)
+            column[nodes.size :] = track.at(*at_days)
+        stratum = held.span_stratum[self.source] - strata.start
+        stratum = np.append(np.repeat(stratum[long], n_nodes), stratum[~long])
+        n_strata, n_patterns = strata.stop - strata.start, len(stratum) + self.n_events
+        time = np.append(weights, np.ones(len(stratum) - nodes.size))
         event_stratum = (held.event_stratum[own] - strata.start).astype(np.int32)
         return Block(
-            time=sparse.csr_array(entries, shape=(n_strata, n_patterns)),
+            time=one_entry_each(stratum, time, (n_strata, n_patterns)),
             person=held.person[strata],
             counts=np.bincount(event_stratum, events.count, n_strata),
             event_stratum=event_stratum,
-            event_pattern=np.arange(nodes.size, n_patterns, dtype=np.int32),
+            event_pattern=np.arange(len(stratum), n_patterns, dtype=np.int32),
             event_count=events.count,
-            days=self.days,
+            days=self.days[long],
         )

@@ -65,7 +65,8 @@ def _finer_rules(lengths: Array, n_nodes: int, degree: int) -> Rule:
 def weighted_for(block: Block, log_rate: Array, n_nodes: int) -> Block:
     """With weights under which the nodes sum this rate, times any column, as twice as many nodes would."""
     assert block.days is not None
-    old = block.time.data.reshape(-1, n_nodes)
+    time = _by_pattern(block, block.time.data)
+    old = time[: len(block.days) * n_nodes].reshape(-1, n_nodes)
     interpolation, weights = _for_each_run(_finer_rules, block.days, n_nodes, n_nodes - 1)
     with np.errstate(all="ignore"):
         coarse = log_rate[: old.size].reshape(old.shape)
@@ -75,7 +76,8 @@ def weighted_for(block: Block, log_rate: Array, n_nodes: int) -> Block:
         # A short run is summed exactly as it is, and one that is out of the analysis stays out.
         kept = ~(np.abs(new / old - 1) < 0.5).all(axis=1)
     new[kept] = old[kept]
-    entries = (new.ravel(), block.time.indices, block.time.indptr)
+    time[: old.size] = new.ravel()
+    entries = (time[_own_patterns(block)], block.time.indices, block.time.indptr)
     return replace(block, time=sparse.csr_array(entries, shape=block.time.shape))
 
 
@@ -84,8 +86,7 @@ def with_more_nodes(
 ) -> tuple[Block, Any, Array]:
     """A block with twice its `n_nodes` in each run of days, and its new matrix and offset.
 
-    The block's patterns are its nodes and then its events. On a run every column is a polynomial of at most
-    `degree`, so the old rows give the new ones exactly.
+    On a run every column is a polynomial of at most `degree`, so the old rows give the new ones exactly.
     """
     assert block.days is not None
     n_runs, n_old = len(block.days), len(block.days) * n_nodes
@@ -95,17 +96,33 @@ def with_more_nodes(
     )
     rows = operator @ matrix[:n_old]
     stack = sparse.vstack if sparse.issparse(matrix) else np.vstack
-    kept = block.time.data.reshape(n_runs, n_nodes).any(axis=1)
+    old, stratum = _by_pattern(block, block.time.data), _by_pattern(block, block.entry_stratum)
+    kept = old[:n_old].reshape(n_runs, n_nodes).any(axis=1)
     time = (weights * kept[:, None]).ravel()
     run_offset = offset[:n_old].reshape(n_runs, n_nodes).max(axis=1)
     offset = np.append(np.where(time > 0, np.repeat(run_offset, 2 * n_nodes), -np.inf), offset[n_old:])
-    entries = (time, np.arange(2 * n_old, dtype=np.int32), 2 * block.time.indptr)
+    stratum = np.append(np.repeat(stratum[:n_old], 2), stratum[n_old:])
     finer = replace(
         block,
-        time=sparse.csr_array(entries, shape=(len(block.person), len(offset))),
+        time=one_entry_each(stratum, np.append(time, old[n_old:]), (len(block.person), len(offset))),
         event_pattern=block.event_pattern + n_old,
     )
     return finer, stack([_as_rows(rows), matrix[n_old:]]), offset
+
+
+def one_entry_each(stratum: Array, time: Array, shape: tuple[int, int]) -> Any:
+    """A block's `time`, where pattern k has `time[k]` in `stratum[k]` alone."""
+    return sparse.csr_array((time, (stratum.astype(np.int32), np.arange(len(time), dtype=np.int32))), shape)
+
+
+def _own_patterns(block: Block) -> Array:
+    return block.time.indices - block.patterns.start if block.patterns else block.time.indices
+
+
+def _by_pattern(block: Block, entries: Array) -> Array:
+    values = np.empty_like(entries)
+    values[_own_patterns(block)] = entries
+    return values
 
 
 def _as_rows(matrix: Any) -> Any:

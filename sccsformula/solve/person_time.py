@@ -27,7 +27,7 @@ class Block:
     event_count: Array
     # Set where each block has a run of patterns of its own, because few patterns repeat.
     patterns: slice | None = None
-    # Set if its entries are nodes for sums over runs of so many days.
+    # Set if its first patterns are nodes for sums over runs of so many days. Single days and events follow.
     days: Array | None = None
 
     def moved(self, shift: int, n_patterns: int, patterns: slice | None) -> Block:

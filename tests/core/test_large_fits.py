@@ -61,6 +61,7 @@ def test_the_rule_sums_polynomials_over_whole_days(n_nodes):
     [
         (f"event ~ expo(0:28) + {SPLINES} | {DESIGN}", {}),
         (f"event ~ x * expo(0:28) + sex / age(spline=3) + season(quarter) | {DESIGN}", {"vcov": "robust"}),
+        (f"event ~ expo(0:28, spline=5, smoothing=1) + age(poly=1) + season(spline=3) | {DESIGN}", {}),
         (f"event ~ expo(0:28) + age(poly=5) | {DESIGN} + strata(every=300)", {}),
         (f"event ~ expo(0:28) + age(poly=2):season(spline=2) + age(poly=2) | {DESIGN}", {}),
         (f"event ~ expo(0:28) + age(spline=6, smoothing=3) | {DESIGN}", {}),
@@ -83,7 +84,7 @@ def test_a_steep_season_gets_more_nodes(monkeypatch):
 
 def test_new_weights_stand_in_for_more_nodes_in_a_large_fit(monkeypatch):
     monkeypatch.setattr(estimate, "_MANY_NODES", 0)
-    formula = f"event ~ expo(0:28) + age(poly=1) + season(spline=4) | {DESIGN}"
+    formula = f"event ~ expo(0:0, 1:28) + age(poly=1) + season(spline=4) | {DESIGN}"
     daily, fit = by_day_and_at_nodes(formula, adults(300, amplitude=0.3), monkeypatch)
     assert fit.origin.estimate.problem.time.n_nodes == 4
     assert_same(fit, daily, errors=1e-4)
