@@ -23,7 +23,7 @@ docs: .venv/installed-dev
 
 # The R peers come from Debian; docs/performance.md lists the packages.
 benchmark: .venv/installed-benchmark
-	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.ratios
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

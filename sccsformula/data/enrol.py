@@ -77,7 +77,7 @@ def enrol(
 def with_events(people: People, cases_only: bool, stage: str) -> People:
     """Refuse data without events, and drop the people who have none if only cases count."""
     if not people.study_facts.total(f"events {stage}", len(people.events.person)):
-        attrition = people.study_facts.settle("ledger", people.attrition, Attrition.merged)
+        attrition = people.study_facts.settle("attrition", people.attrition, Attrition.merged)
         losses = [str(loss) for loss in attrition.losses() if loss.unit == "event"]
         raise DataError(" ".join(["There are no events to analyse.", *losses]))
     people = replace(people, stage=stage)

@@ -90,6 +90,11 @@ class Model:
         return self.parts.continuous
 
     @property
+    def looks_back(self) -> bool:
+        """Whether each event is compared with earlier time only."""
+        return "lookback" in self.parts
+
+    @property
     def columns(self) -> list[Column]:
         """Every column that is read, in the order of the formula."""
         columns = [*self.parts.columns, *(column for term in self.terms for column in term.columns)]

@@ -35,7 +35,7 @@ _NOT_POOLED = (
 def has_daily_cells(model: Model) -> bool:
     """Whether events are counted by the days of a series, against days that they do not choose."""
     own_comparison = (
-        "lookback" in model.parts
+        model.looks_back
         or model.find(Diagonal)
         or (model.selection.washout and not model.selection.first_only)
     )

@@ -115,7 +115,7 @@ def _require_counted_events(record: Record, origin: Origin, design: Design) -> N
         raise UsageError(f"The effects of {adjustment} are estimated, so no interval is exact. {_INSTEAD}")
     if design.allows_events_to_end_observation:
         raise UsageError(f"The weights of censored() are estimated, so no interval is exact. {_INSTEAD}")
-    if "lookback" in design.model.parts or not (design.is_plain_poisson or design.self_controlled):
+    if design.model.looks_back or not (design.is_plain_poisson or design.self_controlled):
         raise UsageError(f"What each event is compared with depends on the events themselves. {_INSTEAD}")
     if design.self_controlled and design.model.selection.washout and record.n_events > record.n_cases:
         raise UsageError(f"Under washout() one event changes the time of the next. {_INSTEAD}")

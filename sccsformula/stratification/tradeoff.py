@@ -304,7 +304,7 @@ def bias(
     """
     plans, truth = _plans(fit, candidates), _truth(fit, coef)
     model = fit.origin.request.design().model
-    if "lookback" in model.parts:
+    if model.looks_back:
         raise UsageError(
             "The expected score of section 3 needs strata fixed in advance; lookback() has none."
         )

@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.9
 
 def ends_after_events(study: Study) -> Iterator[str]:
     design, model = study.design, study.model
-    if not design.is_case_series or design.allows_events_to_end_observation or "lookback" in model.parts:
+    if not design.is_case_series or design.allows_events_to_end_observation or model.looks_back:
         return
     if isinstance(model.response, Counts) or (study.response is None and study.people.periods is None):
         return

@@ -21,7 +21,7 @@ _GRID = 512
 
 
 def no_event_before_exposure(study: Study) -> Iterator[str]:
-    if not study.design.is_case_series or study.response is None or "lookback" in study.model.parts:
+    if not study.design.is_case_series or study.response is None or study.model.looks_back:
         return
     people, allowed = study.people, study.design.allows_events_to_alter_exposure
     person, time, _ = people.events

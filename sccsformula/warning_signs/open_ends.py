@@ -40,7 +40,7 @@ def open_ends(study: Study) -> Iterator[str]:
     first, last = _outermost_events(study)
     start, stop = study.extent("observation", spells.start, spells.stop)
     first, span = first - clock.tick, last - first + clock.tick
-    ends = "lookback" not in study.model.parts and _is_open(study, spells, last, stop, span)
+    ends = not study.model.looks_back and _is_open(study, spells, last, stop, span)
     # Nobody is followed from before time 0 of Surv(), and its rates are often low at first.
     starts = study.response is not None and _is_open(study, spells, first, start, span)
     if not (starts or ends):

@@ -74,7 +74,7 @@ class CaseSeries(LikelihoodDesign):
         model, rows = self.model, "rows" if isinstance(self.model.response, Counts) else "time"
         within = f", within the same {model.strata.describe()}" if model.strata else ""
         lines = [f"Each {model.id}'s events are compared with their own other {rows}{within}."]
-        if "lookback" in model.parts:
+        if model.looks_back:
             lines.append("Only the time since the previous event, up to the event itself, is compared.")
         pairs = self.diag is not None and self.diag.method == "pairs"
         return [
@@ -95,7 +95,7 @@ class CaseSeries(LikelihoodDesign):
             return self._with_pairs(coding, pairs)
         comparisons = self._comparisons(coding.people)
         rates, problem = self._likelihood(coding, comparisons)
-        has_strata = self.model.strata or "lookback" in self.model.parts
+        has_strata = self.model.strata or self.model.looks_back
         if problem.size and (has_strata or isinstance(self.model.response, Counts)):
             reason = "no term varies within them, so they hold no information"
             people.attrition.left_out(problem.uninformative_strata(), "stratum", reason)
@@ -121,7 +121,7 @@ class CaseSeries(LikelihoodDesign):
         if self.diag:
             return _last_given_previous(people, self.diag)
         comparisons = model.strata.comparisons(people) if model.strata else whole(people)
-        if "lookback" in model.parts:
+        if model.looks_back:
             people.attrition.note(_TREND_WARNING)
             return looking_back(people, comparisons)
         if people.washed_out is not None and not model.selection.first_only:
