@@ -97,8 +97,8 @@ def with_more_nodes(
     rows = operator @ matrix[:n_old]
     stack = sparse.vstack if sparse.issparse(matrix) else np.vstack
     old, stratum = _by_pattern(block, block.time.data), _by_pattern(block, block.entry_stratum)
-    kept = old[:n_old].reshape(n_runs, n_nodes).any(axis=1)
-    time = (weights * kept[:, None]).ravel()
+    kept = old[:n_old].reshape(n_runs, n_nodes).any(axis=1, keepdims=True)
+    time = (weights * kept).ravel()
     run_offset = offset[:n_old].reshape(n_runs, n_nodes).max(axis=1)
     offset = np.append(np.where(time > 0, np.repeat(run_offset, 2 * n_nodes), -np.inf), offset[n_old:])
     stratum = np.append(np.repeat(stratum[:n_old], 2), stratum[n_old:])

@@ -265,7 +265,7 @@ class Curtailed(LikelihoodDesign):
         if hidden.any():
             problem = replace(problem.without(hidden), matrix=problem.matrix[:, np.flatnonzero(~hidden)])
         usable = problem.live[np.concatenate([block.event_pattern for block in problem.time.blocks])]
-        return weighted_scores(problem, strata.case, usable)
+        return weighted_scores(problem, strata.case, usable, names)
 
 
 def _fault(term: Exposure) -> str:

@@ -6,6 +6,7 @@ rate without those doses over its rate with them, so the weights move with the c
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from scipy import linalg, sparse
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
+from sccsformula.plan.matrix import listed
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.glum_steps import glm_step
 from sccsformula.solve.identification import RecessionCone
@@ -26,7 +28,8 @@ _LONGEST_STEP = 1.0
 _RUNAWAY = 25.0
 _NO_ROOT = (
     "The equations of curtailed() have no finite solution on these data: too few events follow the doses to "
-    "tell exposure from time. Try fewer windows or age groups, or one effect for all doses or brands."
+    "tell exposure from time. What does not settle is {}. "
+    "Try fewer windows or age groups, or one effect for all doses or brands."
 )
 _NO_WEIGHTS = (
     "curtailed() weights some events by an exposure effect that the data cannot give: the time from a dose "
@@ -75,6 +78,7 @@ class WeightedScores:
     shift: Any
     # 1, or 0 for a stratum whose weight has vanished in the limit.
     counted: Array
+    names: Sequence[str]
 
     def solve(self, solver: str) -> Root:
         equations, found = self._without_vanishing(solver)
@@ -123,26 +127,29 @@ class WeightedScores:
         if (np.abs(moved) > 1e-6 * max(1, abs(self.shift).max())).any():
             raise ConvergenceError(_NO_WEIGHTS)
 
-    def _state(self, beta: Array) -> _State:
-        log_weights = self.counted * (self.shift @ beta)
-        if not np.abs(log_weights).max() < _RUNAWAY:
-            raise ConvergenceError(_NO_ROOT)
+    def _state(self, beta: Array, log_weights: Array) -> _State:
         problem = self.problem.reweighted(np.exp(log_weights))
         at, parts = problem.evaluate(beta), list(problem.stratum_scores(beta))
         scores = sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.vstack(parts)
         return _State(beta, problem, at, scores, at.information - dense(self.shift.T @ scores).T)
 
     def _root(self, beta: Array, free: Array, solver: str) -> _State:
+        travelled = np.zeros(len(beta))
         for _ in range(_MAX_STEPS):
-            here = self._state(beta)
+            log_weights = self.counted * (self.shift @ beta)
+            if not np.abs(log_weights).max() < _RUNAWAY:
+                break
+            here = self._state(beta, log_weights)
             try:
                 step = _step(here, free, solver)
             except (linalg.LinAlgError, ValueError):
                 break
             if (change := self.problem.change(step)) < 1e-9:
                 return here
-            beta = beta + step * min(1, _LONGEST_STEP / change)
-        raise ConvergenceError(_NO_ROOT)
+            step = step * min(1, _LONGEST_STEP / change)
+            beta, travelled = beta + step, travelled + np.abs(step)
+        restless = np.flatnonzero(free & ~(travelled < travelled.max() / 2))
+        raise ConvergenceError(_NO_ROOT.format(listed([self.names[k] for k in restless])))
 
 
 def _step(here: _State, free: Array, solver: str) -> Array:
@@ -158,7 +165,7 @@ def _step(here: _State, free: Array, solver: str) -> Array:
     return step
 
 
-def weighted_scores(problem: Conditional, case: Array, usable: Array) -> WeightedScores:
+def weighted_scores(problem: Conditional, case: Array, usable: Array, names: Sequence[str]) -> WeightedScores:
     """Strata are in the order of their cases, and a case's last one holds its event as it really was."""
     pattern = np.concatenate([block.event_pattern for block in problem.time.blocks])
     matrix = sparse.csr_array(problem.matrix)
@@ -166,4 +173,4 @@ def weighted_scores(problem: Conditional, case: Array, usable: Array) -> Weighte
     # A level in which no event really fell has a rate of 0, so an event supposed to lie in it has no weight.
     empty = (problem.extremes[0] == 0) & (np.ones(len(case)) @ abs(real) == 0)
     counted = usable & (supposed @ empty.astype(float) == 0)
-    return WeightedScores(problem, case, scaled(counted * 1.0, supposed - real), counted * 1.0)
+    return WeightedScores(problem, case, scaled(counted * 1.0, supposed - real), counted * 1.0, names)
