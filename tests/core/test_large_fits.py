@@ -43,7 +43,7 @@ def assert_same(fit, other, errors=1e-6):
     assert list(fit.coef.index) == list(other.coef.index) and fit.notes == other.notes
     np.testing.assert_allclose(fit.coef, other.coef, atol=1e-6, rtol=1e-7)
     np.testing.assert_allclose(fit.se, other.se, rtol=errors)
-    assert fit.loglik == pytest.approx(other.loglik, abs=1e-6)
+    assert fit.loglik == pytest.approx(other.loglik, abs=1e-6, nan_ok=True)
     pd.testing.assert_frame_equal(fit.levels, other.levels, rtol=1e-9)
 
 
@@ -56,12 +56,14 @@ def test_the_rule_sums_polynomials_over_whole_days(n_nodes):
         np.testing.assert_allclose((own / length) ** powers @ weights, wanted, atol=1e-11 * length)
 
 
+@pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
         (f"event ~ expo(0:28) + {SPLINES} | {DESIGN}", {}),
         (f"event ~ x * expo(0:28) + sex / age(spline=3) + season(quarter) | {DESIGN}", {"vcov": "robust"}),
         (f"event ~ expo(0:28, spline=5, smoothing=1) + age(poly=1) + season(spline=3) | {DESIGN}", {}),
+        (f"event ~ x * expo(0:28) + age(spline=4) + season(spline=3) | {DESIGN} + curtailed()", {}),
         (f"event ~ expo(0:28) + age(poly=5) | {DESIGN} + strata(every=300)", {}),
         (f"event ~ expo(0:28) + age(poly=2):season(spline=2) + age(poly=2) | {DESIGN}", {}),
         (f"event ~ expo(0:28) + age(spline=6, smoothing=3) | {DESIGN}", {}),

@@ -181,7 +181,9 @@ def _for_strata(variable: Variable, case: Array, n_people: int) -> Variable:
             cuts = keyed(stratum + block.start, time[row])
         return Track(cuts, lambda stratum, time: real.at(case[stratum], time))
 
-    return replace(variable, track=track, n_cuts=variable.n_cuts * len(case) // n_people)
+    between_knots = variable.between_knots and _for_strata(variable.between_knots, case, n_people)
+    n_cuts = variable.n_cuts * len(case) // n_people
+    return replace(variable, track=track, n_cuts=n_cuts, between_knots=between_knots)
 
 
 class Curtailed(LikelihoodDesign):

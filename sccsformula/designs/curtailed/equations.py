@@ -149,7 +149,7 @@ class WeightedScores:
             step = step * min(1, _LONGEST_STEP / change)
             beta, travelled = beta + step, travelled + np.abs(step)
         restless = np.flatnonzero(free & ~(travelled < travelled.max() / 2))
-        raise ConvergenceError(_NO_ROOT.format(listed([self.names[k] for k in restless])))
+        raise ConvergenceError(_NO_ROOT.format(listed([self.names[int(k)] for k in restless])))
 
 
 def _step(here: _State, free: Array, solver: str) -> Array:
