@@ -35,7 +35,7 @@ from sccsformula.assumptions.findings import (
     ROBUSTNESS,
     TimeModel,
 )
-from sccsformula.assumptions.stability import scales
+from sccsformula.assumptions.stability import LONGEST_LIFE, scales
 from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.errors import DataError, SccsError, UsageError, counted, near_miss
@@ -43,6 +43,7 @@ from sccsformula.progress import progress
 from sccsformula.results.fit import Fit
 
 _MOST_EXPOSURES = 20
+_OPEN = "Some cases are observed for longer than anyone lives. Give them a real end, and check again."
 _UNSEEN = (
     "No check sees confounding that changes within a person, and long-term dependence cannot be seen from "
     "cases alone."
@@ -90,6 +91,9 @@ def check(
     subject, notes = _subject(fit, [name for name in (censoring, by) if name])
     for option, value in {"delta": delta, "tau": tau, "kappa": kappa}.items():
         subject.length(option, value)
+    if subject.people.clock.dated and subject.people.observed.length.max() > LONGEST_LIFE:
+        names = (RECURRENCES, EXPOSURE, OBSERVATION, "model of time")
+        return Checks(subject.fit, tuple(Finding(name, NOT_TESTED, _OPEN) for name in names), rules, (_OPEN,))
     context = Context(subject, rules, censoring, population)
     exposures, untested = _exposures(context, tau)
     of_events = [findings.Recurrences(context, delta)]

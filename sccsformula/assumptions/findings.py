@@ -326,7 +326,7 @@ class ExposureProcess(Assumption):
         message = "curtailed() uses no exposure that follows an event."
         if obstacle := self._unmet_condition():
             return Finding(self.name, INCONCLUSIVE, f"{message} But {obstacle}.", remarkable=True)
-        return Finding(self.name, HANDLED, message)
+        return Finding(self.name, HANDLED, f"{message} {remedies.UNTESTABLE}", remarkable=True)
 
     def _unmet_condition(self) -> str:
         subject, context = self.subject, self.context
@@ -336,6 +336,10 @@ class ExposureProcess(Assumption):
             return "hardly any case is unexposed, and it is biased if the extract holds exposed people only"
         if remedies.events_end_episodes(subject, self.terms, context.rules.alpha):
             return "events also seem to end episodes, so it needs their planned ends"
+        # The level is not known until the tests are counted, and then this is asked again.
+        level = context.level
+        if level > 0 and (term := remedies.outlasting_window(subject, self.terms, subject.fit, level)):
+            return f"the effect seems to outlast the risk windows, which biases it: add {term}"
         levels = (level for level in subject.fit.record.levels if level.name in subject.effects)
         if any(level.events < _LEAST_IN_WINDOW for level in levels):
             return f"its intervals are too narrow for a window with fewer than {_LEAST_IN_WINDOW} events"

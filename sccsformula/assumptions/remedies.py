@@ -33,6 +33,12 @@ _LEAST_EXPECTED_RECURRENCES = 10
 _LEAST_SINGLE_EVENTS = 1 / 3
 _MOST_TRIPLES = 0.05
 _LEAST_UNEXPOSED = 0.01
+# Lengths of a window after the model's own, as multiples of tau, each with its share of the test's level.
+_FURTHER_WINDOWS = ((1, 0.5), (3, 0.25), (6, 0.25))
+UNTESTABLE = (
+    "This holds only if the data hold all the unexposed cases and the effect is over when the windows end. "
+    "A lasting effect gives the same signs, and the remedy then adds to the bias."
+)
 _COHORT = (
     "If the data hold people without events too, cohort(id) compares people and needs no such condition."
 )
@@ -225,7 +231,10 @@ def for_changed_exposure(
         remedy = _tried(subject, with_part(plain, "curtailed"), "| curtailed()", advice)
     if remedy.fit is None:
         return Remedy(f"{remedy.advice} {unknown}")
-    return _longer_window(subject, terms, remedy.fit, alpha) or remedy
+    if term := outlasting_window(subject, terms, remedy.fit, alpha):
+        advice = f"The effect seems to outlast the risk windows, which gives the same signs. Add {term}."
+        return _tried(subject, with_term(subject.formula, term), f"+ {term}", advice)
+    return remedy._replace(advice=f"{remedy.advice} {UNTESTABLE}")
 
 
 def _from_first_dose(
@@ -265,27 +274,27 @@ def _replaced(node: ir.Node, old: ir.Node, new: ir.Node) -> ir.Node:
     return new if node == old else map_children(node, lambda child: _replaced(child, old, new))
 
 
-def _longer_window(
+def outlasting_window(
     subject: CheckedFit, terms: Sequence[Exposure], remedied: Fit, alpha: float
-) -> Remedy | None:
-    """A risk that outlasts its windows looks like a lack of events before exposure.
+) -> ir.Call | None:
+    """The window after the model's own in which the rate is most clearly not the usual one, if any.
 
-    The remedies compare the windows with the time after them, so they would add to that bias.
+    A risk that outlasts its windows looks like a lack of events before exposure. The remedies compare the
+    windows with the time after them, so they would add to that bias.
     """
-    last = max(
-        (window.last for term in terms for window in term.windows), key=lambda e: (e.from_stop, e.days)
-    )
-    if not math.isfinite(last.days):
-        return None
-    days = (last.days + subject.people.clock.tick, last.days + subject.default_length("tau"))
-    window = ir.Range(*(argument(str(Edge(each, last.from_stop))) for each in days))
-    term = window_term(terms, window, "after")
-    with contextlib.suppress(SccsError):
-        fit = refits.refit(remedied, with_term(remedied.origin.request.formula, term))
-        if refits.joint_test(fit, refits.names_of(fit, [str(term)])).p_value < alpha:
-            advice = f"The effect seems to outlast the risk windows, which gives the same signs. Add {term}."
-            return _tried(subject, with_term(subject.formula, term), f"+ {term}", advice)
-    return None
+    ends = (window.last for term in terms for window in term.windows)
+    last = max(ends, key=lambda edge: (edge.from_stop, edge.days))
+    found = {}
+    for multiple, share in _FURTHER_WINDOWS if math.isfinite(last.days) else ():
+        days = (last.days + subject.people.clock.tick, last.days + multiple * subject.default_length("tau"))
+        window = ir.Range(*(argument(str(Edge(each, last.from_stop))) for each in days))
+        term = window_term(terms, window, "after")
+        with contextlib.suppress(SccsError):
+            fit = refits.refit(remedied, with_term(remedied.origin.request.formula, term))
+            test = refits.joint_test(fit, refits.names_of(fit, [str(term)]))
+            if test.p_value < share * alpha:
+                found[term] = test.statistic
+    return max(found, key=found.__getitem__, default=None)
 
 
 def for_time(subject: CheckedFit, finer: ir.Call, own: Sequence[str], advice: str) -> Remedy:

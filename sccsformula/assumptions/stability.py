@@ -30,7 +30,7 @@ _LEAST_IN_MONTH = 8
 _PERIODS = 24
 _MOST_PERIODS = 120
 _MONTH = 30.4
-_LONGEST_LIFE = 130 * 365.25
+LONGEST_LIFE = 130 * 365.25
 SCALES = {"age": "age", "calendar": "calendar time"}
 
 
@@ -171,7 +171,7 @@ def season_test(subject: CheckedFit) -> Sensitivity:
     fit, calendar = subject.fit, subject.people.calendar()
     if calendar is None or not calendar.clock.dated:
         raise UsageError("A yearly cycle needs dates, or ages with born() and dates of birth.")
-    if subject.people.observed.length.max() > _LONGEST_LIFE:
+    if subject.people.observed.length.max() > LONGEST_LIFE:
         raise DataError("Some cases are observed for longer than anyone lives. Give them a real end first.")
     own = {term.text for term in subject.model.find(Season)}
     periods = max(sum(level.term == text for level in fit.record.levels) for text in [*own, ""])

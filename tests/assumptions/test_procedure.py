@@ -75,7 +75,7 @@ def test_deaths_are_not_taken_for_cancelled_doses(rng):
 
 def test_curtailed_is_no_cure_for_an_extract_of_exposed_people(rng):
     formula = f"{ONE} | case(id) + curtailed()"
-    assert fitted(formula, studies.cancelled(rng, 1000)).check().verdict == HANDLED
+    assert fitted(formula, studies.cancelled(rng, 1500)).check().verdict == HANDLED
     row = rows(fitted(formula, studies.cancelled(rng, 1000, exposed_only=True)).check()).loc[EXPOSURE]
     assert row.verdict == "inconclusive" and "exposed people only" in row.message
 
@@ -205,3 +205,10 @@ def test_open_ends_are_not_cut_into_months(rng):
         sf.assumptions.yearly_cycle(fit)
     checks = fit.check()
     assert fit.warnings[0] in str(checks) and checks.advised_fit is None
+
+
+def test_a_long_risk_is_not_taken_for_cancelled_doses(rng):
+    data = studies.sound(rng, 3000, mean=0.02, window=150)
+    assert steps(fitted(ONE, data).check())[0].startswith("+ expo(d1, 28:")
+    row = rows(fitted(f"{ONE} | case(id) + curtailed()", data).check()).loc[EXPOSURE]
+    assert row.verdict == "inconclusive" and "outlast" in row.message
