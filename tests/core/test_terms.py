@@ -227,8 +227,9 @@ def test_many_exposures_give_the_same_fit_however_they_are_written(drugs, monkey
     separate = sf.fit(f"event ~ age(3) + {MANY} | case(id)", drugs, solver="native", vcov="robust")
     assert list(wide.coef.index) == list(separate.coef.index)
     assert long.coef.index[-1] == "drug=11[0:40]"
+    figures = slice("estimate", "person_time")
     for fit in (wide, long):
-        np.testing.assert_allclose(fit.tidy().iloc[:, 1:], separate.tidy().iloc[:, 1:], atol=1e-7)
+        np.testing.assert_allclose(fit.tidy().loc[:, figures], separate.tidy().loc[:, figures], atol=1e-7)
 
 
 @pytest.mark.parametrize(("l1", "l2"), [(2.5, 0), (0, 8), (1, 3)])

@@ -10,6 +10,7 @@ EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
 # A model of each example, one of its terms, and the value that the data were simulated with.
 TRUTHS = {
     "vaccine": ("standard", "expo[15:28]", math.log(3)),
+    "registry": ("brand_by_dose", "brand=B,dose=2[1:28]", math.log(6)),
     "farrington-hocine": ("dependent", "diag", math.log(2)),
     "whitaker": ("corrected", "expo[0:9]", math.log(2)),
     "saarela": ("unmatched", "expo[0:7]", 1.5),
