@@ -116,7 +116,7 @@ class CheckedFit:
 
     @property
     def controls_time_by_design(self) -> bool:
-        return bool(self.model.strata) or "lookback" in self.model.parts
+        return bool(self.model.strata) or self.model.looks_back
 
     def refit(self, formula: ir.Formula) -> Fit:
         if formula not in self._refits:
