@@ -35,6 +35,13 @@ class CountTest(Result):
         Pearson's statistic, or a z on 1 degree of freedom, and the chance of one as large.
     error_ratio : float
         The most that allowing for it multiplies the standard error of an exposure by.
+
+    Examples
+    --------
+    >>> days = pd.DataFrame({"day": range(100), "x": np.arange(100) % 7, "y": [5, 40] * 50})
+    >>> fit = sf.fit("counts(y, time=day) ~ env(x) | case()", days, solver="native")
+    >>> sf.assumptions.overdispersion(fit).name
+    'dispersion'
     """
 
     name: str
