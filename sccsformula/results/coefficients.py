@@ -86,7 +86,7 @@ class Coefficients(FitBase[Origin]):
     @property
     def details(self) -> dict[str, pd.DataFrame]:
         """Tables that only some models have, by title."""
-        return {title: frame.copy() for title, frame in self.record.details.items()}
+        return _Details({title: frame.copy() for title, frame in self.record.details.items()})
 
     def confint(
         self, level: float = 0.95, method: str = "wald", terms: Sequence[str] | None = None
@@ -232,3 +232,14 @@ class Coefficients(FitBase[Origin]):
         sides = [values[values < top][::-1], values[values >= top]]
         grid = np.concatenate([self.profile(name, side).to_numpy(float)[:, :2] for side in sides])
         return pd.DataFrame(grid[np.argsort(grid[:, 0])], columns=["value", "loglik"])
+
+
+class _Details(dict[str, pd.DataFrame]):
+    """Programs may ask for the strengths tried for a curve under the title that `penalize()` uses."""
+
+    def __missing__(self, title: str) -> pd.DataFrame:
+        if title != "cross-validation" or "smoothing" not in self:
+            raise KeyError(title)
+        tried = self["smoothing"].rename(columns={"smoothing": "strength"})
+        best = tried.groupby("penalty")["marginal_loglik"].transform("max")
+        return tried.assign(option="smoothing", cv_loglik=np.nan, chosen=tried["marginal_loglik"] == best)

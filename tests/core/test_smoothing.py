@@ -152,3 +152,11 @@ def test_adult_ages_are_shown_in_years_and_keep_their_names():
     assert list(table["label"]) == ["age[40 to <50 years]", "age[50 to <54.8 years]"]
     infants = sf.fit("event ~ age(2) | case(id)", peaked()).tidy()
     assert list(infants["label"]) == list(infants["term"])
+
+
+def test_the_strengths_tried_keep_their_released_title_and_columns(vaccine):
+    fit = sf.fit("event ~ age(3) + expo(0:56, spline=8) | case(id)", vaccine, solver="native")
+    tried, path = fit.details["cross-validation"], fit.details["smoothing"]
+    assert {"penalty", "option", "strength", "cv_loglik", "chosen"} <= set(tried)
+    assert tried["strength"][tried["chosen"]].item() == path["smoothing"][path["marginal_loglik"].idxmax()]
+    assert list(fit.details) == ["smoothing"]
