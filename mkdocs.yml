@@ -24,6 +24,7 @@ plugins:
             inherited_members: true
             heading_level: 2
             show_root_heading: true
+            show_bases: false
             show_source: false
             show_signature_annotations: true
             separate_signature: true

@@ -13,13 +13,11 @@ from sccsformula.arrays import Array
 from sccsformula.errors import DataError, FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, items
-from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH, read_expression
+from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH
 from sccsformula.language.printer import argument_text
 
 if TYPE_CHECKING:
     from sccsformula.data.sources import Sources
-
-__all__ = ["FUNCTIONS", "Evaluator", "read_expression"]
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "I": np.asarray,

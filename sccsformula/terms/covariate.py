@@ -11,7 +11,7 @@ import numpy as np
 from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.clock import number_text
-from sccsformula.data.expressions import FUNCTIONS, Evaluator, read_expression
+from sccsformula.data.expressions import FUNCTIONS, Evaluator
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Steps, keyed
@@ -19,7 +19,7 @@ from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
-from sccsformula.language.expressions import Expression
+from sccsformula.language.expressions import Expression, read_expression
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.running_time import RunningExpression
 from sccsformula.terms.variable import Track, Variable, stepped
