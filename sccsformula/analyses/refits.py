@@ -23,7 +23,7 @@ from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
-from sccsformula.language.expressions import Expression
+from sccsformula.language.expressions import node_of
 from sccsformula.language.parser import parse_argument
 from sccsformula.language.tree import extend, summands, walk
 from sccsformula.limits import require_memory
@@ -81,12 +81,7 @@ def call(function: str, /, *arguments: ir.Node, **keywords: ir.Node) -> ir.Call:
 
 
 def column_node(*columns: Column) -> ir.Node:
-    def written(column: Column) -> ir.Node:
-        if isinstance(column, Expression):
-            return column.node
-        return ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
-
-    nodes = tuple(map(written, columns))
+    nodes = tuple(map(node_of, columns))
     return nodes[0] if len(nodes) == 1 else ir.List(nodes)
 
 

@@ -18,7 +18,7 @@ from sccsformula.data.facts import StudyFacts
 from sccsformula.errors import DataError, FormulaError, counted, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
-from sccsformula.language.expressions import Expression
+from sccsformula.language.expressions import Expression, node_of
 from sccsformula.language.tree import walk
 
 if TYPE_CHECKING:
@@ -173,7 +173,7 @@ class Sources:
             self.refuse(column, f"is infinite or beyond {limits.MAX_DAY:,} days", huge)
         if values.dtype.kind == "f" and not self.clock.continuous:
             what = "has a time of day" if dated else "is fractional"
-            whole_day = ir.Call("floor", (_node_of(column),))
+            whole_day = ir.Call("floor", (node_of(column),))
             advice = (
                 f"Times are whole days: {whole_day} takes each to its day. To keep the fractions, add "
                 "`+ time(continuous)`, under which a window a:b means (a, b]."
@@ -285,9 +285,3 @@ class Sources:
             own = values[self.first_rows()[self.person]]
             differs = (values != own) & ~missing(values) & ~missing(own) & (self.person >= 0)
             self.refuse(column, "varies within a person: it differs from their first row", differs, advice)
-
-
-def _node_of(column: Column) -> ir.Node:
-    if isinstance(column, Expression):
-        return column.node
-    return ir.Member(column.table, column.name) if column.table else ir.Name(column.name)

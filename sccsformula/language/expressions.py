@@ -33,6 +33,13 @@ class Expression(Column):
         return self.name
 
 
+def node_of(column: Column) -> ir.Node:
+    """A column or an expression as it is written in a formula."""
+    if isinstance(column, Expression):
+        return column.node
+    return ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
+
+
 def read_expression(args: Arguments, node: ir.Node, extra_tables: bool = False) -> list[Column]:
     """Check an expression, and give the columns that must be filled in for it to have a value."""
 
@@ -131,18 +138,18 @@ def read_times(args: Arguments, node: ir.Node, is_last_day: bool = False) -> Col
 
 def read_own_times(args: Arguments, name: str) -> Column:
     """The argument `name` as times, in the rows of the data itself."""
-    return _of_the_data(args, args.take(name, lambda node: read_times(args, node)))
+    return of_the_data(args, args.take(name, lambda node: read_times(args, node)))
 
 
 def read_own_values(args: Arguments, name: str) -> Column:
     """The argument `name` as numbers or a condition, in the rows of the data itself."""
-    column = _of_the_data(args, args.take(name, lambda node: read_values(args, node)))
+    column = of_the_data(args, args.take(name, lambda node: read_values(args, node)))
     if isinstance(column, Expression) and not column.inputs:
         raise args.error("a column name is needed here.", column.node)
     return column
 
 
-def _of_the_data(args: Arguments, column: Column) -> Column:
+def of_the_data(args: Arguments, column: Column) -> Column:
     if column.table:
         raise FormulaError(f"{args.call.name}(): this must be a column of the data itself.", column.span)
     return column

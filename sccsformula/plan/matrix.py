@@ -114,7 +114,7 @@ def _totals(matrix: Any, events: Array, time: Array, live: Array) -> Array:
 
 def _with_values(coding: Coding, values: list[Array], time: Array) -> Array:
     known = np.ones(len(time), dtype=bool)
-    unit = "unit of time" if coding.people.clock.continuous else "day"
+    unit = coding.people.clock.unit
     for variable, column in zip(coding.variables, values, strict=True):
         if variable.gaps:
             coding.people.attrition.left_out(time[known & np.isnan(column)].sum(), unit, variable.gaps)

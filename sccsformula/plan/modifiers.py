@@ -15,7 +15,7 @@ from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.elsewhere import elsewhere
-from sccsformula.language.expressions import one_table, read_own_times, read_times
+from sccsformula.language.expressions import of_the_data, one_table, read_own_times, read_times
 
 Read = TypeVar("Read")
 MODIFIERS = (
@@ -116,10 +116,7 @@ def _calls(node: ir.Node, words: tuple[str, ...]) -> Iterator[ir.Call]:
 
 
 def own_column(args: Arguments, name: str) -> Column:
-    column = args.column(name)
-    if column.table:
-        raise FormulaError(f"{args.call.name}(): this must be a column of the data itself.", column.span)
-    return column
+    return of_the_data(args, args.column(name))
 
 
 def _read_id(args: Arguments) -> Column | None:
