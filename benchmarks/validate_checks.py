@@ -1,6 +1,6 @@
 """How often check() raises a false alarm or finds a fault, and where its advice leads.
 
-python -m benchmarks.validate_checks [--runs 400] [--only TEXT] [--workers 2]
+python -m benchmarks.validate_checks [--runs 400] [--only TEXT] [--workers 2] [--keep FOLDER]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +103,7 @@ def one_run(row: Row, seed: int) -> dict:
     found = {
         "verdict": first.verdict,
         "advised": bool(first.advice),
-        "steps": tuple(steps),
+        "steps": ", ".join(steps),
         "end": checks.verdict,
     }
     found["seen"] = any(each.remarkable and each.verdict != "not tested" for each in first.findings)
@@ -111,6 +112,18 @@ def one_run(row: Row, seed: int) -> dict:
         lower, upper = each.confint(terms=[row.term]).iloc[0]
         found[f"error_{when}"] = each.coef[row.term] - math.log(row.truth)
         found[f"covers_{when}"] = lower <= math.log(row.truth) <= upper
+    return found
+
+
+def all_runs(row: Row, runs: int, pool: ProcessPoolExecutor, keep: Path | None) -> pd.DataFrame:
+    """A finished row is kept, so that a long run can be stopped and taken up again."""
+    path = keep and keep / f"{row.name} {row.cases} {runs}.parquet"
+    if path and path.exists():
+        return pd.read_parquet(path)
+    found = pd.DataFrame(pool.map(partial(one_run, row), range(runs), chunksize=10))
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        found.to_parquet(path)
     return found
 
 
@@ -130,7 +143,7 @@ def sound_cells(runs: pd.DataFrame) -> dict:
 
 
 def broken_cells(runs: pd.DataFrame) -> dict:
-    paths = Counter(", ".join(steps) for steps in runs["steps"] if steps).most_common(1)
+    paths = Counter(steps for steps in runs["steps"] if steps).most_common(1)
     handled = runs[runs["handled"]]
     return {
         "Violated": mean(runs["verdict"].str.startswith("violated")),
@@ -150,6 +163,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--only", nargs="+", default=[""], help="rows whose name and cases hold any of these")
     parser.add_argument("--workers", type=int, default=1, help="processes")
+    parser.add_argument("--keep", type=Path, help="a folder for finished rows, which are not run again")
     options, start = parser.parse_args(), time.perf_counter()
     with ProcessPoolExecutor(options.workers) as pool:
         for title, rows, cells in (
@@ -159,7 +173,7 @@ def main() -> None:
             lines = []
             for row in rows:
                 if any(text in f"{row.name} {row.cases}." for text in options.only):
-                    runs = pd.DataFrame(pool.map(partial(one_run, row), range(options.runs), chunksize=10))
+                    runs = all_runs(row, options.runs, pool, options.keep)
                     lines.append({"Study": row.name, "Cases": f"{row.cases:,}", **cells(runs)})
             if lines:
                 print_table(
