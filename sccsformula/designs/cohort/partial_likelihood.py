@@ -22,6 +22,8 @@ from sccsformula.solve.likelihoods.matched import FEW_ROWS, differences, empty_c
 from sccsformula.solve.likelihoods.poisson import centred_rows
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, summing
 
+TOO_MANY_MEMBERS = "the risk sets have too many members to list as rows"
+
 
 class _Tier(NamedTuple):
     """The rows whose blocks have halves this wide; 0 for rows in a single set."""
@@ -105,6 +107,22 @@ class AtRisk(NamedTuple):
 
     def take(self, rows: Array) -> AtRisk:
         return AtRisk(*(column[rows] for column in self))
+
+    def within(self, first: Array, last: Array, sets: Array) -> AtRisk:
+        """The rows on those of the sorted keys `sets` that lie in `first:last`."""
+        rows = self._replace(first=np.searchsorted(sets, first), last=np.searchsorted(sets, last))
+        return rows.take(rows.last > rows.first)
+
+
+def equal_heights(tops: Array, heights: Array) -> tuple[Array, Array]:
+    """Numbers for the distinct `tops`, to rounding; and for each height the number that it equals, or -1."""
+    if not len(tops):
+        return np.zeros(0, dtype=np.int64), np.full(len(heights), -1)
+    rising = np.sort(tops)
+    floors = rising[run_starts(np.cumsum(np.diff(rising, prepend=rising[0]) > TIE))]
+    ceilings = rising[np.append(np.searchsorted(rising, floors[1:]), len(rising)) - 1]
+    of_tops, tier = (np.searchsorted(floors, own + TIE) - 1 for own in (tops, heights))
+    return of_tops, np.where(heights < ceilings[tier] + TIE, tier, -1)
 
 
 class Members(NamedTuple):
@@ -200,6 +218,9 @@ class PartialLikelihood(Problem):
             ]
         return rate * hazard
 
+    def expected_events(self, beta: Array) -> Array:
+        return self._expected(*self._rates(beta)[1:])
+
     @functools.cached_property
     def _event_sums(self) -> Any:
         """Adds up the rows that end in an event, by set."""
@@ -265,12 +286,8 @@ class PartialLikelihood(Problem):
     def reweighted(self, weights: Array) -> PartialLikelihood:
         rows = self.rows._replace(weights=self.rows.weights * weights[self.rows.person])
         rows = rows.take(rows.weights > 0)
-        return self._within(rows, rows.first, rows.last, np.unique(rows.last[rows.events > 0] - 1))
-
-    def _within(self, rows: AtRisk, first: Array, last: Array, sets: Array) -> PartialLikelihood:
-        """The rows on those of the sorted keys `sets` that lie in `first:last`."""
-        rows = rows._replace(first=np.searchsorted(sets, first), last=np.searchsorted(sets, last))
-        return replace(self, rows=rows.take(rows.last > rows.first))
+        sets = np.unique(rows.last[rows.events > 0] - 1)
+        return replace(self, rows=rows.within(rows.first, rows.last, sets))
 
     def members(self) -> Members:
         """Every denominator written out, as the rows of a Poisson model with a level for each."""
@@ -294,7 +311,7 @@ class PartialLikelihood(Problem):
 
     @property
     def why_no_glm_rows(self) -> str:
-        return "the risk sets have too many members to list as rows"
+        return TOO_MANY_MEMBERS
 
     def glm_rows(self, beta: Array) -> GlmRows:
         row, stratum, _, events, presence = self.members()
@@ -331,11 +348,8 @@ class PartialLikelihood(Problem):
 
     def limit(self, direction: Array) -> PartialLikelihood:
         """A row stays in the sets whose events are as high as it is. Sorted by height, those are a range."""
-        height, rows = self.matrix @ direction, self.rows
-        tops = np.sort(height[self._event_patterns])
-        floors = tops[run_starts(np.cumsum(np.diff(tops, prepend=tops[0]) > TIE))]
-        tier = np.searchsorted(floors, height + TIE) - 1
-        ceilings = tops[np.append(np.searchsorted(tops, floors[1:]), len(tops)) - 1]
-        rows = rows.take(((tier >= 0) & (height < ceilings[tier] + TIE))[rows.pattern])
-        own, sets = tier[rows.pattern], np.sort(keyed(tier[self._event_patterns], np.arange(len(tops))))
-        return self._within(rows, keyed(own, rows.first), keyed(own, rows.last), sets)
+        height = self.matrix @ direction
+        of_sets, tier = equal_heights(height[self._event_patterns], height)
+        rows = self.rows.take(tier[self.rows.pattern] >= 0)
+        own, sets = tier[rows.pattern], np.sort(keyed(of_sets, np.arange(len(of_sets))))
+        return replace(self, rows=rows.within(keyed(own, rows.first), keyed(own, rows.last), sets))

@@ -1,20 +1,20 @@
 """Risk sets under an effect that changes smoothly with time, such as `x:log(time)`.
 
 Everybody then has other covariates in every set, which would take a row for each person and event time.
-Those who are alike but for the time are pooled instead, into one weighted row a set. Events keep their own.
+Those of one kind, who are alike in what interacts with time, are pooled instead, into one row a set.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sccsformula.arrays import Array, ragged
+from sccsformula.arrays import Array
 from sccsformula.data.spans import Spans, keyed
-from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood
+from sccsformula.designs.cohort.partial_likelihood import AtRisk, tier_of
+from sccsformula.designs.cohort.pooled_likelihood import PooledLikelihood, Pools, covered
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at
 from sccsformula.limits import require_memory
@@ -23,56 +23,32 @@ from sccsformula.plan.comparisons import whole
 from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces, matrix_at
+from sccsformula.plan.pieces import distinct_patterns, merged_cuts, split
+from sccsformula.solve.problem import dense
 
 # Pooling must at least halve the rows, and there must be this many.
 _FEWEST_MEMBERS = 100_000
 
 
-class Pools(NamedTuple):
-    """Each piece of a person's time is in the pools `first:last`, but for those where it has an event."""
+class _Members(NamedTuple):
+    """Pieces of time lines in the sets `first:last`, where they have no event."""
 
     person: Array
     first: Array
     last: Array
-    event_person: Array
-    event_pool: Array
-    # Each person's weight.
-    weights: Array
-
-    def sizes(self, weights: Array) -> Array:
-        count, own = self.last.max(), weights[self.person]
-        changes = np.bincount(self.first, own, count + 1) - np.bincount(self.last, own, count + 1)
-        return np.cumsum(changes)[:-1] - np.bincount(self.event_pool, weights[self.event_person], count)
+    # Numbers the distinct `values` of the variables that belong to a person, by their place in the coding.
+    pattern: Array
+    values: dict[int, Array]
 
 
-@dataclass(frozen=True)
-class PooledLikelihood(PartialLikelihood):
-    """In `rows`, a pool stands as a person, numbered after the real ones."""
+class _Kinds(NamedTuple):
+    """Members who are alike in `variables`, with the kind of each in place of the person."""
 
-    pools: Pools = field(kw_only=True)
-
-    def reweighted(self, weights: Array) -> PooledLikelihood:
-        pools = self.pools._replace(weights=self.pools.weights * weights[: len(self.pools.weights)])
-        before, after = pools.sizes(self.pools.weights), pools.sizes(pools.weights)
-        factors = np.append(weights[: len(pools.weights)], after / np.maximum(before, 1))
-        rows = super().reweighted(factors).rows
-        return replace(self, rows=rows, pools=pools)
-
-    def person_logliks(self, beta: Array, n_people: int) -> Array:
-        return super().person_logliks(beta, n_people)[:n_people]
-
-    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Array]]:
-        (person, scores), pools = next(super().person_scores(beta)), self.pools
-        pooled = person >= len(pools.weights)
-        each = np.zeros((pools.last.max(), self.size))
-        each[person[pooled] - len(pools.weights)] = scores[pooled] / self.rows.weights[pooled, None]
-        running = np.vstack([np.zeros(self.size), np.cumsum(each, axis=0)])
-        members = np.append(pools.person, pools.event_person)
-        shares = np.vstack([running[pools.last] - running[pools.first], -each[pools.event_pool]])
-        yield (
-            np.append(person[~pooled], members),
-            np.vstack([scores[~pooled], pools.weights[members, None] * shares]),
-        )
+    variables: set[int]
+    spans: Spans
+    n_pools: int
+    # The pools, and the members too if they have covariates of their own.
+    n_rows: int
 
 
 def pooled_likelihood(
@@ -80,46 +56,98 @@ def pooled_likelihood(
 ) -> tuple[PooledLikelihood, DesignMatrix] | None:
     """None where pooling is not possible, or gains little. `owner` maps time lines to people."""
     people, events = coding.people, coding.people.events
-    personal = [variable for variable in coding.variables if variable.edges is None]
-    if not any(v.smooth for v in coding.variables) or any(v.smooth for v in personal):
+    smooth = [variable for variable in coding.variables if variable.smooth]
+    if not smooth or any(variable.edges is None for variable in smooth):
         return None
-    pieces = constant_pieces(people, personal, people.spells)
-    level = level_at(model, people, pieces.person, pieces.stop)
-    ended = np.searchsorted(keyed(pieces.person, pieces.stop), keyed(events.person, events.time))
-    sets = RiskSetIndex.of(level[ended], events.time)
-    own_set, (first, last) = (
-        sets.of_events(level[ended], events.time),
-        sets.ranges(level, pieces.start, pieces.stop),
-    )
-    moments = np.where(pieces.moment > pieces.start, pieces.moment, pieces.stop)
-    kind = replace(coding, variables=personal).at(pieces.person, moments)[0].astype(np.int64)
-    kept = np.flatnonzero(last > first)
-    kept = kept[np.lexsort((first[kept], kind[kept]))]
-    spans = Spans(kind, first, last).take(kept)
-    held = spans.union()
-    if spans.length.sum() < max(_FEWEST_MEMBERS, 2 * held.length.sum()):
+    level = level_at(model, people, events.person, events.time)
+    sets = RiskSetIndex.of(level, events.time)
+    members = _members(model, coding, sets)
+    if (listed := (members.last - members.first).sum()) < max(_FEWEST_MEMBERS, 1):
         return None
-    size = held.length.sum()
-    require_memory(size * (200.0 + 40 * coding.width), f"Listing {size:,} groups at risk", "Try riskset(m).")
-    span, pool_set = ragged(held.start, held.length)
-    keys = keyed(held.person[span], pool_set)
-    # In the order of entry, the first piece that has not left by a pool's set is in it.
-    reach = np.maximum.accumulate(keyed(spans.person, spans.stop))
-    example = kept[np.searchsorted(reach, keys, side="right")]
-    first_pool = np.searchsorted(keys, keyed(spans.person, spans.start))
-    pools = Pools(
-        person=owner[pieces.person[kept]],
-        first=first_pool,
-        last=first_pool + spans.length,
-        event_person=owner[events.person],
-        event_pool=np.searchsorted(keys, keyed(kind[ended], own_set)),
-        weights=np.ones(owner[-1] + 1),
+    kinds = _cheapest_kinds(coding, members)
+    if listed < 2 * kinds.n_pools:
+        return None
+    require_memory(
+        kinds.n_rows * (200.0 + 60 * coding.width),
+        f"Listing {kinds.n_pools:,} groups at risk",
+        "Round the covariates whose effects change with time, round the times, or use riskset(m).",
     )
-    in_set, counts = np.append(own_set, pool_set), np.append(events.count, np.zeros(size))
-    person = np.append(events.person, pieces.person[example])
+    pool_kind, pool_set, first_pool = covered(kinds.spans)
+    own_set = sets.of_events(level, events.time)
+    # The matrix is read at each event, at one member of each pattern, and at one member of each pool.
+    _, of_pattern, member_pattern = np.unique(members.pattern, return_index=True, return_inverse=True)
+    examples = np.append(of_pattern, _example_members(kinds.spans, pool_kind, pool_set))
+    in_set = np.concatenate([own_set, members.first[of_pattern], pool_set])
+    person = np.append(events.person, members.person[examples])
+    counts = np.append(events.count, np.zeros(len(examples)))
     pattern, matrix = matrix_at(coding, whole(people), person, sets.set_times[in_set], counts)
-    numbers = np.append(pools.event_person, len(pools.weights) + np.arange(size))
-    weights = np.append(np.ones(len(own_set)), pools.sizes(pools.weights))
-    rows = AtRisk(numbers, pattern, in_set, in_set + 1, counts, weights)
-    rows = rows.take((weights > 0) & np.isfinite(matrix.offset)[pattern])
-    return PooledLikelihood(matrix.values, matrix.offset, rows, efron, pools=pools), matrix
+    n_events = len(own_set)
+    of_rows, of_pools = np.split(pattern, [n_events + len(of_pattern)])
+    is_own, pool_values = _own_columns(coding, matrix, kinds.variables), dense(matrix.values[of_pools])
+    pool_values[:, is_own] = 0
+    last_pool, ones = first_pool + kinds.spans.length, np.ones(len(first_pool))
+    in_pools = AtRisk(owner[members.person], n_events + member_pattern, first_pool, last_pool, 0 * ones, ones)
+    at_events = AtRisk(
+        owner[events.person], np.arange(n_events), own_set, own_set + 1, counts[:n_events], np.ones(n_events)
+    )
+    problem = PooledLikelihood(
+        matrix=dense(matrix.values[of_rows]),
+        offset=matrix.offset[of_rows],
+        is_own=is_own,
+        events=at_events,
+        members=in_pools.take(np.argsort(tier_of(first_pool, last_pool), kind="stable")),
+        pools=Pools(pool_set, pool_values),
+        efron=efron,
+    )
+    return problem, matrix
+
+
+def _members(model: Model, coding: Coding, sets: RiskSetIndex) -> _Members:
+    people, ends = coding.people, keyed(coding.people.events.person, coding.people.events.time)
+    personal = {k: variable for k, variable in enumerate(coding.variables) if variable.edges is None}
+    spells = split(people.spells, merged_cuts([ends]))
+    pieces = constant_pieces(people, list(personal.values()), Spans(spells.person, spells.start, spells.stop))
+    first, last = sets.ranges(level_at(model, people, pieces.person, pieces.stop), pieces.start, pieces.stop)
+    # An event has a row of its own in its set.
+    last[np.searchsorted(keyed(pieces.person, pieces.stop), ends)] -= 1
+    moments = np.where(pieces.moment > pieces.start, pieces.moment, pieces.stop)
+    pattern, values = replace(coding, variables=list(personal.values())).at(pieces.person, moments)
+    kept = last > first
+    for variable, own in zip(personal.values(), values, strict=True):
+        if variable.gaps:
+            kept &= ~np.isnan(own)[pattern]
+    by_variable = dict(zip(personal, values, strict=True))
+    return _Members(pieces.person[kept], first[kept], last[kept], pattern[kept].astype(np.int64), by_variable)
+
+
+def _cheapest_kinds(coding: Coding, members: _Members) -> _Kinds:
+    """By what interacts with time; or by everything, where few people differ in anything."""
+
+    def kinds(variables: set[int], kind: Array) -> _Kinds:
+        spans = Spans(kind.astype(np.int64), members.first, members.last)
+        n_pools = int(spans.union().length.sum())
+        return _Kinds(variables, spans, n_pools, n_pools + (0 if variables == personal else len(kind)))
+
+    personal = set(members.values)
+    with_time = (effect.variables for effect in coding.effects if not personal.issuperset(effect.variables))
+    changing = sorted(personal & {k for variables in with_time for k in variables})
+    fine = kinds(personal, members.pattern)
+    if len(changing) == len(personal):
+        return fine
+    values = [members.values[k][members.pattern] for k in changing]
+    kind = distinct_patterns([coding.variables[k] for k in changing], values, len(members.person))[0]
+    return min(fine, kinds(set(changing), kind), key=lambda each: each.n_rows)
+
+
+def _example_members(spans: Spans, pool_kind: Array, pool_set: Array) -> Array:
+    """In the order of entry, the first member of its kind who has not left by a pool's set is in it."""
+    order = np.lexsort((spans.start, spans.person))
+    reach = np.maximum.accumulate(keyed(spans.person, spans.stop)[order])
+    return order[np.searchsorted(reach, keyed(pool_kind, pool_set), side="right")]
+
+
+def _own_columns(coding: Coding, matrix: DesignMatrix, shared: set[int]) -> Array:
+    """The columns in which the members of a pool, who agree in the `shared` variables, can differ."""
+    own = {k for k, variable in enumerate(coding.variables) if variable.edges is None} - shared
+    terms = {effect.text for effect in coding.effects if own.intersection(effect.variables)}
+    return np.array([level.term in terms for level in matrix.levels if not level.reference], dtype=bool)

@@ -24,6 +24,7 @@ from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import matrix_at, risk_rows
 from sccsformula.plan.rates import ModelRows
+from sccsformula.solve.problem import Problem
 from sccsformula.terms.covariate import Covariate
 
 
@@ -112,14 +113,14 @@ class RiskSet(CohortDesign):
             at_risk = at_risk._replace(person=owner[at_risk.person])
             return PartialLikelihood(matrix.values, matrix.offset, at_risk, efron), times, matrix
 
-        problem: PartialLikelihood
+        problem: Problem
         if pooled := self.controls is None and pooled_likelihood(self.model, coding, owner, efron):
-            (problem, matrix), times = pooled, None
+            (problem, matrix), sets = pooled, None
         else:
-            problem, times, matrix = listed()
+            problem, _, matrix = sets = listed()
 
         def rows() -> ModelRows:
-            return _rows(*listed()[:2]) if times is None else _rows(problem, times)
+            return _rows(*(sets or listed())[:2])
 
         names = set(matrix.names)
         matrix = replace(matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own[1])})

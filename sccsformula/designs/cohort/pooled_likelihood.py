@@ -1,0 +1,231 @@
+"""The partial likelihood when each log rate is a member's own part plus a part that changes with time.
+
+A pool is those at risk in one set who share the changing part. Their own parts are summed over ranges of
+pools, as rows are over ranges of sets. At given coefficients a pool then acts as one row, with its members'
+total rate and mean covariates, and only their spread about that mean is missing from the information.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sccsformula.arrays import Array, ragged
+from sccsformula.data.spans import Spans, keyed
+from sccsformula.designs.cohort.partial_likelihood import (
+    TOO_MANY_MEMBERS,
+    AtRisk,
+    PartialLikelihood,
+    SetRanges,
+    equal_heights,
+)
+from sccsformula.limits import require_memory
+from sccsformula.solve.likelihoods.matched import FEW_ROWS, empty_columns
+from sccsformula.solve.problem import Evaluation, GlmRows, Problem, gram
+
+_TINY = 1e-300
+
+
+def covered(spans: Spans) -> tuple[Array, Array, Array]:
+    """Each distinct (label, place) in these labelled ranges, in order, and where each range starts there."""
+    held = spans.union()
+    span, place = ragged(held.start, held.length)
+    label = held.person[span]
+    return label, place, np.searchsorted(keyed(label, place), keyed(spans.person, spans.start))
+
+
+class Pools(NamedTuple):
+    risk_set: Array
+    # Zero in the columns that are the members' own.
+    values: Array
+
+
+class _Summed(NamedTuple):
+    """The pools at some coefficients."""
+
+    # Its rows are the events and then the pools.
+    likelihood: PartialLikelihood
+    # The own part of each member's rate, with its weight; by pool, their total and mean own covariates.
+    rates: Array
+    totals: Array
+    means: Array
+
+
+@dataclass(frozen=True)
+class PooledLikelihood(Problem):
+    """`events` are rows in one set each, and `members` are rows in the pools `first:last`, without events.
+
+    The patterns of both are rows of `matrix` and `offset`. A member takes the columns `is_own` and the offset
+    from there, and the other columns from the pool. Every set holds an event, and every pool a member.
+    """
+
+    matrix: Array
+    offset: Array
+    is_own: Array
+    events: AtRisk
+    members: AtRisk
+    pools: Pools
+    efron: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @functools.cached_property
+    def _ranges(self) -> SetRanges:
+        return SetRanges(self.members.first, self.members.last, len(self.pools.risk_set))
+
+    @functools.cached_property
+    def _centre(self) -> Array:
+        """Own covariates far from zero are centred, which only saves digits."""
+        own = self.matrix[:, self.is_own][np.append(self.events.pattern, self.members.pattern)]
+        low, high = own.min(axis=0), own.max(axis=0)
+        return np.where(low * high > 0, (low + high) / 2, 0)
+
+    @functools.cached_property
+    def _own_values(self) -> Array:
+        return self.matrix[:, self.is_own][self.members.pattern] - self._centre
+
+    @functools.cached_property
+    def _event_values(self) -> Array:
+        values = self.matrix[self.events.pattern]
+        values[:, self.is_own] -= self._centre
+        return values
+
+    def _beside_events(self, pool: Array, own: Array, offset: Array, weights: Array) -> PartialLikelihood:
+        """The likelihood of the events' rows and of rows with these own covariates in these pools."""
+        events, sets, none = self.events, self.pools.risk_set[pool], np.zeros(len(pool), dtype=np.int64)
+        values = np.vstack([self._event_values, self.pools.values.take(pool, axis=0)])
+        values[len(events.person) :, self.is_own] = own
+        added = AtRisk(none, none, sets, sets + 1, none, weights)
+        rows = AtRisk(*map(np.append, events, added))._replace(pattern=np.arange(len(values)))
+        return PartialLikelihood(values, np.append(self.offset[events.pattern], offset), rows, self.efron)
+
+    def _summed(self, beta: Array) -> _Summed:
+        log_rates = self._own_values @ beta[self.is_own] + self.offset[self.members.pattern]
+        top = log_rates.max(initial=-np.inf)
+        rates = self.members.weights * np.exp(log_rates - top)
+        totals = np.maximum(self._ranges.over_rows(rates), _TINY)
+        means = self._ranges.over_rows(rates[:, None] * self._own_values) / totals[:, None]
+        offset = top + np.log(totals) - means @ beta[self.is_own]
+        likelihood = self._beside_events(np.arange(len(totals)), means, offset, np.ones(len(totals)))
+        return _Summed(likelihood, rates, totals, means)
+
+    def _expected(self, summed: _Summed, beta: Array) -> tuple[Array, Array]:
+        """The expected events of each pool, and of each member."""
+        of_pools = summed.likelihood.expected_events(beta)[len(self.events.person) :]
+        return of_pools, summed.rates * self._ranges.over_sets(of_pools / summed.totals)
+
+    def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
+        summed = self._summed(beta)
+        found = summed.likelihood.evaluate(beta, information)
+        if information and self.is_own.any():
+            of_pools, of_members = self._expected(summed, beta)
+            spread = gram(self._own_values, of_members) - gram(summed.means, of_pools)
+            found.information[np.ix_(self.is_own, self.is_own)] += spread
+            magnitude = found.magnitude.copy()
+            magnitude[self.is_own] += spread.diagonal()
+            return found._replace(magnitude=magnitude)
+        return found
+
+    def change(self, step: Array) -> float:
+        """An upper bound, which takes the highest member to be in the highest pool."""
+        heights = self._event_values @ step
+        if len(self.members.person):
+            own, pools = self._own_values @ step[self.is_own], self.pools.values @ step
+            heights = np.append(heights, [own.min() + pools.min(), own.max() + pools.max()])
+        return float(np.ptp(heights))
+
+    def person_logliks(self, beta: Array, n_people: int) -> Array:
+        return self._summed(beta).likelihood.person_logliks(beta, n_people)
+
+    def person_scores(self, beta: Array) -> Iterator[tuple[Array, Array]]:
+        """A member has a share of each pool's residual, and one for their own distance from its mean."""
+        summed = self._summed(beta)
+        of_pools, of_members = self._expected(summed, beta)
+        residuals = next(summed.likelihood.person_scores(beta))[1]
+        at_events, in_pools = np.split(residuals, [len(self.events.person)])
+        in_pools[:, self.is_own] += of_pools[:, None] * summed.means
+        shares = summed.rates[:, None] * self._ranges.over_sets(in_pools / summed.totals[:, None])
+        shares[:, self.is_own] -= of_members[:, None] * self._own_values
+        yield np.append(self.events.person, self.members.person), np.vstack([at_events, shares])
+
+    def reweighted(self, weights: Array) -> PooledLikelihood:
+        events, members = (
+            rows._replace(weights=rows.weights * weights[rows.person]) for rows in (self.events, self.members)
+        )
+        events, members = events.take(events.weights > 0), members.take(members.weights > 0)
+        sets, first = np.unique(events.first, return_inverse=True)
+        kept = np.flatnonzero(np.isin(self.pools.risk_set, sets))
+        pools = Pools(np.searchsorted(sets, self.pools.risk_set[kept]), self.pools.values[kept])
+        fewer = replace(self, events=events._replace(first=first, last=first + 1))
+        return fewer._with_pools(members.within(members.first, members.last, kept), pools)
+
+    def _with_pools(self, members: AtRisk, pools: Pools) -> PooledLikelihood:
+        """With these members, in those of the pools that have any."""
+        sizes = SetRanges(members.first, members.last, len(pools.risk_set)).over_rows(members.weights)
+        kept = np.flatnonzero(sizes)
+        members = members.within(members.first, members.last, kept)
+        return replace(self, members=members, pools=Pools(pools.risk_set[kept], pools.values[kept]))
+
+    def limit(self, direction: Array) -> PooledLikelihood:
+        """A member stays in the pools where they are as high as the events."""
+        tops = np.zeros(self.events.last.max())
+        tops[self.events.first] = self._event_values @ direction
+        wanted = tops[self.pools.risk_set] - self.pools.values @ direction
+        of_pools, of_members = equal_heights(wanted, self._own_values @ direction[self.is_own])
+        members, tier = self.members.take(of_members >= 0), of_members[of_members >= 0]
+        order = np.argsort(of_pools, kind="stable")
+        members = members.within(
+            keyed(tier, members.first), keyed(tier, members.last), keyed(of_pools[order], order)
+        )
+        return self._with_pools(members, Pools(self.pools.risk_set[order], self.pools.values[order]))
+
+    def empty_columns(self) -> Array:
+        at_events, empty = self.events.pattern, np.zeros(self.size, dtype=bool)
+        own = self.matrix[:, self.is_own]
+        empty[self.is_own] = empty_columns(own, np.append(at_events, self.members.pattern), at_events)
+        shared = np.vstack([self._event_values, self.pools.values])[:, ~self.is_own]
+        empty[~self.is_own] = empty_columns(shared, np.arange(len(shared)), np.arange(len(at_events)))
+        return empty
+
+    @property
+    def _pattern_ranges(self) -> Spans:
+        return Spans(self.members.pattern, self.members.first, self.members.last)
+
+    @functools.cached_property
+    def _n_listed(self) -> int:
+        return int(self._pattern_ranges.union().length.sum())
+
+    @functools.cached_property
+    def _listed(self) -> PartialLikelihood:
+        """The same likelihood with a row for each pattern in each pool. It does not tell people apart."""
+        pattern, pool, first = covered(ranges := self._pattern_ranges)
+        weights = SetRanges(first, first + ranges.length, len(pool)).over_rows(self.members.weights)
+        own = self.matrix[:, self.is_own][pattern] - self._centre
+        return self._beside_events(pool, own, self.offset[pattern], weights)
+
+    def glm_size(self) -> float:
+        return self._listed.glm_size() if self._n_listed <= FEW_ROWS else np.inf
+
+    @property
+    def why_no_glm_rows(self) -> str:
+        return TOO_MANY_MEMBERS
+
+    def glm_rows(self, beta: Array) -> GlmRows:
+        return self._listed.glm_rows(beta)
+
+    def constraints(self) -> Any:
+        require_memory(
+            self._n_listed * (200.0 + 40 * self.size),
+            "The search for infinite coefficients",
+            "Merge levels that have few events, round continuous covariates, or use riskset(m).",
+        )
+        return self._listed.constraints()
