@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.designs.aalen.posterior import Clusters, posterior
+from sccsformula.designs.aalen.posterior import Clusters, log_expectations, posterior
 from sccsformula.errors import ConvergenceError
 
 LARGEST_VARIANCE = 1000.0
@@ -43,7 +43,7 @@ class GammaFrailty:
         The covariance of two frailties is minus the derivative of one's mean in the other's hazard.
         """
         if self.clusters is not None and self.shared and self.individual:
-            return posterior(self.clusters, counts, hazards, self.shared, self.individual, spread=True)[1:]
+            return posterior(self.clusters, counts, hazards, self.shared, self.individual, spread=True)
         mean, none = self.expected(counts, hazards), np.zeros(len(counts))
         if self.clusters is None or self.shared == 0:
             return mean, mean * self.individual / (1 + self.individual * hazards), none
@@ -60,7 +60,7 @@ class GammaFrailty:
             return _log_gamma_mixture(
                 self.clusters.totals(counts), self.clusters.totals(hazards), self.shared
             )
-        return posterior(self.clusters, counts, hazards, self.shared, self.individual).log_expectation
+        return log_expectations(self.clusters, counts, hazards, self.shared, self.individual)
 
     def log_expectation(self, counts: Array, hazards: Array) -> float:
         """log E[prod Z^count exp(-Z hazard)]: all of the marginal likelihood that the variances touch."""

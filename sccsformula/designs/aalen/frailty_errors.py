@@ -114,7 +114,7 @@ class _SpreadPass(ForwardPass):
         slopes = in_frailties * (self.own_variance / self.mean)[:, None]
         if (clusters := self.process.frailty.clusters) is not None and self.process.frailty.shared:
             shared = clusters.row_totals(in_frailties * (self.loading / self.mean)[:, None])
-            slopes += shared[clusters.code] * self.loading[:, None]
+            slopes += shared.take(clusters.code, axis=0) * self.loading[:, None]
         return slopes * -1.0 * self.is_unfloored[:, None]
 
 
