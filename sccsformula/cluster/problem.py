@@ -162,9 +162,9 @@ class ClusterProblem(Problem):
     def without(self, empty: Array) -> ClusterProblem:
         return self._derive("without", empty)
 
-    def quadrature_error(self, beta: Array) -> Array | None:
+    def quadrature_error(self, beta: Array) -> Evaluation | None:
         errors = [error for error in self.ask("quadrature_error", beta) if error is not None]
-        return np.sum(errors, axis=0) if errors else None
+        return functools.reduce(Evaluation.plus, errors) if errors else None
 
     def with_weights_for(self, beta: Array) -> ClusterProblem:
         return self._derive("with_weights_for", beta)

@@ -75,12 +75,15 @@ class Expansion(NamedTuple):
     # If asked for: the span of each entry of each block's `time`.
     spans: list[Spans]
 
-    def consolidated(self) -> Expansion:
-        """Each block sums into a vector of all patterns, so if those grow with the data, blocks must."""
+    def consolidated(self, n_columns: int) -> Expansion:
+        """With fewer blocks, if what each of them sums into is larger than the block itself.
+
+        That is a vector of all the patterns, and a square matrix of all the columns.
+        """
         blocks = self.time.blocks
-        wanted = max(
-            _FEWEST_BLOCKS, sum(block.time.nnz for block in blocks) // max(1, blocks[0].time.shape[1])
-        )
+        by_patterns = sum(block.time.nnz for block in blocks) // max(1, blocks[0].time.shape[1])
+        by_columns = sum(len(block.person) for block in blocks) // max(1, n_columns)
+        wanted = max(_FEWEST_BLOCKS, min(by_patterns, by_columns))
         if len(blocks) < 2 * wanted:
             return self
         groups = [
@@ -139,7 +142,12 @@ class Expander:
         return (cutting.QUADRATURE_NODES * cells,) * 2 if self.smooth else (own, cells)
 
     def expand(
-        self, *, running_totals: bool, keep_spans: bool = False, measure: Measure | None = None
+        self,
+        *,
+        running_totals: bool,
+        keep_spans: bool = False,
+        measure: Measure | None = None,
+        n_columns: int = 1,
     ) -> Expansion:
         """`measure` gives what each span counts for, in place of its length."""
         size = self.n_pieces * (60 if self.pointwise else 30)
@@ -154,13 +162,13 @@ class Expander:
         for part, own in zip(parts, numbers, strict=True):
             part.renumber(own)
         if by_totals and self._totals_are_cheaper(n_personal):
-            return self._as_running_totals(parts, table, n_personal).consolidated()
+            return self._as_running_totals(parts, table, n_personal).consolidated(n_columns)
         self._require_memory_for_cells()
         keys = self._cut_shared(parts, n_personal) if self.shared else np.arange(n_personal)
         spans = [part.spans() for part in parts] if keep_spans else []
         blocks = thread_map(lambda part: self._explicit(part, len(keys), measure), parts)
         values = self._values(table, keys) if self.shared else table
-        return Expansion(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated()
+        return Expansion(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated(n_columns)
 
     def _patterns_seldom_repeat(self, tables: Sequence[list[Array]], sizes: Sequence[int]) -> bool:
         """Whether there are many, and the last two blocks have few in common."""

@@ -55,7 +55,9 @@ def expand_rates(
             nodes := at_nodes(expander, highest_degree(coding), n_nodes, not coding.sparse)
         ):
             return nodes
-        return expander.expand(running_totals=not coding.sparse, keep_spans=keep_spans, measure=measure)
+        return expander.expand(
+            running_totals=not coding.sparse, keep_spans=keep_spans, measure=measure, n_columns=coding.width
+        )
 
     expansion = coding.people.study_facts.once("expansion", expand)
     time = expansion.time.total_time

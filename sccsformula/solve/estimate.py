@@ -28,10 +28,11 @@ _ROW_OVERHEAD = 8
 # The information in a non-linear coefficient above which one peak is trusted, and where else to start from.
 _WELL_DETERMINED = 6.0
 _OTHER_STARTS = (-4.0, 4.0)
-# How far sums over days at nodes may move a coefficient; and how far, if new weights then put that right.
-_NODE_ERROR, _CORRECTED_NODE_ERROR = 1e-7, 2e-4
-# With fewer rows than this, more nodes cost so little that they are always preferred to new weights.
-_MANY_NODES = 500_000
+# How far sums over days at nodes may move a coefficient: uncorrected, if a sample of the people gives the
+# correction, and if everybody's nodes get new weights first.
+_NODE_ERROR, _SAMPLED_NODE_ERROR, _WEIGHTED_NODE_ERROR = 1e-7, 1e-5, 2e-4
+# With fewer rows than this, more nodes cost so little that they are always preferred to a correction.
+_MANY_NODES = 200_000
 _MOST_DOUBLINGS = 7
 
 
@@ -157,10 +158,10 @@ def accurate_estimate(problem: Problem, solver: str, penalty: Penalty | None) ->
     found = estimate(problem, solver, penalty)
     for _ in range(_MOST_DOUBLINGS):
         error = found.optimiser.problem.quadrature_error(found.optimum.beta)
-        if error is None or (moved := found.moved_by(error)) < _NODE_ERROR:
+        if error is None or (moved := found.moved_by(error.score)) < _NODE_ERROR:
             return found
-        if moved < _CORRECTED_NODE_ERROR and problem.glm_size() > _MANY_NODES:
-            return _with_new_weights(found)
+        if moved < _WEIGHTED_NODE_ERROR and problem.glm_size() > _MANY_NODES:
+            return _corrected(found, error) if moved < _SAMPLED_NODE_ERROR else _with_new_weights(found)
         problem = problem.with_more_nodes()
         found = estimate(problem, solver, penalty, found.optimum.beta)
     raise ConvergenceError(
@@ -169,13 +170,21 @@ def accurate_estimate(problem: Problem, solver: str, penalty: Penalty | None) ->
 
 
 def _with_new_weights(found: Estimate) -> Estimate:
-    """So small a change in the likelihood takes one Newton step, with the information that is at hand."""
+    """The weights put the likelihood and its score right. A sample corrects the information."""
     beta, limit = found.optimum.beta, found.optimiser.problem
     optimiser = replace(found.optimiser, problem=limit.with_weights_for(beta))
     problem = optimiser.problem if limit is found.problem else found.problem.with_weights_for(beta)
-    optimum = optimiser.stepped(found.optimum)
-    coef = np.where(np.isfinite(found.coef), optimum.beta, found.coef)
-    return replace(found, problem=problem, coef=coef, optimiser=optimiser, optimum=optimum)
+    fresh, old = optimiser.point(beta, information=False).at, found.optimum.at
+    error = limit.quadrature_error(beta)
+    assert error is not None
+    error = error._replace(loglik=fresh.loglik - old.loglik, score=fresh.score - old.score)
+    return _corrected(replace(found, problem=problem, optimiser=optimiser), error)
+
+
+def _corrected(found: Estimate, error: Evaluation) -> Estimate:
+    """So small a change in the likelihood takes one Newton step."""
+    optimum = found.optimiser.stepped(found.optimum._replace(at=found.optimum.at.plus(error)))
+    return replace(found, coef=np.where(np.isfinite(found.coef), optimum.beta, found.coef), optimum=optimum)
 
 
 def _first_guess(optimiser: Optimiser) -> Array:
@@ -189,7 +198,7 @@ def _first_guess(optimiser: Optimiser) -> Array:
         finite = replace(optimiser, free=optimiser.free & np.isfinite(found.coef))
         with one_blas_thread():
             return finite.approach(
-                np.where(finite.free, found.coef, start), found.optimum.at.information / pilot[1]
+                np.where(finite.free, found.coef, start), found.optimum.at.information / pilot[1], pilot[0]
             )
     except ConvergenceError:
         return start

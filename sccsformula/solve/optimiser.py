@@ -20,6 +20,8 @@ _MAX_STEPS = 100
 _MAX_CHEAP_STEPS = 25
 # The decrement is the squared distance to the maximum in standard errors.
 _CONVERGED = 1e-14
+# Nodes give the information to seven digits at best, so it need not be taken any closer to the maximum.
+_CONVERGED_AT_NODES = 1e-9
 _NEARLY_FLAT = 1e-6
 _LONGEST_FIRST_STEP = 5.0
 # With this many columns, matrix products are long enough to gain by threads of their own.
@@ -69,9 +71,8 @@ class Optimiser:
         for _ in range(_MAX_STEPS):
             step, decrement = self._newton_step(here)
             change = self.problem.change(step)
-            if _is_last(decrement, change):
-                at = here.at._replace(loglik=here.at.loglik + decrement / 2)
-                return Point(here.beta + step, at, solver, fell_back)
+            if self._is_last(decrement, change):
+                return _after(here, step, decrement)._replace(solver=solver, fell_back=fell_back)
             runs_away = decrement < _NEARLY_FLAT and change > 0.1 and not self.patient
             if runs_away or self.problem.is_lost(here.beta):
                 break
@@ -83,12 +84,12 @@ class Optimiser:
             here = self._advance(here, step, change)
         raise Diverged(here.beta)
 
-    def approach(self, beta: Array, information: Array) -> Array:
-        """Move from `beta` towards the maximum on scores alone, with a guess at the information."""
+    def approach(self, beta: Array, information: Array, pilot: Problem) -> Array:
+        """Move from `beta` towards the maximum on scores alone, with a pilot's guess at the information."""
         here = self.point(beta, information=False)
         here = here._replace(at=here.at._replace(information=information, magnitude=information.diagonal()))
         step, _ = self._newton_step(here)
-        return self._by_scores(here, step, self.problem.change(step))
+        return self._by_scores(here, step, pilot.change(step), pilot)
 
     def near_maximum(self, here: Point, tolerance: float) -> tuple[Point, Point]:
         """A point within `tolerance` of the maximum in any log rate, and the maximum as seen from it."""
@@ -100,17 +101,19 @@ class Optimiser:
         raise Diverged(here.beta)
 
     def stepped(self, near: Point) -> Point:
-        """The maximum, from that of a likelihood which is all but the same."""
-        fresh = self.point(near.beta, information=False).at
-        here = near._replace(at=near.at._replace(loglik=fresh.loglik, score=fresh.score))
-        step, decrement = self._newton_step(here)
-        return here._replace(beta=here.beta + step, at=here.at._replace(loglik=fresh.loglik + decrement / 2))
+        """The maximum, from a point that is all but there."""
+        return _after(near, *self._newton_step(near))
+
+    def _is_last(self, decrement: float, change: float) -> bool:
+        """Whether the information still holds after a step, which is then exact to the last digit."""
+        converged = _CONVERGED_AT_NODES if self.problem.has_nodes and self.problem.is_large else _CONVERGED
+        return change < 1e-7 or (decrement < converged and change < 1e-4)
 
     def _advance(self, here: Point, step: Array, change: float) -> Point:
         if self.problem.is_large and self._has_l1:
             return self.point(self._by_old_information(here, step, change))
         if self.problem.is_large and self.solver == "native":
-            return self.point(self._by_scores(here, step, change))
+            return self.point(self._by_scores(here, step, change, self.problem))
         return self._search(here, step, change, information=True)
 
     def _by_old_information(self, here: Point, step: Array, change: float) -> Array:
@@ -120,7 +123,7 @@ class Optimiser:
             here, before = Point(beta, here.at._replace(loglik=at.loglik, score=at.score)), change
             step, decrement = self._newton_step(here)
             change = self.problem.change(step)
-            if _is_last(decrement, change):
+            if self._is_last(decrement, change):
                 return beta + step
             if change > before / 4:
                 break
@@ -196,8 +199,11 @@ class Optimiser:
             step = step / 2
         raise Diverged(here.beta)
 
-    def _by_scores(self, here: Point, step: Array, change: float) -> Array:
-        """Go on from a Newton step by BFGS updates of its information, since scores are far cheaper."""
+    def _by_scores(self, here: Point, step: Array, change: float, rows: Problem) -> Array:
+        """Go on from a Newton step by BFGS updates of its information, since scores are far cheaper.
+
+        Steps are measured on `rows`, which may be a part of the problem.
+        """
         free = self.free
         factor, scale, sound = scaled_cholesky(
             here.at.information[np.ix_(free, free)], here.at.magnitude[free], 1e-13
@@ -206,7 +212,8 @@ class Optimiser:
             return self._search(here, step, change, information=False).beta
         inverse = linalg.cho_solve((factor, True), np.eye(sound), check_finite=False) / np.outer(scale, scale)
         decrement = np.inf
-        for _ in range(_MAX_CHEAP_STEPS):
+        # The wider the information, the more scores it costs.
+        for _ in range(max(_MAX_CHEAP_STEPS, sound // 20)):
             there = self._search(here, step, change, information=False)
             inverse = _bfgs(inverse, (there.beta - here.beta)[free], (here.at.score - there.at.score)[free])
             here, step = there, np.zeros(len(step))
@@ -216,17 +223,19 @@ class Optimiser:
             before, decrement = decrement, float(step @ here.at.score)
             # Measuring a step reads all the rows. Near the maximum it shrinks as the decrement's root does.
             closing_in = before < 10 and 0 < 10 * decrement < before
-            change = change * np.sqrt(decrement / before) if closing_in else self.problem.change(step)
-            if _is_last(decrement / 25, change / 5):
+            change = change * np.sqrt(decrement / before) if closing_in else rows.change(step)
+            if self._is_last(decrement / 25, change / 5):
                 return here.beta + step
             if decrement < 1e-3 and change > 0.05:
                 break
         return here.beta
 
 
-def _is_last(decrement: float, change: float) -> bool:
-    """Whether the information still holds after a step; the step itself is then exact to the last digit."""
-    return change < 1e-7 or (decrement < _CONVERGED and change < 1e-4)
+def _after(here: Point, step: Array, decrement: float) -> Point:
+    """A last step is so short that the information at hand gives the likelihood and the score there."""
+    at, moved = here.at, step != 0
+    score = at.score - at.information[:, moved] @ step[moved]
+    return here._replace(beta=here.beta + step, at=at._replace(loglik=at.loglik + decrement / 2, score=score))
 
 
 def _bfgs(inverse: Array, moved: Array, fall: Array) -> Array:

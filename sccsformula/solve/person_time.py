@@ -50,6 +50,11 @@ class Block:
     def transposed(self) -> Any:
         return self.time.T
 
+    def time_at(self, rate: Array) -> Any:
+        """`time`, with each entry times the rate of its pattern."""
+        entries = (self.time.data * rate.take(self.time.indices), self.time.indices, self.time.indptr)
+        return sparse.csr_array(entries, shape=self.time.shape)
+
     def events(self, n_patterns: int) -> Any:
         cells = (self.event_stratum, self.event_pattern)
         return sparse.csr_array((self.event_count, cells), shape=(len(self.person), n_patterns))

@@ -197,8 +197,8 @@ class Problem(ABC):
         """Whether sums over days are taken at nodes, so that it may have to be fitted again with more."""
         return False
 
-    def quadrature_error(self, beta: Array) -> Array | None:
-        """Where sums over days are taken at nodes: about how far more nodes would move the score."""
+    def quadrature_error(self, beta: Array) -> Evaluation | None:
+        """Where sums over days are taken at nodes: about what more nodes would add to them."""
         return None
 
     def with_weights_for(self, beta: Array) -> Problem:

@@ -29,12 +29,12 @@ def adults(n, amplitude=0.5, seed=1):
     return pd.DataFrame({"id": np.arange(n), "sex": rng.integers(0, 2, n), "x": rng.normal(size=n), **dates})
 
 
-def by_day_and_at_nodes(formula, data, monkeypatch, **options):
+def by_day_and_at_nodes(formula, data, monkeypatch, solver="native", **options):
     monkeypatch.setattr(expansion, "_PIECES_IN_BLOCK", 12_000)
     monkeypatch.setattr(nodes, "_FEW_DAYS", np.inf)
-    daily = sf.fit(formula, data, solver="native", **options)
+    daily = sf.fit(formula, data, solver=solver, **options)
     monkeypatch.setattr(nodes, "_FEW_DAYS", 0)
-    fit = sf.fit(formula, data, solver="native", **options)
+    fit = sf.fit(formula, data, solver=solver, **options)
     assert fit.origin.estimate.problem.has_nodes and not daily.origin.estimate.problem.has_nodes
     return daily, fit
 
@@ -84,13 +84,29 @@ def test_a_steep_season_gets_more_nodes(monkeypatch):
     )
 
 
-def test_new_weights_stand_in_for_more_nodes_in_a_large_fit(monkeypatch):
+@pytest.mark.parametrize("age", ["age(poly=1)", "age(poly=1) + penalize(expo(40:60, name=late), l1=0.5)"])
+def test_new_weights_stand_in_for_more_nodes_in_a_large_fit(age, monkeypatch):
     monkeypatch.setattr(estimate, "_MANY_NODES", 0)
-    formula = f"event ~ expo(0:0, 1:28) + age(poly=1) + season(spline=4) | {DESIGN}"
-    daily, fit = by_day_and_at_nodes(formula, adults(300, amplitude=0.3), monkeypatch)
+    monkeypatch.setattr(estimate, "_SAMPLED_NODE_ERROR", 0)
+    formula = f"event ~ expo(0:0, 1:28) + {age} + season(spline=4) | {DESIGN}"
+    daily, fit = by_day_and_at_nodes(formula, adults(300, amplitude=0.3), monkeypatch, "auto")
     assert fit.origin.estimate.problem.time.n_nodes == 4
-    assert_same(fit, daily, errors=1e-4)
+    assert_same(fit, daily, errors=1e-5)
     np.testing.assert_allclose(fit.coef, daily.coef, atol=1e-8)
+
+
+def test_a_sample_corrects_a_small_error_of_the_nodes(monkeypatch):
+    monkeypatch.setattr(estimate, "_MANY_NODES", 0)
+    monkeypatch.setattr(estimate, "_with_new_weights", None)
+    formula = f"event ~ expo(0:28) + age(poly=1) + season(spline=4) | {DESIGN}"
+    daily, fit = by_day_and_at_nodes(formula, adults(900, amplitude=0.2), monkeypatch)
+    problem = fit.origin.estimate.problem
+    assert problem.time.n_nodes == 4 and len(problem.time.blocks) > 4
+    uncorrected = estimate.estimate(problem)
+    assert np.abs(uncorrected.coef - daily.coef).max() > 10 * np.abs(fit.coef - daily.coef).max()
+    assert abs(uncorrected.loglik - daily.loglik) > 5 * abs(fit.loglik - daily.loglik)
+    np.testing.assert_allclose(fit.coef, daily.coef, atol=3e-7)
+    np.testing.assert_allclose(fit.se, daily.se, rtol=1e-6)
 
 
 @pytest.mark.parametrize("exposed", [False, True])

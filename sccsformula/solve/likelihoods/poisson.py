@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,8 @@ from sccsformula.threads import thread_results
 # A difference of running totals this small beside them has lost half its digits.
 _CANCELLATION = 1e-8
 PILOT_STRIDE = 40
+# With fewer events for each column, a pilot's estimates are mostly infinite or noise.
+_PILOT_EVENTS = 3
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ class Conditional(RateProblem):
             part = replace(self, time=self.time.with_blocks(blocks[::PILOT_STRIDE]))
         else:
             return None
-        return part, part._events[1].sum() / self._events[1].sum()
+        n_events = part._events[1].sum()
+        return (part, n_events / self._events[1].sum()) if n_events >= _PILOT_EVENTS * self.size else None
 
     def change(self, step: Array) -> float:
         if self._parts:
@@ -67,7 +70,7 @@ class Conditional(RateProblem):
         log_rate = self.log_rates(beta)
         rate = np.exp(log_rate)
         table = self.time.lift(rate)
-        moments = self.time.lift(scaled(rate, self.matrix)) if information else None
+        moments = self._moments(rate) if information else None
         parts = thread_results(lambda block: _block_sums(block, table, moments), self.time.blocks)
         least, log_totals, column_sums, mean_products = functools.reduce(_combined, parts)
         if self.time.widths is not None and least < _CANCELLATION * table.max():
@@ -82,6 +85,14 @@ class Conditional(RateProblem):
         second = gram(self.matrix, expected)
         return Evaluation(loglik, score, second - mean_products, second.diagonal())
 
+    def _moments(self, rate: Array) -> Callable[[Block], Any]:
+        """For each stratum of a block, the sum over its time of the rate times each column."""
+        if self.time.widths is None and self.time.n_cells < self.size * len(rate) / 4:
+            # Where patterns seldom repeat, scaling the time is less work than scaling the matrix.
+            return lambda block: block.time_at(rate) @ self.matrix
+        table = self.time.lift(scaled(rate, self.matrix))
+        return lambda block: block.time @ table
+
     def _precise_time(self, rate: Array) -> PersonTime:
         if self.time.widths is None:
             return self.time
@@ -95,9 +106,9 @@ class Conditional(RateProblem):
             return
         rate = np.exp(self.log_rates(beta))
         time = self._precise_time(rate)
-        table, moments = time.lift(rate), time.lift(scaled(rate, self.matrix))
+        table, moments = time.lift(rate), replace(self, time=time)._moments(rate)
         for block in time.blocks:
-            expected = scaled(block.counts / _totals(block, table), block.time @ moments)
+            expected = scaled(block.counts / _totals(block, table), moments(block))
             yield block.events(len(rate)) @ self.matrix - expected
 
     def person_logliks(self, beta: Array, n_people: int) -> Array:
@@ -213,11 +224,11 @@ def _totals(block: Block, table: Array) -> Array:
     return totals if block.counts.all() else np.where(block.counts == 0, 1, totals)
 
 
-def _block_sums(block: Block, table: Array, moments: Any) -> tuple[Any, ...]:
+def _block_sums(block: Block, table: Array, moments: Callable[[Block], Any] | None) -> tuple[Any, ...]:
     totals = _totals(block, table)
     with np.errstate(all="ignore"):
         shares = block.counts / totals
-        products = 0 if moments is None else gram(block.time @ moments, shares / totals, overwrite=True)
+        products = 0 if moments is None else gram(moments(block), shares / totals, overwrite=True)
         return totals.min(initial=np.inf), block.counts @ np.log(totals), block.transposed @ shares, products
 
 

@@ -16,7 +16,7 @@ from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.solve.day_sums import weighted_for, with_more_nodes
 from sccsformula.solve.person_time import Block, Cells, PersonTime, side_by_side
-from sccsformula.solve.problem import Problem, column_extremes
+from sccsformula.solve.problem import Evaluation, Problem, column_extremes
 from sccsformula.threads import thread_map
 
 _LARGE = 400_000
@@ -102,14 +102,15 @@ class RateProblem(Problem):
     def has_nodes(self) -> bool:
         return self.time.n_nodes > 0
 
-    def quadrature_error(self, beta: Array) -> Array | None:
+    def quadrature_error(self, beta: Array) -> Evaluation | None:
         if not self.has_nodes:
             return None
         blocks = self.time.blocks
         stride = max(1, len(blocks) // _CHECKED_BLOCKS)
         sample = self.on_sample(blocks[stride // 2 :: stride])
-        coarse, fine = (own.evaluate(beta, False).score for own in (sample, sample.with_more_nodes()))
-        return (fine - coarse) * len(self.offset) / max(1, len(sample.offset))
+        coarse, fine = (own.evaluate(beta) for own in (sample, sample.with_more_nodes()))
+        share = max(1, len(sample.offset)) / len(self.offset)
+        return Evaluation(*(np.subtract(new, old) / share for new, old in zip(fine, coarse, strict=True)))
 
     def with_weights_for(self, beta: Array) -> Self:
         def weighted(block: Block) -> Block:
