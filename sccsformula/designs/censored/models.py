@@ -151,12 +151,12 @@ class Mixture:
     def log_contributions(self, ends: Ends) -> Array:
         """The log density of each early end, and the log survivor function of each other one."""
         first, second, *_ = self._parts(self.parameters, ends, derivatives=False)
-        return np.logaddexp(first, second)
+        return _log_sum(first, second)
 
     def cost(self, parameters: Array, ends: Ends) -> tuple[float, Array]:
         """Minus the log-likelihood, and its gradient."""
         first, second, logit, older, by_scale, by_shape = self._parts(parameters, ends, derivatives=True)
-        total = np.logaddexp(first, second)
+        total = _log_sum(first, second)
         share, rest = np.exp(first - total), np.exp(second - total)
         slopes = np.stack([share - special.expit(logit), rest * by_scale, rest * by_shape])
         by_mean, at_oldest = share @ (ends.wait * np.exp(-parameters[0]) - ends.early), slopes @ older
@@ -169,9 +169,14 @@ class Mixture:
         logit, *own = parameters[1::2, None] + (parameters[2::2] - parameters[1::2])[:, None] * older
         entry = np.maximum(age, 1e-9) if family.on_age else None
         second, *slopes = family.lifetime(entry, wait, early, own[0], own[1], derivatives)
-        log_share = special.log_expit(logit)
+        log_share = -np.log1p(np.exp(-logit))
         first = log_share - wait * np.exp(-parameters[0]) - early * parameters[0]
         return first, second + log_share - logit, logit, older, *slopes
+
+
+def _log_sum(first: Array, second: Array) -> Array:
+    """As np.logaddexp, which takes several times as long."""
+    return np.maximum(first, second) + np.log1p(np.exp(-np.abs(first - second)))
 
 
 def fit_mixture(name: str, ends: Ends, ages: tuple[float, float], seed: int) -> Mixture:

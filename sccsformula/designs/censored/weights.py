@@ -21,6 +21,9 @@ _EDGES = np.concatenate([np.arange(-8.0, 0, 2), np.arange(0, 22, 0.5)])
 _SPANS_AT_ONCE = 20_000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _TOLERANCE = 1e-7
+# Three nodes do for a panel this narrow, if the integrand rises and bends by no more than these shares on it.
+_NARROW, _MOST_RISE, _MOST_BEND = 0.1, 0.2, 0.01
+_FEW_NODES, _FEW_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _NEGLIGIBLE = 1e-12
 _MAX_HALVINGS = 30
 _MAX_PANELS = 2_000_000
@@ -37,6 +40,9 @@ def integrals(function: Integrands, low: Array, high: Array, edges: Array) -> Ar
     result, filled = np.zeros(len(low)), np.flatnonzero(high > low)
     owner, _, low, high = cut_at(edges, low[filled], high[filled])
     which = filled[owner]
+    narrow, values = _nearly_straight(function, which, low, high)
+    result += np.bincount(which[narrow], values, len(result))
+    which, low, high = (np.delete(column, narrow) for column in (which, low, high))
     coarse = _panels(function, which, low, high)
     for halvings in range(1, _MAX_HALVINGS + 1):
         middle = (low + high) / 2
@@ -53,6 +59,16 @@ def integrals(function: Integrands, low: Array, high: Array, edges: Array) -> Ar
         halves = ((which, which), (low, middle), (middle, high), (left, right))
         which, low, high, coarse = (np.append(a[~done], b[~done]) for a, b in halves)
     raise ConvergenceError("The weights of the censoring model could not be integrated. Try another model=.")
+
+
+def _nearly_straight(function: Integrands, which: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Those panels and their integrals. Under a spline, most panels are single days far from the end."""
+    narrow = np.flatnonzero(high - low < _NARROW)
+    which, middle, half = which[narrow], (low + high)[narrow] / 2, (high - low)[narrow] / 2
+    first, centre, last = values = np.array([function(which, middle + half * node) for node in _FEW_NODES])
+    straight = np.abs(last - first) <= _MOST_RISE * centre
+    straight &= np.abs(first - 2 * centre + last) <= _MOST_BEND * centre
+    return narrow[straight], (_FEW_WEIGHTS @ values * half)[straight]
 
 
 def _panels(function: Integrands, which: Array, low: Array, high: Array) -> Array:
