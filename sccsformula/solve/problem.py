@@ -77,6 +77,9 @@ class Evaluation(NamedTuple):
     def plus(self, other: Evaluation) -> Evaluation:
         return Evaluation(*map(operator.add, self, other))
 
+    def times(self, factor: float) -> Evaluation:
+        return Evaluation(*map(operator.mul, self, [factor] * len(self)))
+
 
 class GlmRows(NamedTuple):
     """A GLM without intercept whose coefficients are the step from the current estimate."""

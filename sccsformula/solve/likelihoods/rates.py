@@ -110,7 +110,7 @@ class RateProblem(Problem):
         sample = self.on_sample(blocks[stride // 2 :: stride])
         coarse, fine = (own.evaluate(beta) for own in (sample, sample.with_more_nodes()))
         share = max(1, len(sample.offset)) / len(self.offset)
-        return Evaluation(*(np.subtract(new, old) / share for new, old in zip(fine, coarse, strict=True)))
+        return fine.plus(coarse.times(-1)).times(1 / share)
 
     def with_weights_for(self, beta: Array) -> Self:
         def weighted(block: Block) -> Block:
