@@ -27,7 +27,7 @@ _BEND = 1.2
 _TAIL = 3.6
 _BLOCK = 5000
 _LARGE_CLUSTER = 250
-_MANY_NODES = 120
+_MANY_NODES = 70
 _LONG = 24
 _STRIDE = 12
 _NEGLIGIBLE = 30.0
@@ -191,5 +191,7 @@ def _relevant_nodes(parts: list[Polynomials], log_x: Array, log_weight: Array) -
     """The nodes that can matter. The log of such a polynomial is convex in log x, so its chords bound it."""
     few = np.append(np.arange(0, len(log_x) - 1, _STRIDE), len(log_x) - 1)
     sampled = np.sum([AtNodes(part, log_x[few]).log_products for part in parts], axis=0)
-    bounds = np.array([np.interp(log_x, log_x[few], column) for column in sampled.T]) + log_weight
-    return (bounds > bounds[:, few].max(axis=1, keepdims=True) - _NEGLIGIBLE).any(axis=0)
+    left = np.minimum(np.arange(len(log_x)) // _STRIDE, len(few) - 2)
+    share = ((log_x - log_x[few[left]]) / np.diff(log_x[few])[left])[:, None]
+    bounds = (1 - share) * sampled[left] + share * sampled[left + 1] + log_weight[:, None]
+    return (bounds > bounds[few].max(axis=0) - _NEGLIGIBLE).any(axis=1)
