@@ -109,12 +109,20 @@ class PooledLikelihood(Problem):
         return PartialLikelihood(values, np.append(self.offset[events.pattern], offset), rows, self.efron)
 
     def _summed(self, beta: Array) -> _Summed:
-        log_rates = self._own_values @ beta[self.is_own] + self.offset[self.members.pattern]
+        return self._summed_at(beta[self.is_own]) if self.is_own.any() else self._summed_once
+
+    @functools.cached_property
+    def _summed_once(self) -> _Summed:
+        """Where members have no covariates of their own, the pools are the same at any coefficients."""
+        return self._summed_at(np.zeros(0))
+
+    def _summed_at(self, own_beta: Array) -> _Summed:
+        log_rates = self._own_values @ own_beta + self.offset[self.members.pattern]
         top = log_rates.max(initial=-np.inf)
         rates = self.members.weights * np.exp(log_rates - top)
         totals = np.maximum(self._ranges.over_rows(rates), _TINY)
         means = self._ranges.over_rows(rates[:, None] * self._own_values) / totals[:, None]
-        offset = top + np.log(totals) - means @ beta[self.is_own]
+        offset = top + np.log(totals) - means @ own_beta
         likelihood = self._beside_events(np.arange(len(totals)), means, offset, np.ones(len(totals)))
         return _Summed(likelihood, rates, totals, means)
 
