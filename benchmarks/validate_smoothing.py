@@ -25,6 +25,7 @@ CURVES = {
     "Broad peak of 4 on day 18": ("expo(0:42, spline=8)", bump(18, 7, 4), 18, (100, 500, 2000)),
     "Narrow peak of 6 on day 10": ("expo(0:42, spline=12)", bump(10, 4, 6), 10, (100, 500, 2000)),
     "Low peak of 2 on day 14": ("expo(0:42, spline=8)", bump(14, 5, 2), 14, (500,)),
+    "Peak of 3 on day 14": ("expo(0:42, spline=8)", bump(14, 5, 3), 14, (200,)),
     "Decay from 5 on day 0": ("expo(0:42, spline=8)", lambda x: np.log1p(4 * np.exp(-x / 10)), 0, (500,)),
     "No effect": ("expo(0:42, spline=8)", np.zeros_like, 21, (500,)),
     "Age peak of 3 on day 100": ("age(spline=12, smoothing=auto)", bump(100, 35, 3), 100, (500,)),

@@ -89,5 +89,5 @@ def note_tuning(attrition: Attrition, tuning: Tuning, seed: int) -> None:
     for path in tuning.paths:
         attrition.note(
             f"{path.name}: smoothing={path.strength:.4g} was chosen by marginal likelihood. "
-            "The band and the intervals allow for that choice."
+            "The band and the intervals allow for that choice. A peak that the data barely show is flattened."
         )

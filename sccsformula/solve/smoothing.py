@@ -59,12 +59,12 @@ class SmoothingPath(NamedTuple):
 
     @property
     def log_posterior(self) -> Array:
-        """Under a prior that is flat in the variance of the second differences, until that is implausible.
+        """Under a prior that rises with the variance of the second differences, until that is implausible.
 
         It favours weak penalties, since a band must cover the peaks that the data are too few to prove.
         """
         log_strength, marginal_loglik = np.array([fit[:2] for fit in self.fits]).T
-        return marginal_loglik - log_strength - 2 * np.log1p(np.exp(-log_strength) / _ROUGH)
+        return marginal_loglik - 1.5 * log_strength - 2.5 * np.log1p(np.exp(-log_strength) / _ROUGH)
 
     @property
     def weights(self) -> Array:

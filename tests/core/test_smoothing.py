@@ -95,7 +95,7 @@ def test_the_band_is_the_mean_squared_error_over_the_penalties():
     )
     table = fit.details["smoothing"].query("weight > 1e-4")
     variance = 1 / table["smoothing"]
-    weights = special.softmax(table["marginal_loglik"] + np.log(variance / (1 + variance / 4) ** 2))
+    weights = special.softmax(table["marginal_loglik"] + np.log(variance**1.5 / (1 + variance / 4) ** 2.5))
     squares = []
     for strength in table["smoothing"]:
         beta, _, covariance = by_hand(columns, data["event"].to_numpy(), second, strength)
