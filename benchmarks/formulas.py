@@ -155,7 +155,9 @@ def periods(people, rng, each=8):
     rows["stop"] = rows.groupby("id")["days"].cumsum()
     rows["start"], rows["district"] = rows["stop"] - rows["days"], rows["id"] // 30
     rows["date"] = (FIRST_DAY + rows.index.to_numpy() % each).astype("datetime64[D]")
-    frailty = rng.gamma(2, 0.5, len(people))[rows["id"]]
+    # Districts share a part. Without one, its estimate is 0 at some sizes, which is far quicker to fit.
+    shared = rng.gamma(0.6, 0.5, len(people))[rows["district"]]
+    frailty = shared + rng.gamma(1.4, 0.5, len(people))[rows["id"]]
     rows["y"] = rng.poisson(0.3 * frailty * np.exp(0.2 * rows["x1"] + 0.3 * rows["treated"]))
     return rows.assign(status=np.minimum(rows["y"], 1))
 

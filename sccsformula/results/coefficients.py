@@ -117,6 +117,9 @@ class Coefficients(FitBase[Origin]):
                 names = [column.name for column in self.record.columns if column.role != "intercept"]
             found = exact_limits(self.record, self.origin, names, level, mid_p=method == "mid-p")
             return pd.DataFrame(found, self.coef[names].index, ["ci_lower", "ci_upper"], dtype=float)
+        return self._limits(names, level, method)
+
+    def _limits(self, names: list[str], level: float, method: str) -> pd.DataFrame:
         coef, margin = self.coef[names], normal_quantile(level) * self.se[names]
         limits = pd.DataFrame({"ci_lower": coef - margin, "ci_upper": coef + margin})
         if method == "profile":
@@ -130,6 +133,15 @@ class Coefficients(FitBase[Origin]):
                         else self._boundary(name, level)[:2]
                     )
         return limits
+
+    def _estimates(self, names: list[str], level: float) -> pd.DataFrame:
+        """With errors, limits and p-values. An infinite one takes refits, so ask only for those needed."""
+        check_level(level)
+        coef, se, limits = self.coef[names], self.se[names], self._limits(names, level, "wald")
+        p_value = 2 * special.ndtr(-(coef / se).abs())
+        for name in coef.index[np.isinf(coef)]:
+            p_value[name] = self._boundary(name, level)[2]
+        return pd.concat([coef, se, limits, p_value.rename("p_value")], axis=1)
 
     def known(self, name: str) -> str:
         """The coefficient with this name or label, and otherwise an error with the near miss."""

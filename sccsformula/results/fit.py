@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
@@ -72,13 +71,8 @@ class Fit(SeriesMethods, Coefficients):
             Then what the row stands for: its `label`, `exposure`, `window`, `dose` and `group`, and a
             column for each `by=` column and each factor that an exposure is split by.
         """
-        coef = self.coef
-        p_value = 2 * special.ndtr(-(coef / self.se).abs())
-        for name in coef.index[np.isinf(coef)]:
-            p_value[name] = self._boundary(name, level)[2]
-        table = pd.concat([coef, self.se, self.confint(level), p_value.rename("p_value")], axis=1)
-        table = table.join(self.levels[["events", "person_time"]]).rename_axis("term").reset_index()
-        return table.join(described(self.record.columns))
+        table = self._estimates(self.record.names, level).join(self.levels[["events", "person_time"]])
+        return table.rename_axis("term").reset_index().join(described(self.record.columns))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The text that the fit prints: ratios with intervals at `level`, events and person-time."""

@@ -25,8 +25,10 @@ _ERRORS = {"model": "", "robust": ", robust errors", "quasi": ", quasi-Poisson e
 def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
     """Without the notes it has no warnings either, for a caller that shows both in its own way."""
     record = fit.record
-    estimates = fit.tidy(level).set_index("term").to_dict("index")
-    main, adjustments = ([_row(shown, estimates) for shown in part] for part in sections(record))
+    parts = sections(record)
+    names = [shown.name for part in parts for shown in part if not shown.reference]
+    estimates = fit._estimates(names, level).to_dict("index")
+    main, adjustments = ([_row(shown, estimates) for shown in part] for part in parts)
     main += [[row.label, "", "", *_estimate_cells(row._asdict())] for row in curve_rows(record, level)]
     header = ["", "events", record.time_unit, record.effect, f"{100 * level:g}% interval", "p"]
     if main and adjustments:

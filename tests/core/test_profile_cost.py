@@ -37,6 +37,16 @@ def test_a_limit_takes_few_refits(events, cases, monkeypatch):
     np.testing.assert_allclose(limits, wanted, atol=1e-6)
 
 
+def test_a_summary_profiles_only_what_it_shows(monkeypatch):
+    data = exposed_in(20, 60).assign(event=np.arange(60) % 50 * 2 + 1, expo=np.arange(60) * 7 % 90)
+    fit = sf.fit("event ~ expo(0:9) + age(every=1) | case(id)", data, solver="native")
+    assert np.isinf(fit.coef).sum() == 50
+    with monkeypatch.context() as patched:
+        patched.setattr(Optimiser, "maximum", None)
+        assert "100 levels; see tidy()" in str(fit)
+    assert np.isfinite(fit.tidy()["ci_upper"]).all()
+
+
 def test_only_long_work_shows_its_stages(monkeypatch, capsys):
     with progress.progress("Fitting"):
         pass
