@@ -13,8 +13,8 @@ from sccsformula.arrays import Array
 from sccsformula.cluster.fitting import in_memory
 from sccsformula.designs.base import Plan
 from sccsformula.errors import UsageError, near_miss
-from sccsformula.plan.columns import coded_columns
 from sccsformula.plan.curves import GroupCurve, group_curves
+from sccsformula.plan.matrix import columns_like
 from sccsformula.plan.model import Model
 from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit
@@ -198,6 +198,4 @@ class _EventPatterns(NamedTuple):
             self._series(index).with_values(change) if index in found.variables else variable
             for index, variable in enumerate(coding.variables)
         ]
-        coded = coded_columns(replace(coding, variables=variables), values, matrix.present, len(values[0]))
-        position = {name: index for index, name in enumerate(coded.names(coding))}
-        return dense(coded.matrix[:, [position[name] for name in matrix.names]])
+        return dense(columns_like(replace(coding, variables=variables), matrix, values))

@@ -56,8 +56,7 @@ def build_matrix(
             20.0 * len(time) * coding.width, what, "Use fewer columns, or round continuous covariates."
         )
     live = _with_values(coding, values, time) & ((time > 0) | (events > 0))
-    offsets = (values[effect.variables[0]] for effect in coding.effects if effect.role == "offset")
-    offset = np.where(live, sum(offsets, 0.0), -np.inf)
+    offset = _offset(coding, values, live)
     present = _present_levels(coding, values, live)
     columns = coded_columns(coding, values, present, len(time))
     _check_distinct(columns.names(coding))
@@ -82,6 +81,27 @@ def build_matrix(
         absent,
         present,
     )
+
+
+def columns_like(coding: Coding, matrix: DesignMatrix, values: list[Array]) -> Any:
+    """The columns of `matrix` at other values of the variables."""
+    coded = coded_columns(coding, values, matrix.present, len(values[0]))
+    position = {name: index for index, name in enumerate(coded.names(coding))}
+    return coded.take([position[name] for name in matrix.names]).matrix
+
+
+def offset_of(coding: Coding, values: list[Array]) -> Array:
+    """Minus infinity where a variable has no value."""
+    known = np.ones(len(values[0]), dtype=bool)
+    for variable, column in zip(coding.variables, values, strict=True):
+        if variable.gaps:
+            known &= ~np.isnan(column)
+    return _offset(coding, values, known)
+
+
+def _offset(coding: Coding, values: list[Array], live: Array) -> Array:
+    offsets = (values[effect.variables[0]] for effect in coding.effects if effect.role == "offset")
+    return np.where(live, sum(offsets, 0.0), -np.inf)
 
 
 class _Totals(NamedTuple):

@@ -9,6 +9,9 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
 from sccsformula.data.sources import Sources
 from sccsformula.designs.base import NO_PRIOR, Plan
+from sccsformula.designs.case.day_lines import day_pair_problem, is_cut_daily
+from sccsformula.designs.case.day_pairs import DayPairs
+from sccsformula.designs.case.pairs import Pairs
 from sccsformula.designs.case.polygons import pair_problem, pair_rows
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import UsageError
@@ -134,18 +137,27 @@ class CaseSeries(LikelihoodDesign):
                 "Pairs need rates that are constant on intervals, which a free term, or a smooth one in "
                 "continuous time, does not give. Use groups, or diag(method=conditional)."
             )
-        comparisons = whole(coding.people)
-        rates = expand_rates(self.model, coding, comparisons, keep_spans=True)
-        problem = pair_problem(
-            coding.people, conditional_problem(coding, rates), rates.expansion.spans, diag.kernel
-        )
+        comparisons, kernel = whole(coding.people), diag.kernel
+
+        def with_polygons() -> tuple[ExpandedRates, Pairs]:
+            rates = expand_rates(self.model, coding, comparisons, keep_spans=True)
+            plain = conditional_problem(coding, rates)
+            return rates, pair_problem(coding.people, plain, rates.expansion.spans, kernel)
+
+        problem: Pairs | DayPairs
+        if is_cut_daily(coding, comparisons, kernel):
+            rates = expand_rates(self.model, coding, comparisons)
+            problem = day_pair_problem(coding, rates.matrix, conditional_problem(coding, rates), kernel)
+        else:
+            rates, problem = with_polygons()
 
         def rows() -> ModelRows:
-            if not isinstance(diag.kernel, Band):
+            if not isinstance(kernel, Band):
                 raise UsageError(
                     "The Gaussian kernel is not constant on polygons, so it has no rows of a GLM."
                 )
-            return pair_rows(problem, rates.matrix.values)
+            listed, pairs = (rates, problem) if isinstance(problem, Pairs) else with_polygons()
+            return pair_rows(pairs, listed.matrix.values)
 
         return Plan(
             coding, rates.matrix.with_level(Level("diag", diag.text, diag.role)), problem, rows, comparisons

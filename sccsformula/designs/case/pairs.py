@@ -16,25 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from sccsformula.arrays import Array, offsets, ragged
-from sccsformula.errors import UsageError
+from sccsformula.designs.case.dependence import Dependence, EventPairs
 from sccsformula.limits import require_memory
-from sccsformula.solve.likelihoods.kernels import Band, Gaussian, Kernel, Rectangles
+from sccsformula.solve.likelihoods.kernels import Gaussian, Kernel, Rectangles
 from sccsformula.solve.likelihoods.poisson import PILOT_STRIDE, Conditional, centred_rows, event_heights
 from sccsformula.solve.person_time import Block
-from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, scaled
+from sccsformula.solve.problem import TIE, Evaluation, GlmRows, dense, gram, scaled
 from sccsformula.threads import thread_map
-
-# A fit that fails with theta beyond the first is on its way to infinity; none goes on past the second.
-_RUNAWAY, _LOST = 12.0, 22.0
-
-
-class NearPairs(NamedTuple):
-    """Pairs of events within the kernel's reach: whose they are, and the patterns of their two events."""
-
-    row: Array
-    closeness: Array
-    first: Array
-    second: Array
 
 
 @dataclass(frozen=True)
@@ -44,8 +32,10 @@ class PairBlock:
     strata: Array
     time: Any
     weights: Array
-    n_pairs: Array
-    near: NearPairs
+    pairs: EventPairs
+    # The patterns of the two events of each close pair.
+    first: Array
+    second: Array
     # A row for each person and a column for each pair of patterns. For the band, the entries are areas
     # inside it; otherwise they are 1, and `rectangles` has their shapes.
     polygons: Any
@@ -57,15 +47,6 @@ class PairBlock:
             return float(np.exp(theta) if order else np.expm1(theta)), self.polygons
         data = self.polygons.data * kernel.excess(self.rectangles, theta, order)
         return 1.0, sparse.csr_array((data, self.polygons.indices, self.polygons.indptr), self.polygons.shape)
-
-    def observed(self, theta: float) -> tuple[Array, Array, Array]:
-        """The log of the mean of H over each person's pairs, and its two derivatives."""
-        row, closeness, size = self.near.row, self.near.closeness, len(self.strata)
-        height = np.exp(theta * closeness)
-        total = self.n_pairs - np.bincount(row, minlength=size) + np.bincount(row, height, size)
-        slope = np.bincount(row, height * closeness, size) / total
-        curve = np.bincount(row, height * closeness**2, size) / total - slope**2
-        return np.log(total / self.n_pairs), slope, curve
 
 
 class PairRates(NamedTuple):
@@ -86,7 +67,7 @@ class Integrals:
         self.near = self.excess[1] @ rates.pair
         self.q = np.where(block.weights > 0, self.total**2 + 2 * self.excess[0] * self.near, 1)
         with np.errstate(all="ignore"):
-            log_mean, slope, self.observed_curve = block.observed(rates.theta)
+            log_mean, slope, self.observed_curve = block.pairs.log_mean(rates.theta)
             self.q_slope = self._relative(self.slope)
             self.logliks, self.theta_scores = log_mean - np.log(self.q), slope - self.q_slope
 
@@ -123,38 +104,17 @@ class Integrals:
         }
 
 
-@dataclass(frozen=True)
-class Pairs(Problem):
-    """The coefficients are those of `plain`, then theta. `plain` is explicit, with a stratum a person."""
+@dataclass(frozen=True, kw_only=True)
+class Pairs(Dependence):
+    """`plain` is explicit."""
 
-    plain: Conditional
     blocks: tuple[PairBlock, ...]
     # The two patterns of each column of the polygons.
     first: Array
     second: Array
-    kernel: Kernel
-    # The value that stands for an infinite theta.
-    pinned: float | None = None
 
-    @property
-    def size(self) -> int:
-        return self.plain.size + 1
-
-    @property
-    def n_linear(self) -> int:
-        return self.plain.size
-
-    @property
-    def is_large(self) -> bool:
-        return self.plain.is_large
-
-    @property
-    def dependence(self) -> Kernel:
-        return self.kernel
-
-    @property
-    def without_dependence(self) -> Conditional:
-        return self.plain
+    def weighted_pairs(self) -> list[tuple[Array, EventPairs]]:
+        return [(block.weights, block.pairs) for block in self.blocks]
 
     def pilot(self) -> tuple[Pairs, float] | None:
         pilot = self.plain.pilot()
@@ -174,9 +134,6 @@ class Pairs(Problem):
     def pair_matrix(self) -> Any:
         return self.plain.matrix[self.first] + self.plain.matrix[self.second]
 
-    def theta(self, beta: Array) -> float:
-        return float(beta[-1]) if self.pinned is None else self.pinned
-
     def _rates(self, beta: Array, moments: bool) -> PairRates:
         single = np.exp(self.plain.log_rates(beta[:-1]))
         rates = PairRates(self.theta(beta), single, single[self.first] * single[self.second])
@@ -186,9 +143,6 @@ class Pairs(Problem):
             single_moments=scaled(single, self.plain.matrix),
             pair_moments=scaled(rates.pair, self.pair_matrix),
         )
-
-    def change(self, step: Array) -> float:
-        return max(self.plain.change(step[:-1]), abs(step[-1]))
 
     def evaluate(self, beta: Array, information: bool = True) -> Evaluation:
         singles, rates = self.singles.evaluate(beta[:-1], information), self._rates(beta, information)
@@ -240,13 +194,6 @@ class Pairs(Problem):
     def glm_rows(self, beta: Array) -> GlmRows:
         return weighted_rows(self, beta)
 
-    def pearson_sums(self, beta: Array) -> tuple[float, int]:
-        raise UsageError('vcov="quasi" is not defined with pairs of events. Use "robust".')
-
-    def constraints(self) -> Any:
-        """While theta is finite H is bounded, so the standard model has the same limits."""
-        return self.plain.constraints()
-
     def limit(self, direction: Array) -> Pairs:
         plain, height = self.plain.limit(direction[:-1]), self.plain.matrix @ direction[:-1]
         lower = np.minimum(height[self.first], height[self.second])
@@ -255,24 +202,6 @@ class Pairs(Problem):
             for block, pairs in zip(plain.time.blocks, self.blocks, strict=True)
         )
         return replace(self, plain=plain, blocks=tuple(blocks))
-
-    def empty_columns(self) -> Array:
-        near = any(block.weights[block.near.row].any() for block in self.blocks)
-        paired = any(block.weights.any() for block in self.blocks)
-        return np.append(self.plain.empty_columns(), paired and not near)
-
-    def without(self, empty: Array) -> Pairs:
-        return replace(
-            self, plain=self.plain.without(empty[:-1]), pinned=self.kernel.floor if empty[-1] else self.pinned
-        )
-
-    def is_lost(self, beta: Array) -> bool:
-        return self.pinned is None and isinstance(self.kernel, Band) and abs(beta[-1]) > _LOST
-
-    def runaway(self, beta: Array) -> Pairs | None:
-        if self.pinned is None and isinstance(self.kernel, Band) and abs(beta[-1]) > _RUNAWAY:
-            return replace(self, pinned=float(np.copysign(self.kernel.floor, beta[-1])))
-        return None
 
 
 def _limit_of(pairs: PairBlock, block: Block, height: Array, lower: Array) -> PairBlock:
@@ -325,7 +254,7 @@ def polygons(problem: Pairs, theta: float) -> Polygons:
         excess += by_polygon(
             owner, problem.first[matrix.indices], problem.second[matrix.indices], factor * matrix.data
         )
-        near += by_polygon(strata[block.near.row], block.near.first, block.near.second, block.near.closeness)
+        near += by_polygon(strata[block.pairs.row], block.first, block.second, block.pairs.closeness)
     events, same = cells.events / np.where(weights > 0, weights, 1)[cells.stratum], a == b
     area, pairs = cells.time[a] * cells.time[b] / (1 + same), events[a] * (events[b] - same) / (1 + same)
     return Polygons(cells.stratum[a], cells.pattern[a], cells.pattern[b], area, excess, pairs, near, weights)

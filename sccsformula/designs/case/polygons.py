@@ -10,7 +10,8 @@ from scipy import sparse
 from sccsformula.arrays import Array, distinct_codes, offsets, ragged
 from sccsformula.data.people import People
 from sccsformula.data.spans import Spans, keyed, rows_of
-from sccsformula.designs.case.pairs import NearPairs, PairBlock, Pairs, polygons
+from sccsformula.designs.case.dependence import EventPairs, event_pairs
+from sccsformula.designs.case.pairs import PairBlock, Pairs, polygons
 from sccsformula.limits import require_memory
 from sccsformula.plan.rates import ModelRows
 from sccsformula.solve.likelihoods.kernels import Band, Kernel, Rectangles
@@ -43,7 +44,8 @@ def pair_problem(people: People, plain: Conditional, spans: list[Spans], kernel:
         require_memory(32.0 * len(keys) * plain.size, what, "Use a smaller delta.")
     numbered = list(zip(parts, np.split(numbers, np.cumsum([len(part) for part in own])), strict=False))
     blocks = thread_map(lambda part: part[0].pair_block(people, part[1], len(keys)), numbered)
-    return Pairs(plain, tuple(blocks), *np.divmod(keys, n_patterns), kernel)
+    first, second = np.divmod(keys, n_patterns)
+    return Pairs(plain=plain, kernel=kernel, blocks=tuple(blocks), first=first, second=second)
 
 
 class _BlockPolygons:
@@ -77,39 +79,20 @@ class _BlockPolygons:
     def pair_block(self, people: People, numbers: Array, width: int) -> PairBlock:
         bounds = offsets(self.neighbours)[self.time.indptr].astype(np.int32)
         entries = (self.areas, numbers.astype(np.int32)[self.columns], bounds)
-        counts = self.block.counts[self.strata]
         polygons = sparse.csr_array(entries, shape=(len(self.strata), width))
         weights = np.ones(len(self.strata))
-        return PairBlock(
-            self.strata,
-            self.time,
-            weights,
-            counts * (counts - 1) / 2,
-            self._near(people),
-            polygons,
-            self.shapes,
-        )
+        return PairBlock(self.strata, self.time, weights, *self._event_pairs(people), polygons, self.shapes)
 
-    def _near(self, people: People) -> NearPairs:
+    def _event_pairs(self, people: People) -> tuple[EventPairs, Array, Array]:
         block = self.block
         row = np.full(len(block.person), -1)
         row[self.strata] = np.arange(len(self.strata))
         held = slice(int(block.person[0]), int(block.person[-1]) + 1) if len(row) else slice(0, 0)
-        person, time, _ = people.events.take(rows_of(people.events.person, held))
-        row, later = row[block.event_stratum], np.arange(1, len(time) + 1)
-        reached = np.searchsorted(
-            keyed(person, time), keyed(person, time + people.clock.times(self.kernel.reach)), "right"
+        events = people.events.take(rows_of(people.events.person, held))
+        pairs, first, second = event_pairs(
+            events, row[block.event_stratum], len(self.strata), self.kernel, people.clock
         )
-        counts = (reached - later) * (row >= 0)
-        require_memory(
-            80.0 * counts.sum(), f"Listing {counts.sum():,} close pairs of events", "Use a smaller delta."
-        )
-        first, second = ragged(later, counts)
-        closeness = self.kernel.closeness(time[second] - time[first])
-        first, second = first[closeness > 0], second[closeness > 0]
-        return NearPairs(
-            row[first], closeness[closeness > 0], block.event_pattern[first], block.event_pattern[second]
-        )
+        return pairs, block.event_pattern[first], block.event_pattern[second]
 
 
 def pair_rows(problem: Pairs, matrix: Any) -> ModelRows:

@@ -48,6 +48,10 @@ class Kernel(ABC):
     @abstractmethod
     def closeness(self, gap: Array) -> Array: ...
 
+    @abstractmethod
+    def neighbour_sums(self, daily: Array, theta: float, order: int) -> Array:
+        """For each day on the last axis, the sum of the others' values times H - 1, or a derivative of it."""
+
 
 @dataclass(frozen=True)
 class Band(Kernel):
@@ -57,6 +61,13 @@ class Band(Kernel):
 
     def closeness(self, gap: Array) -> Array:
         return ((gap > 0) & (gap < self.delta)).astype(float)
+
+    def neighbour_sums(self, daily: Array, theta: float, order: int) -> Array:
+        from scipy.ndimage import uniform_filter1d
+
+        width = 2 * int(self.reach) + 1
+        sums = width * uniform_filter1d(daily, width, mode="constant") - daily
+        return sums * (np.exp(theta) if order else np.expm1(theta))
 
     def areas(self, rectangles: Rectangles) -> Array:
         """The measure of each rectangle inside the band; in whole days, its number of day pairs."""
@@ -79,13 +90,18 @@ class Gaussian(Kernel):
     def closeness(self, gap: Array) -> Array:
         return np.where((gap > 0) & (gap <= self.reach), np.exp(-0.5 * (gap / self.delta) ** 2), 0)
 
+    def neighbour_sums(self, daily: Array, theta: float, order: int) -> Array:
+        from scipy.signal import oaconvolve
+
+        height = _height(self.closeness(np.abs(np.arange(-self.reach, self.reach + 1))), theta, order)
+        return oaconvolve(daily, np.array(height, ndmin=daily.ndim), "same", axes=-1) if daily.size else daily
+
     def excess(self, rectangles: Rectangles, theta: float, order: int) -> Array:
         """The integral of H - 1 over each rectangle, or its first or second derivative in theta."""
         if not self.continuous:
             require_memory(50.0 * self.reach, "The Gaussian kernel", "Use a smaller delta.")
         gap = np.linspace(0, self.reach, _GAUSSIAN_NODES) if self.continuous else np.arange(self.reach + 1.0)
-        closeness = np.exp(-0.5 * (gap / self.delta) ** 2)
-        height = closeness**order * np.exp(theta * closeness) if order else np.expm1(theta * closeness)
+        height = _height(np.exp(-0.5 * (gap / self.delta) ** 2), theta, order)
         return rectangles.integral(
             *(self._ramp_in_time(gap, height) if self.continuous else _ramp_in_days(height))
         )
@@ -95,6 +111,11 @@ class Gaussian(Kernel):
 
         from_far = CubicSpline(gap, height[::-1]).antiderivative(2)
         return lambda x: from_far(np.maximum(self.reach - x, 0)), float(from_far(self.reach, 1))
+
+
+def _height(closeness: Array, theta: float, order: int) -> Array:
+    """H - 1, or a derivative of it in theta."""
+    return closeness**order * np.exp(theta * closeness) if order else np.expm1(theta * closeness)
 
 
 def _ramp_in_days(height: Array) -> tuple[Callable[[Array], Array], float]:
