@@ -99,8 +99,16 @@ class Expansion(NamedTuple):
 
 
 class Expander:
-    def __init__(self, people: People, variables: Sequence[Variable], comparisons: Comparisons) -> None:
+    def __init__(
+        self,
+        people: People,
+        variables: Sequence[Variable],
+        comparisons: Comparisons,
+        at_events: Sequence[Variable] | None = None,
+    ) -> None:
+        """`at_events` are read at the events, if `variables` are smooth stand-ins for them."""
         self.people, self.variables, self.comparisons = people, variables, comparisons
+        self.at_events = at_events
         self.points = next((variable for variable in variables if variable.points is not None), None)
         self.smooth = any(variable.smooth for variable in variables)
         # With points or quadrature, every variable is read at each of them.
@@ -258,19 +266,20 @@ class Expander:
             step, pieces = cutting.split_in_steps(spans, cuts)
             pieces = cutting.quadrature(pieces.cut(self.edges)[2]) if self.smooth else pieces
 
-        def values(track: Track) -> Array:
+        def values(track: Track, at_events: Track) -> Array:
             # Where a variable made all the cuts, each piece's place among them is known without a search.
             if not self.pointwise and track.values is not None and _are_same(track.cuts, cuts):
                 return track.values[steps()]
             return np.concatenate(
-                [track.at(pieces.person, pieces.moment), track.at(events.person, events.time)]
+                [track.at(pieces.person, pieces.moment), at_events.at(events.person, events.time)]
             )
 
         @functools.cache
         def steps() -> Array:
             return np.append(step, np.searchsorted(cuts, keyed(events.person, events.time)))  # type: ignore[arg-type]
 
-        return pieces, [values(track) for track in tracks]
+        exact = tracks if self.at_events is None else [variable.track(block) for variable in self.at_events]
+        return pieces, list(map(values, tracks, exact))
 
     def _event_keys(self, part: CutBlock) -> Array:
         return part.event_pattern.astype(np.int64) * (len(self.edges) + 1) + np.searchsorted(

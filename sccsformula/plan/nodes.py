@@ -21,6 +21,8 @@ FEWEST_NODES = 4
 # Days are listed while they are this few, or the nodes would not be far fewer.
 _FEW_DAYS = 100_000
 _GAIN = 3
+# A smooth stand-in for daily steps is right to four or five decimals only, so it is kept for larger data.
+_FEW_STEPS = 2_000_000
 # A row of nodes has a dense row of the matrix, and weighs as much as this many plain pieces.
 _ROW_WEIGHT = 5
 
@@ -35,7 +37,11 @@ def at_nodes(
     daily: Expander, degree: int, n_nodes: int = FEWEST_NODES, running_totals: bool = False
 ) -> Expansion | None:
     """The expansion by a Gauss rule for sums over days, unless listing the days is about as cheap."""
-    if daily.pointwise or daily.n_cells < _FEW_DAYS or not any(v.between_knots for v in daily.variables):
+    if daily.points or daily.n_cells < _FEW_DAYS or not any(v.between_knots for v in daily.variables):
+        return None
+    if daily.people.clock.continuous:
+        return _through_the_days(daily)
+    if daily.smooth:
         return None
     runs = Expander(daily.people, [v.between_knots or v for v in daily.variables], daily.comparisons)
     n_nodes = max(n_nodes, degree + 1)
@@ -58,6 +64,15 @@ def at_nodes(
 
     blocks = side_by_side(thread_map(block, range(len(cut))))
     return Expansion(PersonTime(blocks, int(ends[-1]), None, n_nodes, degree), values, [])
+
+
+def _through_the_days(daily: Expander) -> Expansion | None:
+    """In continuous time a curve with a value for each day is integrated as the smooth one through them."""
+    variables = [variable.between_knots or variable for variable in daily.variables]
+    smooth = Expander(daily.people, variables, daily.comparisons, at_events=daily.variables)
+    if daily.n_cells < _FEW_STEPS or _GAIN * smooth.n_cells > daily.n_cells:
+        return None
+    return smooth.expand(running_totals=False)
 
 
 def _dtypes(daily: Expander, cut: list[_Runs]) -> list[Any]:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import datetime
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data import dates
+from sccsformula.data.clock import Clock
 from sccsformula.data.people import Axis, People
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
@@ -93,18 +95,30 @@ class Season(Term):
         if self.smoothing is not None:
             around = np.diff(np.eye(size)[np.arange(size + 2) % size], 2, axis=0)
             variable = replace(variable, **smoothed(around[:, 1:], self.smoothing))
-        if axis.clock.continuous:
-            return variable
         # Knots are at even shares of each year, and the new year is one of them.
-        edges = days[:-1][np.diff(np.floor(size * values)) != 0]
-        slope = np.append(np.diff(values), 0)
-
-        def share(time: Array) -> Array:
-            day = np.clip((time - days[0]).astype(np.int64), 0, len(days) - 1)
-            return values[day] + slope[day] * (time - days[0] - day)
-
-        between_knots = on_axis(people, axis, edges, share, name="season", labels=labels)
+        edges = axis.clock.start_of_day(days[1:][np.diff(np.floor(size * values)) != 0])
+        between_knots = on_axis(
+            people,
+            axis,
+            edges,
+            _share_between_days(axis.clock, days, values),
+            name="season",
+            labels=labels,
+            smooth=axis.clock.continuous,
+        )
         return replace(variable, between_knots=between_knots, degree=3)
+
+
+def _share_between_days(clock: Clock, days: Array, shares: Array) -> Callable[[Array], Array]:
+    """The share of the year at any time. A day has its own at its number, or in continuous time at noon."""
+    slope = 2 * dates.share_of_year(days - dates.day_of_year(days) + 1)
+    origin, noon = (clock.start_of_day(days[0]), 0.5) if clock.continuous else (days[0], 0)
+
+    def share(time: Array) -> Array:
+        day = np.clip((time - origin).astype(np.int64), 0, len(days) - 1)
+        return shares[day] + slope[day] * (time - (origin + noon) - day)
+
+    return share
 
 
 def _read_cut(args: Arguments, node: ir.Node) -> int | str:

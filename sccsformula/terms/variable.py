@@ -92,8 +92,8 @@ class Variable:
     constant: bool = False
     # Changes between its cuts too, in continuous time.
     smooth: bool = False
-    # In whole days, for a variable that is a polynomial of this degree between knots: the same variable cut
-    # only there, whose track can be read between days. Large fits then sum over days by a Gauss rule.
+    # For a daily variable that is a polynomial of this degree between knots: the same variable cut only
+    # there, whose track can be read between days. Large fits then sum over days by a Gauss rule.
     between_knots: Variable | None = None
     degree: int = 0
     # Set if only these times count, each with length one; for a person, they lie earlier by their shift.

@@ -120,6 +120,28 @@ def test_nodes_find_infinite_coefficients(exposed, monkeypatch):
     np.testing.assert_allclose(fit.confint(), daily.confint(), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
+@pytest.mark.parametrize(
+    "formula",
+    [
+        f"event ~ expo(0:28) + season(spline=4) | {DESIGN} + time(continuous)",
+        f"event ~ expo(0:28) + age(poly=2) + season(spline=3) | {DESIGN} + time(continuous)",
+        "Surv(start, event, status) ~ x + season(spline=4) | cohort(id)",
+    ],
+)
+@pytest.mark.parametrize("hours", [0, 7])
+def test_a_season_in_continuous_time_is_integrated_through_its_days(formula, hours, monkeypatch):
+    data = adults(150).query("start < event < end").assign(status=1)
+    data["event"] += pd.Timedelta(hours=hours)
+    daily = sf.fit(formula, data, solver="native")
+    monkeypatch.setattr(nodes, "_FEW_DAYS", 0)
+    monkeypatch.setattr(nodes, "_FEW_STEPS", 0)
+    fit = sf.fit(formula, data, solver="native")
+    assert 3 * fit.origin.estimate.problem.time.n_cells < daily.origin.estimate.problem.time.n_cells
+    np.testing.assert_allclose(fit.coef, daily.coef, atol=1e-4)
+    np.testing.assert_allclose(fit.se, daily.se, rtol=1e-4)
+
+
 def test_a_dispersion_still_has_a_cell_for_each_day(monkeypatch):
     monkeypatch.setattr(nodes, "_FEW_DAYS", 0)
     fit = sf.fit(f"event ~ age(poly=2) | {DESIGN}", data := adults(60), vcov="quasi", solver="native")
