@@ -65,13 +65,15 @@ DESIGNS = [
 OTHERS = {
     "people": [
         "event ~ age(6) + expo(0:28) + diag(delta=42) | case(id) + born(dob)",
+        "event ~ age(spline=5) + season(spline=4) + expo(0:28) + diag(delta=42) | case(id) + born(dob)",
         "event ~ calendar(6) + expo(0:28) + diag(delta=20, kernel=gaussian) | case(id)",
         "event ~ season(quarter) + expo([expo, second], 0:28) | case(id) + curtailed()",
         "event ~ age(6) + expo(0:28) | case(id) + born(dob) + first() + censored(died)",
         "event ~ age(spline=5) + expo(0:28) | case(id) + born(dob) + first() + censored(died)",
         "event ~ env(air$temp, time=date, by=area) | case(id) + strata(month) + lookback()",
         "event ~ calendar(free) + expo(0:28) | case(id)",
-        "event ~ calendar(spline=5) + expo(0:28) | case(id) + time(continuous)",
+        "event ~ age(spline=5) + season(spline=4) + expo(0:28) | case(id) + born(dob) + time(continuous)",
+        "event ~ age(spline=5) + weekday() + expo(0:28) | case(id) + born(dob)",
         "event ~ expo(0:28) + penalize(expo(rx$start, 0:29, by=rx$drug)) | case(id)",
         "event ~ env(air$temp, time=date, by=area, lags=0:10, shape=ns(df=3), lag_shape=ns(df=3)) "
         "| case(id) + strata(month, weekday)",
