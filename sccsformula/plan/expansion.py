@@ -29,6 +29,7 @@ from sccsformula.threads import thread_map
 _PIECES_IN_BLOCK = 100_000
 _FEWEST_BLOCKS = 4
 _SAMPLE = 2_000
+_MANY_CELLS = 200_000
 _ADVICE = "Use coarser groups, shorter observation or fewer people."
 
 
@@ -124,6 +125,8 @@ class Expander:
         )
         self.edges = edges[(self.origin < edges) & (edges < self.end)]
         self.n_pieces, self.n_cells = self._sizes()
+        # The kind of each cell between the edges. Cells of one kind make one pattern.
+        self.kind, self.n_kinds = np.arange(len(self.edges) + 1), len(self.edges) + 1
 
     def _sizes(self) -> tuple[float, float]:
         """About how many pieces the personal cuts make, and how many all cuts make."""
@@ -156,8 +159,12 @@ class Expander:
         keep_spans: bool = False,
         measure: Measure | None = None,
         n_columns: int = 1,
+        merges_cells: bool = False,
     ) -> Expansion:
-        """`measure` gives what each span counts for, in place of its length."""
+        """`measure` gives what each span counts for, in place of its length.
+
+        With `merges_cells`, shared times that have the same values, as all Mondays do, may be one pattern.
+        """
         size = self.n_pieces * (60 if self.pointwise else 30)
         require_memory(size, f"Cutting the data into about {self.n_pieces:,.0f} intervals", _ADVICE)
         runs = self.blocks(self.n_pieces * np.clip(len(self.personal) / 4, 1, 4))
@@ -172,6 +179,9 @@ class Expander:
         if by_totals and self._totals_are_cheaper(n_personal):
             return self._as_running_totals(parts, table, n_personal).consolidated(n_columns)
         self._require_memory_for_cells()
+        if merges_cells and self.shared and self.n_cells > _MANY_CELLS:
+            self.kind = distinct_patterns(self.shared, self._shared_values(), len(self.kind))[0]
+            self.n_kinds = int(self.kind.max()) + 1
         keys = self._cut_shared(parts, n_personal) if self.shared else np.arange(n_personal)
         spans = [part.spans() for part in parts] if keep_spans else []
         blocks = thread_map(lambda part: self._explicit(part, len(keys), measure), parts)
@@ -282,9 +292,8 @@ class Expander:
         return pieces, list(map(values, tracks, exact))
 
     def _event_keys(self, part: CutBlock) -> Array:
-        return part.event_pattern.astype(np.int64) * (len(self.edges) + 1) + np.searchsorted(
-            self.edges, part.event_time
-        )
+        cell = np.searchsorted(self.edges, part.event_time)
+        return part.event_pattern.astype(np.int64) * self.n_kinds + self.kind[cell]
 
     def _ranged(self, part: CutBlock, n_personal: int) -> Block:
         row = int(self.end - self.origin) + 1
@@ -299,17 +308,17 @@ class Expander:
     def _cut_shared(self, parts: Sequence[CutBlock], n_personal: int) -> Array:
         """Cut the blocks at the shared edges. Their patterns become positions in the keys returned."""
         own = thread_map(lambda part: self._cut_block(part, n_personal), parts)
-        numbers, keys = distinct_codes(np.concatenate(own), n_personal * (len(self.edges) + 1))
+        numbers, keys = distinct_codes(np.concatenate(own), n_personal * self.n_kinds)
         ends = np.cumsum([len(held) for held in own])
         for part, new_numbers in zip(parts, np.split(numbers, ends[:-1]), strict=True):
             part.renumber(new_numbers)
         return keys
 
     def _cut_block(self, part: CutBlock, n_personal: int) -> Array:
-        edges, n_cells = self.edges.astype(part.start.dtype), len(self.edges) + 1
+        edges = self.edges.astype(part.start.dtype)
         owner, cell, part.start, part.stop = cut_at(edges, part.start, part.stop)
-        cell += (part.pattern * np.int64(n_cells))[owner]
-        pattern, keys = distinct_codes(np.concatenate([cell, self._event_keys(part)]), n_personal * n_cells)
+        codes = self.kind[cell] + (part.pattern * np.int64(self.n_kinds))[owner]
+        pattern, keys = distinct_codes(np.append(codes, self._event_keys(part)), n_personal * self.n_kinds)
         part.bounds = offsets(np.bincount(owner, minlength=len(part.pattern)))[part.bounds]
         part.pattern, part.event_pattern = np.split(pattern.astype(np.int32), [len(cell)])
         return keys
@@ -322,15 +331,17 @@ class Expander:
         return part.block(length.astype(float, copy=False), part.pattern, part.bounds, n_patterns)
 
     def _values(self, table: list[Array], keys: Array) -> list[Array]:
-        personal, cell = np.divmod(keys, len(self.edges) + 1)
+        personal, kind = np.divmod(keys, self.n_kinds)
+        cell = np.unique(self.kind, return_index=True)[1][kind]
+        own, shared = iter(table), iter(self._shared_values())
+        return [next(own)[personal] if v.edges is None else next(shared)[cell] for v in self.variables]
+
+    def _shared_values(self) -> list[Array]:
+        """Those of each shared variable in each cell."""
         ends = np.concatenate([[self.origin], self.edges, [self.end]])
         moment = (ends[:-1] + ends[1:]) / 2 if self.people.clock.continuous else ends[1:]
-        own = iter(table)
         return [
-            next(own)[personal]
-            if v.edges is None
-            else v.at(self.people, np.zeros(len(moment), dtype=int), moment)[cell]
-            for v in self.variables
+            variable.at(self.people, np.zeros(len(moment), dtype=int), moment) for variable in self.shared
         ]
 
 

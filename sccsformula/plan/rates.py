@@ -56,7 +56,11 @@ def expand_rates(
         ):
             return nodes
         return expander.expand(
-            running_totals=not coding.sparse, keep_spans=keep_spans, measure=measure, n_columns=coding.width
+            running_totals=not coding.sparse,
+            keep_spans=keep_spans,
+            measure=measure,
+            n_columns=coding.width,
+            merges_cells=not model.lists_days,
         )
 
     expansion = coding.people.study_facts.once("expansion", expand)

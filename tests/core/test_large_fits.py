@@ -142,6 +142,18 @@ def test_a_season_in_continuous_time_is_integrated_through_its_days(formula, hou
     np.testing.assert_allclose(fit.se, daily.se, rtol=1e-4)
 
 
+@pytest.mark.parametrize("design", [DESIGN, "cohort(id) + born(dob)"])
+@pytest.mark.parametrize("vcov", ["robust", "quasi"])
+def test_days_with_the_same_values_share_a_pattern_unless_they_are_cells(design, vcov, monkeypatch):
+    formula, data = f"event ~ expo(0:28) + age(poly=2) + weekday() + season(quarter) | {design}", adults(150)
+    apart = sf.fit(formula, data, solver="native", vcov=vcov)
+    monkeypatch.setattr(expansion, "_MANY_CELLS", 0)
+    fit = sf.fit(formula, data, solver="native", vcov=vcov)
+    assert_same(fit, apart)
+    new, old = (len(own.origin.estimate.problem.offset) for own in (fit, apart))
+    assert new == old if vcov == "quasi" else new < 0.8 * old
+
+
 def test_a_dispersion_still_has_a_cell_for_each_day(monkeypatch):
     monkeypatch.setattr(nodes, "_FEW_DAYS", 0)
     fit = sf.fit(f"event ~ age(poly=2) | {DESIGN}", data := adults(60), vcov="quasi", solver="native")
