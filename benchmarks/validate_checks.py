@@ -24,6 +24,7 @@ MOST_STEPS = 5
 HANDLED, SMALL = "handled by the model", "too small to matter"
 ONE, TWO = "event ~ age(4) + expo(d1, 0:27)", "event ~ age(4) + expo([d1, d2], 0:27)"
 DATED = "event ~ expo([d1, d2], 0:27)"
+COUNTED = "counts(y, time=date) ~ hot + calendar(month)"
 
 
 class Row(NamedTuple):
@@ -52,6 +53,8 @@ def _sound_rows():
             "A smooth season in months", cases, partial(studies.seasonal, ratio=2), f"{DATED} + season(month)"
         )
     yield Row("Cancelled doses under curtailed()", 500, studies.cancelled, design="case(id) + curtailed()")
+    for cases in (500, 50_000):
+        yield Row("Daily counts in 40 areas", cases, studies.daily_counts, COUNTED, term="hot")
 
 
 SOUND = list(_sound_rows())

@@ -128,3 +128,15 @@ def common(rng, cases, mean=0.9):
     person, day = _poisson_events(rng, people, mean, 2)
     first = pd.Series(day).groupby(person).min()
     return pd.DataFrame(people).assign(event=first).rename_axis("id").reset_index()
+
+
+def daily_counts(rng, cases, areas=40):
+    """A year of counts in areas of unequal size. A hot day, which is likelier in summer, doubles the rate."""
+    area, day = np.divmod(np.arange(areas * DAYS), DAYS)
+    summer = np.cos(2 * np.pi * (day - 200) / DAYS)
+    hot = rng.random(len(day)) < 0.15 + 0.1 * summer
+    rate = rng.gamma(4, size=areas)[area] * np.exp(-0.2 * summer) * np.where(hot, 2, 1)
+    date = pd.Timestamp("2010-01-01") + pd.to_timedelta(day, "D")
+    return pd.DataFrame(
+        {"id": area, "date": date, "hot": hot.astype(int), "y": rng.poisson(cases * rate / rate.sum())}
+    )
