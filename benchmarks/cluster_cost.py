@@ -42,7 +42,7 @@ def fetched(client):
 
 def metered_fit(client, formula, folder):
     """The fit, and its traffic before and after the plan is made."""
-    meter, phase, gather, finish = Counter(), ["plan"], client.gather, fitting.finish_outline
+    meter, phase, gather, estimate = Counter(), ["plan"], client.gather, fitting.estimated_fit
 
     def counting(futures):
         answers = gather(futures)
@@ -51,10 +51,10 @@ def metered_fit(client, formula, folder):
 
     def solving(*arguments):
         meter["plan", "moved"], phase[0] = fetched(client) - before, "solve"
-        return finish(*arguments)
+        return estimate(*arguments)
 
     before = fetched(client)
-    with mock.patch.object(client, "gather", counting), mock.patch.object(fitting, "finish_outline", solving):
+    with mock.patch.object(client, "gather", counting), mock.patch.object(fitting, "estimated_fit", solving):
         fit = sf.fit(formula, folder, client=client)
     meter["solve", "moved"] = fetched(client) - before - meter["plan", "moved"]
     return fit, meter
