@@ -12,25 +12,25 @@ from benchmarks.markdown import print_table
 
 DATA = Path(__file__).resolve().parents[1] / "docs" / "examples" / "vaccine.csv"
 FORMULA = "event ~ age(6) + expo(0:14, 15:28) | case(id)"
+PEER = "`Rscript`, loading gnm and fitting split data"
 R_FIT = """suppressMessages(library(gnm)); d <- read.csv(commandArgs(TRUE)); x <- as.matrix(d[-(1:3)])
 print(summary(gnm(y ~ x + offset(off), eliminate = factor(id), family = poisson, data = d)))"""
 
 
-def seconds(command):
-    def once():
-        started = time.perf_counter()
-        subprocess.run(command, capture_output=True, check=True)
-        return time.perf_counter() - started
-
-    return statistics.median(once() for _ in range(7))
+def seconds(commands):
+    """Medians of seven runs. The commands take turns, so that a busy spell slows them all alike."""
+    times = {name: [] for name in commands}
+    for _ in range(7):
+        for name, command in commands.items():
+            started = time.perf_counter()
+            subprocess.run(command, capture_output=True, check=True)
+            times[name].append(time.perf_counter() - started)
+    return {name: statistics.median(taken) for name, taken in times.items()}
 
 
 def report():
     table = sf.design(FORMULA, DATA)
     split = table.rows[["id"]].assign(y=table.response, off=table.offset).join(table.matrix)
-    with tempfile.TemporaryDirectory() as folder:
-        split.to_csv(path := Path(folder) / "split.csv", index=False)
-        peer = seconds(["Rscript", "-e", R_FIT, path])
     ours, python = [sys.executable, "-m", "sccsformula"], [sys.executable, "-c"]
     commands = {
         "`sccsformula --help`": [*ours, "--help"],
@@ -43,11 +43,8 @@ def report():
         ],
         "Only importing glum": [*python, "import glum"],
     }
-    rows = [
-        [name, f"{(own := seconds(command)):.2f}", f"{own / peer:.2f}"] for name, command in commands.items()
-    ]
-    print_table(
-        ["Command", "Seconds", "As a multiple of R"],
-        [["Rscript with gnm", f"{peer:.2f}", "1"], *rows],
-        "Start-up",
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        split.to_csv(path := Path(folder) / "split.csv", index=False)
+        times = seconds({PEER: ["Rscript", "-e", R_FIT, path], **commands})
+    rows = [[name, f"{own:.2f}", f"{own / times[PEER]:.2f}"] for name, own in times.items()]
+    print_table(["Command", "Seconds", "As a multiple of R"], rows, "Start-up")

@@ -18,6 +18,7 @@ from sccsformula.cli.arguments import READING
 from sccsformula.errors import UsageError
 
 if TYPE_CHECKING:
+    from sccsformula.report.disclosure import Disclosure
     from sccsformula.report.findings import ReportItem
     from sccsformula.study.runner import Runner
 
@@ -80,11 +81,11 @@ def fit(arguments: Namespace) -> int:
     formula, options = api.parse(arguments.formula), _data_options(arguments)
     options |= {"solver": arguments.solver, "vcov": arguments.vcov, "seed": arguments.seed}
     with placed(arguments.workers, arguments.scheduler) as client:
-        from sccsformula.report.disclosure import Disclosure, Excerpt
         from sccsformula.report.findings import fit_table
+        from sccsformula.results.base import FitBase
         from sccsformula.study.statements.models import with_profiles
 
-        disclosure = Disclosure(arguments.min_count) if arguments.min_count else None
+        disclosure = _disclosure(arguments.min_count)
         with disclosure.errors() if disclosure else contextlib.nullcontext():
             found = api.fit(formula, arguments.data, **options, client=client)
             result = with_profiles(found, arguments.profile)
@@ -94,13 +95,22 @@ def fit(arguments: Namespace) -> int:
             console.tell(f"Warning: {warning}")
         if arguments.json:
             console.show(result.to_json())
-        elif isinstance(result, Excerpt):
-            console.show(replace(result, notes=(), warnings=()).summary())
-        else:
+        elif isinstance(result, FitBase):
             console.show(fit_table(result, arguments.level))
+        else:
+            console.show(replace(result, notes=(), warnings=()).summary())
     for note in result.notes:
         console.tell(f"Note: {note}")
     return 0
+
+
+def _disclosure(min_count: int | None) -> Disclosure | None:
+    """It loads every analysis, which takes longer than a small fit, so only a minimum count pays for it."""
+    if not min_count:
+        return None
+    from sccsformula.report.disclosure import Disclosure
+
+    return Disclosure(min_count)
 
 
 def run(arguments: Namespace) -> int:

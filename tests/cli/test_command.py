@@ -194,6 +194,17 @@ def test_help_has_examples_and_loads_nothing_heavy():
     assert done.stdout.endswith(f"sccsformula {sf.__version__}\n")
 
 
+def test_a_small_native_fit_loads_no_other_analysis():
+    script = (
+        "import sys; from sccsformula.cli import main\n"
+        "assert main(sys.argv[1:]) == 0\n"
+        "slow = {'glum', 'scipy.optimize', 'scipy.interpolate', 'scipy.stats', 'sccsformula.analyses.pool'}\n"
+        "assert not slow & set(sys.modules), slow & set(sys.modules)"
+    )
+    done = in_a_process("-c", script, *map(str, FIT), text=True)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_closed_pipe_is_quiet():
     reader, writer = os.pipe()
     os.close(reader)
