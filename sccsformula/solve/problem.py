@@ -36,8 +36,8 @@ def scaled(weights: Array, matrix: Any) -> Any:
     )
 
 
-def product(left: Any, right: Any) -> Any:
-    """`left @ right`, which for a result of few entries would keep all other threads waiting."""
+def matrix_product(left: Any, right: Any) -> Any:
+    """As `left @ right`, but by `np.dot`: for a result of few entries, `@` keeps other threads waiting."""
     return left @ right if sparse.issparse(left) or sparse.issparse(right) else np.dot(left, right)
 
 
@@ -45,18 +45,18 @@ def gram(matrix: Any, weights: Array, overwrite: bool = False) -> Array:
     """X' diag(weights) X, for weights that are not negative."""
     if overwrite and not sparse.issparse(matrix):
         matrix *= np.sqrt(weights)[:, None]
-        return product(matrix.T, matrix)
+        return matrix_product(matrix.T, matrix)
     height = max(2_000, _CACHED // max(1, matrix.shape[1]))
     if not sparse.issparse(matrix) and len(matrix) > 2 * height:
         chunks = (slice(first, first + height) for first in range(0, len(matrix), height))
         return sum(gram(matrix[rows], weights[rows]) for rows in chunks)  # type: ignore[return-value]
     rows = scaled(np.sqrt(weights), matrix)
     if not sparse.issparse(rows) or rows.nnz < 0.05 * rows.shape[0] * rows.shape[1]:
-        return dense(product(rows.T, rows))
+        return dense(matrix_product(rows.T, rows))
     total = np.zeros((rows.shape[1],) * 2)
     for first in range(0, rows.shape[0], height):
         chunk = rows[first : first + height].toarray()
-        total += product(chunk.T, chunk)
+        total += matrix_product(chunk.T, chunk)
     return total
 
 

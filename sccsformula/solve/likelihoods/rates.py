@@ -16,7 +16,7 @@ from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.solve.day_sums import weighted_for, with_more_nodes
 from sccsformula.solve.person_time import Block, Cells, PersonTime, side_by_side
-from sccsformula.solve.problem import Evaluation, Problem, column_extremes, product
+from sccsformula.solve.problem import Evaluation, Problem, column_extremes, matrix_product
 from sccsformula.threads import thread_map
 
 _LARGE = 400_000
@@ -64,7 +64,7 @@ class RateProblem(Problem):
         pattern, counts = self._events
         residuals = -expected
         residuals[pattern] += counts
-        return product(residuals, self.matrix)
+        return matrix_product(residuals, self.matrix)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
