@@ -15,18 +15,16 @@ from sccsformula.errors import (
     SccsWarning,
     UsageError,
 )
+from sccsformula.messages import Message
 from sccsformula.version import __version__
 
 if typing.TYPE_CHECKING:
     from sccsformula import additive, assumptions, cohort, embedding, simulate, stratification
     from sccsformula.analyses.attributable import attributable
     from sccsformula.analyses.bootstrap import bootstrap
-    from sccsformula.analyses.calibrate import calibrate
     from sccsformula.analyses.compare import compare, lrtest
     from sccsformula.analyses.contrasts import contrast
     from sccsformula.analyses.planning import detectable, power, sample_size
-    from sccsformula.analyses.pool import pool
-    from sccsformula.analyses.screen import screen
     from sccsformula.analyses.sweep import sweep
     from sccsformula.analyses.wald import wald
     from sccsformula.api import design, explain, fit, load, parse
@@ -34,6 +32,9 @@ if typing.TYPE_CHECKING:
     from sccsformula.designs.aalen.fit import AdditiveFit
     from sccsformula.language.ir import Formula
     from sccsformula.language.serialize import json_schema
+    from sccsformula.network.calibrate import calibrate
+    from sccsformula.network.pool import pool
+    from sccsformula.network.screen import screen
     from sccsformula.omop.reading import from_omop, read_omop
     from sccsformula.results.fit import Fit
     from sccsformula.stratification.selection import select
@@ -49,6 +50,7 @@ __all__ = [
     "Formula",
     "FormulaError",
     "LimitError",
+    "Message",
     "SccsError",
     "SccsWarning",
     "Term",
@@ -91,12 +93,12 @@ __all__ = [
 _HOMES = {
     "analyses.attributable": ("attributable",),
     "analyses.bootstrap": ("bootstrap",),
-    "analyses.calibrate": ("calibrate",),
+    "network.calibrate": ("calibrate",),
     "analyses.compare": ("compare", "lrtest"),
     "analyses.contrasts": ("contrast",),
     "analyses.planning": ("detectable", "power", "sample_size"),
-    "analyses.pool": ("pool",),
-    "analyses.screen": ("screen",),
+    "network.pool": ("pool",),
+    "network.screen": ("screen",),
     "analyses.sweep": ("sweep",),
     "analyses.wald": ("wald",),
     "api": ("design", "explain", "fit", "load", "parse"),

@@ -5,6 +5,12 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, ClassVar
+
+from sccsformula.messages import Message, Safe, restated
+
+if TYPE_CHECKING:
+    from sccsformula.language.ir import Formula
 
 _EXCERPT_WIDTH = 100
 
@@ -39,6 +45,11 @@ class Span:
 class SccsError(Exception):
     """The root of every error that this package raises.
 
+    Attributes
+    ----------
+    messages : tuple of Message
+        Each fault, with its code, its place and any fix.
+
     Examples
     --------
     >>> try:
@@ -47,6 +58,17 @@ class SccsError(Exception):
     ...     print(type(error).__name__)
     FormulaError
     """
+
+    # The code of a message that is given as plain text, and without `code=`.
+    _usual_code: ClassVar[str] = "error"
+
+    def __init__(self, *messages: object, code: str | None = None) -> None:
+        self.messages = tuple(self._as_message(message, code) for message in messages)
+        super().__init__(*self.messages)
+
+    def _as_message(self, given: object, code: str | None) -> Message:
+        text = given if isinstance(given, str) else str(given)
+        return restated(text, code=code or getattr(given, "code", "") or self._usual_code, severity="error")
 
 
 class FormulaError(SccsError):
@@ -66,14 +88,24 @@ class FormulaError(SccsError):
     9
     """
 
-    def __init__(self, message: str, span: Span | None = None) -> None:
-        super().__init__(message, span)
-        self.message = message
-        self.span = span
+    _usual_code = "invalid-formula"
+
+    def __init__(
+        self,
+        message: str,
+        span: Span | None = None,
+        *,
+        code: str | None = None,
+        fix: Formula | Safe | None = None,
+    ) -> None:
+        self.message = restated(self._as_message(message, code), span=span, fix=fix)
+        self.span = self.message.span
+        self.messages = (self.message,)
+        self.args = (self.message, self.span)
 
     def __str__(self) -> str:
         if self.span is None:
-            return self.message
+            return str(self.message)
         place = f"{self.span.file}, line {self.span.line}: " if self.span.file else ""
         return f"{place}{self.message}\n{self.span.excerpt()}"
 
@@ -84,7 +116,7 @@ class DataError(SccsError):
     Attributes
     ----------
     problems
-        A sentence for each problem that was found.
+        The same as `messages`: one for each problem that was found.
 
     Examples
     --------
@@ -96,13 +128,15 @@ class DataError(SccsError):
     1
     """
 
-    def __init__(self, *problems: str) -> None:
-        super().__init__(*problems)
-        self.problems = problems
+    _usual_code = "invalid-data"
+
+    @property
+    def problems(self) -> tuple[Message, ...]:
+        return self.messages
 
     def __str__(self) -> str:
         if len(self.problems) == 1:
-            return self.problems[0]
+            return str(self.problems[0])
         return f"The data have {len(self.problems)} problems:\n" + "\n".join(f"- {p}" for p in self.problems)
 
 
@@ -118,6 +152,8 @@ class UsageError(SccsError, ValueError):
     seed must be a whole number from 0, not -1.
     """
 
+    _usual_code = "invalid-usage"
+
 
 class LimitError(SccsError):
     """Work that is past a stated limit, or that would not fit in memory.
@@ -131,6 +167,8 @@ class LimitError(SccsError):
     True
     """
 
+    _usual_code = "limit"
+
 
 class ConvergenceError(SccsError):
     """A fit that did not reach a maximum. No estimates are given for it.
@@ -140,6 +178,8 @@ class ConvergenceError(SccsError):
     >>> issubclass(sf.ConvergenceError, sf.SccsError)
     True
     """
+
+    _usual_code = "no-convergence"
 
 
 class SccsWarning(UserWarning):
@@ -160,8 +200,3 @@ def near_miss(word: str, known: Iterable[str], template: str = "{}") -> str:
     # One wrong letter is the likeliest slip: `exp0` is `expo`, though it holds all of `exp`.
     closest.sort(key=lambda name: len(name) != len(word) or sum(map(str.__ne__, name, word.lower())) > 1)
     return f" Did you mean {template.format(by_lower_case[closest[0]])}?" if closest else ""
-
-
-def counted(count: float, noun: str, plural: str | None = None) -> str:
-    """'1 row' or '1,200 rows'."""
-    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from sccsformula.errors import counted
+from sccsformula.messages import counted
 
 
 def ratio_text(log_ratio: float, digits: int = 3) -> str:

@@ -32,7 +32,8 @@ from sccsformula.designs.aalen.forward import TimeBlock
 from sccsformula.designs.aalen.influence import multiplier_draws, robust_test_se
 from sccsformula.designs.aalen.record import period_name, time_index
 from sccsformula.designs.aalen.risk_sets import CountingRows, spaced
-from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError, counted
+from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError
+from sccsformula.messages import counted
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import check_level

@@ -24,7 +24,8 @@ from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additi
 from sccsformula.designs.aalen.fit import AdditiveFit
 from sccsformula.designs.aalen.record import period_name, read_times
 from sccsformula.designs.aalen.risk_sets import CountingRows
-from sccsformula.errors import ConvergenceError, DataError, UsageError, counted
+from sccsformula.errors import ConvergenceError, DataError, UsageError
+from sccsformula.messages import counted
 from sccsformula.parallel import run_jobs
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import check_level

@@ -16,10 +16,11 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.table import Table, match_labels
 from sccsformula.designs.base import Design
 from sccsformula.designs.request import Request
-from sccsformula.errors import ConvergenceError, DataError, UsageError, counted
+from sccsformula.errors import ConvergenceError, DataError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
 from sccsformula.language.tree import map_children
+from sccsformula.messages import counted
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.results.base import Result, check_level
 from sccsformula.results.fit import Fit

@@ -13,7 +13,8 @@ from scipy import sparse, special
 
 from sccsformula.arrays import Array
 from sccsformula.designs.base import Design, Plan
-from sccsformula.errors import UsageError, counted
+from sccsformula.errors import UsageError
+from sccsformula.messages import counted
 from sccsformula.plan.expansion import Expander
 from sccsformula.plan.matrix import build_matrix
 from sccsformula.plan.nodes import at_nodes, highest_degree

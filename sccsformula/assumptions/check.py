@@ -38,7 +38,8 @@ from sccsformula.assumptions.findings import (
 from sccsformula.assumptions.stability import LONGEST_LIFE, scales
 from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
-from sccsformula.errors import DataError, SccsError, UsageError, counted, near_miss
+from sccsformula.errors import DataError, SccsError, UsageError, near_miss
+from sccsformula.messages import counted
 from sccsformula.progress import progress
 from sccsformula.results.fit import Fit
 

@@ -26,9 +26,10 @@ from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by
 from sccsformula.data.people import People
 from sccsformula.data.table import label_text
 from sccsformula.designs.registry import read_model
-from sccsformula.errors import DataError, SccsError, UsageError, counted
+from sccsformula.errors import DataError, SccsError, UsageError
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
+from sccsformula.messages import counted
 from sccsformula.results.fit import Fit
 from sccsformula.terms.covariate import Covariate
 from sccsformula.terms.expo import Exposure

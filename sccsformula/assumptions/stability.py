@@ -14,8 +14,9 @@ from sccsformula.analyses.refits import argument, call, with_term
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.data.people import Axis, People
-from sccsformula.errors import DataError, UsageError, counted
+from sccsformula.errors import DataError, UsageError
 from sccsformula.language import ir
+from sccsformula.messages import counted
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import estimate
 from sccsformula.terms.age import Age

@@ -31,7 +31,8 @@ from sccsformula.assumptions.evidence import (
 )
 from sccsformula.assumptions.observation import dose_times
 from sccsformula.assumptions.stability import Stability
-from sccsformula.errors import UsageError, counted
+from sccsformula.errors import UsageError
+from sccsformula.messages import counted
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit

@@ -20,7 +20,8 @@ from sccsformula.data.io.labels import Labels, encode, rounded_labels
 from sccsformula.data.io.missing import MissingMarks
 from sccsformula.data.io.source import QUOTED, Fault, Source, TypedColumn, rows_text
 from sccsformula.data.table import ColumnRef, ReadOptions, Table, quoted_cell, row_positions
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
+from sccsformula.messages import counted
 
 # Whether a column is words or damaged numbers goes by most of its rows; this many cells stand for them.
 _WEIGHT = 4000

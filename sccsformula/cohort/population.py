@@ -14,7 +14,8 @@ from sccsformula.data.people import People
 from sccsformula.data.spans import Spans
 from sccsformula.designs.base import Design, Plan
 from sccsformula.designs.cohort.prediction import as_given
-from sccsformula.errors import UsageError, counted
+from sccsformula.errors import UsageError
+from sccsformula.messages import counted
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.results.base import Result

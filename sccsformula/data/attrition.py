@@ -5,29 +5,42 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sccsformula.errors import counted
+from sccsformula.messages import Count, Message, Safe, joined, restated
 
 _PLURALS = {"person": "people", "stratum": "strata", "unit of time": "units of time"}
-REPEATED = "rows that repeat a person and an event time are one event"
+REPEATED = Message("repeated-event", "rows that repeat a person and an event time are one event")
 
 
 class Exclusion(NamedTuple):
     unit: str
     count: float  # type: ignore[assignment]
+    # A clause, whose code is that of the note.
     reason: str
 
+    @property
+    def message(self) -> Message:
+        reason = restated(self.reason)
+        return Message(
+            reason.code,
+            "{count} {_fate}: {reason}.",
+            span=reason.span,
+            count=Count(self.count, self.unit, _PLURALS.get(self.unit)),
+            unit=Safe(self.unit),
+            reason=reason,
+            _fate=Safe("merged" if reason.code == REPEATED.code else "left out"),
+        )
+
     def __str__(self) -> str:
-        fate = "merged" if self.reason == REPEATED else "left out"
-        return f"{counted(self.count, self.unit, _PLURALS.get(self.unit))} {fate}: {self.reason}."
+        return str(self.message)
 
 
 @dataclass
 class Attrition:
     counts: dict[tuple[str, str], float] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
+    remarks: list[Message] = field(default_factory=list)
     asked_for: set[str] = field(default_factory=set)
     # Why the estimates are probably wrong. A remark only says what was done.
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
 
     @classmethod
     def merged(cls, parts: list[Attrition]) -> Attrition:
@@ -49,25 +62,25 @@ class Attrition:
 
     def note(self, text: str) -> None:
         if text not in self.remarks:
-            self.remarks.append(text)
+            self.remarks.append(restated(text, severity="note"))
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
-            self.warnings.append(text)
+            self.warnings.append(restated(text, severity="warning"))
 
-    def alerts(self) -> list[str]:
+    def alerts(self) -> list[Message]:
         """What is raised as `SccsWarning`: the warnings, and the loss of events if there is any."""
         return [message for message in (*self.warnings, self.warning()) if message]
 
     def losses(self) -> tuple[Exclusion, ...]:
         return tuple(Exclusion(unit, count, reason) for (unit, reason), count in self.counts.items())
 
-    def notes(self) -> tuple[str, ...]:
-        return (*map(str, self.losses()), *self.remarks)
+    def notes(self) -> tuple[Message, ...]:
+        return (*(loss.message for loss in self.losses()), *self.remarks)
 
-    def warning(self) -> str:
+    def warning(self) -> Message:
         lost = [loss for loss in self.losses() if loss.unit == "event" and loss.reason not in self.asked_for]
-        return " ".join(map(str, lost))
+        return restated(joined(loss.message for loss in lost), code="events-lost", severity="warning")
 
 
 def _interleaved(lists: list[list]) -> list:

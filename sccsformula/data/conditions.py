@@ -9,10 +9,11 @@ import numpy as np
 from sccsformula.arrays import Array
 from sccsformula.data.expressions import Evaluator
 from sccsformula.data.sources import Sources
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression, read_values
+from sccsformula.messages import counted
 
 
 def read_condition(args: Arguments) -> Column:

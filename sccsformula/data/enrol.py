@@ -15,8 +15,9 @@ from sccsformula.data.responses import EventTimes, Response
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans
 from sccsformula.data.time_limits import TimeLimit
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
+from sccsformula.messages import counted
 
 _CENTURY = 36_525
 

@@ -15,11 +15,12 @@ from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
 from sccsformula.data.expressions import Evaluator
 from sccsformula.data.facts import StudyFacts
-from sccsformula.errors import DataError, FormulaError, counted, near_miss
+from sccsformula.errors import DataError, FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 from sccsformula.language.expressions import Expression, node_of
 from sccsformula.language.tree import walk
+from sccsformula.messages import counted
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table

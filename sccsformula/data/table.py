@@ -26,7 +26,8 @@ from sccsformula.data.io.source import (
     is_expression,
     rows_text,
 )
-from sccsformula.errors import DataError, UsageError, counted, near_miss
+from sccsformula.errors import DataError, UsageError, near_miss
+from sccsformula.messages import counted
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
 

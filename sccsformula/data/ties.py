@@ -6,7 +6,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data.sources import Sources
-from sccsformula.errors import counted
+from sccsformula.messages import counted
 
 # survival's tolerance, as a share of the typical time.
 _TOLERANCE = float(np.sqrt(np.finfo(float).eps))

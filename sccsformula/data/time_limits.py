@@ -12,9 +12,10 @@ from sccsformula.data.bounds import Bound, read_bounds
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import one_table
+from sccsformula.messages import counted
 
 # 1 January 2200. Observation that is recorded as ending later is still open.
 _OPEN_DATE = 84_006

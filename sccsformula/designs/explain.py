@@ -13,7 +13,7 @@ from scipy import sparse
 from sccsformula.arrays import Array
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
-from sccsformula.errors import counted
+from sccsformula.messages import counted
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Product
 from sccsformula.plan.rates import ModelRows

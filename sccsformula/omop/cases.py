@@ -13,7 +13,8 @@ import pandas as pd
 
 from sccsformula.data.io.source import snapshot
 from sccsformula.data.table import Table
-from sccsformula.errors import DataError, UsageError, counted
+from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import counted
 from sccsformula.omop import people as persons
 from sccsformula.omop.concepts import Concepts, Records, id_list
 from sccsformula.omop.people import NEVER

@@ -12,7 +12,8 @@ import pandas as pd
 
 from sccsformula.data.io.source import first_few
 from sccsformula.data.table import Table, label_text
-from sccsformula.errors import DataError, UsageError, counted
+from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import counted
 from sccsformula.omop.tables import COHORT, CdmColumns, CdmTable
 
 _ANCESTOR, _DESCENDANT = "ancestor_concept_id", "descendant_concept_id"

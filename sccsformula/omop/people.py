@@ -8,7 +8,8 @@ import pandas as pd
 from sccsformula import limits
 from sccsformula.data.dates import day_of_month, month_number, month_start
 from sccsformula.data.table import Table, label_text, match_labels
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
+from sccsformula.messages import counted
 
 NEVER = limits.MAX_DAY
 PERSON_COLUMNS = (

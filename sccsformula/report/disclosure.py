@@ -18,9 +18,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses.pool import PROFILE_WITHHELD
-from sccsformula.analyses.screen import ESTIMATES, Outcome, Screen
-from sccsformula.analyses.sites import TOO_FEW_CASES
 from sccsformula.assumptions.evidence import INFORMATION
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.data.attrition import Exclusion
@@ -28,6 +25,9 @@ from sccsformula.data.counts import Counts
 from sccsformula.designs.registry import read_model
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError, SccsError, UsageError
 from sccsformula.language.parser import parse_formula
+from sccsformula.network.pool import PROFILE_WITHHELD
+from sccsformula.network.screen import ESTIMATES, Outcome, Screen
+from sccsformula.network.sites import TOO_FEW_CASES
 from sccsformula.plan.levels import Level
 from sccsformula.report.findings import frame_table
 from sccsformula.report.small_counts import CountAudit, without_numbers

@@ -6,10 +6,10 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from sccsformula.errors import counted
 from sccsformula.language import ir
 from sccsformula.language.parser import parse_formula
 from sccsformula.language.tree import walk
+from sccsformula.messages import counted
 from sccsformula.plan.levels import Level
 from sccsformula.results.layout import ADJUSTED_FOR, folded_terms, label_of, sections
 from sccsformula.results.response_curves import curve_rows

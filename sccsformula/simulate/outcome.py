@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.arrays import Array
-from sccsformula.errors import counted
+from sccsformula.messages import counted
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.text import Summary

@@ -14,9 +14,10 @@ import pandas as pd
 
 from sccsformula import api
 from sccsformula.analyses.compare import lrtest
-from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, counted, near_miss
+from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import ir
+from sccsformula.messages import counted
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit

@@ -17,9 +17,10 @@ from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
 from sccsformula.designs.base import Plan
 from sccsformula.designs.request import Request
-from sccsformula.errors import DataError, SccsWarning, UsageError, counted
+from sccsformula.errors import DataError, SccsWarning, UsageError
 from sccsformula.fitting import make_request
 from sccsformula.language import ir
+from sccsformula.messages import counted
 from sccsformula.plan.matrix import listed
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit

@@ -14,9 +14,9 @@ from typing import Any, Self
 
 import pandas as pd
 
-from sccsformula.analyses.screen import Screen
 from sccsformula.errors import FormulaError, SccsWarning, UsageError, near_miss
 from sccsformula.files import read_study
+from sccsformula.network.screen import Screen
 from sccsformula.parallel import check_placement
 from sccsformula.report.disclosure import Disclosure, Excerpt, check_min_count
 from sccsformula.report.findings import Picture, ReportItem

@@ -14,10 +14,11 @@ from sccsformula.data.people import Axis, People
 from sccsformula.data.series import DailySeries, keys_text
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression, read_values
+from sccsformula.messages import counted
 from sccsformula.terms.cross_basis import CrossBasis, Lags, read_lags
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution

@@ -14,10 +14,11 @@ from sccsformula.arrays import run_starts
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, keyed, steps_over
-from sccsformula.errors import LimitError, counted
+from sccsformula.errors import LimitError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression
+from sccsformula.messages import counted
 from sccsformula.terms.age import read_smoothing
 from sccsformula.terms.episodes import Episodes, HeldDays
 from sccsformula.terms.exposure_curve import exposure_curve

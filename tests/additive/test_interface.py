@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from additive import slow
+from designs.aalen import slow
 from numpy.testing import assert_allclose
 
 import sccsformula as sf

@@ -1,15 +1,6 @@
-from pathlib import Path
-
-import matplotlib.pyplot as plt
-import pandas as pd
 import pytest
 
 import sccsformula as sf
-
-
-@pytest.fixture(scope="session")
-def vaccine():
-    return pd.read_csv(Path(__file__).parents[2] / "docs" / "examples" / "vaccine.csv")
 
 
 @pytest.fixture(scope="session")
@@ -24,9 +15,3 @@ def itp(shared):
         return sf.fit(formula, shared / "data" / "itpdat.csv", solver="native")
 
     return fitted
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")

@@ -198,7 +198,7 @@ def test_a_small_native_fit_loads_no_other_analysis():
     script = (
         "import sys; from sccsformula.cli import main\n"
         "assert main(sys.argv[1:]) == 0\n"
-        "slow = {'glum', 'scipy.optimize', 'scipy.interpolate', 'scipy.stats', 'sccsformula.analyses.pool'}\n"
+        "slow = {'glum', 'scipy.optimize', 'scipy.interpolate', 'scipy.stats', 'sccsformula.network.pool'}\n"
         "assert not slow & set(sys.modules), slow & set(sys.modules)"
     )
     done = in_a_process("-c", script, *map(str, FIT), text=True)

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import sccsformula as sf
-from sccsformula.analyses import screen as screening
+from sccsformula.network import screen as screening
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 FIGURES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value", "events"]

@@ -17,7 +17,7 @@ from sccsformula.data.io.labels import lookalikes_note
 from sccsformula.data.io.missing import MissingMarks
 from sccsformula.data.io.options import ReadOptions, how_to_set
 from sccsformula.data.io.source import Fault, Source, TypedColumn
-from sccsformula.errors import counted
+from sccsformula.messages import counted
 
 _SAMPLE = 400
 

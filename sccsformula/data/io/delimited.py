@@ -21,7 +21,8 @@ from sccsformula.data.io import layout
 from sccsformula.data.io.decoding import UNKNOWN, as_utf8
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
+from sccsformula.messages import counted
 
 _SEPARATORS = "\t;,|"
 _BATCH = 2_000

@@ -15,7 +15,8 @@ from sccsformula.data.io.dates import written_date
 from sccsformula.data.io.numerals import ANY_NUMBER
 from sccsformula.data.io.options import how_to_set
 from sccsformula.data.io.source import QUOTED, Source, rows_text
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
+from sccsformula.messages import counted
 
 HEAD_ROWS = 200
 

@@ -22,9 +22,10 @@ from sccsformula.designs.base import NO_DIAG, Design
 from sccsformula.designs.cohort.design import note_if_only_cases
 from sccsformula.designs.cohort.strata import STRATIFIED_MODIFIERS, stratified, warn_if_marginal, whole_people
 from sccsformula.designs.request import Request
-from sccsformula.errors import DataError, FormulaError, UsageError, counted
+from sccsformula.errors import DataError, FormulaError, UsageError
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.limits import require_memory
+from sccsformula.messages import counted
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons, whole
 from sccsformula.plan.matrix import DesignMatrix, listed

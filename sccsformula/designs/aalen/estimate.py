@@ -19,7 +19,8 @@ from sccsformula.designs.aalen.risk_sets import (
     risk_sets,
     spaced,
 )
-from sccsformula.errors import ConvergenceError, DataError, counted
+from sccsformula.errors import ConvergenceError, DataError
+from sccsformula.messages import counted
 
 # Work is counted in people visited. Past this much in a pass, frailties are updated at fewer times.
 _EXACT_WORK = 2e8

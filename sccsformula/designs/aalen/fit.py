@@ -32,8 +32,9 @@ from sccsformula.designs.aalen.record import (
 )
 from sccsformula.designs.aalen.robust import with_robust_errors
 from sccsformula.designs.request import Request
-from sccsformula.errors import UsageError, counted
+from sccsformula.errors import UsageError
 from sccsformula.language.arguments import Column
+from sccsformula.messages import counted
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import FitBase, known_name, recorded
 from sccsformula.results.fit import Fit

@@ -8,7 +8,7 @@ from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
 from sccsformula.designs.aalen.estimate import AdditiveEstimate
 from sccsformula.designs.aalen.record import AdditiveRecord, Frailty
-from sccsformula.errors import counted
+from sccsformula.messages import counted
 from sccsformula.plan.matrix import Level, listed
 
 _FEW_CASES = 30

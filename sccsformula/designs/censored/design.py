@@ -16,9 +16,10 @@ from sccsformula.designs.base import NO_PRIOR, Plan
 from sccsformula.designs.censored.models import FAMILIES, YEAR, Choice, choose
 from sccsformula.designs.censored.weights import EndWeights, observed_ends
 from sccsformula.designs.estimation import LikelihoodDesign
-from sccsformula.errors import DataError, LimitError, counted
+from sccsformula.errors import DataError, LimitError
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import read_own_values
+from sccsformula.messages import counted
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model

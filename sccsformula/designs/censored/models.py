@@ -16,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from sccsformula.arrays import Array
-from sccsformula.errors import ConvergenceError, DataError, counted
+from sccsformula.errors import ConvergenceError, DataError
+from sccsformula.messages import counted
 
 YEAR = 365.25
 _CANDIDATES = 60

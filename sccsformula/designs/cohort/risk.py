@@ -9,9 +9,9 @@ import numpy as np
 from sccsformula.data.people import People
 from sccsformula.data.survival import Survival
 from sccsformula.designs.cohort.strata import whole_people
-from sccsformula.errors import counted
 from sccsformula.language.elsewhere import COMPETING_RISKS
 from sccsformula.language.expressions import Expression
+from sccsformula.messages import counted
 from sccsformula.plan.model import Model
 from sccsformula.terms.prior import Prior
 

@@ -14,10 +14,10 @@ from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelih
 from sccsformula.designs.cohort.pooled_sets import pooled_likelihood
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at, whole_people
-from sccsformula.errors import counted
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
 from sccsformula.limits import require_memory
+from sccsformula.messages import counted
 from sccsformula.plan.coding import Coding, Effect
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.matrix import DesignMatrix

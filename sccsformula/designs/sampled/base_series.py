@@ -12,9 +12,10 @@ from sccsformula.arrays import Array
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.survival import Survival
-from sccsformula.errors import DataError, counted
+from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
+from sccsformula.messages import counted
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.matrix import DesignMatrix, listed

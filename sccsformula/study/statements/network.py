@@ -26,7 +26,7 @@ class Screen(StudyStatement):
     model: ir.Formula | Derived
 
     def prepare(self, scope: Scope) -> Step:
-        from sccsformula.analyses.screen import (
+        from sccsformula.network.screen import (
             check_screenable,
             column_titles,
             each_columns,
@@ -63,7 +63,7 @@ class Calibrate(StudyStatement):
     screen: ir.Name
 
     def prepare(self, scope: Scope) -> Step:
-        from sccsformula.analyses.calibrate import calibrate
+        from sccsformula.network.calibrate import calibrate
 
         name = self.screen.name
         if name not in scope.screens:
@@ -101,8 +101,8 @@ class Pool(StudyStatement):
     sites: tuple[ir.Text | ir.Name, ...]
 
     def prepare(self, scope: Scope) -> Step:
-        from sccsformula.analyses.pool import check_method, pool
-        from sccsformula.analyses.sites import read_sites, site_names
+        from sccsformula.network.pool import check_method, pool
+        from sccsformula.network.sites import read_sites, site_names
 
         scope.claim(self.name)
         options = Signature.of("pool", pool, skip=1).values(scope.written_out(self.options), self)

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sccsformula.errors import FormulaError, UsageError, counted, near_miss
+from sccsformula.errors import FormulaError, UsageError, near_miss
 from sccsformula.language import ir
+from sccsformula.messages import counted
 from sccsformula.study.arguments import Signature
 from sccsformula.study.step import Release, Step, StudyStatement, Work
 

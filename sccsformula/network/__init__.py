@@ -1,0 +1,1 @@
+"""Many outcomes and many sites: screens, calibration on negative controls, and pooling."""

@@ -1,0 +1,144 @@
+"""Every combination of the levels of some columns, and the few rows that a model needs in each."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sccsformula.arrays import Array
+from sccsformula.data.sources import ImpliedId, Sources
+from sccsformula.data.table import label_text, match_labels
+from sccsformula.designs.request import Request
+from sccsformula.errors import DataError, LimitError
+from sccsformula.language import ir
+from sccsformula.language.arguments import Column
+from sccsformula.language.tree import extend
+from sccsformula.messages import counted
+
+MOST_COMBINATIONS = 1_000_000
+
+# A position in the levels of each column.
+Combination = tuple[int, ...]
+
+
+class _Groups:
+    """The rows that hold each code, found without a pass over the table."""
+
+    def __init__(self, codes: Array, size: int) -> None:
+        self._order = np.argsort(codes, kind="stable")
+        self._starts = np.searchsorted(codes[self._order], np.arange(size + 1))
+
+    def rows(self, codes: Array) -> Array:
+        starts = self._starts[codes]
+        sizes = self._starts[codes + 1] - starts
+        offsets = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+        return np.sort(self._order[offsets + np.arange(len(offsets))])
+
+
+class Combinations:
+    """Making one reads, joins and checks the whole tables, which no combination then does again."""
+
+    def __init__(self, request: Request, columns: Sequence[Column]) -> None:
+        design = request.design()
+        self.request, self.columns = request, tuple(columns)
+        given = request.sources(design)
+        self.fault: DataError | None
+        try:
+            checked, self.fault = request.people(design).sources, None
+        except DataError as error:
+            # Rows can be at odds with each other and yet sound within each combination.
+            checked, self.fault = given, error
+        # The formula's own where() has its say on which levels there are.
+        labels = [checked.table_of(column).labels(column.name) for column in columns]
+        self.levels = [own.levels for own in labels]
+        self.without_level = [int((own.codes < 0).sum()) for own in labels]
+        self.attrition = checked.attrition
+        self._check_size()
+        self._by_person: dict[str | None, _Groups] = {}
+        if self.fault is None and not isinstance(design.model.id, ImpliedId):
+            time = design.model.response.time_column
+            # Where only cases count, people without a row of the combination's events can go at once.
+            events = time.table if time and design.self_controlled else None
+            self._deciding = [t for t in dict.fromkeys([events, None]) if any(c.table == t for c in columns)]
+            joined = {column.table for column in design.model.columns} - design.model.selection.series_tables
+            self._index(given, joined | {None})
+
+    def __iter__(self) -> Iterator[Combination]:
+        return itertools.product(*(range(len(levels)) for levels in self.levels))
+
+    def name(self, combination: Combination) -> str:
+        """By its levels, which stay the same in whatever order the data have them."""
+        return repr([label_text(own[k]) for own, k in zip(self.levels, combination, strict=True)])
+
+    def conditions(self, combination: Combination) -> tuple[ir.Call, ...]:
+        calls = []
+        for column, levels, position in zip(self.columns, self.levels, combination, strict=True):
+            node = ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
+            calls.append(ir.Call("where", (ir.Binary("==", node, ir.Text(label_text(levels[position]))),)))
+        return tuple(calls)
+
+    def on_all_rows(self, combination: Combination) -> Request:
+        formula = self.request.formula
+        for condition in self.conditions(combination):
+            formula = extend(formula, ir.Fragment(design=condition))
+        return replace(self.request, formula=formula)
+
+    def on_own_rows(self, combination: Combination) -> Request | None:
+        """The same model on the people who can take part in it, with all their rows. None if nobody can."""
+        request = self.on_all_rows(combination)
+        if not (self._by_person and self._deciding):
+            return request
+        people = self._people(combination)
+        if not len(people):
+            return None
+        rows = {table: groups.rows(people) for table, groups in self._by_person.items()}
+        tables = {name: own.take(rows[name]) if name in rows else own for name, own in request.tables.items()}
+        return replace(request, table=request.table.take(rows[None]), tables=tables)
+
+    def _people(self, combination: Combination) -> Array:
+        people = None
+        for table in self._deciding:
+            own = [k for k, column in enumerate(self.columns) if column.table == table]
+            if people is None:
+                rows = self._by_level[own[0]].rows(np.array([combination[own[0]]]))
+            else:
+                rows = self._by_person[table].rows(people)
+            for k in own:
+                rows = rows[self._codes[k][rows] == combination[k]]
+            people = np.unique(self._person[table][rows])
+            people = people[people >= 0]
+        assert people is not None
+        return people
+
+    def _index(self, given: Sources, tables: set[str | None]) -> None:
+        ids = given.table.labels(given.id.name).levels
+        self._person: dict[str | None, Array] = {}
+        for table in tables:
+            rows = given.table_of(Column("", table))
+            if rows.resolve(given.id.name) is not None:
+                self._person[table] = _positions(*rows.labels(given.id.name), ids)
+                self._by_person[table] = _Groups(self._person[table], len(ids))
+        self._codes = [
+            _positions(*given.table_of(column).labels(column.name), levels)
+            for column, levels in zip(self.columns, self.levels, strict=True)
+        ]
+        self._by_level = [_Groups(c, len(levels)) for c, levels in zip(self._codes, self.levels, strict=True)]
+
+    def _check_size(self) -> None:
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            if not len(levels):
+                raise DataError(f"Column '{column}' is empty in every row, so there is nothing to screen.")
+        if (size := math.prod(map(len, self.levels))) > MOST_COMBINATIONS:
+            raise LimitError(
+                f"There are {counted(size, 'combination')}, and the limit is {MOST_COMBINATIONS:,}. "
+                "Screen fewer columns, or keep some levels with where()."
+            )
+
+
+def _positions(codes: Array, levels: Array, among: Array) -> Array:
+    """Each row's position in `among`, or -1."""
+    return np.append(match_labels(levels, among), -1)[codes]
