@@ -76,7 +76,7 @@ nav:
       - command-line.md
       - input.md
       - limits.md
-      - Messages and their codes: messages.md
+      - messages.md
       - api.md
   - What was measured:
       - validation/README.md
