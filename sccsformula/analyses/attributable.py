@@ -159,7 +159,7 @@ def _has_levels(fit: Fit, term: str | None) -> bool:
     )
 
 
-class Effect(NamedTuple):
+class WindowEffect(NamedTuple):
     """What exposure does to the days of a level: its coefficient, less that of `without`."""
 
     level: Level
@@ -170,7 +170,7 @@ class Effect(NamedTuple):
     is_trimmed: bool = False
 
 
-def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[Effect], list[str]]:
+def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEffect], list[str]]:
     levels = [row for row in fit.record.columns if row.role == "exposure" or row.window == "overlap"]
     if term is not None:
         known = list(dict.fromkeys(row.exposure or row.term for row in levels))
@@ -232,7 +232,9 @@ def _overlap_holds_days_before(design: Design) -> bool:
     return any(not end.from_stop and end.days <= _last_day_before(design) for end in ends)
 
 
-def _from_day_0(fit: Fit, design: Design, effects: list[Effect], across: list[Level]) -> list[Effect]:
+def _from_day_0(
+    fit: Fit, design: Design, effects: list[WindowEffect], across: list[Level]
+) -> list[WindowEffect]:
     """The same effects, with the events that their levels hold once no window starts before day 0."""
     if fit._origin is None or any(np.isnan(effect.level.events) for effect in effects):
         cause = "a loaded fit lacks the data" if fit._origin is None else "its effect differs from day to day"
@@ -263,25 +265,25 @@ def _started_at_0(term: Exposure, design: Design) -> ir.Call:
     return replace(term.call, arguments=tuple(trimmed.get(node, node) for node in term.call.arguments))
 
 
-def _effect(fit: Fit, level: Level) -> Effect:
+def _effect(fit: Fit, level: Level) -> WindowEffect:
     value = float(fit.coef[level.name])
     if level.window != "overlap":
-        return Effect(level, value)
+        return WindowEffect(level, value)
     # Without the earlier dose, these would still be days before the next one.
     for other in fit.record.columns:
         if other.window == "pre" and _stratum(other) == _stratum(level):
-            return Effect(level, value - float(fit.coef[other.name]), other.name)
-    return Effect(level, np.nan)
+            return WindowEffect(level, value - float(fit.coef[other.name]), other.name)
+    return WindowEffect(level, np.nan)
 
 
 def _stratum(level: Level) -> tuple[object, ...]:
     return level.term, level.exposure, level.dose, level.by, level.groups
 
 
-def _by_term(effects: list[Effect]) -> dict[str, list[Effect]]:
+def _by_term(effects: list[WindowEffect]) -> dict[str, list[WindowEffect]]:
     """The overlap of pre() goes with the term whose days it took, where there is only one."""
     windows = [effect.level for effect in effects if effect.level.role == "exposure"]
-    terms: dict[str, list[Effect]] = {level.term: [] for level in windows}
+    terms: dict[str, list[WindowEffect]] = {level.term: [] for level in windows}
     for effect in effects:
         text = effect.level.term
         if effect.level.role != "exposure":
@@ -342,7 +344,7 @@ class Excess:
     def _column(self, level: Level) -> int:
         return self.fit.origin.columns[self.fit.record.names.index(level.name)]
 
-    def has_events(self, effects: list[Effect]) -> bool:
+    def has_events(self, effects: list[WindowEffect]) -> bool:
         """Whether each event's own values are at hand. Rows of periods have their graded columns centred."""
         if any(effect.is_trimmed for effect in effects):
             return False
@@ -351,7 +353,7 @@ class Excess:
             return not self._problem.extremes[0][[self._column(effect.level) for effect in effects]].any()
         return False
 
-    def _events(self, effects: list[Effect]) -> tuple[Array, Array]:
+    def _events(self, effects: list[WindowEffect]) -> tuple[Array, Array]:
         """The number of events in each pattern that has some, and its value in each effect's column."""
         if self._problem is not None and self.has_events(effects):
             counts = self._problem.time.total_events
@@ -365,7 +367,7 @@ class Excess:
             )
         return counts[counts > 0], np.eye(len(effects))[counts > 0]
 
-    def missed(self, effect: Effect) -> float:
+    def missed(self, effect: WindowEffect) -> float:
         """The events expected without exposure in a level that has none: the limit of events / ratio."""
         if self._problem is None or effect.is_trimmed or (self.fit.coef == np.inf).any():
             return np.nan
@@ -376,7 +378,7 @@ class Excess:
         baseline = self.fit.coef[effect.without] if effect.without else 0.0
         return float(-score[self._column(effect.level)] * np.exp(_FAR + baseline))
 
-    def of_level(self, effect: Effect) -> tuple[str | float, ...]:
+    def of_level(self, effect: WindowEffect) -> tuple[str | float, ...]:
         name, events = effect.level.name, effect.level.events
         if effect.without or np.isnan(events) or np.isnan(effect.log_ratio):
             return name, *self.total([effect])
@@ -386,7 +388,7 @@ class Excess:
                 return name, events, *(self.missed(effect) * np.expm1(log_ratios))
             return name, events, *(events * -np.expm1(-log_ratios))
 
-    def total(self, effects: list[Effect]) -> tuple[float, ...]:
+    def total(self, effects: list[WindowEffect]) -> tuple[float, ...]:
         """The interval is Wald's for the logarithm of the events expected without exposure."""
         counts, values = self._events(effects)
         exposed = values.any(axis=1)

@@ -1,4 +1,4 @@
-"""Observed and expected counts: by row for `counts()`, and by pooled day for event times with a series."""
+"""Observed and expected counts: by row for `counts()`, and by daily cell for event times with a series."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from sccsformula.cluster.fitting import in_memory
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
 from sccsformula.errors import DataError, UsageError, near_miss
-from sccsformula.plan.pooling import Pools, has_daily_cells, reads_series_by_age
 from sccsformula.plan.rates import ModelRows, interval_rows
+from sccsformula.plan.shared_strata import SharedStrata, has_daily_cells, reads_series_by_age
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
@@ -59,8 +59,8 @@ class CountCells:
                 "Expected counts are by day of the series, and the event times are ages. Give them as dates."
             )
         else:
-            pools = Pools.of(plan.coding, plan.comparisons, single_days=True)
-            rows = interval_rows(pools.coding, pools.comparisons, True)
+            shared = SharedStrata.of(plan.coding, plan.comparisons, single_days=True)
+            rows = interval_rows(shared.coding, shared.comparisons, True)
         return cls(design, plan, rows, _expected(rows, fit.origin.estimate))
 
     @property
@@ -68,7 +68,7 @@ class CountCells:
         return self.rows.about["stop"].astype(np.int64)
 
     def units(self) -> pd.DataFrame:
-        """What tells apart the cells of one day: a unit of counts, or the keys and covariates of a pool."""
+        """What tells apart the cells of one day: a unit of counts, or the keys and covariates of people."""
         people, person = self.plan.people, self.rows.person
         if people.periods is not None:
             return pd.DataFrame({"unit": person})

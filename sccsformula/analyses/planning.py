@@ -149,12 +149,12 @@ def detectable_from_shares(
         raise UsageError("shares must lie between 0 and 1, and events may not be negative or missing.")
     informative = (shares > 0) & (shares < 1) & (events > 0)
     distinct, group = np.unique(shares[informative], return_inverse=True)
-    groups = _Groups(distinct, np.bincount(group, events[informative]), is_population=False)
+    groups = _RiskShares(distinct, np.bincount(group, events[informative]), is_population=False)
     return groups.detectable(events[informative].sum(), alpha, power, protective)
 
 
 @dataclass(frozen=True)
-class _Groups:
+class _RiskShares:
     """Groups of people, with the share of their events that the risk period would hold with no effect."""
 
     shares: Array
@@ -195,7 +195,7 @@ def _first_reached(is_enough: Callable[[float], bool]) -> float:
     return math.inf
 
 
-def _groups(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_effects: Any) -> _Groups:
+def _groups(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_effects: Any) -> _RiskShares:
     lengths = _group_lengths(observation, age_cuts)
     effects = np.array(
         [_positive("age_effects", e) for e in _per_group("age_effects", age_effects, len(lengths))]
@@ -209,7 +209,7 @@ def _groups(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_e
             f"shorter than {shortest:g}. Find the power of this design with sf.simulate.run."
         )
     shares = np.where(sizes > 0, effects * risk_days / (effects @ lengths), 0)
-    return _Groups(np.append(shares, 0), np.append(sizes, max(0, 1 - sizes.sum())), is_population=True)
+    return _RiskShares(np.append(shares, 0), np.append(sizes, max(0, 1 - sizes.sum())), is_population=True)
 
 
 def _group_lengths(observation: Any, age_cuts: Any) -> Array:

@@ -22,7 +22,7 @@ from sccsformula.assumptions.evidence import (
     Remedy,
 )
 from sccsformula.errors import SccsError
-from sccsformula.plan.pooling import has_daily_cells
+from sccsformula.plan.shared_strata import has_daily_cells
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary
 

@@ -17,7 +17,7 @@ from sccsformula.cluster.spread import WorkerState, answers, each
 from sccsformula.data.table import load_table
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
-from sccsformula.solve.likelihoods.pooled import DailyPoisson, PooledConditional, daily_pearson_sums
+from sccsformula.solve.likelihoods.shared_strata import DailyPoisson, SharedConditional, daily_pearson_sums
 from sccsformula.solve.problem import Evaluation, Problem
 
 
@@ -143,8 +143,8 @@ class ClusterProblem(Problem):
         raise UsageError('solver="glum" is local: it needs all the rows on one machine. Use "auto".')
 
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
-        # A pooled cell holds people of many shards, so its events are added up before they are squared.
-        if all(self.ask(_is_pooled)):
+        # A daily cell holds people of many shards, so its events are added up before they are squared.
+        if all(self.ask(_has_daily_cells)):
             return daily_pearson_sums(self.ask("event_days", beta))
         statistics, cells = zip(*self.ask("pearson_sums", beta), strict=True)
         return sum(statistics), sum(cells)
@@ -187,8 +187,8 @@ def _score_sums(beta: Array, n_groups: int, share: ShardProblem, group: Array) -
     return _asked("score_sums", (beta, group, n_groups), share)
 
 
-def _is_pooled(problem: Problem) -> bool:
-    return isinstance(problem, PooledConditional | DailyPoisson)
+def _has_daily_cells(problem: Problem) -> bool:
+    return isinstance(problem, SharedConditional | DailyPoisson)
 
 
 def _runs_away(problem: Problem, beta: Array) -> bool:

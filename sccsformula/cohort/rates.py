@@ -223,10 +223,18 @@ def _comparisons(model: Model, people: People, variable: Variable) -> Iterator[t
     unexposed, name = tally(reference), labels[reference] or f"{variable.name}[none]"
     for code in others:
         exposed = tally(code)
-        yield labels[code], name, exposed[0].sum(), unexposed[0].sum(), *_pooled(*exposed, *unexposed)
+        yield (
+            labels[code],
+            name,
+            exposed[0].sum(),
+            unexposed[0].sum(),
+            *_mantel_haenszel(*exposed, *unexposed),
+        )
 
 
-def _pooled(events: Array, at_risk: Array, other_events: Array, others: Array) -> tuple[float, float]:
+def _mantel_haenszel(
+    events: Array, at_risk: Array, other_events: Array, others: Array
+) -> tuple[float, float]:
     """The log ratio, and the standard error of Greenland and Robins (1985)."""
     size = np.maximum(at_risk + others, 1)
     above, below = events @ (others / size), other_events @ (at_risk / size)

@@ -69,14 +69,14 @@ class CutBlock:
 Measure = Callable[[Spans], Array]
 
 
-class Expansion(NamedTuple):
+class ExpandedTime(NamedTuple):
     time: PersonTime
     # Each variable's value in each pattern.
     values: list[Array]
     # If asked for: the span of each entry of each block's `time`.
     spans: list[Spans]
 
-    def consolidated(self, n_columns: int) -> Expansion:
+    def consolidated(self, n_columns: int) -> ExpandedTime:
         """With fewer blocks, if what each of them sums into is larger than the block itself.
 
         That is a vector of all the patterns, and a square matrix of all the columns.
@@ -96,7 +96,9 @@ class Expansion(NamedTuple):
             for group in groups
             if self.spans
         ]
-        return Expansion(self.time.with_blocks(joined(blocks[group]) for group in groups), self.values, spans)
+        return ExpandedTime(
+            self.time.with_blocks(joined(blocks[group]) for group in groups), self.values, spans
+        )
 
 
 class Expander:
@@ -160,7 +162,7 @@ class Expander:
         measure: Measure | None = None,
         n_columns: int = 1,
         merges_cells: bool = False,
-    ) -> Expansion:
+    ) -> ExpandedTime:
         """`measure` gives what each span counts for, in place of its length.
 
         With `merges_cells`, shared times that have the same values, as all Mondays do, may be one pattern.
@@ -186,7 +188,7 @@ class Expander:
         spans = [part.spans() for part in parts] if keep_spans else []
         blocks = thread_map(lambda part: self._explicit(part, len(keys), measure), parts)
         values = self._values(table, keys) if self.shared else table
-        return Expansion(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated(n_columns)
+        return ExpandedTime(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated(n_columns)
 
     def _patterns_seldom_repeat(self, tables: Sequence[list[Array]], sizes: Sequence[int]) -> bool:
         """Whether there are many, and the last two blocks have few in common."""
@@ -200,7 +202,7 @@ class Expander:
         tables: Sequence[list[Array]],
         sizes: Sequence[int],
         measure: Measure | None,
-    ) -> Expansion:
+    ) -> ExpandedTime:
         def own(k: int) -> tuple[Block, list[Array]]:
             if not self.shared:
                 return self._explicit(parts[k], sizes[k], measure), tables[k]
@@ -211,7 +213,7 @@ class Expander:
         blocks, own_values = zip(*thread_map(own, range(len(parts))), strict=True)
         blocks = side_by_side(blocks)
         values = [np.concatenate(columns) for columns in zip(*own_values, strict=True)]
-        return Expansion(PersonTime(blocks, blocks[0].time.shape[1]), values, [])
+        return ExpandedTime(PersonTime(blocks, blocks[0].time.shape[1]), values, [])
 
     def _require_memory_for_cells(self) -> None:
         if self.shared:
@@ -222,11 +224,13 @@ class Expander:
         cost = 3 * n_personal * float(self.end - self.origin) + 2 * self.n_pieces
         return bool(self.shared) and not self.people.clock.continuous and cost < self.n_cells
 
-    def _as_running_totals(self, parts: Sequence[CutBlock], table: list[Array], n_personal: int) -> Expansion:
+    def _as_running_totals(
+        self, parts: Sequence[CutBlock], table: list[Array], n_personal: int
+    ) -> ExpandedTime:
         widths = np.diff(np.concatenate([[self.origin], self.edges, [self.end]]))
         blocks = thread_map(lambda part: self._ranged(part, n_personal), parts)
         time = PersonTime(tuple(blocks), n_personal * len(widths), widths)
-        return Expansion(time, self._values(table, np.arange(time.n_patterns)), [])
+        return ExpandedTime(time, self._values(table, np.arange(time.n_patterns)), [])
 
     def blocks(self, n_rows: float) -> list[slice]:
         """Runs of people among whom `n_rows` are shared out."""

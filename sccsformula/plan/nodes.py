@@ -10,7 +10,7 @@ from sccsformula.arrays import Array, offsets
 from sccsformula.data.spans import rows_of
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
-from sccsformula.plan.expansion import Expander, Expansion
+from sccsformula.plan.expansion import ExpandedTime, Expander
 from sccsformula.plan.pieces import merged_cuts, split
 from sccsformula.solve.day_sums import gauss_rule, one_entry_each
 from sccsformula.solve.person_time import Block, PersonTime, side_by_side
@@ -35,7 +35,7 @@ def highest_degree(coding: Coding) -> int:
 
 def at_nodes(
     daily: Expander, degree: int, n_nodes: int = FEWEST_NODES, running_totals: bool = False
-) -> Expansion | None:
+) -> ExpandedTime | None:
     """The expansion by a Gauss rule for sums over days, unless listing the days is about as cheap."""
     if daily.points or daily.n_cells < _FEW_DAYS or not any(v.between_knots for v in daily.variables):
         return None
@@ -63,10 +63,10 @@ def at_nodes(
         return cut[k].at_nodes(daily, n_nodes, own)
 
     blocks = side_by_side(thread_map(block, range(len(cut))))
-    return Expansion(PersonTime(blocks, int(ends[-1]), None, n_nodes, degree), values, [])
+    return ExpandedTime(PersonTime(blocks, int(ends[-1]), None, n_nodes, degree), values, [])
 
 
-def _through_the_days(daily: Expander) -> Expansion | None:
+def _through_the_days(daily: Expander) -> ExpandedTime | None:
     """In continuous time a curve with a value for each day is integrated as the smooth one through them."""
     variables = [variable.between_knots or variable for variable in daily.variables]
     smooth = Expander(daily.people, variables, daily.comparisons, at_events=daily.variables)

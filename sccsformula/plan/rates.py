@@ -13,7 +13,7 @@ from sccsformula.data.responses import Counts
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
-from sccsformula.plan.expansion import Expander, Expansion, Measure
+from sccsformula.plan.expansion import ExpandedTime, Expander, Measure
 from sccsformula.plan.matrix import DesignMatrix, build_matrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.nodes import FEWEST_NODES, at_nodes, highest_degree
@@ -28,7 +28,7 @@ _EACH_ROW = Variable(name="row", labels=(), track=lambda _: Track(None, lambda _
 
 
 class ExpandedRates(NamedTuple):
-    expansion: Expansion
+    expansion: ExpandedTime
     matrix: DesignMatrix
     # The offset of counts is a length of time, which is no part of the rate at an event.
     loglik_shift: float
@@ -48,8 +48,8 @@ def expand_rates(
     counts = isinstance(model.response, Counts)
     coding = coding.with_variable(_EACH_ROW) if counts else coding
 
-    def expand() -> Expansion:
-        expander = Expander(coding.people, _pooled_outside_windows(coding), comparisons)
+    def expand() -> ExpandedTime:
+        expander = Expander(coding.people, _alike_outside_windows(coding), comparisons)
         lists_days = keep_spans or measure is not None or model.lists_days
         if not lists_days and (
             nodes := at_nodes(expander, highest_degree(coding), n_nodes, not coding.sparse)
@@ -77,7 +77,7 @@ def expand_rates(
     )
 
 
-def _pooled_outside_windows(coding: Coding) -> list[Variable]:
+def _alike_outside_windows(coding: Coding) -> list[Variable]:
     """The variables, with one value outside the windows for a covariate that only modifies an exposure.
 
     It has no effect there, and people then share the patterns of most of their time.

@@ -94,7 +94,7 @@ def exact_limits(
         raise UsageError(f"Without an intercept, the events are not shared out as binomials. {_INSTEAD}")
     if rows.family != "poisson" and np.bincount(stratum, rows.response).max() > 1:
         raise UsageError(f"The events of a sample or set are not independent draws from it. {_INSTEAD}")
-    cells = Cells(
+    cells = ExactCells(
         matrix=dense(rows.matrix[:, list(origin.columns)]),
         stratum=stratum,
         events=rows.response,
@@ -121,7 +121,7 @@ def _require_counted_events(record: Record, origin: Origin, design: Design) -> N
         raise UsageError(f"Under washout() one event changes the time of the next. {_INSTEAD}")
 
 
-class Cells(NamedTuple):
+class ExactCells(NamedTuple):
     """Pieces of time, with their coefficients' columns and their expected events at ratios of 1."""
 
     matrix: Array

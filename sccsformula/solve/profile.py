@@ -20,7 +20,7 @@ _FARTHEST = 30.0
 MOST_REFITS = 25
 
 
-class _Refit(NamedTuple):
+class _ProfilePoint(NamedTuple):
     fall: float
     # The derivative of the fall, which the score of the held coefficient gives at no cost.
     slope: float
@@ -33,7 +33,7 @@ class Profile:
         self.estimate = float(fitted.coef[column])
         self.alone = np.arange(len(fitted.coef)) == column
         self.unit = 1 / (fitted.problem.change(self.alone.astype(float)) or 1)
-        self._refits: dict[float, _Refit] = {}
+        self._refits: dict[float, _ProfilePoint] = {}
         # Which of the other coefficients are infinite does not depend on the value held, so the problem in
         # their limit is found once. `_coef` has those limits, and `_optima` are starts for later refits.
         self._optimiser: Optimiser | None = None
@@ -50,11 +50,11 @@ class Profile:
         found = self._refit(value)
         return found.fall, found.coef
 
-    def _refit(self, value: float) -> _Refit:
+    def _refit(self, value: float) -> _ProfilePoint:
         if (value := float(value)) not in self._refits:
             optimum, coef = self._maximum(value)
             fall = max(0.0, 2 * (self.fitted.optimum.at.loglik - optimum.at.loglik))
-            self._refits[value] = _Refit(fall, -2 * float(optimum.at.score[self.column]), coef)
+            self._refits[value] = _ProfilePoint(fall, -2 * float(optimum.at.score[self.column]), coef)
         return self._refits[value]
 
     def _maximum(self, value: float) -> tuple[Point, Array]:

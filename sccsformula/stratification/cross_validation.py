@@ -15,7 +15,7 @@ from sccsformula.parallel import run_jobs
 from sccsformula.plan.matrix import listed
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
-from sccsformula.solve.likelihoods.pooled import PooledBlock, PooledConditional
+from sccsformula.solve.likelihoods.shared_strata import SharedBlock, SharedConditional
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.person_time import Block, PersonTime
 from sccsformula.solve.problem import dense, scaled
@@ -90,11 +90,11 @@ class Candidate:
                 event_count=np.ones(len(cell)),
             )
             blocks.append(
-                PooledBlock.of(single, person, day[own][cell], np.arange(len(block.person)), block.counts)
+                SharedBlock.of(single, person, day[own][cell], np.arange(len(block.person)), block.counts)
             )
             start = own.stop
         time = self.problem.time.with_blocks(blocks)
-        return replace(self, problem=PooledConditional(self.problem.matrix, self.problem.offset, time))
+        return replace(self, problem=SharedConditional(self.problem.matrix, self.problem.offset, time))
 
 
 def n_strata(plan: Plan, candidate: Candidate) -> int:
@@ -147,11 +147,11 @@ def time_per_event(plan: Plan, candidate: Candidate) -> float:
 
 @dataclass(frozen=True)
 class FoldLikelihoods:
-    """The likelihoods of many folds at once. Strata that have the same time are pooled."""
+    """The likelihoods of many folds at once. Strata that have the same time are merged."""
 
     problem: Conditional
-    pooled: PersonTime
-    # The events of each fold, by pooled stratum and by pattern.
+    merged: PersonTime
+    # The events of each fold, by merged stratum and by pattern.
     counts: Any
     events: Any
 
@@ -160,7 +160,7 @@ class FoldLikelihoods:
         blocks, n_folds = problem.time.blocks, int(fold.max()) + 1
         time = sparse.vstack([block.time for block in blocks], format="csr")
         fingerprint = time @ np.random.default_rng(0).random((time.shape[1], 2))
-        _, first, pool = np.unique(
+        _, first, merged_stratum = np.unique(
             fingerprint[:, 0] + 1j * fingerprint[:, 1], return_index=True, return_inverse=True
         )
         starts = offsets(np.array([len(block.person) for block in blocks]))
@@ -168,14 +168,14 @@ class FoldLikelihoods:
         own_fold = fold[np.concatenate([_event_people(block) for block in blocks])]
         count = np.concatenate([block.event_count for block in blocks])
         pattern = np.concatenate([block.event_pattern for block in blocks])
-        counts = sparse.csr_array((count, (own_fold, pool[stratum])), (n_folds, len(first)))
+        counts = sparse.csr_array((count, (own_fold, merged_stratum[stratum])), (n_folds, len(first)))
         events = sparse.csr_array((count, (own_fold, pattern)), (n_folds, len(problem.offset)))
-        pooled = _cheapest(problem.time, time[first])
-        return cls(problem, pooled, counts, events)
+        merged = _cheapest(problem.time, time[first])
+        return cls(problem, merged, counts, events)
 
     @property
     def time(self) -> Any:
-        return self.pooled.blocks[0].time
+        return self.merged.blocks[0].time
 
     @property
     def entries_per_fold(self) -> int:
@@ -218,15 +218,15 @@ class FoldLikelihoods:
         log_rate = self.problem.matrix @ betas.T + self.problem.offset[:, None]
         log_rate -= log_rate.max(axis=0)
         rate = np.exp(log_rate)
-        table = self.pooled.lift(rate)
+        table = self.merged.lift(rate)
         totals = self.time @ table
-        floor = 0 if self.pooled.widths is None else _CANCELLATION * table.max(axis=0)
+        floor = 0 if self.merged.widths is None else _CANCELLATION * table.max(axis=0)
         return log_rate, rate, np.where(totals > floor, totals, np.nan)
 
     def _training_scores(self, betas: Array, folds: Array) -> Array:
         _, rate, totals = self._rates(betas)
         counts = self.counts.sum(axis=0)[:, None] - self.counts[folds].T.toarray()
-        rate *= self.pooled.lower(self.time.T @ (counts / totals))
+        rate *= self.merged.lower(self.time.T @ (counts / totals))
         matrix = self.problem.matrix
         observed = self.problem.time.total_events @ matrix - dense(self.events[folds] @ matrix)
         return observed - rate.T @ matrix
@@ -237,14 +237,14 @@ class FoldLikelihoods:
         matrix, counts = dense(self.problem.matrix), self.counts[folds]
         used = np.unique(counts.indices)
         values = np.column_stack([matrix, (matrix @ inverse * matrix).sum(axis=1)])
-        moments = self.time[used] @ self.pooled.lift(scaled(rate[:, 0], values)) / totals[used]
+        moments = self.time[used] @ self.merged.lift(scaled(rate[:, 0], values)) / totals[used]
         means, counts = moments[:, :-1], counts[:, used]
         spread = moments[:, -1] - (means @ inverse * means).sum(axis=1)
         return self.events[folds] @ matrix - counts @ means, counts @ spread
 
 
 def _event_people(block: Block) -> Array:
-    return block.event_person if isinstance(block, PooledBlock) else block.person[block.event_stratum]
+    return block.event_person if isinstance(block, SharedBlock) else block.person[block.event_stratum]
 
 
 def _cheapest(whole: PersonTime, rows: Any) -> PersonTime:

@@ -1,4 +1,4 @@
-"""Series on a cluster whose shards split each area's deaths, so that pooled cells span shards."""
+"""Series on a cluster whose shards split each area's deaths, so that daily cells span shards."""
 
 import pandas as pd
 import pytest

@@ -71,7 +71,7 @@ def test_slopes_have_plain_names_and_the_unit_asked_for():
 
 
 @pytest.mark.parametrize("design", ["strata(month, weekday)", "strata(month)", "obs(2020-06-01, 2021-06-30)"])
-def test_one_shared_series_pools_everybody_by_day(design):
+def test_one_shared_series_merges_everybody_by_day(design):
     one, deaths = AIR[AIR["area"] == "c"], DEATHS[DEATHS["area"] == "c"]
     rows = sf.fit(f"date ~ env(air$temp, time=date) | case() + {design}", deaths, {"air": one}, vcov="quasi")
     strata = f"+ {design}" if "strata" in design else ""
@@ -79,13 +79,13 @@ def test_one_shared_series_pools_everybody_by_day(design):
     assert [rows.dispersion, rows.se.item()] == pytest.approx([counts.dispersion, counts.se.item()])
 
 
-def test_a_study_wide_obs_changes_no_dispersion_and_one_that_cannot_be_pooled_says_so():
+def test_a_study_wide_obs_changes_no_dispersion_and_one_that_cannot_be_merged_says_so():
     fit = by_rows("lag=0", more="+ obs(2020-01-01, 2021-12-31)", vcov="quasi")
     assert fit.dispersion == pytest.approx(Slow(X[:, :1]).dispersion)
     assert "cannot show overdispersion" in str(by_rows("lag=0", more="+ time(continuous)", vcov="quasi"))
 
 
-def test_people_with_an_exposure_of_their_own_are_pooled_with_those_who_share_it():
+def test_people_with_an_exposure_of_their_own_share_a_stratum_with_those_who_share_it():
     starts = pd.to_datetime(["2020-06-10", "2020-07-05", "2020-06-10", "2021-06-02", None])
     alert = dict(zip("abcde", starts, strict=True))
     terms = "{} + expo(alert, 0:13)"
@@ -95,15 +95,15 @@ def test_people_with_an_exposure_of_their_own_are_pooled_with_those_who_share_it
     assert [rows.dispersion, counts.dispersion] == pytest.approx([slow.dispersion] * 2)
 
 
-def test_pooled_people_keep_their_own_scores_weights_and_time():
-    """Continuous time is never pooled, and gives the same likelihood on whole days."""
+def test_merged_people_keep_their_own_scores_weights_and_time():
+    """Continuous time is never merged, and gives the same likelihood on whole days."""
     data = DEATHS.assign(id=DEATHS["area"] + (DEATHS["id"] % 40).astype(str))
-    pooled, apart = (
+    merged, apart = (
         by_rows(SURFACE, more=more, data=data, vcov="robust") for more in ("", "+ time(continuous)")
     )
-    pd.testing.assert_frame_equal(pooled.vcov, apart.vcov)
-    assert pooled.attrition["count"].tolist() == pytest.approx(apart.attrition["count"].tolist())
-    pd.testing.assert_frame_equal(*(sf.bootstrap(fit, 5, workers=1).table for fit in (pooled, apart)))
+    pd.testing.assert_frame_equal(merged.vcov, apart.vcov)
+    assert merged.attrition["count"].tolist() == pytest.approx(apart.attrition["count"].tolist())
+    pd.testing.assert_frame_equal(*(sf.bootstrap(fit, 5, workers=1).table for fit in (merged, apart)))
 
 
 def test_lags_stay_within_areas_that_all_have_the_same_days():
@@ -128,7 +128,7 @@ def test_a_series_may_be_an_expression():
     assert [*rows.coef, *counts.coef] == pytest.approx([*expected, *expected])
 
 
-def test_fits_that_pool_people_differently_can_be_tested_against_each_other():
+def test_fits_that_merge_people_differently_can_be_tested_against_each_other():
     same, by_group = by_rows("lags=0:3"), by_rows("lags=0:3", "urban / {}")
     urban = (AIR[["urban"]] == "yes").to_numpy()
     gain = Slow(np.hstack([X, X * urban])).loglik - Slow(X).loglik
@@ -195,7 +195,7 @@ def test_what_gaps_lags_and_areas_without_a_series_cost_is_counted():
 
 
 @pytest.mark.parametrize("folds", [None, 3])
-def test_select_scores_pooled_people_as_it_does_people_apart(folds):
+def test_select_scores_merged_people_as_it_does_people_apart(folds):
     data, candidates = DEATHS[:150], ["strata(year)", "strata(month)", STRATA]
     tables = [
         sf.select(by_rows("lags=0:1", more=more, data=data), candidates, folds=folds, workers=1).table

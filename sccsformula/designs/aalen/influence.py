@@ -184,7 +184,7 @@ def expected_frailties(fit: AdditiveEstimate, checkpoints: Array) -> Array:
 
 
 def residual_spread(fit: AdditiveEstimate, checkpoints: Array) -> Array:
-    """After each of the rising `checkpoints`: sd, pooled sd, people counted, people without a variance.
+    """After each of the rising `checkpoints`: sd, overall sd, people counted, people without a variance.
 
     A residual is events less fitted intensity. Its variance sums l (1 - l) over the fitted
     intensities l, which allows both for one event at a time and for the fit's own pull.
@@ -217,5 +217,5 @@ def _spread(residual: Array, variance: Array) -> tuple[float, float, int, int]:
     kept = variance > _NO_VARIANCE
     count = int(kept.sum())
     sd = np.std(residual[kept] / np.sqrt(variance[kept]), ddof=1) if count > 1 else np.nan
-    pooled = np.sqrt(residual @ residual / variance.sum()) if variance.sum() > _NO_VARIANCE else np.nan
-    return float(sd), float(pooled), count, len(kept) - count
+    overall = np.sqrt(residual @ residual / variance.sum()) if variance.sum() > _NO_VARIANCE else np.nan
+    return float(sd), float(overall), count, len(kept) - count

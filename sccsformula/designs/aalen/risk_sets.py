@@ -254,14 +254,14 @@ def inverses(products: Array) -> Array:
 
 
 def by_glum(x: Array, events: Array, ridge: Array) -> Array:
-    """One increment: the Gaussian fit of `events` on the rows at risk, pooled where they repeat."""
+    """One increment: the Gaussian fit of `events` on the rows at risk, merged where they repeat."""
     if not events.any():
         return np.zeros(x.shape[1])
-    pooled, weights = np.unique(np.column_stack([x, events]), axis=0, return_counts=True)
+    distinct, weights = np.unique(np.column_stack([x, events]), axis=0, return_counts=True)
     if np.ptp(events) == 0:
         # glum refuses a constant response. The zero row of somebody who is not at risk changes nothing else.
-        pooled, weights = np.vstack([pooled, np.zeros(pooled.shape[1])]), np.append(weights, 1)
-    x, y, share = pooled[:, :-1], pooled[:, -1], weights / weights.sum()
+        distinct, weights = np.vstack([distinct, np.zeros(distinct.shape[1])]), np.append(weights, 1)
+    x, y, share = distinct[:, :-1], distinct[:, -1], weights / weights.sum()
     ridge = ridge / weights.sum()
     size, unit = np.sqrt(share @ x**2 + ridge), np.sqrt(share @ y**2)
     return _gaussian_fit(x / size, y / unit, share, np.zeros(len(size)), ridge / size**2) * unit / size

@@ -20,8 +20,8 @@ from sccsformula.plan.comparisons import Comparisons, looking_back, outside_wash
 from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS
-from sccsformula.plan.pooling import Pools, is_worth_pooling, note_pooling
 from sccsformula.plan.rates import ExpandedRates, ModelRows, conditional_problem, expand_rates, interval_rows
+from sccsformula.plan.shared_strata import SharedStrata, is_worth_sharing, note_dispersion_cells
 from sccsformula.solve.likelihoods.kernels import Band
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.terms.diag import Diagonal
@@ -112,10 +112,10 @@ class CaseSeries(LikelihoodDesign):
         )
 
     def _likelihood(self, coding: Coding, comparisons: Comparisons) -> tuple[ExpandedRates, Conditional]:
-        model, pooled = self.model, is_worth_pooling(self.model, coding)
-        note_pooling(model, coding.people, pooled)
-        if pooled:
-            return Pools.of(coding, comparisons).problem(model)
+        model, shared = self.model, is_worth_sharing(self.model, coding)
+        note_dispersion_cells(model, coding.people, shared)
+        if shared:
+            return SharedStrata.of(coding, comparisons).problem(model)
         rates = expand_rates(model, coding, comparisons)
         return rates, conditional_problem(coding, rates)
 

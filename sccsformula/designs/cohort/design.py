@@ -18,8 +18,8 @@ from sccsformula.designs.request import Request
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
-from sccsformula.plan.pooling import with_daily_cells, with_daily_patterns
 from sccsformula.plan.rates import ModelRows, expand_rates, interval_rows
+from sccsformula.plan.shared_strata import with_daily_cells, with_daily_patterns
 from sccsformula.results.fit import Fit
 from sccsformula.solve.likelihoods.poisson import Poisson
 from sccsformula.solve.person_time import joined

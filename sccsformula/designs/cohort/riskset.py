@@ -10,8 +10,8 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.design import CohortDesign, CohortPlan, note_if_only_cases
+from sccsformula.designs.cohort.grouped_sets import grouped_likelihood
 from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges, tier_of
-from sccsformula.designs.cohort.pooled_sets import pooled_likelihood
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.language import ir
@@ -114,8 +114,8 @@ class RiskSet(CohortDesign):
             return PartialLikelihood(matrix.values, matrix.offset, at_risk, efron), times, matrix
 
         problem: Problem
-        if pooled := self.controls is None and pooled_likelihood(self.model, coding, owner, efron):
-            (problem, matrix), sets = pooled, None
+        if grouped := self.controls is None and grouped_likelihood(self.model, coding, owner, efron):
+            (problem, matrix), sets = grouped, None
         else:
             problem, _, matrix = sets = listed()
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sccsformula as sf
-from sccsformula.designs.cohort import pooled_sets
+from sccsformula.designs.cohort import grouped_sets
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 EFRON = "Surv(start, stop, status) ~ a + b | cohort(id) + riskset(ties=efron) + strata(g)"
@@ -94,15 +94,15 @@ def test_an_infinite_coefficient_within_strata():
 
 
 @pytest.mark.parametrize("extra", ["", " + never"])
-def test_pooling_people_who_are_alike_changes_nothing(extra, monkeypatch):
+def test_grouping_people_who_are_alike_changes_nothing(extra, monkeypatch):
     data = overlapping_rows(8).assign(a=lambda d: np.sign(d.a), never=lambda d: (d.status == 0) & (d.id < 4))
     formula = EFRON.replace("a + b", "a + b + b:log(stop)" + extra)
     listed = sf.fit(formula, data, solver="native", vcov="robust")
-    monkeypatch.setattr(pooled_sets, "_FEWEST_MEMBERS", 0)
-    pooled = sf.fit(formula, data, solver="native", vcov="robust")
-    assert isinstance(pooled.origin.estimate.problem, pooled_sets.PooledLikelihood)
-    pd.testing.assert_frame_equal(pooled.tidy(), listed.tidy(), rtol=1e-6)
-    draws = [sf.bootstrap(fit, 3, workers=1).draws for fit in (pooled, listed)]
+    monkeypatch.setattr(grouped_sets, "_FEWEST_MEMBERS", 0)
+    grouped = sf.fit(formula, data, solver="native", vcov="robust")
+    assert isinstance(grouped.origin.estimate.problem, grouped_sets.GroupedLikelihood)
+    pd.testing.assert_frame_equal(grouped.tidy(), listed.tidy(), rtol=1e-6)
+    draws = [sf.bootstrap(fit, 3, workers=1).draws for fit in (grouped, listed)]
     assert_allclose(*draws, rtol=1e-6)
     assert sf.design(formula, data).rows["id"].nunique() == 40
 

@@ -1,7 +1,7 @@
 """Risk sets under an effect that changes smoothly with time, such as `x:log(time)`.
 
 Everybody then has other covariates in every set, which would take a row for each person and event time.
-Those of one kind, who are alike in what interacts with time, are pooled instead, into one row a set.
+Those of one kind, who are alike in what interacts with time, are grouped instead, into one row a set.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data.spans import Spans, keyed
+from sccsformula.designs.cohort.grouped_likelihood import GroupedLikelihood, RiskSetGroups, covered
 from sccsformula.designs.cohort.partial_likelihood import AtRisk, tier_of
-from sccsformula.designs.cohort.pooled_likelihood import PooledLikelihood, Pools, covered
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at
 from sccsformula.limits import require_memory
@@ -26,7 +26,7 @@ from sccsformula.plan.moments import constant_pieces, matrix_at
 from sccsformula.plan.pieces import distinct_patterns, merged_cuts, split
 from sccsformula.solve.problem import dense
 
-# Pooling must at least halve the rows, and there must be this many.
+# Grouping must at least halve the rows, and there must be this many.
 _FEWEST_MEMBERS = 100_000
 
 
@@ -46,15 +46,15 @@ class _Kinds(NamedTuple):
 
     variables: set[int]
     spans: Spans
-    n_pools: int
-    # The pools, and the members too if they have covariates of their own.
+    n_groups: int
+    # The groups, and the members too if they have covariates of their own.
     n_rows: int
 
 
-def pooled_likelihood(
+def grouped_likelihood(
     model: Model, coding: Coding, owner: Array, efron: bool
-) -> tuple[PooledLikelihood, DesignMatrix] | None:
-    """None where pooling is not possible, or gains little. `owner` maps time lines to people."""
+) -> tuple[GroupedLikelihood, DesignMatrix] | None:
+    """None where grouping is not possible, or gains little. `owner` maps time lines to people."""
     people, events = coding.people, coding.people.events
     smooth = [variable for variable in coding.variables if variable.smooth]
     if not smooth or any(variable.edges is None for variable in smooth):
@@ -65,38 +65,40 @@ def pooled_likelihood(
     if (listed := (members.last - members.first).sum()) < max(_FEWEST_MEMBERS, 1):
         return None
     kinds = _cheapest_kinds(coding, members)
-    if listed < 2 * kinds.n_pools:
+    if listed < 2 * kinds.n_groups:
         return None
     require_memory(
         kinds.n_rows * (200.0 + 60 * coding.width),
-        f"Listing {kinds.n_pools:,} groups at risk",
+        f"Listing {kinds.n_groups:,} groups at risk",
         "Round the covariates whose effects change with time, round the times, or use riskset(m).",
     )
-    pool_kind, pool_set, first_pool = covered(kinds.spans)
+    group_kind, group_set, first_group = covered(kinds.spans)
     own_set = sets.of_events(level, events.time)
-    # The matrix is read at each event, at one member of each pattern, and at one member of each pool.
+    # The matrix is read at each event, at one member of each pattern, and at one member of each group.
     _, of_pattern, member_pattern = np.unique(members.pattern, return_index=True, return_inverse=True)
-    examples = np.append(of_pattern, _example_members(kinds.spans, pool_kind, pool_set))
-    in_set = np.concatenate([own_set, members.first[of_pattern], pool_set])
+    examples = np.append(of_pattern, _example_members(kinds.spans, group_kind, group_set))
+    in_set = np.concatenate([own_set, members.first[of_pattern], group_set])
     person = np.append(events.person, members.person[examples])
     counts = np.append(events.count, np.zeros(len(examples)))
     pattern, matrix = matrix_at(coding, whole(people), person, sets.set_times[in_set], counts)
     n_events = len(own_set)
-    of_rows, of_pools = np.split(pattern, [n_events + len(of_pattern)])
-    is_own, pool_values = _own_columns(coding, matrix, kinds.variables), dense(matrix.values[of_pools])
-    pool_values[:, is_own] = 0
-    last_pool, ones = first_pool + kinds.spans.length, np.ones(len(first_pool))
-    in_pools = AtRisk(owner[members.person], n_events + member_pattern, first_pool, last_pool, 0 * ones, ones)
+    of_rows, of_groups = np.split(pattern, [n_events + len(of_pattern)])
+    is_own, group_values = _own_columns(coding, matrix, kinds.variables), dense(matrix.values[of_groups])
+    group_values[:, is_own] = 0
+    last_group, ones = first_group + kinds.spans.length, np.ones(len(first_group))
+    in_groups = AtRisk(
+        owner[members.person], n_events + member_pattern, first_group, last_group, 0 * ones, ones
+    )
     at_events = AtRisk(
         owner[events.person], np.arange(n_events), own_set, own_set + 1, counts[:n_events], np.ones(n_events)
     )
-    problem = PooledLikelihood(
+    problem = GroupedLikelihood(
         matrix=dense(matrix.values[of_rows]),
         offset=matrix.offset[of_rows],
         is_own=is_own,
         events=at_events,
-        members=in_pools.take(np.argsort(tier_of(first_pool, last_pool), kind="stable")),
-        pools=Pools(pool_set, pool_values),
+        members=in_groups.take(np.argsort(tier_of(first_group, last_group), kind="stable")),
+        groups=RiskSetGroups(group_set, group_values),
         efron=efron,
     )
     return problem, matrix
@@ -125,8 +127,8 @@ def _cheapest_kinds(coding: Coding, members: _Members) -> _Kinds:
 
     def kinds(variables: set[int], kind: Array) -> _Kinds:
         spans = Spans(kind.astype(np.int64), members.first, members.last)
-        n_pools = int(spans.union().length.sum())
-        return _Kinds(variables, spans, n_pools, n_pools + (0 if variables == personal else len(kind)))
+        n_groups = int(spans.union().length.sum())
+        return _Kinds(variables, spans, n_groups, n_groups + (0 if variables == personal else len(kind)))
 
     personal = set(members.values)
     with_time = (effect.variables for effect in coding.effects if not personal.issuperset(effect.variables))
@@ -139,15 +141,15 @@ def _cheapest_kinds(coding: Coding, members: _Members) -> _Kinds:
     return min(fine, kinds(set(changing), kind), key=lambda each: each.n_rows)
 
 
-def _example_members(spans: Spans, pool_kind: Array, pool_set: Array) -> Array:
-    """In the order of entry, the first member of its kind who has not left by a pool's set is in it."""
+def _example_members(spans: Spans, group_kind: Array, group_set: Array) -> Array:
+    """In the order of entry, the first member of its kind who has not left by a group's set is in it."""
     order = np.lexsort((spans.start, spans.person))
     reach = np.maximum.accumulate(keyed(spans.person, spans.stop)[order])
-    return order[np.searchsorted(reach, keyed(pool_kind, pool_set), side="right")]
+    return order[np.searchsorted(reach, keyed(group_kind, group_set), side="right")]
 
 
 def _own_columns(coding: Coding, matrix: DesignMatrix, shared: set[int]) -> Array:
-    """The columns in which the members of a pool, who agree in the `shared` variables, can differ."""
+    """The columns in which the members of a group, who agree in the `shared` variables, can differ."""
     own = {k for k, variable in enumerate(coding.variables) if variable.edges is None} - shared
     terms = {effect.text for effect in coding.effects if own.intersection(effect.variables)}
     return np.array([level.term in terms for level in matrix.levels if not level.reference], dtype=bool)

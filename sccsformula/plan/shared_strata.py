@@ -1,4 +1,4 @@
-"""Pooling the strata of people who share their time, series and covariates, before time is cut into days."""
+"""One stratum for all the people who share their time, series and covariates, before days are cut."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ from sccsformula.plan.model import Model
 from sccsformula.plan.pieces import split_in_steps
 from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates
 from sccsformula.solve.likelihoods.poisson import Poisson
-from sccsformula.solve.likelihoods.pooled import DailyPoisson, PooledBlock, PooledConditional
+from sccsformula.solve.likelihoods.shared_strata import DailyPoisson, SharedBlock, SharedConditional
 from sccsformula.terms.diag import Diagonal
 from sccsformula.terms.env import Environment, SeriesVariable
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
 _PEOPLE_AT_ONCE = 50_000
-_POOLED = "For the dispersion, people who share their strata, series and covariates are pooled by day."
-_NOT_POOLED = (
+_DAILY_CELLS = "For the dispersion, people who share their strata, series and covariates are pooled by day."
+_OWN_CELLS = (
     "The dispersion is that of each person's own time, and cannot show overdispersion of the daily totals. "
     "That needs counts(), or event times that are whole days of the series and not ages, without "
     "lookback(), washout() or diag()."
@@ -48,13 +48,13 @@ def reads_series_by_age(coding: Coding) -> bool:
     return any(isinstance(variable, SeriesVariable) and variable.shifted for variable in coding.variables)
 
 
-def note_pooling(model: Model, people: People, pooled: bool) -> None:
+def note_dispersion_cells(model: Model, people: People, daily: bool) -> None:
     """Say which cells the dispersion of a series is over."""
     if model.lists_days and model.find(Environment) and not isinstance(model.response, Counts):
-        people.attrition.note(_POOLED if pooled else _NOT_POOLED)
+        people.attrition.note(_DAILY_CELLS if daily else _OWN_CELLS)
 
 
-def is_worth_pooling(model: Model, coding: Coding) -> bool:
+def is_worth_sharing(model: Model, coding: Coding) -> bool:
     """Pearson's statistic always needs it. It is quicker only where many people are likely to be alike."""
     if reads_series_by_age(coding):
         return False
@@ -67,7 +67,7 @@ def is_worth_pooling(model: Model, coding: Coding) -> bool:
 def with_daily_patterns(model: Model, coding: Coding) -> Coding:
     """For a cohort's dispersion: no pattern then holds two days, or two series that happen to agree."""
     people = coding.people
-    note_pooling(model, people, has_daily_cells(model))
+    note_dispersion_cells(model, people, has_daily_cells(model))
     if not (model.lists_days and has_daily_cells(model)):
         return coding
     axis = people.calendar() or Axis(people.clock)
@@ -93,7 +93,7 @@ def with_daily_cells(model: Model, problem: Poisson, values: list[Array]) -> Poi
     return DailyPoisson(problem.matrix, problem.offset, problem.time, problem.initial, fingerprint)
 
 
-class Pools(NamedTuple):
+class SharedStrata(NamedTuple):
     """The strata that are left, each under the first of its people."""
 
     coding: Coding
@@ -104,27 +104,27 @@ class Pools(NamedTuple):
     event_person: Array
 
     @classmethod
-    def of(cls, coding: Coding, comparisons: Comparisons, single_days: bool = False) -> Pools:
+    def of(cls, coding: Coding, comparisons: Comparisons, single_days: bool = False) -> SharedStrata:
         import pandas as pd
 
-        pool, fingerprint = pd.factorize(_fingerprints(coding, comparisons))
-        is_first = np.diff(np.maximum.accumulate(pool), prepend=-1) > 0
+        shared, fingerprint = pd.factorize(_fingerprints(coding, comparisons))
+        is_first = np.diff(np.maximum.accumulate(shared), prepend=-1) > 0
         person, kept = comparisons.person[is_first], is_first[comparisons.span_stratum]
-        spans, span_pool = comparisons.spans.take(kept), pool[comparisons.span_stratum[kept]]
+        spans, span_stratum = comparisons.spans.take(kept), shared[comparisons.span_stratum[kept]]
         if single_days or any(_is_keyed(variable) for variable in coding.variables):
             # Only the strata that are left are cut into days, and not everybody's observation.
             source, spans = _single_days(spans)
-            span_pool = span_pool[source]
+            span_stratum = span_stratum[source]
             variables = [v.without_cuts() if isinstance(v, SeriesVariable) else v for v in coding.variables]
             coding = replace(coding, variables=variables)
-        events, event_pool = comparisons.events, pool[comparisons.event_stratum]
-        order = np.argsort(keyed(event_pool, events.time), kind="stable")
-        events, event_pool = events.take(order), event_pool[order]
-        pooled_events = Events(person[event_pool], events.time, events.count)
-        pooled = Comparisons(person, spans, span_pool, pooled_events, event_pool)
-        return cls(coding, pooled, np.bincount(pool), fingerprint, events.person)
+        events, event_stratum = comparisons.events, shared[comparisons.event_stratum]
+        order = np.argsort(keyed(event_stratum, events.time), kind="stable")
+        events, event_stratum = events.take(order), event_stratum[order]
+        shared_events = Events(person[event_stratum], events.time, events.count)
+        merged = Comparisons(person, spans, span_stratum, shared_events, event_stratum)
+        return cls(coding, merged, np.bincount(shared), fingerprint, events.person)
 
-    def problem(self, model: Model) -> tuple[ExpandedRates, PooledConditional]:
+    def problem(self, model: Model) -> tuple[ExpandedRates, SharedConditional]:
         rates = expand_rates(model, self.coding, self.comparisons, sizes=self.sizes)
         plain = conditional_problem(self.coding, rates)
         blocks = plain.time.blocks
@@ -138,8 +138,8 @@ class Pools(NamedTuple):
             np.split(self.sizes, stratum_ends),
             strict=True,
         )
-        time = plain.time.with_blocks(PooledBlock.of(*part) for part in parts)
-        return rates, PooledConditional(plain.matrix, plain.offset, time)
+        time = plain.time.with_blocks(SharedBlock.of(*part) for part in parts)
+        return rates, SharedConditional(plain.matrix, plain.offset, time)
 
 
 def _is_keyed(variable: Variable) -> bool:

@@ -1,4 +1,4 @@
-"""Pooled risk sets under an effect that changes with time, against a row for each person in each set."""
+"""Grouped risk sets under an effect that changes with time, against a row for each person in each set."""
 
 import pickle
 
@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import sccsformula as sf
 from sccsformula import limits
-from sccsformula.designs.cohort import pooled_sets
-from sccsformula.designs.cohort.pooled_likelihood import PooledLikelihood
+from sccsformula.designs.cohort import grouped_sets
+from sccsformula.designs.cohort.grouped_likelihood import GroupedLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 
@@ -31,17 +31,17 @@ def periods(people=60, tied=True, seed=1):
 
 
 def both_fits(monkeypatch, formula, data, solver="native"):
-    monkeypatch.setattr(pooled_sets, "_FEWEST_MEMBERS", np.inf)
+    monkeypatch.setattr(grouped_sets, "_FEWEST_MEMBERS", np.inf)
     listed = sf.fit(formula, data, solver="native", vcov="robust")
-    monkeypatch.setattr(pooled_sets, "_FEWEST_MEMBERS", 0)
-    pooled = sf.fit(formula, data, solver=solver, vcov="robust")
-    problem = pooled.origin.estimate.problem
-    assert isinstance(problem, PooledLikelihood)
+    monkeypatch.setattr(grouped_sets, "_FEWEST_MEMBERS", 0)
+    grouped = sf.fit(formula, data, solver=solver, vcov="robust")
+    problem = grouped.origin.estimate.problem
+    assert isinstance(problem, GroupedLikelihood)
     assert problem.is_own.any()
-    pd.testing.assert_frame_equal(pooled.tidy(), listed.tidy(), rtol=1e-6)
-    assert pooled.loglik == pytest.approx(listed.loglik, rel=1e-10)
-    assert pooled.notes == listed.notes
-    return pooled, listed
+    pd.testing.assert_frame_equal(grouped.tidy(), listed.tidy(), rtol=1e-6)
+    assert grouped.loglik == pytest.approx(listed.loglik, rel=1e-10)
+    assert grouped.notes == listed.notes
+    return grouped, listed
 
 
 def surv(terms, design="riskset()"):
@@ -63,12 +63,12 @@ def test_the_likelihood_is_that_of_the_listed_sets(terms, design, tied, monkeypa
     rng = np.random.default_rng(2)
     beta, weights = rng.normal(size=len(fits[0].coef)) / 3, rng.poisson(0.7, 60)
     whole = [pickle.loads(pickle.dumps(fit.origin.estimate.problem)) for fit in fits]
-    for pooled, listed in (whole, [problem.reweighted(weights) for problem in whole]):
-        for found, want in zip(pooled.evaluate(beta)[:3], listed.evaluate(beta)[:3], strict=True):
+    for grouped, listed in (whole, [problem.reweighted(weights) for problem in whole]):
+        for found, want in zip(grouped.evaluate(beta)[:3], listed.evaluate(beta)[:3], strict=True):
             assert_allclose(found, want, rtol=1e-9, atol=1e-9)
-        assert_allclose(pooled.score_products(beta), listed.score_products(beta), rtol=1e-9, atol=1e-9)
-        assert_allclose(pooled.person_logliks(beta, 60), listed.person_logliks(beta, 60), atol=1e-9)
-        assert pooled.change(beta) >= listed.change(beta) - 1e-9
+        assert_allclose(grouped.score_products(beta), listed.score_products(beta), rtol=1e-9, atol=1e-9)
+        assert_allclose(grouped.person_logliks(beta, 60), listed.person_logliks(beta, 60), atol=1e-9)
+        assert grouped.change(beta) >= listed.change(beta) - 1e-9
 
 
 @pytest.mark.parametrize(
@@ -82,27 +82,27 @@ def test_the_likelihood_is_that_of_the_listed_sets(terms, design, tied, monkeypa
 )
 def test_infinite_coefficients_leave_the_same_limit(terms, infinite, monkeypatch):
     data = periods(seed=3).assign(never=lambda d: 1 * ((d.status == 0) & (d.id < 15)))
-    pooled, _ = both_fits(monkeypatch, surv(f"x + {terms}", "riskset(ties=efron)"), data)
-    assert not np.isfinite(pooled.coef[infinite])
-    assert np.isfinite(pooled.coef["x"])
+    grouped, _ = both_fits(monkeypatch, surv(f"x + {terms}", "riskset(ties=efron)"), data)
+    assert not np.isfinite(grouped.coef[infinite])
+    assert np.isfinite(grouped.coef["x"])
 
 
 def test_columns_that_cannot_be_estimated_are_still_found(monkeypatch):
     formula = surv("x + I(2 * x) + I(site + 0.1) + treated * log(stop)", "riskset() + strata(site)")
-    pooled, _ = both_fits(monkeypatch, formula, periods())
-    assert np.isfinite(pooled.coef).sum() == 3
+    grouped, _ = both_fits(monkeypatch, formula, periods())
+    assert np.isfinite(grouped.coef).sum() == 3
 
 
 def test_glum_gets_the_rows_of_the_same_likelihood(monkeypatch):
-    pooled, _ = both_fits(monkeypatch, surv("x + treated * log(stop)"), periods(), solver="glum")
-    assert pooled.solver == "glum"
+    grouped, _ = both_fits(monkeypatch, surv("x + treated * log(stop)"), periods(), solver="glum")
+    assert grouped.solver == "glum"
 
 
 def test_untied_times_take_rows_in_proportion_to_the_data():
     data = periods(people=1500, tied=False)
     problem = sf.fit(surv("x + treated * log(stop)"), data, solver="native").origin.estimate.problem
     assert len(problem.members.person) <= len(data)
-    assert len(problem.pools.risk_set) <= 2 * data.status.sum()
+    assert len(problem.groups.risk_set) <= 2 * data.status.sum()
 
 
 def test_a_continuous_covariate_times_time_is_refused_with_advice_that_works(monkeypatch):

@@ -19,7 +19,7 @@ from sccsformula.solve.problem import scaled, summing
 
 
 @dataclass(frozen=True, kw_only=True)
-class PooledBlock(Block):
+class SharedBlock(Block):
     """`person` is one of the people of each stratum."""
 
     event_person: Array
@@ -32,13 +32,13 @@ class PooledBlock(Block):
     @classmethod
     def of(
         cls, block: Block, event_person: Array, event_day: Array, fingerprint: Array, sizes: Array
-    ) -> PooledBlock:
+    ) -> SharedBlock:
         own = {field.name: getattr(block, field.name) for field in fields(block)}
         return cls(
             **own, event_person=event_person, event_day=event_day, fingerprint=fingerprint, sizes=sizes
         )
 
-    def reweighted(self, weights: Array) -> PooledBlock:
+    def reweighted(self, weights: Array) -> SharedBlock:
         counts = self.event_count * weights[self.event_person]
         return replace(
             self, counts=np.bincount(self.event_stratum, counts, len(self.person)), event_count=counts
@@ -95,11 +95,11 @@ def _conditional_sums(parts: Sequence[EventDays]) -> tuple[float, int]:
 
 
 @dataclass(frozen=True)
-class PooledConditional(Conditional):
+class SharedConditional(Conditional):
     def person_scores(self, beta: Array) -> Iterator[tuple[Array, Any]]:
         people, scores = [], []
         for block, whole in zip(self.time.blocks, self.stratum_scores(beta), strict=True):
-            assert isinstance(block, PooledBlock)
+            assert isinstance(block, SharedBlock)
             observed = scaled(block.event_count, self.matrix[block.event_pattern])
             expected = summing(block.event_stratum, len(block.person)) @ observed - whole
             shares = block.event_count / np.where(block.counts > 0, block.counts, 1)[block.event_stratum]
@@ -119,7 +119,7 @@ class PooledConditional(Conditional):
 
     def uninformative_strata(self, sizes: Array | None = None) -> int:
         """Counted for each of their people."""
-        own = [block.sizes for block in self.time.blocks if isinstance(block, PooledBlock)]
+        own = [block.sizes for block in self.time.blocks if isinstance(block, SharedBlock)]
         return super().uninformative_strata(np.concatenate(own))
 
     def event_days(self, beta: Array) -> EventDays:
@@ -135,13 +135,13 @@ class PooledConditional(Conditional):
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
         return daily_pearson_sums([self.event_days(beta)])
 
-    def _log_shares(self, beta: Array) -> Iterator[tuple[PooledBlock, Array]]:
+    def _log_shares(self, beta: Array) -> Iterator[tuple[SharedBlock, Array]]:
         """For each event, the log of its rate over its stratum's total; 0 for one that has no weight."""
         log_rate = self.log_rates(beta)
         time = self._precise_time(np.exp(log_rate))
         table = time.lift(np.exp(log_rate))
         for block in time.blocks:
-            assert isinstance(block, PooledBlock)
+            assert isinstance(block, SharedBlock)
             with np.errstate(divide="ignore", invalid="ignore"):
                 shares = log_rate[block.event_pattern] - np.log(block.time @ table)[block.event_stratum]
             yield block, np.where(block.event_count > 0, shares, 0)
