@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar
 
-from sccsformula.messages import Message, Safe, restated
+from sccsformula.messages import Message, Safe, as_messages, restated
 
 if TYPE_CHECKING:
     from sccsformula.language.ir import Formula
@@ -185,12 +185,22 @@ class ConvergenceError(SccsError):
 class SccsWarning(UserWarning):
     """The estimates are probably wrong, as `fit.warnings` says, or events were left out.
 
+    Attributes
+    ----------
+    message : Message
+        The warning, with its code, its fields and any fix.
+
     Examples
     --------
     >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=sf.SccsWarning):
     ...     fit = sf.fit("event ~ age(6) | case(id)", "vaccine.csv")  # Any warning would stop this.
     """
+
+    @property
+    def message(self) -> Message:
+        given = self.args[0] if self.args and isinstance(self.args[0], str) else str(self)
+        return as_messages([given], "warning")[0]
 
 
 def near_miss(word: str, known: Iterable[str], template: str = "{}") -> str:

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 import numbers
 import string
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 SEVERITIES = ("note", "warning", "error")
 # The code of plain text, as another package's term may give it. None of such text is known to be safe.
 UNCODED = "text"
-_WITHHELD = "[withheld]"
+WITHHELD = "[withheld]"
+_MOST_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,18 @@ class Aside:
 
 
 @dataclass(frozen=True)
+class Levels:
+    """Names or labels of coefficients, as a list. One is withheld unless the result itself shows it."""
+
+    names: Sequence[str]
+
+    @property
+    def text(self) -> str:
+        more = len(self.names) - _MOST_LEVELS
+        return ", ".join(self.names[:_MOST_LEVELS]) + (f" and {more:,} more" if more > 0 else "")
+
+
+@dataclass(frozen=True)
 class _Hidden:
     """What is left of a withheld field."""
 
@@ -61,6 +74,12 @@ class _Hidden:
 
 
 CountRule = Callable[[Count], float | None]
+_SAVED_AS: dict[str, Any] = {
+    **dict.fromkeys(("code", "severity", "text", "shareable"), str),
+    **dict.fromkeys(("line", "column"), int | None),
+    "fix": str | None,
+    "fields": dict,
+}
 
 
 class Message(str):
@@ -193,20 +212,41 @@ def restated(
     return _built(vars(message) | changes)
 
 
-def withheld(message: str, shown: CountRule = lambda _: None) -> Message:
-    """`message` without the fields that are not safe. `shown` gives what to show for a count, or None."""
+def as_messages(texts: Iterable[str], severity: str) -> tuple[Message, ...]:
+    """Each of `texts` as a message of this severity."""
+    return tuple(
+        text
+        if isinstance(text, Message) and text.code and text.severity == severity
+        else restated(text, code=getattr(text, "code", "") or UNCODED, severity=severity)
+        for text in texts
+    )
+
+
+def withheld(message: str, shown: CountRule = lambda _: None, levels: Container[str] = ()) -> Message:
+    """`message` without the fields that are not safe.
+
+    `shown` gives what to show for a count, or None. `levels` are the names of coefficients that may stay.
+    """
     message = restated(message)
-    fields = {name: _withheld(field, shown) for name, field in message._fields.items()}
+    fields = {name: _withheld(field, shown, levels) for name, field in message._fields.items()}
     return _built(vars(message) | {"_fields": fields})
 
 
 def message_from_dict(content: Mapping[str, Any], read_fix: Callable[[str], Formula]) -> Message:
     """The reverse of `Message.to_dict`. Of what it holds, only the `shareable` text counts as safe."""
-    fields = {str(name): value for name, value in content.get("fields", {}).items()}
-    fields["_text"] = Aside(content["text"], content.get("shareable", _WITHHELD))
-    if content.get("fix"):
-        fields["fix"] = read_fix(content["fix"])
-    state = {name: content.get(name) for name in ("code", "severity", "line", "column")}
+    given = {"fields": {}, "shareable": WITHHELD} | dict(content)
+    for name, kind in _SAVED_AS.items():
+        if not isinstance(given.get(name), kind):
+            raise ValueError(f"a message has no valid `{name}`")
+    if given["severity"] not in SEVERITIES:
+        raise ValueError("a message has no valid `severity`")
+    fields = dict(given["fields"])
+    if not all(name.isidentifier() and name != "fix" and name[0] != "_" for name in fields):
+        raise ValueError("a message has no valid `fields`")
+    fields["_text"] = Aside(given["text"], given["shareable"])
+    if given.get("fix"):
+        fields["fix"] = read_fix(given["fix"])
+    state = {name: given.get(name) for name in ("code", "severity", "line", "column")}
     return _built(state | {"span": None, "_template": "{_text}", "_fields": fields})
 
 
@@ -237,7 +277,7 @@ def _escaped(text: str) -> str:
 def _rendered(field: Any, spec: str, conversion: str | None) -> str:
     if isinstance(field, Count):
         return _count_text(field, spec)
-    if isinstance(field, _Hidden | Aside):
+    if isinstance(field, _Hidden | Aside | Levels):
         return field.text
     value = field.value if isinstance(field, Safe) else field
     if conversion:
@@ -255,16 +295,20 @@ def _count_text(count: Count, spec: str) -> str:
     return counted(count.value, count.noun, count.plural) if count.noun else f"{count.value:,.0f}"
 
 
-def _withheld(field: Any, shown: CountRule) -> Any:
+def _withheld(field: Any, shown: CountRule, levels: Container[str]) -> Any:
     if isinstance(field, Safe | _Hidden) or (isinstance(field, str) and not field):
         return field
     if isinstance(field, Message):
-        return withheld(field, shown)
+        return withheld(field, shown, levels)
+    if isinstance(field, Levels):
+        kept = [name for name in field.names if name in levels]
+        # One mark stands for all the others, whose number may be that of some people.
+        return field if len(kept) == len(field.names) else Levels([*kept, WITHHELD])
     if isinstance(field, Count):
         return field if field.value is None else replace(field, value=shown(field))
     if isinstance(field, Aside):
         return _Hidden(field.instead)
-    return _Hidden("#" if isinstance(field, numbers.Number) else _WITHHELD)
+    return _Hidden("#" if isinstance(field, numbers.Number) else WITHHELD)
 
 
 def _value(field: Any) -> Any:
@@ -272,6 +316,8 @@ def _value(field: Any) -> Any:
         return field.value
     if isinstance(field, Aside):
         return field.text
+    if isinstance(field, Levels):
+        return tuple(field.names)
     return None if isinstance(field, _Hidden) else field
 
 

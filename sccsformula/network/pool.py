@@ -270,7 +270,7 @@ def _withholding_warnings(
 
 
 def _withheld_profile(site: Site, term: str | None) -> bool:
-    return isinstance(site, Fit) and PROFILE_WITHHELD.format(term) in site.notes
+    return isinstance(site, Fit) and term in site.record.withheld_profiles
 
 
 def _row(site: Site, name: str, term: str | None, level: float) -> list[float]:

@@ -21,7 +21,7 @@ TOO_FEW_CASES = "The model rests on too few cases, so its estimates are withheld
 
 
 def is_withheld(site: Site) -> bool:
-    return isinstance(site, Fit) and TOO_FEW_CASES in site.notes
+    return isinstance(site, Fit) and site.record.withheld
 
 
 def read_sites(given: Any, model: str | None, term: str | None) -> dict[str, Site]:

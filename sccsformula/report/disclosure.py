@@ -201,6 +201,8 @@ class Disclosure:
                 response_curves=_shared_series(record, names),
                 boundaries={name: fit._boundary(name, 0.95) for name in infinite},
                 profiles=profiles,
+                withheld=self.is_too_small(fit),
+                withheld_profiles=tuple(name for name in record.profiles if name not in profiles),
             )
         )
         shared._boundaries.update({(name, level): fit._boundary(name, level) for name in infinite})

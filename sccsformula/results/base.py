@@ -13,6 +13,7 @@ from scipy import special
 
 from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import UsageError, near_miss
+from sccsformula.messages import Message, as_messages
 from sccsformula.results import stored
 from sccsformula.results.text import Summary
 
@@ -47,7 +48,7 @@ class Result:
     """Every result prints, shows in a notebook, and has a `table`, `notes` and `to_dict()`.
 
     A subclass gives `table` and `notes`, as fields or properties, and `summary()`. As a dataclass it
-    passes `repr=False`, so that it prints its summary.
+    passes `repr=False`, so that it prints its summary. Its `notes` and any `warnings` are messages.
     """
 
     if TYPE_CHECKING:
@@ -58,6 +59,12 @@ class Result:
         @property
         def notes(self) -> Sequence[str]: ...
 
+    def __post_init__(self) -> None:
+        for name, severity in (("notes", "note"), ("warnings", "warning")):
+            if name in vars(self):
+                given = vars(self)[name]
+                vars(self)[name] = type(given)(as_messages(given, severity))
+
     def summary(self) -> Summary:
         """The text that the result prints, which shows as a table in a notebook."""
         raise NotImplementedError
@@ -65,7 +72,8 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data, with its `format` and `format_version`."""
         kind = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower()
-        return stored.header(kind) | stored.plain({"table": self.table, "notes": self.notes})
+        content = stored.plain({"table": self.table, "notes": self.notes})
+        return stored.header(kind) | content | stored.messages_of(self)
 
     def to_json(self) -> str:
         """`to_dict()` as JSON text."""
@@ -100,19 +108,20 @@ class FitBase(Result, Generic[Source]):
         return self._origin
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """What was left out or decided on the way, in words."""
-        return list(self.record.notes)
+        return list(as_messages(self.record.notes, "note"))
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         """Why a number shown is probably wrong, and which formula mends it. A sound study has none."""
-        return list(self.record.warnings)
+        return list(as_messages(self.record.warnings, "warning"))
 
     @property
     def attrition(self) -> pd.DataFrame:
         """What was left out: a `unit`, its `count` and the `reason`."""
-        frame = pd.DataFrame(list(self.record.losses), columns=list(Exclusion._fields))
+        rows = [(unit, count, str(reason)) for unit, count, reason in self.record.losses]
+        frame = pd.DataFrame(rows, columns=list(Exclusion._fields))
         frame = frame.astype({"count": float})
         return frame.astype({"count": int if (frame["count"] % 1 == 0).all() else float})
 

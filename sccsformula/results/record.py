@@ -8,6 +8,7 @@ from typing import Any
 
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Exclusion
+from sccsformula.messages import as_messages
 from sccsformula.plan.levels import Level
 from sccsformula.terms.response_curve import ResponseCurve
 from sccsformula.terms.variable import Curve
@@ -44,6 +45,13 @@ class Record:
     warnings: tuple[str, ...] = ()
     # For a loaded fit: the `value` and `loglik` of each profile that was saved with it.
     profiles: dict[str, Any] = field(default_factory=dict)
+    # Under a minimum count: whether every estimate was held back, and the coefficients whose profile was.
+    withheld: bool = False
+    withheld_profiles: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", as_messages(self.notes, "note"))
+        object.__setattr__(self, "warnings", as_messages(self.warnings, "warning"))
 
     @property
     def columns(self) -> list[Level]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,13 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.data.attrition import Exclusion
-from sccsformula.errors import DataError, UsageError
+from sccsformula.errors import DataError, FormulaError, UsageError
 from sccsformula.files import write_atomically
+from sccsformula.language.ir import Formula
+from sccsformula.language.parser import parse_formula
+from sccsformula.messages import Message, as_messages, message_from_dict, restated
 from sccsformula.plan.levels import Level
+from sccsformula.results.migration import migrated
 from sccsformula.results.record import Record
 from sccsformula.terms.response_curve import ResponseCurve
 from sccsformula.terms.variable import Curve
@@ -32,10 +36,6 @@ _AS_THEY_ARE = (
     "n_people",
     "dispersion",
     "penalised",
-)
-_EDGE = r"(?:-?[0-9.]+|-?inf|stop(?:[+-][0-9.]+)?)"
-_WINDOW = re.compile(
-    rf"(?P<exposure>[^:\[\]]+)\[(?P<window>{_EDGE}:{_EDGE}|pre|overlap|none|spline [0-9]+)\]$"
 )
 
 
@@ -54,7 +54,9 @@ def plain(value: Any) -> Any:
         return plain(
             (value if isinstance(value.index, pd.RangeIndex) else value.reset_index()).to_dict("records")
         )
-    return value if value is None or isinstance(value, str | int) else None if pd.isna(value) else str(value)
+    if isinstance(value, str):
+        return str(value)
+    return value if value is None or isinstance(value, int) else None if pd.isna(value) else str(value)
 
 
 def numbers(value: Any) -> np.ndarray:
@@ -77,6 +79,57 @@ def header(kind: str) -> dict[str, Any]:
     return {"format": f"sccsformula.{kind}", "format_version": FORMAT_VERSION, "package_version": __version__}
 
 
+def messages_of(result: Any) -> dict[str, Any]:
+    """The key `messages` of a result: its warnings, if it has any, and then its notes."""
+    warnings = as_messages(getattr(result, "warnings", ()), "warning")
+    return {"messages": [own.to_dict() for own in (*warnings, *as_messages(result.notes, "note"))]}
+
+
+def remarks_to_dict(record: Any) -> dict[str, Any]:
+    """The `warnings`, `notes` and `losses` of a record, as plain text and as messages."""
+    content = {"warnings": record.warnings, "notes": record.notes}
+    content["attrition"] = [loss._asdict() for loss in record.losses]
+    # Earlier releases refuse a row of `attrition` with another key.
+    reasons = as_messages((loss.reason for loss in record.losses), "note")
+    return plain(content) | messages_of(record) | {"attrition_reasons": [own.to_dict() for own in reasons]}
+
+
+def remarks_from_dict(content: dict[str, Any]) -> dict[str, Any]:
+    """The reverse of `remarks_to_dict`, from JSON of any release."""
+    content = migrated(content)
+    messages, losses = read_messages(content["messages"]), [Exclusion(**row) for row in content["attrition"]]
+    reasons = _matched([loss.reason for loss in losses], read_messages(content["attrition_reasons"]), "note")
+    return {
+        "warnings": _matched(content.get("warnings", []), messages, "warning"),
+        "notes": _matched(content["notes"], messages, "note"),
+        "losses": tuple(loss._replace(reason=own) for loss, own in zip(losses, reasons, strict=True)),
+    }
+
+
+def read_messages(saved: Iterable[dict[str, Any]]) -> list[Message]:
+    return [message_from_dict(own, _read_fix) for own in saved]
+
+
+def _read_fix(text: str) -> Formula:
+    try:
+        return parse_formula(text)
+    except FormulaError:
+        raise ValueError("the fix of a message is no formula") from None
+
+
+def _matched(texts: list[str], messages: list[Message], severity: str) -> tuple[Message, ...]:
+    """The message of each text. A text that another program has added or changed has none, and stays."""
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise ValueError(f"a {severity} is not text")
+    unused: dict[str, list[Message]] = {}
+    for message in messages:
+        if message.severity == severity:
+            unused.setdefault(message, []).append(message)
+    return tuple(
+        unused[text].pop(0) if unused.get(text) else restated(text, severity=severity) for text in texts
+    )
+
+
 def dumps(content: dict[str, Any]) -> str:
     return json.dumps(content, indent=1, allow_nan=False)
 
@@ -93,10 +146,11 @@ def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataF
         "df": len(record.coef),
         "n_cases": record.n_cases,
         "n_events": record.n_events,
-        "warnings": record.warnings,
-        "notes": record.notes,
+        **remarks_to_dict(record),
+        "coefficients": tidy[_COEFFICIENT],
+        "withheld": record.withheld,
+        "withheld_profiles": record.withheld_profiles,
     }
-    content |= {"coefficients": tidy[_COEFFICIENT], "attrition": [loss._asdict() for loss in record.losses]}
     content |= {name: getattr(record, name) for name in _AS_THEY_ARE}
     content |= {
         "levels": [level._asdict() for level in record.levels],
@@ -114,7 +168,10 @@ def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataF
 
 
 def record_from_dict(content: dict[str, Any]) -> Record:
-    rows = content["coefficients"]
+    content = migrated(content)
+    rows, withheld, profiles = content["coefficients"], content["withheld"], content["withheld_profiles"]
+    if not isinstance(withheld, bool) or not isinstance(profiles, list):
+        raise ValueError("it does not say what was withheld")
     coef = numbers([row["estimate"] for row in rows])
     boundaries = {row["term"]: tuple(numbers([row[key] for key in _COEFFICIENT[3:]])) for row in rows}
     record = Record(
@@ -123,13 +180,13 @@ def record_from_dict(content: dict[str, Any]) -> Record:
         coef=coef,
         covariance=numbers(content["vcov"]).reshape(len(rows), len(rows)),
         loglik=float(numbers(content["loglik"])),
-        warnings=tuple(content.get("warnings", ())),
-        notes=tuple(content["notes"]),
+        **remarks_from_dict(content),
+        withheld=withheld,
+        withheld_profiles=tuple(map(str, profiles)),
         profiles={
             name: pd.DataFrame({key: numbers(grid[key]) for key in ("value", "loglik")})
             for name, grid in content.get("profiles", {}).items()
         },
-        losses=tuple(Exclusion(**row) for row in content["attrition"]),
         curves={name: _curve(curve) for name, curve in content["curves"].items()},
         response_curves={
             name: ResponseCurve.from_dict(curve) for name, curve in content.get("response_curves", {}).items()
@@ -148,22 +205,11 @@ def record_from_dict(content: dict[str, Any]) -> Record:
 
 def _level(row: dict[str, Any]) -> Level:
     level = Level(**{key: _tuples(value) for key, value in row.items() if key in Level._fields})
-    level = level._replace(events=float(numbers(level.events)), time=float(numbers(level.time)))
-    return level if "window" in row else _described_by_name(level)
+    return level._replace(events=float(numbers(level.events)), time=float(numbers(level.time)))
 
 
 def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
-def _described_by_name(level: Level) -> Level:
-    """The first files of this format say what a level is only in its name, such as "sex[F]:mmr[0:14]"."""
-    found = _WINDOW.search(level.name)
-    if level.role not in ("exposure", "check") or not re.search(r"\b(expo|pre)\(", level.term) or not found:
-        return level
-    others = (level.name[: found.start()] + level.name[found.end() :]).strip(":")
-    groups = tuple(re.findall(r"([^:\[]+)\[([^\]]*)\]", others))
-    return level._replace(exposure=found["exposure"], window=found["window"], groups=groups)
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def _curve(content: dict[str, Any]) -> tuple[Curve, tuple[str, ...]]:
