@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sccsformula.errors import LimitError
+from sccsformula.messages import Message, Safe
 
 MAX_FORMULA_LENGTH = 200_000
 MAX_STUDY_LENGTH = 2_000_000
@@ -75,6 +76,13 @@ def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse work of about `size` bytes before it starts, if it cannot fit."""
     if size > _ALWAYS_FITS and size > (available := available_memory()):
         raise LimitError(
-            f"{what} would take about {size / 1e9:,.1f} GB of memory, "
-            f"and {available / 1e9:,.1f} GB is available. {advice}"
+            Message(
+                "out-of-memory",
+                "{work} would take about {needed:,.1f} GB of memory, "
+                "and {available:,.1f} GB is available. {advice}",
+                work=what,
+                needed=size / 1e9,
+                available=Safe(available / 1e9),
+                advice=advice,
+            )
         )

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 import numbers
 import string
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -229,6 +229,21 @@ def withheld(message: str, shown: CountRule = lambda _: None, levels: Container[
     """
     message = restated(message)
     fields = {name: _withheld(field, shown, levels) for name, field in message._fields.items()}
+    return _built(vars(message) | {"_fields": fields})
+
+
+def marked_fields(message: Message) -> Iterator[Any]:
+    """Each field with its mark, those of its phrases included."""
+    for field in message._fields.values():
+        yield from marked_fields(field) if isinstance(field, Message) else [field]
+
+
+def with_fields(message: Message, change: Callable[[Any], Any]) -> Message:
+    """`message` with what `change` gives for each of its `marked_fields`."""
+    fields = {
+        name: with_fields(field, change) if isinstance(field, Message) else change(field)
+        for name, field in message._fields.items()
+    }
     return _built(vars(message) | {"_fields": fields})
 
 

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 from sccsformula.cluster.problem import ClusterProblem, ShardProblem, for_everybody, positions_among_all
 from sccsformula.cluster.spread import WorkerState, answers, each
-from sccsformula.cluster.table import kind_of, merged_problems
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.facts import Fact, StudyFacts
+from sccsformula.data.faulty_rows import added_up, kind_of
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.designs.base import Design
 from sccsformula.designs.estimation import PlanSummary
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsError
+from sccsformula.messages import Message
 
 
 class Question(Exception):
@@ -70,7 +71,7 @@ class PassReport(NamedTuple):
     """All that leaves a worker after a pass. The summary has no problem, and its matrix no rows."""
 
     outcome: Question | SccsError | PlanSummary | None = None
-    problems: tuple[str, ...] = ()
+    problems: tuple[Message, ...] = ()
     enrolled: bool = False
 
 
@@ -97,7 +98,8 @@ class Stage(WorkerState):
             outcome = replace(PlanSummary.of(plan, design.model.cluster), matrix=matrix, problem=None)  # type: ignore[arg-type]
         except (Question, SccsError) as stop:
             outcome = stop.with_traceback(None)
-        problems = (*study_facts.problems, *(outcome.problems if isinstance(outcome, DataError) else ()))
+        raised = outcome.problems if isinstance(outcome, DataError) else ()
+        problems = DataError(*study_facts.problems, *raised).problems
         report = PassReport(outcome, tuple(dict.fromkeys(problems)), "people" in study_facts.finished)
         return Stage(self.request, study_facts.settled, study_facts.finished, report, share)
 
@@ -145,7 +147,10 @@ def _summaries(reports: list[PassReport]) -> list[PlanSummary]:
     summaries = [outcome for outcome in outcomes if isinstance(outcome, PlanSummary)]
     if len(summaries) < len(reports) or len({tuple(summary.matrix.names) for summary in summaries}) > 1:
         raise SccsError(
-            "The workers planned different models. Check that all run this version of sccsformula."
+            Message(
+                "workers-disagree",
+                "The workers planned different models. Check that all run this version of sccsformula.",
+            )
         )
     return summaries
 
@@ -155,6 +160,5 @@ def _data_error(reports: list[PassReport]) -> DataError:
     ahead = any(report.enrolled and isinstance(report.outcome, Question) for report in reports)
     complete = (report.problems[:1] if ahead and report.enrolled else report.problems for report in reports)
     kinds = dict.fromkeys(kind_of(problem) for problems in complete for problem in problems)
-    return DataError(
-        *merged_problems(list(kinds), [problem for report in reports for problem in report.problems])
-    )
+    found = [problem for report in reports for problem in report.problems]
+    return DataError(*(added_up([own for own in found if kind_of(own) == kind]) for kind in kinds))

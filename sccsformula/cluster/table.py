@@ -6,8 +6,6 @@ become codes into one vocabulary, which every worker reads in the same way.
 
 from __future__ import annotations
 
-import json
-import re
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,10 +16,10 @@ from sccsformula.data.io import cells, digit_dates
 from sccsformula.data.io.columns import ColumnStore, as_numbers
 from sccsformula.data.io.labels import Labels, encode, rounded_labels
 from sccsformula.data.io.missing import MissingMarks
-from sccsformula.data.io.source import QUOTED, Fault, Source, TypedColumn, rows_text
-from sccsformula.data.table import ColumnRef, ReadOptions, Table, quoted_cell, row_positions
+from sccsformula.data.io.source import Fault, Source, TypedColumn
+from sccsformula.data.table import ColumnRef, ReadOptions, Table, of_table, row_positions
 from sccsformula.errors import DataError
-from sccsformula.messages import counted
+from sccsformula.messages import Message, Safe
 
 # Whether a column is words or damaged numbers goes by most of its rows; this many cells stand for them.
 _WEIGHT = 4000
@@ -105,9 +103,14 @@ def settled_type(header: str, table: str, parts: list[ColumnSurvey]) -> Vocabula
         return np.dtype(float)
     if len({"text" if _is_text(part.empty) else _kind(part.empty) for part in filled}) > 1:
         kinds = " and ".join(dict.fromkeys(str(part.empty.dtype) for part in filled))
-        place = "" if table == "data" else f" of table '{table}'"
         raise DataError(
-            f"Column '{header}'{place} is stored as {kinds} in different partitions. Give it one type."
+            Message(
+                "mixed-types",
+                "Column '{column}'{_of} is stored as {types} in different partitions. Give it one type.",
+                column=Safe(header),
+                _of=of_table(table),
+                types=Safe(kinds),
+            )
         )
     if all(part.counts is not None for part in filled):
         return _vocabulary(filled)
@@ -124,9 +127,6 @@ def _vocabulary(parts: list[ColumnSurvey]) -> Vocabulary:
     tallies = [part.counts.set_axis(part.counts.index.tolist()) for part in parts if part.counts is not None]
     counts = pd.concat(tallies).groupby(level=0, sort=not declared).sum().astype(np.int64)
     return Vocabulary(counts[counts > 0], counts.index if declared else None)
-
-
-_ROWS = re.compile("\0([^\0]*)\0")
 
 
 class _UnevenSource(Source):
@@ -169,7 +169,7 @@ class ShardTable(Table):
         return cls(name, ColumnStore(source, options), None, coded, id_header)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         return super().notes + (Table(self.name, self._added[0][1].store).notes if self._added else [])
 
     def labels(self, name: str, sort: bool = True) -> Labels:
@@ -190,39 +190,10 @@ class ShardTable(Table):
             raise self._refusal(name, fault)
         return encode(ref.kept(text), sort)
 
-    def problem(self, column: str, what: str, rows: np.ndarray) -> str:
-        """The sentence with its rows as data, for `merged_problems` to complete."""
-        positions, ref, source = row_positions(rows), self._ref(column), self._store.source
-        first = positions[:QUOTED]
-        values = ref.store.raw(ref.position).iloc[first if ref.rows is None else ref.rows[first]]
-        numbers = source.row_numbers(first if self._rows is None else self._rows[first]).tolist()
-        found = [len(positions), list(zip(numbers, map(quoted_cell, values), strict=True)), source.row_word]
-        return f"Column '{column}'{self._of} {what} in \0{json.dumps(found)}\0."
-
     def _refusal(self, name: str, fault: Fault) -> DataError:
         codes = {header: self._store.source.body[header].to_numpy() for header, _ in self._added}
         added = tuple((header, ref._replace(rows=codes[header])) for header, ref in self._added)
         header = self.resolve(name)
         rows = np.isin(codes[header], row_positions(fault.rows)) if header in codes else fault.rows
         whole = replace(self, _rows=None, _added=added)
-        return DataError(f"{whole.problem(name, fault.what, rows)} {fault.advice}".strip())
-
-
-def kind_of(problem: str) -> str:
-    """A problem without its rows."""
-    return _ROWS.sub("\0\0", problem)
-
-
-def merged_problems(kinds: list[str], problems: list[str]) -> list[str]:
-    """One sentence of each kind, with the rows that all the workers found."""
-    sentences = []
-    for kind in kinds:
-        found = [json.loads(m[1]) for p in problems if kind_of(p) == kind and (m := _ROWS.search(p))]
-        sentences.append(kind.replace("\0\0", _rows_text(found)) if found else kind)
-    return sentences
-
-
-def _rows_text(found: list[Any]) -> str:
-    count, word = sum(part[0] for part in found), found[0][2]
-    numbers, values = zip(*sorted(row for part in found for row in part[1])[:QUOTED], strict=True)
-    return f"{counted(count, 'row')} ({rows_text(word, numbers, count)}: {', '.join(values)})"
+        return DataError(whole.problem(name, fault.what, rows, fault.advice))

@@ -13,7 +13,7 @@ from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression, read_values
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, followed_by
 
 
 def read_condition(args: Arguments) -> Column:
@@ -31,14 +31,24 @@ def truth_of(sources: Sources, condition: Column, text: str) -> Array:
     neither = (truth != 0) & (truth != 1) & ~np.isnan(truth)
     other, met = sources.study_facts.total(f"truth of {text}", np.array([neither.sum(), (truth == 1).sum()]))
     if other:
-        raise DataError(f"{text} is neither true nor false in {counted(other, 'row')}. Write a comparison.")
-    if not met:
-        what = (
-            f" of table '{condition.table}' meets {text}"
-            if condition.table
-            else f" meets {text}, so there are no events"
+        raise DataError(
+            Message(
+                "not-a-condition",
+                "{condition} is neither true nor false in {rows}. Write a comparison.",
+                condition=Safe(text),
+                rows=Count(other, "row"),
+            )
         )
-        raise DataError(" ".join([f"No row{what}.", *evaluator.unmatched]))
+    if not met:
+        unmet = Message(
+            "condition-never-met",
+            "No row of table '{table}' meets {condition}."
+            if condition.table
+            else "No row meets {condition}, so there are no events.",
+            table=Safe(condition.table),
+            condition=Safe(text),
+        )
+        raise DataError(followed_by(unmet, *evaluator.unmatched))
     return truth
 
 
@@ -53,17 +63,21 @@ def keep_people(
         met = _counted_truth(sources, condition)
         person, ids = sources.table.labels(sources.id.name)
         kept, lost = (np.bincount(person[rows] + 1, minlength=len(ids) + 1)[1:] > 0 for rows in (met, ~met))
-        sources.attrition.left_out((~kept).sum(), "person", f"none of their rows meets {text}")
+        reason = Message("where-false", "none of their rows meets {condition}", condition=Safe(text))
+        sources.attrition.left_out((~kept).sum(), "person", reason)
         if (kept & lost).any():
             sources.attrition.note(
-                f"{text} keeps only some rows of some people; all else on the other rows goes too."
+                Message(
+                    "where-splits-people",
+                    "{condition} keeps only some rows of some people; all else on the other rows goes too.",
+                    condition=Safe(text),
+                )
             )
         sources.left_out_ids.append((text, np.asarray(ids)[~kept]))
         before = count_events(sources)
         sources.keep_rows(None, np.flatnonzero(met))
-        sources.attrition.left_out(
-            before - count_events(sources), "event", f"their rows do not meet {text}", asked=True
-        )
+        reason = Message("where-false", "their rows do not meet {condition}", condition=Safe(text))
+        sources.attrition.left_out(before - count_events(sources), "event", reason, asked=True)
 
 
 def keep_records(sources: Sources, conditions: Sequence[Column], series: Collection[str]) -> None:
@@ -76,7 +90,15 @@ def keep_records(sources: Sources, conditions: Sequence[Column], series: Collect
         if condition.table in series:
             # Every worker of a cluster holds all of a series, so its rows cannot be added up.
             met = truth_of(sources, condition, f"where({condition})") == 1
-            sources.attrition.note(f"where({condition}) keeps {met.sum():,} of {counted(len(met), 'row')}.")
+            sources.attrition.note(
+                Message(
+                    "where-keeps",
+                    "where({condition}) keeps {kept} of {rows}.",
+                    condition=Safe(str(condition)),
+                    kept=Count(met.sum()),
+                    rows=Count(len(met), "row"),
+                )
+            )
         else:
             met = _counted_truth(sources, condition)
         sources.keep_rows(condition.table, np.flatnonzero(met))
@@ -89,6 +111,8 @@ def _reads_the_data(condition: Column) -> bool:
 def _counted_truth(sources: Sources, condition: Column) -> Array:
     text = f"where({condition})"
     truth = truth_of(sources, condition, text)
-    sources.attrition.left_out((truth == 0).sum(), "row", f"{text} is false")
-    sources.attrition.left_out(np.isnan(truth).sum(), "row", f"an empty cell leaves {text} unknown")
+    false = Message("where-false", "{condition} is false", condition=Safe(text))
+    unknown = Message("where-unknown", "an empty cell leaves {condition} unknown", condition=Safe(text))
+    sources.attrition.left_out((truth == 0).sum(), "row", false)
+    sources.attrition.left_out(np.isnan(truth).sum(), "row", unknown)
     return truth == 1

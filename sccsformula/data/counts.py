@@ -9,10 +9,11 @@ import numpy as np
 from sccsformula.arrays import Array, is_rising
 from sccsformula.data.people import Events, Periods, Timeline
 from sccsformula.data.series import check_one_row_a_day
-from sccsformula.data.sources import EACH_ROW, ONE_SERIES, ImpliedId, Sources, missing
+from sccsformula.data.sources import EACH_ROW, EMPTY, ONE_SERIES, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression, read_own_values, read_times
+from sccsformula.messages import Message, Safe, phrase
 
 _NO_HISTORY = "follows one person from event to event, and a day's count is of many people, in no order."
 _NOT_FOR_DAILY_ROWS = {
@@ -65,12 +66,15 @@ class Counts:
             counts = sources.numbers(self.counts)
             advice = ""
             if self.time_column:
-                advice = f"Write 0 for a day without events, or add where(!is.na({self.counts}))."
-            sources.refuse(self.counts, "is empty", missing(counts), advice)
-            sources.refuse(self.counts, "is a negative count", counts < 0)
+                advice = phrase(
+                    "Write 0 for a day without events, or add where(!is.na({column})).",
+                    column=Safe(str(self.counts)),
+                )
+            sources.refuse(self.counts, EMPTY, missing(counts), advice)
+            sources.refuse(self.counts, Message("not-a-count", "is a negative count"), counts < 0)
             sources.refuse(
                 self.counts,
-                "is a fractional or infinite count",
+                Message("not-a-count", "is a fractional or infinite count"),
                 (counts > np.floor(counts)) | np.isinf(counts),
             )
         if self.time_column:
@@ -79,7 +83,7 @@ class Counts:
 
     def _check_days(self, sources: Sources, time: Column) -> None:
         before, days = len(sources.problems), sources.times(time)
-        sources.refuse(time, "is empty", missing(days))
+        sources.refuse(time, EMPTY, missing(days))
         if len(sources.problems) > before or (sources.person < 0).any():
             return
         moments = keyed(sources.person, sources.clock.times(days))

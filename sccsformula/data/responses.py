@@ -13,7 +13,7 @@ from sccsformula.data.attrition import REPEATED
 from sccsformula.data.bounds import Bound
 from sccsformula.data.counts import Counts
 from sccsformula.data.people import Events, Timeline
-from sccsformula.data.sources import EACH_ROW, ImpliedId, Sources, missing
+from sccsformula.data.sources import EACH_ROW, EMPTY, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed, unkeyed
 from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError
@@ -21,6 +21,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
+from sccsformula.messages import Message, Safe, phrase
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
@@ -28,9 +29,9 @@ if TYPE_CHECKING:
 # No calendar stratum is longer.
 _LONGEST_STRATUM = 366
 _FOR_OPEN_ENDS = (
-    "If they were still observed, end obs() with min({}, LAST), where LAST is the data's last day."
+    "If they were still observed, end obs() with min({end}, LAST), where LAST is the data's last day."
 )
-_FOR_STUDY_PERIODS = (
+_FOR_STUDY_PERIODS = phrase(
     "Set a study period with within(a, b), which leaves out those who were not observed in it."
 )
 
@@ -93,16 +94,20 @@ class EventTimes:
         columns = self.bound_columns
         for column in columns:
             with sources.collecting():
-                advice = _FOR_OPEN_ENDS.format(column) if column is self.last.column else ""
-                sources.refuse(column, "is empty", missing(sources.times(column)), advice)
+                advice = phrase(_FOR_OPEN_ENDS, end=Safe(str(column))) if column is self.last.column else ""
+                sources.refuse(column, EMPTY, missing(sources.times(column)), advice)
         with sources.collecting():
             backwards = self.last.values(sources) < self.first.values(sources)
             advice = _FOR_STUDY_PERIODS if self._has_constant() else ""
             if self.last.column:
                 start = f" in '{columns[0]}'" if len(columns) == 2 else ""
-                sources.refuse(columns[-1], f"is before the start of observation{start}", backwards, advice)
+                what = Message(
+                    "end-before-start", "is before the start of observation{start}", start=Safe(start)
+                )
+                sources.refuse(columns[-1], what, backwards, advice)
             elif columns:
-                sources.refuse(columns[0], "is after the end of observation", backwards, advice)
+                what = Message("end-before-start", "is after the end of observation")
+                sources.refuse(columns[0], what, backwards, advice)
 
     def _check_partly_filled(self, sources: Sources) -> None:
         """A death on one of a person's rows would not end the others, whose time is added to it."""
@@ -118,8 +123,10 @@ class EventTimes:
             overruns = (
                 missing(times) & (first <= earliest[sources.person]) & (earliest[sources.person] < last)
             )
-            advice = "Another row of the same person has it, and these rows run past it. Give it in each row."
-            sources.refuse(column, "is empty", overruns, advice)
+            advice = phrase(
+                "Another row of the same person has it, and these rows run past it. Give it in each row."
+            )
+            sources.refuse(column, EMPTY, overruns, advice)
 
     def _has_constant(self) -> bool:
         expressions = (column.node for column in self.bound_columns if isinstance(column, Expression))
@@ -138,7 +145,11 @@ class EventTimes:
         person, time = sources.person_of(self.event).astype(np.int64), sources.times(self.event)
         unusable = missing(time)
         if self.event.table:
-            reason = f"they have no time in '{self.event}', so they are no event"
+            reason = Message(
+                "no-event-time",
+                "they have no time in '{column}', so they are no event",
+                column=Safe(str(self.event)),
+            )
             sources.attrition.left_out((unusable & (person >= 0)).sum(), "row", reason)
             unusable |= person < 0
         if unusable.any():
@@ -153,12 +164,21 @@ class EventTimes:
         clock, period = sources.clock, str(self.default_period)
         if not clock.dated:
             raise DataError(
-                f"The data have no columns 'start' and 'end', and '{self.event}' holds no dates from which "
-                f"to take each event's {period}. Write obs(START, END) after the `|`."
+                Message(
+                    "no-observation-period",
+                    "The data have no columns 'start' and 'end', and '{column}' holds no dates from which "
+                    "to take each event's {period}. Write obs(START, END) after the `|`.",
+                    column=Safe(str(self.event)),
+                    period=Safe(period),
+                )
             )
         sources.attrition.note(
-            f"The data have no columns 'start' and 'end', so each case is observed over each {period} that "
-            "holds one of their events."
+            Message(
+                "observed-around-events",
+                "The data have no columns 'start' and 'end', so each case is observed over each {period} "
+                "that holds one of their events.",
+                period=Safe(period),
+            )
         )
         day = clock.day(events.time)
         if not len(day):

@@ -20,10 +20,13 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 from sccsformula.language.expressions import Expression, node_of
 from sccsformula.language.tree import walk
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, followed_by, phrase
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
+
+EMPTY = Message("empty-cell", "is empty")
+_VARIES = Message("varies-within-person", "varies within a person: it differs from their first row")
 
 
 def missing(values: Array) -> Array:
@@ -115,19 +118,25 @@ class Sources:
             if first.table is None or first.table in self.tables:
                 names = self.table_of(first).columns
                 more = ", ..." if len(names) > 30 else ""
-                shown.append(f"The columns are: {', '.join(names[:30])}{more}.")
-            raise FormulaError("\n".join(shown), first.span)
+                shown.append(phrase("The columns are: {names}.", names=Safe(", ".join(names[:30]) + more)))
+            raise FormulaError(followed_by(*shown, separator="\n"), first.span)
 
-    def _absence(self, column: Column) -> str:
+    def _absence(self, column: Column) -> Message | None:
         if column.table is not None and column.table not in self.tables:
             how = f" Give it in `tables=`, as `--table {column.table}=FILE` or in a `table` statement."
-            return f"There is no table '{column.table}'.{near_miss(column.table, self.tables, '{!r}') or how}"
+            hint = near_miss(column.table, self.tables, "{!r}") or how
+            return Message(
+                "no-table", "There is no table '{table}'.{_hint}", table=Safe(column.table), _hint=Safe(hint)
+            )
         table = self.table_of(column)
         if table.resolve(column.name) is not None:
-            return ""
-        place = f"table '{column.table}'" if column.table else "the data"
-        return (
-            f"There is no column '{column.name}' in {place}.{near_miss(column.name, table.columns, '{!r}')}"
+            return None
+        return Message(
+            "no-column",
+            "There is no column '{column}' in {_place}.{_hint}",
+            column=Safe(column.name),
+            _place=Safe(f"table '{column.table}'" if column.table else "the data"),
+            _hint=Safe(near_miss(column.name, table.columns, "{!r}")),
         )
 
     @contextlib.contextmanager
@@ -139,10 +148,10 @@ class Sources:
             self.problems.extend(error.problems)
 
     def refuse(self, column: Column, what: str, rows: Array, advice: str = "") -> None:
-        """Record a problem with the rows of a mask, if there are any."""
+        """Record a problem with the rows of a mask, if there are any. The clause `what` gives the code."""
         if rows.any():
             table = self._with_values(column) if isinstance(column, Expression) else self.table_of(column)
-            self.problems.append(f"{table.problem(column.name, what, rows)} {advice}".strip())
+            self.problems.append(table.problem(column.name, what, rows, advice))
 
     def _with_values(self, expression: Expression) -> Table:
         """The table with an expression as one more column, so that a message can quote its values."""
@@ -162,7 +171,15 @@ class Sources:
             values, dated = self.any_times(column)
             if dated != self.clock.dated and not missing(values).all():
                 held, wanted = ("dates", "day numbers") if dated else ("numbers", "dates")
-                raise DataError(f"Column '{column}' holds {held}, but the event times are {wanted}.")
+                raise DataError(
+                    Message(
+                        "dates-and-numbers",
+                        "Column '{column}' holds {held}, but the event times are {wanted}.",
+                        column=Safe(str(column)),
+                        held=Safe(held),
+                        wanted=Safe(wanted),
+                    )
+                )
             self._times[column] = values
         return self._times[column]
 
@@ -171,13 +188,14 @@ class Sources:
         values, dated = self.raw_times(column)
         if len(values) and not (values.min() >= -limits.MAX_DAY and values.max() <= limits.MAX_DAY):
             huge = (values > limits.MAX_DAY) | (values < -limits.MAX_DAY)
-            self.refuse(column, f"is infinite or beyond {limits.MAX_DAY:,} days", huge)
+            what = Message("out-of-range", "is infinite or beyond {limit:,} days", limit=Safe(limits.MAX_DAY))
+            self.refuse(column, what, huge)
         if values.dtype.kind == "f" and not self.clock.continuous:
-            what = "has a time of day" if dated else "is fractional"
-            whole_day = ir.Call("floor", (node_of(column),))
-            advice = (
-                f"Times are whole days: {whole_day} takes each to its day. To keep the fractions, add "
-                "`+ time(continuous)`, under which a window a:b means (a, b]."
+            what = Message("fractional-time", "has a time of day" if dated else "is fractional")
+            advice = phrase(
+                "Times are whole days: {whole_day} takes each to its day. To keep the fractions, add "
+                "`+ time(continuous)`, under which a window a:b means (a, b].",
+                whole_day=Safe(str(ir.Call("floor", (node_of(column),)))),
             )
             self.refuse(column, what, values > np.floor(values), advice)
         return values.astype(float if values.dtype.kind == "f" else np.int64, copy=False), dated
@@ -203,12 +221,13 @@ class Sources:
         """A column's values in the rows of a table. A column of the data gives each row its person's."""
         if column.table == table:
             return values
-        self.require_fixed(column, values, f"It is read beside table '{table}', so it needs one value.")
+        advice = phrase("It is read beside table '{table}', so it needs one value.", table=Safe(table))
+        self.require_fixed(column, values, advice)
         return np.append(values[self.first_rows()], np.nan)[self.person_of(Column("", table))]
 
     def identify(self) -> None:
         self.person, self.ids = self.table.labels(self.id.name)
-        self.refuse(self.id, "is empty", self.person < 0)
+        self.refuse(self.id, EMPTY, self.person < 0)
 
     def person_of(self, column: Column) -> Array:
         """The person of each row of a column's table; -1 for somebody who is not in the data."""
@@ -223,7 +242,7 @@ class Sources:
             message = (
                 f"Table '{column.table}' is joined on the person's id, so the design must name it: case(id)."
             )
-            raise FormulaError(message, column.span)
+            raise FormulaError(message, column.span, code="needs-id")
 
     def _join(self, key: Column) -> Array:
         from sccsformula.data.table import match_labels
@@ -231,7 +250,7 @@ class Sources:
         self.require_id_for(key)
         self.require([key])
         codes, levels = self.table_of(key).labels(key.name, sort=False)
-        self.refuse(key, "is empty", codes < 0)
+        self.refuse(key, EMPTY, codes < 0)
         found = match_labels(levels, self.ids)
         unknown = self._count_unjoined(
             key, levels, np.bincount(codes + 1, None, len(levels) + 1)[1:], found < 0
@@ -239,8 +258,15 @@ class Sources:
         n_unknown, rows = self.study_facts.total(f"join {key}", np.array([unknown, (codes >= 0).sum()]))
         if n_unknown == rows > 0:
             raise DataError(
-                f"None of the {counted(rows, 'row')} of table '{key.table}' has an id that is in the data. "
-                f"Ids are labels, so check that '{key.name}' is written the same way in both (007 is not 7)."
+                Message(
+                    "no-ids-match",
+                    "None of the {rows} of table '{table}' has an id that is in the data. "
+                    "Ids are labels, so check that '{column}' is written the same way in both (007 is not "
+                    "7).",
+                    rows=Count(rows, "row"),
+                    table=Safe(key.table),
+                    column=Safe(key.name),
+                )
             )
         return np.append(found, -1)[codes]
 
@@ -252,11 +278,20 @@ class Sources:
         ids, n_rows = np.asarray(ids)[unjoined], n_rows[unjoined]
         for condition, left_out in self.left_out_ids:
             own = match_labels(ids, left_out) >= 0
-            reason = f"they are in table '{key.table}' for people whom {condition} leaves out"
+            reason = Message(
+                "where-false",
+                "they are in table '{table}' for people whom {condition} leaves out",
+                table=Safe(key.table),
+                condition=Safe(condition),
+            )
             self.attrition.left_out(n_rows[own].sum(), unit, reason, asked=True)
             ids, n_rows = ids[~own], n_rows[~own]
         self._warn_of_leading_zeros(key, ids, n_rows)
-        reason = f"they are in table '{key.table}' under an id that is not in the data"
+        reason = Message(
+            "unknown-id",
+            "they are in table '{table}' under an id that is not in the data",
+            table=Safe(key.table),
+        )
         self.attrition.left_out(n_rows.sum(), unit, reason)
         return int(n_rows.sum())
 
@@ -269,9 +304,15 @@ class Sources:
             count = n_rows[[label_text(id).lstrip("0") in known for id in unknown]].sum()
         if count := self.study_facts.total(f"zeros in {key}", int(count)):
             self.attrition.warn(
-                f"Table '{key.table}' has {counted(count, 'row')} left out under an id that differs from one "
-                f"in the data only by leading zeros (007 is not 7). If these are the same people, the "
-                f"estimates miss those rows: write '{key.name}' the same way in both."
+                Message(
+                    "leading-zeros",
+                    "Table '{table}' has {rows} left out under an id that differs from one "
+                    "in the data only by leading zeros (007 is not 7). If these are the same people, the "
+                    "estimates miss those rows: write '{column}' the same way in both.",
+                    table=Safe(key.table),
+                    rows=Count(count, "row"),
+                    column=Safe(key.name),
+                )
             )
 
     def first_rows(self) -> Array:
@@ -285,4 +326,4 @@ class Sources:
         if len(self.person) > len(self.ids) > 0:
             own = values[self.first_rows()[self.person]]
             differs = (values != own) & ~missing(values) & ~missing(own) & (self.person >= 0)
-            self.refuse(column, "varies within a person: it differs from their first row", differs, advice)
+            self.refuse(column, _VARIES, differs, advice)

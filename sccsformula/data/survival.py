@@ -9,7 +9,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data.people import Events, Periods, Timeline
-from sccsformula.data.sources import EACH_ROW, ImpliedId, Sources, missing
+from sccsformula.data.sources import EACH_ROW, EMPTY, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.data.ties import tied_times
 from sccsformula.errors import DataError
@@ -18,6 +18,7 @@ from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.elsewhere import COMPETING_RISKS, elsewhere
 from sccsformula.language.expressions import Expression, read_own_times, read_own_values
 from sccsformula.language.tree import walk
+from sccsformula.messages import Message, Safe, followed_by, phrase
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,13 @@ class Survival:
         for column in (self.start, self.stop):
             with sources.collecting():
                 if column:
-                    sources.refuse(column, "is empty", missing(sources.times(column)))
+                    sources.refuse(column, EMPTY, missing(sources.times(column)))
         readable = len(sources.problems) == before
         with sources.collecting():
             status = self._status(sources)
             if (wrong := (status != 0) & (status != 1)).any():
-                sources.refuse(self.status, "is not 0 or 1", wrong, self._status_advice(status))
+                what = Message("not-0-or-1", "is not 0 or 1")
+                sources.refuse(self.status, what, wrong, self._status_advice(status))
             if readable:
                 self._check_order(sources, status)
 
@@ -94,51 +96,69 @@ class Survival:
         except DataError as error:
             if isinstance(self.status, Expression):
                 raise
-            advice = (
-                f'For a status in words, write a condition such as {ir.Name(self.status.name)} == "dead".'
+            advice = phrase(
+                'For a status in words, write a condition such as {column} == "dead".',
+                column=Safe(str(ir.Name(self.status.name))),
             )
-            raise DataError(*(f"{problem} {advice}" for problem in error.problems)) from None
+            raise DataError(*(followed_by(problem, advice) for problem in error.problems)) from None
 
     def _status_advice(self, status: Array) -> str:
         codes = np.unique(status[~missing(status)])
         if isinstance(self.status, Expression) or np.isin(codes, (0, 1)).all() or (codes % 1).any():
             return ""
-        condition = f"{ir.Name(self.status.name)} == {codes[-1]:g}"
+        condition = phrase(
+            "{column} == {value:g}", column=Safe(str(ir.Name(self.status.name))), value=codes[-1]
+        )
         if 0 not in codes and len(codes) <= 2:
-            return f"Say which code is the event, with a condition such as {condition} as the status."
-        return (
-            f"If the codes are causes, a condition such as {condition} as the status gives the rate of one, "
-            f"with the others as censoring. {COMPETING_RISKS}"
+            return phrase(
+                "Say which code is the event, with a condition such as {condition} as the status.",
+                condition=condition,
+            )
+        return phrase(
+            "If the codes are causes, a condition such as {condition} as the status gives the rate of one, "
+            "with the others as censoring. {more}",
+            condition=condition,
+            more=Safe(COMPETING_RISKS),
         )
 
     def _check_order(self, sources: Sources, status: Array) -> None:
         spans = self._spans(sources)
-        origin = f"'{self.start}'" if self.start else "time 0"
-        sources.refuse(self.stop, f"is before {origin}", spans.stop < spans.start)
-        sources.refuse(
-            self.stop,
-            f"has an event with no time at risk after {origin}",
-            (spans.length == 0) & (status == 1),
+        origin = Safe(f"'{self.start}'" if self.start else "time 0")
+        what = Message("end-before-start", "is before {origin}", origin=origin)
+        sources.refuse(self.stop, what, spans.stop < spans.start)
+        what = Message(
+            "event-without-time", "has an event with no time at risk after {origin}", origin=origin
         )
+        sources.refuse(self.stop, what, (spans.length == 0) & (status == 1))
         overlaps, whose, advice = _overlaps(spans), "person", ""
         if self.levels and sources.study_facts.total("overlaps", int(overlaps.any())):
             if self.needs_one_timeline:
-                advice = (
-                    f"Strata may overlap, but {self.needs_one_timeline} needs each person on one time line."
+                advice = phrase(
+                    "Strata may overlap, but {part} needs each person on one time line.",
+                    part=Safe(self.needs_one_timeline),
                 )
             else:
                 _split_by_level(sources, self.levels(sources))
                 overlaps, whose = _overlaps(spans._replace(person=sources.person)), "person and stratum"
         if self.start is None and not advice:
             design = f"cohort() + cluster({ir.Name(sources.id.name)})"
-            advice = f"If these are gap times in a cohort, take each row alone: {design}."
-        what = f"starts a period that overlaps another row of the same {whose}"
+            advice = phrase(
+                "If these are gap times in a cohort, take each row alone: {design}.", design=Safe(design)
+            )
+        what = Message(
+            "overlapping-rows",
+            "starts a period that overlaps another row of the same {whose}",
+            whose=Safe(whose),
+        )
         sources.refuse(self.start or self.stop, what, overlaps, advice)
 
     def _spans(self, sources: Sources) -> Spans:
         if self.start is None and sources.clock.dated:
             sources.problems.append(
-                "Surv(time, status) counts from 0, so dates need Surv(start, stop, status)."
+                Message(
+                    "dates-and-numbers",
+                    "Surv(time, status) counts from 0, so dates need Surv(start, stop, status).",
+                )
             )
         stop = sources.clock.times(sources.times(self.stop))
         start = sources.clock.times(sources.times(self.start)) if self.start else None
@@ -148,9 +168,8 @@ class Survival:
     def timeline(self, sources: Sources) -> Timeline:
         spans = self._spans(sources)
         rows = _filled_rows(spans)
-        sources.attrition.left_out(
-            len(sources.table) - len(rows), "row", "they start and stop at the same time"
-        )
+        reason = Message("row-without-time", "they start and stop at the same time")
+        sources.attrition.left_out(len(sources.table) - len(rows), "row", reason)
         spans = spans.take(rows)
         ended = spans.take(sources.numbers(self.status)[rows] == 1)
         return spans, Events.single(ended.person, ended.stop), Periods(spans, rows)

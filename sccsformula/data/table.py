@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Never
 import numpy as np
 import pandas as pd
 
+from sccsformula.data.faulty_rows import QuotedRows
 from sccsformula.data.io.cells import folded, is_string
 from sccsformula.data.io.columns import ColumnStore, as_numbers
 from sccsformula.data.io.dates import days_since_1970, excel_days
@@ -27,7 +28,7 @@ from sccsformula.data.io.source import (
     rows_text,
 )
 from sccsformula.errors import DataError, UsageError, near_miss
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, counted, followed_by, joined, phrase, restated
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
 
@@ -85,9 +86,14 @@ class Table:
         return index if self._rows is None else index[self._rows]
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """What was skipped, decoded or matched. It grows as columns are used."""
-        return [note if self.name == "data" else f"Table '{self.name}': {note}" for note in self._store.notes]
+        notes = [restated(note) for note in self._store.notes]
+        if self.name == "data":
+            return notes
+        return [
+            Message(note.code, "Table '{table}': {note}", table=Safe(self.name), note=note) for note in notes
+        ]
 
     @property
     def digest(self) -> str:
@@ -131,7 +137,14 @@ class Table:
     def with_columns(self, columns: Mapping[str, Any]) -> Table:
         store = ColumnStore(from_frame(columns), _NO_OPTIONS)
         if columns and len(store.source) != len(self):
-            raise UsageError(f"New columns need {counted(len(self), 'row')}, not {len(store.source):,}.")
+            raise UsageError(
+                Message(
+                    "uneven-columns",
+                    "New columns need {rows}, not {given}.",
+                    rows=Count(len(self), "row"),
+                    given=Count(len(store.source)),
+                )
+            )
         added = {name: ColumnRef(store, position, None) for position, name in enumerate(columns)}
         return replace(self, _added=tuple((dict(self._added) | added).items()))
 
@@ -149,10 +162,23 @@ class Table:
         if len(found) > 1:
             listed = ", ".join(f"'{header}'" for header in found)
             raise DataError(
-                f"{len(found)} columns{self._of} could be '{name}': {listed}. Rename all but one."
+                Message(
+                    "ambiguous-column",
+                    "{n} columns{_of} could be '{column}': {headers}. Rename all but one.",
+                    n=Safe(len(found)),
+                    _of=of_table(self.name),
+                    column=Safe(name),
+                    headers=Safe(listed),
+                )
             )
         if found and found[0] != name:
-            self._store.notes[f"Column '{found[0]}' is used for '{name}'."] = None
+            note = Message(
+                "column-matched",
+                "Column '{header}' is used for '{column}'.",
+                header=Safe(found[0]),
+                column=Safe(name),
+            )
+            self._store.notes[note] = None
         if not found:
             return None
         self._store.source.expect(found[0])
@@ -167,15 +193,28 @@ class Table:
     def times(self, name: str) -> Times:
         ref, values = self._quantities(name)
         if values.dtype.kind == "b":
-            raise DataError(f"Column '{name}'{self._of} holds true and false, where times are needed.")
+            raise DataError(
+                Message(
+                    "not-times",
+                    "Column '{column}'{_of} holds true and false, where times are needed.",
+                    column=Safe(name),
+                    _of=of_table(self.name),
+                )
+            )
         if values.dtype.kind not in "Mm":
             numbers, system = as_numbers(values), ref.store.options.dates or ""
             header = ref.store.source.names[ref.position]
             if (unit := self._store.source.units.get(header)) and system != "none":
                 raise DataError(
-                    f"Column '{name}'{self._of} counts {unit}, by its format, and times are days. "
-                    f"Turn it into dates, or to count all times and windows in {unit}: "
-                    f"{how_to_set('dates', 'none')}."
+                    Message(
+                        "time-unit",
+                        "Column '{column}'{_of} counts {unit}, by its format, and times are days. "
+                        "Turn it into dates, or to count all times and windows in {unit}: {option}.",
+                        column=Safe(name),
+                        _of=of_table(self.name),
+                        unit=Safe(unit),
+                        option=Safe(how_to_set("dates", "none")),
+                    )
                 )
             if system.startswith("excel"):
                 return Times(excel_days(as_numbers(ref.kept(values)), system), True)
@@ -202,27 +241,38 @@ class Table:
         ref = self._ref(name)
         column = ref.store[ref.position]
         if column.fault:
-            factor = "" if column.fault.ambiguous else f" If a factor is meant, write C({name})."
-            raise self._refusal(name, replace(column.fault, advice=(column.fault.advice + factor).strip()))
+            factor = phrase("If a factor is meant, write C({column}).", column=Safe(name))
+            advice = joined([column.fault.advice, "" if column.fault.ambiguous else factor])
+            raise self._refusal(name, replace(column.fault, advice=advice))
         return is_string(column.quantities) or isinstance(column.values.dtype, pd.CategoricalDtype)
 
-    def problem(self, column: str, what: str, rows: np.ndarray) -> str:
-        """One sentence that says how many rows of a column are at fault, and quotes some."""
-        positions, ref = row_positions(rows), self._ref(column)
-        first = positions[:QUOTED] if ref.rows is None else ref.rows[positions[:QUOTED]]
-        values = ", ".join(quoted_cell(value) for value in ref.store.raw(ref.position).iloc[first])
-        place = f"{self.rows_text(positions)}: {values}"
-        return f"Column '{column}'{self._of} {what} in {counted(len(positions), 'row')} ({place})."
+    def problem(self, column: str, what: str, rows: np.ndarray, advice: str = "") -> Message:
+        """How many rows of a column are at fault, with some quoted. The clause `what` gives the code."""
+        positions, ref, source = row_positions(rows), self._ref(column), self._store.source
+        first = positions[:QUOTED]
+        cells = ref.store.raw(ref.position).iloc[first if ref.rows is None else ref.rows[first]]
+        numbers = source.row_numbers(first if self._rows is None else self._rows[first]).tolist()
+        quoted = QuotedRows.of(
+            source.row_word, len(positions), zip(numbers, map(quoted_cell, cells), strict=True)
+        )
+        problem = Message(
+            getattr(what, "code", "") or "invalid-data",
+            "Column '{column}'{_of} {fault} in {rows}{quoted}.",
+            severity="error",
+            column=Safe(column),
+            table=Safe(self.name),
+            _of=of_table(self.name),
+            fault=what,
+            rows=quoted.count,
+            quoted=quoted,
+        )
+        return followed_by(problem, advice)
 
     def rows_text(self, rows: np.ndarray) -> str:
         """'rows 4, 9, 12', or 'lines 4, 9, 12' for a text file, and '...' if there are more."""
         positions, source = row_positions(rows), self._store.source
         first = positions[:QUOTED] if self._rows is None else self._rows[positions[:QUOTED]]
         return rows_text(source.row_word, source.row_numbers(first), len(positions))
-
-    @property
-    def _of(self) -> str:
-        return "" if self.name == "data" else f" of table '{self.name}'"
 
     def _refs(self) -> list[ColumnRef]:
         added = dict(self._added)
@@ -233,7 +283,15 @@ class Table:
             hint = (
                 near_miss(name, self.columns, "'{}'") or f" The columns are {', '.join(self.columns[:30])}."
             )
-            raise DataError(f"There is no column '{name}'{self._of.replace(' of ', ' in ', 1)}.{hint}")
+            raise DataError(
+                Message(
+                    "no-column",
+                    "There is no column '{column}'{_in}.{_hint}",
+                    column=Safe(name),
+                    _in=Safe("" if self.name == "data" else f" in table '{self.name}'"),
+                    _hint=Safe(hint),
+                )
+            )
         added = dict(self._added).get(header)
         return added or ColumnRef(self._store, self._store.source.names.index(header), self._rows)
 
@@ -248,7 +306,7 @@ class Table:
 
     def _refusal(self, name: str, fault: Fault) -> DataError:
         whole = Table(self.name, self._ref(name).store)
-        return DataError(f"{whole.problem(name, fault.what, fault.rows)} {fault.advice}".strip())
+        return DataError(whole.problem(name, fault.what, fault.rows, fault.advice))
 
 
 def load_table(source: Any, name: str = "data", options: ReadOptions = _NO_OPTIONS) -> Table:
@@ -338,6 +396,11 @@ def read(
     frame = table.frame.copy()  # Arrow's memory is read-only, and the frame is the user's to change.
     frame.attrs["notes"] = table.notes
     return frame
+
+
+def of_table(name: str) -> Safe:
+    """What follows a column's name in a message, to say which table has it."""
+    return Safe("" if name == "data" else f" of table '{name}'")
 
 
 def row_positions(rows: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import one_table
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, phrase
 
 # 1 January 2200. Observation that is recorded as ending later is still open.
 _OPEN_DATE = 84_006
@@ -50,18 +50,22 @@ class TimeLimit:
             self.first.is_plain_column and self.last.is_plain_column and not {start, end} & set(observation)
         )
         if start and end and is_recorded_period and start.table == end.table:
-            advice = f"{self.text} needs periods that do not end before they start."
-            sources.refuse(end, f"is before '{start.name}'", last < first, advice)
+            what = Message("end-before-start", "is before '{start}'", start=Safe(start.name))
+            advice = phrase("{limit} needs periods that do not end before they start.", limit=Safe(self.text))
+            sources.refuse(end, what, last < first, advice)
 
     def applied(self, people: People) -> People:
         periods = self._periods(people)
         spells = (people.spells.within(periods) if self.keeps else people.spells.outside(periods))[1]
-        reason = f"outside {self.text}" if self.keeps else f"taken out by {self.text}"
+        limit = Safe(self.text)
+        reason = Message(
+            "time-limit", "outside {limit}" if self.keeps else "taken out by {limit}", limit=limit
+        )
         self._require_time(people, spells)
         people.attrition.left_out(_time_lost(people, spells, self.text), people.clock.unit, reason)
         lost = spells.locate(people.events.person, people.events.time) < 0
         people = replace(people.without_unobserved(lost, reason, asked=True), spells=spells)
-        return people.with_time(f"no time is left to them by {self.text}")
+        return people.with_time(Message("no-time-left", "no time is left to them by {limit}", limit=limit))
 
     def _periods(self, people: People) -> Spans:
         sources, clock = people.sources, people.clock
@@ -83,16 +87,31 @@ class TimeLimit:
         n_periods, n_no_start, n_no_end, n_backwards = people.study_facts.total(
             f"rows of {self.text}", counts
         )
+        limit = Safe(self.text)
         if n_backwards == n_periods > 0:
-            raise DataError(f"In {self.text} the end is before the start, in every row.")
+            raise DataError(
+                Message(
+                    "end-before-start", "In {limit} the end is before the start, in every row.", limit=limit
+                )
+            )
         if n_no_start and not self.keeps:
             people.attrition.note(
-                f"{self.text} has no start in {counted(n_no_start, 'row')}, which takes no time out."
+                Message(
+                    "period-without-start",
+                    "{limit} has no start in {rows}, which takes no time out.",
+                    limit=limit,
+                    rows=Count(n_no_start, "row"),
+                )
             )
         if n_no_end:
             people.attrition.note(
-                f"{self.text} has no end in {counted(n_no_end, 'row')}, where the period is taken to last "
-                "to the end of observation."
+                Message(
+                    "period-without-end",
+                    "{limit} has no end in {rows}, where the period is taken to last "
+                    "to the end of observation.",
+                    limit=limit,
+                    rows=Count(n_no_end, "row"),
+                )
             )
 
     def _require_time(self, people: People, kept: Spans) -> None:
@@ -100,8 +119,14 @@ class TimeLimit:
             clock, spells = people.clock, people.spells
             start, stop = people.study_facts.extent(f"before {self.text}", spells.start, spells.stop)
             raise DataError(
-                f"No observed time is left after {self.text}. Before it, observation runs from "
-                f"{clock.text(start + clock.tick)} to {clock.text(stop)}."
+                Message(
+                    "no-time-left",
+                    "No observed time is left after {limit}. Before it, observation runs from {first} to "
+                    "{last}.",
+                    limit=Safe(self.text),
+                    first=clock.text(start + clock.tick),
+                    last=clock.text(stop),
+                )
             )
 
 
