@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 from sccsformula.messages import Message, Safe, as_messages, restated
 
@@ -31,6 +32,9 @@ class Span:
     @property
     def column(self) -> int:
         return self.start - self.source.rfind("\n", 0, self.start)
+
+    def shares_text_with(self, other: Span | None) -> bool:
+        return other is not None and other.source == self.source
 
     def excerpt(self) -> str:
         """The offending line, shortened if it is long, with carets under the span."""
@@ -61,6 +65,7 @@ class SccsError(Exception):
 
     # The code of a message that is given as plain text, and without `code=`.
     _usual_code: ClassVar[str] = "error"
+    span: Span | None = None
 
     def __init__(self, *messages: object, code: str | None = None) -> None:
         self.messages = tuple(self._as_message(message, code) for message in messages)
@@ -69,6 +74,15 @@ class SccsError(Exception):
     def _as_message(self, given: object, code: str | None) -> Message:
         text = given if isinstance(given, str) else str(given)
         return restated(text, code=code or getattr(given, "code", "") or self._usual_code, severity="error")
+
+    def __str__(self) -> str:
+        if self.span is None:
+            return self._text()
+        place = f"{self.span.file}, line {self.span.line}: " if self.span.file else ""
+        return f"{place}{self._text()}\n{self.span.excerpt()}"
+
+    def _text(self) -> str:
+        return "\n".join(self.messages)
 
 
 class FormulaError(SccsError):
@@ -98,16 +112,16 @@ class FormulaError(SccsError):
         code: str | None = None,
         fix: Formula | Safe | None = None,
     ) -> None:
-        self.message = restated(self._as_message(message, code), span=span, fix=fix)
+        self.messages = (restated(self._as_message(message, code), span=span, fix=fix),)
         self.span = self.message.span
-        self.messages = (self.message,)
         self.args = (self.message, self.span)
 
-    def __str__(self) -> str:
-        if self.span is None:
-            return str(self.message)
-        place = f"{self.span.file}, line {self.span.line}: " if self.span.file else ""
-        return f"{place}{self.message}\n{self.span.excerpt()}"
+    @property
+    def message(self) -> Message:
+        return self.messages[0]
+
+    def _text(self) -> str:
+        return str(self.message)
 
 
 class DataError(SccsError):
@@ -134,7 +148,7 @@ class DataError(SccsError):
     def problems(self) -> tuple[Message, ...]:
         return self.messages
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         if len(self.problems) == 1:
             return str(self.problems[0])
         return f"The data have {len(self.problems)} problems:\n" + "\n".join(f"- {p}" for p in self.problems)
@@ -201,6 +215,21 @@ class SccsWarning(UserWarning):
     def message(self) -> Message:
         given = self.args[0] if self.args and isinstance(self.args[0], str) else str(self)
         return as_messages([given], "warning")[0]
+
+
+E = TypeVar("E", bound=SccsError)
+
+
+def placed(error: E, span: Span | None) -> E:
+    """`error` as one about `span`. Whatever has its own place in the same text keeps it."""
+    if span is None:
+        return error
+    moved = copy.copy(error)
+    moved.span = error.span if span.shares_text_with(error.span) else span
+    moved.messages = tuple(
+        own if span.shares_text_with(own.span) else restated(own, span=span) for own in error.messages
+    )
+    return moved
 
 
 def near_miss(word: str, known: Iterable[str], template: str = "{}") -> str:

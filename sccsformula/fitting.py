@@ -35,10 +35,10 @@ def make_request(
     check_options(formula, solver, vcov, seed)
     vcov = vcov or design_of(formula).default_vcov
     if tables is not None and not isinstance(tables, Mapping):
-        raise UsageError('tables maps names to frames or files: tables={"air": air}.')
+        raise UsageError('tables maps names to frames or files: tables={"air": air}.', code="invalid-option")
     for name in reading:
         if advice := elsewhere(name):
-            raise UsageError(f"There is no option {name!r}.{advice}")
+            raise UsageError(f"There is no option {name!r}.{advice}", code="unknown-option")
     options = ReadOptions.of(reading)
     extra = {name: load_table(table, name, options) for name, table in (tables or {}).items()}
     seed = secrets.randbelow(2**31) if seed is None else int(seed)
@@ -65,15 +65,21 @@ def check_options(
     for name, given, choices in (("solver", solver, SOLVERS), ("vcov", vcov, covariances)):
         if given not in choices:
             hint = near_miss(str(given), choices, "{!r}")
-            raise UsageError(f"{name} must be one of {', '.join(choices)}, not {given!r}.{hint}")
+            raise UsageError(
+                f"{name} must be one of {', '.join(choices)}, not {given!r}.{hint}", code="invalid-option"
+            )
     if vcov not in design.covariances:
         raise UsageError(
-            f"vcov={vcov!r} is not defined for the {design.title}. Use {' or '.join(design.covariances)}."
+            f"vcov={vcov!r} is not defined for the {design.title}. Use {' or '.join(design.covariances)}.",
+            code="vcov-not-defined",
         )
     if design.model.cluster and vcov in ("model", "quasi") and vcov != design.default_vcov:
-        raise UsageError(f"cluster() asks for robust errors, and vcov={vcov!r} for others. Leave one out.")
+        raise UsageError(
+            f"cluster() asks for robust errors, and vcov={vcov!r} for others. Leave one out.",
+            code="conflicting-options",
+        )
     if seed is not None and not (isinstance(seed, numbers.Integral) and seed >= 0):
-        raise UsageError(f"seed must be a whole number from 0, not {seed!r}.")
+        raise UsageError(f"seed must be a whole number from 0, not {seed!r}.", code="invalid-option")
 
 
 def warn_user(attrition: Attrition, stacklevel: int) -> None:

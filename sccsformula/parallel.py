@@ -33,7 +33,9 @@ def seeds(seed: int | None, n: int) -> list[int]:
     import numpy as np
 
     if seed is not None and not _is_whole(seed, least=0):
-        raise UsageError(f"seed must be a whole number that is not negative, not {seed!r}.")
+        raise UsageError(
+            f"seed must be a whole number that is not negative, not {seed!r}.", code="invalid-option"
+        )
     # 53 bits survive any trip through JSON or a float column.
     return (np.random.SeedSequence(seed).generate_state(n, np.uint64) >> np.uint64(11)).tolist()
 
@@ -73,11 +75,18 @@ def _is_whole(value: object, least: int) -> bool:
 
 def check_placement(workers: int | None, client: Any) -> None:
     if workers is not None and not _is_whole(workers, least=1):
-        raise UsageError(f"workers must be a whole number from 1, or None for all cores, not {workers!r}.")
+        raise UsageError(
+            f"workers must be a whole number from 1, or None for all cores, not {workers!r}.",
+            code="invalid-option",
+        )
     if client is not None and not hasattr(client, "scatter"):
-        raise UsageError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+        raise UsageError(
+            f"client must be a dask.distributed.Client, not {type(client).__name__}.", code="invalid-option"
+        )
     if client is not None and workers is not None:
-        raise UsageError("Give workers or client, not both: a client brings its own workers.")
+        raise UsageError(
+            "Give workers or client, not both: a client brings its own workers.", code="conflicting-options"
+        )
 
 
 def _completed_batches(work: Callable, jobs: list, workers: int | None, client: Any) -> Iterator[list]:

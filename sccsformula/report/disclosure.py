@@ -23,8 +23,16 @@ from sccsformula.assumptions.verdicts import Checks
 from sccsformula.data.attrition import Exclusion
 from sccsformula.data.counts import Counts
 from sccsformula.designs.registry import read_model
-from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError, SccsError, UsageError
+from sccsformula.errors import (
+    ConvergenceError,
+    DataError,
+    LimitError,
+    SccsError,
+    UsageError,
+    placed,
+)
 from sccsformula.language.parser import parse_formula
+from sccsformula.messages import followed_by, phrase, restated
 from sccsformula.network.pool import PROFILE_WITHHELD
 from sccsformula.network.screen import ESTIMATES, Outcome, Screen
 from sccsformula.network.sites import TOO_FEW_CASES
@@ -153,11 +161,11 @@ class Disclosure:
         try:
             yield
         except caused as error:
-            given = vars(error).get("unplaced", str(error))
-            if (masked := self.text(given)) == " ".join(given.split()):
+            masked = [restated(self.text(own), code=own.code, span=own.span) for own in error.messages]
+            if [own.split() for own in masked] == [own.split() for own in error.messages]:
                 raise
-            message = f"{masked} To see all of this message, run it without a minimum count."
-            raise type(error)(str(FormulaError(message, vars(error).get("span")))) from None
+            advice = phrase("To see all of this message, run it without a minimum count.")
+            raise placed(type(error)(*masked[:-1], followed_by(masked[-1], advice)), error.span) from None
 
     def fit(self, fit: FitBase, level: float = 0.95) -> Fit | Excerpt:
         if not isinstance(fit, Fit):

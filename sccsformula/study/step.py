@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from sccsformula.errors import FormulaError, SccsError
+from sccsformula.errors import SccsError, placed
 from sccsformula.language import ir
 from sccsformula.language.statements import Statement
 
@@ -89,14 +89,8 @@ class Step:
 
 @contextlib.contextmanager
 def located(node: ir.Node) -> Iterator[None]:
-    """Any error of ours keeps its class, and gains the file, the line and carets under `node`."""
+    """An error keeps its class and messages, and gains the file, the line and carets under `node`."""
     try:
         yield
     except SccsError as error:
-        if node.span is None or getattr(getattr(error, "span", None), "file", None) is not None:
-            raise
-        if isinstance(error, FormulaError):
-            raise FormulaError(error.message, node.span) from None
-        placed = type(error)(str(FormulaError(str(error), node.span)))
-        vars(placed).update(span=node.span, unplaced=str(error))
-        raise placed from None
+        raise placed(error, node.span) from None
