@@ -17,9 +17,6 @@ from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS, SELECTING
 from sccsformula.plan.rates import ModelRows
 from sccsformula.solve.problem import Problem
-from sccsformula.terms.age import Age
-from sccsformula.terms.diag import Diagonal
-from sccsformula.terms.prior import Prior
 from sccsformula.terms.registry import Term
 
 if TYPE_CHECKING:
@@ -31,10 +28,10 @@ if TYPE_CHECKING:
 _RESPONSES = {EventTimes: "a column of event times", Survival: "Surv() rows", Counts: "counts() rows"}
 COHORT_MODIFIERS = ("obs", "born", "first", "recurrences", "where", "time", "washout")
 NO_PRIOR = {
-    Prior: "a self-controlled or matched design conditions on the number of events, so earlier ones "
-    "cannot be a covariate. Use cohort(id) or aalen(id), or diag() for short-term dependence."
+    "counts_earlier_events": "a self-controlled or matched design conditions on the number of events, so "
+    "earlier ones cannot be a covariate. Use cohort(id) or aalen(id), or diag() for short-term dependence."
 }
-NO_DIAG = {Diagonal: "its likelihood is built on the standard case series, case(id)."}
+NO_DIAG = {"pairs_events": "its likelihood is built on the standard case series, case(id)."}
 
 
 @dataclass(frozen=True)
@@ -66,8 +63,8 @@ class Design:
     effect: ClassVar[str] = "relative incidence"
     responses: ClassVar[tuple[type, ...]] = (EventTimes, Survival)
     modifiers: ClassVar[tuple[str, ...]] = COHORT_MODIFIERS
-    # Why a kind of term is not valid here.
-    refused: ClassVar[Mapping[Any, str]] = NO_DIAG
+    # Why a term with one of these traits is not valid here.
+    refused: ClassVar[Mapping[str, str]] = NO_DIAG
     takes_free_age: ClassVar[bool] = False
     # Whether a bootstrap may weight the people of one plan, instead of planning each resample.
     reweights: ClassVar[bool] = False
@@ -172,8 +169,8 @@ class Design:
             raise self.model.parts.error("cluster", message)
 
     def _check_term(self, term: Term, alone: bool) -> None:
-        for kind, reason in self.refused.items():
-            if isinstance(term, kind):
+        for trait, reason in self.refused.items():
+            if isinstance(term, trait) if isinstance(trait, type) else getattr(term, trait):
                 raise term.error(f"{term.text} is not valid in the {self.title}: {reason}")
         if term.needs_time and self.model.response.time_column is None:
             raise term.error(
@@ -181,10 +178,10 @@ class Design:
             )
         if not (alone or term.may_interact):
             raise term.error(f"{term.text} cannot be part of an interaction.")
-        if isinstance(term, Age) and term.form == "free":
+        if term.is_free_at_event_times:
             if not self.takes_free_age:
                 raise term.error(
                     f"{term.text} is the semiparametric case series; it is not valid in the {self.title}."
                 )
-            if sum(other.form == "free" for other in self.model.find(Age)) > 1:
+            if sum(other.is_free_at_event_times for other in self.model.terms) > 1:
                 raise term.error("Only one term can be free at each event time.")

@@ -18,21 +18,22 @@ from sccsformula.plan.modifiers import (
     read_selection,
 )
 from sccsformula.plan.strata import Strata
-from sccsformula.terms.covariate import follow_running_time
-from sccsformula.terms.penalize import Penalize
+from sccsformula.terms.exposure import Exposure, exposures_among
+from sccsformula.terms.kinds import PenaltyTerm
 from sccsformula.terms.registry import Term, make_term
+from sccsformula.terms.running_time import follow_running_time
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
 
-Kind = TypeVar("Kind", bound=Term)
+Kind = TypeVar("Kind")
 
 
 class Product(NamedTuple):
     """A main effect or an interaction."""
 
     factors: tuple[Term, ...]
-    penalty: Penalize | None = None
+    penalty: PenaltyTerm | None = None
     # In the additive model, whether its effect is the same at all times.
     constant: bool = False
 
@@ -107,6 +108,10 @@ class Model:
             return [c for c in columns if not any(c is default for default in response.bound_columns)]
         return columns
 
+    @property
+    def exposures(self) -> list[Exposure]:
+        return exposures_among(self.terms)
+
     def find(self, kind: type[Kind]) -> list[Kind]:
         return [term for term in self.terms if isinstance(term, kind)]
 
@@ -118,7 +123,7 @@ def _read_terms(
     nodes = dict.fromkeys(node for product in ordered for node in product)
     terms = {node: make_term(node, continuous, words.all) for node in nodes}
     calls = {id(call): call for call in expansion.holders.values()}
-    penalties = {key: cast(Penalize, make_term(call, continuous)) for key, call in calls.items()}
+    penalties = {key: cast(PenaltyTerm, make_term(call, continuous)) for key, call in calls.items()}
     listed = tuple(terms.values())
     for term in listed:
         term.link(listed)

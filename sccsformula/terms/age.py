@@ -15,8 +15,9 @@ from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
 from sccsformula.terms import splines
+from sccsformula.terms.kinds import TimeTerm
 from sccsformula.terms.piecewise import cubic_pieces
-from sccsformula.terms.registry import Term, register_term
+from sccsformula.terms.registry import register_term
 from sccsformula.terms.variable import Curve, Variable, days_of, on_axis
 
 _FORMS = "a number of groups, cuts=[...], every=, quantiles=, poly=, spline="
@@ -32,8 +33,7 @@ _RUNS = 4
 
 
 @register_term("age")
-class Age(Term):
-    role = "time"
+class Age(TimeTerm):
     name = "age"
     words: tuple[str, ...] = ("free",)
     kind_hint = " With dates, `+ born(dob)` gives ages and calendar(...) takes dates."
@@ -60,7 +60,8 @@ class Age(Term):
         self.form, self.size = given[0]
         if self.smoothing is not None and (self.form != "spline" or self.size > _MAX_SMOOTHED):
             raise args.error(f"smoothing= goes with spline=, of up to {_MAX_SMOOTHED} columns.")
-        self.may_interact = self.form != "free"
+        self.is_free_at_event_times = self.form == "free"
+        self.may_interact = not self.is_free_at_event_times
         largest = _MAX_DEGREE if self.form == "poly" else limits.MAX_COLUMNS
         if self.form in ("groups", "quantiles", "poly", "spline") and self.size > largest:
             raise args.error(f"the limit here is {largest:,}, for the number of columns.")
@@ -84,15 +85,21 @@ class Age(Term):
             "free": f"a free {self.name} effect at each distinct event time",
         }.get(self.form, f"one effect for each {self.form}")
 
-    def axis(self, people: People) -> Axis:
+    def time_axis(self, people: People) -> Axis:
         if people.clock.dated and people.born is None:
             people.attrition.note(
                 "The times are dates and there is no born(), so age() follows calendar time."
             )
         return people.age()
 
+    def axis(self, people: People) -> Axis:
+        return self.time_axis(people)
+
+    def group_edges(self, people: People, axis: Axis) -> Array | None:
+        return None if self.form in ("poly", "spline", "free") else self.edges(people, axis)
+
     def variable(self, people: People) -> Variable:
-        axis = self.axis(people)
+        axis = self.time_axis(people)
         if self.form == "free":
             return self._free(people, axis)
         if self.form in ("poly", "spline"):

@@ -2,30 +2,12 @@
 
 from __future__ import annotations
 
-from sccsformula.arrays import Array, run_starts
+from sccsformula.arrays import Array
 from sccsformula.data import dates
 from sccsformula.data.people import Axis, People
-from sccsformula.errors import FormulaError, Span
 from sccsformula.terms.age import Age
+from sccsformula.terms.calendar_axis import dated_axis, period_edges
 from sccsformula.terms.registry import register_term
-from sccsformula.terms.variable import days_of
-
-
-def dated_axis(people: People, text: str, span: Span | None) -> Axis:
-    axis = people.calendar()
-    if axis is None or not axis.clock.dated:
-        raise FormulaError(
-            f"{text} needs dates: event times as dates, or ages with `+ born(date of birth)`. "
-            'If the numbers are Excel\'s serial dates, read them with dates="excel".',
-            span,
-        )
-    return axis
-
-
-def period_edges(people: People, axis: Axis, period: str) -> Array:
-    """The times after which a new year, month or other period starts."""
-    days = days_of(people, axis)
-    return axis.clock.start_of_day(days[run_starts(dates.period_number(days, period))][1:])
 
 
 @register_term("calendar")
@@ -34,7 +16,7 @@ class Calendar(Age):
     words = ("free", *dates.PERIODS)
     kind_hint = " Write a date as 2020-01-31."
 
-    def axis(self, people: People) -> Axis:
+    def time_axis(self, people: People) -> Axis:
         axis = people.calendar()
         return axis if axis and self.form not in dates.PERIODS else dated_axis(people, self.text, self.span)
 

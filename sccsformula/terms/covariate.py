@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,12 +14,13 @@ from sccsformula.data.expressions import FUNCTIONS, Evaluator
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Steps, keyed
-from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
-from sccsformula.language.expressions import Expression, read_expression
-from sccsformula.terms.registry import Term, register_term
+from sccsformula.language.expressions import read_expression
+from sccsformula.terms.factor_levels import settled_levels
+from sccsformula.terms.kinds import RowTerm
+from sccsformula.terms.registry import register_term
 from sccsformula.terms.running_time import RunningExpression
 from sccsformula.terms.variable import Track, Variable, stepped
 
@@ -28,12 +28,7 @@ _FIXED = "With event times a covariate is fixed for each person; expo(), env() a
 
 
 @register_term("covariate", "scale", *FUNCTIONS)
-class Covariate(Term):
-    role = "covariate"
-    needs_time = False
-    # The time column of Surv(), if the expression holds it.
-    clock_name = ""
-
+class Covariate(RowTerm):
     def __init__(self, args: Arguments) -> None:
         node = args.take("x", lambda node: node)
         if args.call.name == "exp" and any(isinstance(each, ir.Range) for each in args.call.arguments):
@@ -47,13 +42,6 @@ class Covariate(Term):
 
     def describe(self) -> str:
         return f"a function of the running time, {self.clock_name}" if self.clock_name else "a covariate"
-
-    def follow_clock(self, name: str) -> None:
-        """From here on, the column `name` is the running time, and is not read from the rows."""
-        self.clock_name = name
-        self.columns = [column for column in self.columns if column.name != name]
-        if not self.columns and self.role == "covariate":
-            self.role = "time"
 
     def _running(self, people: People) -> RunningExpression:
         people.attrition.note(
@@ -207,6 +195,7 @@ class Factor(Covariate):
 @register_term("offset")
 class Offset(Covariate):
     role = "offset"
+    is_offset = True
     may_interact = False
 
     def describe(self) -> str:
@@ -221,49 +210,5 @@ class Offset(Covariate):
         return self.spread(people, self.numbers(people), labels=(self.text,))
 
 
-def follow_running_time(terms: Sequence[Term], response: object) -> None:
-    """Make the time column of `Surv()` the running time in every term, or refuse the term."""
-    if not isinstance(response, Survival):
-        return
-    for term in terms:
-        for name in (c.name for c in term.columns if c.table is None and c.name in response.exit_columns):
-            if isinstance(response.stop, Expression):
-                raise term.error(
-                    f"{term.text} reads '{name}', which sets when each row ends, so the outcome would "
-                    f"explain itself. For the running time, make {response.stop} a column, and use that."
-                )
-            if not isinstance(term, Covariate):
-                raise term.error(
-                    f"{term.text} would read '{name}' as a time that is known beforehand, but it is when the "
-                    "row ends, which the event decides. Give the term a column of its own."
-                )
-            term.follow_clock(name)
-
-
 def _rows(people: People) -> Array:
     return people.first_rows if people.periods is None else people.periods.rows
-
-
-def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple[Array, list[str]]:
-    """Codes and names of the levels that occur anywhere in the study."""
-    from sccsformula.data.table import label_text  # Not at the top, as parsing a formula needs no pandas.
-
-    # Levels that are absent here still tell the order of those that occur elsewhere.
-    local = dict(zip(map(label_text, levels), np.bincount(codes, minlength=len(levels)) > 0, strict=True))
-    settled = people.study_facts.settle(f"levels of {key}", local, _merged_levels)
-    names = [name for name, seen in settled.items() if seen]
-    position = {name: index for index, name in enumerate(names)}
-    return np.array([position.get(name, 0) for name in local], dtype=np.int64)[codes], names
-
-
-def _merged_levels(parts: list[dict[str, bool]]) -> dict[str, bool]:
-    return {name: any(part.get(name) for part in parts) for name in _in_order(list(map(list, parts)))}
-
-
-def _in_order(parts: list[list[str]]) -> list[str]:
-    names = {name for part in parts for name in part}
-    if len(fullest := max(parts, key=len)) == len(names):
-        return fullest
-    with contextlib.suppress(ValueError):
-        return sorted(names, key=float)
-    return sorted(names)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -20,40 +19,14 @@ from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression, read_values
 from sccsformula.messages import counted
 from sccsformula.terms.cross_basis import CrossBasis, Lags, read_lags
-from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution
+from sccsformula.terms.registry import SeriesSource, Term, register_term
+from sccsformula.terms.response_curve import CurveSource, Distribution
+from sccsformula.terms.series_variable import Reader, SeriesVariable
 from sccsformula.terms.shapes import Shape, Tally, numbers_text, read_shape
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
-
-Reader = Callable[[Array, Array], Array]
-
-
-@dataclass(frozen=True, kw_only=True)
-class SeriesVariable(CurvedVariable):
-    cross_basis: CrossBasis
-    # Which series each person reads. People who read the same can be pooled.
-    series_of_person: Array
-    # Set if people have different series: the value at each (person, time).
-    read: Reader | None = None
-    # Whether times are ages and the series is by date, so that one age is another day for each person.
-    shifted: bool = False
-
-    def at(self, people: People, person: Array, time: Array) -> Array:
-        # A track would first cut everybody's time into days.
-        return self.read(person, time) if self.read else super().at(people, person, time)
-
-    def without_cuts(self) -> SeriesVariable:
-        """For spans that are single days already."""
-        if (read := self.read) is None:
-            return self
-        return replace(self, track=lambda _: Track(None, read), n_cuts=0)
-
-    def with_values(self, change: Callable[[Array], Array]) -> SeriesVariable:
-        """The same term, had the series held `change(values)`."""
-        return replace(self, basis=replace(self.cross_basis, change=change).columns)
 
 
 class _Settled(NamedTuple):
@@ -87,6 +60,7 @@ class Environment(Term):
         self.shape = self._read_shape(args)
         self.exposure = str(args.option("name", args.as_label, self.series.name))
         self.name = self.exposure + self.lags.suffix
+        self.daily_series = SeriesSource(self.series, self.exposure, self.by)
         self._read: tuple[object, DailySeries] | None = None
         self._settled: _Settled | None = None
 

@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from sccsformula import limits
 from sccsformula.arrays import run_starts
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
-from sccsformula.data.spans import Spans, keyed, steps_over
+from sccsformula.data.spans import keyed
 from sccsformula.errors import LimitError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import Expression
 from sccsformula.messages import counted
 from sccsformula.terms.age import read_smoothing
-from sccsformula.terms.episodes import Episodes, HeldDays
+from sccsformula.terms.episodes import HeldDays
+from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_curve import exposure_curve
-from sccsformula.terms.exposure_rows import Exposures, Kind, read_exposures
+from sccsformula.terms.exposure_rows import Exposures, Kind
 from sccsformula.terms.exposure_source import ExposureSource
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import ExposureLevel, Track, Variable, overlay, stepped
+from sccsformula.terms.variable import ExposureLevel, Track, Variable, overlay, stepped, without_days
 from sccsformula.terms.windows import read_windows
 
 _MAX_WINDOWS = 1000
@@ -38,7 +37,7 @@ _OVERLAPS = {
 
 
 @register_term("expo")
-class Exposure(Term):
+class RiskWindows(Exposure, Term):
     def __init__(self, args: Arguments) -> None:
         self.call = args.call
         self.source = ExposureSource.read(args).with_options(args)
@@ -53,17 +52,17 @@ class Exposure(Term):
         args.refuse_unread()
         if len(nodes) > _MAX_WINDOWS:
             raise args.error(f"the limit is {_MAX_WINDOWS:,} windows in one term.")
-        self.windows = read_windows(args, nodes, bool(self.source.stops))
+        self.windows = read_windows(args, nodes, bool(self.source.stops or self.source.term))
         self.names = [str(self.alias or column.name) for column in self.source.starts]
-        # What tables of results call the exposure, whatever the dose.
         self.title = str(self.alias or " or ".join(map(str, self.source.starts)))
-        # Set by a pre() term that takes time away from the windows.
-        self.pre_exposure: Callable[[People], Callable[[slice], Spans]] | None = None
         self._check_spline(args)
 
     @property
-    def by(self) -> bool:
-        return bool(self.source.by)
+    def term(self) -> Term:
+        return self
+
+    def options(self, *names: str) -> dict[str, ir.Node]:
+        return {n.name: n.value for n in self.call.arguments if isinstance(n, ir.Keyword) and n.name in names}
 
     def _check_spline(self, args: Arguments) -> None:
         if self.smoothing is not None and not self.spline:
@@ -77,6 +76,7 @@ class Exposure(Term):
 
     def link(self, terms: Sequence[Term]) -> None:
         """Terms that would share a name are told apart by their tables, or by their conditions."""
+        self.source = self.source.linked(terms)
         own, where = self.source.starts[0], self.source.where
         if self.alias or not (own.table or where):
             return
@@ -106,13 +106,6 @@ class Exposure(Term):
     def check_rows(self, sources: Sources) -> None:
         self.source.check_rows(sources)
         self.source.count_unwanted(sources, self.text)
-
-    def episodes(self, people: People) -> Episodes:
-        """In order, each once, and after where= and gap=."""
-        return self.exposures(people).joined(people.clock, self.source.gap)
-
-    def exposures(self, people: People) -> Exposures:
-        return read_exposures(people, self.source, self.text)
 
     def variable(self, people: People) -> Variable:
         exposures = self.exposures(people)
@@ -144,14 +137,13 @@ class Exposure(Term):
         return exposures._replace(episodes=episodes)
 
     def variable_from(self, people: People, exposures: Exposures) -> Variable:
-        """The variable if the episodes were these."""
         fields = self._label_fields(exposures.kinds)
         if self.overlap == "latest" and not self.spline:
             return self._factor(people, exposures, fields)
         episodes = exposures.joined(people.clock, self.source.gap)
         held = self.held_days(people, episodes, exposures)
-        if self.pre_exposure:
-            source, spans = held.spans.outside(self.pre_exposure(people)(slice(0, len(people))))
+        if self._days_taken:
+            source, spans = held.spans.outside(self._days_taken(people)(slice(0, len(people))))
             held = HeldDays(spans, held.episode[source], held.window[source])
         if self.spline:
             curves = tuple(self._name(kind, self.names[0]) for kind in exposures.kinds)
@@ -168,29 +160,15 @@ class Exposure(Term):
         column = episodes.level[held.episode] * len(self.windows) + held.window
         return overlay(spans=held.spans, column=column, **fields)
 
-    def held_days(self, people: People, episodes: Episodes, exposures: Exposures) -> HeldDays:
-        """The days that each of these ordered episodes keeps under overlap=."""
-        if self.overlap == "add":
-            rivals = np.arange(len(episodes.person))
-        elif self.overlap == "multiply":
-            rivals = exposures.by_level[episodes.level]
-        else:
-            rivals = np.zeros(len(episodes.person), dtype=np.int64)
-        return episodes.held_days(people.clock, self.windows, rivals)
-
     def _factor(self, people: People, exposures: Exposures, fields: dict[str, Any]) -> Variable:
         """Each day is in one window at most, so the windows are the levels of a factor."""
-        episodes, before = exposures.episodes, self.pre_exposure and self.pre_exposure(people)
+        episodes = exposures.episodes
 
         def track(block: slice) -> Track:
-            steps = episodes.of(block).joined(people.clock, self.source.gap).steps(people.clock, self.windows)
-            if before is None:
-                return stepped(steps)
-            spans, levels = steps.spans()
-            source, kept = spans.outside(before(block))
-            return stepped(steps_over(kept, levels[source]))
+            own = episodes.of(block).joined(people.clock, self.source.gap)
+            return stepped(own.steps(people.clock, self.windows))
 
-        return Variable(
+        variable = Variable(
             name=fields["name"],
             labels=(f"{fields['name']}[none]", *fields["labels"]),
             shown=(f"{self.title}[none]", *fields["shown"]),
@@ -200,6 +178,7 @@ class Exposure(Term):
             windows=True,
             n_cuts=len(episodes.person) * (len(self.windows) + 1),
         )
+        return without_days(variable, self._days_taken(people)) if self._days_taken else variable
 
     def _label_fields(self, kinds: Sequence[Kind]) -> dict[str, Any]:
         windows = [str(window) for window in self.windows]
@@ -238,3 +217,6 @@ def _selection_name(name: str, where: Column) -> str:
         case ir.Binary("==", ir.Member(_, column) | ir.Name(column), ir.Text(value)):
             return f"{name},{column}={value}"
     return f"{name}({where})"
+
+
+__all__ = ["Exposure"]

@@ -15,9 +15,10 @@ from sccsformula.data.sources import missing
 from sccsformula.data.spans import keyed, unkeyed
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
-from sccsformula.terms.covariate import settled_levels
 from sccsformula.terms.episodes import Episodes
 from sccsformula.terms.exposure_source import ExposureSource
+from sccsformula.terms.factor_levels import settled_levels
+from sccsformula.terms.own_periods import OwnPeriods, read_periods
 
 _NUMBER_BITS = 31
 
@@ -36,6 +37,8 @@ class Exposures(NamedTuple):
 
     episodes: Episodes
     kinds: list[Kind]
+    # Set for a term of one's own, whose episodes have a level each.
+    periods: OwnPeriods | None = None
 
     @property
     def by_level(self) -> Array:
@@ -49,6 +52,12 @@ class Exposures(NamedTuple):
 
 def read_exposures(people: People, source: ExposureSource, key: str) -> Exposures:
     """`key` names the term among the facts of the study."""
+    if source.term:
+        if (periods := read_periods(source.term, people)) is None:
+            raise source.term.error(
+                f"{source.term.text} is a number for each day, and has no episodes to count days from."
+            )
+        return Exposures(periods.episodes._replace(level=np.zeros_like(periods.episodes.level)), [Kind()])
     if len(source.starts) == 1 and not (source.by or source.by_dose or source.where):
         # A registry's rows are not copied unless an option needs that.
         person, (start, *stop) = people.records(source.starts[0], *source.stops)

@@ -15,6 +15,8 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, items
 from sccsformula.language.expressions import Expression, read_times, read_values
 from sccsformula.language.tree import walk
+from sccsformula.terms.own_periods import TermStarts
+from sccsformula.terms.registry import Term, is_custom_term, make_term
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class ExposureSource:
     @classmethod
     def read(cls, args: Arguments) -> ExposureSource:
         """The columns of starts, and where=."""
+        if args.unnamed and is_custom_term(args.unnamed[0]):
+            term = make_term(args.unnamed.pop(0), args.continuous)
+            args.columns += term.columns
+            return cls((TermStarts.of(term),))._refusing(args, "where")
         named = args.unnamed and _is_column(args.unnamed[0])
         starts = _read_times(args, args.unnamed.pop(0) if named else ir.Name("expo", span=args.call.span))
         if len(set(starts)) < len(starts):
@@ -39,6 +45,8 @@ class ExposureSource:
 
     def with_options(self, args: Arguments) -> ExposureSource:
         """With stop=, by=, by_dose= and gap=."""
+        if self.term:
+            return self._refusing(args, "stop", "by_dose", "by", "gap")
         stops = args.option("stop", lambda node: _read_times(args, node, is_last_day=True), ())
         if stops and [stop.table for stop in stops] != [start.table for start in self.starts]:
             raise args.error("stop= needs one column for each start, from the same table: stop=rx$end.")
@@ -49,6 +57,26 @@ class ExposureSource:
             raise args.error("gap= is the most days between two episodes that are joined, so at least 0.")
         gap = None if gap is None else args.last_day(gap)
         return replace(self, stops=stops, by=by, by_dose=by_dose, gap=gap)
+
+    def _refusing(self, args: Arguments, *options: str) -> ExposureSource:
+        for name in options:
+            if node := args.option(name, lambda node: node):
+                raise args.error(f"{self.starts[0]} gives the episodes whole, so {name}= has no place.", node)
+        return self
+
+    @property
+    def term(self) -> Term | None:
+        """The term of one's own whose periods are the episodes, if no columns hold them."""
+        return next((start.term for start in self.starts if isinstance(start, TermStarts)), None)
+
+    def linked(self, terms: Sequence[Term]) -> ExposureSource:
+        """A term that gives the episodes sees the formula's terms, as it would on its own."""
+        if self.term is None:
+            return self
+        if same := next((term for term in terms if term.written == self.term.written), None):
+            return replace(self, starts=(TermStarts.of(same),))
+        self.term.link((*terms, self.term))
+        return self
 
     @property
     def numbers_rows(self) -> bool:
@@ -76,6 +104,9 @@ class ExposureSource:
         )
 
     def check_rows(self, sources: Sources) -> None:
+        if self.term:
+            self.term.check_rows(sources)
+            return
         for column in (*self.starts, *self.stops):
             with sources.collecting():
                 sources.times(column)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
-from sccsformula.terms.registry import Term, register_term
+from sccsformula.terms.kinds import PenaltyTerm
+from sccsformula.terms.registry import register_term
 
 
 @register_term("penalize")
-class Penalize(Term):
+class Penalize(PenaltyTerm):
     def __init__(self, args: Arguments) -> None:
         def strength(node: ir.Node) -> float | str:
             value = args.as_word(node, ("cv",)) if isinstance(node, ir.Name) else args.as_number(node)

@@ -11,7 +11,7 @@ from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, steps_over
 from sccsformula.language.arguments import Arguments
-from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure import Exposure, PeriodBefore, exposures_among
 from sccsformula.terms.exposure_rows import read_exposures
 from sccsformula.terms.exposure_source import ExposureSource
 from sccsformula.terms.registry import Term, register_term
@@ -28,6 +28,7 @@ _RULES = {
 @register_term("pre")
 class PreExposure(Term):
     role = "check"
+    precedes_exposure = True
 
     def __init__(self, args: Arguments) -> None:
         self.source = ExposureSource.read(args)
@@ -36,17 +37,19 @@ class PreExposure(Term):
         self.exposures: list[Exposure] = []
 
     def link(self, terms: Sequence[Term]) -> None:
+        self.source = self.source.linked(terms)
         own, where = set(self.source.starts), self.source.where
-        related = [term for term in terms if isinstance(term, Exposure) and own & set(term.source.starts)]
+        related = [term for term in exposures_among(terms) if own & set(term.source.starts)]
         self.exposures = [term for term in related if where is None or term.source.where in (where, None)]
         for exposure in self.exposures:
-            if exposure.pre_exposure:
+            if any(other.overlap != "expo" for other in exposure.periods_before):
                 raise self.error(
                     f"Another pre() already takes days from {exposure.text}, and a day can have one level. "
                     "For several periods before exposure, give expo() negative windows."
                 )
+            exposure.periods_before += (PeriodBefore(self, self.overlap),)
             if self.overlap != "expo":
-                exposure.pre_exposure = self._spans
+                exposure.give_up_days(self._spans)
 
     def describe(self) -> str:
         columns = " or ".join(map(str, self.source.starts))
@@ -86,13 +89,13 @@ class PreExposure(Term):
 
     def variable(self, people: People) -> Variable:
         clock, before = people.clock, self._spans(people)
-        risks = [(term, term.exposures(people).episodes) for term in self.exposures if self.overlap != "pre"]
+        risks = [(term, term.exposures(people)) for term in self.exposures if self.overlap != "pre"]
         self._note_other_doses(people)
 
         def track(block: slice) -> Track:
             layers = [before(block)]
-            for term, episodes in risks:
-                windows = episodes.of(block).joined(clock, term.source.gap).window_spans(clock, term.windows)
+            for term, own in risks:
+                windows = term.window_spans(clock, own._replace(episodes=own.episodes.of(block)))
                 layers.append(windows.within(layers[0])[1])
             levels = np.full(
                 sum(len(layer.person) for layer in layers), 2 if self.overlap == "separate" else 0

@@ -23,6 +23,7 @@ _GROWTH = 1.5
 @register_term("prior")
 class Prior(Term):
     role = "covariate"
+    counts_earlier_events = True
 
     def __init__(self, args: Arguments) -> None:
         self.top_level = args.option("levels", args.as_count)

@@ -7,8 +7,9 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from sccsformula.errors import DataError, FormulaError, Span, UsageError, near_m
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.elsewhere import elsewhere
-from sccsformula.terms.variable import Track, Variable, indicator, regular_cuts, window_factor
+from sccsformula.terms.variable import Track, Variable, regular_cuts, window_factor, without_days
 
 if TYPE_CHECKING:
     from sccsformula.arrays import Array
@@ -32,6 +33,16 @@ _RESERVED = {
     *("covariate", "C", "factor", "offset", "poly", "bs", "cr", "scale"),
     *("I", "abs", "exp", "log", "log2", "log10", "sqrt"),
 }
+
+
+class SeriesSource(NamedTuple):
+    """A daily series that people share, and that their events cannot change."""
+
+    column: Column
+    # What results call it.
+    exposure: str
+    # The column that says which series each person reads.
+    by: Column | None
 
 
 class Term:
@@ -68,6 +79,18 @@ class Term:
     has_gaps = False
     # False for a name that is registered only to say what to write in its place.
     listed = True
+    # What designs and checks ask of a term. `terms/kinds.py` and `terms/exposure.py` have the rest.
+    counts_earlier_events = False
+    pairs_events = False
+    precedes_exposure = False
+    marks_last_days = False
+    is_seasonal = False
+    is_offset = False
+    is_free_at_event_times = False
+    daily_series: SeriesSource | None = None
+    # The days that a period before exposure takes from this term's own periods.
+    _days_taken: Callable[[People], Callable[[slice], Spans]] | None = None
+    written: ir.Node
     text: str
     span: Span | None
     columns: list[Column]
@@ -150,7 +173,7 @@ class Term:
         Variable
             One column, which is 1 in the periods.
         """
-        return indicator(people, name, _as_spans(people, person, first, last))
+        return self._in_periods(people, name, ("", name), [(person, first, last)])
 
     def periods_by_level(
         self, people: People, name: str, periods: Mapping[str, tuple[Any, Any, Any]]
@@ -175,7 +198,14 @@ class Term:
         if not periods:
             raise UsageError(f"{self.text} gives `periods_by_level` no level.")
         labels = tuple(f"{name}[{level}]" for level in ("none", *periods))
-        return window_factor(name, labels, [_as_spans(people, *own) for own in periods.values()])
+        return self._in_periods(people, name, labels, list(periods.values()))
+
+    def _in_periods(
+        self, people: People, name: str, labels: tuple[str, ...], periods: Sequence[tuple[Any, Any, Any]]
+    ) -> Variable:
+        layers = tuple(as_spans(people, *own) for own in periods)
+        variable = replace(window_factor(name, labels, layers), periods=layers)
+        return without_days(variable, self._days_taken(people)) if self._days_taken else variable
 
     def daily(
         self,
@@ -238,7 +268,7 @@ class Term:
         )
 
 
-def _as_spans(people: People, person: Any, first: Any, last: Any) -> Spans:
+def as_spans(people: People, person: Any, first: Any, last: Any) -> Spans:
     clock = people.clock
     return Spans(*np.broadcast_arrays(np.asarray(person), clock.times(first) - clock.tick, clock.times(last)))
 
@@ -324,18 +354,28 @@ def _load_advertised_term(call: ir.Call) -> None:
                 ) from error
 
 
-def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ()) -> Term:
-    """The term for one factor of a formula, with its arguments checked."""
+def _class_of(call: ir.Call) -> type[Term] | None:
     _load_built_in_terms()
-    call = node if isinstance(node, ir.Call) else ir.Call("covariate", (node,), span=node.span)
     if call.name not in _TERMS or (call.name not in _RESERVED and _is_built_in(_TERMS[call.name])):
         _load_advertised_term(call)
-    if call.name not in _TERMS:
+    return _TERMS.get(call.name)
+
+
+def is_custom_term(node: ir.Node) -> bool:
+    kind = _class_of(node) if isinstance(node, ir.Call) else None
+    return kind is not None and not _is_built_in(kind)
+
+
+def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ()) -> Term:
+    """The term for one factor of a formula, with its arguments checked."""
+    call = node if isinstance(node, ir.Call) else ir.Call("covariate", (node,), span=node.span)
+    if _class_of(call) is None:
         raise FormulaError(_unknown(call.name, design_words), call.span)
     args = Arguments(call, continuous)
     term = _TERMS[call.name](args)
     args.refuse_unread()
     term.text, term.span, term.columns = str(node), node.span, args.columns
+    term.written = node
     return term
 
 

@@ -17,12 +17,15 @@ from sccsformula.arrays import Array, cut_at, quantiles, ragged, sorted_distinct
 from sccsformula.data.expressions import Evaluator, Value
 from sccsformula.data.people import Axis, People
 from sccsformula.data.spans import Spans, keyed, rows_of, unkeyed
+from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
-from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH
+from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH, Expression
 from sccsformula.language.tree import walk
 from sccsformula.limits import require_memory
+from sccsformula.terms.kinds import RowTerm
+from sccsformula.terms.registry import Term
 from sccsformula.terms.variable import Track, Variable
 
 _SINGULAR = ("log", "log2", "log10", "sqrt")
@@ -334,3 +337,22 @@ def _singular_argument(node: ir.Node) -> ir.Node | None:
         case ir.Binary("^", base, power) if not (isinstance(power, ir.Number) and power.value % 1 == 0):
             return base
     return None
+
+
+def follow_running_time(terms: Sequence[Term], response: object) -> None:
+    """Make the time column of `Surv()` the running time in every term, or refuse the term."""
+    if not isinstance(response, Survival):
+        return
+    for term in terms:
+        for name in (c.name for c in term.columns if c.table is None and c.name in response.exit_columns):
+            if isinstance(response.stop, Expression):
+                raise term.error(
+                    f"{term.text} reads '{name}', which sets when each row ends, so the outcome would "
+                    f"explain itself. For the running time, make {response.stop} a column, and use that."
+                )
+            if not isinstance(term, RowTerm):
+                raise term.error(
+                    f"{term.text} would read '{name}' as a time that is known beforehand, but it is when the "
+                    "row ends, which the event decides. Give the term a column of its own."
+                )
+            term.follow_clock(name)

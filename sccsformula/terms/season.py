@@ -17,7 +17,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
 from sccsformula.terms import splines
 from sccsformula.terms.age import read_smoothing, smoothed
-from sccsformula.terms.calendar_time import dated_axis
+from sccsformula.terms.calendar_axis import dated_axis
 from sccsformula.terms.piecewise import cubic_pieces
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Curve, Variable, by_day, days_of, on_axis
@@ -28,6 +28,7 @@ _MAX_SPLINE = 52
 @register_term("season")
 class Season(Term):
     role = "time"
+    is_seasonal = True
 
     def __init__(self, args: Arguments) -> None:
         self.cuts = args.option("cuts", lambda node: [_read_cut(args, item) for item in items(node)])

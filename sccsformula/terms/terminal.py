@@ -12,6 +12,7 @@ from sccsformula.terms.variable import Variable, indicator
 @register_term("terminal")
 class Terminal(Term):
     role = "check"
+    marks_last_days = True
 
     def __init__(self, args: Arguments) -> None:
         self.days = args.last_day(args.length("days"))

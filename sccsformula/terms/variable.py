@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +81,8 @@ class Variable:
     factor: bool = False
     # A factor whose level 0 means "in none of the windows", and is the reference whatever the data hold.
     windows: bool = False
+    # For a term of one's own, the periods of each level as it gave them.
+    periods: tuple[Spans, ...] = ()
     # Columns from values, for a numeric variable. `sparse` says that they are a sparse matrix.
     basis: Callable[[Array], Any] | None = None
     sparse: bool = False
@@ -160,6 +162,18 @@ def window_factor(name: str, labels: tuple[str, ...], layers: Sequence[Spans]) -
 
     n_cuts = 2 * sum(len(spans.person) for spans in layers)
     return Variable(name=name, labels=labels, track=track, factor=True, windows=True, n_cuts=n_cuts)
+
+
+def without_days(variable: Variable, taken: Callable[[slice], Spans]) -> Variable:
+    """A factor of windows that is at level 0 on the days `taken`."""
+
+    def track(block: slice) -> Track:
+        cuts, _, values = variable.track(block)
+        spans, levels = Steps(np.asarray(cuts), np.asarray(values)).spans()
+        source, kept = spans.outside(taken(block))
+        return stepped(steps_over(kept, levels[source]))
+
+    return replace(variable, track=track)
 
 
 def joined_spans(parts: Sequence[Spans]) -> Spans:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sccsformula.data import dates
 from sccsformula.data.people import People
-from sccsformula.terms.calendar_time import dated_axis
+from sccsformula.terms.calendar_axis import dated_axis
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Variable, by_day, days_of
 
