@@ -16,6 +16,7 @@ from sccsformula.data.enrol import with_events
 from sccsformula.data.people import People
 from sccsformula.data.spans import Steps
 from sccsformula.errors import LimitError, UsageError
+from sccsformula.messages import Count, Message, Safe
 from sccsformula.plan.model import Model, Product
 from sccsformula.plan.pieces import distinct_patterns
 from sccsformula.terms.penalize import Penalize
@@ -72,7 +73,12 @@ class Coding:
         coding = cls(people, [built[term] for term in position], effects, intercept)
         if coding.width > limits.MAX_COLUMNS:
             raise LimitError(
-                f"The formula would make {coding.width:,} columns; the limit is {limits.MAX_COLUMNS:,}."
+                Message(
+                    "too-many-columns",
+                    "The formula would make {columns} columns; the limit is {limit:,}.",
+                    columns=Count(coding.width),
+                    limit=Safe(limits.MAX_COLUMNS),
+                )
             )
         return coding._with_overlays()
 
@@ -137,7 +143,8 @@ def _variables(terms: Sequence[Term], people: People) -> dict[Term, Variable]:
             built[term] = term.variable(people)
             if not isinstance(built[term], Variable):
                 raise UsageError(
-                    f"The `variable` method of {term.text} must return a variable, as `periods` does."
+                    f"The `variable` method of {term.text} must return a variable, as `periods` does.",
+                    code="invalid-term",
                 )
     people.sources.raise_problems()
     return built
@@ -160,7 +167,13 @@ def _without_constants(
         constant = tuple(term for term in product.factors if built[term].constant)
         if len(constant) == len(product.factors):
             people.attrition.left_out(
-                1, "term", f"{product.text} is constant within each person or set, so it drops out"
+                1,
+                "term",
+                Message(
+                    "constant-term",
+                    "{term} is constant within each person or set, so it drops out",
+                    term=Safe(product.text),
+                ),
             )
             continue
         varying.append(product)

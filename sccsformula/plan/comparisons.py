@@ -10,6 +10,7 @@ from sccsformula.arrays import Array, ragged, run_starts
 from sccsformula.data.people import Events, People
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, Message, phrase
 
 # The share of time in washouts beyond which benchmarks/validate_washout.py finds a bias.
 _CROWDED = 0.2
@@ -74,7 +75,11 @@ def outside_washouts(people: People, comparisons: Comparisons, washed_out: Spans
     each = comparisons.for_each_event()
     first = np.searchsorted(washed_out.person, each.person)
     counts = np.searchsorted(washed_out.person, each.person, side="right") - first
-    require_memory(400.0 * counts.sum(), f"washout() with {counts.sum():,} pairs of events", "Try first().")
+    require_memory(
+        400.0 * counts.sum(),
+        phrase("washout() with {pairs} pairs of events", pairs=Count(counts.sum())),
+        phrase("Try first()."),
+    )
     event, other = ragged(first, counts)
     kept = other != _washouts(people, each.events)[event]
     event, other = event[kept], other[kept]
@@ -85,13 +90,20 @@ def outside_washouts(people: People, comparisons: Comparisons, washed_out: Spans
 
 def _note_washouts(people: People, washed_out: Spans) -> None:
     people.attrition.note(
-        "Under washout(), person-time is counted once for each event that is compared with it."
+        Message(
+            "washout-time",
+            "Under washout(), person-time is counted once for each event that is compared with it.",
+        )
     )
     lengths = np.array([washed_out.within(people.spells)[1].length.sum(), people.spells.length.sum()])
     if (share := np.divide(*people.study_facts.total("washed out", lengths))) > _CROWDED:
         people.attrition.note(
-            f"Washouts fill {share:.0%} of the time observed. With so many events, a case series is biased "
-            "towards no effect; compare with cohort(id) or aalen(id)."
+            Message(
+                "crowded-washouts",
+                "Washouts fill {share:.0%} of the time observed. With so many events, a case series is "
+                "biased towards no effect; compare with cohort(id) or aalen(id).",
+                share=share,
+            )
         )
 
 

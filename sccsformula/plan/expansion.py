@@ -18,6 +18,7 @@ from sccsformula.arrays import Array, cut_at, distinct_codes, offsets, sorted_di
 from sccsformula.data.people import Events, People
 from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.plan import pieces as cutting
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.pieces import distinct_patterns, merged_patterns
@@ -30,7 +31,7 @@ _PIECES_IN_BLOCK = 100_000
 _FEWEST_BLOCKS = 4
 _SAMPLE = 2_000
 _MANY_CELLS = 200_000
-_ADVICE = "Use coarser groups, shorter observation or fewer people."
+_ADVICE = phrase("Use coarser groups, shorter observation or fewer people.")
 
 
 @dataclass
@@ -168,7 +169,11 @@ class Expander:
         With `merges_cells`, shared times that have the same values, as all Mondays do, may be one pattern.
         """
         size = self.n_pieces * (60 if self.pointwise else 30)
-        require_memory(size, f"Cutting the data into about {self.n_pieces:,.0f} intervals", _ADVICE)
+        require_memory(
+            size,
+            phrase("Cutting the data into about {intervals} intervals", intervals=Count(self.n_pieces)),
+            _ADVICE,
+        )
         runs = self.blocks(self.n_pieces * np.clip(len(self.personal) / 4, 1, 4))
         parts, tables, sizes = zip(*thread_map(self._cut_personal, runs), strict=True)
         by_totals = running_totals and not (keep_spans or measure)
@@ -217,7 +222,7 @@ class Expander:
 
     def _require_memory_for_cells(self) -> None:
         if self.shared:
-            what = f"Cutting the data into about {self.n_cells:,.0f} intervals"
+            what = phrase("Cutting the data into about {intervals} intervals", intervals=Count(self.n_cells))
             require_memory(30 * self.n_cells, what, _ADVICE)
 
     def _totals_are_cheaper(self, n_personal: int) -> bool:

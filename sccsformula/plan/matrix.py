@@ -12,13 +12,13 @@ from scipy import linalg, sparse
 from sccsformula.arrays import Array
 from sccsformula.errors import FormulaError
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, Levels, Message, phrase
 from sccsformula.plan.coding import Coding, Effect
 from sccsformula.plan.columns import CodedColumns, MatrixColumn, coded_columns
 from sccsformula.plan.levels import Level, level_of
 from sccsformula.solve.penalty import PenaltyPart
 from sccsformula.terms.variable import Curve, Variable, curve_name, label_of
 
-_LISTED = 12
 _ROWS_AT_A_TIME = 20_000
 
 
@@ -51,9 +51,15 @@ def build_matrix(
 ) -> DesignMatrix:
     """`values`, `time` and `events` have an entry for each pattern."""
     if not coding.sparse:
-        what = f"A design matrix of {len(time):,} rows and {coding.width:,} columns"
+        what = phrase(
+            "A design matrix of {rows} rows and {columns} columns",
+            rows=Count(len(time)),
+            columns=Count(coding.width),
+        )
         require_memory(
-            20.0 * len(time) * coding.width, what, "Use fewer columns, or round continuous covariates."
+            20.0 * len(time) * coding.width,
+            what,
+            phrase("Use fewer columns, or round continuous covariates."),
         )
     live = _with_values(coding, values, time) & ((time > 0) | (events > 0))
     offset = _offset(coding, values, live)
@@ -170,18 +176,27 @@ def _absent(coding: Coding, columns: CodedColumns, kept: Array) -> tuple[Level, 
 
 
 def listed(names: list[str]) -> str:
-    shown = ", ".join(names[:_LISTED])
-    return f"{shown} and {len(names) - _LISTED:,} more" if len(names) > _LISTED else shown
+    return Levels(names).text
 
 
 def _leave_out(coding: Coding, names: list[str]) -> None:
-    coding.people.attrition.left_out(len(names), "term", f"no person-time in {listed(names)}")
+    coding.people.attrition.left_out(
+        len(names),
+        "term",
+        Message("no-person-time", "no person-time in {coefficients}", coefficients=Levels(names)),
+    )
 
 
 def _check_distinct(names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        message = f"Two terms would both give the coefficient {listed(repeated)}."
-        raise FormulaError(f"{message} Remove one, or give an expo() or env() term its own name=.")
+        raise FormulaError(
+            Message(
+                "repeated-coefficient",
+                "Two terms would both give the coefficient {coefficients}. Remove one, or give an expo() "
+                "or env() term its own name=.",
+                coefficients=Levels(repeated),
+            )
+        )
 
 
 def _levels(

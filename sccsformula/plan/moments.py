@@ -11,6 +11,7 @@ from sccsformula.arrays import Array, sorted_distinct
 from sccsformula.data.people import People
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.expansion import Expander
@@ -28,7 +29,11 @@ def constant_pieces(people: People, variables: Sequence[Variable], spans: Spans)
     edges = sorted_distinct(np.concatenate([spans.start[:0], *shared]))
     size = (np.searchsorted(edges, spans.stop) - np.searchsorted(edges, spans.start) + 1).sum()
     size += sum(variable.n_cuts for variable in variables)
-    require_memory(150.0 * size, f"Cutting the data into {size:,} intervals", "Use coarser terms of time.")
+    require_memory(
+        150.0 * size,
+        phrase("Cutting the data into {size} intervals", size=Count(size)),
+        phrase("Use coarser terms of time."),
+    )
     cuts = merged_cuts(variable.track(slice(0, len(people))).cuts for variable in variables)
     return split(spans, cuts).cut(edges)[2]
 
@@ -78,10 +83,10 @@ def risk_rows(coding: Coding) -> tuple[RiskRows, DesignMatrix]:
     size += sum(variable.n_cuts for variable in variables)
     require_memory(
         size * (150.0 + 16 * len(variables)),
-        f"Cutting the data into {size:,} rows",
-        "Use coarser terms of time, or sample with riskset(m) or base()."
+        phrase("Cutting the data into {size} rows", size=Count(size)),
+        phrase("Use coarser terms of time, or sample with riskset(m) or base().")
         if smooth
-        else "Use coarser terms of time.",
+        else phrase("Use coarser terms of time."),
     )
     tracks = [variable.track(slice(0, len(people))) for variable in variables]
     ends = keyed(events.person, events.time)

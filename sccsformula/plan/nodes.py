@@ -9,6 +9,7 @@ import numpy as np
 from sccsformula.arrays import Array, offsets
 from sccsformula.data.spans import rows_of
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.expansion import ExpandedTime, Expander
 from sccsformula.plan.pieces import merged_cuts, split
@@ -52,7 +53,11 @@ def at_nodes(
     is_shared = running_totals and not any(v.constant and not v.factor for v in daily.variables)
     if _GAIN * n_rows > (daily.n_pieces if is_shared else daily.n_cells):
         return None
-    require_memory(40 * n_rows, f"Summing at about {n_rows:,.0f} nodes", "Use fewer knots or people.")
+    require_memory(
+        40 * n_rows,
+        phrase("Summing at about {nodes} nodes", nodes=Count(n_rows)),
+        phrase("Use fewer knots or people."),
+    )
     cut = thread_map(lambda people: _Runs.of(runs, people), runs.blocks(_ROW_WEIGHT * n_rows))
     ends = offsets(np.array([own.n_entries(n_nodes) + own.n_events for own in cut]))
     # The values are written in place, since at this size a copy of them would set the peak of memory.

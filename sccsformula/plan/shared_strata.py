@@ -12,6 +12,7 @@ from sccsformula.data.people import Axis, Events, People
 from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, Message, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.model import Model
@@ -24,11 +25,15 @@ from sccsformula.terms.env import Environment, SeriesVariable
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
 _PEOPLE_AT_ONCE = 50_000
-_DAILY_CELLS = "For the dispersion, people who share their strata, series and covariates are pooled by day."
-_OWN_CELLS = (
-    "The dispersion is that of each person's own time, and cannot show overdispersion of the daily totals. "
-    "That needs counts(), or event times that are whole days of the series and not ages, without "
-    "lookback(), washout() or diag()."
+_DAILY_CELLS = Message(
+    "dispersion-by-day",
+    "For the dispersion, people who share their strata, series and covariates are pooled by day.",
+)
+_OWN_CELLS = Message(
+    "dispersion-by-person",
+    "The dispersion is that of each person's own time, and cannot show overdispersion of the daily "
+    "totals. That needs counts(), or event times that are whole days of the series and not ages, "
+    "without lookback(), washout() or diag().",
 )
 
 
@@ -150,7 +155,11 @@ def _single_days(spans: Spans) -> tuple[Array, Spans]:
     lengths = spans.length
     if (lengths == 1).all():
         return np.arange(len(lengths)), spans
-    require_memory(100.0 * lengths.sum(), f"A row for each of {lengths.sum():,} days", "Use shorter strata.")
+    require_memory(
+        100.0 * lengths.sum(),
+        phrase("A row for each of {days} days", days=Count(lengths.sum())),
+        phrase("Use shorter strata."),
+    )
     source, start = ragged(spans.start, lengths)
     return source, Spans(spans.person[source], start, start + 1)
 

@@ -7,19 +7,20 @@ import numpy as np
 from sccsformula.arrays import Array, offsets, ragged, run_starts
 from sccsformula.data import dates
 from sccsformula.data.people import Axis, People
-from sccsformula.data.sources import Sources
+from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.data.spans import Spans
 from sccsformula.errors import near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.terms.calendar_time import dated_axis, period_edges
 from sccsformula.terms.covariate import settled_levels
 
 _WORDS = (*dates.PERIODS, "weekday", "spell")
 _DAYS_SET = np.array([bits.bit_count() for bits in range(128)])
-_NO_EVENT = "no event in them, so no information"
+_NO_EVENT = Message("stratum-without-event", "no event in them, so no information")
 
 
 class Strata:
@@ -69,10 +70,13 @@ class Strata:
     def check_rows(self, sources: Sources) -> None:
         for column in self.columns:
             codes = sources.table.labels(column.name).codes
-            advice = f"Fill it in, or leave those rows out with where(!is.na({ir.Name(column.name)}))."
-            sources.refuse(column, "is empty", codes < 0, advice)
+            advice = phrase(
+                "Fill it in, or leave those rows out with where(!is.na({column})).",
+                column=Safe(ir.Name(column.name)),
+            )
+            sources.refuse(column, EMPTY, codes < 0, advice)
             if not sources.rows_are_periods:
-                advice = "For a baseline in each period of observation, write strata(spell)."
+                advice = phrase("For a baseline in each period of observation, write strata(spell).")
                 sources.require_fixed(column, np.where(codes < 0, np.nan, codes), advice)
 
     def row_levels(self, sources: Sources) -> tuple[Array, list[str]]:
@@ -99,7 +103,9 @@ class Strata:
             return axis, self._inside(people, axis, axis.clock.times(edges))
         start, stop = people.extent(axis)
         count = np.ceil((stop - start) / self.every - 1e-9) if self.every else 0
-        require_memory(50 * count, f"Cutting {count:,.0f} strata", "Use longer strata.")
+        require_memory(
+            50 * count, phrase("Cutting {strata} strata", strata=Count(count)), phrase("Use longer strata.")
+        )
         lengths = np.arange(1, count) * (self.every or 0)
         return axis, axis.clock.times(start + (lengths if axis.clock.continuous else np.ceil(lengths)))
 
@@ -108,7 +114,11 @@ class Strata:
         if not (inside := (start < edges) & (edges < stop)).all():
             dropped = ", ".join(axis.clock.text(edge + axis.clock.tick) for edge in edges[~inside])
             people.attrition.note(
-                f"strata(): cuts outside the data, or on its first day, were dropped: {dropped}."
+                Message(
+                    "cuts-dropped",
+                    "strata(): cuts outside the data, or on its first day, were dropped: {cuts}.",
+                    cuts=dropped,
+                )
             )
         return edges[inside]
 
@@ -157,7 +167,11 @@ class Strata:
         elif self.columns:
             columns = ", ".join(f"'{column}'" for column in self.columns)
             people.attrition.note(
-                f"strata(): {columns} divides nobody's time, as it is fixed for each person."
+                Message(
+                    "idle-strata",
+                    "strata(): {columns} divides nobody's time, as it is fixed for each person.",
+                    columns=Safe(columns),
+                )
             )
         return part
 

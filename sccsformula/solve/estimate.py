@@ -10,6 +10,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message
 from sccsformula.solve.identification import (
     RecessionCone,
     entangled_columns,
@@ -165,7 +166,10 @@ def accurate_estimate(problem: Problem, solver: str, penalty: Penalty | None) ->
         problem = problem.with_more_nodes()
         found = estimate(problem, solver, penalty, found.optimum.beta)
     raise ConvergenceError(
-        "The fitted curve is too steep to be summed over the days. Use groups, or a simpler curve."
+        Message(
+            "steep-curve",
+            "The fitted curve is too steep to be summed over the days. Use groups, or a simpler curve.",
+        )
     )
 
 

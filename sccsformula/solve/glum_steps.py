@@ -11,6 +11,7 @@ from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.solve.penalty import Penalty
 from sccsformula.solve.problem import Problem
 
@@ -38,7 +39,11 @@ def fitted_by_glum(matrix: Array, response: Array, options: dict[str, Any], **da
 def glm_step(problem: Problem, beta: Array, free: Array, penalty: Penalty | None = None) -> Array:
     """One round of glum on the problem's rows, for the `free` linear coefficients, under any l2 penalty."""
     size = problem.glm_size()
-    require_memory(size * (100 + 40 * problem.size), f"Giving glum {size:,.0f} rows", 'Use solver="native".')
+    require_memory(
+        size * (100 + 40 * problem.size),
+        phrase("Giving glum {rows} rows", rows=Count(size)),
+        phrase('Use solver="native".'),
+    )
     rows = problem.glm_rows(beta)
     scale = np.abs(rows.matrix[:, free]).max(axis=0)
     scale[scale == 0] = 1

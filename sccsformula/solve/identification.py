@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message, Safe
 from sccsformula.solve.problem import TIE, Evaluation, column_extremes
 
 # Shares of a column's sum of squares: what it keeps within comparisons, and beyond the columns before it.
@@ -105,7 +106,13 @@ class RecessionCone:
             tolerance = {"primal_feasibility_tolerance": 1e-10}
             found = linprog(cost, A_ub=rows, b_ub=np.zeros(rows.shape[0]), bounds=(-1, 1), options=tolerance)
             if found.x is None:
-                raise ConvergenceError(f"The search for infinite coefficients failed: {found.message}")
+                raise ConvergenceError(
+                    Message(
+                        "no-convergence",
+                        "The search for infinite coefficients failed: {reason}",
+                        reason=Safe(found.message),
+                    )
+                )
             breach = np.where(self.binding, 0, self.rows @ found.x)
             worst = np.argsort(-breach)[:_ROWS_PER_ROUND]
             if not (breach[worst] > 1e-10).any():

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message
 from sccsformula.solve.glum_steps import glm_step, lasso_step
 from sccsformula.solve.identification import scaled_cholesky
 from sccsformula.solve.penalty import Penalty
@@ -32,14 +33,17 @@ class Diverged(ConvergenceError):
     """The estimates stopped at `beta`, perhaps on their way to infinity."""
 
     def __init__(self, beta: Array) -> None:
-        super().__init__(beta)
+        super().__init__(
+            Message(
+                "no-convergence",
+                "The fit did not converge: the likelihood has no clear maximum. The data may hold too "
+                "little information for so many coefficients; try fewer levels or a simpler curve.",
+            )
+        )
         self.beta = beta
 
-    def __str__(self) -> str:
-        return (
-            "The fit did not converge: the likelihood has no clear maximum. The data may hold too little "
-            "information for so many coefficients; try fewer levels or a simpler curve."
-        )
+    def __reduce__(self) -> tuple[object, ...]:
+        return Diverged, (self.beta,), vars(self)
 
 
 class Point(NamedTuple):

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from sccsformula.arrays import Array, cut_at, offsets
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 
 
 @dataclass(frozen=True)
@@ -194,7 +195,9 @@ class PersonTime:
     @functools.cached_property
     def _explicit(self) -> PersonTime:
         require_memory(
-            16 * self.n_cells, f"Listing {self.n_cells:,.0f} intervals", "Use a coarser model of time."
+            16 * self.n_cells,
+            phrase("Listing {intervals} intervals", intervals=Count(self.n_cells)),
+            phrase("Use a coarser model of time."),
         )
         return PersonTime(tuple(map(self._explicit_block, self.blocks)), self.n_patterns)
 

@@ -182,7 +182,10 @@ class Problem(ABC):
 
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
         """Pearson's statistic and the number of free cells. Both add up over people."""
-        raise UsageError('vcov="quasi" needs Poisson counts, and this likelihood has none. Use "robust".')
+        raise UsageError(
+            'vcov="quasi" needs Poisson counts, and this likelihood has none. Use "robust".',
+            code="invalid-vcov",
+        )
 
     @abstractmethod
     def constraints(self) -> Any:

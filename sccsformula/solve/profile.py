@@ -10,6 +10,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message, Safe
 from sccsformula.progress import progress
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.optimiser import Diverged, Optimiser, Point
@@ -130,7 +131,13 @@ class Profile:
             distance = np.clip(distance, -farthest, farthest)
             if not inside < distance < outside:
                 distance = (inside + outside) / 2
-        raise ConvergenceError(f"A profile limit was not found in {MOST_REFITS} refits.")
+        raise ConvergenceError(
+            Message(
+                "no-profile-limit",
+                "A profile limit was not found in {refits} refits.",
+                refits=Safe(MOST_REFITS),
+            )
+        )
 
     def _standard_error(self) -> float:
         return float(np.sqrt(self.fitted.covariance()[self.column, self.column]))

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 from sccsformula.progress import progress
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.optimiser import Diverged, Point
@@ -122,8 +123,14 @@ def straightened(problem: Problem, parts: list[PenaltyPart]) -> list[PenaltyPart
         information = max(diagonal[part.columns].mean(), 0) if part.roughness is not None else 0
         if part.l2 and 0 < _STIFFEST * information < part.l2:
             raise DataError(
-                f"{part.name}: smoothing={part.l2:g} is so strong that the data would be lost in rounding. "
-                f"Here smoothing={_STIFFEST * information / 100:.0e} already gives a straight line."
+                Message(
+                    "smoothing-too-strong",
+                    "{term}: smoothing={smoothing:g} is so strong that the data would be lost in "
+                    "rounding. Here smoothing={enough:.0e} already gives a straight line.",
+                    term=Safe(part.name),
+                    smoothing=Safe(part.l2),
+                    enough=_STIFFEST * information / 100,
+                )
             )
         if is_open(part):
             strength = _STRAIGHT * max(information, 1e-3) / _eigenvalues(part).min()

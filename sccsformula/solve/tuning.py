@@ -8,6 +8,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError, DataError
+from sccsformula.messages import Message, Safe
 from sccsformula.progress import progress
 from sccsformula.solve.estimate import estimate
 from sccsformula.solve.penalty import Penalty, PenaltyPart
@@ -46,7 +47,11 @@ def tune(problem: Any, parts: list[PenaltyPart], n_people: int, seed: int) -> Tu
     }
     if options and n_people < FOLDS:
         raise DataError(
-            f"Cross-validating a penalty needs at least {FOLDS} people. Give its strength instead."
+            Message(
+                "too-few-to-cross-validate",
+                "Cross-validating a penalty needs at least {folds} people. Give its strength instead.",
+                folds=Safe(FOLDS),
+            )
         )
     grids = {index: _grid(problem, parts[index], parts) for index in options}
     parts = [p._replace(**{options[i]: grids[i][0]}) if i in grids else p for i, p in enumerate(parts)]

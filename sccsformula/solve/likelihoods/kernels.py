@@ -12,6 +12,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.limits import require_memory
+from sccsformula.messages import phrase
 
 # Beyond this many deltas the Gaussian kernel is below 1e-13.
 _GAUSSIAN_REACH = 7.8
@@ -99,7 +100,7 @@ class Gaussian(Kernel):
     def excess(self, rectangles: Rectangles, theta: float, order: int) -> Array:
         """The integral of H - 1 over each rectangle, or its first or second derivative in theta."""
         if not self.continuous:
-            require_memory(50.0 * self.reach, "The Gaussian kernel", "Use a smaller delta.")
+            require_memory(50.0 * self.reach, phrase("The Gaussian kernel"), phrase("Use a smaller delta."))
         gap = np.linspace(0, self.reach, _GAUSSIAN_NODES) if self.continuous else np.arange(self.reach + 1.0)
         height = _height(np.exp(-0.5 * (gap / self.delta) ** 2), theta, order)
         return rectangles.integral(

@@ -19,6 +19,7 @@ from scipy import sparse, special
 
 from sccsformula.arrays import Array, offsets, run_starts
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.solve.likelihoods.poisson import centred_rows
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense
 
@@ -52,7 +53,11 @@ def differences(matrix: Any, lower: Array, upper: Array) -> Any:
         np.unique((lower * np.int64(matrix.shape[0]) + upper)[lower != upper]), matrix.shape[0]
     )
     width = 3 * matrix.nnz / matrix.shape[0] if sparse.issparse(matrix) else matrix.shape[1]
-    require_memory(48.0 * len(lower) * width, "The search for infinite coefficients", "Simplify the model.")
+    require_memory(
+        48.0 * len(lower) * width,
+        phrase("The search for infinite coefficients"),
+        phrase("Simplify the model."),
+    )
     return matrix[lower] - matrix[upper]
 
 
@@ -237,8 +242,12 @@ class Matched(Problem):
 
     @functools.cached_property
     def _batches(self) -> list[Batch]:
-        what = f"Matched sets of {len(self.pattern):,} rows and {self.size:,} columns"
-        require_memory(10.0 * len(self.pattern) * (self.size + 1), what, "Use fewer rows or columns.")
+        what = phrase(
+            "Matched sets of {rows} rows and {columns} columns",
+            rows=Count(len(self.pattern)),
+            columns=Count(self.size),
+        )
+        require_memory(10.0 * len(self.pattern) * (self.size + 1), what, phrase("Use fewer rows or columns."))
         _, sizes, events = self._sets
         kind = 64 * np.ceil(np.log(sizes) / np.log(_PADDING)) + np.ceil(np.log2(events))
         order, batches = np.argsort(kind, kind="stable"), list[Batch]()
@@ -298,7 +307,7 @@ class Matched(Problem):
 
     @property
     def why_no_glm_rows(self) -> str:
-        return "the sets have too many subsets of events to list as rows"
+        return phrase("the sets have too many subsets of events to list as rows")
 
     def glm_rows(self, beta: Array) -> GlmRows:
         """A Poisson row for each subset."""
@@ -339,7 +348,9 @@ class Matched(Problem):
             for kind in (self.is_event, ~self.is_event)
         )
         pairs = min(np.diff(events.indptr) @ np.diff(others.indptr).astype(float), float(shape[1]) ** 2)
-        require_memory(40.0 * pairs, "The search for infinite coefficients", "Simplify the model.")
+        require_memory(
+            40.0 * pairs, phrase("The search for infinite coefficients"), phrase("Simplify the model.")
+        )
         beside = (others.T @ events).tocoo()
         return differences(self.matrix, beside.row, beside.col)
 

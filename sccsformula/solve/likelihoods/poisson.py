@@ -12,6 +12,7 @@ from scipy import sparse
 
 from sccsformula.arrays import Array, sorted_distinct
 from sccsformula.limits import require_memory
+from sccsformula.messages import phrase
 from sccsformula.solve.likelihoods.rates import INSTANT, RateProblem
 from sccsformula.solve.person_time import Block, Cells, PersonTime
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, dense, gram, scaled, summing
@@ -140,7 +141,9 @@ class Conditional(RateProblem):
         kept = self.live[beside.col] & (beside.row != beside.col) & (beside.data > 0)
         width = 3 * self.matrix.nnz / len(self.offset) if sparse.issparse(self.matrix) else self.size
         require_memory(
-            32.0 * kept.sum() * width, "The search for infinite coefficients", "Simplify the model."
+            32.0 * kept.sum() * width,
+            phrase("The search for infinite coefficients"),
+            phrase("Simplify the model."),
         )
         return self.matrix[beside.col[kept]] - self.matrix[beside.row[kept]]
 

@@ -14,6 +14,7 @@ from scipy import sparse
 from sccsformula.arrays import Array, distinct_codes
 from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.solve.day_sums import weighted_for, with_more_nodes
 from sccsformula.solve.person_time import Block, Cells, PersonTime, side_by_side
 from sccsformula.solve.problem import Evaluation, Problem, column_extremes, matrix_product
@@ -124,9 +125,9 @@ class RateProblem(Problem):
     def with_more_nodes(self) -> Self:
         if not (n_nodes := self.time.n_nodes):
             return self
-        what = f"Summing a steep curve at {2 * len(self.offset):,} nodes"
+        what = phrase("Summing a steep curve at {nodes} nodes", nodes=Count(2 * len(self.offset)))
         width = 3 * self.matrix.nnz / len(self.offset) if sparse.issparse(self.matrix) else self.size
-        require_memory(16.0 * len(self.offset) * (width + 6), what, "Use groups, or a simpler curve.")
+        require_memory(16.0 * len(self.offset) * (width + 6), what, phrase("Use groups, or a simpler curve."))
         parts = (with_more_nodes(*self.part_of(b), n_nodes, self.time.degree) for b in self.time.blocks)
         return self.of_blocks(parts, 2 * len(self.offset), n_nodes=2 * n_nodes)
 
@@ -167,7 +168,8 @@ class RateProblem(Problem):
         cells = self.time.cells()
         if ((cells.time == 0) & (cells.events > 0)).any():
             raise UsageError(
-                'vcov="quasi" needs cells, and a smooth term in continuous time has none. Use "robust".'
+                'vcov="quasi" needs cells, and a smooth term in continuous time has none. Use "robust".',
+                code="invalid-vcov",
             )
         expected, n_totals = self.expected_events(beta, cells)
         used = expected > 0
