@@ -24,6 +24,7 @@ from sccsformula.designs.notes import (
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
+from sccsformula.messages import Count, Message, Safe
 from sccsformula.plan.curves import response_curves
 from sccsformula.plan.matrix import DesignMatrix, Level
 from sccsformula.progress import progress
@@ -79,12 +80,15 @@ class LikelihoodDesign(Design):
 def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     attrition = plan.attrition
     if request.vcov == "quasi" and plan.matrix.penalties:
-        raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".')
+        raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".', code="invalid-vcov")
     n_people, n_cases, n_events = map(int, plan.counts)
     if request.vcov == "robust" and (n_cases if design.self_controlled else n_people) < 2:
         raise DataError(
-            "Robust errors compare people or units with each other, and these data hold one. "
-            'For one series of counts, vcov="quasi" allows for overdispersion.'
+            Message(
+                "one-unit",
+                "Robust errors compare people or units with each other, and these data hold one. For one "
+                'series of counts, vcov="quasi" allows for overdispersion.',
+            )
         )
     with progress("Solving"):
         tuning, found = _solved(plan, request)
@@ -141,7 +145,10 @@ def _solved(plan: PlanSummary, request: Request) -> tuple[Tuning, Estimate]:
             break
         problem = found.problem
     if found.optimum.fell_back:
-        note = "glum gave no usable step, so the native solver took over. The estimates are not affected."
+        note = Message(
+            "solver-changed",
+            "glum gave no usable step, so the native solver took over. The estimates are not affected.",
+        )
     if note:
         plan.attrition.note(note)
     return tuning, found
@@ -168,11 +175,15 @@ def _time_unit(design: Design) -> str:
 def _check_penalties(plan: PlanSummary, request: Request) -> None:
     parts = plan.matrix.penalties
     if request.solver == "native" and any(part.l1 != 0 for part in parts):
-        raise UsageError('An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".')
+        raise UsageError(
+            'An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".',
+            code="invalid-solver",
+        )
     if parts and plan.estimator:
         raise UsageError(
             f"The penalty of {parts[0].name} is weighed against a likelihood, and this design solves "
-            "equations that have none. Leave out smoothing=, and give the spline fewer columns."
+            "equations that have none. Leave out smoothing=, and give the spline fewer columns.",
+            code="invalid-penalty",
         )
 
 
@@ -195,9 +206,16 @@ def _dispersion(found: Estimate, attrition: Attrition) -> float:
     statistic, cells = found.optimiser.problem.pearson_sums(found.optimum.beta)
     df = cells - int(found.optimiser.free.sum())
     if df < 1:
-        raise DataError('vcov="quasi" needs more rows than strata and coefficients together.')
+        raise DataError(
+            Message("no-dispersion", 'vcov="quasi" needs more rows than strata and coefficients together.')
+        )
     attrition.note(
-        f"Variances are scaled by the Pearson dispersion, {statistic / df:.4g} on {df:,} degrees of freedom."
+        Message(
+            "dispersion",
+            "Variances are scaled by the Pearson dispersion, {dispersion:.4g} on {df} degrees of freedom.",
+            dispersion=Safe(statistic / df),
+            df=Count(df),
+        )
     )
     return statistic / df
 

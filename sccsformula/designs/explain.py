@@ -13,7 +13,7 @@ from scipy import sparse
 from sccsformula.arrays import Array
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
-from sccsformula.messages import counted
+from sccsformula.messages import Levels, Message, counted
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Product
 from sccsformula.plan.rates import ModelRows
@@ -24,9 +24,11 @@ from sccsformula.solve.identification import independent_columns
 from sccsformula.solve.problem import Problem
 
 _TERMS_SHOWN = 40
-_J_K = (
-    "Some people have three or more events. Their likelihood also holds the term J_k in the coefficient of "
-    "diag, which is no GLM term, so a GLM on these rows will not give this package's estimates."
+_J_K = Message(
+    "rows-not-the-model",
+    "Some people have three or more events. Their likelihood also holds the term J_k in the "
+    "coefficient of diag, which is no GLM term, so a GLM on these rows will not give this package's "
+    "estimates.",
 )
 
 
@@ -96,14 +98,19 @@ class DesignTable(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute as strict JSON data, and so the people's own rows."""
-        return stored.header("design_table") | stored.plain(vars(self))
+        return stored.header("design_table") | stored.plain(vars(self)) | stored.messages_of(self)
 
 
 def design_table(design: Design, plan: Plan) -> DesignTable:
     rows, kept, names = plan.rows(), _kept_columns(plan), np.array(plan.matrix.names, dtype=object)
     notes = [*plan.people.attrition.notes(), *_shortfalls(plan)]
     notes += [
-        f"{name} is aliased, or never varies within a stratum, and was dropped." for name in names[~kept]
+        Message(
+            "aliased-term",
+            "{coefficients} is aliased, or never varies within a stratum, and was dropped.",
+            coefficients=Levels([name]),
+        )
+        for name in names[~kept]
     ]
     values = rows.matrix[:, np.flatnonzero(kept)]
     matrix = _sparse_frame(values) if sparse.issparse(values) else pd.DataFrame(values)
@@ -125,12 +132,15 @@ def _kept_columns(plan: Plan) -> Array:
     return ~linear | independent_columns(problem.evaluate(problem.start()), linear)
 
 
-def _shortfalls(plan: Plan) -> Iterator[str]:
+def _shortfalls(plan: Plan) -> Iterator[Message]:
     """Why one GLM on the rows would not be the model."""
     if plan.matrix.penalties:
-        yield "The penalty is not part of these rows."
+        yield Message("rows-not-the-model", "The penalty is not part of these rows.")
     if not isinstance(plan.problem, Problem):
-        yield "The additive model is a least-squares fit at each event time, to the rows at risk then."
+        yield Message(
+            "rows-not-the-model",
+            "The additive model is a least-squares fit at each event time, to the rows at risk then.",
+        )
     elif plan.problem.dependence is not None and plan.people.event_counts().max() > 2:
         yield _J_K
 

@@ -12,6 +12,7 @@ from sccsformula.data.sources import Sources
 from sccsformula.designs.base import NO_DIAG, NO_PRIOR, Plan
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.matrix import build_matrix
@@ -45,8 +46,12 @@ class MatchedSets(LikelihoodDesign):
     def check_rows(self, sources: Sources) -> None:
         assert isinstance(self.model.response, Counts)
         column = self.model.response.counts
-        advice = f"In matched() each row is 0 or 1; for counts of events, use case({self.model.id})."
-        sources.refuse(column, "is above 1", sources.table.numbers(column.name) > 1, advice)
+        advice = phrase(
+            "In matched() each row is 0 or 1; for counts of events, use case({id}).", id=Safe(self.model.id)
+        )
+        sources.refuse(
+            column, Message("not-0-or-1", "is above 1"), sources.table.numbers(column.name) > 1, advice
+        )
 
     def plan(self, people: People, seed: int) -> Plan:
         people = _mixed_sets(people)
@@ -73,11 +78,21 @@ class MatchedSets(LikelihoodDesign):
 
 
 def _mixed_sets(people: People) -> People:
-    people = people.only(people.event_counts() > 0, "none of their rows has an event", unit="set")
+    people = people.only(
+        people.event_counts() > 0,
+        Message("set-without-contrast", "none of their rows has an event"),
+        unit="set",
+    )
     full = people.event_counts() == np.bincount(people.spells.person, people.spells.length)
     if full.all():
         raise DataError(
-            f"No {people.sources.id} has rows both with and without an event, so there is nothing to compare."
+            Message(
+                "set-without-contrast",
+                "No {id} has rows both with and without an event, so there is nothing to compare.",
+                id=Safe(people.sources.id),
+            )
         )
-    people = people.without_events(full[people.events.person], "every row of their set has an event")
-    return people.only(~full, "all of their rows have an event", unit="set")
+    people = people.without_events(
+        full[people.events.person], Message("set-without-contrast", "every row of their set has an event")
+    )
+    return people.only(~full, Message("set-without-contrast", "all of their rows have an event"), unit="set")

@@ -21,6 +21,7 @@ from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitE
 from sccsformula.language import ir
 from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
+from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.plan.model import Model
 from sccsformula.terms.registry import Term, custom_terms, register_term
 from sccsformula.threads import one_blas_thread
@@ -74,7 +75,8 @@ class Request:
         try:
             sources.require(model.columns_in(self.table))
         except FormulaError as error:
-            raise FormulaError("\n".join([error.message, *self._hints(model)]), error.span) from None
+            hints = map(Safe, self._hints(model))
+            raise FormulaError(followed_by(error.message, *hints, separator="\n"), error.span) from None
         for name in {column.table for column in model.columns if column.table}:
             # A database then sends each table's id with its other columns.
             self.tables[name].resolve(model.id.name)
@@ -144,7 +146,8 @@ def naming_likely_causes(people: People) -> Iterator[None]:
         if isinstance(error, DataError):
             raise DataError(*error.problems, *warnings) from None
         kind = LimitError if isinstance(error, LimitError) else ConvergenceError
-        raise kind("\n".join([str(error), *(f"Warning: {warning}" for warning in warnings)])) from None
+        causes = (phrase("Warning: {warning}", warning=warning) for warning in warnings)
+        raise kind(followed_by(*error.messages, *causes, separator="\n")) from None
 
 
 def _note_idle_conditions(model: Model, people: People) -> None:
@@ -154,7 +157,12 @@ def _note_idle_conditions(model: Model, people: People) -> None:
     for condition in conditions:
         if condition.table and condition.table not in read:
             people.attrition.note(
-                f"where({condition}) changes nothing: it picks rows of table '{condition.table}', which no "
-                "other part of the formula reads, and it drops no person. To keep only the people with such "
-                "a row, add a within() on that table's columns."
+                Message(
+                    "idle-condition",
+                    "where({condition}) changes nothing: it picks rows of table '{table}', which no "
+                    "other part of the formula reads, and it drops no person. To keep only the people "
+                    "with such a row, add a within() on that table's columns.",
+                    condition=Safe(condition),
+                    table=Safe(condition.table),
+                )
             )

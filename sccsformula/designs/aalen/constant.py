@@ -14,7 +14,7 @@ from sccsformula.arrays import Array
 from sccsformula.designs.aalen.forward import CountingProcess, ForwardPass, TimeBlock, fitted_increments
 from sccsformula.designs.aalen.risk_sets import inverses
 from sccsformula.errors import ConvergenceError, DataError
-from sccsformula.plan.matrix import listed
+from sccsformula.messages import Levels, Message
 
 # A column is aliased if the others leave less than this share of its sum of squares.
 _ALIASED = 1e-10
@@ -66,9 +66,13 @@ def _check_estimable(names: tuple[str, ...], information: Array, squares: Array)
     aliased = (vectors[:, values < _ALIASED] ** 2).sum(axis=1) > 1e-6
     if aliased.any():
         raise DataError(
-            f"The constant effect of {listed([names[k] for k in np.flatnonzero(aliased)])} cannot be "
-            "estimated. Among the people at risk at any one time, it does not vary or follows from the other "
-            "terms, and the baseline already changes freely with time. Leave it out."
+            Message(
+                "not-estimable",
+                "The constant effect of {coefficients} cannot be estimated. Among the people at risk at "
+                "any one time, it does not vary or follows from the other terms, and the baseline "
+                "already changes freely with time. Leave it out.",
+                coefficients=Levels([names[k] for k in np.flatnonzero(aliased)]),
+            )
         )
 
 
@@ -94,8 +98,11 @@ def with_best_rates(process: CountingProcess) -> CountingProcess:
         score = _equations(process, rates)[0]
         slope += np.outer(score - before - slope @ step, step) / (step @ step)
     raise ConvergenceError(
-        "The constant effects did not settle under the frailty. Fit the model without frailty(), with "
-        'vcov="robust".'
+        Message(
+            "no-convergence",
+            "The constant effects did not settle under the frailty. Fit the model without frailty(), "
+            'with vcov="robust".',
+        )
     )
 
 

@@ -20,7 +20,7 @@ from sccsformula.designs.aalen.risk_sets import (
     spaced,
 )
 from sccsformula.errors import ConvergenceError, DataError
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Levels, Message, Safe
 
 # Work is counted in people visited. Past this much in a pass, frailties are updated at fewer times.
 _EXACT_WORK = 2e8
@@ -52,7 +52,7 @@ class AdditiveEstimate:
     floored_people: int
     constant: ConstantEffects | None = None
     # Why the solver is not the one that was asked for, or did only part of the work.
-    solver_note: str = ""
+    solver_note: Message | None = None
 
     @property
     def times(self) -> Array:
@@ -105,7 +105,7 @@ def estimate_additive(
         return _with_best_frailty(process, "glum") if frailty else _fitted(process, "glum")
     if solver == "auto":
         solver = "glum" if not frailty and not rows.n_constant and _is_quick_in_glum(risk) else "native"
-    note = ""
+    note = None
     if frailty or rows.n_constant:
         found = (
             _with_best_frailty(process, "native") if frailty else _fitted(with_best_rates(process), "native")
@@ -113,11 +113,22 @@ def estimate_additive(
         if solver == "native":
             return found
         given = "frailty variance" if frailty else "constant effects"
-        process, note = found.process, f"glum fitted the increments at the {given} that native passes found."
+        process, note = (
+            found.process,
+            Message(
+                "solver-changed",
+                "glum fitted the increments at the {given} that native passes found.",
+                given=Safe(given),
+            ),
+        )
     try:
         return replace(_fitted(process, solver), solver_note=note)
     except ConvergenceError as error:
-        note = f"{error} The native solver took over, and the estimates are not affected."
+        note = Message(
+            "solver-changed",
+            "{reason} The native solver took over, and the estimates are not affected.",
+            reason=error.messages[0],
+        )
         return replace(_fitted(process, "native"), solver_note=note)
 
 
@@ -158,7 +169,7 @@ def _is_quick_in_glum(risk: RiskSets) -> bool:
 
 def _usable_risk_sets(rows: CountingRows) -> RiskSets:
     if not rows.events.any():
-        raise DataError("There are no events, so there is nothing to fit.")
+        raise DataError(Message("no-events", "There are no events, so there is nothing to fit."))
     # Frailties are positive, so they cannot change which designs are singular.
     (times, widths), free = rows.steps(), rows.n_curves
     risk = risk_sets(rows, times, widths)
@@ -171,15 +182,17 @@ def _usable_risk_sets(rows: CountingRows) -> RiskSets:
     return risk if usable.all() else risk_sets(rows, times[usable], widths[usable])
 
 
-def _singular_throughout(names: tuple[str, ...], dependent: Array) -> str:
+def _singular_throughout(names: tuple[str, ...], dependent: Array) -> Message:
     always = dependent.all(axis=0)
     culprits = [names[j] for j in np.flatnonzero(always if always.any() else dependent.any(axis=0))]
-    listed = ", ".join(culprits[:8]) + (", ..." if len(culprits) > 8 else "")
-    return (
-        f"The design is singular at every event time ({counted(len(dependent), 'time')}), so nothing can be "
-        f"estimated. Among the people at risk, these terms are constant or follow from the others: {listed}. "
-        "The additive model's baseline already changes freely with time, and each term must differ "
-        "between people who are at risk at the same time."
+    return Message(
+        "singular-times",
+        "The design is singular at every event time ({times}), so nothing can be estimated. Among "
+        "the people at risk, these terms are constant or follow from the others: {coefficients}. The "
+        "additive model's baseline already changes freely with time, and each term must differ "
+        "between people who are at risk at the same time.",
+        times=Count(len(dependent), "time"),
+        coefficients=Levels(culprits),
     )
 
 
@@ -214,8 +227,12 @@ def _with_best_frailty(process: CountingProcess, solver: str) -> AdditiveEstimat
             guess = _next_guess(np.array(tried), np.array(found))
         process = _with_variances(process, _limited_growth(guess, process.frailty))
     raise ConvergenceError(
-        f"The frailty variance did not settle in {_MOST_PASSES} passes. There may be too few people "
-        "at risk at the last event times, or too few events for so many terms."
+        Message(
+            "no-convergence",
+            "The frailty variance did not settle in {passes} passes. There may be too few people at risk "
+            "at the last event times, or too few events for so many terms.",
+            passes=Safe(_MOST_PASSES),
+        )
     )
 
 

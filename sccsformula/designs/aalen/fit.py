@@ -34,7 +34,7 @@ from sccsformula.designs.aalen.robust import with_robust_errors
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
 from sccsformula.language.arguments import Column
-from sccsformula.messages import counted
+from sccsformula.messages import counted, phrase
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import FitBase, known_name, recorded
 from sccsformula.results.fit import Fit
@@ -247,11 +247,13 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
             A row for each time and a column for each person.
         """
         if self.frailty is None:
-            raise UsageError("This fit has no frailty. Add + frailty() to its design.")
+            raise UsageError("This fit has no frailty. Add + frailty() to its design.", code="no-frailty")
         estimate, people = self.origin.estimate, self.origin.people
         times = read_times(times, self.record.clock)
         limits.require_memory(
-            16.0 * len(times) * len(people), "These expected frailties", "Ask for fewer times."
+            16.0 * len(times) * len(people),
+            phrase("These expected frailties"),
+            phrase("Ask for fewer times."),
         )
         values = expected_frailties(estimate, np.searchsorted(self.record.times, times))
         return pd.DataFrame(values.T, time_index(times, self.record.clock), pd.Index(people.ids, name="id"))
@@ -335,7 +337,10 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
 
     def _is_robust(self, vcov: str | None) -> bool:
         if vcov not in (None, "model", "robust", "paper"):
-            raise UsageError(f"vcov must be 'model' or 'robust', or 'paper' with frailty(), not {vcov!r}.")
+            raise UsageError(
+                f"vcov must be 'model' or 'robust', or 'paper' with frailty(), not {vcov!r}.",
+                code="invalid-vcov",
+            )
         if vcov == "model" and self.frailty:
             return True
         return (vcov or self.record.covariance_kind) == "robust"

@@ -10,6 +10,7 @@ import numpy as np
 from sccsformula.arrays import Array
 from sccsformula.designs.aalen.posterior import Clusters, log_expectations, posterior
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message, Safe
 
 LARGEST_VARIANCE = 1000.0
 _ZERO = 1e-9
@@ -74,8 +75,12 @@ class GammaFrailty:
             best = _best_pair(self, self.clusters, counts, hazards)
         if best.variance > 0.99 * LARGEST_VARIANCE:
             raise ConvergenceError(
-                f"The frailty variance grows past {LARGEST_VARIANCE:,.0f}: the events fall on too few "
-                "people to estimate it. Fit the model without frailty(), with robust errors."
+                Message(
+                    "no-convergence",
+                    "The frailty variance grows past {largest:,.0f}: the events fall on too few people "
+                    "to estimate it. Fit the model without frailty(), with robust errors.",
+                    largest=Safe(LARGEST_VARIANCE),
+                )
             )
         return best
 
@@ -143,7 +148,9 @@ def _best_pair(start: GammaFrailty, clusters: Clusters, counts: Array, hazards: 
     found = minimize(loss, first, jac=lambda at: _gradient(loss, at), bounds=bounds, options=options)
     inward = np.where(found.x > 0, np.abs(found.jac), -found.jac)
     if inward.max() > 1e-2 and frailty(found.x).variance < 0.99 * LARGEST_VARIANCE:
-        raise ConvergenceError("The shared and individual frailty variances did not reach a maximum.")
+        raise ConvergenceError(
+            Message("no-convergence", "The shared and individual frailty variances did not reach a maximum.")
+        )
     return frailty(found.x)
 
 

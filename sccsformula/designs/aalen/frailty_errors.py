@@ -22,6 +22,7 @@ from sccsformula.designs.aalen.influence import add_residuals, unit_sums
 from sccsformula.designs.aalen.record import VarianceError
 from sccsformula.designs.aalen.risk_sets import front_loaded, inverses
 from sccsformula.limits import require_memory
+from sccsformula.messages import phrase
 
 _MOST_PERIODS = 48
 _FEWEST_PERIODS = 12
@@ -82,7 +83,9 @@ def frailty_influence(fit: AdditiveEstimate) -> FrailtyInfluence:
     rows, n_times = fit.process.rows, len(fit.times)
     size = rows.n_people * len(rows.names)
     edges = front_loaded(n_times, int(np.clip(_CELLS // size, _FEWEST_PERIODS, _MOST_PERIODS)))
-    require_memory(24.0 * size * len(edges), "Errors that allow for the frailty", "Use fewer columns.")
+    require_memory(
+        24.0 * size * len(edges), phrase("Errors that allow for the frailty"), phrase("Use fewer columns.")
+    )
     steps, statistic, design = _with_feedback(fit, edges)
     # The columns of constant effects hold their scores so far.
     scores = [_variance_scores(fit, steps, design), steps[:, :, rows.n_curves :].sum(axis=1)]

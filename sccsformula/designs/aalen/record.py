@@ -120,7 +120,8 @@ class Frailty:
         """
         if not self.errors:
             raise UsageError(
-                'These variances have no errors. Fit the model without vcov="paper" or an l1 penalty.'
+                'These variances have no errors. Fit the model without vcov="paper" or an l1 penalty.',
+                code="no-frailty",
             )
         rows = {}
         for name, error, noise, df, shortfall in self.errors:
@@ -210,9 +211,9 @@ class AdditiveRecord:
 
 def additive_record_to_dict(record: AdditiveRecord, tidy: pd.DataFrame) -> dict[str, Any]:
     content = {name: getattr(record, name) for name in _AS_THEY_ARE}
-    content |= {"loglik": None, "df": len(tidy), "notes": record.notes}
+    content |= {"loglik": None, "df": len(tidy)} | stored.remarks_to_dict(record)
     content |= {"time": record.clock.text(record.times[-1]), "coefficients": tidy[_COEFFICIENT]}
-    content |= {"warnings": record.warnings, "unit": record.unit, "frailty": None}
+    content |= {"unit": record.unit, "frailty": None}
     if frailty := record.frailty:
         content["frailty"] = {"variance": frailty.variance, **asdict(frailty)}
         content["frailty"]["errors"] = [error._asdict() for error in frailty.errors]
@@ -220,7 +221,7 @@ def additive_record_to_dict(record: AdditiveRecord, tidy: pd.DataFrame) -> dict[
             content["frailty"]["intervals"] = frailty.confint().rename_axis("name")
     if record.constant:
         content["constant"] = asdict(record.constant)
-    content |= {"attrition": [loss._asdict() for loss in record.losses], "clock": asdict(record.clock)}
+    content |= {"clock": asdict(record.clock)}
     content["curves"] = {name: getattr(record, name) for name in (*ARRAYS, "degrees_of_freedom")}
     if np.isnan(record.robust_se).all():
         content["curves"]["robust_se"] = None
@@ -239,14 +240,12 @@ def additive_record_from_dict(content: dict[str, Any]) -> AdditiveRecord:
         raise ValueError("its times, terms and curves disagree")
     return AdditiveRecord(
         **{name: content[name] for name in _AS_THEY_ARE},
-        notes=tuple(content["notes"]),
-        losses=tuple(Exclusion(**row) for row in content["attrition"]),
+        **stored.remarks_from_dict(content),
         clock=Clock(**content["clock"]),
         frailty=content["frailty"] and _frailty(content["frailty"]),
         degrees_of_freedom=stored.numbers(content["curves"].get("degrees_of_freedom", [np.inf] * len(names))),
         constant=constant,
         unit=content.get("unit", "person"),
-        warnings=tuple(content.get("warnings", ())),
         names=names,
         **arrays,
     )

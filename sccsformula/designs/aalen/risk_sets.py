@@ -17,6 +17,7 @@ import numpy as np
 
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message
 from sccsformula.solve import glum_steps
 
 _ROWS_FOR_CENTRE = 10_000
@@ -290,7 +291,9 @@ def _gaussian_fit(x: Array, y: Array, share: Array, l1: Array, l2: Array) -> Arr
         options |= {"alpha": 1.0, "l1_ratio": 1.0, "P1": l1}
     elif l2.any():
         options |= {"alpha": 1.0, "l1_ratio": 0.0, "P2": l2}
-    failure = "glum did not converge at an event time. Some covariates may be nearly collinear."
+    failure = Message(
+        "no-convergence", "glum did not converge at an event time. Some covariates may be nearly collinear."
+    )
     try:
         found = glum_steps.fitted_by_glum(x, y, options, sample_weight=share)
     except (ValueError, np.linalg.LinAlgError) as error:

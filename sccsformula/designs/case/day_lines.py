@@ -10,6 +10,7 @@ from sccsformula.arrays import Array, offsets, ragged, run_starts
 from sccsformula.designs.case.day_pairs import DayLine, DayPairs
 from sccsformula.designs.case.dependence import event_pairs
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.expansion import Expander
@@ -52,8 +53,10 @@ def day_pair_problem(coding: Coding, matrix: DesignMatrix, plain: Conditional, k
     if not len(paired):
         return DayPairs(plain=plain, kernel=kernel, lines=())
     n_days = int((people.observed.length[paired] + kernel.reach).sum())
-    what = f"Listing {n_days:,} days of people with several events"
-    require_memory(n_days * (60.0 + 8 * plain.size), what, "Use groups of time, or diag(method=conditional).")
+    what = phrase("Listing {days} days of people with several events", days=Count(n_days))
+    require_memory(
+        n_days * (60.0 + 8 * plain.size), what, phrase("Use groups of time, or diag(method=conditional).")
+    )
     n_lines = min(len(paired), 1 + n_days * max(plain.size, 6) // _ENTRIES_IN_LINE)
     listed = thread_map(lambda own: _line(coding, own, kernel), np.array_split(paired, n_lines))
     # The columns are coded for all the lines at once, since formulaic takes as long for few rows as for many.

@@ -17,6 +17,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.designs.case.dependence import Dependence, EventPairs
+from sccsformula.messages import phrase
 from sccsformula.solve.likelihoods.kernels import Kernel
 from sccsformula.solve.problem import TIE, Evaluation, dense
 from sccsformula.threads import thread_results
@@ -154,7 +155,7 @@ class DayPairs(Dependence):
 
     @property
     def why_no_glm_rows(self) -> str:
-        return "the rate changes daily, and the pairs of days are too many to list"
+        return phrase("the rate changes daily, and the pairs of days are too many to list")
 
     def glm_rows(self, beta: Array) -> NoReturn:
         raise NotImplementedError(self.why_no_glm_rows)

@@ -14,6 +14,7 @@ from sccsformula.data.people import Events
 from sccsformula.data.spans import keyed
 from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.solve.likelihoods.kernels import Band, Kernel
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.solve.problem import Problem
@@ -48,7 +49,9 @@ def event_pairs(
     reached = np.searchsorted(keyed(person, time), keyed(person, time + reach), "right")
     n_close = (reached - later) * (row >= 0)
     require_memory(
-        80.0 * n_close.sum(), f"Listing {n_close.sum():,} close pairs of events", "Use a smaller delta."
+        80.0 * n_close.sum(),
+        phrase("Listing {pairs} close pairs of events", pairs=Count(n_close.sum())),
+        phrase("Use a smaller delta."),
     )
     first, second = ragged(later, n_close)
     closeness = kernel.closeness(time[second] - time[first])
@@ -97,7 +100,9 @@ class Dependence(Problem):
         return max(self.plain.change(step[:-1]), abs(step[-1]))
 
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
-        raise UsageError('vcov="quasi" is not defined with pairs of events. Use "robust".')
+        raise UsageError(
+            'vcov="quasi" is not defined with pairs of events. Use "robust".', code="invalid-vcov"
+        )
 
     def constraints(self) -> Any:
         """While theta is finite H is bounded, so the standard model has the same limits."""

@@ -18,6 +18,7 @@ from scipy import sparse
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.designs.case.dependence import Dependence, EventPairs
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.solve.likelihoods.kernels import Gaussian, Kernel, Rectangles
 from sccsformula.solve.likelihoods.poisson import PILOT_STRIDE, Conditional, centred_rows, event_heights
 from sccsformula.solve.person_time import Block
@@ -228,7 +229,11 @@ class Polygons(NamedTuple):
 
 def polygons(problem: Pairs, theta: float) -> Polygons:
     size = problem.glm_size()
-    require_memory(size * (100 + 32 * problem.size), f"Listing {size:,.0f} polygons", 'Use solver="native".')
+    require_memory(
+        size * (100 + 32 * problem.size),
+        phrase("Listing {polygons} polygons", polygons=Count(size)),
+        phrase('Use solver="native".'),
+    )
     cells = problem.plain.time.cells()
     starts = offsets(np.array([len(block.person) for block in problem.plain.time.blocks]))
     weights = np.zeros(len(cells.person))

@@ -13,6 +13,7 @@ from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.designs.case.dependence import EventPairs, event_pairs
 from sccsformula.designs.case.pairs import PairBlock, Pairs, polygons
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.plan.rates import ModelRows
 from sccsformula.solve.likelihoods.kernels import Band, Kernel, Rectangles
 from sccsformula.solve.likelihoods.poisson import Conditional
@@ -34,14 +35,14 @@ def pair_problem(people: People, plain: Conditional, spans: list[Spans], kernel:
     count = sum(part.neighbours.sum() for part in parts)
     require_memory(
         count * (20.0 if isinstance(kernel, Band) else 70.0),
-        f"Cutting {count:,} polygons",
-        "Use a smaller delta.",
+        phrase("Cutting {polygons} polygons", polygons=Count(count)),
+        phrase("Use a smaller delta."),
     )
     own = thread_map(lambda part: part.cut(n_patterns), parts)
     numbers, keys = distinct_codes(np.concatenate(own), n_patterns**2)
     if not sparse.issparse(plain.matrix):
-        what = f"A matrix for {len(keys):,} kinds of polygon"
-        require_memory(32.0 * len(keys) * plain.size, what, "Use a smaller delta.")
+        what = phrase("A matrix for {kinds} kinds of polygon", kinds=Count(len(keys)))
+        require_memory(32.0 * len(keys) * plain.size, what, phrase("Use a smaller delta."))
     numbered = list(zip(parts, np.split(numbers, np.cumsum([len(part) for part in own])), strict=False))
     blocks = thread_map(lambda part: part[0].pair_block(people, part[1], len(keys)), numbered)
     first, second = np.divmod(keys, n_patterns)

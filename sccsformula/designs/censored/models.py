@@ -17,7 +17,7 @@ from scipy import special
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError, DataError
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, joined, phrase
 
 YEAR = 365.25
 _CANDIDATES = 60
@@ -242,30 +242,49 @@ def _maximise(start: Mixture, ends: Ends, tolerance: float) -> Mixture:
 
 class Choice(NamedTuple):
     # Such as " where sex is 1", or empty for all the cases.
-    where: str
+    where: Message
     ends: Ends
     fits: list[Mixture]
     chosen: Mixture
     forced: bool
 
-    def notes(self) -> list[str]:
-        fits = "; ".join(
-            f"{fit.name} {fit.loglik:,.3f} ({fit.aic:,.2f})"
+    def notes(self) -> list[Message]:
+        each = (
+            phrase("{model} {loglik:,.3f} ({aic:,.2f})", model=Safe(fit.name), loglik=fit.loglik, aic=fit.aic)
             if fit.converged
-            else f"{fit.name} did not converge"
+            else phrase("{model} did not converge", model=Safe(fit.name))
             for fit in self.fits
         )
+        fits = joined(each, "; ")
         early = self.ends.early.sum()
         how = "as the formula asks" if self.forced else "which has the least AIC"
         notes = [
-            f"Observation ended early in {early:,} of {counted(len(self.ends.age), 'case')}{self.where}. "
-            f"The weights come from {self.chosen.name}, {how}.",
-            f"Log-likelihood (AIC) of the censoring models{self.where}: {fits}.",
+            Message(
+                "censoring-model",
+                "Observation ended early in {early} of {cases}{where}. The weights come from {model}, {how}.",
+                early=Count(early),
+                cases=Count(len(self.ends.age), "case"),
+                where=self.where,
+                model=Safe(self.chosen.name),
+                how=Safe(how),
+            ),
+            Message(
+                "censoring-model",
+                "Log-likelihood (AIC) of the censoring models{where}: {fits}.",
+                where=self.where,
+                fits=fits,
+            ),
         ]
         if early < _FEW_ENDS:
             notes.append(
-                f"{early} early ends{self.where} are few for a censoring model with {_PARAMETERS} "
-                "parameters. Compare the estimates under each model=."
+                Message(
+                    "few-early-ends",
+                    "{early} early ends{where} are few for a censoring model with {parameters} "
+                    "parameters. Compare the estimates under each model=.",
+                    early=Count(early),
+                    where=self.where,
+                    parameters=Safe(_PARAMETERS),
+                )
             )
         return notes
 
@@ -277,7 +296,7 @@ class Choice(NamedTuple):
         ]
 
 
-def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: str, seed: int) -> Choice:
+def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: Message, seed: int) -> Choice:
     _check_both_kinds(ends, where)
     fits = _all_mixtures(ends, ages, seed)
     sound = [fit for fit in fits if fit.converged]
@@ -286,8 +305,15 @@ def choose(ends: Ends, ages: tuple[float, float], forced: str | None, where: str
         what = f"The censoring model {forced} did not converge" if forced else "No censoring model converged"
         advice = f"Try model={min(sound, key=lambda fit: fit.aic).name}" if sound else "Try another seed"
         raise ConvergenceError(
-            f"{what}{where}: its likelihood was still rising from the best of several starts. The "
-            f"{ends.early.sum():,} early ends may hold too little information for it. {advice}."
+            Message(
+                "no-censoring-fit",
+                "{what}{where}: its likelihood was still rising from the best of several starts. The "
+                "{early} early ends may hold too little information for it. {advice}.",
+                what=Safe(what),
+                where=where,
+                early=Count(ends.early.sum()),
+                advice=Safe(advice),
+            )
         )
     return Choice(where, ends, fits, min(allowed, key=lambda fit: fit.aic), forced is not None)
 
@@ -303,22 +329,37 @@ def _all_mixtures(ends: Ends, ages: tuple[float, float], seed: int) -> list[Mixt
     return fits
 
 
-def _check_both_kinds(ends: Ends, where: str) -> None:
+def _check_both_kinds(ends: Ends, where: Message) -> None:
     early = int(ends.early.sum())
     if not early:
         raise DataError(
-            f"No case{where} is marked as censored, so there is no censoring to model. "
-            "If no observation ended early, the standard case series holds."
+            Message(
+                "few-early-ends",
+                "No case{where} is marked as censored, so there is no censoring to model. If no "
+                "observation ended early, the standard case series holds.",
+                where=where,
+            )
         )
     if early == len(ends.early):
         raise DataError(
-            f"Every case{where} is marked as censored. Mark with 1 only those whose observation ended before "
-            "its planned end. If the event is death, give obs() the planned ends and use curtailed()."
+            Message(
+                "only-early-ends",
+                "Every case{where} is marked as censored. Mark with 1 only those whose observation ended "
+                "before its planned end. If the event is death, give obs() the planned ends and use "
+                "curtailed().",
+                where=where,
+            )
         )
     if early < _PARAMETERS:
         raise DataError(
-            f"Observation ended early in only {counted(early, 'case')}{where}, too few for a censoring "
-            f"model with {_PARAMETERS} parameters. Compare the standard model with and without them."
+            Message(
+                "few-early-ends",
+                "Observation ended early in only {cases}{where}, too few for a censoring model with "
+                "{parameters} parameters. Compare the standard model with and without them.",
+                cases=Count(early, "case"),
+                where=where,
+                parameters=Safe(_PARAMETERS),
+            )
         )
 
 

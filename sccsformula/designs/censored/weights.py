@@ -13,6 +13,7 @@ from sccsformula.data.people import People
 from sccsformula.data.spans import Spans
 from sccsformula.designs.censored.models import YEAR, Ends, Mixture
 from sccsformula.errors import ConvergenceError
+from sccsformula.messages import Message
 
 # A density can be infinite at a wait of 0, so waits below this many days come from the survivor function.
 _INSTANT = 1e-4
@@ -58,7 +59,12 @@ def integrals(function: Integrands, low: Array, high: Array, edges: Array) -> Ar
             break
         halves = ((which, which), (low, middle), (middle, high), (left, right))
         which, low, high, coarse = (np.append(a[~done], b[~done]) for a, b in halves)
-    raise ConvergenceError("The weights of the censoring model could not be integrated. Try another model=.")
+    raise ConvergenceError(
+        Message(
+            "no-censoring-fit",
+            "The weights of the censoring model could not be integrated. Try another model=.",
+        )
+    )
 
 
 def _nearly_straight(function: Integrands, which: Array, low: Array, high: Array) -> tuple[Array, Array]:

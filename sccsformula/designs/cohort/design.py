@@ -15,6 +15,7 @@ from sccsformula.designs.cohort.prediction import Prediction, prediction
 from sccsformula.designs.cohort.strata import STRATIFIED_MODIFIERS, stratified, warn_if_marginal, whole_people
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.designs.request import Request
+from sccsformula.messages import Message
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
@@ -24,9 +25,10 @@ from sccsformula.results.fit import Fit
 from sccsformula.solve.likelihoods.poisson import Poisson
 from sccsformula.solve.person_time import joined
 
-ONLY_CASES = (
-    "Everybody in these data has an event. If they are a series of cases, a cohort design gives wrong rates; "
-    "use case(id)."
+ONLY_CASES = Message(
+    "only-cases",
+    "Everybody in these data has an event. If they are a series of cases, a cohort design gives "
+    "wrong rates; use case(id).",
 )
 
 

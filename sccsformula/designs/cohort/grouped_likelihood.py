@@ -24,6 +24,7 @@ from sccsformula.designs.cohort.partial_likelihood import (
     equal_heights,
 )
 from sccsformula.limits import require_memory
+from sccsformula.messages import phrase
 from sccsformula.solve.likelihoods.matched import FEW_ROWS, empty_columns
 from sccsformula.solve.problem import Evaluation, GlmRows, Problem, gram
 
@@ -237,7 +238,7 @@ class GroupedLikelihood(Problem):
     def constraints(self) -> Any:
         require_memory(
             self._n_listed * (200.0 + 40 * self.size),
-            "The search for infinite coefficients",
-            "Merge levels that have few events, round continuous covariates, or use riskset(m).",
+            phrase("The search for infinite coefficients"),
+            phrase("Merge levels that have few events, round continuous covariates, or use riskset(m)."),
         )
         return self._listed.constraints()

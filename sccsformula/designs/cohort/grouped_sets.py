@@ -18,6 +18,7 @@ from sccsformula.designs.cohort.partial_likelihood import AtRisk, tier_of
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.matrix import DesignMatrix
@@ -69,8 +70,8 @@ def grouped_likelihood(
         return None
     require_memory(
         kinds.n_rows * (200.0 + 60 * coding.width),
-        f"Listing {kinds.n_groups:,} groups at risk",
-        "Round the covariates whose effects change with time, round the times, or use riskset(m).",
+        phrase("Listing {groups} groups at risk", groups=Count(kinds.n_groups)),
+        phrase("Round the covariates whose effects change with time, round the times, or use riskset(m)."),
     )
     group_kind, group_set, first_group = covered(kinds.spans)
     own_set = sets.of_events(level, events.time)

@@ -18,11 +18,12 @@ from scipy import sparse
 from sccsformula.arrays import Array, offsets, ragged, run_starts
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.solve.likelihoods.matched import FEW_ROWS, differences, empty_columns
 from sccsformula.solve.likelihoods.poisson import centred_rows
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, summing
 
-TOO_MANY_MEMBERS = "the risk sets have too many members to list as rows"
+TOO_MANY_MEMBERS = phrase("the risk sets have too many members to list as rows")
 
 
 class _Tier(NamedTuple):
@@ -177,8 +178,12 @@ class PartialLikelihood(Problem):
     @functools.cached_property
     def _values(self) -> Array:
         """Each row's covariates. Those far from zero are centred, which only saves digits."""
-        what = f"Risk sets of {len(self.rows.pattern):,} rows and {self.size:,} columns"
-        require_memory(40.0 * len(self.rows.pattern) * self.size, what, "Use fewer columns.")
+        what = phrase(
+            "Risk sets of {rows} rows and {columns} columns",
+            rows=Count(len(self.rows.pattern)),
+            columns=Count(self.size),
+        )
+        require_memory(40.0 * len(self.rows.pattern) * self.size, what, phrase("Use fewer columns."))
         values = dense(self.matrix[self.rows.pattern])
         low, high = values.min(axis=0), values.max(axis=0)
         values -= np.where(low * high > 0, (low + high) / 2, 0)
@@ -293,7 +298,9 @@ class PartialLikelihood(Problem):
         """Every denominator written out, as the rows of a Poisson model with a level for each."""
         rows, count, (own, gone, power) = self.rows, self._n_members, self._denominators
         require_memory(
-            count * (100.0 + 24 * self.size), f"Listing {count:,} people at risk", "Try riskset(m)."
+            count * (100.0 + 24 * self.size),
+            phrase("Listing {people} people at risk", people=Count(count)),
+            phrase("Try riskset(m)."),
         )
         first, last = np.searchsorted(own, rows.first), np.searchsorted(own, rows.last)
         row, stratum = ragged(first, last - first)
@@ -339,7 +346,9 @@ class PartialLikelihood(Problem):
         breaks = np.flatnonzero(~chained)
         first, last = np.searchsorted(breaks, held.start), np.searchsorted(breaks, held.stop)
         require_memory(
-            50.0 * (last - first).sum(), "The search for infinite coefficients", "Simplify the model."
+            50.0 * (last - first).sum(),
+            phrase("The search for infinite coefficients"),
+            phrase("Simplify the model."),
         )
         span, place = ragged(first, last - first)
         lower = [held.person, held.person[span], cases[1:][chained], cases[ended.last - 1]]

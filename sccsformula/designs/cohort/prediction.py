@@ -18,6 +18,7 @@ from sccsformula.designs.cohort.profile_rows import DroppedColumns, ProfilePerso
 from sccsformula.designs.cohort.risk import RiskDoubt, risk_doubt
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
+from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.plan.pieces import quadrature
@@ -90,7 +91,9 @@ class Prediction(Result):
         if what not in _MEASURES:
             raise UsageError(f"what must be one of {', '.join(_MEASURES)}, not {what!r}.")
         if what == "risk" and self._doubt and not self._doubt.is_plausible:
-            raise UsageError(f'{self._doubt.note} what="cumulative" draws the integral of the rate.')
+            raise UsageError(
+                followed_by(self._doubt.note, phrase('what="cumulative" draws the integral of the rate.'))
+            )
         risk = "Risk if events are independent," if self._doubt else "Risk"
         name = dict(zip(_MEASURES, (f"Events per {self.unit}", "Expected events", risk), strict=True))[what]
         table = self._table[["time", what, f"{what}_lower", f"{what}_upper"]]
@@ -98,7 +101,7 @@ class Prediction(Result):
 
     def to_dict(self) -> dict[str, Any]:
         content = {"title": self.title, "level": self.level, "table": self._table, "notes": self.notes}
-        return stored.header("prediction") | stored.plain(content)
+        return stored.header("prediction") | stored.plain(content) | stored.messages_of(self)
 
 
 def _cells(row: dict[str, Any], name: str) -> list[str]:
@@ -116,7 +119,10 @@ def prediction(
     _check_has_times(source.request)
     profile = dict(profile.items()) if isinstance(profile, pd.Series) else {} if profile is None else profile
     if not isinstance(profile, Mapping):
-        raise UsageError('profile maps columns to values, as in profile={"sex": "F", "expo": [60, 120]}.')
+        raise UsageError(
+            'profile maps columns to values, as in profile={"sex": "F", "expo": [60, 120]}.',
+            code="invalid-profile",
+        )
     subject, dropped = (
         ProfilePerson.of(source.request, profile),
         DroppedColumns.of(source.dropped, source.estimate),
@@ -151,24 +157,46 @@ def _check_has_times(request: Request) -> None:
     if isinstance(design.model.response, Counts):
         if design.model.response.time_column:
             raise UsageError(
-                "Daily counts are of many people, and have no one person's risk. See fit.fitted()."
+                "Daily counts are of many people, and have no one person's risk. See fit.fitted().",
+                code="no-prediction",
             )
-        raise UsageError("counts() rows have no times to predict over. Their rates are exp(coefficients).")
+        raise UsageError(
+            "counts() rows have no times to predict over. Their rates are exp(coefficients).",
+            code="no-prediction",
+        )
 
 
 def _times(subject: ProfilePerson, times: Any, start: Any) -> tuple[Any, Array]:
     """The time after which risk accumulates, and the times to report."""
     clock, (_, (low,), (high,)) = subject.people.clock, subject.people.spells
-    covered = f"The data cover {clock.text(low + clock.tick)} to {clock.text(high)}"
+    covered = phrase(
+        "The data cover {first} to {last}", first=clock.text(low + clock.tick), last=clock.text(high)
+    )
     origins = [low] if start is None else _read(clock, start, "start") - clock.tick
     if len(origins) != 1 or not low <= (origin := origins[0]) < high:
-        raise UsageError(f"{covered}, and start must be one time before their end.")
+        raise UsageError(
+            Message(
+                "invalid-profile", "{covered}, and start must be one time before their end.", covered=covered
+            )
+        )
     if times is None and clock.continuous:
         return origin, np.linspace(origin, high, _GRID + 1)[1:]
     times = np.arange(origin + 1, high + 1) if times is None else _read(clock, times, "times")
     if (outside := (times < origin + clock.tick) | (times > high)).any():
-        since = "" if start is None else f", and risk counts from {clock.text(origin + clock.tick)}"
-        raise UsageError(f"{covered}{since}, so there is no prediction at {clock.text(times[outside][0])}.")
+        since = (
+            phrase("")
+            if start is None
+            else phrase(", and risk counts from {start}", start=clock.text(origin + clock.tick))
+        )
+        raise UsageError(
+            Message(
+                "invalid-profile",
+                "{covered}{since}, so there is no prediction at {time}.",
+                covered=covered,
+                since=since,
+                time=clock.text(times[outside][0]),
+            )
+        )
     return origin, times
 
 
@@ -176,9 +204,14 @@ def _read(clock: Clock, given: Any, name: str) -> Array:
     listing = list(given) if pd.api.types.is_list_like(given) else [given]
     values, dated = load_table(pd.DataFrame({name: listing}), name).times(name)
     if not len(values) or not np.isfinite(values).all() or dated != clock.dated:
-        raise UsageError(f"{name} must be {'dates' if clock.dated else 'numbers'}, like the data's times.")
+        raise UsageError(
+            f"{name} must be {'dates' if clock.dated else 'numbers'}, like the data's times.",
+            code="invalid-profile",
+        )
     if not clock.continuous and (values % 1).any():
-        raise UsageError(f"{name} must be whole days, unless the design has time(continuous).")
+        raise UsageError(
+            f"{name} must be whole days, unless the design has time(continuous).", code="invalid-profile"
+        )
     return clock.times(values)
 
 
@@ -220,11 +253,27 @@ def _with_limits(value: Array, gradient: Array, record: Record, quantile: float)
 
 
 def _notes(subject: ProfilePerson, record: Record, table: pd.DataFrame) -> tuple[str, ...]:
-    notes = [str(loss) for loss in record.losses if loss.unit == "term"]
+    notes = [loss.message for loss in record.losses if loss.unit == "term"]
     if idle := [term.text for term in subject.model.terms if term not in subject.own]:
-        notes.append(f"At their reference (no exposure, the first level, or zero): {listed(idle)}.")
+        notes.append(
+            Message(
+                "terms-at-reference",
+                "At their reference (no exposure, the first level, or zero): {terms}.",
+                terms=Safe(listed(idle)),
+            )
+        )
     if not np.isfinite(record.coef).all():
-        notes.append("Some coefficients are not finite. Limits take them as known, and so are too narrow.")
+        notes.append(
+            Message(
+                "prediction-incomplete",
+                "Some coefficients are not finite. Limits take them as known, and so are too narrow.",
+            )
+        )
     if table["cumulative"].isna().any():
-        notes.append("There is no risk past a day that lacks a value of a series, or of a coefficient.")
+        notes.append(
+            Message(
+                "prediction-incomplete",
+                "There is no risk past a day that lacks a value of a series, or of a coefficient.",
+            )
+        )
     return tuple(notes)

@@ -18,8 +18,9 @@ from sccsformula.data.table import Table, load_table
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError, near_miss
 from sccsformula.language.arguments import Column
+from sccsformula.messages import Levels, Message, Safe
 from sccsformula.plan.coding import Coding
-from sccsformula.plan.matrix import Level, listed
+from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
 from sccsformula.solve.estimate import Estimate
 from sccsformula.solve.problem import dense
@@ -51,7 +52,13 @@ def _check_levels(key: str, given: Any, known: Any) -> None:
     levels = [name for name, seen in known.items() if seen]
     if new := [name for name, seen in given.items() if seen and not known.get(name)]:
         raise UsageError(
-            f"'{new[0]}' is not among the {key} in the data, which are {', '.join(levels[:20])}."
+            Message(
+                "invalid-profile",
+                "'{given}' is not among the {what} in the data, which are {levels}.",
+                given=Safe(new[0]),
+                what=Safe(key),
+                levels=", ".join(levels[:20]),
+            )
         )
 
 
@@ -105,14 +112,20 @@ def _followed_terms(model: Model, profile: Mapping[str, Any]) -> list[Term]:
             near_miss(str(name), known, "{!r}")
             or f" It can give {', '.join(dict.fromkeys(known)) or 'none'}."
         )
-        raise UsageError(f"The profile gives {name!r}, which is no column of the formula's terms.{hint}")
+        raise UsageError(
+            f"The profile gives {name!r}, which is no column of the formula's terms.{hint}",
+            code="invalid-profile",
+        )
     if absent := [key for key in keys if key not in profile]:
-        raise UsageError(f"The series differs by {absent[0]}, so the profile needs '{absent[0]}'.")
+        raise UsageError(
+            f"The series differs by {absent[0]}, so the profile needs '{absent[0]}'.", code="invalid-profile"
+        )
     given = [term for term in personal if any(str(column) in profile for column in term.columns)]
     for term in given:
         if absent := [str(column) for column in term.columns if str(column) not in profile]:
             raise UsageError(
-                f"{term.text} also needs {', '.join(absent)} in the profile. None is no exposure."
+                f"{term.text} also needs {', '.join(absent)} in the profile. None is no exposure.",
+                code="invalid-profile",
             )
     return [term for term in model.terms if term in given or _follows_time(term)]
 
@@ -135,7 +148,10 @@ def _table(values: dict[str, Any], id_column: Column) -> Table:
         name: list(value) or [None] for name, value in values.items() if pd.api.types.is_list_like(value)
     }
     if len(sizes := {len(value) for value in lists.values()}) > 1:
-        raise UsageError(f"The lists in the profile differ in length: {', '.join(lists)}. Pad with None.")
+        raise UsageError(
+            f"The lists in the profile differ in length: {', '.join(lists)}. Pad with None.",
+            code="invalid-profile",
+        )
     size = max(sizes, default=1)
     columns = {name: lists.get(name, [value] * size) for name, value in values.items()}
     return load_table(pd.DataFrame({id_column.name: [1] * size} | columns), "profile")
@@ -152,18 +168,28 @@ def _person(model: Model, cohort: People, sources: Sources, follows_time: bool) 
             low, high = np.array(people.extent(axis)) - (0 if axis.shift is None else axis.shift[0])
             start, stop = max(start, low), min(stop, high)
         if start >= stop:
-            raise UsageError(f"Somebody with this {born} is never within the ages and dates of the data.")
+            raise UsageError(
+                f"Somebody with this {born} is never within the ages and dates of the data.",
+                code="invalid-profile",
+            )
     return replace(people, spells=Spans(one, cohort.clock.times([start]), cohort.clock.times([stop])))
 
 
 def _with_birth(people: People, born: Column, dated: bool) -> People:
     if people.sources.table.resolve(born.name) is None:
-        raise UsageError(f"born() links age to the calendar, so the profile needs '{born}'.")
+        raise UsageError(
+            f"born() links age to the calendar, so the profile needs '{born}'.", code="invalid-profile"
+        )
     days, given_dated = people.sources.any_times(born)
     people.sources.raise_problems()
     if given_dated != dated or len(set(days)) > 1 or not np.isfinite(days[0]):
         raise DataError(
-            f"In the profile, '{born}' must be one {'date' if dated else 'number'}, as in the data."
+            Message(
+                "invalid-profile",
+                "In the profile, '{column}' must be one {kind}, as in the data.",
+                column=Safe(born),
+                kind=Safe("date" if dated else "number"),
+            )
         )
     return replace(people, born=people.clock.times(days[:1]), born_dated=dated)
 
@@ -210,7 +236,13 @@ def new_rows(
     unseen = _unseen(subject, parts, used, {level.name for level in levels if level.reference})
     # A column that was dropped would otherwise pass for one without effect.
     if absent := unseen or dropped.needed(matrix, rest):
-        raise UsageError(f"This prediction needs {listed(absent)}, which the fit left out; see its notes.")
+        raise UsageError(
+            Message(
+                "not-estimable",
+                "This prediction needs {coefficients}, which the fit left out; see its notes.",
+                coefficients=Levels(absent),
+            )
+        )
     offsets = (values for term, own in parts.items() if term.role == "offset" for values in own.values())
     return matrix, sum(offsets, np.zeros(len(time)))
 
@@ -229,7 +261,14 @@ def _parts(subject: ProfilePerson, term: Term, time: Array) -> LabelValues:
     try:
         columns = values[:, None] if variable.basis is None else dense(variable.basis(values))
     except ValueError as error:
-        raise UsageError(f"{term.text} has no value for this profile: {error}") from None
+        raise UsageError(
+            Message(
+                "invalid-profile",
+                "{term} has no value for this profile: {reason}",
+                term=Safe(term.text),
+                reason=error,
+            )
+        ) from None
     return dict(zip(labels, columns.T.astype(float), strict=True))
 
 

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from sccsformula.arrays import Array
 from sccsformula.errors import ConvergenceError
-from sccsformula.plan.matrix import listed
+from sccsformula.messages import Levels, Message
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.glum_steps import glm_step
 from sccsformula.solve.identification import RecessionCone
@@ -26,15 +26,11 @@ _MAX_STEPS = 100
 _LONGEST_STEP = 1.0
 # No weight of a real root is this far from 1, on the log scale.
 _RUNAWAY = 25.0
-_NO_ROOT = (
-    "The equations of curtailed() have no finite solution on these data: too few events follow the doses to "
-    "tell exposure from time. What does not settle is {}. "
-    "Try fewer windows or age groups, or one effect for all doses or brands."
-)
-_NO_WEIGHTS = (
-    "curtailed() weights some events by an exposure effect that the data cannot give: the time from a dose "
-    "on holds nothing to compare its window with. Observation must go on past the windows, in the same age "
-    "groups; try shorter windows, fewer age groups, or one effect for all doses."
+_NO_WEIGHTS = Message(
+    "no-root",
+    "curtailed() weights some events by an exposure effect that the data cannot give: the time from "
+    "a dose on holds nothing to compare its window with. Observation must go on past the windows, in "
+    "the same age groups; try shorter windows, fewer age groups, or one effect for all doses.",
 )
 
 
@@ -149,7 +145,15 @@ class WeightedScores:
             step = step * min(1, _LONGEST_STEP / change)
             beta, travelled = beta + step, travelled + np.abs(step)
         restless = np.flatnonzero(free & ~(travelled < travelled.max() / 2))
-        raise ConvergenceError(_NO_ROOT.format(listed([self.names[int(k)] for k in restless])))
+        raise ConvergenceError(
+            Message(
+                "no-root",
+                "The equations of curtailed() have no finite solution on these data: too few events follow "
+                "the doses to tell exposure from time. What does not settle is {coefficients}. Try fewer "
+                "windows or age groups, or one effect for all doses or brands.",
+                coefficients=Levels([self.names[int(k)] for k in restless]),
+            )
+        )
 
 
 def _step(here: _State, free: Array, solver: str) -> Array:

@@ -19,6 +19,7 @@ from sccsformula.designs.cohort.design import AbsoluteRateDesign, CohortPlan, no
 from sccsformula.designs.cohort.strata import whole_people
 from sccsformula.designs.sampled.base_series import Sampler
 from sccsformula.errors import DataError
+from sccsformula.messages import Message
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
@@ -102,11 +103,19 @@ class SelfMatchedBase(CaseSeries):
             matrix.values, series.pattern, series.offset, series.stratum, series.is_event, comparisons.person
         )
         if not len(problem.person):
-            raise DataError("No event has a base moment to be compared with. Use a larger ratio in base().")
+            raise DataError(
+                Message(
+                    "base-series-too-small",
+                    "No event has a base moment to be compared with. Use a larger ratio in base().",
+                )
+            )
         people.attrition.left_out(
             series.is_event.sum() - problem.is_event.sum(),
             "event",
-            "no base moment fell in the time that they are compared with; a larger ratio would keep them",
+            Message(
+                "base-series-too-small",
+                "no base moment fell in the time that they are compared with; a larger ratio would keep them",
+            ),
         )
         return Plan(coding, matrix, problem, lambda: series.rows(matrix, matched=True), comparisons)
 
