@@ -28,8 +28,7 @@ from sccsformula.results.response_curves import Reference
 from sccsformula.results.text import Summary
 from sccsformula.solve.likelihoods.rates import RateProblem
 from sccsformula.solve.problem import dense
-from sccsformula.terms.expo import Exposure
-from sccsformula.terms.pre import PreExposure
+from sccsformula.terms.exposure import Exposure
 
 # A log ratio that stands in for an infinite one, and still leaves digits in what it multiplies.
 _FAR = 16.0
@@ -196,7 +195,7 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEff
         raise UsageError(
             "The overlap of pre() mixes risk days with the negative window's. Keep one of the two."
         )
-    if any(pre.overlap == "pre" and pre.exposures for pre in design.model.find(PreExposure)):
+    if _with_period_before(design, "pre"):
         remarks.append(
             "Any risk days before a later dose are not counted. pre(overlap=separate) counts them."
         )
@@ -226,9 +225,12 @@ def _last_day_before(design: Design) -> int:
     return 0 if design.model.continuous else -1
 
 
+def _with_period_before(design: Design, overlap: str) -> list[Exposure]:
+    return [t for t in design.model.exposures if any(own.overlap == overlap for own in t.periods_before)]
+
+
 def _overlap_holds_days_before(design: Design) -> bool:
-    separate = (pre for pre in design.model.find(PreExposure) if pre.overlap == "separate")
-    ends = (window.last for pre in separate for term in pre.exposures for window in term.windows)
+    ends = (window.last for term in _with_period_before(design, "separate") for window in term.windows)
     return any(not end.from_stop and end.days <= _last_day_before(design) for end in ends)
 
 
@@ -243,7 +245,8 @@ def _from_day_0(
             f"They cannot be counted apart, as {cause}. Split the window in two: "
             f"{_days(across[0], design)[0]:g}:{_last_day_before(design)}, and the rest from 0."
         )
-    calls: dict[ir.Node, ir.Node] = {t.call: _started_at_0(t, design) for t in design.model.find(Exposure)}
+    early = (term for term in design.model.exposures if any(w.first.days < 0 for w in term.windows))
+    calls: dict[ir.Node, ir.Node] = {term.call: _started_at_0(term, design) for term in early}
     trimmed = refit(fit, rewritten(design.model.formula, lambda own: tuple(calls.get(f, f) for f in own)))
     events = {level.name: level.events for level in (*trimmed.record.columns, *trimmed.origin.dropped)}
 
@@ -313,8 +316,8 @@ def _require_whole_effects(design: Design, levels: list[Level]) -> None:
 
 
 def _exposure_terms(design: Design, text: str) -> list[Exposure]:
-    products = (product for product in design.model.products if product.text == text)
-    return [term for product in products for term in product.factors if isinstance(term, Exposure)]
+    factors = {term for product in design.model.products if product.text == text for term in product.factors}
+    return [exposure for exposure in design.model.exposures if exposure.term in factors]
 
 
 def _are_exclusive(design: Design, text: str) -> bool:

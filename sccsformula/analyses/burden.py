@@ -20,8 +20,8 @@ from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit
 from sccsformula.results.response_curves import FittedCurve, Reference, coefficient_draws
 from sccsformula.solve.problem import dense
-from sccsformula.terms.covariate import Covariate
-from sccsformula.terms.env import Environment, SeriesVariable
+from sccsformula.terms.kinds import RowTerm
+from sccsformula.terms.series_variable import SeriesVariable
 
 _ENTRIES_AT_ONCE = 500_000
 Row = tuple[str | float, ...]
@@ -96,10 +96,9 @@ def _chosen_curves(fit: Fit, term: str | None) -> list[str]:
 
 def _check_not_a_covariate(model: Model, exposure: str) -> None:
     """A column of counts can be in the model twice, and only env() can be read at other values."""
-    series = {
-        (own.series.table, own.series.name) for own in model.find(Environment) if own.exposure == exposure
-    }
-    for term in model.find(Covariate):
+    read = (term.daily_series for term in model.terms if term.daily_series)
+    series = {(own.column.table, own.column.name) for own in read if own.exposure == exposure}
+    for term in model.find(RowTerm):
         if shared := [column for column in term.columns if (column.table, column.name) in series]:
             raise UsageError(
                 f"{shared[0]} is also the covariate {term.text}, whose share of the events would be missed. "

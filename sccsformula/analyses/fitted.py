@@ -21,7 +21,6 @@ from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
 from sccsformula.solve.person_time import Block, PersonTime
-from sccsformula.terms.env import Environment
 from sccsformula.terms.variable import label_of
 
 _RESIDUALS: dict[str, Callable[[Array, Array], Array]] = {
@@ -73,7 +72,8 @@ class CountCells:
         if people.periods is not None:
             return pd.DataFrame({"unit": person})
         columns = {}
-        for key in (term.by for term in self.design.model.find(Environment) if term.by):
+        series = (term.daily_series for term in self.design.model.terms if term.daily_series)
+        for key in (own.by for own in series if own.by):
             codes, labels = people.sources.table.labels(key.name)
             columns[key.name] = pd.Categorical.from_codes(codes[people.first_rows[person]], labels)
         for variable in (variable for variable in self.plan.coding.variables if variable.constant):

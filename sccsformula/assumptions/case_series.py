@@ -26,7 +26,7 @@ from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, estimate_text, p_text
-from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.windows import Window
 
 if TYPE_CHECKING:
@@ -91,7 +91,8 @@ class CheckedFit:
     def slopes(self) -> set[str]:
         """The coefficients of numbers, such as a series. Those of expo() are all log ratios of periods."""
         graded = {level.name for level in self.fit.record.levels if np.isnan(level.events)}
-        return graded - set(refits.names_of(self.fit, [term.text for term in self.model.find(Exposure)]))
+        periods = [term.text for terms in self.exposures.values() for term in terms]
+        return graded - set(refits.names_of(self.fit, periods))
 
     @property
     def has_counts(self) -> bool:
@@ -125,14 +126,19 @@ class CheckedFit:
 
     @functools.cached_property
     def exposures(self) -> dict[str, list[Exposure]]:
-        """The expo() terms that count from the same episodes, by their columns and any condition."""
+        """The exposures that count from the same episodes, by their columns and any condition."""
         groups: dict[str, list[Exposure]] = {}
-        for term in self.model.find(Exposure):
+        for term in (term for term in self.model.exposures if term not in self.without_episodes):
             label = ", ".join(map(str, term.source.starts))
             if term.source.where is not None:
                 label += f" where {term.source.where}"
             groups.setdefault(label, []).append(term)
         return groups
+
+    @functools.cached_property
+    def without_episodes(self) -> list[Exposure]:
+        """Exposures of one's own that are a number for each day."""
+        return [t for t in self.model.exposures if t.source.term and not t.has_episodes(self.people)]
 
     def is_before(self, window: Window) -> bool:
         return not window.last.from_stop and window.last.days <= -self.people.clock.tick
@@ -309,4 +315,4 @@ class Sensitivity(Result):
     def to_dict(self) -> dict[str, Any]:
         """The tests and estimates as strict JSON data."""
         content = {"title": self.title, "tests": self.tests, "estimates": self._table, "notes": self.notes}
-        return stored.header("sensitivity") | stored.plain(content)
+        return stored.header("sensitivity") | stored.plain(content) | stored.messages_of(self)

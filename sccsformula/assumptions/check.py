@@ -39,7 +39,7 @@ from sccsformula.assumptions.stability import LONGEST_LIFE, scales
 from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.errors import DataError, SccsError, UsageError, near_miss
-from sccsformula.messages import counted
+from sccsformula.messages import Message, Safe, counted
 from sccsformula.progress import progress
 from sccsformula.results.fit import Fit
 
@@ -206,20 +206,33 @@ def _one_piece_of_advice(rows: list[Finding], by_cause: list[Finding]) -> list[F
 def _exposures(context: Context, tau: float | str | None) -> tuple[list[Assumption], list[Finding]]:
     subject = context.subject
     free = {term for product in subject.model.products if not product.penalty for term in product.factors}
-    chosen = [(label, terms) for label, terms in subject.exposures.items() if free & set(terms)]
+    chosen = [
+        (label, terms) for label, terms in subject.exposures.items() if any(t.term in free for t in terms)
+    ]
     tested: list[Assumption] = [
         findings.ExposureProcess(context, label, terms, tau) for label, terms in chosen[:_MOST_EXPOSURES]
     ]
+    untested = [_without_episodes(term.text) for term in subject.without_episodes]
     if others := len(subject.exposures) - len(tested):
         message = (
             f"{counted(others, 'exposure')} under a penalty, or after the first {_MOST_EXPOSURES}, can be "
             "tested one by one with sf.assumptions.pre_exposure."
         )
-        return tested, [Finding(EXPOSURE, NOT_TESTED, message, remarkable=True)]
+        return tested, [*untested, Finding(EXPOSURE, NOT_TESTED, message, remarkable=True)]
     message = (
         "The model has no expo() term. Events cannot change an env() series; they may change a covariate."
     )
-    return tested, [] if tested else [Finding(EXPOSURE, NOT_TESTED, message)]
+    return tested, untested if tested or untested else [Finding(EXPOSURE, NOT_TESTED, message)]
+
+
+def _without_episodes(term: str) -> Finding:
+    message = Message(
+        "exposure-without-episodes",
+        "{term} is a number for each day, with no start before which events could be missing, so no test "
+        "shows whether events change it. If they do, the estimates are biased.",
+        term=Safe(term),
+    )
+    return Finding(f"{EXPOSURE}: {term}", INCONCLUSIVE, message, remarkable=True)
 
 
 def _detectable(fit: Fit, rules: Rules) -> list[Finding]:

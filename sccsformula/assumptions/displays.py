@@ -20,7 +20,7 @@ from sccsformula.errors import DataError, UsageError
 from sccsformula.limits import require_memory
 from sccsformula.plan import pieces as cutting
 from sccsformula.results.fit import Fit
-from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.variable import Variable
 
 if TYPE_CHECKING:

@@ -34,9 +34,8 @@ from sccsformula.assumptions.recurrence import independence
 from sccsformula.errors import FormulaError, LimitError, SccsError
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.text import estimate_text
-from sccsformula.terms.diag import Diagonal
-from sccsformula.terms.expo import Exposure
-from sccsformula.terms.season import Season
+from sccsformula.terms.exposure import Exposure
+from sccsformula.terms.kinds import Dependence
 
 RECURRENCES = "independent recurrences"
 RARITY = "rare first events"
@@ -99,7 +98,7 @@ class Recurrences(Assumption):
         subject, result, obstacle = self.subject, evidence.result, self.context.why_not_first_events
         could_move = _recurrent_share(subject) > _FEW_RECURRENCES
         weak = could_move and may_be_doubled(result.tested_rows)
-        own = any(term.text == result.label for term in subject.model.find(Diagonal))
+        own = any(term.text == result.label for term in subject.model.find(Dependence))
         if own and (not evidence.suspect or (obstacle and remedies.has_pairs_only(subject))):
             return self._with_own_term(evidence)
         remedy = remedies.for_dependence(subject, result, obstacle) if evidence.suspect else Remedy()
@@ -119,7 +118,7 @@ class Recurrences(Assumption):
             self.name, HANDLED, sentences(self.state(result), move.under("With it")), evidence, move
         )
         with contextlib.suppress(SccsError):
-            wider = independence(subject.fit, 2 * subject.model.find(Diagonal)[0].delta)
+            wider = independence(subject.fit, 2 * subject.model.find(Dependence)[0].delta)
             if evidence.suspect and wider.statistic > result.statistic:
                 message = f"{found.message} {wider.label} fits better, so delta may be too short: sweep it."
                 return replace(found, verdict=INCONCLUSIVE, message=message, remarkable=True)
@@ -258,7 +257,7 @@ class TimeModel(Assumption):
         self.own = stability.terms_on(self.subject, self.axis)
 
     def without_test(self) -> Finding | None:
-        if any(term.form == "free" for term in self.own):
+        if any(term.is_free_at_event_times for term in self.own):
             return Finding(self.name, HANDLED, "The effect is free at each event time.")
         if self.subject.controls_time_by_design:
             message = (
@@ -299,7 +298,7 @@ class TimeModel(Assumption):
     def _remedy(self, result: Sensitivity) -> Remedy:
         subject = self.subject
         if not isinstance(result, stability.Stability):
-            own = [term.text for term in subject.model.find(Season)]
+            own = [term.text for term in subject.model.terms if term.is_seasonal]
             return remedies.for_time(subject, result.added[0], own, "Model the yearly cycle")
         cuts = sum(level.term == term.text for term in self.own for level in subject.fit.record.levels)
         finer = call(self.scale, quantiles=argument(max(cuts, 1) + result.df))

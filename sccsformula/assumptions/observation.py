@@ -31,10 +31,8 @@ from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
 from sccsformula.messages import counted
 from sccsformula.results.fit import Fit
-from sccsformula.terms.covariate import Covariate
-from sccsformula.terms.expo import Exposure
-from sccsformula.terms.pre import PreExposure
-from sccsformula.terms.terminal import Terminal
+from sccsformula.terms.exposure import Exposure
+from sccsformula.terms.kinds import RowTerm
 
 _BEFORE = "Events shortly before exposure"
 LASTING = "Events at any time before exposure"
@@ -82,10 +80,10 @@ def exposure_test(subject: CheckedFit, terms: Sequence[Exposure], tau: Any) -> S
         return Sensitivity(
             _BEFORE, table, fits, tests, tuple(windows), (f"{note}.",), name=", ".join(windows)
         )
-    own = [term.text for term in subject.model.find(PreExposure) if set(term.exposures) & set(terms)]
+    own = list(dict.fromkeys(before.term.text for term in terms for before in term.periods_before))
     added = None
     if tau is not None or not own:
-        added = call("pre", column_node(*starts), subject.length("tau", tau), **_options(terms[0], "where"))
+        added = call("pre", column_node(*starts), subject.length("tau", tau), **terms[0].options("where"))
     return _period_test(subject, own, added, _BEFORE, _NO_TIME_BEFORE)
 
 
@@ -98,15 +96,10 @@ def windows_before(subject: CheckedFit, terms: Sequence[Exposure]) -> list[str]:
     return names
 
 
-def _options(term: Exposure, *names: str) -> dict[str, ir.Node]:
-    """Some keywords of a term, as they are written."""
-    return {n.name: n.value for n in term.call.arguments if isinstance(n, ir.Keyword) and n.name in names}
-
-
 def window_term(terms: Sequence[Exposure], window: ir.Range, word: str) -> ir.Call:
     """One more window on the episodes of an exposure. It multiplies with the exposure's own."""
     term = next((term for term in terms if term.source.stops), terms[0])
-    options = _options(term, "stop", "where", "gap")
+    options = term.options("stop", "where", "gap")
     name = ir.Text(f"{word} {term.names[0]}")
     return call("expo", column_node(*term.source.starts), window, **options, name=name)
 
@@ -153,7 +146,7 @@ def terminal(fit: Fit, kappa: float | str | None = None) -> Sensitivity:
 
 
 def terminal_test(subject: CheckedFit, kappa: Any) -> Sensitivity:
-    own = [term.text for term in subject.model.find(Terminal)]
+    own = [term.text for term in subject.model.terms if term.marks_last_days]
     added = None if own and kappa is None else call("terminal", subject.length("kappa", kappa))
     note = "This shows whether events end observation, and not how far that biases the exposure's estimate."
     absent = "The last days cover all observation, or the model's groups of time hold them already."
@@ -291,7 +284,7 @@ def _without_factors(formula: ir.Formula, people: People, *columns: str | None) 
     """Without the model's own use of the columns by which the test splits the cases."""
     table = people.sources.table
     headers = {table.resolve(column) for column in columns if column}
-    covariates = read_model(formula).find(Covariate)
+    covariates = read_model(formula).find(RowTerm)
     texts = {t.text for t in covariates if all(table.resolve(c.name) in headers for c in t.columns)}
     return (
         rewritten(formula, lambda product: tuple(f for f in product if str(f) not in texts))

@@ -17,9 +17,8 @@ from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.errors import UsageError
 from sccsformula.language import ir
-from sccsformula.language.tree import walk
 from sccsformula.results.fit import Fit
-from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.kinds import Dependence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,7 +122,7 @@ def independence(
     subject = CheckedFit.of(fit)
     fit = subject.fit
     term = diag_term(subject, delta, kernel, method)
-    plain = without_terms(subject.formula, *(own.text for own in subject.model.find(Diagonal)))
+    plain = without_terms(subject.formula, *(own.text for own in subject.model.find(Dependence)))
     # The test and the profile are those of the model's own likelihood.
     trusting = {} if fit.record.covariance_kind == "model" else {"vcov": "model"}
     own = any(other.text == str(term) for other in subject.model.terms)
@@ -149,11 +148,10 @@ def diag_term(
     subject: CheckedFit, delta: Any, kernel: str | None = None, method: str | None = None
 ) -> ir.Call:
     given = {name: ir.Name(str(word)) for name, word in {"kernel": kernel, "method": method}.items() if word}
-    for own in subject.model.find(Diagonal):
+    for own in subject.model.find(Dependence):
         if delta is None and not given:
-            return next(
-                n for n in walk(subject.formula.terms) if isinstance(n, ir.Call) and str(n) == own.text
-            )
+            assert isinstance(own.written, ir.Call)
+            return own.written
         shape = type(own.kernel).__name__.lower()
         kept = {
             k: ir.Name(v)
@@ -189,7 +187,7 @@ def first_and_recurrences(fit: Fit, delta: float | str | None = None) -> Sensiti
     """
     subject = CheckedFit.of(fit)
     fit = subject.fit
-    plain = without_terms(subject.formula, *(term.text for term in subject.model.find(Diagonal)))
+    plain = without_terms(subject.formula, *(term.text for term in subject.model.find(Dependence)))
     plain = without_parts(plain, "first", "recurrences")
     later = with_part(plain, "recurrences")
     if delta is not None:

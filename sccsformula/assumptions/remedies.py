@@ -21,9 +21,8 @@ from sccsformula.errors import SccsError
 from sccsformula.language import ir
 from sccsformula.language.tree import map_children
 from sccsformula.results.fit import Fit
-from sccsformula.terms.diag import Diagonal
-from sccsformula.terms.expo import Exposure
-from sccsformula.terms.terminal import Terminal
+from sccsformula.terms.exposure import Exposure
+from sccsformula.terms.kinds import Dependence
 from sccsformula.terms.windows import Edge
 
 # The risk over the observation period up to which first events are rare.
@@ -129,7 +128,7 @@ def _without_checks(subject: CheckedFit, kind: type | None = None) -> tuple[ir.F
 
 def for_dependence(subject: CheckedFit, result: Sensitivity, obstacle: str) -> Remedy:
     """`obstacle` is why first events will not do."""
-    plain, instead = _without_checks(subject, Diagonal)
+    plain, instead = _without_checks(subject, Dependence)
     if not obstacle:
         advice = f"Use first events only: add first() to the design{instead}."
         if result.tested_rows["estimate"].iloc[0] < 0:
@@ -171,7 +170,7 @@ def for_early_ends(subject: CheckedFit, column: str | None, obstacle: str) -> Re
         advice = "Add censored(COLUMN) to the design, with a column that is 1 where observation ended early"
         return Remedy(f"{advice}, or use {_PLANNED_ENDS}. {unknown}", "| censored(COLUMN)")
     part = call("censored", ir.Name(column))
-    texts = [term.text for term in subject.model.terms if isinstance(term, Diagonal | Terminal)]
+    texts = [term.text for term in subject.model.terms if term.pairs_events or term.marks_last_days]
     plain = without_parts(without_terms(subject.formula, *texts), "curtailed")
     advice = f"Add {part} to the design"
     if subject.design.allows_events_to_alter_exposure:
@@ -198,7 +197,7 @@ def may_lack_unexposed(subject: CheckedFit, terms: Sequence[Exposure]) -> bool:
 
 def events_end_episodes(subject: CheckedFit, terms: Sequence[Exposure], alpha: float) -> bool:
     """curtailed() takes the end of an episode as fixed at its start. If not, events crowd before it."""
-    if not terms[0].source.stops:
+    if not terms[0].has_ends(subject.people):
         return False
     stop = ir.Name("stop")
     days = argument(subject.default_length("tau") / 4 if subject.model.continuous else 7)
@@ -240,13 +239,11 @@ def for_changed_exposure(
 def _from_first_dose(
     subject: CheckedFit, terms: Sequence[Exposure], plain: ir.Formula, instead: str
 ) -> Remedy:
-    starts = refits.column_node(*terms[0].source.starts)
-    part = call(
-        "within", call("min", *starts.items) if isinstance(starts, ir.List) else starts, ir.Name("inf")
-    )
+    start = terms[0].first_start(subject.people)
     why = "Hardly any case is unexposed, so those whose event stopped the first dose may be missing."
-    if len(subject.exposures) > 1 or terms[0].source.where is not None:
+    if len(subject.exposures) > 1 or start is None:
         return Remedy(f"{why} Add the unexposed cases, and use curtailed().")
+    part = call("within", start, ir.Name("inf"))
     formula, step = with_part(plain, part), str(part)
     if _first_doses(subject, terms)[1]:
         formula, step = with_part(formula, "curtailed"), f"{part} + curtailed()"
@@ -258,7 +255,7 @@ def _from_first_dose(
 
 
 def _without_windows_before(subject: CheckedFit, formula: ir.Formula) -> ir.Formula:
-    for term in subject.model.find(Exposure):
+    for term in subject.model.exposures:
         node, before = term.call, [subject.is_before(window) for window in term.windows]
         if all(before):
             formula = without_terms(formula, term.text)

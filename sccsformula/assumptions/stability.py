@@ -19,8 +19,7 @@ from sccsformula.language import ir
 from sccsformula.messages import counted
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import estimate
-from sccsformula.terms.age import Age
-from sccsformula.terms.season import Season
+from sccsformula.terms.kinds import TimeTerm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,14 +104,14 @@ def scales(people: People) -> dict[str, Axis]:
     return ({"calendar": calendar} if calendar else {}) | ({} if age.clock.dated else {"age": age})
 
 
-def terms_on(subject: CheckedFit, axis: Axis) -> list[Age]:
-    own = ((term, term.axis(subject.people)) for term in subject.model.find(Age))
+def terms_on(subject: CheckedFit, axis: Axis) -> list[TimeTerm]:
+    own = ((term, term.time_axis(subject.people)) for term in subject.model.find(TimeTerm))
     return [term for term, other in own if (other.shift is None) == (axis.shift is None)]
 
 
 def stability_test(subject: CheckedFit, scale: str) -> Stability:
     fit, axis = subject.fit, scales(subject.people)[scale]
-    if any(term.form == "free" for term in terms_on(subject, axis)):
+    if any(term.is_free_at_event_times for term in terms_on(subject, axis)):
         raise UsageError(f"The model has a free {scale} effect at each event time, and nothing is finer.")
     edges = _own_edges(subject, axis)
     if not len(cuts := _finer_cuts(subject.people, axis, edges)):
@@ -174,7 +173,7 @@ def season_test(subject: CheckedFit) -> Sensitivity:
         raise UsageError("A yearly cycle needs dates, or ages with born() and dates of birth.")
     if subject.people.observed.length.max() > LONGEST_LIFE:
         raise DataError("Some cases are observed for longer than anyone lives. Give them a real end first.")
-    own = {term.text for term in subject.model.find(Season)}
+    own = {term.text for term in subject.model.terms if term.is_seasonal}
     periods = max(sum(level.term == text for level in fit.record.levels) for text in [*own, ""])
     if periods < 12 and fit.n_events >= 12 * _LEAST_IN_MONTH:
         term = call("season", ir.Name("month"))
@@ -206,8 +205,8 @@ def _groups(scale: str, axis: Axis, edges: Array) -> ir.Call:
 
 def _own_edges(subject: CheckedFit, axis: Axis) -> Array:
     start, stop = subject.people.extent(axis)
-    grouped = (term for term in terms_on(subject, axis) if term.form not in ("poly", "spline"))
-    edges = np.concatenate([[start, stop], *(term.edges(subject.people, axis) for term in grouped)])
+    each = (term.group_edges(subject.people, axis) for term in terms_on(subject, axis))
+    edges = np.concatenate([[start, stop], *(own for own in each if own is not None)])
     return np.unique(np.clip(edges, start, stop)).astype(float)
 
 

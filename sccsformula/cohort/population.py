@@ -21,7 +21,6 @@ from sccsformula.plan.moments import constant_pieces
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, amount_text
-from sccsformula.terms.expo import Exposure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,7 +122,7 @@ def _moments(design: Design, plan: Plan) -> tuple[Array, Array, Array]:
 
 
 def _exposed(model: Model, people: People) -> Spans:
-    variables = [term.variable(people) for term in model.find(Exposure)]
+    variables = [own.term.variable(people) for own in model.exposures if own.has_episodes(people)]
     pieces = constant_pieces(people, variables, people.spells)
     inside = np.zeros(len(pieces.person), dtype=bool)
     for variable in variables:

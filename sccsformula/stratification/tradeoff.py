@@ -33,7 +33,7 @@ from sccsformula.stratification.candidates import (
     plans_of,
     variants,
 )
-from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.kinds import Dependence
 from sccsformula.terms.variable import Variable, on_axis
 
 if TYPE_CHECKING:
@@ -325,7 +325,7 @@ def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
     check_stratifiable(request.formula)
     design = request.design()
     model = design.model
-    if not design.self_controlled or model.response.time_column is None or model.find(Diagonal):
+    if not design.self_controlled or model.response.time_column is None or model.find(Dependence):
         raise UsageError("Section 3 is about case(id) with times, and without diag().")
     if fit.record.penalised:
         raise UsageError("Section 3 is about the plain likelihood, and this fit is penalised.")

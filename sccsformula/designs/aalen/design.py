@@ -35,8 +35,6 @@ from sccsformula.plan.moments import RiskRows, risk_rows
 from sccsformula.plan.rates import ModelRows
 from sccsformula.progress import progress
 from sccsformula.solve.problem import dense
-from sccsformula.terms.covariate import Offset
-from sccsformula.terms.prior import Prior
 
 _NO_CROSS_VALIDATION = (
     "The additive model fits each event time on its own, and one time holds too little to cross-validate "
@@ -71,7 +69,7 @@ class Aalen(Design):
     is_multiplicative = False
     modifiers = STRATIFIED_MODIFIERS
     covariances = ("model", "robust", "paper")
-    refused = {**NO_DIAG, Offset: "an offset multiplies the rate, and here terms add to it."}
+    refused = {**NO_DIAG, "is_offset": "an offset multiplies the rate, and here terms add to it."}
 
     def __init__(self, model: Model) -> None:
         super().__init__(stratified(model, self.title, as_terms=True))
@@ -107,7 +105,7 @@ class Aalen(Design):
     def variants(self, dated: bool) -> dict[str, str]:
         """The formula with fixed covariates only, with a dynamic one, and with frailty, by name."""
         model = self.model
-        with_prior = [p for p in model.products if any(isinstance(term, Prior) for term in p.factors)]
+        with_prior = [p for p in model.products if any(term.counts_earlier_events for term in p.factors)]
         dynamic = [f"const({p.text})" if p.constant else p.text for p in with_prior]
         own = f"{model.formula.response} ~ {model.formula.terms}"
         fixed = own + "".join(f" - {text}" for text in dynamic)

@@ -24,7 +24,7 @@ from sccsformula.plan.rates import ExpandedRates, ModelRows, conditional_problem
 from sccsformula.plan.shared_strata import SharedStrata, is_worth_sharing, note_dispersion_cells
 from sccsformula.solve.likelihoods.kernels import Band
 from sccsformula.solve.likelihoods.poisson import Conditional
-from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.kinds import Dependence
 
 _TREND_WARNING = (
     "lookback() compares each event with earlier days only, so it is biased if a covariate has a trend in "
@@ -52,7 +52,7 @@ class CaseSeries(LikelihoodDesign):
                 "strata() needs times, and counts() rows have none. Give them as counts(y, time=date), or "
                 "name a column: strata(C(month)) if it has the name of a period.",
             )
-        diagonals = model.find(Diagonal)
+        diagonals = model.find(Dependence)
         self.diag = diagonals[0] if diagonals else None
         if self.diag is None:
             return
@@ -131,7 +131,7 @@ class CaseSeries(LikelihoodDesign):
             return outside_washouts(people, comparisons, people.washed_out)
         return comparisons
 
-    def _with_pairs(self, coding: Coding, diag: Diagonal) -> Plan:
+    def _with_pairs(self, coding: Coding, diag: Dependence) -> Plan:
         if any(variable.smooth or variable.points is not None for variable in coding.variables):
             raise diag.error(
                 "Pairs need rates that are constant on intervals, which a free term, or a smooth one in "
@@ -164,7 +164,7 @@ class CaseSeries(LikelihoodDesign):
         )
 
 
-def _last_given_previous(people: People, diag: Diagonal) -> Comparisons:
+def _last_given_previous(people: People, diag: Dependence) -> Comparisons:
     """Equation (11) of Farrington and Hocine (2009)."""
     if people.study_facts.total("three events", int((np.bincount(people.history.person) > 2).sum())):
         people.attrition.note(

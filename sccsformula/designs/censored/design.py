@@ -24,8 +24,7 @@ from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
 from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates, interval_rows
-from sccsformula.terms.covariate import settled_levels
-from sccsformula.terms.diag import Diagonal
+from sccsformula.terms.factor_levels import settled_levels
 
 _MOST_GROUPS = 20
 _KNOWN_WEIGHTS = (
@@ -42,7 +41,7 @@ class Censored(LikelihoodDesign):
     is_case_series = True
     uses_first_events_only = True
     allows_events_to_end_observation = True
-    refused = {**NO_PRIOR, Diagonal: "it uses first events only, so there are no pairs of events."}
+    refused = {**NO_PRIOR, "pairs_events": "it uses first events only, so there are no pairs of events."}
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)

@@ -13,7 +13,6 @@ from sccsformula.language.elsewhere import COMPETING_RISKS
 from sccsformula.language.expressions import Expression
 from sccsformula.messages import counted
 from sccsformula.plan.model import Model
-from sccsformula.terms.prior import Prior
 
 # A column with more values than this is a measurement, and no list of causes.
 _MOST_CODES = 50
@@ -37,7 +36,7 @@ def risk_doubt(model: Model, people: People) -> RiskDoubt | None:
     people = whole_people(model, people)[0]
     counts = people.event_counts()
     # With prior() the rates are those before a first event.
-    if counts.max() < 2 or model.find(Prior):
+    if counts.max() < 2 or any(term.counts_earlier_events for term in model.terms):
         return None
     time = np.bincount(people.spells.person, people.spells.length, len(people))
     cases, by_chance = int((counts > 0).sum()), -np.expm1(-time * counts.sum() / time.sum()).sum()

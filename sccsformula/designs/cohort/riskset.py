@@ -25,7 +25,7 @@ from sccsformula.plan.model import Model
 from sccsformula.plan.moments import matrix_at, risk_rows
 from sccsformula.plan.rates import ModelRows
 from sccsformula.solve.problem import Problem
-from sccsformula.terms.covariate import Covariate
+from sccsformula.terms.kinds import RowTerm
 
 
 def draw_controls(model: Model, people: People, size: int, seed: int) -> tuple[Array, Array]:
@@ -168,7 +168,7 @@ def _without_time(model: Model, coding: Coding) -> Coding:
     ]
     variables = [coding.variables[k] for k in used]
     # With the running time as a hidden main effect, sex:log(time) is a contrast against the reference level.
-    running = {term.text for term in model.find(Covariate) if term.clock_name and term.role == "time"}
+    running = {term.text for term in model.find(RowTerm) if term.clock_name and term.role == "time"}
     alone = {effect.variables for effect in effects}
     hidden = [
         Effect((k,), variable.name, "time", hidden=True)

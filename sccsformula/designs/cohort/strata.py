@@ -14,7 +14,6 @@ from sccsformula.data.survival import Survival
 from sccsformula.designs.base import COHORT_MODIFIERS
 from sccsformula.language import ir
 from sccsformula.plan.model import Model, Product
-from sccsformula.terms.prior import Prior
 from sccsformula.terms.registry import make_term
 
 STRATIFIED_MODIFIERS = (*COHORT_MODIFIERS, "strata")
@@ -53,7 +52,7 @@ def _needs_one_timeline(model: Model) -> str:
         for call in model.parts.listed
         if call.name in ("first", "recurrences", "washout", "frailty")
     ]
-    history += [term.text for term in model.find(Prior)]
+    history += [term.text for term in model.terms if term.counts_earlier_events]
     joined = [str(c) for c in model.columns if c.table and c.table not in model.selection.series_tables]
     return next(iter([*history, *joined]), "")
 

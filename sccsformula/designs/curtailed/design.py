@@ -17,23 +17,21 @@ from sccsformula.data.attrition import Attrition
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes
 from sccsformula.data.sources import Sources
-from sccsformula.data.spans import Spans, keyed, unkeyed
+from sccsformula.data.spans import FOREVER, Spans, keyed, unkeyed
 from sccsformula.data.time_limits import TimeLimit
 from sccsformula.designs.base import NO_PRIOR, Plan
 from sccsformula.designs.curtailed.equations import WeightedScores, weighted_scores
 from sccsformula.designs.estimation import LikelihoodDesign
-from sccsformula.errors import UsageError
+from sccsformula.errors import FormulaError, UsageError
 from sccsformula.limits import require_memory
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
 from sccsformula.plan.rates import ModelRows, conditional_problem, expand_rates
-from sccsformula.terms.diag import Diagonal
 from sccsformula.terms.episodes import Episodes
-from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_rows import Exposures
 from sccsformula.terms.exposure_source import inputs_of
-from sccsformula.terms.pre import PreExposure
 from sccsformula.terms.variable import Track, Variable
 
 _MOST_EXPOSURES = 8
@@ -44,6 +42,8 @@ _METHOD = (
     "curtailed() solves weighted equations, so it has no likelihood, and its errors are the sandwich by "
     "case. It needs a rare event, and observation periods as planned, not as an event cut them short."
 )
+_LOOKS_AHEAD = "a window that can start before its dose looks ahead to doses that the event may have stopped."
+_ENDLESS = "the effect is estimated against the time after the windows, and an endless one leaves none."
 
 
 class Doses(NamedTuple):
@@ -60,8 +60,7 @@ class Doses(NamedTuple):
         return Doses(self.term, self.exposures._replace(episodes=episodes))
 
     def windows(self, people: People) -> Spans:
-        joined = self.exposures.joined(people.clock, self.term.source.gap)
-        return joined.window_spans(people.clock, self.term.windows)
+        return self.term.window_spans(people.clock, self.exposures)
 
     def reach(self, people: People) -> Array:
         """When the last window of each episode closes, with what it has been joined to by its own start."""
@@ -196,21 +195,21 @@ class Curtailed(LikelihoodDesign):
     allows_events_to_alter_exposure = True
     refused = {
         **NO_PRIOR,
-        PreExposure: "it drops every dose after the event, so no event can lie before one. The two are "
-        "different remedies for the same fault: fit each alone.",
-        Diagonal: "it uses first events only, so there are no pairs of events.",
+        "precedes_exposure": "it drops every dose after the event, so no event can lie before one. The two "
+        "are different remedies for the same fault: fit each alone.",
+        "pairs_events": "it uses first events only, so there are no pairs of events.",
     }
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         model.parts.read("curtailed", lambda _: None)
-        self.exposures = model.find(Exposure)
+        self.exposures = model.exposures
         if not 0 < len(self.exposures) <= _MOST_EXPOSURES:
             message = f"curtailed() works from the doses of 1 to {_MOST_EXPOSURES} expo() terms"
             raise model.parts.error("curtailed", f"{message}, and this formula has {len(self.exposures)}.")
         for term in self.exposures:
             if reason := _fault(term):
-                raise term.error(f"{term.text} is not valid with curtailed(): {reason}")
+                raise _refusal(term, reason)
             self._check_limits(term)
         if penalty := next((product.penalty for product in model.products if product.penalty), None):
             raise penalty.error("curtailed() has no likelihood to penalise.")
@@ -223,7 +222,7 @@ class Curtailed(LikelihoodDesign):
             first, last = inputs_of(limit.first.column) & doses, inputs_of(limit.last.column) & doses
             follows_one_dose = first == last and len(last) == 1 and limit.table is None
             if (last and not follows_one_dose) or (not limit.keeps and first | last):
-                raise term.error(_follows_doses(limit, term))
+                raise term.term.error(_follows_doses(limit, term))
 
     def check_rows(self, sources: Sources) -> None:
         doses = inputs_of(*(start for term in self.exposures for start in term.source.starts))
@@ -241,6 +240,9 @@ class Curtailed(LikelihoodDesign):
         ]
 
     def plan(self, people: People, seed: int) -> Plan:
+        for term in self.exposures:
+            if term.source.term and (reason := _fault_of_periods(term, people)):
+                raise _refusal(term, reason)
         people = people.without_events(
             ~run_starts(people.events.person), "curtailed() uses first events only"
         )
@@ -272,9 +274,9 @@ class Curtailed(LikelihoodDesign):
 
 def _fault(term: Exposure) -> str:
     if any(window.first.days < 0 for window in term.windows):
-        return "a window that can start before its dose looks ahead to doses that the event may have stopped."
+        return _LOOKS_AHEAD
     if any(math.isinf(window.last.days) for window in term.windows):
-        return "the effect is estimated against the time after the windows, and an endless one leaves none."
+        return _ENDLESS
     if term.spline:
         return "the curve's penalty needs a likelihood, and there is none. Use several windows."
     shortened = any(window.last.from_stop and window.last.days < 0 for window in term.windows)
@@ -286,18 +288,37 @@ def _fault(term: Exposure) -> str:
     return ""
 
 
+def _fault_of_periods(term: Exposure, people: People) -> str:
+    """What a term of one's own shows only on data."""
+    if not term.has_episodes(people):
+        return (
+            "the method sets aside each dose that follows the event, and a number for each day has no doses. "
+            "Its values after an event would be used as if the event could not have changed them. Give it "
+            'as periods, or, if no event can change it, give its class the role "time" or "covariate".'
+        )
+    if term.lead(people):
+        return _LOOKS_AHEAD
+    return _ENDLESS if (term.episodes(people).end >= FOREVER).any() else ""
+
+
+def _refusal(term: Exposure, reason: str) -> FormulaError:
+    message = f"{term.text} is not valid with curtailed(): {reason}"
+    return FormulaError(message, term.term.span, code="not-curtailable")
+
+
 def _follows_doses(limit: TimeLimit, term: Exposure) -> str:
+    start = "DOSE" if term.source.term else term.source.starts[0]
     return (
         f"{limit.text} is not valid with curtailed(): it makes the time observed depend on the doses of "
         f"{term.title}, which the event may have stopped. Observation may start at a dose, as in "
-        f"within({term.source.starts[0]}, inf), and must then run to its planned end."
+        f"within({start}, inf), and must then run to its planned end."
     )
 
 
 def _note_assumptions(people: People, exposures: Sequence[Doses]) -> None:
     people.attrition.note(_METHOD)
     for term, _ in exposures:
-        if term.source.stops:
+        if term.has_ends(people):
             people.attrition.note(
                 f"The end of each episode of {term.names[0]} is taken as fixed when it starts. "
                 "If events cut episodes short, the estimates are biased: give the planned ends."

@@ -23,9 +23,7 @@ from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces, matrix_at
 from sccsformula.plan.pieces import Pieces
 from sccsformula.plan.rates import ModelRows
-from sccsformula.terms.age import Age
-from sccsformula.terms.covariate import Covariate, Offset
-from sccsformula.terms.prior import Prior
+from sccsformula.terms.kinds import RowTerm
 from sccsformula.terms.registry import Term, make_term
 from sccsformula.terms.variable import Track, Variable
 
@@ -52,7 +50,7 @@ class Weight(NamedTuple):
         return replace(variable, track=track, factor=False)
 
     def _check_positive(self, people: People, variable: Variable) -> None:
-        if variable.factor or variable.basis or not isinstance(self.term, Covariate):
+        if variable.factor or variable.basis or not isinstance(self.term, RowTerm):
             raise self.term.error(f"base(): {self.term.text} is not one number. {_FORMS}")
         if (wrong := self.term.numbers(people) <= 0).any():
             rows = people.first_rows if people.periods is None else people.periods.rows
@@ -106,10 +104,10 @@ def _read_weight(args: Arguments, node: ir.Node) -> Weight:
     if isinstance(node, ir.Number | ir.List | ir.Text | ir.Date | ir.Range):
         raise args.error(f"this is no intensity. {_FORMS}", node)
     term = make_term(node, args.continuous)
-    if isinstance(term, Prior) or term.role == "check" or (isinstance(term, Age) and term.form == "free"):
+    if term.counts_earlier_events or term.role == "check" or term.is_free_at_event_times:
         reason = "it may follow covariates, time and exposure, but not events or what they may cause"
         raise args.error(f"the intensity cannot depend on {term.text}: {reason}.", node)
-    if isinstance(term, Offset) or (levels is None and not isinstance(term, Covariate)):
+    if term.is_offset or (levels is None and not isinstance(term, RowTerm)):
         raise args.error(f"{term.text} is not a weight. {_FORMS}", node)
     args.columns += term.columns
     return Weight(term, levels)
