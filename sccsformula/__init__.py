@@ -19,7 +19,7 @@ from sccsformula.messages import Message
 from sccsformula.version import __version__
 
 if typing.TYPE_CHECKING:
-    from sccsformula import additive, assumptions, cohort, embedding, simulate, stratification
+    from sccsformula import additive, assumptions, cohort, embedding, ir, simulate, stratification
     from sccsformula.analyses.attributable import attributable
     from sccsformula.analyses.bootstrap import bootstrap
     from sccsformula.analyses.compare import compare, lrtest
@@ -71,6 +71,7 @@ __all__ = [
     "explain",
     "fit",
     "from_omop",
+    "ir",
     "json_schema",
     "load",
     "lrtest",
@@ -113,7 +114,7 @@ _HOMES = {
     "terms.registry": ("Term", "register_term"),
     "terms.variable": ("Variable",),
 }
-_NAMESPACES = ("additive", "assumptions", "cohort", "embedding", "simulate", "stratification")
+_NAMESPACES = ("additive", "assumptions", "cohort", "embedding", "ir", "simulate", "stratification")
 
 
 def __getattr__(name: str) -> typing.Any:

@@ -10,6 +10,7 @@ from sccsformula.designs.registry import design_of, read_model
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.parser import as_formula, parse_formula
+from sccsformula.language.values import filled
 from sccsformula.progress import progress
 
 if TYPE_CHECKING:
@@ -19,13 +20,16 @@ if TYPE_CHECKING:
     from sccsformula.results.text import Summary
 
 
-def parse(text: str) -> ir.Formula:
+def parse(text: str, values: Mapping[str, Any] | None = None) -> ir.Formula:
     """Read a formula, and check that each of its calls is known and has valid arguments.
 
     Parameters
     ----------
     text
         `response ~ terms | design`.
+    values
+        What names in the text stand for, as `let` has it in a study file: numbers, dates, strings, lists or
+        arrays of these, or nodes of `sf.ir`. A string stays one value; a column is `sf.ir.Name(name)`.
 
     Returns
     -------
@@ -36,8 +40,10 @@ def parse(text: str) -> ir.Formula:
     --------
     >>> print(sf.parse("event~age(3)+expo(0:28)|case(id)"))
     event ~ age(3) + expo(0:28) | case(id)
+    >>> print(sf.parse("event ~ age(cuts=cuts) + expo(0:w) | case(id)", values={"w": 28, "cuts": [400, 500]}))
+    event ~ age(cuts=[400, 500]) + expo(0:28) | case(id)
     """
-    formula = parse_formula(text)
+    formula = parse_formula(text) if values is None else filled(parse_formula(text), values)
     read_model(formula)
     return formula
 

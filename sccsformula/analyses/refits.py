@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import datetime
-import functools
 import math
 import numbers
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,11 +20,14 @@ from sccsformula.designs.registry import read_model
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
 from sccsformula.fitting import fit_request
-from sccsformula.language import algebra, ir
+from sccsformula.language import ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.edit import rewritten as rewritten
+from sccsformula.language.edit import update
+from sccsformula.language.edit import without_parts as without_parts
 from sccsformula.language.expressions import node_of
 from sccsformula.language.parser import parse_argument
-from sccsformula.language.tree import extend, summands, walk
+from sccsformula.language.tree import walk
 from sccsformula.limits import require_memory
 from sccsformula.plan.model import Product
 from sccsformula.results.base import normal_quantile
@@ -86,20 +88,11 @@ def column_node(*columns: Column) -> ir.Node:
 
 
 def with_term(formula: ir.Formula, term: ir.Node) -> ir.Formula:
-    return extend(formula, ir.Fragment(terms=term))
+    return update(formula, ir.Fragment(terms=term))
 
 
 def with_part(formula: ir.Formula, part: str | ir.Call) -> ir.Formula:
-    return extend(formula, ir.Fragment(design=ir.Call(part) if isinstance(part, str) else part))
-
-
-def without_parts(formula: ir.Formula, *names: str) -> ir.Formula:
-    def kept(node: ir.Node) -> list[ir.Node]:
-        if isinstance(node, ir.Sum):
-            return [part for _, operand in summands(node) for part in kept(operand)]
-        return [] if isinstance(node, ir.Call) and node.name in names else [node]
-
-    return replace(formula, design=_sum(kept(formula.design)))
+    return update(formula, ir.Fragment(design=ir.Call(part) if isinstance(part, str) else part))
 
 
 def without_terms(formula: ir.Formula, *texts: str) -> ir.Formula:
@@ -107,28 +100,6 @@ def without_terms(formula: ir.Formula, *texts: str) -> ir.Formula:
     if not texts:
         return formula
     return rewritten(formula, lambda product: () if any(str(f) in texts for f in product) else product)
-
-
-def rewritten(formula: ir.Formula, change: Callable[[algebra.Product], algebra.Product]) -> ir.Formula:
-    """The formula with each main effect and interaction changed. One that is left with no factor goes."""
-    expansion = algebra.expand(formula.terms)
-    groups: dict[ir.Call | None, list[ir.Node]] = {None: []}
-    for key, product in expansion.products.items():
-        if factors := change(product):
-            crossed = functools.reduce(lambda left, right: ir.Binary(":", left, right), factors)
-            groups.setdefault(expansion.holders.get(key), []).append(crossed)
-    terms = groups.pop(None)
-    if expansion.intercept is False:
-        terms.insert(0, ir.Number(0))
-    for holder, held in groups.items():
-        assert holder is not None
-        options = (node for node in holder.arguments if isinstance(node, ir.Keyword))
-        terms.append(ir.Call(holder.name, (*held, *options)))
-    return replace(formula, terms=_sum(list(dict.fromkeys(terms)) or [ir.Number(1)]))
-
-
-def _sum(nodes: list[ir.Node]) -> ir.Node:
-    return nodes[0] if len(nodes) == 1 else ir.Sum(tuple(nodes), ("+",) * len(nodes))
 
 
 def quick_solver(request: Request) -> str:

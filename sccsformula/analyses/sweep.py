@@ -19,8 +19,10 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import SccsError, SccsWarning, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import algebra, ir
-from sccsformula.language.parser import parse_formula, parse_fragment
-from sccsformula.language.tree import extend, substitute, walk
+from sccsformula.language.edit import update
+from sccsformula.language.parser import parse_formula
+from sccsformula.language.tree import walk
+from sccsformula.language.values import filled
 from sccsformula.parallel import run_jobs
 from sccsformula.plan.model import Model
 from sccsformula.results.base import Result
@@ -213,8 +215,7 @@ def _template(formula: Any, added: Any) -> ir.Formula:
     if isinstance(formula, Fit):
         if not isinstance(added, str | ir.Fragment):
             raise UsageError('After a fit come the terms to add: sweep(fit, "pre(mmr, tau)", tau=[14, 30]).')
-        fragment = parse_fragment(added) if isinstance(added, str) else added
-        return extend(formula.origin.request.formula, fragment)
+        return update(formula.origin.request.formula, added)
     if not isinstance(formula, str | ir.Formula):
         raise UsageError(f"sweep takes a formula or a fit with coefficients, not {type(formula).__name__}.")
     return parse_formula(formula) if isinstance(formula, str) else formula
@@ -229,8 +230,8 @@ def _points(template: ir.Formula, parameters: dict[str, Any], written: set[str])
     return [
         _Point(
             values,
-            cast(ir.Formula, substitute(template, values)),
-            tuple(str(substitute(factor, values)) for factor in swept),
+            filled(template, values),
+            tuple(str(filled(factor, values)) for factor in swept),
         )
         for values in (dict(zip(parameters, nodes, strict=True)) for nodes in grid)
     ]

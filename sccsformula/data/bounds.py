@@ -13,7 +13,7 @@ from sccsformula.data.sources import Sources
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
 from sccsformula.language.expressions import Expression, quoted_date_hint, read_times
-from sccsformula.language.tree import walk
+from sccsformula.language.tree import sum_of, walk
 
 
 class Bound(NamedTuple):
@@ -69,7 +69,7 @@ def _read_bound(args: Arguments, node: ir.Node, is_last: bool, may_be_endless: b
             moment = args.as_moment(node)
             return Bound(Moment(rounded(moment.value), moment.dated, moment.span))
         case ir.Sum((anchor, *rest), (_, *signs)) if all(map(_is_length, rest)):
-            days = args.as_days(ir.Sum(tuple(rest), tuple(signs)))
+            days = args.as_days(sum_of(list(zip(signs, rest, strict=True))))
             if isinstance(anchor, ir.Date | ir.Number):
                 moment = args.as_moment(anchor)
                 return Bound(Moment(rounded(moment.value + days), moment.dated, node.span))

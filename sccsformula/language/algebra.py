@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from sccsformula import limits
-from sccsformula.errors import FormulaError
+from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 
 Product = tuple[ir.Node, ...]
@@ -35,20 +35,30 @@ class Expansion:
         """Main effects before interactions, as in R."""
         return sorted(self.products.values(), key=len)
 
+    def means_the_same(self, other: Expansion) -> bool:
+        """Whether both have the same products, in the same order and under the same penalties."""
+        own, others = (
+            [(product, each.holders.get(key), key in each.constant) for key, product in each.products.items()]
+            for each in (self, other)
+        )
+        return own == others and self.intercept == other.intercept
+
 
 def expand(node: ir.Node) -> Expansion:
     match node:
         case ir.Sum(operands, signs):
-            return _sum(zip(signs, operands, strict=True))
+            return expand_sum(zip(signs, operands, strict=True))
         case ir.Unary("-", operand):
-            return _sum([("-", operand)])
+            return expand_sum([("-", operand)])
         case ir.Number(0 | 1, ""):
             return Expansion(intercept=node.value == 1)
         case ir.Binary("^", left, ir.Number(int(order), "")) if order >= 1:
             return _power(_operand(left), order, node)
         case ir.Binary(":" | "*" | "/" as operator, left, right):
             return _cross(operator, _operand(left), _operand(right), node)
-        case ir.Range(ir.Name() | ir.Call() as first, ir.Name() | ir.Call() as last):
+        case ir.Range(
+            ir.Name() | ir.Call() | ir.Range() as first, ir.Name() | ir.Call() | ir.Range() as last
+        ):
             return _cross(":", _operand(first), _operand(last), node)
         case ir.Call("penalize"):
             return _held(node)
@@ -61,7 +71,7 @@ def expand(node: ir.Node) -> Expansion:
     raise FormulaError("This is not a term. Arithmetic and comparisons go inside I(...).", node.span)
 
 
-def _sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
+def expand_sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
     total = Expansion()
     for sign, node in signed:
         part = expand(node)
@@ -78,7 +88,9 @@ def _sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
                 del total.products[key]
             total.constant -= present
         elif part.products:
-            raise FormulaError("This term is not in the model, so it cannot be taken out.", node.span)
+            hint = near_miss(str(node), [":".join(map(str, own)) for own in total.products.values()], "`{}`")
+            message = f"This term is not in the model, so it cannot be taken out.{hint}"
+            raise FormulaError(message, node.span, code="nothing-to-remove")
     return total
 
 
@@ -114,7 +126,7 @@ def _power(products: list[Product], order: int, node: ir.Node) -> Expansion:
 
 
 def _held(call: ir.Call) -> Expansion:
-    inner = _sum(("+", node) for node in call.arguments if not isinstance(node, ir.Keyword))
+    inner = expand_sum(("+", node) for node in call.arguments if not isinstance(node, ir.Keyword))
     if not inner.products or inner.holders or inner.intercept is not None:
         raise FormulaError("penalize() holds one or more ordinary terms: penalize(a + b, l1=2).", call.span)
     if inner.constant:
@@ -124,7 +136,7 @@ def _held(call: ir.Call) -> Expansion:
 
 
 def _constant(call: ir.Call) -> Expansion:
-    inner = _sum(("+", node) for node in call.arguments)
+    inner = expand_sum(("+", node) for node in call.arguments)
     if inner.holders:
         raise FormulaError(_CONSTANT_PENALISED, call.span)
     if not inner.products or inner.intercept is not None:

@@ -15,8 +15,7 @@ from sccsformula.language import ir, lexical
 from sccsformula.language.ir import Formula, Fragment, Node
 from sccsformula.language.lexical import Passage
 from sccsformula.language.syntax_errors import check_depth, syntax_error
-from sccsformula.language.tree import check_nesting, too_deep
-from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_NESTING
+from sccsformula.limits import MAX_FORMULA_LENGTH
 
 _USAGE = {
     "formula": "A formula is response ~ terms | design, as in event ~ age(6) + expo(0:14) | case(id).",
@@ -43,12 +42,15 @@ class NodeBuilder:
         return lexical.read_name(str(token), self.span_of(token))
 
     def whole_formula(self, parts: list[Any]) -> ir.Formula:
-        return check_nesting(ir.Formula(*parts[::2], span=self.span_of(parts[0], parts[-1])))
+        return ir.Formula(*parts[::2], span=self.span_of(parts[0], parts[-1]))
 
     def whole_fragment(self, parts: list[Any]) -> ir.Fragment:
         terms = None if isinstance(parts[0], Token) else parts[0]
         design = parts[-1] if len(parts) > 1 else None
-        return check_nesting(ir.Fragment(terms, design, span=self.span_of(parts[0], parts[-1])))
+        if isinstance(terms, ir.Sum) and self.span_of(terms).start < self.span_of(terms.operands[0]).start:
+            # The brackets stay: + (a - b) must not take b out of the formula that it is added to.
+            terms = ir.Sum((terms,), ("+",), span=terms.span)
+        return ir.Fragment(terms, design, span=self.span_of(parts[0], parts[-1]))
 
     def sum(self, parts: list[Any]) -> ir.Node:
         if len(parts) == 1:
@@ -61,14 +63,13 @@ class NodeBuilder:
         span = self.span_of(operator, operand)
         if operator == "+":
             return replace(operand, span=span)
-        return _short_chain(ir.Unary(str(operator), operand, span=span), "operand")
+        return ir.Unary(str(operator), operand, span=span)
 
     def binary(self, parts: list[Any]) -> ir.Node:
         left, operator, right = parts
-        node = ir.Binary(
+        return ir.Binary(
             "^" if operator == "**" else str(operator), left, right, span=self.span_of(left, right)
         )
-        return _short_chain(node, "right" if node.operator == "^" else "left")
 
     def group(self, parts: list[Any]) -> ir.Node:
         return replace(parts[1], span=self.span_of(parts[0], parts[2]))
@@ -107,15 +108,6 @@ class NodeBuilder:
 
     def items(self, parts: list[Any]) -> ir.List:
         return ir.List(tuple(parts[1:-1:2]), span=self.span_of(parts[0], parts[-1]))
-
-
-def _short_chain(node: ir.Node, side: str) -> ir.Node:
-    """Refuse `a*b*c...` as soon as it is too long, without reading the rest."""
-    link: Any = node
-    for _ in range(MAX_NESTING):
-        if (link := getattr(link, side, None)) is None:
-            return node
-    raise too_deep(node.span)
 
 
 # Parsers are shared between threads, so the text that a builder is reading cannot be kept on it.
@@ -176,7 +168,7 @@ def parse_fragment(text: str) -> Fragment:
 
 def parse_argument(text: str) -> Node:
     """Read one argument of a call, such as `0:14` or `delta=42`."""
-    return check_nesting(_parse(text, "argument"))
+    return _parse(text, "argument")
 
 
 def _parse(text: str, start: str) -> Any:

@@ -22,7 +22,7 @@ def text(node: ir.Node) -> str:
         case ir.Fragment(terms, design):
             parts = [terms and terms_text(terms), design and f"| {terms_text(design)}"]
             return " ".join(part for part in parts if part)
-    return terms_text(node) if is_terms(node) else argument_text(node)
+    return terms_text(node) if ir.is_terms(node) else argument_text(node)
 
 
 def terms_text(node: ir.Node) -> str:
@@ -47,18 +47,6 @@ def arithmetic_text(node: ir.Node) -> str:
 
 def name_text(name: str) -> str:
     return name if is_plain_name(name) else quote(name, "`")
-
-
-def is_terms(node: ir.Node) -> bool:
-    """Whether `node` could be written outside a call."""
-    match node:
-        case ir.Sum(operands):
-            return all(map(is_terms, operands))
-        case ir.Binary(operator, left, right):
-            return operator in _TERM_LEVELS and is_terms(left) and is_terms(right)
-        case ir.Unary(operator, operand):
-            return operator == "-" and is_terms(operand)
-    return isinstance(node, ir.Name | ir.Member | ir.Number | ir.Call)
 
 
 class _Printer:

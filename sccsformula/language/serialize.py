@@ -9,8 +9,8 @@ from typing import Any
 
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
+from sccsformula.language.ir import too_deep
 from sccsformula.language.parser import parse_formula
-from sccsformula.language.tree import too_deep
 from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_NESTING
 
 FORMAT = "sccsformula.formula"
@@ -129,14 +129,7 @@ def from_json(text: str | bytes) -> ir.Formula:
     formula = _node(_contents(_decode(text)), "formula", depth=0)
     if not isinstance(formula, ir.Formula):
         raise _damaged("formula must be a Formula node")
-    # The grammar is the one judge of what a valid tree is.
-    try:
-        parsed = parse_formula(str(formula))
-    except FormulaError as error:
-        raise FormulaError(f"This JSON does not hold a valid formula. {error.message}", error.span) from None
-    if parsed != formula:
-        raise _damaged("no formula text gives this tree; json_schema() says which nodes may stand where")
-    return parsed
+    return parse_formula(str(formula))
 
 
 def _plain(value: Any) -> Any:
@@ -199,14 +192,12 @@ def _node(record: Any, path: str, depth: int) -> ir.Node:
         raise _damaged(
             f"{path}, a {kind.__name__}, must have exactly the fields node, {', '.join(_FIELDS[kind])}"
         )
-    node = kind(
-        **{name: _field(record[name], of, f"{path}.{name}", depth) for name, of in _FIELDS[kind].items()}
-    )
-    if isinstance(node, ir.Sum) and not 2 <= len(node.operands) == len(node.signs):
-        raise _damaged(f"{path}, a Sum, must have two or more operands and a sign for each")
-    if isinstance(node, ir.Date) and not node.iso:
-        raise _damaged(f"{path} is an empty date")
-    return node
+    parts = {name: _field(record[name], of, f"{path}.{name}", depth) for name, of in _FIELDS[kind].items()}
+    try:
+        return kind(**parts)
+    except FormulaError as error:
+        message = f"This JSON does not hold a valid formula, at {path}. {error.message}"
+        raise FormulaError(message, code=error.message.code) from None
 
 
 def _field(value: Any, annotation: str, path: str, depth: int) -> Any:

@@ -14,7 +14,7 @@ from sccsformula.language import ir
 from sccsformula.language.lexical import QUOTED, Passage, is_name_character, stray_character
 from sccsformula.language.parser import InlineBuilder, grammar_directory, read, require_text
 from sccsformula.language.statements import Derived, Slot, Statement, syntax_items
-from sccsformula.language.tree import check_nesting, summands
+from sccsformula.language.tree import sum_of, summands
 from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_STUDY_LENGTH
 
 _QUOTED_OR_COMMENT = re.compile(rf"{QUOTED}|#[^\n]*")
@@ -118,8 +118,6 @@ class StudyParser:
             for node in value if isinstance(value, tuple) else [value]:
                 if slot.part in _FILE_PARTS:
                     _check_file_name(node)
-                if node is not None and slot.part != "model":
-                    check_nesting(node)
         return {slot.field: value for slot, value in zip(slots, values, strict=True)}
 
     def _blame_indent(self, error: FormulaError, passage: Passage) -> FormulaError:
@@ -198,6 +196,8 @@ class _PartBuilder(InlineBuilder):
 
 def _derived(fragment: ir.Fragment) -> Derived:
     (_, base), *added = summands(fragment.terms or fragment)
+    if isinstance(base, ir.Sum) and not added:
+        (_, base), *added = summands(base)
     if not isinstance(base, ir.Name):
         raise FormulaError(
             "A model is a whole formula, response ~ terms | design, or it starts with the name of "
@@ -211,11 +211,8 @@ def _derived(fragment: ir.Fragment) -> Derived:
 def _added_terms(added: list[tuple[str, ir.Node]]) -> ir.Node | None:
     if not added:
         return None
-    sign, first = added[0]
-    operands = [ir.Unary("-", first, span=first.span) if sign == "-" else first, *(n for _, n in added[1:])]
-    if len(operands) == 1 and not isinstance(operands[0], ir.Sum):
-        return operands[0]
-    # A lone bracketed sum is wrapped too: base + (a - b) must not take b out of the base.
-    start, end = first.span, operands[-1].span
+    start, end = added[0][1].span, added[-1][1].span
     span = Span(start.start, end.end, start.source, start.file) if start and end else None
-    return ir.Sum(tuple(operands), ("+", *(sign for sign, _ in added[1:])), span=span)
+    terms = sum_of(added, span)
+    # A lone bracketed sum is wrapped too: base + (a - b) must not take b out of the base.
+    return ir.Sum((terms,), ("+",), span=span) if len(added) == 1 and isinstance(terms, ir.Sum) else terms

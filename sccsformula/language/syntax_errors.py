@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 
 from sccsformula.errors import FormulaError
+from sccsformula.language.ir import too_deep
 from sccsformula.language.lexical import NEVER_PYTHON, QUOTED, Passage, is_name_character, stray_character
-from sccsformula.language.tree import too_deep
 from sccsformula.limits import MAX_NESTING
 
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sccsformula.designs.registry import design_words
 from sccsformula.designs.request import Request
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.fitting import check_options, make_request
 from sccsformula.language import ir
+from sccsformula.language.edit import update
 from sccsformula.language.statements import Derived
-from sccsformula.language.tree import N, extend, map_children, summands
+from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.parallel import seeds
 from sccsformula.study.arguments import Signature, value_of
 from sccsformula.study.inputs import Input, generate, local_path, read_database, read_file
-from sccsformula.study.statements.settings import Let, expand_argument, expand_terms
 from sccsformula.study.step import StudyStatement, located
 
 _FIT_OPTIONS = ("solver", "vcov", "seed")
@@ -51,7 +50,7 @@ class Scope:
     files: dict[str, Path] = field(default_factory=dict)
     data: Input | None = None
     tables: dict[str, Input] = field(default_factory=dict)
-    lets: dict[str, Let] = field(default_factory=dict)
+    lets: dict[str, Readings] = field(default_factory=dict)
     models: dict[str, Declared] = field(default_factory=dict)
     # The columns that name the rows of each.
     screens: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -79,17 +78,14 @@ class Scope:
         return not self.fitted(name).design().is_multiplicative
 
     def written_out(self, arguments: Sequence[ir.Node]) -> list[Any]:
-        return [expand_argument(argument, self.lets) for argument in arguments]
+        return [filled_argument(argument, self.lets) for argument in arguments]
 
     def formula(self, model: ir.Formula | Derived, hidden: str | None = None) -> ir.Formula:
         """`model` in full. The name `hidden` is a sweep's own, whatever a let has made of it."""
         known = {name: let for name, let in self.lets.items() if name != hidden}
         if isinstance(model, ir.Formula):
-            return _flattened(expand_terms(model, known))
-        base, change = self.model(model.base).formula, _flattened(expand_terms(model.change, known))
-        if change.design is not None and _is_whole_design(change.design):
-            base, change = replace(base, design=change.design), replace(change, design=None)
-        return extend(base, change)
+            return filled(model, known)
+        return update(self.model(model.base).formula, model.change, known)
 
     def check_fit_options(self, statement: StudyStatement, *others: str) -> dict[str, ir.Node]:
         """The statement's options, once they are found to be those of a fit, or `others`."""
@@ -166,24 +162,3 @@ class Scope:
             request = make_request(formula, self.data.table, tables, **{"seed": self.seed, **options})
             request.sources(request.design())
         return request
-
-
-def _flattened(model: N) -> N:
-    """Without the brackets that a let of several terms or design parts leaves in a sum."""
-    return map_children(model, _flat_sum)
-
-
-def _flat_sum(node: ir.Node) -> ir.Node:
-    parts = []
-    for sign, operand in summands(node):
-        inner = summands(_flat_sum(operand)) if isinstance(operand, ir.Sum) else []
-        only_adds = all(s == "+" and not isinstance(o, ir.Number | ir.Unary) for s, o in inner)
-        parts += inner if sign == "+" and inner and only_adds else [(sign, operand)]
-    signs, operands = zip(*parts, strict=True)
-    return ir.Sum(operands, signs, span=node.span) if isinstance(node, ir.Sum) else node
-
-
-def _is_whole_design(design: ir.Node) -> bool:
-    return any(
-        isinstance(part, ir.Call) and part.name in design_words().bases for _, part in summands(design)
-    )

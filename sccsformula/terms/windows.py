@@ -13,6 +13,7 @@ from sccsformula.arrays import Array
 from sccsformula.data.clock import Clock, number_text
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.tree import sum_of
 
 
 class Edge(NamedTuple):
@@ -100,7 +101,7 @@ def _read_edge(args: Arguments, node: ir.Node) -> Edge:
         case ir.Name("stop"):
             return Edge(0, True)
         case ir.Sum((ir.Name("stop"), *rest), (_, *signs)):
-            return Edge(args.as_days(ir.Sum(tuple(rest), tuple(signs))), True)
+            return Edge(args.as_days(sum_of(list(zip(signs, rest, strict=True)))), True)
         case ir.Name():
             raise args.error("a window's ends are days, inf, stop, or stop plus or minus days.", node)
     return Edge(args.as_days(node))

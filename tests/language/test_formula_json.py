@@ -85,7 +85,7 @@ BAD_DOCUMENTS = {
     "must be a Formula": json.dumps(document(formula=X)),
     "same field twice": '{"version": 1, "version": 2}',
     "no date 2021-02-30": json.dumps(document(call({"node": "Date", "iso": "2021-02-30"}))),
-    "no formula text": json.dumps(document({"node": "Number", "value": float("inf"), "unit": ""})),
+    "not negative": json.dumps(document({"node": "Number", "value": float("inf"), "unit": ""})),
     "a sign for each": json.dumps(document({"node": "Sum", "operands": [X, X], "signs": ["+"] * 3})),
     "levels deep": json.dumps(document(nested(100))),
     "nested more than": "[" * 100_000,

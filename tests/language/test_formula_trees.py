@@ -27,7 +27,7 @@ from sccsformula.language.ir import (
 )
 from sccsformula.language.parser import parse_argument, parse_formula, parse_fragment
 from sccsformula.language.printer import argument_text
-from sccsformula.language.tree import extend, substitute, walk
+from sccsformula.language.tree import walk
 
 HEADLINE = "event ~ age(6) + expo(0:14,15:28) + diag(delta=42) | case(id)"
 a, b, c, stop = map(Name, ["a", "b", "c", "stop"])
@@ -145,24 +145,6 @@ def test_threads_keep_their_own_positions():
     with ThreadPoolExecutor(4) as pool:
         sources = [{node.span.source for node in walk(tree)} for tree in pool.map(parse_formula, texts)]
     assert sources == [{text} for text in texts]
-
-
-def test_substitute_replaces_names_only_and_once():
-    formula = parse_formula("y ~ t + t(t=t, t$t, 't', 1:t) | c")
-    changed = substitute(formula, {"t": plus(a, Name("t"))})
-    assert str(changed) == 'y ~ (a + t) + t(t=a + t, t$t, "t", 1:a+t) | c'
-
-
-@pytest.mark.parametrize(
-    ("fragment", "expected"),
-    [
-        ("c + d", "y ~ a + b + c + d | case(id)"),
-        ("-b + c | first()", "y ~ a + b - b + c | case(id) + first()"),
-        ("| first() + obs(s, e)", "y ~ a + b | case(id) + first() + obs(s, e)"),
-    ],
-)
-def test_extend_keeps_sums_flat(fragment, expected):
-    assert extend(parse_formula("y ~ a + b | case(id)"), parse_fragment(fragment)) == parse_formula(expected)
 
 
 def test_the_language_loads_no_numerical_library():

@@ -5,15 +5,17 @@ import pickle
 import pytest
 
 from sccsformula.errors import FormulaError
+from sccsformula.language.edit import update
 from sccsformula.language.ir import Fragment, Name, Text
 from sccsformula.language.parser import parse_argument as value
 from sccsformula.language.parser import parse_formula, parse_fragment
 from sccsformula.language.statements import Derived
-from sccsformula.language.tree import extend, walk
+from sccsformula.language.tree import walk
+from sccsformula.language.values import filled
 from sccsformula.study.statements import parse_study
 from sccsformula.study.statements.models import Bootstrap, Check, Compare, Model
 from sccsformula.study.statements.refits import Select, Simulate, Sweep
-from sccsformula.study.statements.settings import Data, Let, Report, Seed, Table, define, expand_terms
+from sccsformula.study.statements.settings import Data, Let, Report, Seed, Table, define
 from sccsformula.study.statements.show import Show
 
 m, n = Name("m"), Name("n")
@@ -100,10 +102,11 @@ def test_an_empty_study_has_no_statements():
     assert parse_study("") == parse_study("  # nothing\n\n") == ()
 
 
-@pytest.mark.parametrize("added", ["+ (a - b)", "- (a + b)", "- b + (c + d)", "+ a * b"])
-def test_a_derived_model_is_its_base_with_the_text_added(added):
+@pytest.mark.parametrize("added", ["+ (a * b - b)", "- (a + b)", "- b + (c + d)", "+ a * b", "+ (a - b)"])
+def test_a_derived_model_has_the_change_that_update_reads(added):
     (model,) = parse_study(f"model n = m {added}")
-    assert extend(parse_formula("y ~ b | c"), model.model.change) == parse_formula(f"y ~ b {added} | c")
+    base = parse_formula("y ~ a + b | c")
+    assert update(base, model.model.change) == update(base, added)
 
 
 # » marks where the caret starts.
@@ -169,13 +172,13 @@ def expanded(text, formula):
     lets = {}
     for let in parse_study(text):
         lets[let.name.name] = define(let, lets)
-    return expand_terms(parse_formula(formula), lets)
+    return filled(parse_formula(formula), lets)
 
 
 def test_a_let_is_read_to_suit_its_place():
     lets = "let k = 9\nlet w = stop+1:stop+k\nlet both = a + b:c\nlet cuts = [1, k]\nlet same = cuts"
     assert expanded(lets, "y ~ both + expo(w) + age(cuts=same) | c") == parse_formula(
-        "y ~ (a + b:c) + expo(stop+1:stop+9) + age(cuts=[1, 9]) | c"
+        "y ~ a + b:c + expo(stop+1:stop+9) + age(cuts=[1, 9]) | c"
     )
 
 

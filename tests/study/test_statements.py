@@ -40,7 +40,7 @@ def fit(vaccine):
         ),
         (
             "let t = age(3)\nmodel n = m - t",
-            "event ~ age(3) + expo(0:14, 15:28) - age(3) | case(id)",
+            "event ~ expo(0:14, 15:28) | case(id)",
         ),
     ],
 )

@@ -5,14 +5,15 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
 from sccsformula.language.lexical import QUOTED
 from sccsformula.language.statements import Phrase, lay_out, one_line
-from sccsformula.language.tree import N, check_nesting, map_children, walk
+from sccsformula.language.tree import walk
+from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.study.arguments import Signature, whole_number
 from sccsformula.study.statements import parse_study
 from sccsformula.study.step import Step, StudyStatement
@@ -151,44 +152,16 @@ class Let(StudyStatement):
         return [Phrase(re.sub(rf"({QUOTED})|(?:\s|#[^\n]*)+", lambda match: match[1] or " ", written), 0)]
 
 
-def define(let: Let, earlier: Mapping[str, Let]) -> Let:
-    """`let` with the earlier lets written out in it, ready to be added to them."""
-    argument = let.argument and expand_argument(let.argument, earlier)
+def define(let: Let, earlier: Mapping[str, Readings]) -> Readings:
+    """What `let` stands for, with the earlier lets written out in it."""
+    argument = let.argument and filled_argument(let.argument, earlier)
     try:
-        terms = let.terms and expand_terms(let.terms, earlier)
+        terms = let.terms and filled(let.terms, earlier)
     except FormulaError:
         if argument is None:
             raise
         terms = None
-    return replace(let, terms=terms, argument=argument)
+    return Readings(terms, argument)
 
 
-def expand_terms(node: N, lets: Mapping[str, Let]) -> N:
-    """A formula, a fragment or terms with each let's name replaced by the reading that suits its place."""
-    return check_nesting(_in_terms(node, lets))  # type: ignore[return-value]
-
-
-def expand_argument(node: ir.Node, lets: Mapping[str, Let]) -> ir.Node:
-    """The same for an argument, a list or an option."""
-    return check_nesting(_in_call(node, lets))
-
-
-def _in_call(node: ir.Node, lets: Mapping[str, Let]) -> ir.Node:
-    if isinstance(node, ir.Name) and node.name in lets:
-        return lets[node.name].argument or _terms_of(node, lets)
-    return map_children(node, lambda child: _in_call(child, lets))
-
-
-def _in_terms(node: ir.Node, lets: Mapping[str, Let]) -> ir.Node:
-    if isinstance(node, ir.Name) and node.name in lets:
-        return _terms_of(node, lets)
-    if isinstance(node, ir.Call):
-        return _in_call(node, lets)
-    return map_children(node, lambda child: _in_terms(child, lets))
-
-
-def _terms_of(name: ir.Name, lets: Mapping[str, Let]) -> ir.Node:
-    terms = lets[name.name].terms
-    if terms is None:
-        raise FormulaError(f"{name} stands for a value, not for terms. Use it inside a call.", name.span)
-    return terms
+expand_terms = filled
