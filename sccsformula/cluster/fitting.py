@@ -34,7 +34,7 @@ def chosen_client(client: Any) -> Any:
     if importlib.util.find_spec("distributed") is None:
         if client is None:
             return None
-        raise UsageError("A cluster needs Dask: pip install 'sccsformula[dask]'.")
+        raise UsageError("A cluster needs Dask: pip install 'sccsformula[dask]'.", code="missing-package")
     from distributed import Client, default_client
 
     if client is None:
@@ -43,9 +43,11 @@ def chosen_client(client: Any) -> Any:
         except ValueError:
             return None
     if not isinstance(client, Client):
-        raise UsageError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+        raise UsageError(
+            f"client must be a dask.distributed.Client, not {type(client).__name__}.", code="invalid-client"
+        )
     if (state := "asynchronous" if client.asynchronous else client.status) != "running":
-        raise UsageError(f"The client is {state}; fit needs an open, synchronous one.")
+        raise UsageError(f"The client is {state}; fit needs an open, synchronous one.", code="invalid-client")
     return client
 
 
@@ -73,13 +75,17 @@ def refuse_local(request: Request, design: Design) -> None:
     model, advice = design.model, "Fit it without a client, from a pandas frame or a file."
     if not design.is_plain_poisson:
         raise UsageError(
-            f"The {design.title} is local: a cluster fits plain case(id) and cohort(id). {advice}"
+            f"The {design.title} is local: a cluster fits plain case(id) and cohort(id). {advice}",
+            code="local-only",
         )
     if custom := [term.text for term in model.terms if type(term) in custom_terms().values()]:
-        raise UsageError(f"{custom[0]} is local: a registered term may need to see everybody. {advice}")
+        raise UsageError(
+            f"{custom[0]} is local: a registered term may need to see everybody. {advice}", code="local-only"
+        )
     if request.solver == "glum" and not any(product.penalty for product in model.products):
         raise UsageError(
-            'solver="glum" is local: it needs all the rows on one machine. Use "auto" or "native".'
+            'solver="glum" is local: it needs all the rows on one machine. Use "auto" or "native".',
+            code="local-only",
         )
 
 
@@ -89,7 +95,9 @@ def _stages(client: Any, request: Request, model: Model) -> list[Any]:
     personal = [column for term in model.terms if not term.has_gaps for column in term.columns]
     if both := [column for column in personal if column.table in series]:
         raise UsageError(
-            f"Table '{both[0].table}' is used as a series and by id, which is local. Give it under two names."
+            f"Table '{both[0].table}' is used as a series and by id, which is local. "
+            "Give it under two names.",
+            code="local-only",
         )
     names = list(dict.fromkeys([None, *(c.table for c in model.columns if c.table not in series)]))
     surveyed = [_surveyed(client, request, model, name) for name in names]

@@ -84,7 +84,8 @@ class ClusterProblem(Problem):
         if self.local is None:
             raise UsageError(
                 "This needs the data, which were on a cluster: its client has closed, or the fit was "
-                "pickled. Fit it again."
+                "pickled. Fit it again.",
+                code="local-only",
             )
         problem = self.local.plan(self.local.design()).problem
         return functools.reduce(lambda held, step: _step(held, *step), self.steps, problem)
@@ -140,7 +141,9 @@ class ClusterProblem(Problem):
         return np.inf
 
     def glm_rows(self, beta: Array) -> NoReturn:
-        raise UsageError('solver="glum" is local: it needs all the rows on one machine. Use "auto".')
+        raise UsageError(
+            'solver="glum" is local: it needs all the rows on one machine. Use "auto".', code="local-only"
+        )
 
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
         # A daily cell holds people of many shards, so its events are added up before they are squared.

@@ -17,9 +17,10 @@ import pyarrow as pa
 
 from sccsformula.data.io import cells, folders, parquet
 from sccsformula.data.io.columns import ColumnStore
-from sccsformula.data.io.source import Source, from_frame
+from sccsformula.data.io.source import Source, cannot_read, from_frame
 from sccsformula.data.table import ReadOptions, Table, load_table
 from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import Aside, Message
 
 _ROWS_IN_PARTITION = 1_000_000
 
@@ -66,7 +67,8 @@ class DistributedTable(Table):
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise UsageError(
             "This is local: it needs all the data on one machine, and this fit left them on a cluster. "
-            "Fit it again from a pandas frame or a file."
+            "Fit it again from a pandas frame or a file.",
+            code="local-only",
         )
 
     __len__ = _ref = _refs = take = _refuse
@@ -81,7 +83,9 @@ def spread(source: Any, reading: dict[str, Any]) -> Any:
     options = ReadOptions.of(reading)
     if hasattr(source, "__dask_graph__"):
         if not isinstance(getattr(source, "_meta", None), pd.DataFrame):
-            raise UsageError(f"Data must be a Dask frame, not a Dask {type(source).__name__}.")
+            raise UsageError(
+                f"Data must be a Dask frame, not a Dask {type(source).__name__}.", code="not-a-table"
+            )
         return DistributedTable("data", ColumnStore(from_frame(source._meta), options), whole=source)
     if isinstance(source, str | os.PathLike) and os.path.isdir(named := os.path.expanduser(source)):
         folder = Path(named).absolute()
@@ -99,7 +103,7 @@ def _listing(folder: Path) -> folders.Listing:
     try:
         return folders.list_folder(folder)
     except DataError as error:
-        raise DataError(f"Cannot read '{folder}'. {error}") from None
+        raise DataError(*(cannot_read(folder, reason) for reason in error.messages)) from None
 
 
 class Partitions(NamedTuple):
@@ -154,7 +158,7 @@ def _part_cells(folder: Path, headers: list[str], path: Path) -> pd.DataFrame:
     table, columns = _read_part(folder, headers, path)
     if absent := [header for header in headers if header not in columns]:
         reason = parquet.lacks_column(path.relative_to(folder), absent[0])
-        raise DataError(f"Cannot read '{folder}'. {reason}")
+        raise DataError(cannot_read(folder, reason))
     return _cells(Source(tuple(table.column_names), table), headers)
 
 
@@ -164,7 +168,14 @@ def _read_part(folder: Path, headers: list[str], path: Path) -> tuple[pa.Table, 
         return parquet.read_part(folder, path, headers)
     except (OSError, pa.ArrowException) as error:
         cause = " ".join(str(error).split())[:200]
-        raise DataError(f"Cannot read '{path}' ({cause}). Each worker must see it at this path.") from None
+        raise DataError(
+            Message(
+                "unreadable-file",
+                "Cannot read '{file}'{cause}. Each worker must see it at this path.",
+                file=Aside(str(path), instead=str(folder)),
+                cause=Aside(f" ({cause})"),
+            )
+        ) from None
 
 
 def row_numbers(numbering: Any, lengths: list[int]) -> list[Any]:

@@ -67,7 +67,11 @@ class Clock:
         """A constant from the formula, which must be of the same kind as this time line."""
         if moment.dated != self.dated:
             given, held = ("a date", "day numbers") if moment.dated else ("a number", "dates")
-            raise FormulaError(f"This is {given}, but the time line here is in {held}.{hint}", moment.span)
+            raise FormulaError(
+                f"This is {given}, but the time line here is in {held}.{hint}",
+                moment.span,
+                code="dates-and-numbers",
+            )
         return moment.value
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import People
-from sccsformula.data.sources import Sources
+from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
+from sccsformula.messages import Message, Safe, phrase
 
 
 class Clustering(NamedTuple):
@@ -27,8 +28,9 @@ def check_cluster_column(sources: Sources, column: Column) -> None:
         # Rows that overlap across strata have made several time lines of one person.
         person, ids = sources.table.labels(sources.id.name)
         sources = replace(sources, person=person, ids=ids)
-    sources.refuse(column, "is empty", code < 0)
-    sources.require_fixed(column, np.where(code < 0, np.nan, code), "A person cannot be in two clusters.")
+    sources.refuse(column, EMPTY, code < 0)
+    advice = phrase("A person cannot be in two clusters.")
+    sources.require_fixed(column, np.where(code < 0, np.nan, code), advice)
 
 
 def clusters_of(people: People, column: Column) -> Clustering:
@@ -45,8 +47,12 @@ def clusters_of(people: People, column: Column) -> Clustering:
     labels = people.study_facts.settle(f"clusters of {column} {people.stage}", local, _all_labels)
     if len(labels) < 2:
         raise DataError(
-            f"Column '{column}' puts everybody in a single cluster, which cannot be told from the baseline. "
-            "At least two clusters are needed."
+            Message(
+                "one-cluster",
+                "Column '{column}' puts everybody in a single cluster, which cannot be told from the "
+                "baseline. At least two clusters are needed.",
+                column=Safe(str(column)),
+            )
         )
     return Clustering(code if labels is local else match_labels(local, labels)[code], labels)
 

@@ -12,12 +12,12 @@ from sccsformula.data.attrition import Attrition
 from sccsformula.data.conditions import keep_people, keep_records
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes, Response
-from sccsformula.data.sources import Sources, missing
+from sccsformula.data.sources import EMPTY, Sources, missing
 from sccsformula.data.spans import Spans
 from sccsformula.data.time_limits import TimeLimit
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, followed_by, phrase
 
 _CENTURY = 36_525
 
@@ -59,7 +59,7 @@ def enrol(
     checks: Iterable[Callable[[Sources], None]],
 ) -> People:
     if not sources.study_facts.total("rows", len(sources.table)):
-        raise DataError("The data have no rows, so there are no events.")
+        raise DataError(Message("no-events", "The data have no rows, so there are no events."))
     keep_people(sources, selection.conditions, response.count_events)
     sources.identify()
     keep_records(sources, selection.conditions, selection.series_tables)
@@ -79,10 +79,11 @@ def with_events(people: People, cases_only: bool, stage: str) -> People:
     """Refuse data without events, and drop the people who have none if only cases count."""
     if not people.study_facts.total(f"events {stage}", len(people.events.person)):
         attrition = people.study_facts.settle("attrition", people.attrition, Attrition.merged)
-        losses = [str(loss) for loss in attrition.losses() if loss.unit == "event"]
-        raise DataError(" ".join(["There are no events to analyse.", *losses]))
+        losses = [loss.message for loss in attrition.losses() if loss.unit == "event"]
+        raise DataError(followed_by(Message("no-events", "There are no events to analyse."), *losses))
     people = replace(people, stage=stage)
-    return people.only(people.event_counts() > 0, "they have no event to compare") if cases_only else people
+    reason = Message("not-a-case", "they have no event to compare")
+    return people.only(people.event_counts() > 0, reason) if cases_only else people
 
 
 def _check_rows(
@@ -96,7 +97,7 @@ def _check_rows(
     if born := selection.born:
         with sources.collecting():
             days, _ = sources.any_times(born)
-            sources.refuse(born, "is empty", missing(days))
+            sources.refuse(born, EMPTY, missing(days))
             sources.require_fixed(born, days)
     for limit in selection.limits:
         with sources.collecting():
@@ -116,7 +117,13 @@ def _set_clock(sources: Sources, response: Response) -> None:
         filled = len(values) - missing(values).sum()
         seen = sources.study_facts.total("clock", np.array([dated, stamped, filled], dtype=int))
         if not seen[2] and isinstance(response, EventTimes):
-            sources.problems.append(f"There are no events: column '{response.event}' is empty in every row.")
+            sources.problems.append(
+                Message(
+                    "no-events",
+                    "There are no events: column '{column}' is empty in every row.",
+                    column=Safe(str(response.event)),
+                )
+            )
             sources.raise_problems()
         sources.clock = replace(sources.clock, dated=bool(seen[0]), stamped=bool(seen[1]))
         return
@@ -129,8 +136,10 @@ def _observed_people(sources: Sources, response: Response, selection: SelectionR
     people = People(sources, np.arange(len(sources.ids)), spells, events, events, periods)
     if isinstance(response, EventTimes):
         unseen = spells.locate(events.person, events.time) < 0
-        people = people.without_unobserved(unseen, "outside the person's observation period")
-    people = people.with_time("they have no time under observation")
+        people = people.without_unobserved(
+            unseen, Message("outside-observation", "outside the person's observation period")
+        )
+    people = people.with_time(Message("no-time-left", "they have no time under observation"))
     if selection.washout:
         # Before the limits, since an episode that began outside them still continues inside.
         people = _merged_episodes(people, selection)
@@ -151,8 +160,12 @@ def note_unseen_firsts(people: People) -> None:
     earlier = len(np.unique(person[time < first_seen[person]]))
     if count := people.study_facts.total("unseen first events", earlier):
         people.attrition.note(
-            f"For {counted(count, 'person', 'people')}, the first event observed is taken as the first, "
-            "although an earlier one lies outside observation."
+            Message(
+                "earlier-event-unseen",
+                "For {people}, the first event observed is taken as the first, "
+                "although an earlier one lies outside observation.",
+                people=Count(count, "person", "people"),
+            )
         )
 
 
@@ -161,7 +174,8 @@ def _merged_episodes(people: People, selection: SelectionRules) -> People:
     ends = people.clock.shifted(time, selection.washout)
     continues = ~run_starts(person) & (time <= np.roll(ends, 1))
     people = people.without_events(
-        continues, "within the washout of the one before, so part of the same episode"
+        continues,
+        Message("same-episode", "within the washout of the one before, so part of the same episode"),
     )
     washed_out = Spans(person, time, ends).union()
     return replace(people, history=people.events, washed_out=washed_out)
@@ -169,7 +183,7 @@ def _merged_episodes(people: People, selection: SelectionRules) -> People:
 
 def _first_events(people: People, selection: SelectionRules) -> People:
     people = people.without_events(
-        ~run_starts(people.events.person), "first() keeps first events", asked=True
+        ~run_starts(people.events.person), Message("later-event", "first() keeps first events"), asked=True
     )
     people = replace(people, history=people.events)
     if selection.self_controlled:
@@ -181,18 +195,23 @@ def _first_events(people: People, selection: SelectionRules) -> People:
 def _recurrences(people: People) -> People:
     first = run_starts(people.events.person)
     if not people.study_facts.total("recurrences", int((~first).sum())):
-        raise DataError("recurrences() has no events to analyse: nobody has a recurrent event.")
+        raise DataError(
+            Message("no-events", "recurrences() has no events to analyse: nobody has a recurrent event.")
+        )
     until = people.observed.stop.copy()
     until[people.events.person[first]] = people.events.time[first]
-    people = people.without_events(first, "recurrences() starts after the first event", asked=True)
+    people = people.without_events(
+        first, Message("first-event", "recurrences() starts after the first event"), asked=True
+    )
     people = _not_at_risk(people, people.observed._replace(stop=until), "recurrences()")
-    return people.with_time("no time after a first event")
+    return people.with_time(Message("no-time-left", "no time after a first event"))
 
 
 def _not_at_risk(people: People, removed: Spans, modifier: str) -> People:
     spells = people.spells.outside(removed)[1]
     lost = people.spells.length.sum() - spells.length.sum()
-    people.attrition.left_out(lost, people.clock.unit, f"not at risk under {modifier}")
+    reason = Message("not-at-risk", "not at risk under {modifier}", modifier=Safe(modifier))
+    people.attrition.left_out(lost, people.clock.unit, reason)
     return replace(
         people, spells=spells, ended=people.observed.stop if people.ended is None else people.ended
     )
@@ -203,14 +222,20 @@ def _with_births(people: People, column: Column) -> People:
     clock = people.clock
     if clock.dated and not dated:
         raise DataError(
-            f"Column '{column}' holds numbers, but born() needs dates when the event times are dates."
+            Message(
+                "dates-and-numbers",
+                "Column '{column}' holds numbers, but born() needs dates when the event times are dates.",
+                column=Safe(str(column)),
+            )
         )
     born = clock.times(days[people.first_rows])
     person, start, _ = people.spells
     unborn = start + clock.tick < born[person]
     if clock.dated:
         people.sources.refuse(
-            column, "is after the start of observation", np.isin(people.person_of(column), person[unborn])
+            column,
+            Message("born-after-start", "is after the start of observation"),
+            np.isin(people.person_of(column), person[unborn]),
         )
         people.sources.raise_problems()
     else:
@@ -225,11 +250,22 @@ def _check_times_are_ages(people: People, column: Column, after_birth: int) -> N
         "like dates", np.array([len(start), after_birth, (start > _CENTURY).sum()])
     )
     spells, after_birth, centenarians = counts
-    remedy = "If they are Excel dates, give the option dates=excel; write any other dates as dates."
+    remedy = phrase("If they are Excel dates, give the option dates=excel; write any other dates as dates.")
     if 2 * after_birth > spells:
         raise DataError(
-            f"The times and '{column}' are all numbers, so the times could be ages or calendar days. "
-            f"{remedy} If they are ages, write '{column}' as dates."
+            Message(
+                "ages-or-dates",
+                "The times and '{column}' are all numbers, so the times could be ages or calendar days. "
+                "{remedy} If they are ages, write '{column}' as dates.",
+                column=Safe(str(column)),
+                remedy=remedy,
+            )
         )
     if 2 * centenarians > spells:
-        people.attrition.note(f"The times are read as ages in days, and most are over 100 years. {remedy}")
+        people.attrition.note(
+            Message(
+                "ages-or-dates",
+                "The times are read as ages in days, and most are over 100 years. {remedy}",
+                remedy=remedy,
+            )
+        )

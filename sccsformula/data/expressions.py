@@ -15,6 +15,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, items
 from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH
 from sccsformula.language.printer import argument_text
+from sccsformula.messages import Aside, Message, Safe
 
 if TYPE_CHECKING:
     from sccsformula.data.sources import Sources
@@ -63,7 +64,7 @@ class Evaluator:
     # The extra table whose rows are meant, or None for the data.
     table: str | None = None
     # A sentence for each text that a column never holds.
-    unmatched: list[str] = field(default_factory=list)
+    unmatched: list[Message] = field(default_factory=list)
 
     def __call__(self, node: ir.Node) -> Array:
         with np.errstate(all="ignore"):
@@ -183,7 +184,13 @@ class Evaluator:
         if n_dates not in (0, 1) and not total.is_empty:
             fault = "adds two dates" if n_dates > 1 else "takes a date from a number"
             raise DataError(
-                f"{argument_text(node)} {fault}, which gives neither a date nor a number of days."
+                Message(
+                    "date-arithmetic",
+                    "{expression} {fault}, which gives neither a date nor a number of days.",
+                    expression=Safe(argument_text(node)),
+                    fault=Safe(fault),
+                    span=node.span,
+                )
             )
         return total
 
@@ -230,10 +237,15 @@ class Evaluator:
             # Dates that are stored as Excel's serial numbers, or as digits, can be set against their like.
             is_stored_as_dates = np.array_equal(days.numbers, self._number(node), equal_nan=True)
         if days.dated and is_stored_as_dates and not days.is_empty:
-            text = argument_text(node)
             raise DataError(
-                f"'{text}' holds dates, but the formula sets it against {argument_text(number)}. Write a "
-                f"date, such as 1980-01-01, or an age in years, such as (2021-01-01 - {text}) / 1y."
+                Message(
+                    "dates-and-numbers",
+                    "'{column}' holds dates, but the formula sets it against {number}. Write a "
+                    "date, such as 1980-01-01, or an age in years, such as (2021-01-01 - {column}) / 1y.",
+                    column=Safe(argument_text(node)),
+                    number=Safe(argument_text(number)),
+                    span=node.span,
+                )
             )
 
     def _may_be_time(self, node: ir.Node) -> bool:
@@ -269,8 +281,16 @@ class Evaluator:
     def _note_unmatched(self, column: Column, listed: list[str], texts: list[str]) -> None:
         seen = self.sources.study_facts.total(f"{column} is among {listed}", 1 * np.isin(listed, texts))
         for text in (text for text, count in zip(listed, seen, strict=True) if not count):
-            self.unmatched.append(f"Column '{column}' is never '{text}'.{near_miss(text, texts, '{!r}')}")
-            self.sources.attrition.note(self.unmatched[-1])
+            never = Message(
+                "level-never-seen",
+                "Column '{column}' is never '{level}'.{_hint}",
+                column=Safe(str(column)),
+                level=Safe(text),
+                _hint=Aside(near_miss(text, texts, "{!r}")),
+                span=column.span,
+            )
+            self.unmatched.append(never)
+            self.sources.attrition.note(never)
 
 
 def _has_date(nodes: Sequence[ir.Node]) -> bool:
@@ -292,10 +312,28 @@ def _require_alike(nodes: Sequence[ir.Node], times: Sequence[Value]) -> None:
     if any(time.dated for time in times):
         for node, time in zip(nodes, times, strict=True):
             if not time.dated and not time.is_empty:
-                raise DataError(f"'{argument_text(node)}' holds numbers, but is set beside dates.")
+                raise DataError(
+                    Message(
+                        "dates-and-numbers",
+                        "'{column}' holds numbers, but is set beside dates.",
+                        column=Safe(argument_text(node)),
+                        span=node.span,
+                    )
+                )
 
 
-def _unlike_sides(numbers: ir.Node, dates: ir.Node) -> str:
+def _unlike_sides(numbers: ir.Node, dates: ir.Node) -> Message:
     if isinstance(numbers, ir.Name | ir.Member) and isinstance(dates, ir.Date):
-        return f"Column '{numbers}' holds numbers, but the formula compares it with a date."
-    return f"Only one of the columns '{argument_text(numbers)}' and '{argument_text(dates)}' holds dates."
+        return Message(
+            "dates-and-numbers",
+            "Column '{column}' holds numbers, but the formula compares it with a date.",
+            column=Safe(str(numbers)),
+            span=numbers.span,
+        )
+    return Message(
+        "dates-and-numbers",
+        "Only one of the columns '{numbers}' and '{dates}' holds dates.",
+        numbers=Safe(argument_text(numbers)),
+        dates=Safe(argument_text(dates)),
+        span=numbers.span,
+    )

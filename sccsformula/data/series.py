@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sccsformula.arrays import Array, is_rising, ragged, run_starts
-from sccsformula.data.sources import Sources, missing
+from sccsformula.data.sources import EMPTY, Sources, missing
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
 from sccsformula.limits import MAX_DAY
+from sccsformula.messages import Aside, Message, Safe, phrase
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
@@ -38,10 +39,14 @@ class DailySeries:
         (days, dated), values = table.times(time), table.numbers(value).astype(float, copy=False)
         codes, keys = table.labels(key) if key else (np.zeros(len(table), dtype=np.int64), None)
         faults = [
-            (time, "is empty", missing(days)),
-            (time, "is not a whole day", (days > np.floor(days)) | (np.abs(days) > MAX_DAY)),
-            (value, "is infinite", np.isinf(values)),
-            (str(key), "is empty", codes < 0),
+            (time, EMPTY, missing(days)),
+            (
+                time,
+                Message("fractional-time", "is not a whole day"),
+                (days > np.floor(days)) | (np.abs(days) > MAX_DAY),
+            ),
+            (value, Message("not-finite", "is infinite"), np.isinf(values)),
+            (str(key), EMPTY, codes < 0),
         ]
         if problems := [table.problem(*fault) for fault in faults if fault[2].any()]:
             raise DataError(*problems)
@@ -165,15 +170,18 @@ def check_one_row_a_day(table: Table, time: str, key: str | None, moments: Array
     repeated = np.zeros(len(moments), dtype=bool)
     repeated[order[again | np.roll(again, -1)]] = True
     if key is None:
-        advice = (
+        advice = phrase(
             "A series has one row for each day. If the rows are those of several places, name their column: "
             "by=area in env(), or case(area) for counts()."
         )
-        raise DataError(f"{table.problem(time, 'repeats a day', repeated)} {advice}")
+        raise DataError(table.problem(time, Message("repeated-day", "repeats a day"), repeated, advice))
     codes, labels = table.labels(key)
     names = keys_text(np.asarray(labels)[np.unique(codes[repeated])])
-    problem = table.problem(time, f"repeats a day within {key} {names}", repeated)
-    raise DataError(f"{problem} A series has one row for each {key} and day.")
+    what = Message(
+        "repeated-day", "repeats a day within {key}{names}", key=Safe(key), names=Aside(f" {names}")
+    )
+    advice = phrase("A series has one row for each {key} and day.", key=Safe(key))
+    raise DataError(table.problem(time, what, repeated, advice))
 
 
 def keys_text(names: Any) -> str:

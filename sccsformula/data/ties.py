@@ -6,7 +6,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data.sources import Sources
-from sccsformula.messages import counted
+from sccsformula.messages import Aside, Count, Message
 
 # survival's tolerance, as a share of the typical time.
 _TOLERANCE = float(np.sqrt(np.finfo(float).eps))
@@ -43,8 +43,12 @@ def tied_times(
         return start, stop
     moved, lowest = distinct[~opens], distinct[opens][np.cumsum(opens)[~opens] - 1]
     sources.attrition.note(
-        f"{counted(len(moved), 'distinct time')} of Surv() differed from the one before only by rounding "
-        f"error (under {tolerance:.1g}), and became a tie."
+        Message(
+            "rounding-ties",
+            "{times} of Surv() differed from the one before only by rounding error{_size}, and became a tie.",
+            times=Count(len(moved), "distinct time"),
+            _size=Aside(f" (under {tolerance:.1g})"),
+        )
     )
     return None if start is None else _replaced(start, moved, lowest), _replaced(stop, moved, lowest)
 

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.data.io.source import snapshot
+from sccsformula.data.sources import EMPTY
 from sccsformula.data.table import Table
 from sccsformula.errors import DataError, UsageError
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, counted, followed_by, phrase
 from sccsformula.omop import people as persons
 from sccsformula.omop.concepts import Concepts, Records, id_list
 from sccsformula.omop.people import NEVER
@@ -32,7 +33,7 @@ class OmopCases(Result):
     """What `sf.fit(cases.formula, cases.data, tables=cases.tables)` needs, and how it was selected."""
 
     formula: str
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
     _data: pd.DataFrame
     _tables: dict[str, pd.DataFrame]
     _attrition: pd.DataFrame
@@ -109,15 +110,23 @@ class Criteria:
         for name in exposures:
             if not re.fullmatch(r"[A-Za-z]\w*", str(name)):
                 raise UsageError(
-                    f"An exposure cannot be called {name!r}: use letters, digits and underscores."
+                    f"An exposure cannot be called {name!r}: use letters, digits and underscores.",
+                    code="invalid-selection",
                 )
         if named and "dx" in exposures:
-            raise UsageError("An exposure cannot be called 'dx', which is the table of the outcomes.")
+            raise UsageError(
+                "An exposure cannot be called 'dx', which is the table of the outcomes.",
+                code="invalid-selection",
+            )
         if not isinstance(washout, int | np.integer) or isinstance(washout, bool) or not 0 <= washout < NEVER:
-            raise UsageError(f"washout must be a whole number of days from 0, not {washout!r}.")
+            raise UsageError(
+                f"washout must be a whole number of days from 0, not {washout!r}.", code="invalid-selection"
+            )
         first, last = _day("study_start", study_start, -NEVER), _day("study_end", study_end, NEVER)
         if first > last:
-            raise UsageError(f"study_end ({study_end}) is before study_start ({study_start}).")
+            raise UsageError(
+                f"study_end ({study_end}) is before study_start ({study_start}).", code="invalid-selection"
+            )
         return cls(
             exposures={name: id_list("exposure", ids) for name, ids in exposures.items()},
             outcomes={name: id_list("outcome", ids) for name, ids in outcomes.items()},
@@ -136,7 +145,9 @@ def _day(option: str, date: Any, default: int) -> int:
     try:
         return (dt.datetime.fromisoformat(str(date)).date() - dt.date(1970, 1, 1)).days
     except ValueError:
-        raise UsageError(f"{option} must be a date such as '2020-01-31', not {date!r}.") from None
+        raise UsageError(
+            f"{option} must be a date such as '2020-01-31', not {date!r}.", code="invalid-selection"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -157,7 +168,7 @@ class CaseSelection:
 
     def __init__(self, cdm: Cdm, criteria: Criteria) -> None:
         self.cdm, self.criteria = cdm, criteria
-        self.notes: list[str] = []
+        self.notes: list[Message] = []
         self.read: list[Table] = []
         wanted = list(dict.fromkeys(each for ids in criteria.outcomes.values() for each in ids))
         self.records = cdm.concepts.records(cdm.outcomes, OUTCOMES, wanted, self.notes)
@@ -179,10 +190,13 @@ class CaseSelection:
             response, data = "dx$date", spells
             tables["dx"] = self._presented(self.events.rename(columns={"event": "date"}))
             self.notes.append(
-                'The outcomes are in table dx. Fit each with sf.screen(..., each=["dx$outcome"]).'
+                Message(
+                    "several-outcomes",
+                    'The outcomes are in table dx. Fit each with sf.screen(..., each=["dx$outcome"]).',
+                )
             )
         order = [name for name in ("person", "start", "end", "event", "dob", "sex", "cen") if name in data]
-        self.notes += [note for table in self.read for note in table.notes if " is used for " not in note]
+        self.notes += [note for table in self.read for note in table.notes if note.code != "column-matched"]
         return OmopCases(
             f"{response} ~ {' + '.join(terms)} + age(spline=4) | {_DESIGN}",
             tuple(dict.fromkeys(self.notes)),
@@ -196,7 +210,7 @@ class CaseSelection:
         rows = self.records.table.fetched(columns.person, columns.concept, columns.start)
         self.read.append(rows)
         person, ids = rows.labels(columns.person)
-        persons.check_rows(rows, columns.person, "is empty", person < 0)
+        persons.check_rows(rows, columns.person, EMPTY, person < 0)
         day = persons.days(rows, columns.start, self.notes)
         events = pd.DataFrame({"person": person, "event": day, "concept": self.records.concept_of(rows)})
         names = list(self.criteria.outcomes)
@@ -218,7 +232,14 @@ class CaseSelection:
         before, self.events = len(self.events), self.events[rows]
         self.steps.append((step, self.events.person.nunique(), len(self.events), before - len(self.events)))
         if self.events.empty:
-            raise DataError(f"No events are left after the step '{step}', which left out {before:,}.")
+            raise DataError(
+                Message(
+                    "no-events",
+                    "No events are left after the step '{step}', which left out {events}.",
+                    step=Safe(step),
+                    events=Count(before),
+                )
+            )
 
     def _keep_within(self, step: str, spells: pd.DataFrame) -> pd.DataFrame:
         self._keep(step, self.events.index.isin(_within(self.events.reset_index(), spells)["index"]))
@@ -264,23 +285,40 @@ class CaseSelection:
         ended, soon = (
             spells.person[rows].nunique() for rows in (days_after == 0, days_after.between(1, _SOON))
         )
-        later = (
-            f" It is 0 for {counted(soon, 'case')} who died within a month after it ended." if soon else ""
+        note = Message(
+            "ends-in-death",
+            "cen is 1 for {cases} whose observation ends in death.",
+            cases=Count(ended, "case"),
         )
-        self.notes.append(f"cen is 1 for {counted(ended, 'case')} whose observation ends in death.{later}")
+        later = phrase(
+            "It is 0 for {cases} who died within a month after it ended.", cases=Count(soon, "case")
+        )
+        self.notes.append(followed_by(note, later) if soon else note)
         return spells.assign(cen=(days_after == 0).astype(np.int64))
 
     def _eras(self, name: str, ids: list[int]) -> pd.DataFrame:
         """Eras outside observation stay, since a risk window may reach into it."""
         records = self.cdm.concepts.records(self.cdm.exposures, EXPOSURES, ids, self.notes)
         eras = self._exposure_records(records)
+        exposure = Safe(name)
         if eras.empty:
             raise DataError(
-                f"None of the cases has any of the {counted(records.n_rows, 'era')} of exposure '{name}'."
+                Message(
+                    "no-exposed-cases",
+                    "None of the cases has any of the {eras} of exposure '{exposure}'.",
+                    eras=Count(records.n_rows, "era"),
+                    exposure=exposure,
+                )
             )
         self.notes.append(
-            f"Exposure '{name}': {counted(len(eras), 'era')} in {counted(eras.person.nunique(), 'case')}; "
-            f"{records.n_rows - len(eras):,} of other people are left out."
+            Message(
+                "eras-of-cases",
+                "Exposure '{exposure}': {eras} in {cases}; {others} of other people are left out.",
+                exposure=exposure,
+                eras=Count(len(eras), "era"),
+                cases=Count(eras.person.nunique(), "case"),
+                others=Count(records.n_rows - len(eras)),
+            )
         )
         before = len(eras)
         if records.columns == DRUG_EXPOSURE:  # Its concepts are products, and those of eras are ingredients.
@@ -290,11 +328,20 @@ class CaseSelection:
             eras = persons.joined(eras, ["person", "drug"]) if self.criteria.by_drug else _pooled(eras)
         if len(eras) < before:
             self.notes.append(
-                f"Exposure '{name}': joining those that overlap or touch leaves {counted(len(eras), 'era')}."
+                Message(
+                    "eras-joined",
+                    "Exposure '{exposure}': joining those that overlap or touch leaves {eras}.",
+                    exposure=exposure,
+                    eras=Count(len(eras), "era"),
+                )
             )
         if isinstance(eras.drug.dtype, pd.CategoricalDtype):
             self.notes.append(
-                f"Some joined eras of '{name}' are of several drugs. by_drug=True keeps them apart."
+                Message(
+                    "eras-of-several-drugs",
+                    "Some joined eras of '{exposure}' are of several drugs. by_drug=True keeps them apart.",
+                    exposure=exposure,
+                )
             )
         eras = self._presented(
             eras.sort_values(["person", "start", "end", "drug"])[["person", "start", "end", "drug"]]

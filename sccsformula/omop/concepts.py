@@ -13,7 +13,7 @@ import pandas as pd
 from sccsformula.data.io.source import first_few
 from sccsformula.data.table import Table, label_text
 from sccsformula.errors import DataError, UsageError
-from sccsformula.messages import counted
+from sccsformula.messages import Aside, Message, Safe, counted, followed_by
 from sccsformula.omop.tables import COHORT, CdmColumns, CdmTable
 
 _ANCESTOR, _DESCENDANT = "ancestor_concept_id", "descendant_concept_id"
@@ -22,7 +22,10 @@ _ANCESTOR, _DESCENDANT = "ancestor_concept_id", "descendant_concept_id"
 def id_list(option: str, given: Any) -> list[int]:
     ids = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
     if not ids or not all(re.fullmatch(r"[0-9]{1,18}", str(each)) for each in ids):
-        raise UsageError(f"{option} must be a concept or cohort id, or a list of them, not {given!r}.")
+        raise UsageError(
+            f"{option} must be a concept or cohort id, or a list of them, not {given!r}.",
+            code="invalid-selection",
+        )
     return list(dict.fromkeys(int(each) for each in ids))
 
 
@@ -52,7 +55,7 @@ class Concepts:
     ancestors: CdmTable | None = None
 
     def records(
-        self, table: CdmTable, kinds: Sequence[CdmColumns], ids: list[int], notes: list[str]
+        self, table: CdmTable, kinds: Sequence[CdmColumns], ids: list[int], notes: list[Message]
     ) -> Records:
         columns = table.kind_among(kinds)
         concepts, listed_in = pd.DataFrame({"asked": ids, "concept": ids}), None
@@ -67,15 +70,22 @@ class Concepts:
             if columns != COHORT:
                 self._check_known(absent)
             listed = first_few(absent[:20], len(absent))
-            sentence = f"No row of table '{table.name}' has {columns.concept} {listed}."
+            unseen = Message(
+                "concept-without-records",
+                "No row of table '{table}' has {column} {ids}.",
+                table=Safe(table.name),
+                column=Safe(columns.concept),
+                ids=Safe(listed),
+            )
             if len(absent) == len(ids):
                 others = list(table.counts(columns.concept))
-                raise DataError(f"{sentence} It has {first_few(others[:8], len(others)) or 'none'}.")
-            notes.append(sentence)
+                held = Aside(f" It has {first_few(others[:8], len(others)) or 'none'}.")
+                raise DataError(followed_by(unseen, held, separator=""))
+            notes.append(unseen)
         return Records(chosen, columns, concepts, sum(counts.values()))
 
     def _with_descendants(
-        self, ancestors: CdmTable, concepts: pd.DataFrame, notes: list[str]
+        self, ancestors: CdmTable, concepts: pd.DataFrame, notes: list[Message]
     ) -> tuple[pd.DataFrame, tuple[CdmTable, str] | None]:
         """The pairs, and where a database finds them all."""
         ids = concepts.asked.tolist()
@@ -85,11 +95,22 @@ class Concepts:
         pairs = pairs.dropna().astype(np.int64)
         if unlisted := [each for each in ids if each not in set(pairs.asked)]:
             listed = first_few(unlisted[:20], len(unlisted))
-            notes.append(f"concept_ancestor does not list {listed}, so no descendants of theirs are used.")
+            notes.append(
+                Message(
+                    "no-descendants",
+                    "concept_ancestor does not list {ids}, so no descendants of theirs are used.",
+                    ids=Safe(listed),
+                )
+            )
         if descendants := len(set(pairs.concept) - set(ids)):
             listed = first_few(ids[:3], len(ids))
             notes.append(
-                f"The records of {listed} include those of {counted(descendants, 'descendant concept')}."
+                Message(
+                    "descendants-used",
+                    "The records of {ids} include those of {concepts}.",
+                    ids=Safe(listed),
+                    concepts=Safe(counted(descendants, "descendant concept")),
+                )
             )
         listed_in = (below, _DESCENDANT) if set(ids) <= set(pairs.concept) else None
         return pd.concat([concepts, pairs]).drop_duplicates(ignore_index=True), listed_in
@@ -100,4 +121,10 @@ class Concepts:
         found = table.with_ids("concept_id", ids).counts("concept_id")
         if unknown := [each for each in ids if str(each) not in found]:
             listed = first_few(unknown[:20], len(unknown))
-            raise DataError(f"There is no concept {listed} in the vocabulary, and no record has that id.")
+            raise DataError(
+                Message(
+                    "unknown-concept",
+                    "There is no concept {ids} in the vocabulary, and no record has that id.",
+                    ids=Safe(listed),
+                )
+            )

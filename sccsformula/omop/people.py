@@ -7,9 +7,10 @@ import pandas as pd
 
 from sccsformula import limits
 from sccsformula.data.dates import day_of_month, month_number, month_start
+from sccsformula.data.sources import EMPTY
 from sccsformula.data.table import Table, label_text, match_labels
 from sccsformula.errors import DataError
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe
 
 NEVER = limits.MAX_DAY
 PERSON_COLUMNS = (
@@ -22,10 +23,13 @@ PERSON_COLUMNS = (
 )
 _SEXES = {"8507": "male", "8532": "female"}
 _SECONDS_A_DAY = 86_400
-_IN_SECONDS = "Dates that are stored as numbers are whole days in seconds since 1970, and are read as such."
+_IN_SECONDS = Message(
+    "dates-in-seconds",
+    "Dates that are stored as numbers are whole days in seconds since 1970, and are read as such.",
+)
 
 
-def check_rows(table: Table, column: str, what: str, rows: np.ndarray) -> None:
+def check_rows(table: Table, column: str, what: Message, rows: np.ndarray) -> None:
     if rows.any():
         raise DataError(table.problem(column, what, rows))
 
@@ -33,32 +37,35 @@ def check_rows(table: Table, column: str, what: str, rows: np.ndarray) -> None:
 def rows_of(table: Table, column: str, ids: np.ndarray) -> tuple[Table, np.ndarray]:
     """The rows of the people in `ids`, and each row's position among them."""
     codes, levels = table.labels(column, sort=False)
-    check_rows(table, column, "is empty", codes < 0)
+    check_rows(table, column, EMPTY, codes < 0)
     person = match_labels(levels, ids)[codes]
     return table.take(person >= 0), person[person >= 0]
 
 
-def days_or_nan(table: Table, column: str, notes: list[str]) -> np.ndarray:
+def days_or_nan(table: Table, column: str, notes: list[Message]) -> np.ndarray:
     values, dated = table.times(column)
     if dated or np.isnan(values).all():
         return np.floor(values)
     # As in the SQLite files that OHDSI's tools write.
-    check_rows(table, column, "holds a number, not a date,", values % _SECONDS_A_DAY > 0)
+    check_rows(
+        table, column, Message("not-a-date", "holds a number, not a date,"), values % _SECONDS_A_DAY > 0
+    )
     notes.append(_IN_SECONDS)
     return values / _SECONDS_A_DAY
 
 
-def days(table: Table, column: str, notes: list[str]) -> np.ndarray:
+def days(table: Table, column: str, notes: list[Message]) -> np.ndarray:
     values = days_or_nan(table, column, notes)
-    check_rows(table, column, "is empty", np.isnan(values))
+    check_rows(table, column, EMPTY, np.isnan(values))
     return values.astype(np.int64)
 
 
-def periods(table: Table, person: np.ndarray, start: str, end: str, notes: list[str]) -> pd.DataFrame:
+def periods(table: Table, person: np.ndarray, start: str, end: str, notes: list[Message]) -> pd.DataFrame:
     frame = pd.DataFrame(
         {"person": person, "start": days(table, start, notes), "end": days(table, end, notes)}
     )
-    check_rows(table, end, f"is before '{start}'", (frame.end < frame.start).to_numpy())
+    what = Message("end-before-start", "is before '{start}'", start=Safe(start))
+    check_rows(table, end, what, (frame.end < frame.start).to_numpy())
     return frame
 
 
@@ -75,15 +82,15 @@ def joined(spans: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return spans.groupby(run_numbers(spans, keys)).agg(rules)
 
 
-def demographics(table: Table, ids: np.ndarray, spells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def demographics(table: Table, ids: np.ndarray, spells: pd.DataFrame, notes: list[Message]) -> pd.DataFrame:
     """`dob` and `sex`, indexed by person."""
     table, person = rows_of(table, "person_id", ids)
-    check_rows(table, "person_id", "is repeated", pd.Index(person).duplicated())
+    check_rows(table, "person_id", Message("repeated-person", "is repeated"), pd.Index(person).duplicated())
     first_seen = spells.groupby("person").start.min().reindex(person, fill_value=NEVER).to_numpy()
     return pd.DataFrame({"dob": _births(table, first_seen, notes), "sex": _sexes(table)}, index=person)
 
 
-def deaths(table: Table, ids: np.ndarray, notes: list[str]) -> pd.Series:
+def deaths(table: Table, ids: np.ndarray, notes: list[Message]) -> pd.Series:
     """The day of death, indexed by person."""
     table, person = rows_of(table, "person_id", ids)
     column = (
@@ -94,30 +101,45 @@ def deaths(table: Table, ids: np.ndarray, notes: list[str]) -> pd.Series:
     dates = pd.Series(days(table, column, notes)).groupby(person)
     if several := (dates.nunique() > 1).sum():
         notes.append(
-            f"Of several dates of death, the first is used for {counted(several, 'person', 'people')}."
+            Message(
+                "several-deaths",
+                "Of several dates of death, the first is used for {people}.",
+                people=Count(several, "person", "people"),
+            )
         )
     return dates.min()
 
 
-def _births(people: Table, first_seen: np.ndarray, notes: list[str]) -> np.ndarray:
+def _births(people: Table, first_seen: np.ndarray, notes: list[Message]) -> np.ndarray:
     """An unknown day is the 15th and an unknown month 1 July, unless observation starts sooner."""
     year, month, day = _birth_parts(people, notes)
-    check_rows(people, "year_of_birth", "is empty", np.isnan(year))
+    check_rows(people, "year_of_birth", EMPTY, np.isnan(year))
     no_month, no_day = np.isnan(month), np.isnan(day) & ~np.isnan(month)
     months = ((year - 1970) * 12 + np.where(no_month, 6, month - 1)).astype(np.int64)
     born = month_start(months) + np.where(no_month, 0, np.where(no_day, 14, day - 1)).astype(np.int64)
-    check_rows(people, "day_of_birth", "is past the end of the month", born >= month_start(months + 1))
+    check_rows(
+        people,
+        "day_of_birth",
+        Message("not-a-date", "is past the end of the month"),
+        born >= month_start(months + 1),
+    )
     earliest = np.where(no_month | no_day, month_start(np.where(no_month, months - 6, months)), born)
     for unknown, part, rule in ((no_month, "month", "1 July"), (no_day, "day", "the 15th")):
         if unknown.any():
             notes.append(
-                f"The {part} of birth is unknown for {counted(unknown.sum(), 'person', 'people')} with the "
-                f"outcome: {rule} is used, or the first day observed if that is earlier."
+                Message(
+                    "birth-imputed",
+                    "The {part} of birth is unknown for {people} with the "
+                    "outcome: {rule} is used, or the first day observed if that is earlier.",
+                    part=Safe(part),
+                    people=Count(unknown.sum(), "person", "people"),
+                    rule=Safe(rule),
+                )
             )
     return np.clip(first_seen, earliest, born)
 
 
-def _birth_parts(people: Table, notes: list[str]) -> np.ndarray:
+def _birth_parts(people: Table, notes: list[Message]) -> np.ndarray:
     """Year, month and day. birth_datetime fills in those that are unknown, if it agrees with the others."""
     has_moment = people.resolve("birth_datetime") is not None
     if not has_moment:
@@ -135,8 +157,12 @@ def _birth_parts(people: Table, notes: list[str]) -> np.ndarray:
     parts[:, rows[agrees]] = given[:, agrees]
     if conflicts := (~agrees).sum():
         notes.append(
-            f"birth_datetime is not used for {counted(conflicts, 'person', 'people')}, "
-            "since it disagrees with their year or month of birth."
+            Message(
+                "births-disagree",
+                "birth_datetime is not used for {people}, since it disagrees with their year or month of "
+                "birth.",
+                people=Count(conflicts, "person", "people"),
+            )
         )
     return parts
 
@@ -147,7 +173,10 @@ def _part(people: Table, column: str, low: int, high: int) -> np.ndarray:
     values = people.numbers(column).astype(float)
     values[values == 0] = np.nan  # The model's usual code for unknown.
     wrong = (values < low) | (values > high) | (values > np.floor(values))
-    check_rows(people, column, f"is not a whole number from {low} to {high}", wrong)
+    what = Message(
+        "out-of-range", "is not a whole number from {low} to {high}", low=Safe(low), high=Safe(high)
+    )
+    check_rows(people, column, what, wrong)
     return values
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from sccsformula.data.io.databases import Database, connect
 from sccsformula.data.table import ReadOptions
 from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import Message, Safe
 from sccsformula.omop.cases import CaseSelection, Cdm, Criteria, OmopCases
 from sccsformula.omop.concepts import Concepts
 from sccsformula.omop.tables import COHORT, CdmTable, cdm_table
@@ -187,7 +188,7 @@ def read_omop(
         cohort_schema or "",
     )
     if not all(isinstance(name, str) for name in names):
-        raise UsageError("The names of tables and schemas are text.")
+        raise UsageError("The names of tables and schemas are text.", code="invalid-selection")
     with connect(source) as database:
 
         def table(name: str) -> CdmTable:
@@ -211,7 +212,9 @@ def read_omop(
             )
         selection = CaseSelection(cdm, criteria)
         if death is None:
-            selection.notes.append("There is no death table, so the data have no column cen.")
+            selection.notes.append(
+                Message("no-death-table", "There is no death table, so the data have no column cen.")
+            )
         return selection.cases()
 
 
@@ -224,7 +227,12 @@ def _concepts(database: Database, schema: str | None, descendants: bool, options
         return Concepts(known)
     if (ancestors := database.find("concept_ancestor", schema)) is None:
         raise DataError(
-            f"The {database.label} has no table 'concept_ancestor', which lists the descendants of concepts. "
-            "Name the vocabulary_schema that holds it, or take exact ids only, with descendants=False."
+            Message(
+                "no-table",
+                "The {database} has no table '{table}', which lists the descendants of concepts. "
+                "Name the vocabulary_schema that holds it, or take exact ids only, with descendants=False.",
+                database=Safe(database.label),
+                table=Safe("concept_ancestor"),
+            )
         )
     return Concepts(known, cdm_table(ancestors, "concept_ancestor", options))

@@ -13,6 +13,7 @@ from sccsformula.data.io.queries import attempt, fetch
 from sccsformula.data.io.source import first_few, from_frame, is_expression
 from sccsformula.data.table import ReadOptions, Table, label_text, load_table, match_labels
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 
 
 class CdmColumns(NamedTuple):
@@ -68,7 +69,13 @@ class CdmTable:
                 return columns
         wanted = ", ".join(columns.start for columns in kinds)
         raise DataError(
-            f"Table '{self.name}' needs one of the columns {wanted}. It has {', '.join(self.headers)}."
+            Message(
+                "no-column",
+                "Table '{table}' needs one of the columns {wanted}. It has {columns}.",
+                table=Safe(self.name),
+                wanted=Safe(wanted),
+                columns=Safe(", ".join(self.headers)),
+            )
         )
 
 
@@ -160,8 +167,21 @@ class _InDatabase(CdmTable):
             if folded(header) == folded(column):
                 return self.expression[header]
         known = first_few(self.headers[:30], len(self.headers))
-        raise DataError(f"There is no column '{column}' in table '{self.name}'. The columns are {known}.")
+        raise DataError(
+            Message(
+                "no-column",
+                "There is no column '{column}' in table '{table}'. The columns are {columns}.",
+                column=Safe(column),
+                table=Safe(self.name),
+                columns=Safe(known),
+            )
+        )
 
     def _filtered(self, column: str, condition: Any) -> Self:
-        failure = f"Column '{column}' of table '{self.name}' cannot be matched as an id"
+        failure = Message(
+            "database-failure",
+            "Column '{column}' of table '{table}' cannot be matched as an id",
+            column=Safe(column),
+            table=Safe(self.name),
+        )
         return replace(self, expression=attempt(failure, lambda: self.expression.filter(condition())))

@@ -20,6 +20,7 @@ from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions, choose
 from sccsformula.data.io.source import QUOTED, first_few
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 
 _BLOCK = 1 << 24
 # As in a compressed tar archive of compressed files.
@@ -38,7 +39,7 @@ _DOCUMENT = re.compile(
 )
 
 
-def unpacked(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions, list[str]]:
+def unpacked(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions, list[Message]]:
     """The content, the options that are left for reading it, and a note of the file that was chosen."""
     notes = []
     for _ in range(_MOST_LAYERS):
@@ -55,7 +56,15 @@ def unpacked(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions, lis
         else:
             name, options = choose(tables, tables, options.sheet, "file"), replace(options, sheet=None)
         if others := [f"'{other}'" for other in names if other != name]:
-            notes.append(f"Read '{name}' of the archive, and not {first_few(others[:QUOTED], len(others))}.")
+            listed = Safe(first_few(others[:QUOTED], len(others)))
+            notes.append(
+                Message(
+                    "table-chosen",
+                    "Read '{name}' of the archive, and not {others}.",
+                    name=Safe(name),
+                    others=listed,
+                )
+            )
         data = read_to_end(open_member(name))
     return data, options, notes
 
@@ -82,10 +91,19 @@ def _archive(data: bytes) -> tuple[list[str], Callable[[str], Any]] | None:
     if "xl/workbook.xml" in names:
         return None
     if "mimetype" in names or "[Content_Types].xml" in names:
-        raise DataError("It is a document or a workbook of a kind that is not read. Save it as CSV or .xlsx.")
+        raise DataError(
+            Message(
+                "unsupported-format",
+                "It is a document or a workbook of a kind that is not read. Save it as CSV or .xlsx.",
+            )
+        )
     if any(member.flag_bits & 1 for member in archive.infolist()):
-        raise DataError("It is protected by a password. Unpack it first.")
+        raise DataError(Message("protected-file", "It is protected by a password. Unpack it first."))
     known = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
     if any(member.compress_type not in known for member in archive.infolist()):
-        raise DataError("It is compressed in a way that Python does not read. Unpack it first.")
+        raise DataError(
+            Message(
+                "unsupported-format", "It is compressed in a way that Python does not read. Unpack it first."
+            )
+        )
     return names, archive.open

@@ -17,7 +17,7 @@ from sccsformula.data.io.labels import lookalikes_note
 from sccsformula.data.io.missing import MissingMarks
 from sccsformula.data.io.options import ReadOptions, how_to_set
 from sccsformula.data.io.source import Fault, Source, TypedColumn
-from sccsformula.messages import counted
+from sccsformula.messages import Aside, Count, Message, Safe, joined, phrase
 
 _SAMPLE = 400
 
@@ -57,7 +57,7 @@ class ColumnStore:
         if column.fault is None and cells.is_string(column.quantities):
             text = self._with_nulls(cells.trimmed(column.values), self.source.names[position])
             stray = cells.present(text) & ~cells.matches(text, numerals.ANY_NUMBER)
-            return replace(column, fault=numerals.not_numbers(text, stray))
+            return replace(column, fault=numerals.stray_cells(text, stray, numerals.NOT_A_NUMBER))
         return self.noted(column)
 
     def digits_as_dates(self, numbers: np.ndarray, name: str) -> TypedColumn | None:
@@ -65,11 +65,15 @@ class ColumnStore:
         spelling = digit_dates.spelling_of(numbers)
         if spelling and not spelling.certain and not self._has_short_dates():
             spelling = None
-        escape = f"If they are day numbers, say so: {how_to_set('dates', 'none')}."
+        escape = phrase(
+            "If they are day numbers, say so: {option}.", option=Safe(how_to_set("dates", "none"))
+        )
         # 201105 is a month, unless the user has given the century that it lacks as a date.
         if (spelling is None or self.options.first_year is None) and digit_dates.start_with_a_year(numbers):
-            what = "has a year run together with a month, week or day of the year"
-            fault = Fault(what, np.flatnonzero(numbers > 0), f"Turn these into dates. {escape}")
+            what = Message("not-a-date", "has a year run together with a month, week or day of the year")
+            fault = Fault(
+                what, np.flatnonzero(numbers > 0), phrase("Turn these into dates. {escape}", escape=escape)
+            )
             return TypedColumn(pd.Series(numbers), fault=fault)
         if spelling is None:
             return None
@@ -77,7 +81,13 @@ class ColumnStore:
         if column.fault:
             return replace(column, fault=_digits_fault(column.fault, numbers, name, spelling, escape))
         words, example = ("eight", "20200131") if spelling.digits == 8 else ("six", "200131")
-        self.notes[f"Times of {words} digits, such as {example}, are read as dates."] = None
+        note = Message(
+            "digit-dates",
+            "Times of {digits} digits, such as {example}, are read as dates.",
+            digits=Safe(words),
+            example=Safe(example),
+        )
+        self.notes[note] = None
         return self.noted(column)
 
     def _has_short_dates(self) -> bool:
@@ -131,7 +141,14 @@ class ColumnStore:
                     self._note_mark(name, mark, entry["counts"])
 
     def _note_mark(self, name: str, mark: str, count: int) -> None:
-        self.notes[f"In column '{name}', '{mark}' is read as missing in {counted(count, 'row')}."] = None
+        note = Message(
+            "missing-mark",
+            "In column '{column}', '{mark}' is read as missing in {rows}.",
+            column=Safe(name),
+            mark=Safe(mark),
+            rows=Count(count, "row"),
+        )
+        self.notes[note] = None
 
     def _marks(self, name: str) -> MissingMarks:
         return MissingMarks.of(self.options, name)
@@ -206,19 +223,20 @@ class ColumnStore:
 
 
 def _digits_fault(
-    fault: Fault, numbers: np.ndarray, name: str, spelling: digit_dates.Spelling, escape: str
+    fault: Fault, numbers: np.ndarray, name: str, spelling: digit_dates.Spelling, escape: Message
 ) -> Fault:
     """With the advice that suits dates of plain digits, among which a number marks the missing ones."""
     if fault.ambiguous and spelling.digits == 8:
         return fault
     if fault.ambiguous:
-        what = f"seems to hold dates of six digits, and {fault.what}"
-        return replace(fault, what=what, advice=f"{fault.advice} {escape}")
+        what = Message(fault.what.code, "seems to hold dates of six digits, and {fault}", fault=fault.what)
+        return replace(fault, what=what, advice=joined([fault.advice, escape]))
     if len(strays := np.unique(numbers[fault.rows])) > 2:
-        return replace(fault, advice=f"{fault.advice} {escape}".strip())
+        return replace(fault, advice=joined([fault.advice, escape]))
     # For this column alone, since 0 is a value in others.
     marks = ",".join(f"{name}={stray:.15g}" for stray in strays)
-    return replace(fault, advice=f"If that marks a missing date, say so: {how_to_set('missing', marks)}.")
+    option = Aside(how_to_set("missing", marks), "the option missing")
+    return replace(fault, advice=phrase("If that marks a missing date, say so: {option}.", option=option))
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:

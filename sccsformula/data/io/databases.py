@@ -19,6 +19,7 @@ from sccsformula.data.io.passwords import without_password
 from sccsformula.data.io.queries import attempt
 from sccsformula.data.io.source import first_few
 from sccsformula.errors import DataError, UsageError, near_miss
+from sccsformula.messages import Message, Safe
 
 _TITLES = {"duckdb": "DuckDB", "sqlite": "SQLite", "postgres": "PostgreSQL"}
 _DRIVERS = {"sqlite3": "sqlite", "duckdb": "duckdb", "_duckdb": "duckdb", "psycopg": "postgres"}
@@ -52,7 +53,16 @@ class Database:
         names = sorted(self._tables(schema))
         place = f"Schema '{schema}' of the {self.label}" if schema else f"The {self.label}"
         hint = near_miss(name, names, "'{}'") or f" It has {first_few(names[:20], len(names)) or 'none'}."
-        raise DataError(f"{place} has no table '{name}'.{hint}{'' if schema else self._other_schemas()}")
+        hint += "" if schema else self._other_schemas()
+        raise DataError(
+            Message(
+                "no-table",
+                "{_place} has no table '{table}'.{_hint}",
+                _place=Safe(place),
+                table=Safe(name),
+                _hint=Safe(hint),
+            )
+        )
 
     def find(self, name: str, schema: str | None = None) -> Any:
         """The same as `table`, but None if there is no such table."""
@@ -88,7 +98,15 @@ class _Folder(Database):
     def find(self, name: str, schema: str | None = None) -> Path | None:
         found = [path for path in self._entries(schema) if _stem(path).casefold() == name.casefold()]
         if len(found) > 1:
-            raise DataError(f"Table '{name}' could be '{found[0].name}' or '{found[1].name}'. Move one away.")
+            raise DataError(
+                Message(
+                    "ambiguous-table",
+                    "Table '{table}' could be '{first}' or '{second}'. Move one away.",
+                    table=Safe(name),
+                    first=Safe(found[0].name),
+                    second=Safe(found[1].name),
+                )
+            )
         return found[0] if found else None
 
     def _tables(self, schema: str | None) -> list[str]:
@@ -112,7 +130,7 @@ class _Connection(Database):
         places = self._places(schema)
         if (stored := _matching(list(places), name)) is None:
             return None
-        failure = f"Table '{name}' cannot be read"
+        failure = Message("database-failure", "Table '{table}' cannot be read", table=Safe(name))
         return attempt(failure, lambda: self._backend.table(stored, database=places[stored]))
 
     def close(self) -> None:
@@ -154,7 +172,8 @@ class _Connection(Database):
         )
 
     def _ask(self, question: Callable[[], Any]) -> Any:
-        return attempt(f"The {self.label} cannot be read", question)
+        failure = Message("database-failure", "The {database} cannot be read", database=Safe(self.label))
+        return attempt(failure, question)
 
 
 class _Entry(NamedTuple):
@@ -193,12 +212,17 @@ def connect(source: Any) -> Database:
     if not (driver := next((_DRIVERS[package] for package in packages if package in _DRIVERS), None)):
         raise UsageError(
             "A database is a folder, a SQLite or DuckDB file, a URL, or a connection from Ibis, sqlite3, "
-            f"duckdb or psycopg, not {type(source).__name__}."
+            f"duckdb or psycopg, not {type(source).__name__}.",
+            code="not-a-database",
         )
     if driver == "sqlite" and source.in_transaction:
-        raise UsageError("The connection has changes that reading would commit. Commit or roll back first.")
+        raise UsageError(
+            "The connection has changes that reading would commit. Commit or roll back first.",
+            code="no-connection",
+        )
     backend = _backend(driver)
-    return _Connection(attempt("The connection cannot be used", lambda: backend.from_connection(source)))
+    failure = Message("no-connection", "The connection cannot be used")
+    return _Connection(attempt(failure, lambda: backend.from_connection(source)))
 
 
 def _backend(name: str) -> Any:
@@ -207,7 +231,9 @@ def _backend(name: str) -> Any:
 
         return getattr(ibis, name)
     except ImportError:
-        raise UsageError("A database needs Ibis: pip install 'sccsformula[db]'.") from None
+        raise UsageError(
+            "A database needs Ibis: pip install 'sccsformula[db]'.", code="missing-package"
+        ) from None
 
 
 def _from_path(name: str) -> Database:
@@ -215,12 +241,17 @@ def _from_path(name: str) -> Database:
     if name and os.path.isdir(path):
         return _Folder(path)
     if not os.path.isfile(path):
-        raise DataError(f"There is no database file or folder {without_password(name, name)[:300]!r}.")
-    failure = f"The database '{name}' cannot be opened"
+        shown = Safe(without_password(name, name)[:300])
+        raise DataError(Message("no-file", "There is no database file or folder {file!r}.", file=shown))
+    failure = Message("no-connection", "The database '{file}' cannot be opened", file=Safe(name))
     kind = format_of(attempt(failure, lambda: _first_bytes(path)))
     if kind not in ("SQLite", "DuckDB"):
         raise DataError(
-            f"'{name}' is no SQLite or DuckDB file. For a file for each table, name their folder."
+            Message(
+                "unsupported-format",
+                "'{file}' is no SQLite or DuckDB file. For a file for each table, name their folder.",
+                file=Safe(name),
+            )
         )
     backend = _backend(kind.lower())
     return attempt(failure, lambda: (_open_sqlite if kind == "SQLite" else _open_duckdb)(backend, path))
@@ -248,7 +279,13 @@ def _open_duckdb(backend: Any, path: Path) -> Database:
     try:
         connection = duckdb.connect(str(path.absolute()), read_only=True, config=settings)
     except duckdb.ConnectionException:
-        raise DataError(f"'{path}' is open already in this program. Give that connection instead.") from None
+        raise DataError(
+            Message(
+                "no-connection",
+                "'{file}' is open already in this program. Give that connection instead.",
+                file=Safe(str(path)),
+            )
+        ) from None
     connection.execute("SET enable_progress_bar = false")  # It would be printed among the results.
     return _Connection(backend.from_connection(connection), connection)
 
@@ -269,20 +306,21 @@ def _from_url(scheme: str, rest: str) -> Database:
     if scheme not in ("postgres", "postgresql"):
         raise UsageError(
             f"A URL opens PostgreSQL, SQLite or DuckDB, which can be held to reading. For {scheme}, "
-            "connect with Ibis and give that connection."
+            "connect with Ibis and give that connection.",
+            code="not-a-database",
         )
     # Otherwise a part of the password would be taken for the host or the database, and be quoted as such.
     if re.search("[@/?#]", rest.rpartition("@")[0]):
         raise UsageError(
-            "In a URL's user name, password or options, write @ as %40, / as %2F, ? as %3F and # as %23."
+            "In a URL's user name, password or options, write @ as %40, / as %2F, ? as %3F and # as %23.",
+            code="not-a-database",
         )
     place, _, options = rest.partition("?")
     server, _, path = place.partition("/")
     name, _, schema = path.partition("/")
     url, backend = f"postgresql://{server}/{name}?{options}".removesuffix("?"), _backend("postgres")
-    return attempt(
-        "The PostgreSQL database cannot be reached", lambda: _open_postgres(backend, url, schema), url
-    )
+    failure = Message("no-connection", "The PostgreSQL database cannot be reached")
+    return attempt(failure, lambda: _open_postgres(backend, url, schema), url)
 
 
 def _open_postgres(backend: Any, url: str, schema: str) -> Database:
@@ -303,12 +341,28 @@ def _matching(names: Sequence[str], wanted: str) -> str | None:
         return wanted
     found = sorted({name for name in names if name.casefold() == wanted.casefold()})
     if len(found) > 1:
-        raise DataError(f"'{wanted}' could be '{found[0]}' or '{found[1]}'. Write it as it is stored.")
+        raise DataError(
+            Message(
+                "ambiguous-table",
+                "'{name}' could be '{first}' or '{second}'. Write it as it is stored.",
+                name=Safe(wanted),
+                first=Safe(found[0]),
+                second=Safe(found[1]),
+            )
+        )
     return found[0] if found else None
 
 
 def _schema_among(names: Sequence[str], schema: str, database: Database) -> str:
     if (found := _matching(names, schema)) is None:
         listed = first_few(names[:20], len(names)) or "none"
-        raise DataError(f"The {database.label} has no schema '{schema}'. It has {listed}.")
+        raise DataError(
+            Message(
+                "no-schema",
+                "The {database} has no schema '{schema}'. It has {schemas}.",
+                database=Safe(database.label),
+                schema=Safe(schema),
+                schemas=Safe(listed),
+            )
+        )
     return found

@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sccsformula.data.io.cells import matches, plain, present, text_series
-from sccsformula.data.io.numerals import not_numbers
+from sccsformula.data.io.numerals import stray_cells
 from sccsformula.data.io.options import ReadOptions, how_to_set
 from sccsformula.data.io.source import Fault, TypedColumn
+from sccsformula.messages import Message, Safe, phrase
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -135,8 +136,12 @@ def read_dates(
     if fault := _spelling_fault(cells) or _order_fault(cells, orders, is_open, options):
         return TypedColumn(text_series(text), fault=fault)
     found = is_open.any() and options.dates not in ORDERS and len(orders) == 1
-    note = f"Dates are read {_IN_WORDS[order]}, the only order that fits them all." if found else None
-    return TypedColumn(pd.Series(cells.moments(order)), note=note)
+    note = Message(
+        "date-order",
+        "Dates are read {order}, the only order that fits them all.",
+        order=Safe(_IN_WORDS[order]),
+    )
+    return TypedColumn(pd.Series(cells.moments(order)), note=note if found else None)
 
 
 def is_iso(text: pa.ChunkedArray) -> bool:
@@ -145,10 +150,14 @@ def is_iso(text: pa.ChunkedArray) -> bool:
 
 def _spelling_fault(cells: DateCells) -> Fault | None:
     if (stray := cells.where(lambda cell: cell is None)).any():
-        return not_numbers(cells.text, stray, "date")
+        return stray_cells(cells.text, stray, Message("not-a-date", "is not a date"))
     if cells.first_year is None and (short := cells.where(lambda c: c is not None and c.short_year)).any():
-        advice = f"Give the earliest year that they can mean: {how_to_set('first_year', 1950)}."
-        return Fault("has a two-digit year", np.flatnonzero(short), advice, ambiguous=True)
+        advice = phrase(
+            "Give the earliest year that they can mean: {option}.",
+            option=Safe(how_to_set("first_year", 1950)),
+        )
+        what = Message("two-digit-year", "has a two-digit year")
+        return Fault(what, np.flatnonzero(short), advice, ambiguous=True)
     return None
 
 
@@ -156,20 +165,24 @@ def _order_fault(
     cells: DateCells, orders: set[str], is_open: np.ndarray, options: ReadOptions
 ) -> Fault | None:
     if not orders:
-        advice = f"Mend them, or name the right order to see which are wrong: {how_to_set('dates', 'dmy')}."
-        return Fault(
-            "has dates that fit no one order of day and month with the others",
-            np.flatnonzero(is_open),
-            advice,
+        advice = phrase(
+            "Mend them, or name the right order to see which are wrong: {option}.",
+            option=Safe(how_to_set("dates", "dmy")),
         )
+        what = Message(
+            "mixed-date-orders", "has dates that fit no one order of day and month with the others"
+        )
+        return Fault(what, np.flatnonzero(is_open), advice)
     first, *others = (cells.moments(order) for order in sorted(orders))
     if (impossible := np.isnat(first) & (cells.codes >= 0)).any():
         read_as = f" when read {_IN_WORDS[min(orders)]}" if (impossible & is_open).any() else ""
-        return Fault(f"is not a possible date{read_as}", np.flatnonzero(impossible))
+        what = Message("not-a-date", "is not a possible date{_read_as}", _read_as=Safe(read_as))
+        return Fault(what, np.flatnonzero(impossible))
     if others and (differ := is_open & np.any([first != other for other in others], axis=0)).any():
         words = " or ".join(f"{_IN_WORDS[order]} ({order})" for order in sorted(orders))
-        advice = f"Say which: {how_to_set('dates', min(orders))}."
-        return Fault(f"has an ambiguous date, {words},", np.flatnonzero(differ), advice, ambiguous=True)
+        advice = phrase("Say which: {option}.", option=Safe(how_to_set("dates", min(orders))))
+        what = Message("ambiguous-date", "has an ambiguous date, {orders},", orders=Safe(words))
+        return Fault(what, np.flatnonzero(differ), advice, ambiguous=True)
     return None if options.dates in ORDERS else _half_converted(cells, first, is_open)
 
 
@@ -181,11 +194,13 @@ def _half_converted(cells: DateCells, moments: np.ndarray, is_open: np.ndarray) 
         return None
     if not early[converted].all() or early[is_open].any():
         return None
-    advice = (
+    advice = phrase(
         "Only days up to the 12th are written so, as when a spreadsheet has swapped day and month. "
-        f"If they are right, name the order of the others: {how_to_set('dates', 'dmy')}."
+        "If they are right, name the order of the others: {option}.",
+        option=Safe(how_to_set("dates", "dmy")),
     )
-    return Fault("has dates in a second spelling", np.flatnonzero(converted), advice)
+    what = Message("mixed-date-orders", "has dates in a second spelling")
+    return Fault(what, np.flatnonzero(converted), advice)
 
 
 def excel_days(serials: np.ndarray, system: str) -> np.ndarray:

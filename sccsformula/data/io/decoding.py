@@ -9,6 +9,7 @@ from typing import NamedTuple
 from sccsformula import limits
 from sccsformula.data.io.options import how_to_set
 from sccsformula.errors import DataError
+from sccsformula.messages import Aside, Message, Safe, phrase
 
 # The bytes, their decoded copy, the cells and the typed columns are all held at once.
 _MEMORY_PER_BYTE = 5
@@ -29,7 +30,7 @@ _NOT_WESTERN = re.compile(
 
 def check_memory(size: float, memory_per_byte: float = _MEMORY_PER_BYTE) -> None:
     limits.require_memory(
-        size * memory_per_byte, "Reading the file", "Keep only the cases and columns needed."
+        size * memory_per_byte, phrase("Reading the file"), phrase("Keep only the cases and columns needed.")
     )
 
 
@@ -37,8 +38,8 @@ class Decoded(NamedTuple):
     """UTF-8 with \\n for every line end. If there is a `doubt`, cells that hold U+FFFD are not known."""
 
     data: bytes
-    notes: list[str]
-    doubt: str | None
+    notes: list[Message]
+    doubt: Message | None
 
 
 def as_utf8(data: bytes, encoding: str | None) -> Decoded:
@@ -54,11 +55,18 @@ def as_utf8(data: bytes, encoding: str | None) -> Decoded:
         data = text.encode()
         if doubt is None:
             notes.append(
-                "The file is not UTF-8, and is read as Windows-1252. The option encoding names another."
+                Message(
+                    "encoding-assumed",
+                    "The file is not UTF-8, and is read as Windows-1252. The option encoding names another.",
+                )
             )
     if (position := data.find(b"\0")) >= 0:
         line = data.count(b"\n", 0, position) + 1
-        doubt = f"Line {line} holds a NUL character, as a damaged file does. Export it again."
+        doubt = Message(
+            "damaged-file",
+            "Line {line} holds a NUL character, as a damaged file does. Export it again.",
+            line=line,
+        )
         if b"\0" * 4 in data:  # A block that was never written may have held whole rows.
             raise DataError(doubt)
         data = data.replace(b"\0", UNKNOWN.encode())
@@ -82,13 +90,22 @@ def _decoded(data: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise DataError(
-            f"Line {line} is not valid {encoding}: it is damaged or in another encoding."
+            Message(
+                "unknown-encoding",
+                "Line {line} is not valid {encoding}: it is damaged or in another encoding.",
+                line=line,
+                encoding=Safe(encoding),
+            )
         ) from None
 
 
 def _check_text(data: bytes) -> None:
     if len(_CONTROL.findall(data[:4000])) > 4 or b"\0" in data[:8]:
-        raise DataError("It is not text, Parquet, Feather, Excel, Stata, SAS, SPSS or R data.")
+        raise DataError(
+            Message(
+                "unsupported-format", "It is not text, Parquet, Feather, Excel, Stata, SAS, SPSS or R data."
+            )
+        )
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -99,7 +116,7 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
-def _mostly_utf8(data: bytes, declared: bool) -> tuple[str, str] | None:
+def _mostly_utf8(data: bytes, declared: bool) -> tuple[str, Message] | None:
     """The text and the doubt about it, if it is UTF-8 apart from some bytes."""
     text = data.decode(errors="replace")
     stray = text.count(UNKNOWN)
@@ -108,15 +125,23 @@ def _mostly_utf8(data: bytes, declared: bool) -> tuple[str, str] | None:
     if (first := text.index(UNKNOWN)) == len(text) - 1:
         raise EOFError("it ends within a character")
     line = text.count("\n", 0, first) + 1
-    return text, f"It is mostly UTF-8, but line {line} is in another encoding. Retype that line."
+    return text, Message(
+        "unknown-encoding",
+        "It is mostly UTF-8, but line {line} is in another encoding. Retype that line.",
+        line=line,
+    )
 
 
-def _western(data: bytes) -> tuple[str, str | None]:
+def _western(data: bytes) -> tuple[str, Message | None]:
     text = data.decode("cp1252", errors="replace")
     if not (odd := _NOT_WESTERN.search(text)):
         return text, None
     line = text.count("\n", 0, odd.start()) + 1
-    return data.decode("ascii", errors="replace"), (
-        f"It is not UTF-8, and line {line} does not look like Windows-1252 either ({odd[0]!r}). "
-        f"Name its encoding, for example {how_to_set('encoding', 'cp1250')}."
+    return data.decode("ascii", errors="replace"), Message(
+        "unknown-encoding",
+        "It is not UTF-8, and line {line} does not look like Windows-1252 either{quoted}. "
+        "Name its encoding, for example {option}.",
+        line=line,
+        quoted=Aside(f" ({odd[0]!r})"),
+        option=Safe(how_to_set("encoding", "cp1250")),
     )

@@ -20,9 +20,9 @@ import pyarrow.csv
 from sccsformula.data.io import layout
 from sccsformula.data.io.decoding import UNKNOWN, as_utf8
 from sccsformula.data.io.options import ReadOptions
-from sccsformula.data.io.source import Source
+from sccsformula.data.io.source import QUOTED, Source
 from sccsformula.errors import DataError
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, counted, joined, phrase
 
 _SEPARATORS = "\t;,|"
 _BATCH = 2_000
@@ -39,7 +39,7 @@ class Dialect(NamedTuple):
     separator: str
     header: TextRow
     width: int  # The number of cells in a row of data.
-    notes: list[str]
+    notes: list[Message]
 
 
 def text_rows(data: bytes, separator: str) -> Iterator[TextRow]:
@@ -54,7 +54,11 @@ def text_rows(data: bytes, separator: str) -> Iterator[TextRow]:
             line = reader.line_num
     except csv.Error:
         raise DataError(
-            f"A cell in line {line + 1} runs on and on. Is a closing quotation mark missing?"
+            Message(
+                "unclosed-quote",
+                "A cell in line {line} runs on and on. Is a closing quotation mark missing?",
+                line=line + 1,
+            )
         ) from None
 
 
@@ -111,7 +115,11 @@ def _has_row_names(data: bytes, body: list[TextRow]) -> bool:
 def read_delimited(raw: bytes, options: ReadOptions) -> Source:
     data, notes, doubt = as_utf8(raw, options.encoding)
     if re.match(rb'\s*(<\?xml|<!doctype|<html|<table|\[\s*\{|\{\s*"|%PDF)', data, re.IGNORECASE):
-        raise DataError("It holds HTML, XML, JSON or PDF, not a table. Save it as CSV or .xlsx.")
+        raise DataError(
+            Message(
+                "unsupported-format", "It holds HTML, XML, JSON or PDF, not a table. Save it as CSV or .xlsx."
+            )
+        )
     if b'="' in data:  # Exports protect the zeros of 007 from Excel as ="007".
         data = re.sub(rb'(?m)(^|[,;\t|])(?:="(\d+)"|"=""(\d+)""")', rb"\1\2\3", data)
     dialect = find_dialect(data, options)
@@ -131,7 +139,7 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Source:
     return source if doubt is None else _with_doubt(source, doubt)
 
 
-def _short_ending(last_column: pa.ChunkedArray) -> tuple[str, ...]:
+def _short_ending(last_column: pa.ChunkedArray) -> tuple[Message, ...]:
     """The one sign of a file that was cut within its last cell."""
     *others, last = np.asarray(pc.utf8_length(last_column))[-_BATCH:]
     if (
@@ -140,10 +148,15 @@ def _short_ending(last_column: pa.ChunkedArray) -> tuple[str, ...]:
         or (last == 0 and 0 in others)
     ):
         return ()
-    return ("The last line has no line end, and its last cell is unusually short. Was the file cut short?",)
+    return (
+        Message(
+            "cut-short",
+            "The last line has no line end, and its last cell is unusually short. Was the file cut short?",
+        ),
+    )
 
 
-def _with_doubt(source: Source, doubt: str) -> Source:
+def _with_doubt(source: Source, doubt: Message) -> Source:
     """Cells that could not be decoded spoil their own columns only."""
     spoilt = [
         header
@@ -179,7 +192,7 @@ def _has_loose_quotes(data: bytes, separator: str) -> bool:
     return b'"' in data and (data.count(b'"') % 2 == 1 or f'{separator} "'.encode() in data or b'  "' in data)
 
 
-def _irregular(data: bytes, dialect: Dialect, notes: list[str]) -> tuple[pa.Table, np.ndarray]:
+def _irregular(data: bytes, dialect: Dialect, notes: list[Message]) -> tuple[pa.Table, np.ndarray]:
     batches, lines = [layout.grid([], dialect.width)], array("q")
     whole = _whole_rows(data, dialect, notes)
     while batch := list(islice(whole, _BATCH)):
@@ -188,7 +201,7 @@ def _irregular(data: bytes, dialect: Dialect, notes: list[str]) -> tuple[pa.Tabl
     return pa.concat_tables(batches), np.array(lines)
 
 
-def _whole_rows(data: bytes, dialect: Dialect, notes: list[str]) -> Iterator[TextRow]:
+def _whole_rows(data: bytes, dialect: Dialect, notes: list[Message]) -> Iterator[TextRow]:
     """Rows of the right length and blank ones. Comments and prose below the table are skipped."""
     comments, ragged, last = [], [], TextRow(0, 0, [])
     for row in _body(data, dialect):
@@ -210,8 +223,12 @@ def _body(data: bytes, dialect: Dialect) -> Iterator[TextRow]:
     for row in text_rows(data.removesuffix(b"\n") + f"\n{_END}".encode(), dialect.separator):
         if row.last_line > row.first_line and _swallows_rows(row.cells, dialect):
             raise DataError(
-                f"A quotation mark in line {row.first_line} is not closed in that row: "
-                "it is a stray one, or the file was cut short."
+                Message(
+                    "unclosed-quote",
+                    "A quotation mark in line {line} is not closed in that row: "
+                    "it is a stray one, or the file was cut short.",
+                    line=row.first_line,
+                )
             )
         if row.first_line > dialect.header.last_line and row.cells != [_END]:
             yield row
@@ -248,9 +265,16 @@ def _is_prose(cells: list[str], last_row: list[str]) -> bool:
 
 
 def _ragged_error(ragged: list[tuple[int, int, bool]], dialect: Dialect) -> DataError:
-    listed = ", ".join(f"line {line} has {width}" for line, width, _ in ragged[:3])
-    more = f", and {len(ragged) - 3:,} more differ" if len(ragged) > 3 else ""
+    listed = [phrase("line {line} has {width}", line=line, width=Safe(n)) for line, n, _ in ragged[:QUOTED]]
+    if len(ragged) > QUOTED:
+        listed.append(phrase("and {n} more differ", n=Count(len(ragged) - QUOTED)))
     return DataError(
-        f"A row should have {counted(dialect.width, 'cell')} separated by {dialect.separator!r}, but "
-        f"{listed}{more}. A cell may be left out or hold an unquoted separator, or the file was cut short."
+        Message(
+            "ragged-rows",
+            "A row should have {cells} separated by {separator!r}, but {lines}. "
+            "A cell may be left out or hold an unquoted separator, or the file was cut short.",
+            cells=Safe(counted(dialect.width, "cell")),
+            separator=Safe(dialect.separator),
+            lines=joined(listed, ", "),
+        )
     )

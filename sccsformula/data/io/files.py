@@ -13,8 +13,9 @@ from sccsformula.data.io.archives import read_to_end, unpacked
 from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.passwords import without_password
-from sccsformula.data.io.source import Source
+from sccsformula.data.io.source import Source, cannot_read
 from sccsformula.errors import DataError, SccsError, near_miss
+from sccsformula.messages import Aside, Message, Safe
 
 _SIGNATURES = {
     "Parquet": rb"PAR1\x15",
@@ -60,19 +61,33 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
     name = os.fspath(given)
     path = Path(os.path.expanduser(name))
     if not name or not os.path.exists(path):
-        raise DataError(f"There is no file {without_password(name, name)[:300]!r}.{_hint(name, path)}")
+        raise DataError(
+            Message(
+                "no-file",
+                "There is no file {file!r}.{_hint}",
+                file=Safe(without_password(name, name)[:300]),
+                _hint=Safe(_hint(name, path)),
+            )
+        )
     try:
         source = parquet.read_folder(path) if path.is_dir() else _from_bytes(path, options)
     except DataError as error:
-        raise DataError(f"Cannot read '{name}'. {error}") from None
+        raise DataError(*(cannot_read(name, reason) for reason in error.messages)) from None
     except (SccsError, MemoryError, ImportError):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
         if isinstance(error, OSError) and error.errno:
-            raise DataError(f"Cannot read '{name}': {error.strerror}.") from error
+            raise DataError(
+                Message(
+                    "unreadable-file", "Cannot read '{file}': {cause}.", file=Safe(name), cause=error.strerror
+                )
+            ) from error
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise DataError(f"Cannot read '{name}'. It is damaged or was cut short ({cause}).") from error
-    unreadable = {header: f"Cannot read '{name}'. {reason}" for header, reason in source.unreadable.items()}
+        damaged = Message(
+            "damaged-file", "It is damaged or was cut short{cause}.", cause=Aside(f" ({cause})")
+        )
+        raise DataError(cannot_read(name, damaged)) from error
+    unreadable = {header: cannot_read(name, reason) for header, reason in source.unreadable.items()}
     return replace(source, unreadable=unreadable)
 
 
@@ -93,7 +108,14 @@ def format_of(data: bytes) -> str | None:
 def _parsed(data: bytes, options: ReadOptions) -> Source:
     kind = format_of(data)
     if kind in _NOT_READ:
-        raise DataError(f"It is a {kind} file. {_NOT_READ[kind]}")
+        raise DataError(
+            Message(
+                "unsupported-format",
+                "It is a {kind} file. {advice}",
+                kind=Safe(kind),
+                advice=Safe(_NOT_READ[kind]),
+            )
+        )
     if kind == "R":
         from sccsformula.data.io.r_files import read_r
 

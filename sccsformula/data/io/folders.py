@@ -1,4 +1,7 @@
-"""Which files of a folder are the current parts of its Parquet table."""
+"""Which files of a folder are the current parts of its Parquet table.
+
+The name of a part is not `Safe` in a message, since a folder such as id=7 holds a cell.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +17,19 @@ from urllib.parse import unquote
 
 from sccsformula.data.io.source import QUOTED, first_few
 from sccsformula.errors import DataError
+from sccsformula.messages import Aside, Message, Safe
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _LEFT_OVER = re.compile(r".*(\.(bak|backup|old|orig|tmp|crc)|~)", re.IGNORECASE)
 _NUMBERED = re.compile(r"\d{1,4}")
 _WRITE_ID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{32}")
-_USE_ITS_READER = "Read it with its own library, and pass the frame."
 
 
 class Listing(NamedTuple):
     """The parts in the order of their names, and a note of what else is there."""
 
     parts: list[Path]
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
 
 
 def list_folder(folder: Path) -> Listing:
@@ -38,8 +41,12 @@ def list_folder(folder: Path) -> Listing:
     if (recorded := _recorded_parts(folder)) is not None:
         if unlisted := sorted(set(parts) - set(_existing(folder, recorded, "_metadata"))):
             raise DataError(
-                f"Its part '{unlisted[0].name}' is not listed in its _metadata, so one of the two is stale. "
-                "Move that one away."
+                Message(
+                    "stale-parts",
+                    "Its part '{part}' is not listed in its _metadata, so one of the two is stale. "
+                    "Move that one away.",
+                    part=unlisted[0].name,
+                )
             )
         return Listing(parts, _skip_notes(folder, skipped))
     for _, neighbours in groupby(parts, key=lambda part: part.parent):
@@ -57,15 +64,25 @@ def _parts(folder: Path, skipped: list[Path]) -> list[Path]:
     partitions = [path for path in folders if "=" in path.name]
     if own and partitions:
         raise DataError(
-            f"It holds the table both in partitions ('{partitions[0].name}') and beside them "
-            f"('{own[0].name}'), and one may be stale. Move that one away."
+            Message(
+                "stale-parts",
+                "It holds the table both in partitions ('{partition}') and beside them "
+                "('{part}'), and one may be stale. Move that one away.",
+                partition=partitions[0].name,
+                part=own[0].name,
+            )
         )
     if not own and not partitions:
         partitions = folders
         if len(folders) > 1 and not all(_NUMBERED.fullmatch(path.name) for path in folders):
             raise DataError(
-                f"Its folders '{folders[0].name}' and '{folders[1].name}' may be versions of one table. "
-                f"Name one of them, or if all are parts, call them key=value, as in part={folders[0].name}."
+                Message(
+                    "stale-parts",
+                    "Its folders '{first}' and '{second}' may be versions of one table. "
+                    "Name one of them, or if all are parts, call them key=value, as in part={first}.",
+                    first=folders[0].name,
+                    second=folders[1].name,
+                )
             )
     skipped += sorted({*files, *folders} - {*own, *partitions})
     return own + [part for path in partitions for part in _parts(path, skipped)]
@@ -88,11 +105,27 @@ def _check_not_versioned(folder: Path) -> None:
     while "=" in root.name:
         root = root.parent
     if root != folder.resolve() and (root / "_delta_log").is_dir():
-        raise DataError(f"It is a partition of a Delta table, and may hold stale parts. Name '{root}'.")
+        raise DataError(
+            Message(
+                "stale-parts",
+                "It is a partition of a Delta table, and may hold stale parts. Name '{folder}'.",
+                folder=Safe(str(root)),
+            )
+        )
     if (root / ".hoodie").is_dir():
-        raise DataError(f"It is a Hudi table, which keeps stale parts. {_USE_ITS_READER}")
+        raise _needs_its_reader("a Hudi table, which keeps stale parts")
     if any((root.parent if root.name == "data" else root).glob("metadata/*.metadata.json")):
-        raise DataError(f"It is an Iceberg table, which keeps stale parts. {_USE_ITS_READER}")
+        raise _needs_its_reader("an Iceberg table, which keeps stale parts")
+
+
+def _needs_its_reader(kind: str) -> DataError:
+    return DataError(
+        Message(
+            "unsupported-format",
+            "It is {kind}. Read it with its own library, and pass the frame.",
+            kind=Safe(kind),
+        )
+    )
 
 
 def _check_no_copies(folder: Path, parts: list[Path]) -> None:
@@ -112,22 +145,41 @@ def _check_no_copies(folder: Path, parts: list[Path]) -> None:
                 pairs.append((first, second))
     if pairs:
         names = [part.relative_to(folder).as_posix() for part in pairs[0]]
-        raise DataError(f"Its part '{names[1]}' seems to be a copy of '{names[0]}'. Move the stale one away.")
+        raise DataError(
+            Message(
+                "stale-parts",
+                "Its part '{copy}' seems to be a copy of '{part}'. Move the stale one away.",
+                copy=names[1],
+                part=names[0],
+            )
+        )
 
 
-def _skip_notes(folder: Path, skipped: list[Path]) -> tuple[str, ...]:
+def _skip_notes(folder: Path, skipped: list[Path]) -> tuple[Message, ...]:
     if not skipped:
         return ()
     names = first_few((f"'{path.relative_to(folder).as_posix()}'" for path in skipped[:QUOTED]), len(skipped))
-    return (f"Skipped Parquet data in the folder that are no current part of its table: {names}.",)
+    return (
+        Message(
+            "skipped-files",
+            "Skipped Parquet data in the folder that are no current part of its table{parts}.",
+            parts=Aside(f": {names}"),
+        ),
+    )
 
 
-def _write_notes(parts: list[Path]) -> tuple[str, ...]:
+def _write_notes(parts: list[Path]) -> tuple[Message, ...]:
     """Writers number their parts from 0, so a number that comes twice shows a second write."""
     writes = Counter((part.parent, _WRITE_ID.sub("", part.name)) for part in parts)
     if (most := max(writes.values(), default=1)) == 1:
         return ()
-    return (f"The folder seems to hold {most} separate writes, and all are read. Remove any that is stale.",)
+    return (
+        Message(
+            "stale-parts",
+            "The folder seems to hold {writes} separate writes, and all are read. Remove any that is stale.",
+            writes=Safe(most),
+        ),
+    )
 
 
 def _recorded_parts(folder: Path) -> set[Path] | None:
@@ -144,7 +196,14 @@ def _recorded_parts(folder: Path) -> set[Path] | None:
 def _existing(folder: Path, parts: set[Path], record: str) -> list[Path]:
     for part in sorted(parts):
         if ".." in part.parts[len(folder.parts) :] or not part.is_relative_to(folder) or not part.is_file():
-            raise DataError(f"Its {record} lists the part '{part.name}', which is not in the folder.")
+            raise DataError(
+                Message(
+                    "missing-part",
+                    "Its {record} lists the part '{part}', which is not in the folder.",
+                    record=Safe(record),
+                    part=part.name,
+                )
+            )
     return sorted(parts)
 
 
@@ -156,15 +215,17 @@ def _delta_listing(folder: Path) -> Listing:
                 current.pop(removed["path"], None)
             settings = dict((action.get("metaData") or {}).get("configuration") or {})
             if action.get("sidecar") or settings.get("delta.columnMapping.mode", "none") != "none":
-                raise DataError(f"It is a Delta table that maps its columns or log. {_USE_ITS_READER}")
+                raise _needs_its_reader("a Delta table that maps its columns or log")
         current |= {added["path"]: added for action in actions if (added := action.get("add"))}
     for name, added in current.items():
         if added.get("deletionVector"):
-            raise DataError(f"It is a Delta table whose parts hold deleted rows. {_USE_ITS_READER}")
+            raise _needs_its_reader("a Delta table whose parts hold deleted rows")
         if any(f"{key}=" not in unquote(unquote(name)) for key in dict(added.get("partitionValues") or {})):
-            raise DataError(f"It is a Delta table with partitions that have no folders. {_USE_ITS_READER}")
+            raise _needs_its_reader("a Delta table with partitions that have no folders")
     parts = _existing(folder, {folder / unquote(name) for name in current}, "_delta_log")
-    return Listing(parts, ("The folder is a Delta table, and its latest version is read.",))
+    return Listing(
+        parts, (Message("delta-table", "The folder is a Delta table, and its latest version is read."),)
+    )
 
 
 def _delta_commits(log: Path) -> Iterator[list[dict[str, Any]]]:
@@ -181,6 +242,12 @@ def _delta_commits(log: Path) -> Iterator[list[dict[str, Any]]]:
         first = int(version) + 1
     for number in range(first, max(commits, default=-1) + 1):
         if number not in commits:
-            raise DataError(f"Its _delta_log lacks version {number}, so the current parts are not known.")
+            raise DataError(
+                Message(
+                    "missing-part",
+                    "Its _delta_log lacks version {version}, so the current parts are not known.",
+                    version=Safe(number),
+                )
+            )
         lines = commits[number].read_text("utf-8").splitlines()
         yield [json.loads(line) for line in lines if line.strip()]

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from sccsformula.data.io.cells import cell_text, is_string, matches, trimmed
 from sccsformula.data.io.source import QUOTED, Fault, TypedColumn, first_few
+from sccsformula.messages import Aside, Message, Safe, phrase
 
 _BLOCK = 1 << 20
 # A column with more distinct values than this holds ids, which may differ in any way.
@@ -102,12 +103,14 @@ def rounded_labels(column: TypedColumn) -> Fault | None:
         rounded = matches(trimmed(values), r"\d[.,]\d{1,5}E\+[1-9]\d")
     else:
         return None
-    advice = "Digits may have been lost, so different ids may look alike. Store ids as integers or as text."
-    what = "has a label too long for the floating-point number that holds it"
+    advice = phrase(
+        "Digits may have been lost, so different ids may look alike. Store ids as integers or as text."
+    )
+    what = Message("rounded-ids", "has a label too long for the floating-point number that holds it")
     return Fault(what, np.flatnonzero(rounded), advice) if rounded.any() else None
 
 
-def lookalikes_note(text: pa.ChunkedArray, name: str) -> str | None:
+def lookalikes_note(text: pa.ChunkedArray, name: str) -> Message | None:
     """Levels such as `Male`, `male` and `Male.` stay apart, and are most often one level mistyped."""
     if len(text[: 20 * _MOST_LEVELS].unique()) > _MOST_LEVELS or len(levels := text.unique()) > _MOST_LEVELS:
         return None
@@ -118,7 +121,12 @@ def lookalikes_note(text: pa.ChunkedArray, name: str) -> str | None:
     if not (alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]):
         return None
     shown = first_few(alike[:QUOTED], len(alike), "; ")
-    return f"In column '{name}', values that look alike are kept apart: {shown}."
+    return Message(
+        "similar-levels",
+        "In column '{column}', values that look alike are kept apart{quoted}.",
+        column=Safe(name),
+        quoted=Aside(f": {shown}"),
+    )
 
 
 def label_text(level: Any) -> str:

@@ -16,7 +16,7 @@ from sccsformula.data.io.numerals import ANY_NUMBER
 from sccsformula.data.io.options import how_to_set
 from sccsformula.data.io.source import QUOTED, Source, rows_text
 from sccsformula.errors import DataError
-from sccsformula.messages import counted
+from sccsformula.messages import Aside, Count, Message, Safe
 
 HEAD_ROWS = 200
 
@@ -74,27 +74,47 @@ def _outranks(rows: Sequence[Row], earlier: int, later: int) -> bool:
 
 def find_header(rows: Sequence[Row], numbers: Sequence[int], given: int | None, row_word: str) -> int:
     if not any(map(filled, rows)):
-        raise DataError("It is empty.")
+        raise DataError(Message("no-rows", "It is empty."))
     if given is not None:
         if given not in numbers or not filled(rows[numbers.index(given)]):
-            raise DataError(f"The header cannot be {row_word} {given}, which is empty or past the end.")
+            raise DataError(
+                Message(
+                    "no-header",
+                    "The header cannot be {row_word} {header}, which is empty or past the end.",
+                    row_word=Safe(row_word),
+                    header=Safe(given),
+                )
+            )
         return numbers.index(given)
     position = likeliest_header(rows)
     header, below = rows[position], [row for row in rows[position + 1 :] if filled(row)][:1]
     if not words(header) or (words(header) < len(filled(header)) and words(header) in map(words, below)):
         raise DataError(
-            f"It seems to have no header: {row_word} {numbers[position]} looks like data "
-            f"({', '.join(filled(header)[:5])[:80]}). Add a {row_word} of column names, or if there is one, "
-            f"give its number: {how_to_set('header', numbers[position])}."
+            Message(
+                "no-header",
+                "It seems to have no header: {row_word} {number} looks like data{quoted}. "
+                "Add a {row_word} of column names, or if there is one, give its number: {option}.",
+                row_word=Safe(row_word),
+                number=numbers[position],
+                quoted=Aside(f" ({', '.join(filled(header)[:5])[:80]})"),
+                option=Aside(how_to_set("header", numbers[position]), "the option header"),
+            )
         )
     return position
 
 
-def title_notes(above: Sequence[Row], row_word: str) -> list[str]:
+def title_notes(above: Sequence[Row], row_word: str) -> list[Message]:
     titles = [" ".join(filled(row)) for row in above if filled(row)]
     if not titles:
         return []
-    return [f"Skipped {counted(len(titles), row_word)} above the header, starting {titles[0][:60]!r}."]
+    return [
+        Message(
+            "skipped-rows",
+            "Skipped {rows} above the header{quoted}.",
+            rows=Count(len(titles), row_word),
+            quoted=Aside(f", starting {titles[0][:60]!r}"),
+        )
+    ]
 
 
 def grid(rows: Sequence[Row], width: int) -> pa.Table:
@@ -104,7 +124,7 @@ def grid(rows: Sequence[Row], width: int) -> pa.Table:
     return pa.table(columns, names=[str(i) for i in range(width)])
 
 
-def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes: list[str]) -> Source:
+def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes: list[Message]) -> Source:
     """The table without its blank rows, repeated headers, closing remarks and empty unnamed columns."""
     names = [" ".join(cell.strip(PADDING).splitlines()) for cell in header]
     used = [i for i, name in enumerate(names) if name or not _equal(body.column(i), "").all()]
@@ -121,16 +141,18 @@ def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes:
     if not (keep := ~np.logical_or.reduce(list(skipped.values()))).all():
         body, numbers = body.filter(keep), numbers[keep]
     if not len(body):
-        raise DataError(f"It has a header ({', '.join(names)[:80]}) and no rows of data.")
+        quoted = Aside(f" ({', '.join(names)[:80]})")  # A lone line may well be somebody's row.
+        raise DataError(Message("no-rows", "It has a header{quoted} and no rows of data.", quoted=quoted))
     numbering = int(numbers[0]) if numbers[-1] - numbers[0] == len(numbers) - 1 else numbers
     headers = tuple(name or f"column {i + 1}" for i, name in zip(used, names, strict=True))
     return Source(headers, body, tuple(notes), numbering=numbering, row_word=row_word)
 
 
-def skip_notes(noun: str, row_word: str, numbers: Sequence[int] | np.ndarray) -> list[str]:
+def skip_notes(noun: str, row_word: str, numbers: Sequence[int] | np.ndarray) -> list[Message]:
     if not len(numbers):
         return []
-    return [f"Skipped {counted(len(numbers), noun)} ({rows_text(row_word, numbers[:QUOTED], len(numbers))})."]
+    quoted = Aside(f" ({rows_text(row_word, numbers[:QUOTED], len(numbers))})")
+    return [Message("skipped-rows", "Skipped {rows}{quoted}.", rows=Count(len(numbers), noun), quoted=quoted)]
 
 
 def _equal(column: pa.ChunkedArray, text: str) -> np.ndarray:

@@ -13,11 +13,13 @@ import pyarrow.compute as pc
 from sccsformula.data.io.cells import matches, plain, present, text_series
 from sccsformula.data.io.options import how_to_set
 from sccsformula.data.io.source import Fault, TypedColumn
+from sccsformula.messages import Aside, Message, Safe, phrase
 
 _SIGN = "[-+\u2212]?"
 _SPACES = " '\u2019\xa0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
 _TRUTH = "(?i:true|false)"
+NOT_A_NUMBER = Message("not-a-number", "is not a number")
 
 
 def _spelling(decimal: str) -> str:
@@ -67,28 +69,31 @@ def read_numbers(
 
 def _ambiguous(text: pa.ChunkedArray, mark: str) -> Fault:
     return Fault(
-        f"has a '{mark}' that could mark thousands or decimals",
+        Message("ambiguous-decimal", "has a '{mark}' that could mark thousands or decimals", mark=Safe(mark)),
         np.flatnonzero(matches(text, f".*[{mark}].*")),
-        f"Say which is the decimal mark, point or comma: {how_to_set('decimal', 'point')}.",
+        phrase(
+            "Say which is the decimal mark, point or comma: {option}.",
+            option=Safe(how_to_set("decimal", "point")),
+        ),
         ambiguous=True,
     )
 
 
 def _stray(text: pa.ChunkedArray, stray: np.ndarray, mark: str) -> Fault:
     if matches(text.filter(stray), SPELLINGS[_OTHER[mark]]).all():
-        return Fault(f"does not keep to '{mark}' as its decimal mark", np.flatnonzero(stray))
-    return not_numbers(text, stray)
+        what = Message("mixed-decimals", "does not keep to '{mark}' as its decimal mark", mark=Safe(mark))
+        return Fault(what, np.flatnonzero(stray))
+    return stray_cells(text, stray, NOT_A_NUMBER)
 
 
-def not_numbers(text: pa.ChunkedArray, stray: np.ndarray, noun: str = "number") -> Fault:
+def stray_cells(text: pa.ChunkedArray, stray: np.ndarray, what: Message) -> Fault:
     rows = np.flatnonzero(stray)
     cells = pc.unique(text.take(rows[:1000])).to_pylist()
     if len(cells) > 1 or not re.fullmatch(r'#DIV/0!|[^\d,"\x00-\x1f]{1,12}', cells[0]):
-        return Fault(f"is not a {noun}", rows)
-    advice = (
-        f"If that marks a missing value, list every such mark: {how_to_set('missing', 'NA,' + cells[0])}."
-    )
-    return Fault(f"is not a {noun}", rows, advice)
+        return Fault(what, rows)
+    option = Aside(how_to_set("missing", "NA," + cells[0]), "the option missing")
+    advice = phrase("If that marks a missing value, list every such mark: {option}.", option=option)
+    return Fault(what, rows, advice)
 
 
 def _truth_values(text: pa.ChunkedArray) -> TypedColumn | None:

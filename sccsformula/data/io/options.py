@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from sccsformula.errors import DataError, UsageError, near_miss
+from sccsformula.messages import Message, Safe
 
 DATE_FORMS = ("dmy", "mdy", "ymd", "excel", "excel1904", "none")
 _MARKS = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "pipe": "|", "space": " "}
@@ -46,7 +47,8 @@ class ReadOptions:
             if name not in known:
                 raise UsageError(
                     f"'{name}' is not an option for reading data.{near_miss(name, known)} "
-                    f"The options are {', '.join(known)}."
+                    f"The options are {', '.join(known)}.",
+                    code="invalid-read-option",
                 )
 
 
@@ -65,10 +67,18 @@ def choose(names: Sequence[str], tables: Sequence[str], wanted: str | int | None
     if wanted is None and len(tables) == 1:
         return tables[0]
     if wanted is None and not tables:
-        raise DataError(f"It has no {noun} that holds a table.")
+        raise DataError(Message("no-table", "It has no {noun} that holds a table.", noun=Safe(noun)))
     if wanted is None:
         listed = ", ".join(f"'{name}'" for name in tables)
-        raise DataError(f"It has several {noun}s ({listed}). Pick one: {how_to_set('sheet', tables[0])}.")
+        raise DataError(
+            Message(
+                "ambiguous-table",
+                "It has several {noun}s ({tables}). Pick one: {option}.",
+                noun=Safe(noun),
+                tables=Safe(listed),
+                option=Safe(how_to_set("sheet", tables[0])),
+            )
+        )
     found = [name for name in names if name == str(wanted)]
     found = found or [name for name in names if name.strip().casefold() == str(wanted).casefold()]
     found = found or [name for name in names if name.endswith(f"/{wanted}")]
@@ -77,7 +87,15 @@ def choose(names: Sequence[str], tables: Sequence[str], wanted: str | int | None
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
     listed = ", ".join(f"{number} '{name}'" for number, name in enumerate(names, 1))
-    raise DataError(f"It has no {noun} {wanted!r}, only {listed}.")
+    raise DataError(
+        Message(
+            "no-table",
+            "It has no {noun} {table!r}, only {tables}.",
+            noun=Safe(noun),
+            table=Safe(wanted),
+            tables=Safe(listed),
+        )
+    )
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -110,7 +128,9 @@ def _missing_marks(value: Any) -> tuple[str, ...]:
 
 def _require(name: str, given: Any, value: Any, valid: bool, expected: str) -> Any:
     if not valid:
-        raise UsageError(f"The option {name} cannot be {given!r}. It takes {expected}.")
+        raise UsageError(
+            f"The option {name} cannot be {given!r}. It takes {expected}.", code="invalid-read-option"
+        )
     return value
 
 

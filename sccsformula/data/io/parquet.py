@@ -15,6 +15,7 @@ from sccsformula.data.io.folders import list_folder
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> Source:
@@ -34,7 +35,7 @@ def read_folder(folder: Path) -> Source:
     """The parts of one Parquet table, in the order of their names, with key=value folders as columns."""
     paths, notes = list_folder(folder)
     if not paths:
-        raise DataError("It is a folder with no Parquet files. Name a file in it.")
+        raise DataError(Message("no-table", "It is a folder with no Parquet files. Name a file in it."))
     parts, digest, common = {}, hashlib.sha256(), None
     for path in paths:
         name, data = path.relative_to(folder), path.read_bytes()
@@ -42,10 +43,18 @@ def read_folder(folder: Path) -> Source:
         table = _parquet_table(data)
         common = set(table.column_names) if common is None else common & set(table.column_names)
         if not common:
-            raise DataError(f"Its part '{name}' has other columns than the first part.")
+            raise DataError(
+                Message(
+                    "parts-differ", "Its part '{part}' has other columns than the first part.", part=str(name)
+                )
+            )
         parts[name] = _with_keys(table, name)
     if len({frozenset(table.column_names) for table in parts.values()}) > 1:
-        notes += ("The parts of the folder differ in their columns. Check that none is stale.",)
+        notes += (
+            Message(
+                "parts-differ", "The parts of the folder differ in their columns. Check that none is stale."
+            ),
+        )
     return replace(_joined(parts), notes=notes, digest=digest.hexdigest())
 
 
@@ -62,15 +71,23 @@ def _joined(parts: dict[Path, pa.Table]) -> Source:
             columns[header] = pa.concat_tables(pieces, promote_options="permissive")[header]
         except (pa.ArrowTypeError, pa.ArrowInvalid):
             types = " and ".join(dict.fromkeys(str(table[header].type) for table in tables))
-            unreadable[header] = (
-                f"Its column '{header}' is stored as {types} in different parts. Give it one type."
+            unreadable[header] = Message(
+                "mixed-types",
+                "Its column '{column}' is stored as {types} in different parts. Give it one type.",
+                column=Safe(header),
+                types=Safe(types),
             )
     columns |= dict.fromkeys(unreadable, pa.nulls(sum(map(len, tables))))
     return replace(_source(pa.table(columns)), unreadable=unreadable)
 
 
-def lacks_column(part: Path, header: str) -> str:
-    return f"Its part '{part.as_posix()}' has other columns than the rest: it lacks '{header}'."
+def lacks_column(part: Path, header: str) -> Message:
+    return Message(
+        "parts-differ",
+        "Its part '{part}' has other columns than the rest: it lacks '{column}'.",
+        part=part.as_posix(),
+        column=Safe(header),
+    )
 
 
 def read_part(folder: Path, path: Path, wanted: list[str]) -> tuple[pa.Table, list[str]]:

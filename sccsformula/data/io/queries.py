@@ -18,6 +18,7 @@ from sccsformula.data.io.cells import plain
 from sccsformula.data.io.passwords import without_password
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, SccsError, UsageError
+from sccsformula.messages import Aside, Message, phrase
 
 Answer = TypeVar("Answer")
 
@@ -25,8 +26,8 @@ _BATCH = 100_000
 _LAST_DAY = dt.date(9999, 12, 31)
 
 
-def attempt(failure: str, work: Callable[[], Answer], address: str = "") -> Answer:
-    """The result of talking to a database, or one error without the password in `address`."""
+def attempt(failure: Message, work: Callable[[], Answer], address: str = "") -> Answer:
+    """The result of talking to a database, or the error `failure`, without the password in `address`."""
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # Of Ibis's own calls.
             return work()
@@ -36,12 +37,13 @@ def attempt(failure: str, work: Callable[[], Answer], address: str = "") -> Answ
         cause = without_password(without_password(str(error), address), str(error))
         cause = " ".join(cause.split())[:300].rstrip(".") or type(error).__name__
     # Raised out here, so that a traceback does not show the driver's error as its context.
-    raise DataError(f"{failure}: {cause}.")
+    raise DataError(Message(failure.code, "{failure}{cause}.", failure=failure, cause=Aside(f": {cause}")))
 
 
 def fetch(expression: Any) -> dict[str, pd.Series]:
     """The rows of a table expression, refused as soon as they are too many for memory."""
-    return attempt("The database did not answer the query", lambda: _fetch(expression))
+    failure = Message("database-failure", "The database did not answer the query")
+    return attempt(failure, lambda: _fetch(expression))
 
 
 def _fetch(expression: Any) -> dict[str, pd.Series]:
@@ -92,7 +94,9 @@ def _fetch_as_stored(backend: Any, expression: Any) -> dict[str, pd.Series]:
 
 
 def _check_memory(size: int) -> None:
-    limits.require_memory(size, "Fetching the rows", "Filter the table expression to the cases.")
+    limits.require_memory(
+        size, phrase("Fetching the rows"), phrase("Filter the table expression to the cases.")
+    )
 
 
 class _Query:
@@ -146,8 +150,11 @@ class _Query:
             if np.array_equal(new[rows], old):
                 return rows
         raise DataError(
-            "The table expression gave other rows when more columns were fetched. If it samples or its "
-            "tables change, fetch it once, with .to_pyarrow(), and give that."
+            Message(
+                "changing-table",
+                "The table expression gave other rows when more columns were fetched. If it samples or its "
+                "tables change, fetch it once, with .to_pyarrow(), and give that.",
+            )
         )
 
     def _live(self) -> Any:
@@ -155,7 +162,8 @@ class _Query:
             absent = ", ".join(f"'{header}'" for header in self.expected if header not in self.fetched)
             raise UsageError(
                 f"This copy of a database table has no connection to fetch {absent or 'its rows'} with. "
-                "Fetch the table first, with .to_pyarrow(), and give that."
+                "Fetch the table first, with .to_pyarrow(), and give that.",
+                code="no-connection",
             )
         return self.expression
 
@@ -169,7 +177,10 @@ class QuerySource(Source):
     @classmethod
     def of(cls, expression: Any) -> QuerySource:
         if not hasattr(expression, "schema"):
-            raise UsageError(f"Data must be an Ibis table expression, not a {type(expression).__name__}.")
+            raise UsageError(
+                f"Data must be an Ibis table expression, not a {type(expression).__name__}.",
+                code="not-a-table",
+            )
         return cls(tuple(expression.columns), _Query(expression), row_word="fetched row")
 
     def column(self, position: int) -> pd.Series:

@@ -19,6 +19,7 @@ from sccsformula.data.io.options import ReadOptions, choose
 from sccsformula.data.io.source import Source
 from sccsformula.data.io.stata_sas_spss import moments
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 
 _DAYS_IN = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
 _RDATA_ERRORS = (ValueError, TypeError, RuntimeError, AssertionError, LookupError, AttributeError)
@@ -34,8 +35,8 @@ def read_r(data: bytes, options: ReadOptions) -> Source:
         objects = dict(_members(parsed.object, convert))
         tables = [name for name, value in objects.items() if _is_frame(value, convert)]
         name = choose(tables, tables, options.sheet if tables else None, "data frame")
-        notes = (f"Read the data frame '{name}'.",) if len(objects) > 1 else ()
-        return _source(objects[name], convert, notes)
+        chosen = Message("table-chosen", "Read the data frame '{name}'.", name=Safe(name))
+        return _source(objects[name], convert, (chosen,) if len(objects) > 1 else ())
 
 
 def _parse(data: bytes) -> RData:
@@ -46,7 +47,12 @@ def _parse(data: bytes) -> RData:
             from sccsformula.data.io.r_workspaces import parse_workspace
 
             return parse_workspace(data[start.end() :])
-    raise DataError("Not all of its R objects can be parsed. Save the data frame alone, with saveRDS().")
+    raise DataError(
+        Message(
+            "unsupported-format",
+            "Not all of its R objects can be parsed. Save the data frame alone, with saveRDS().",
+        )
+    )
 
 
 def _members(value: RObject, convert: Callable) -> Iterator[tuple[str, RObject]]:
@@ -68,7 +74,7 @@ def _is_frame(value: RObject, convert: Callable) -> bool:
     return classes is not None and "data.frame" in classes
 
 
-def _source(frame: RObject, convert: Callable, notes: tuple[str, ...]) -> Source:
+def _source(frame: RObject, convert: Callable, notes: tuple[Message, ...]) -> Source:
     """Each column is converted alone, so that one of an odd kind stops only a formula that uses it."""
     headers, columns, unreadable = [], {}, {}
     for position, (name, column) in enumerate(_members(frame, convert)):
@@ -76,8 +82,10 @@ def _source(frame: RObject, convert: Callable, notes: tuple[str, ...]) -> Source
         try:
             columns[position] = _vector(convert(column))
         except _RDATA_ERRORS:
-            unreadable[name] = (
-                f"Its column '{name}' is an R object that is no vector of numbers, dates or text."
+            unreadable[name] = Message(
+                "not-a-column",
+                "Its column '{column}' is an R object that is no vector of numbers, dates or text.",
+                column=Safe(name),
             )
     body = pd.DataFrame(columns).reindex(columns=range(len(headers))) if unreadable else pd.DataFrame(columns)
     return Source(tuple(headers), body, notes, unreadable=unreadable)

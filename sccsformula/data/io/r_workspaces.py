@@ -17,7 +17,7 @@ _BYTE_CODE, _REPEAT, _FIRST_OF_REPEATED = 21, 243, 244
 _PAIRS, _PAIRS_WITH_ATTRIBUTES = (2, 6), (239, 240)
 
 
-class _Parser(ParserXDR):
+class _WorkspaceParser(ParserXDR):
     def parse_R_object(self, *context: Any, **options: Any) -> RObject:
         with self.file.getbuffer() as stream:
             at = self.file.tell() + 3
@@ -57,7 +57,9 @@ class _Parser(ParserXDR):
 
 def parse_workspace(data: bytes) -> RData:
     """`data` are what follows the mark of R's usual binary format."""
-    parser = _Parser(memoryview(data), expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP)
+    parser = _WorkspaceParser(
+        memoryview(data), expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP
+    )
     try:
         return parser.parse_all()
     except (ValueError, IndexError):

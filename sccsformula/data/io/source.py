@@ -11,11 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import Count, Message, Safe, joined, phrase
 
 # How many rows or values a message quotes.
 QUOTED = 3
 # Where a frame from `read` keeps the `units` of its source.
 KEPT_UNITS = "sccsformula.units"
+NO_ADVICE = phrase("")
 
 
 def first_few(items: Iterable[Any], total: int, separator: str = ", ") -> str:
@@ -29,13 +31,18 @@ def rows_text(row_word: str, numbers: Iterable[int], total: int) -> str:
     return f"{row_word if total == 1 else row_word + 's'} {first_few(numbers, total)}"
 
 
+def cannot_read(file: object, reason: Message) -> Message:
+    """`reason`, under its own code, after the name of the file or folder that it speaks of."""
+    return Message(reason.code, "Cannot read '{file}'. {reason}", file=Safe(str(file)), reason=reason)
+
+
 @dataclass(frozen=True, eq=False)
 class Fault:
     """Cells that keep a column from being numbers or dates. `what` completes "Column 'x' ..."."""
 
-    what: str
+    what: Message
     rows: np.ndarray
-    advice: str = ""
+    advice: Message = NO_ADVICE
     # The cells are sound, and an option would settle how to read them.
     ambiguous: bool = False
 
@@ -47,7 +54,7 @@ class TypedColumn:
     values: pd.Series
     numbers: pd.Series | None = None
     fault: Fault | None = None
-    note: str | None = None
+    note: Message | None = None
 
     @property
     def quantities(self) -> pd.Series:
@@ -60,7 +67,7 @@ class Source:
 
     headers: tuple[str, ...]
     body: Any
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
     digest: str | None = None
     # What messages call each row: the first row's number if they run on, or else all the numbers.
     numbering: int | np.ndarray = 1
@@ -71,7 +78,7 @@ class Source:
     # What a column counts, where the file says that it is a time and not in days.
     units: Mapping[str, str] = field(default_factory=dict)
     # Why a column cannot be read. That is an error only for whoever uses it.
-    unreadable: Mapping[str, str] = field(default_factory=dict)
+    unreadable: Mapping[str, Message] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.body)
@@ -100,7 +107,7 @@ class Source:
         """The positions of the columns that can be looked at without being asked for."""
         return [position for position, name in enumerate(self.names) if name not in self.unreadable]
 
-    def without_rows(self, headers: Iterable[str], notes: Iterable[str]) -> Source:
+    def without_rows(self, headers: Iterable[str], notes: Iterable[Message]) -> Source:
         """The conventions of this source, for a part of its rows to be read by."""
         return Source(
             tuple(headers),
@@ -130,7 +137,9 @@ def is_expression(source: Any) -> bool:
 
 def from_frame(frame: Any) -> Source:
     if hasattr(frame, "__dask_graph__"):
-        raise UsageError("Only `fit` takes a Dask frame. This is local: give it frame.compute().")
+        raise UsageError(
+            "Only `fit` takes a Dask frame. This is local: give it frame.compute().", code="local-only"
+        )
     if isinstance(frame, pd.DataFrame):
         return _from_pandas(frame)
     if isinstance(frame, Mapping):
@@ -147,7 +156,8 @@ def from_frame(frame: Any) -> Source:
             pass
     raise UsageError(
         "Data must be a pandas, Polars or Arrow frame, an Ibis table, a dict of columns or a path, "
-        f"not {type(frame).__name__}."
+        f"not {type(frame).__name__}.",
+        code="not-a-table",
     )
 
 
@@ -167,8 +177,10 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
     series = {str(name): _series(str(name), values) for name, values in columns.items()}
     lengths = {name: len(values) for name, values in series.items() if isinstance(values, pd.Series)}
     if len(set(lengths.values())) > 1:
-        listed = ", ".join(f"'{name}' has {length:,}" for name, length in lengths.items())
-        raise DataError(f"The columns differ in length: {listed}.")
+        each = (phrase("'{column}' has {n}", column=Safe(name), n=Count(n)) for name, n in lengths.items())
+        raise DataError(
+            Message("uneven-columns", "The columns differ in length: {lengths}.", lengths=joined(each, ", "))
+        )
     return pd.DataFrame(series, index=pd.RangeIndex(max(lengths.values(), default=0)), copy=False)
 
 
@@ -183,4 +195,8 @@ def _series(name: str, values: Any) -> Any:
         return pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(values)))
     if isinstance(values, range) or np.ndim(values) == 1:
         return pd.Series(values, copy=True)
-    raise DataError(f"Column '{name}' must be a list or a one-dimensional array.")
+    raise DataError(
+        Message(
+            "not-a-column", "Column '{column}' must be a list or a one-dimensional array.", column=Safe(name)
+        )
+    )

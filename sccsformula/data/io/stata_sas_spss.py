@@ -12,6 +12,7 @@ import pandas as pd
 
 from sccsformula.data.io.options import ReadOptions, choose, how_to_set
 from sccsformula.data.io.source import Source
+from sccsformula.messages import Message, Safe
 
 _SECONDS_A_DAY = 86_400
 _SAS_DAYS = (
@@ -50,7 +51,7 @@ _RECORD = 80
 
 def read_package(kind: str, data: bytes, options: ReadOptions) -> Source:
     """Values are kept in place of their labels, and the package's own missing codes are missing."""
-    notes: list[str] = []
+    notes: list[Message] = []
     if kind == "xport":
         data = _transport_member(data, options, notes)
     frame, about, unreadable = _decoded(kind, data, options)
@@ -65,11 +66,17 @@ def read_package(kind: str, data: bytes, options: ReadOptions) -> Source:
                 if re.fullmatch(pattern, form, re.IGNORECASE):
                     units[name] = unit
     if labelled := ", ".join(f"'{name}'" for name in about.variable_value_labels):
-        notes.append(f"The codes of {labelled} are used, not their value labels.")
+        notes.append(
+            Message(
+                "value-labels",
+                "The codes of {columns} are used, not their value labels.",
+                columns=Safe(labelled),
+            )
+        )
     return Source(tuple(frame.columns), frame, tuple(notes), units=units, unreadable=unreadable)
 
 
-def _decoded(kind: str, data: bytes, options: ReadOptions) -> tuple[pd.DataFrame, Any, dict[str, str]]:
+def _decoded(kind: str, data: bytes, options: ReadOptions) -> tuple[pd.DataFrame, Any, dict[str, Message]]:
     """The columns, what the file says of them, and those whose text is in an encoding it does not state."""
     import pyreadstat
 
@@ -78,22 +85,26 @@ def _decoded(kind: str, data: bytes, options: ReadOptions) -> tuple[pd.DataFrame
     try:
         frame, about = reader(io.BytesIO(data), disable_datetime_conversion=True, **settings)
         return frame, about, {}
-    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
-        about_text = isinstance(error, UnicodeDecodeError) or "encoding" in str(error)
-        if not about_text or kind == "por" or options.encoding == "latin1":
+    except (UnicodeDecodeError, pyreadstat.ReadstatError):
+        # Any bytes are valid Latin-1, so a file that fails in that too is damaged.
+        if kind == "por" or options.encoding == "latin1":
             raise
     frame, about, _ = _decoded(kind, data, replace(options, encoding="latin1"))
     texts = [name for name, stored in about.readstat_variable_types.items() if stored == "string"]
-    advice = f"Name it, for example {how_to_set('encoding', 'cp1252')}."
     unreadable = {
-        name: f"The encoding of the text in its column '{name}' is not known. {advice}"
+        name: Message(
+            "unknown-encoding",
+            "The encoding of the text in its column '{column}' is not known. Name it, for example {option}.",
+            column=Safe(name),
+            option=Safe(how_to_set("encoding", "cp1252")),
+        )
         for name in texts
         if not all(map(str.isascii, frame[name].dropna()))
     }
     return frame, about, unreadable
 
 
-def _transport_member(data: bytes, options: ReadOptions, notes: list[str]) -> bytes:
+def _transport_member(data: bytes, options: ReadOptions, notes: list[Message]) -> bytes:
     """A transport file with only the data set that is wanted."""
     if len(data.removesuffix(b"\x1a").rstrip(b"\r\n")) % _RECORD and len(data) % _RECORD:
         raise EOFError(f"its length is no multiple of {_RECORD} bytes")
@@ -104,7 +115,9 @@ def _transport_member(data: bytes, options: ReadOptions, notes: list[str]) -> by
     length = 32 if data[starts[0] :].startswith(b"HEADER RECORD*******MEMBV8") else 8
     names = [data[start + 2 * _RECORD + 8 :][:length].decode("latin1").strip() for start in starts]
     at = names.index(name := choose(names, names, options.sheet, "data set"))
-    notes.append(f"Read the data set '{name}' of {len(names)}.")
+    notes.append(
+        Message("table-chosen", "Read the data set '{name}' of {n}.", name=Safe(name), n=Safe(len(names)))
+    )
     return data[: starts[0]] + data[starts[at] : [*starts, len(data)][at + 1]]
 
 

@@ -17,6 +17,7 @@ from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions, choose
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 
 SheetCells = list[list[str]]
 
@@ -46,7 +47,7 @@ def read_xls(data: bytes, options: ReadOptions) -> Source:
     import xlrd
 
     if "EncryptedPackage".encode("utf-16-le") in data:
-        raise DataError("It is protected by a password. Save a copy without one.")
+        raise DataError(Message("protected-file", "It is protected by a password. Save a copy without one."))
     book = xlrd.open_workbook(
         file_contents=data, logfile=io.StringIO(), formatting_info=True, encoding_override=options.encoding
     )
@@ -128,7 +129,8 @@ def _fill_down(rows: SheetCells, top: int, bottom: int, column: int) -> None:
 def _source(rows: SheetCells, name: str, sheets: int, options: ReadOptions) -> Source:
     head = rows[: layout.HEAD_ROWS + (options.header or 0)]
     position = layout.find_header(head, range(1, len(head) + 1), options.header, "row")
-    notes = [f"Read sheet '{name}' of {sheets}."] if sheets > 1 else []
+    chosen = Message("table-chosen", "Read sheet '{name}' of {n}.", name=Safe(name), n=Safe(sheets))
+    notes = [chosen] if sheets > 1 else []
     notes += layout.title_notes(rows[:position], "row")
     width = max(map(len, rows))
     check_memory(width * len(rows), 30)
