@@ -1,14 +1,19 @@
-"""The table of designs. A design's module is loaded when a formula first needs it."""
+"""The table of designs, with those of other packages. Each is loaded when a formula first needs it."""
 
 from __future__ import annotations
 
+import functools
 import pkgutil
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
+from sccsformula.designs.extension import SelfControlledDesign
+from sccsformula.entry_points import advertised
+from sccsformula.errors import FormulaError, UsageError
 from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.plan.model import Model
-from sccsformula.plan.modifiers import DesignWords
+from sccsformula.plan.modifiers import MODIFIERS, DesignWords
 
 if TYPE_CHECKING:
     from sccsformula.designs.base import Design
@@ -26,18 +31,110 @@ DESIGNS: dict[tuple[str, str | None], str] = {
     ("case", "censored"): "sccsformula.designs.censored.design:Censored",
     ("aalen", "frailty"): "sccsformula.designs.aalen.design:Aalen",
 }
+ENTRY_POINT_GROUP = "sccsformula.designs"
+# The first word that a design of one's own goes with.
+_OWN_BASE = "case"
+_CUSTOM: dict[str, type[SelfControlledDesign]] = {}
+DesignType = TypeVar("DesignType", bound=type[SelfControlledDesign])
 
 
-def design_words() -> DesignWords:
-    return DesignWords(
-        bases=tuple(dict.fromkeys(base for base, _ in DESIGNS)),
-        variants=tuple(dict.fromkeys(variant for _, variant in DESIGNS if variant)),
+def register_design(name: str) -> Callable[[DesignType], DesignType]:
+    """Make a subclass of `SelfControlledDesign` usable in formulas.
+
+    Parameters
+    ----------
+    name : str
+        The design is written `case(id) + name(...)`. No built-in part of a design can be replaced.
+
+    Returns
+    -------
+    callable
+        A class decorator, which gives back the class unchanged.
+
+    Examples
+    --------
+    >>> @sf.register_design("second_year")
+    ... class SecondYear(sf.SelfControlledDesign):
+    ...     def strata(self, people):
+    ...         return range(len(people)), 366, 730
+    >>> fit = sf.fit("event ~ expo(0:28) | case(id) + second_year()", "vaccine.csv", solver="native")
+    >>> list(fit.coef.index)
+    ['expo[0:28]']
+    """
+
+    def refusal(message: str) -> UsageError:
+        return UsageError(message, code="invalid-extension")
+
+    def register(design: DesignType) -> DesignType:
+        if not (isinstance(design, type) and issubclass(design, SelfControlledDesign)):
+            raise refusal(f"register_design({name!r}) decorates a subclass of sf.SelfControlledDesign.")
+        if design.strata is SelfControlledDesign.strata:
+            raise refusal(f"{design.__name__} needs a `strata` method, which gives the days to compare.")
+        if not isinstance(design.title, str):
+            raise refusal(f"The `title` of {design.__name__} must be text.")
+        _CUSTOM[name] = design
+        return design
+
+    if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
+        raise refusal('register_design takes a name of letters, digits and _: @register_design("name").')
+    if name in MODIFIERS or any(name in words for words in DESIGNS):
+        raise refusal(f"`{name}` is a built-in part of a design and cannot be replaced.")
+    return register
+
+
+def custom_designs() -> dict[str, type[SelfControlledDesign]]:
+    """The designs that a worker process has to be told about."""
+    return dict(_CUSTOM)
+
+
+def _pairs() -> list[tuple[str, str | None]]:
+    return [*DESIGNS, *((_OWN_BASE, name) for name in _CUSTOM)]
+
+
+def design_words(formula: ir.Formula | None = None) -> DesignWords:
+    """Other packages are asked only if the formula's design has a word that is not known."""
+    words = DesignWords(
+        bases=tuple(dict.fromkeys(base for base, _ in _pairs())),
+        variants=tuple(dict.fromkeys(variant for _, variant in _pairs() if variant)),
     )
+    unknown = [call for call in (_parts(formula.design) if formula else ()) if call.name not in words.all]
+    if not unknown:
+        return words
+    offered = advertised(ENTRY_POINT_GROUP)
+    for call in (call for call in unknown if call.name in offered):
+        try:
+            register_design(call.name)(offered[call.name].load())
+        except Exception as error:
+            message = f"The package that adds `{call.name}` failed to load: {error}"
+            raise FormulaError(message, call.span, code="invalid-extension") from error
+    return words._replace(variants=(*words.variants, *(name for name in offered if name not in words.all)))
+
+
+def _parts(node: ir.Node) -> list[ir.Call]:
+    if isinstance(node, ir.Sum):
+        return [call for operand in node.operands for call in _parts(operand)]
+    return [node] if isinstance(node, ir.Call) else []
+
+
+def design_class(base: str, variant: str | None) -> Callable[[Model], Design]:
+    """What makes the design with these words from a model."""
+    if variant in _CUSTOM:
+        return _wrapped(variant, _CUSTOM[variant])
+    return pkgutil.resolve_name(DESIGNS[base, variant])
+
+
+@functools.cache
+def _wrapped(word: str, extension: type[SelfControlledDesign]) -> type[Design]:
+    declared = {name: getattr(extension, name) for name in ("arguments", "help") if hasattr(extension, name)}
+    title = extension.title or f"case series within the strata of {word}()"
+    fields = {"word": word, "extension": extension, "title": title, "__doc__": extension.__doc__}
+    base = pkgutil.resolve_name("sccsformula.designs.case.own_strata:OwnStrata")
+    return type(extension.__name__, (base,), declared | fields)
 
 
 def read_model(formula: ir.Formula) -> Model:
     """The formula with each call checked on its own. No design is loaded, so this stays light."""
-    return Model.of(formula, design_words())
+    return Model.of(formula, design_words(formula))
 
 
 def design_of(formula: ir.Formula) -> Design:
@@ -49,8 +146,8 @@ def design_of(formula: ir.Formula) -> Design:
         message = f"{variants[0]}() and {variants[1]}() are different likelihoods; choose one.{advice}"
         raise model.parts.error(variants[1], message)
     variant = variants[0] if variants else None
-    if (model.base, variant) not in DESIGNS:
-        bases = " or ".join(f"{base}(id)" for base, other in DESIGNS if other == variant)
+    if (model.base, variant) not in _pairs():
+        bases = " or ".join(f"{base}(id)" for base, other in _pairs() if other == variant)
         message = f"{variant}() goes with {bases}, not with {model.base}().{advice}"
         raise model.parts.error(variants[0], message)
-    return pkgutil.resolve_name(DESIGNS[model.base, variant])(model)
+    return design_class(model.base, variant)(model)

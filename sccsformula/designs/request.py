@@ -16,7 +16,8 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.designs.base import Design
-from sccsformula.designs.registry import design_of
+from sccsformula.designs.extension import SelfControlledDesign
+from sccsformula.designs.registry import custom_designs, design_of, register_design
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError
 from sccsformula.language import ir
 from sccsformula.language.expressions import Expression
@@ -46,15 +47,18 @@ class Request:
     solver: str = "auto"
     vcov: str = "model"
     seed: int = 1
-    # Registered terms, for a request that travels to a process which has not seen them.
+    # Registered terms and designs, for a request that travels to a process which has not seen them.
     custom: Mapping[str, type[Term]] = field(default_factory=dict)
+    custom_designs: Mapping[str, type[SelfControlledDesign]] = field(default_factory=dict)
 
     def portable(self) -> Request:
-        return replace(self, custom=custom_terms())
+        return replace(self, custom=custom_terms(), custom_designs=custom_designs())
 
     def design(self) -> Design:
         for name, term in self.custom.items():
             register_term(name)(term)
+        for name, extension in self.custom_designs.items():
+            register_design(name)(extension)
         design = design_of(self.formula)
         design.model = replace(design.model, lists_days=self.vcov == "quasi")
         return design

@@ -19,7 +19,7 @@ from sccsformula.errors import LimitError, UsageError
 from sccsformula.messages import Count, Message, Safe
 from sccsformula.plan.model import Model, Product
 from sccsformula.plan.pieces import distinct_patterns
-from sccsformula.terms.penalize import Penalize
+from sccsformula.terms.kinds import PenaltyTerm
 from sccsformula.terms.registry import Term
 from sccsformula.terms.variable import (
     FEW_COLUMNS,
@@ -42,7 +42,7 @@ class Effect(NamedTuple):
     variables: tuple[int, ...]
     text: str
     role: str
-    penalty: Penalize | None = None
+    penalty: PenaltyTerm | None = None
     # In the matrix only so that the others are coded against it.
     hidden: bool = False
 

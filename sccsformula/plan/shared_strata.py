@@ -20,8 +20,7 @@ from sccsformula.plan.pieces import split_in_steps
 from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates
 from sccsformula.solve.likelihoods.poisson import Poisson
 from sccsformula.solve.likelihoods.shared_strata import DailyPoisson, SharedBlock, SharedConditional
-from sccsformula.terms.diag import Diagonal
-from sccsformula.terms.env import Environment, SeriesVariable
+from sccsformula.terms.series_variable import SeriesVariable
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
 _PEOPLE_AT_ONCE = 50_000
@@ -41,11 +40,11 @@ def has_daily_cells(model: Model) -> bool:
     """Whether events are counted by the days of a series, against days that they do not choose."""
     own_comparison = (
         model.looks_back
-        or model.find(Diagonal)
+        or any(term.pairs_events for term in model.terms)
         or (model.selection.washout and not model.selection.first_only)
     )
     whole_days = isinstance(model.response, EventTimes) and not model.continuous
-    return whole_days and bool(model.find(Environment)) and not own_comparison
+    return whole_days and any(term.daily_series for term in model.terms) and not own_comparison
 
 
 def reads_series_by_age(coding: Coding) -> bool:
@@ -55,7 +54,11 @@ def reads_series_by_age(coding: Coding) -> bool:
 
 def note_dispersion_cells(model: Model, people: People, daily: bool) -> None:
     """Say which cells the dispersion of a series is over."""
-    if model.lists_days and model.find(Environment) and not isinstance(model.response, Counts):
+    if (
+        model.lists_days
+        and any(term.daily_series for term in model.terms)
+        and not isinstance(model.response, Counts)
+    ):
         people.attrition.note(_DAILY_CELLS if daily else _OWN_CELLS)
 
 

@@ -15,8 +15,8 @@ from sccsformula.language.arguments import Arguments, Column
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.comparisons import Comparisons
-from sccsformula.terms.calendar_time import dated_axis, period_edges
-from sccsformula.terms.covariate import settled_levels
+from sccsformula.terms.calendar_axis import dated_axis, period_edges
+from sccsformula.terms.factor_levels import settled_levels
 
 _WORDS = (*dates.PERIODS, "weekday", "spell")
 _DAYS_SET = np.array([bits.bit_count() for bits in range(128)])
