@@ -25,7 +25,7 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, UsageError
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.limits import require_memory
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons, whole
 from sccsformula.plan.matrix import DesignMatrix, listed
@@ -36,9 +36,10 @@ from sccsformula.plan.rates import ModelRows
 from sccsformula.progress import progress
 from sccsformula.solve.problem import dense
 
-_NO_CROSS_VALIDATION = (
-    "The additive model fits each event time on its own, and one time holds too little to cross-validate "
-    "a penalty. Give its strength, as in penalize(x, l2=10)."
+_NO_CROSS_VALIDATION = Message(
+    "invalid-penalty",
+    "The additive model fits each event time on its own, and one time holds too little to "
+    "cross-validate a penalty. Give its strength, as in penalize(x, l2=10).",
 )
 
 
@@ -76,14 +77,20 @@ class Aalen(Design):
         self.has_frailty = "frailty" in model.parts
         self.cluster = model.parts.read("frailty", _read_cluster)
         if not model.intercept:
-            message = "The additive model needs its Intercept, which is the baseline. Remove the 0 or -1."
+            message = Message(
+                "invalid-in-design",
+                "The additive model needs its Intercept, which is the baseline. Remove the 0 or -1.",
+            )
             raise FormulaError(message, model.formula.terms.span)
         for penalty in (product.penalty for product in model.products if product.penalty):
             if None in (penalty.l1, penalty.l2):
                 raise penalty.error(_NO_CROSS_VALIDATION)
             if any(product.constant for product in model.products):
                 raise penalty.error(
-                    "A penalty biases the curves, and the effects of const() would take up that bias."
+                    Message(
+                        "invalid-penalty",
+                        "A penalty biases the curves, and the effects of const() would take up that bias.",
+                    )
                 )
 
     @property
@@ -139,7 +146,10 @@ class Aalen(Design):
         constant = _constant_effects(self.model, coding)
         if constant and any(variable.smooth for variable in coding.variables):
             people.attrition.note(
-                "Between event times, a term that changes smoothly is held at its next value."
+                Message(
+                    "smooth-term-held",
+                    "Between event times, a term that changes smoothly is held at its next value.",
+                )
             )
         problem = replace(
             _problem(rows, matrix, len(owner), constant), cluster=cluster, error_cluster=error_cluster
@@ -149,8 +159,13 @@ class Aalen(Design):
     def _check_nested(self, cluster: Array | None, error_cluster: Array) -> None:
         if cluster is not None and len(np.unique(keyed(cluster, error_cluster))) > cluster.max() + 1:
             raise DataError(
-                f"cluster({self.model.cluster}) takes as independent some people who share the frailty of "
-                f"one '{self.cluster}'. Leave it out: the errors are then by '{self.cluster}'."
+                Message(
+                    "clusters-not-nested",
+                    "cluster({column}) takes as independent some people who share the frailty of one "
+                    "'{frailty}'. Leave it out: the errors are then by '{frailty}'.",
+                    column=Safe(self.model.cluster),
+                    frailty=Safe(self.cluster),
+                )
             )
 
     def fit(self, request: Request, plan: AdditivePlan) -> AdditiveFit:
@@ -165,7 +180,8 @@ def _constant_effects(model: Model, coding: Coding) -> set[str]:
         return constant
     if merged - constant:
         raise FormulaError(
-            "So many expo() terms are coded as one, so const() must hold all of them, or none."
+            "So many expo() terms are coded as one, so const() must hold all of them, or none.",
+            code="invalid-in-design",
         )
     return constant | (coded - written)
 
@@ -177,8 +193,13 @@ def _read_cluster(args: Arguments) -> Column | None:
 def _separable(clusters: Clustering, column: Column) -> Array:
     if len(clusters.labels) == len(clusters.code):
         raise DataError(
-            f"Column '{column}' makes {counted(len(clusters.labels), 'cluster')} of one person each, so "
-            "shared and individual frailty cannot be told apart. Use frailty() without a cluster."
+            Message(
+                "frailty-not-identified",
+                "Column '{column}' makes {clusters} of one person each, so shared and individual frailty "
+                "cannot be told apart. Use frailty() without a cluster.",
+                column=Safe(column),
+                clusters=Count(len(clusters.labels), "cluster"),
+            )
         )
     return clusters.code
 
@@ -192,24 +213,36 @@ def _check_single_events(people: People, clustered: bool) -> None:
     """A free baseline absorbs the selection by frailty, so only recurrences or clusters can show it."""
     if not clustered:
         raise DataError(
-            "Nobody is at risk after an event, so frailty() cannot be told from a baseline that falls with "
-            "time. It needs follow-up for recurrences, or cluster=. Fit the model without it."
+            Message(
+                "frailty-not-identified",
+                "Nobody is at risk after an event, so frailty() cannot be told from a baseline that "
+                "falls with time. It needs follow-up for recurrences, or cluster=. Fit the model without "
+                "it.",
+            )
         )
     people.attrition.note(
-        "Nobody is at risk after an event, so the data say next to nothing of the individual part of the "
-        "frailty variance. The curves depend on it: compare them with those of the fit without frailty()."
+        Message(
+            "frailty-not-identified",
+            "Nobody is at risk after an event, so the data say next to nothing of the individual part of "
+            "the frailty variance. The curves depend on it: compare them with those of the fit without "
+            "frailty().",
+        )
     )
 
 
 def _problem(rows: RiskRows, matrix: DesignMatrix, n_people: int, constant: set[str]) -> CountingRows:
     """The columns of the terms in `constant` come last."""
     size, width, n_times = len(rows.person), len(matrix.names), len(np.unique(rows.stop[rows.events > 0]))
-    what = f"An additive model of {size:,} rows and {width:,} columns"
-    require_memory(32.0 * width * (size + 2 * n_times + 2 * width), what, "Use fewer columns.")
+    what = phrase(
+        "An additive model of {rows} rows and {columns} columns", rows=Count(size), columns=Count(width)
+    )
+    require_memory(32.0 * width * (size + 2 * n_times + 2 * width), what, phrase("Use fewer columns."))
     l1, l2 = np.zeros(width), np.zeros(width)
     for part in matrix.penalties:
         if part.roughness is not None:
-            raise FormulaError(f"The additive model cannot smooth {part.name}. Use bs() or poly().")
+            raise FormulaError(
+                f"The additive model cannot smooth {part.name}. Use bs() or poly().", code="invalid-penalty"
+            )
         l1[part.columns], l2[part.columns] = part.l1, part.l2
     is_constant = np.array([level.term in constant for level in matrix.levels if not level.reference])
     order = np.argsort(is_constant, kind="stable")
@@ -230,9 +263,15 @@ def _problem(rows: RiskRows, matrix: DesignMatrix, n_people: int, constant: set[
 def _additive_fit(request: Request, design: Aalen, plan: AdditivePlan) -> AdditiveFit:
     rows, attrition, clock = plan.problem, plan.people.attrition, plan.people.clock
     if request.solver == "native" and rows.l1.any():
-        raise UsageError('An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".')
+        raise UsageError(
+            'An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".',
+            code="invalid-solver",
+        )
     if request.vcov == "paper" and design.model.cluster:
-        raise UsageError('cluster() asks for robust errors, and vcov="paper" for others. Leave one out.')
+        raise UsageError(
+            'cluster() asks for robust errors, and vcov="paper" for others. Leave one out.',
+            code="invalid-vcov",
+        )
     with progress("additive model"):
         found = estimate_additive(rows, design.has_frailty, request.solver)
     # The martingale errors are the paper's. With a frailty they are wrong, and come only by that name.

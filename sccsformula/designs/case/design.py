@@ -15,6 +15,7 @@ from sccsformula.designs.case.pairs import Pairs
 from sccsformula.designs.case.polygons import pair_problem, pair_rows
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import UsageError
+from sccsformula.messages import Message, Safe
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons, looking_back, outside_washouts, whole
 from sccsformula.plan.matrix import Level
@@ -26,9 +27,10 @@ from sccsformula.solve.likelihoods.kernels import Band
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.terms.kinds import Dependence
 
-_TREND_WARNING = (
-    "lookback() compares each event with earlier days only, so it is biased if a covariate has a trend in "
-    "time. strata() alone is not."
+_TREND_WARNING = Message(
+    "lookback-trend",
+    "lookback() compares each event with earlier days only, so it is biased if a covariate has a "
+    "trend in time. strata() alone is not.",
 )
 
 
@@ -49,19 +51,28 @@ class CaseSeries(LikelihoodDesign):
         if model.strata and model.strata.divides_time and model.response.time_column is None:
             raise model.parts.error(
                 "strata",
-                "strata() needs times, and counts() rows have none. Give them as counts(y, time=date), or "
-                "name a column: strata(C(month)) if it has the name of a period.",
+                Message(
+                    "invalid-in-design",
+                    "strata() needs times, and counts() rows have none. Give them as counts(y, "
+                    "time=date), or name a column: strata(C(month)) if it has the name of a period.",
+                ),
             )
         diagonals = model.find(Dependence)
         self.diag = diagonals[0] if diagonals else None
         if self.diag is None:
             return
         if isinstance(model.response, Counts):
-            raise self.diag.error("diag() pairs one person's events, and a count is of many people.")
+            raise self.diag.error(
+                Message(
+                    "invalid-in-design", "diag() pairs one person's events, and a count is of many people."
+                )
+            )
         if len(diagonals) > 1:
-            raise diagonals[1].error("A model has one diag() term. To try several, sweep over delta.")
+            raise diagonals[1].error(
+                Message("invalid-in-design", "A model has one diag() term. To try several, sweep over delta.")
+            )
         if any(product.penalty for product in model.products if self.diag in product.factors):
-            raise self.diag.error("diag() cannot be penalised.")
+            raise self.diag.error(Message("invalid-penalty", "diag() cannot be penalised."))
         for name in ("first", "strata", "lookback", "washout"):
             if name in model.parts:
                 reason = (
@@ -70,7 +81,12 @@ class CaseSeries(LikelihoodDesign):
                     else f"{name}() parts a person's events"
                 )
                 raise model.parts.error(
-                    name, f"diag() needs all of a person's events together, and {reason}."
+                    name,
+                    Message(
+                        "invalid-in-design",
+                        "diag() needs all of a person's events together, and {reason}.",
+                        reason=Safe(reason),
+                    ),
                 )
 
     def describe(self) -> list[str]:
@@ -100,7 +116,9 @@ class CaseSeries(LikelihoodDesign):
         rates, problem = self._likelihood(coding, comparisons)
         has_strata = self.model.strata or self.model.looks_back
         if problem.size and (has_strata or isinstance(self.model.response, Counts)):
-            reason = "no term varies within them, so they hold no information"
+            reason = Message(
+                "stratum-without-variation", "no term varies within them, so they hold no information"
+            )
             people.attrition.left_out(problem.uninformative_strata(), "stratum", reason)
         return Plan(
             coding,
@@ -134,8 +152,11 @@ class CaseSeries(LikelihoodDesign):
     def _with_pairs(self, coding: Coding, diag: Dependence) -> Plan:
         if any(variable.smooth or variable.points is not None for variable in coding.variables):
             raise diag.error(
-                "Pairs need rates that are constant on intervals, which a free term, or a smooth one in "
-                "continuous time, does not give. Use groups, or diag(method=conditional)."
+                Message(
+                    "invalid-in-design",
+                    "Pairs need rates that are constant on intervals, which a free term, or a smooth one "
+                    "in continuous time, does not give. Use groups, or diag(method=conditional).",
+                )
             )
         comparisons, kernel = whole(coding.people), diag.kernel
 
@@ -154,7 +175,8 @@ class CaseSeries(LikelihoodDesign):
         def rows() -> ModelRows:
             if not isinstance(kernel, Band):
                 raise UsageError(
-                    "The Gaussian kernel is not constant on polygons, so it has no rows of a GLM."
+                    "The Gaussian kernel is not constant on polygons, so it has no rows of a GLM.",
+                    code="no-rows",
                 )
             listed, pairs = (rates, problem) if isinstance(problem, Pairs) else with_polygons()
             return pair_rows(pairs, listed.matrix.values)
@@ -168,12 +190,18 @@ def _last_given_previous(people: People, diag: Dependence) -> Comparisons:
     """Equation (11) of Farrington and Hocine (2009)."""
     if people.study_facts.total("three events", int((np.bincount(people.history.person) > 2).sum())):
         people.attrition.note(
-            "For people with three or more events, the conditional method uses the last given the one before."
+            Message(
+                "last-event-only",
+                "For people with three or more events, the conditional method uses the last given the "
+                "one before.",
+            )
         )
     after, start = diag.since_previous(people), people.observed.start.copy()
     start[after.person] = after.start
     last = np.roll(run_starts(people.events.person), -1) & (people.events.time > start[people.events.person])
     people = people.without_events(
-        ~last, "the conditional method conditions on events before the last", asked=True
+        ~last,
+        Message("last-event-only", "the conditional method conditions on events before the last"),
+        asked=True,
     )
     return whole(people).clipped(start, people.observed.stop)

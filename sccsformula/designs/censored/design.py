@@ -11,7 +11,7 @@ from scipy import sparse
 from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes
-from sccsformula.data.sources import Sources
+from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.designs.base import NO_PRIOR, Plan
 from sccsformula.designs.censored.models import FAMILIES, YEAR, Choice, choose
 from sccsformula.designs.censored.weights import EndWeights, observed_ends
@@ -19,7 +19,7 @@ from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import DataError, LimitError
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import read_own_values
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
@@ -27,9 +27,10 @@ from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_ra
 from sccsformula.terms.factor_levels import settled_levels
 
 _MOST_GROUPS = 20
-_KNOWN_WEIGHTS = (
-    "Standard errors and intervals take the weights of censored() as known, and the log-likelihood and AIC "
-    "leave the censoring model out."
+_KNOWN_WEIGHTS = Message(
+    "weights-taken-as-known",
+    "Standard errors and intervals take the weights of censored() as known, and the log-likelihood "
+    "and AIC leave the censoring model out.",
 )
 
 
@@ -67,18 +68,24 @@ class Censored(LikelihoodDesign):
     def check_rows(self, sources: Sources) -> None:
         if self.by:
             codes = sources.table.labels(self.by.name).codes
-            sources.refuse(self.by, "is empty", codes < 0)
+            sources.refuse(self.by, EMPTY, codes < 0)
             sources.require_fixed(self.by, np.where(codes < 0, np.nan, codes))
         flags = sources.numbers(self.flag)
-        meaning = "It must be 1 where observation ended before its planned end, and 0 elsewhere."
-        sources.refuse(self.flag, "is empty", np.isnan(flags), meaning)
+        meaning = phrase("It must be 1 where observation ended before its planned end, and 0 elsewhere.")
+        sources.refuse(self.flag, EMPTY, np.isnan(flags), meaning)
         sources.refuse(
-            self.flag, "is neither 0 nor 1", (flags != 0) & (flags != 1) & ~np.isnan(flags), meaning
+            self.flag,
+            Message("not-0-or-1", "is neither 0 nor 1"),
+            (flags != 0) & (flags != 1) & ~np.isnan(flags),
+            meaning,
         )
-        sources.require_fixed(self.flag, flags, "It describes the end of the person's last spell.")
+        sources.require_fixed(self.flag, flags, phrase("It describes the end of the person's last spell."))
 
     def plan(self, people: People, seed: int) -> Plan:
-        people = people.without_events(~run_starts(people.events.person), "censored() uses first events only")
+        people = people.without_events(
+            ~run_starts(people.events.person),
+            Message("first-events-only", "censored() uses first events only"),
+        )
         coding = Coding.of(self.model, replace(people, history=people.events), intercept=None)
         people, comparisons = coding.people, whole(coding.people)
         rates = expand_rates(self.model, coding, comparisons, keep_spans=True)
@@ -100,7 +107,11 @@ class Censored(LikelihoodDesign):
         ends, (group, names) = observed_ends(people, end, early), self._groups(people)
         choices: list[Choice] = []
         for index, name in enumerate(names):
-            where = f" where {self.by} is {name}" if self.by else ""
+            where = (
+                phrase(" where {column} is {level}", column=Safe(self.by), level=name)
+                if self.by
+                else phrase("")
+            )
             ages = _age_range(people, group == index)
             choices.append(choose(ends.take(group == index), ages, self.forced, where, seed))
         for note in (*(note for choice in choices for note in choice.notes()), _KNOWN_WEIGHTS):
@@ -128,8 +139,12 @@ class Censored(LikelihoodDesign):
                 planned = np.minimum(planned, people.clock.times(last[:-1]))
         if later := int((early & (planned < end)).sum()):
             people.attrition.note(
-                f"In {counted(later, 'case')}, observation ended early only after the last day that within() "
-                "keeps, so censored() takes it to have run to its planned end."
+                Message(
+                    "early-end-outside-time",
+                    "In {cases}, observation ended early only after the last day that within() keeps, so "
+                    "censored() takes it to have run to its planned end.",
+                    cases=Count(later, "case"),
+                )
             )
         return planned, early & (planned == end)
 
@@ -140,8 +155,14 @@ class Censored(LikelihoodDesign):
         group, names = settled_levels(people, "censored", codes[people.first_rows], levels)
         if len(names) > _MOST_GROUPS:
             raise LimitError(
-                f"censored() would fit its models to each of {len(names):,} levels of {self.by}; "
-                f"the limit is {_MOST_GROUPS}."
+                Message(
+                    "too-many-groups",
+                    "censored() would fit its models to each of {levels} levels of {column}; the limit "
+                    "is {limit}.",
+                    levels=Count(len(names)),
+                    column=Safe(self.by),
+                    limit=Safe(_MOST_GROUPS),
+                )
             )
         return group, names
 
@@ -149,14 +170,22 @@ class Censored(LikelihoodDesign):
 def _check_ages(people: People) -> None:
     if people.clock.dated and people.born is None:
         raise DataError(
-            "The censoring models of censored() depend on age, and the times are dates. Add born(COLUMN) "
-            "with each date of birth, or with another date from which time should count."
+            Message(
+                "censoring-needs-age",
+                "The censoring models of censored() depend on age, and the times are dates. Add "
+                "born(COLUMN) with each date of birth, or with another date from which time should "
+                "count.",
+            )
         )
     person, start, _ = people.observed
     if unborn := int((people.age().at(person, start) + people.clock.tick < 0).sum()):
         raise DataError(
-            f"The censoring models of censored() read times as ages, and observation starts before 0 in "
-            f"{counted(unborn, 'case')}. Count time from an earlier origin."
+            Message(
+                "censoring-needs-age",
+                "The censoring models of censored() read times as ages, and observation starts before 0 "
+                "in {cases}. Count time from an earlier origin.",
+                cases=Count(unborn, "case"),
+            )
         )
 
 

@@ -11,7 +11,7 @@ from sccsformula.data.survival import Survival
 from sccsformula.designs.cohort.strata import whole_people
 from sccsformula.language.elsewhere import COMPETING_RISKS
 from sccsformula.language.expressions import Expression
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.model import Model
 
 # A column with more values than this is a measurement, and no list of causes.
@@ -20,7 +20,7 @@ _FIRST_EVENTS = "For the risk of a first event, add + first() and a term of time
 
 
 class RiskDoubt(NamedTuple):
-    note: str
+    note: Message
     # Whether the data bear out the assumption under which the figure is a risk all the same.
     is_plausible: bool = False
 
@@ -29,9 +29,14 @@ def risk_doubt(model: Model, people: People) -> RiskDoubt | None:
     """Why the figure is not called a risk, if it is not."""
     if column := _column_of_causes(model, people):
         return RiskDoubt(
-            f"No risk is given. Column '{column}' has several codes that are not the event, and if one is a "
-            f"competing cause, 1 - exp(-cumulative) is too high. The rates hold. {COMPETING_RISKS} If all of "
-            "them are censoring, make the status a column of 0 and 1."
+            Message(
+                "no-risk",
+                "No risk is given. Column '{column}' has several codes that are not the event, and if "
+                "one is a competing cause, 1 - exp(-cumulative) is too high. The rates hold. {elsewhere} "
+                "If all of them are censoring, make the status a column of 0 and 1.",
+                column=Safe(column),
+                elsewhere=Safe(COMPETING_RISKS),
+            )
         )
     people = whole_people(model, people)[0]
     counts = people.event_counts()
@@ -40,15 +45,27 @@ def risk_doubt(model: Model, people: People) -> RiskDoubt | None:
         return None
     time = np.bincount(people.spells.person, people.spells.length, len(people))
     cases, by_chance = int((counts > 0).sum()), -np.expm1(-time * counts.sum() / time.sum()).sum()
-    recur = f"Events recur in {counted(int((counts > 1).sum()), 'person', 'people')}"
+    recur = phrase("Events recur in {people}", people=Count(int((counts > 1).sum()), "person", "people"))
     if abs(cases - by_chance) > 2 * np.sqrt(max(min(counts.sum() - by_chance, len(people) - by_chance), 1)):
         return RiskDoubt(
-            f"{recur}, so no risk is given: {cases:,} have an event, where independent events at one rate "
-            f"would reach {by_chance:,.0f}. {_FIRST_EVENTS}"
+            Message(
+                "no-risk",
+                "{recur}, so no risk is given: {cases} have an event, where independent events at one "
+                "rate would reach {by_chance}. {advice}",
+                recur=recur,
+                cases=Count(cases),
+                by_chance=Count(by_chance),
+                advice=Safe(_FIRST_EVENTS),
+            )
         )
     return RiskDoubt(
-        f"{recur}, so these are mean counts. The column `risk` of the table is 1 - exp(-cumulative), which "
-        f"holds only if a person's events are independent. {_FIRST_EVENTS}",
+        Message(
+            "no-risk",
+            "{recur}, so these are mean counts. The column `risk` of the table is 1 - exp(-cumulative), "
+            "which holds only if a person's events are independent. {advice}",
+            recur=recur,
+            advice=Safe(_FIRST_EVENTS),
+        ),
         is_plausible=True,
     )
 

@@ -17,7 +17,7 @@ from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
 from sccsformula.limits import require_memory
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.coding import Coding, Effect
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.matrix import DesignMatrix
@@ -39,7 +39,11 @@ def draw_controls(model: Model, people: People, size: int, seed: int) -> tuple[A
     ranges = SetRanges(first[last > first], last[last > first], len(sets.keys))
     others = ranges.over_rows(np.ones(len(person))).astype(np.int64)[own] - 1
     total = np.minimum(others, size).sum()
-    require_memory(300.0 * total, f"Drawing {total:,} controls", "Use fewer, or riskset() for all at risk.")
+    require_memory(
+        300.0 * total,
+        phrase("Drawing {controls} controls", controls=Count(total)),
+        phrase("Use fewer, or riskset() for all at risk."),
+    )
     event, rank = _distinct_ranks(others, size, np.random.default_rng(seed))
     control = person[ranges.member(own[event], rank)]
     # Nobody drew the last at risk, who stands in where the case itself was drawn.
@@ -158,7 +162,11 @@ def _without_time(model: Model, coding: Coding) -> Coding:
     """Effects of time alone cancel. They stay, hidden, only where an interaction is coded against them."""
     shared = [e for e in coding.effects if all(coding.variables[k].edges is not None for k in e.variables)]
     for effect in shared:
-        reason = f"{effect.text} is the same for everybody in a risk set, so it drops out"
+        reason = Message(
+            "constant-term",
+            "{term} is the same for everybody in a risk set, so it drops out",
+            term=Safe(effect.text),
+        )
         coding.people.attrition.left_out(1, "term", reason)
     used = sorted({k for effect in coding.effects if effect not in shared for k in effect.variables})
     effects = [
@@ -191,10 +199,22 @@ def _full(model: Model, coding: Coding) -> Sets:
 def _sampled(model: Model, coding: Coding, size: int, seed: int) -> Sets:
     people, events = coding.people, coding.people.events
     event, control = draw_controls(model, people, size, seed)
-    people.attrition.note(f"The risk sets hold {counted(len(control), 'control')}, drawn with seed {seed}.")
+    people.attrition.note(
+        Message(
+            "controls-drawn",
+            "The risk sets hold {controls}, drawn with seed {seed}.",
+            controls=Count(len(control), "control"),
+            seed=Safe(seed),
+        )
+    )
     if short := int((np.bincount(event, minlength=len(events.time)) < size).sum()):
         people.attrition.note(
-            f"{counted(short, 'event')} had fewer than {size:,} others at risk, and took them all."
+            Message(
+                "few-controls",
+                "{events} had fewer than {wanted:,} others at risk, and took them all.",
+                events=Count(short, "event"),
+                wanted=Safe(size),
+            )
         )
     stratum, person = np.append(np.arange(len(events.time)), event), np.append(events.person, control)
     counts = np.append(events.count, np.zeros(len(control)))

@@ -13,6 +13,7 @@ from sccsformula.data.spans import keyed
 from sccsformula.data.survival import Survival
 from sccsformula.designs.base import COHORT_MODIFIERS
 from sccsformula.language import ir
+from sccsformula.messages import Message, Safe
 from sccsformula.plan.model import Model, Product
 from sccsformula.terms.registry import make_term
 
@@ -28,14 +29,24 @@ def stratified(model: Model, title: str, as_terms: bool) -> Model:
     if model.strata.divides_time:
         raise model.parts.error(
             "strata",
-            f"strata() of time is not valid in the {title}, where people share a baseline: it belongs to "
-            "case(id). Name a column here, or let the rate change with age(), calendar() or season().",
+            Message(
+                "invalid-in-design",
+                "strata() of time is not valid in the {design}, where people share a baseline: it "
+                "belongs to case(id). Name a column here, or let the rate change with age(), calendar() "
+                "or season().",
+                design=Safe(title),
+            ),
         )
     if isinstance(model.response, Survival):
         strata, outcome = model.strata, model.response.exit_columns | {model.response.status.name}
         if made := [column.name for column in strata.columns if column.name in outcome]:
             raise model.parts.error(
-                "strata", f"The event decides '{made[0]}', and strata must be known at the start of each row."
+                "strata",
+                Message(
+                    "invalid-in-design",
+                    "The event decides '{column}', and strata must be known at the start of each row.",
+                    column=Safe(made[0]),
+                ),
             )
         response = replace(
             model.response,
@@ -94,7 +105,10 @@ def whole_people(model: Model, people: People) -> tuple[People, Array]:
     if first.all():
         return people, owner
     people.attrition.note(
-        "One person's rows overlap across strata. Only robust errors allow for what they have in common."
+        Message(
+            "overlapping-strata",
+            "One person's rows overlap across strata. Only robust errors allow for what they have in common.",
+        )
     )
     person, time, count = people.events
     events = Events(owner[person], time, count).take(np.lexsort((time, owner[person])))
@@ -112,6 +126,9 @@ def warn_if_marginal(model: Model, timelines: People) -> None:
     repeats = np.unique(keyed(np.cumsum(first), stop)[leaves], return_counts=True)[1]
     if (repeats > 1).sum() > _MARGINAL_SHARE * len(repeats):
         timelines.attrition.warn(
-            "People are at risk in several strata at once, as in a marginal model, and these errors take "
-            'their rows as independent. They are probably too small: use vcov="robust".'
+            Message(
+                "marginal-errors",
+                "People are at risk in several strata at once, as in a marginal model, and these errors "
+                'take their rows as independent. They are probably too small: use vcov="robust".',
+            )
         )

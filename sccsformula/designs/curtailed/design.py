@@ -24,6 +24,7 @@ from sccsformula.designs.curtailed.equations import WeightedScores, weighted_sco
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import FormulaError, UsageError
 from sccsformula.limits import require_memory
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
 from sccsformula.plan.model import Model
@@ -38,9 +39,11 @@ _MOST_EXPOSURES = 8
 _FEW_EVENTS = 10
 # Sums over days by a Gauss rule get enough nodes at once, since these equations have no check of them.
 _NODES = 8
-_METHOD = (
-    "curtailed() solves weighted equations, so it has no likelihood, and its errors are the sandwich by "
-    "case. It needs a rare event, and observation periods as planned, not as an event cut them short."
+_METHOD = Message(
+    "curtailed-method",
+    "curtailed() solves weighted equations, so it has no likelihood, and its errors are the sandwich "
+    "by case. It needs a rare event, and observation periods as planned, not as an event cut them "
+    "short.",
 )
 _LOOKS_AHEAD = "a window that can start before its dose looks ahead to doses that the event may have stopped."
 _ENDLESS = "the effect is estimated against the time after the windows, and an endless one leaves none."
@@ -101,7 +104,11 @@ def doses_up_to_event(people: People, term: Exposure) -> Doses:
     doses = Doses(term, term.exposures(people))
     episodes = doses.episodes.ordered()
     later = episodes.start - people.clock.tick >= people.events.time[episodes.person]
-    reason = f"curtailed() does not use {term.names[0]} after the event"
+    reason = Message(
+        "dose-after-event",
+        "curtailed() does not use {exposure} after the event",
+        exposure=Safe(term.names[0]),
+    )
     people.attrition.left_out(later.sum(), "dose", reason)
     return doses.with_episodes(episodes.take(~later))
 
@@ -158,7 +165,11 @@ def _known_episodes(people: People, doses: Doses, strata: DoseStrata) -> Episode
     first = np.searchsorted(keyed(strata.case, strata.known), keyed(person, start))
     last = np.searchsorted(keyed(strata.case, strata.start), keyed(person, doses.needed_until(people)))
     counts = np.maximum(last - first, 0)
-    require_memory(200.0 * counts.sum(), "curtailed() with so many overlapping doses", "Use shorter windows.")
+    require_memory(
+        200.0 * counts.sum(),
+        phrase("curtailed() with so many overlapping doses"),
+        phrase("Use shorter windows."),
+    )
     episode, stratum = ragged(first, counts)
     order = np.argsort(stratum, kind="stable")
     return doses.episodes.take(episode[order])._replace(person=stratum[order])
@@ -205,14 +216,22 @@ class Curtailed(LikelihoodDesign):
         model.parts.read("curtailed", lambda _: None)
         self.exposures = model.exposures
         if not 0 < len(self.exposures) <= _MOST_EXPOSURES:
-            message = f"curtailed() works from the doses of 1 to {_MOST_EXPOSURES} expo() terms"
-            raise model.parts.error("curtailed", f"{message}, and this formula has {len(self.exposures)}.")
+            raise model.parts.error(
+                "curtailed",
+                Message(
+                    "invalid-in-design",
+                    "curtailed() works from the doses of 1 to {most} expo() terms, and this formula has "
+                    "{terms}.",
+                    most=Safe(_MOST_EXPOSURES),
+                    terms=Safe(len(self.exposures)),
+                ),
+            )
         for term in self.exposures:
             if reason := _fault(term):
                 raise _refusal(term, reason)
             self._check_limits(term)
         if penalty := next((product.penalty for product in model.products if product.penalty), None):
-            raise penalty.error("curtailed() has no likelihood to penalise.")
+            raise penalty.error(Message("invalid-penalty", "curtailed() has no likelihood to penalise."))
 
     def _check_limits(self, term: Exposure) -> None:
         """Time may start at a dose. Whatever else follows the doses is curtailed along with them."""
@@ -228,7 +247,10 @@ class Curtailed(LikelihoodDesign):
         doses = inputs_of(*(start for term in self.exposures for start in term.source.starts))
         for limit in self.model.selection.limits:
             for column in inputs_of(limit.last.column) & doses:
-                advice = f"curtailed() cannot use {limit.text}, whose time an event could cut short."
+                advice = phrase(
+                    "curtailed() cannot use {limit}, whose time an event could cut short.",
+                    limit=Safe(limit.text),
+                )
                 sources.require_fixed(column, sources.times(column), advice)
 
     def describe(self) -> list[str]:
@@ -244,7 +266,8 @@ class Curtailed(LikelihoodDesign):
             if term.source.term and (reason := _fault_of_periods(term, people)):
                 raise _refusal(term, reason)
         people = people.without_events(
-            ~run_starts(people.events.person), "curtailed() uses first events only"
+            ~run_starts(people.events.person),
+            Message("first-events-only", "curtailed() uses first events only"),
         )
         coding = Coding.of(self.model, replace(people, history=people.events), intercept=None)
         people = coding.people
@@ -255,7 +278,11 @@ class Curtailed(LikelihoodDesign):
         _note_assumptions(people, exposures)
         if any(level.role == "exposure" and 0 < level.events < _FEW_EVENTS for level in matrix.levels):
             people.attrition.note(
-                f"Sandwich intervals can be too narrow for a window with fewer than {_FEW_EVENTS} events."
+                Message(
+                    "few-events-in-level",
+                    "Sandwich intervals can be too narrow for a window with fewer than {fewest} events.",
+                    fewest=Safe(_FEW_EVENTS),
+                )
             )
         return Plan(coding, matrix, equations.problem, _no_rows, whole(people), estimator=equations.solve)
 
@@ -302,16 +329,25 @@ def _fault_of_periods(term: Exposure, people: People) -> str:
 
 
 def _refusal(term: Exposure, reason: str) -> FormulaError:
-    message = f"{term.text} is not valid with curtailed(): {reason}"
+    message = Message(
+        "invalid-in-design",
+        "{term} is not valid with curtailed(): {reason}",
+        term=Safe(term.text),
+        reason=Safe(reason),
+    )
     return FormulaError(message, term.term.span, code="not-curtailable")
 
 
 def _follows_doses(limit: TimeLimit, term: Exposure) -> str:
     start = "DOSE" if term.source.term else term.source.starts[0]
-    return (
-        f"{limit.text} is not valid with curtailed(): it makes the time observed depend on the doses of "
-        f"{term.title}, which the event may have stopped. Observation may start at a dose, as in "
-        f"within({start}, inf), and must then run to its planned end."
+    return Message(
+        "invalid-in-design",
+        "{limit} is not valid with curtailed(): it makes the time observed depend on the doses of "
+        "{exposure}, which the event may have stopped. Observation may start at a dose, as in "
+        "within({start}, inf), and must then run to its planned end.",
+        limit=Safe(limit.text),
+        exposure=Safe(term.title),
+        start=Safe(start),
     )
 
 
@@ -320,12 +356,17 @@ def _note_assumptions(people: People, exposures: Sequence[Doses]) -> None:
     for term, _ in exposures:
         if term.has_ends(people):
             people.attrition.note(
-                f"The end of each episode of {term.names[0]} is taken as fixed when it starts. "
-                "If events cut episodes short, the estimates are biased: give the planned ends."
+                Message(
+                    "episode-ends-fixed",
+                    "The end of each episode of {exposure} is taken as fixed when it starts. If events "
+                    "cut episodes short, the estimates are biased: give the planned ends.",
+                    exposure=Safe(term.names[0]),
+                )
             )
 
 
 def _no_rows() -> ModelRows:
     raise UsageError(
-        "The weights of curtailed() depend on its own estimates, so it has no fixed rows for other tools."
+        "The weights of curtailed() depend on its own estimates, so it has no fixed rows for other tools.",
+        code="no-rows",
     )

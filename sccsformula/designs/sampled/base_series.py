@@ -15,10 +15,10 @@ from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Levels, Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
-from sccsformula.plan.matrix import DesignMatrix, listed
+from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces, matrix_at
 from sccsformula.plan.pieces import Pieces
@@ -51,20 +51,48 @@ class Weight(NamedTuple):
 
     def _check_positive(self, people: People, variable: Variable) -> None:
         if variable.factor or variable.basis or not isinstance(self.term, RowTerm):
-            raise self.term.error(f"base(): {self.term.text} is not one number. {_FORMS}")
+            raise self.term.error(
+                Message(
+                    "invalid-intensity",
+                    "base(): {term} is not one number. {forms}",
+                    term=Safe(self.term.text),
+                    forms=Safe(_FORMS),
+                )
+            )
         if (wrong := self.term.numbers(people) <= 0).any():
             rows = people.first_rows if people.periods is None else people.periods.rows
-            what = f"makes the sampling intensity {self.term.text} zero or negative"
-            problem = people.sources.table.problem(self.term.columns[0].name, what, np.sort(rows[wrong]))
-            raise DataError(f"{problem} Every moment needs a chance of being sampled.")
+            what = Message(
+                "invalid-intensity",
+                "makes the sampling intensity {term} zero or negative",
+                term=Safe(self.term.text),
+            )
+            advice = phrase("Every moment needs a chance of being sampled.")
+            raise DataError(
+                people.sources.table.problem(self.term.columns[0].name, what, np.sort(rows[wrong]), advice)
+            )
 
     def _of_levels(self, variable: Variable, levels: tuple[float, ...]) -> Array:
         if not variable.factor:
-            raise self.term.error(f"base(): {self.term.text} has no levels to weight. {_FORMS}")
+            raise self.term.error(
+                Message(
+                    "invalid-intensity",
+                    "base(): {term} has no levels to weight. {forms}",
+                    term=Safe(self.term.text),
+                    forms=Safe(_FORMS),
+                )
+            )
         labels = list(variable.labels[variable.windows :])
         if len(levels) != len(labels) and not (variable.windows and len(levels) == 1):
-            needed = f"{counted(len(labels), 'weight')}, for {listed(labels)}"
-            raise self.term.error(f"base(): {self.term.text} needs {needed}, and has {len(levels)}.")
+            raise self.term.error(
+                Message(
+                    "invalid-intensity",
+                    "base(): {term} needs {needed}, for {coefficients}, and has {given}.",
+                    term=Safe(self.term.text),
+                    needed=Count(len(labels), "weight"),
+                    coefficients=Levels(labels),
+                    given=Safe(len(levels)),
+                )
+            )
         return np.append([1.0] if variable.windows else [], np.broadcast_to(levels, len(labels)))
 
 
@@ -168,8 +196,10 @@ class Sampler:
     def series(self, coding: Coding, comparisons: Comparisons, seed: int) -> tuple[BaseSeries, DesignMatrix]:
         people, events = coding.people, comparisons.events
         size = max(1, round(self.ratio * len(events.person)))
-        what = f"A base series of {size:,} moments"
-        limits.require_memory(size * (200.0 + 30 * len(coding.variables)), what, "Use a smaller ratio.")
+        what = phrase("A base series of {moments} moments", moments=Count(size))
+        limits.require_memory(
+            size * (200.0 + 30 * len(coding.variables)), what, phrase("Use a smaller ratio.")
+        )
         weights = self.intensity.variables(people)
         pieces = constant_pieces(people, weights, comparisons.spans)
         mass = pieces.length * _intensity(people, weights, pieces.person, pieces.moment)
@@ -192,7 +222,12 @@ def _intensity(people: People, weights: list[Variable], person: Array, time: Arr
     with np.errstate(over="ignore", under="ignore"):
         product = np.prod([np.ones(len(person)), *(w.at(people, person, time) for w in weights)], axis=0)
     if not ((product > 1e-100) & (product < 1e100)).all():
-        raise DataError("The weights of the sampling intensity multiply to less than 1e-100 or over 1e100.")
+        raise DataError(
+            Message(
+                "invalid-intensity",
+                "The weights of the sampling intensity multiply to less than 1e-100 or over 1e100.",
+            )
+        )
     return product
 
 
@@ -216,14 +251,30 @@ def _draw(pieces: Pieces, mass: Array, size: int, rng: np.random.Generator) -> t
 def _note_sample(people: People, series: BaseSeries, matrix: DesignMatrix, seed: int) -> None:
     base = np.bincount(series.pattern[~series.is_event], minlength=len(matrix.offset)) * 1.0
     if not base.any():
-        raise DataError("No base moment fell on a day that has values. Use a larger ratio in base().")
-    people.attrition.note(f"The base series has {counted(base.sum(), 'moment')}, drawn with seed {seed}.")
+        raise DataError(
+            Message(
+                "base-series-too-small",
+                "No base moment fell on a day that has values. Use a larger ratio in base().",
+            )
+        )
+    people.attrition.note(
+        Message(
+            "base-series-drawn",
+            "The base series has {moments}, drawn with seed {seed}.",
+            moments=Count(base.sum(), "moment"),
+            seed=Safe(seed),
+        )
+    )
     drawn = dict(zip(matrix.names, base @ abs(matrix.values), strict=True))
     for level in (level for level in matrix.levels if level.reference):
         others = (drawn[own.name] for own in matrix.levels if own.term == level.term and not own.reference)
         drawn[level.name] = base.sum() - sum(others)
     if missed := [level.name for level in matrix.levels if level.time > 0 and not drawn[level.name]]:
         people.attrition.note(
-            f"No base moment fell in {listed(missed)}, so an infinite or missing estimate may come from the "
-            "sample and not from the data. Use a larger ratio, or raise the intensity there."
+            Message(
+                "base-series-too-small",
+                "No base moment fell in {coefficients}, so an infinite or missing estimate may come from "
+                "the sample and not from the data. Use a larger ratio, or raise the intensity there.",
+                coefficients=Levels(missed),
+            )
         )
