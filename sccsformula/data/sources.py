@@ -123,11 +123,7 @@ class Sources:
 
     def _absence(self, column: Column) -> Message | None:
         if column.table is not None and column.table not in self.tables:
-            how = f" Give it in `tables=`, as `--table {column.table}=FILE` or in a `table` statement."
-            hint = near_miss(column.table, self.tables, "{!r}") or how
-            return Message(
-                "no-table", "There is no table '{table}'.{_hint}", table=Safe(column.table), _hint=Safe(hint)
-            )
+            return no_table(column.table, self.tables)
         table = self.table_of(column)
         if table.resolve(column.name) is not None:
             return None
@@ -327,3 +323,9 @@ class Sources:
             own = values[self.first_rows()[self.person]]
             differs = (values != own) & ~missing(values) & ~missing(own) & (self.person >= 0)
             self.refuse(column, _VARIES, differs, advice)
+
+
+def no_table(name: str, known: Iterable[str]) -> Message:
+    how = f" Give it in `tables=`, as `--table {name}=FILE` or in a `table` statement."
+    hint = near_miss(name, known, "{!r}") or how
+    return Message("no-table", "There is no table '{table}'.{_hint}", table=Safe(name), _hint=Safe(hint))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lark import Lark
@@ -19,6 +19,7 @@ from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_STUDY_LENGTH
 
 _QUOTED_OR_COMMENT = re.compile(rf"{QUOTED}|#[^\n]*")
 _FIRST_WORD = re.compile(r"[\w.]+|.")
+_SECOND_WORD = re.compile(r"\w+\s+([\w.]+|`[^`]+`)")
 _FILE_PARTS = ("file", "source")
 
 
@@ -31,16 +32,27 @@ class StudyLayout:
     comments: tuple[Span, ...]
 
 
+@dataclass(frozen=True)
+class Unreadable:
+    """A statement that cannot be read, with its kind and the name that it defines, if these show."""
+
+    # None if the fault is that of the next line.
+    error: FormulaError | None
+    kind: type[Statement] | None = None
+    name: str | None = None
+    passage: Passage | None = None
+
+
 def split_study(text: str, file: str | None = None) -> StudyLayout:
     require_text(text, "study file", MAX_STUDY_LENGTH)
     source = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
     found = [match for match in _QUOTED_OR_COMMENT.finditer(source) if match[0].startswith("#")]
     code = _QUOTED_OR_COMMENT.sub(lambda m: " " * len(m[0]) if m[0].startswith("#") else m[0], source)
-    passages = [Passage(code[start:end], source, file, start) for start, end in _extents(code, source, file)]
+    passages = [Passage(code[start:end], source, file, start) for start, end in _extents(code)]
     return StudyLayout(source, tuple(passages), tuple(Span(*match.span(), source, file) for match in found))
 
 
-def _extents(code: str, source: str, file: str | None) -> list[tuple[int, int]]:
+def _extents(code: str) -> list[tuple[int, int]]:
     """Where each statement starts and ends. Blank lines and comments do not end one."""
     extents: list[tuple[int, int]] = []
     for line in re.finditer(r"[^\n]+", code):
@@ -52,10 +64,7 @@ def _extents(code: str, source: str, file: str | None) -> list[tuple[int, int]]:
         elif extents:
             extents[-1] = (extents[-1][0], end)
         else:
-            raise FormulaError(
-                "An indented line continues the statement above it, and there is none. Remove the indent.",
-                Span(end - len(line[0].strip()), end, source, file),
-            )
+            extents.append((end - len(line[0].strip()), end))
     return extents
 
 
@@ -74,11 +83,45 @@ class StudyParser:
         )
 
     def parse(self, passages: tuple[Passage, ...]) -> tuple[Statement, ...]:
-        # First words come first: a continuation that lost its indent would else be blamed on the line above.
-        kinds = [self._kind(passage) for passage in passages]
-        return tuple(self._statement(passage, kind) for passage, kind in zip(passages, kinds, strict=True))
+        entries = self.parse_each(passages)
+        for entry in entries:
+            if isinstance(entry, Unreadable) and entry.error:
+                raise entry.error
+        return tuple(entry for entry in entries if isinstance(entry, Statement))
+
+    def parse_each(self, passages: tuple[Passage, ...]) -> list[Statement | Unreadable]:
+        entries: list[Statement | Unreadable] = []
+        for passage in passages:
+            kind = None
+            try:
+                kind = self._kind(passage)
+                entries.append(self._statement(passage, kind))
+            except FormulaError as error:
+                above = entries[-1] if entries else None
+                if kind is None and isinstance(above, Unreadable) and self._continues(passage, above):
+                    entries[-1] = replace(above, error=None)
+                entries.append(Unreadable(error, kind, _defined_name(passage, kind), passage))
+        return entries
+
+    def _continues(self, passage: Passage, above: Unreadable) -> bool:
+        """Whether the one fault of both is that `passage` has lost its indent."""
+        if above.kind is None or above.passage is None:
+            return False
+        gap = " " * (passage.offset - above.passage.offset - len(above.passage.text))
+        try:
+            self._statement(replace(above.passage, text=above.passage.text + gap + passage.text), above.kind)
+        except FormulaError as error:
+            # What is still amiss at the very end may be on yet another line.
+            return error.span is not None and error.span.start > passage.offset
+        return True
 
     def _kind(self, passage: Passage) -> type[Statement]:
+        if passage.offset and passage.source[passage.offset - 1] != "\n":
+            raise FormulaError(
+                "An indented line continues the statement above it, and there is none. Remove the indent.",
+                passage.span(0, len(passage.text.partition("\n")[0].rstrip())),
+                code="syntax",
+            )
         word = _FIRST_WORD.findall(passage.text[:40])[0]
         if word in self._kinds:
             return self._kinds[word]
@@ -150,6 +193,12 @@ def _grammar(rules: dict[str, str]) -> list[str]:
                 symbols.append(item if item in "[]" else f'"{item}"')
         lines.append(f"{rule}: {' '.join(symbols)} -> several")
     return [*lines, *terminals.values()]
+
+
+def _defined_name(passage: Passage, kind: type[Statement] | None) -> str | None:
+    defines = kind is None or Slot("name", "name") in syntax_items(kind.syntax)
+    found = _SECOND_WORD.match(passage.text) if defines else None
+    return found[1].strip("`") if found else None
 
 
 def _unquoted_file(kind: type[Statement], text: str) -> re.Match[str] | None:

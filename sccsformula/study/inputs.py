@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from sccsformula.language import ir
 from sccsformula.language.printer import argument_text
 from sccsformula.report.provenance import InputRecord
 from sccsformula.study.arguments import Signature, value_of
-from sccsformula.study.step import located
+from sccsformula.study.step import located, together
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,67 +57,95 @@ def _rows_and_digest(folder: Path) -> tuple[int, str]:
     return rows, digest.hexdigest()
 
 
+@dataclass(frozen=True, eq=False)
+class NamedInput:
+    """A table as the study names it. Nothing is read until `opened` is asked for."""
+
+    name: str
+    # A file's name, or a call of a generator or on a database, with the lets written out.
+    source: ir.Text | ir.Call
+    reading: Mapping[str, Any]
+    read: Callable[[], Input] = field(repr=False)
+    # Whether it may come with extra tables, whose names are known only once it is read.
+    brings_tables: bool = False
+    # Whether it draws the cases from a database, which is a result of its own.
+    selects_cases: bool = False
+
+    @functools.cached_property
+    def opened(self) -> Input:
+        with located(self.source):
+            return self.read()
+
+
 def relative_path(text: ir.Text) -> Path:
     """A file's name as any system writes it."""
     if not text.value.strip() or not text.value.isprintable():
-        raise FormulaError("This is not the name of a file.", text.span)
+        raise FormulaError("This is not the name of a file.", text.span, code="invalid-file-name")
     return Path(text.value.replace("\\", "/"))
 
 
 def local_path(source: ir.Text, folder: Path) -> Path:
     if re.match(r"\w\w+://|[/\\]{2}", source.value):
-        raise FormulaError("A study reads local files only. Copy this one beside it.", source.span)
-    path = folder / os.path.expanduser(relative_path(source))
+        message = "A study reads local files only. Copy this one beside it."
+        raise FormulaError(message, source.span, code="invalid-file-name")
+    return folder / os.path.expanduser(relative_path(source))
+
+
+def refuse_device(path: Path, source: ir.Text) -> None:
     if os.path.exists(path) and not (path.is_file() or path.is_dir()):
-        raise FormulaError("This is a device or a pipe, not a file.", source.span)
-    return path
+        raise FormulaError("This is a device or a pipe, not a file.", source.span, code="unreadable-file")
 
 
-def reading_options(options: Sequence[ir.Keyword]) -> dict[str, Any]:
-    reading = {}
-    for option in options:
-        reading[option.name] = value_of(option.value)
+def _reading_options(options: Sequence[ir.Keyword]) -> dict[str, Any]:
+    def checked(option: ir.Keyword) -> tuple[str, Any]:
+        value = value_of(option.value)
         with located(option):
-            ReadOptions.of(reading)
-    return reading
+            ReadOptions.of({option.name: value})
+        return option.name, value
+
+    return dict(together(*(functools.partial(checked, option) for option in options)))
 
 
-def read_file(
-    name: str, source: ir.Text, options: tuple[ir.Keyword, ...], folder: Path, on_cluster: bool
-) -> Input:
+def file_input(
+    name: str, source: ir.Text, options: Sequence[ir.Keyword], folder: Path, on_cluster: bool
+) -> NamedInput:
     """`on_cluster`, a folder of Parquet files is left for the workers to read."""
-    reading = reading_options(options)
-    path = local_path(source, folder)
-    with located(source):
+    reading, path = together(lambda: _reading_options(options), lambda: local_path(source, folder))
+
+    def read() -> Input:
+        refuse_device(path, source)
         if on_cluster and path.is_dir():
             from sccsformula.cluster.spread import spread
 
             return Input(source.value, load_table(spread(path, reading), name), path, is_spread=True)
         return Input(source.value, load_table(path, name, ReadOptions.of(reading)), path)
 
+    return NamedInput(name, source, reading, read)
 
-def read_database(
-    name: str, call: ir.Call, options: Sequence[ir.Keyword], databases: Mapping[str, Any]
-) -> Input:
+
+def database_input(
+    name: str, call: ir.Call, options: Sequence[ir.Keyword], connection: Callable[[], Any]
+) -> NamedInput:
     """`read_table(database, name)` or `read_omop(database, ...)`."""
+    from sccsformula.data.io.databases import Database
     from sccsformula.omop.reading import read_omop
 
-    first, *rest = call.arguments or [call]
-    if not isinstance(first, ir.Name) or first.name not in databases:
-        hint = near_miss(str(first), databases) or " Name it above this line: database cdm"
-        raise FormulaError(f"{call.name}() starts with the name of a database.{hint}", first.span)
-    database, label = databases[first.name], argument_text(call)
-    function = read_omop if call.name == "read_omop" else type(database).table
-    if options and call.name == "read_omop":
-        raise FormulaError("read_omop() takes its options inside its brackets.", options[0].span)
-    reading = ReadOptions.of(reading_options(options))
-    arguments = Signature.of(f"{call.name}()", function, skip=1).values(rest, call)
-    with located(call):
-        found = function(database, **arguments)
-        if call.name == "read_table":
-            return Input(label, load_table(found, name, reading))
+    label, is_omop = argument_text(call), call.name == "read_omop"
+    if options and is_omop:
+        message = "read_omop() takes its options inside its brackets."
+        raise FormulaError(message, options[0].span, code="misplaced-option")
+    reading = _reading_options(options)
+    signature = Signature.of(f"{call.name}()", read_omop if is_omop else Database.table, skip=1)
+    arguments = signature.values(call.arguments[1:], call)
+
+    def read() -> Input:
+        if not is_omop:
+            return Input(label, load_table(connection().table(**arguments), name, ReadOptions.of(reading)))
+        found = read_omop(connection(), **arguments)
         tables = {key: load_table(table, key) for key, table in found.tables.items()}
         return Input(label, load_table(found.data, name), tables=tables, selection=found)
+
+    return NamedInput(name, call, reading, read, brings_tables=is_omop, selects_cases=is_omop)
 
 
 def generator_arguments(call: ir.Call, without: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -124,18 +153,21 @@ def generator_arguments(call: ir.Call, without: tuple[str, ...] = ()) -> dict[st
 
     if call.name not in GENERATORS:
         hint = near_miss(call.name, GENERATORS, "`{}(`") or f" There are {', '.join(GENERATORS)}."
-        raise FormulaError(f"There is no generator `{call.name}`.{hint}", call.span)
+        raise FormulaError(f"There is no generator `{call.name}`.{hint}", call.span, code="unknown-generator")
     return Signature.of(f"{call.name}()", GENERATORS[call.name], without=without).values(call.arguments, call)
 
 
-def generate(name: str, call: ir.Call, seed: int) -> Input:
+def generated_input(name: str, call: ir.Call, seed: int) -> NamedInput:
     from sccsformula.simulate import GENERATORS, Simulated
 
-    arguments = {"seed": seed} | generator_arguments(call)
-    with located(call):
-        made = GENERATORS[call.name](**arguments)
-    frame, tables = (made.data, made.tables) if isinstance(made, Simulated) else (made, {})
-    extra = {key: load_table(table, key) for key, table in tables.items()}
-    if not any(isinstance(node, ir.Keyword) and node.name == "seed" for node in call.arguments):
-        call = replace(call, arguments=(*call.arguments, ir.Keyword("seed", ir.Number(seed))))
-    return Input(argument_text(call), load_table(frame, name), None, extra, is_simulated=True)
+    given = generator_arguments(call)
+    seeding = () if "seed" in given else (ir.Keyword("seed", ir.Number(seed)),)
+    label = argument_text(replace(call, arguments=(*call.arguments, *seeding)))
+
+    def read() -> Input:
+        made = GENERATORS[call.name](**{"seed": seed} | given)
+        frame, tables = (made.data, made.tables) if isinstance(made, Simulated) else (made, {})
+        extra = {key: load_table(table, key) for key, table in tables.items()}
+        return Input(label, load_table(frame, name), None, extra, is_simulated=True)
+
+    return NamedInput(name, call, {}, read, brings_tables=True)

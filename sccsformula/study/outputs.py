@@ -5,14 +5,13 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from sccsformula.errors import FormulaError, UsageError
-from sccsformula.files import write_atomically
+from sccsformula.files import is_within, real_path, write_atomically
 from sccsformula.language import ir
 from sccsformula.report.provenance import is_our_page
 from sccsformula.results import stored
@@ -80,32 +79,35 @@ class Outputs:
         return self._folder / f"{self.study.stem}-{name}.csv"
 
     def _page(self, name: ir.Text) -> Path:
-        given = relative_path(name)
-        if given.suffix.lower() not in (".html", ".htm") or ":" in given.name:
-            raise FormulaError('A report is a web page, with a name such as "study.html".', name.span)
-        if name.value.replace("\\", "/").startswith(("//", "~")):
-            raise FormulaError('A report goes in a local folder, such as "pages/study.html".', name.span)
+        given = report_path(name)
         path = self._folder / given
-        inside = _real(path.parent).is_relative_to(_real(self._folder))
+        inside = real_path(path.parent).is_relative_to(real_path(self._folder))
         if self.out is not None and (not inside or ".." in given.parts or PureWindowsPath(given).anchor):
             raise UsageError(
-                f"With --out, every output stays inside {self.out}. Give the report a plain name."
+                f"With --out, every output stays inside {self.out}. Give the report a plain name.",
+                code="cannot-write",
             )
         if not (inside or os.path.isdir(path.parent)):
-            raise UsageError(f"There is no folder {path.parent}. Make it first.")
+            raise UsageError(f"There is no folder {path.parent}. Make it first.", code="cannot-write")
         return path
 
     def _permit(self, path: Path, is_ours: bool) -> None:
         for source in (self.study, *self.inputs):
-            if _is_within(path, source):
-                raise UsageError(f"Writing {path} would change {source}, which is an input of this study.")
+            if is_within(path, source):
+                raise UsageError(
+                    f"Writing {path} would change {source}, which is an input of this study.",
+                    code="file-exists",
+                )
         if len(os.fsencode(path.name)) > 240:
-            raise UsageError(f"The name {path.name[:40]}... is too long for a file.")
+            raise UsageError(f"The name {path.name[:40]}... is too long for a file.", code="cannot-write")
         if os.path.islink(path):
-            raise UsageError(f"{path} is a link, and nothing is written through one. Move it first.")
+            raise UsageError(
+                f"{path} is a link, and nothing is written through one. Move it first.", code="file-exists"
+            )
         if os.path.lexists(path) and not is_ours:
             raise UsageError(
-                f"{path} exists, and is not an unchanged output of sccsformula. Move it, or write elsewhere."
+                f"{path} exists, and is not an unchanged output of sccsformula. Move it, or write elsewhere.",
+                code="file-exists",
             )
 
     def _is_unchanged(self, path: Path) -> bool:
@@ -119,14 +121,15 @@ class Outputs:
         return {name: sorted(known) for name, known in sorted(hashes.items())}
 
 
-def _real(path: Path) -> Path:
-    return Path(os.path.realpath(path))
-
-
-def _is_within(path: Path, source: Path) -> bool:
-    """Whether `path` is `source` or lies in it, by any link, and on a system that ignores letter case."""
-    own, other = (Path(unicodedata.normalize("NFC", str(_real(p))).casefold()) for p in (path, source))
-    return own.is_relative_to(other) or (os.path.exists(path) and os.path.samefile(path, source))
+def report_path(name: ir.Text) -> Path:
+    given = relative_path(name)
+    if given.suffix.lower() not in (".html", ".htm") or ":" in given.name:
+        message = 'A report is a web page, with a name such as "study.html".'
+        raise FormulaError(message, name.span, code="invalid-file-name")
+    if name.value.replace("\\", "/").startswith(("//", "~")):
+        message = 'A report goes in a local folder, such as "pages/study.html".'
+        raise FormulaError(message, name.span, code="invalid-file-name")
+    return given
 
 
 def _digest(path: Path) -> str:
@@ -150,13 +153,17 @@ def _listed_files(path: Path) -> dict[str, list[str]] | None:
 def _require_folder(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not os.path.isdir(nearest):
-        raise UsageError(f"Nothing can be written in {folder}: {nearest} is not a folder.")
+        raise UsageError(
+            f"Nothing can be written in {folder}: {nearest} is not a folder.", code="cannot-write"
+        )
     if not os.access(nearest, os.W_OK | os.X_OK):
-        raise UsageError(f"Nothing can be written in {folder}: {nearest} is read-only.")
+        raise UsageError(f"Nothing can be written in {folder}: {nearest} is read-only.", code="cannot-write")
 
 
 def _make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise UsageError(f"The folder {folder} cannot be made: {error.strerror or error}.") from None
+        raise UsageError(
+            f"The folder {folder} cannot be made: {error.strerror or error}.", code="cannot-write"
+        ) from None

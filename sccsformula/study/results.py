@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from sccsformula.messages import Message
 from sccsformula.report.findings import ReportItem
 from sccsformula.report.provenance import Provenance
 from sccsformula.report.tables import estimates_table
@@ -24,9 +25,9 @@ class Study(Result):
     findings: tuple[ReportItem, ...]
     provenance: Provenance
     files: tuple[Path, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
     # Each after the title of the step that gave it.
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
     min_count: int | None = None
 
     @property
@@ -60,7 +61,8 @@ class Study(Result):
             if found.kind != "model":
                 others.setdefault(found.kind, []).append(found.to_dict())
         models = {name: fit.to_dict() for name, fit in self.models.items()}
-        head = {"warnings": list(self.warnings), "min_count": self.min_count, "models": models}
+        head = {"warnings": list(map(str, self.warnings)), "min_count": self.min_count, "models": models}
+        head |= stored.messages_of(self)
         return stored.header("study") | head | others | {"provenance": self.provenance.to_dict()}
 
     def summary(self) -> Summary:
@@ -81,16 +83,16 @@ def heading(found: ReportItem) -> str:
 class NoChoice(Result):
     """That the data can judge no stratification is a finding, as a check that cannot be made is."""
 
-    reason: str
+    reason: Message
     chosen = None
 
     @property
-    def notes(self) -> list[str]:
-        return [f"No stratification was chosen. {self.reason}"]
+    def notes(self) -> list[Message]:
+        return [Message("no-strata-chosen", "No stratification was chosen. {reason}", reason=self.reason)]
 
     @property
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame({"note": self.notes})
+        return pd.DataFrame({"note": list(map(str, self.notes))})
 
     estimates = table
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,8 +13,9 @@ from typing import Any, Self
 
 import pandas as pd
 
-from sccsformula.errors import FormulaError, SccsWarning, UsageError, near_miss
+from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.files import read_study
+from sccsformula.messages import Message, Safe, as_messages, followed_by, phrase, restated
 from sccsformula.network.screen import Screen
 from sccsformula.parallel import check_placement
 from sccsformula.report.disclosure import Disclosure, Excerpt, check_min_count
@@ -26,9 +26,8 @@ from sccsformula.results.base import Result
 from sccsformula.study.outputs import Outputs
 from sccsformula.study.results import Study
 from sccsformula.study.scope import Scope
-from sccsformula.study.statements import parse_study
-from sccsformula.study.statements.settings import Database
-from sccsformula.study.step import Release, Step, StudyStatement, Work, located
+from sccsformula.study.step import Release, Step, Work, located
+from sccsformula.study.validation import prepare_study
 
 FilePath = str | os.PathLike[str]
 _MODEL_TABLES = {"estimates": estimates_table, "levels": levels_table, "attrition": attrition_table}
@@ -92,22 +91,26 @@ class Runner:
         if min_count is not None:
             check_min_count(min_count)
         study, folder = _path("path", path), None if out is None else _path("out", out)
-        self._text = read_study(study)
-        statements = parse_study(self._text, study)
-        _check_unique(statements)
-        _check_places(databases, statements)
-        self._scope = Scope(study, statements, client is not None, min_count, databases or {})
-        for statement in statements:
-            statement.declare(self._scope)
+        if databases is not None and not isinstance(databases, Mapping):
+            message = 'databases maps the names in the study to places: databases={"cdm": place}.'
+            raise UsageError(message, code="invalid-option")
+        self._path, self._text = study, read_study(study)
+        prepared = prepare_study(
+            self._text, study, has_cluster=client is not None, min_count=min_count, places=databases or {}
+        )
+        self._scope, self.steps = prepared.scope, prepared.steps
+        if self._scope.faults:
+            raise self._scope.faults[0]
+        _check_places(self._scope)
         self._disclosure = Disclosure(self._scope.min_count) if self._scope.min_count else None
         self._work = Work(workers, client, self._disclosure, folder)
-        self._warnings: dict[ReportItem, list[str]] = {}
+        self._warnings: dict[ReportItem, list[Message]] = {}
         try:
             with self._disclosure.errors() if self._disclosure else contextlib.nullcontext():
-                self.steps = [step for statement in statements if (step := statement.prepare(self._scope))]
+                for check in self._scope.data_checks:
+                    check()
             if not self.steps:
-                advice = "Add a model: model m = event ~ expo(0:14) | case(id)"
-                raise UsageError(f"{study} has nothing to run. {advice}")
+                raise prepared.nothing_to_run()
             self._outputs = Outputs(
                 study, folder, self._input_paths(), self._table_names(), self._scope.report
             )
@@ -121,7 +124,8 @@ class Runner:
 
     def __exit__(self, *error: object) -> None:
         for database in self._scope.databases.values():
-            database.close()
+            if database is not None:
+                database.close()
 
     def do(self, step: Step) -> ReportItem:
         with warnings.catch_warnings(record=True) as raised:
@@ -136,21 +140,21 @@ class Runner:
             warnings.warn(text, SccsWarning, stacklevel=2)
         return found
 
-    def warnings_of(self, found: ReportItem) -> list[str]:
+    def warnings_of(self, found: ReportItem) -> list[Message]:
         return self._warnings[found]
 
-    def _new_warnings(self, found: ReportItem, raised: Sequence[warnings.WarningMessage]) -> list[str]:
+    def _new_warnings(self, found: ReportItem, raised: Sequence[warnings.WarningMessage]) -> list[Message]:
         """A result's own warnings. One that keeps none, as a sweep, has those that it was first to raise."""
         if isinstance(found.result, Result) and (own := getattr(found.result, "warnings", ())):
-            return list(own)
+            return list(as_messages(own, "warning"))
         if found.kind in ("model", "additive"):
             return []
-        texts = [str(each.message) for each in raised if issubclass(each.category, SccsWarning)]
+        given = [each.message.message for each in raised if isinstance(each.message, SccsWarning)]
         # A loss of events is raised too, but is no sign of a wrong number.
-        texts = [text for text in texts if not re.match(r"[\d,]+ events? left out", text)]
-        texts = list(map(self._disclosure.text, texts)) if self._disclosure else texts
-        told = " ".join(text for old, own in self._warnings.items() for text in (*own, *old.notes))
-        return [text for text in dict.fromkeys(texts) if text not in told]
+        given = [warning for warning in given if warning.code != "events-lost"]
+        given = list(map(self._disclosure.text, given)) if self._disclosure else given
+        told = {message for old, own in self._warnings.items() for message in (*own, *old.notes)}
+        return [warning for warning in dict.fromkeys(given) if warning not in told]
 
     def _found(self, step: Step) -> ReportItem:
         with located(step.statement):
@@ -176,13 +180,17 @@ class Runner:
         return replace(found, result=shared, kind="additive" if isinstance(shared, Excerpt) else "model")
 
     def write(self, findings: list[ReportItem]) -> Study:
-        warned = tuple(f"{found.title}: {text}" for found in findings for text in self._warnings[found])
+        warned = tuple(
+            _of_step(step, warning)
+            for step, found in zip(self.steps, findings, strict=True)
+            for warning in self._warnings[found]
+        )
         study = Study(tuple(findings), self._provenance(), warnings=warned, min_count=self._scope.min_count)
         page = None
         if self._scope.report is not None:
             from sccsformula.report.page import render
 
-            page = render(self._scope.title or self._scope.path.stem, findings, study.provenance)
+            page = render(self._scope.title or self._path.stem, findings, study.provenance)
         tables, content = {}, {}
         if self._outputs.out is not None:
             tables = {name: csv_bytes(table) for name, table in self._tables(study)}
@@ -192,15 +200,27 @@ class Runner:
             journal.unlink(missing_ok=True)
         return replace(study, files=tuple(files), notes=tuple(self._notes(study, files)))
 
-    def _notes(self, study: Study, files: Sequence[Path]) -> Iterator[str]:
-        caution = " It may hold small counts: do not share it." if self._disclosure else ""
+    def _notes(self, study: Study, files: Sequence[Path]) -> Iterator[Message]:
+        caution = phrase(" It may hold small counts: do not share it.") if self._disclosure else ""
         for path in self._outputs.left_over(files):
-            yield f"{path} is left from an earlier run.{caution}"
+            yield Message(
+                "file-left-over",
+                "{file} is left from an earlier run.{_caution}",
+                file=Safe(path),
+                _caution=caution,
+            )
         if self._disclosure and self._outputs.out is not None:
             for path in sorted(self._outputs.out.glob("screen-*.jsonl")):
-                yield f"{path} is the progress of another screen.{caution}"
+                yield Message(
+                    "file-left-over",
+                    "{file} is the progress of another screen.{_caution}",
+                    file=Safe(path),
+                    _caution=caution,
+                )
         if self._scope.report is None and any(isinstance(found.result, Picture) for found in study.findings):
-            yield 'Plots are shown in a report, and this study has none. Add: report "study.html"'
+            yield Message(
+                "no-report", 'Plots are shown in a report, and this study has none. Add: report "study.html"'
+            )
 
     def _tables(self, study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
         if study.models:
@@ -224,19 +244,21 @@ class Runner:
         databases = [
             Path(os.path.expanduser(place)) for place in places if os.path.exists(os.path.expanduser(place))
         ]
-        return [*(given.path for given in scope.inputs if given.path), *scope.files.values(), *databases]
+        paths = (given.opened.path for given in scope.inputs)
+        return [*filter(None, paths), *scope.files.values(), *databases]
 
     def _provenance(self) -> Provenance:
         scope, sources = self._scope, []
-        requests = {name: model.request for name, model in scope.models.items() if model.request}
         for given in scope.inputs:
-            sources += given.sources(tuple(name for name, r in requests.items() if r.table is given.table))
+            sources += given.opened.sources(
+                tuple(name for name, own in scope.models.items() if own.data is given)
+            )
         for name, path in scope.files.items():
             digest = hashlib.sha256(path.read_bytes()).hexdigest()
             sources.append(InputRecord("of results", name, False, None, digest, ()))
         if self._disclosure is not None:
             sources = [source._replace(rows=None) for source in sources]
-        return Provenance(scope.path.name, self._text, scope.seed, tuple(sources), versions())
+        return Provenance(self._path.name, self._text, scope.seed, tuple(sources), versions())
 
 
 def _item(step: Step, result: Any) -> ReportItem:
@@ -244,25 +266,26 @@ def _item(step: Step, result: Any) -> ReportItem:
     return ReportItem(step.kind, step.subject, step.title, line, str(step.statement), result, step.tables)
 
 
-def _check_places(places: Any, statements: Sequence[StudyStatement]) -> None:
+def _of_step(step: Step, warning: Message) -> Message:
+    """With the step's title, and its place in the study unless the warning has one there."""
+    span = step.statement.span
+    titled = followed_by(
+        Message(warning.code, "{title}:", span=warning.span, title=Safe(step.title)), warning
+    )
+    return titled if span is None or span.shares_text_with(warning.span) else restated(titled, span=span)
+
+
+def _check_places(scope: Scope) -> None:
     """No message repeats a place, which may hold a password."""
-    if places is not None and not isinstance(places, Mapping):
-        raise UsageError('databases maps the names in the study to places: databases={"cdm": place}.')
-    named = [statement.name.name for statement in statements if isinstance(statement, Database)]
-    for name in places or ():
-        if name not in named:
-            raise UsageError(f"The study names no database {name}.{near_miss(str(name), named)}")
+    for name in scope.places:
+        if name not in scope.databases:
+            hint = near_miss(str(name), scope.databases)
+            raise UsageError(f"The study names no database {name}.{hint}", code="unknown-database")
 
 
 def _path(name: str, given: Any) -> Path:
     if not isinstance(given, str | os.PathLike) or not os.fspath(given) or "\0" in os.fspath(given):
-        raise UsageError(f"{name} must be the name of a file or folder, not {given!r}.")
+        raise UsageError(
+            f"{name} must be the name of a file or folder, not {given!r}.", code="invalid-file-name"
+        )
     return Path(os.path.expanduser(given))
-
-
-def _check_unique(statements: Sequence[StudyStatement]) -> None:
-    unique = [statement for statement in statements if statement.is_unique]
-    for position, statement in enumerate(unique):
-        if type(statement) in map(type, unique[:position]):
-            message = f"A study has one {statement.word()}, which covers all of it, and this is a second."
-            raise FormulaError(message, statement.span)

@@ -1,91 +1,177 @@
-"""What the names in a study stand for, as its statements are read from the top."""
+"""What the names in a study stand for, as its statements are read from the top. No data are read here."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sccsformula.data.sources import no_table
+from sccsformula.designs.base import Design
+from sccsformula.designs.registry import design_of
 from sccsformula.designs.request import Request
-from sccsformula.errors import FormulaError, near_miss
+from sccsformula.errors import FormulaError, SccsError, near_miss
 from sccsformula.fitting import check_options, make_request
 from sccsformula.language import ir
 from sccsformula.language.edit import update
-from sccsformula.language.statements import Derived
+from sccsformula.language.statements import Derived, Statement
+from sccsformula.language.tree import walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.parallel import seeds
 from sccsformula.study.arguments import Signature, value_of
-from sccsformula.study.inputs import Input, generate, local_path, read_database, read_file
-from sccsformula.study.step import StudyStatement, located
+from sccsformula.study.inputs import (
+    NamedInput,
+    database_input,
+    file_input,
+    generated_input,
+    local_path,
+    refuse_device,
+)
+from sccsformula.study.statements.settings import DataStatement, LetStatement, TableStatement
+from sccsformula.study.step import StudyStatement, located, together
 
 _FIT_OPTIONS = ("solver", "vcov", "seed")
 _COLUMN_OPTIONS = ("censoring", "column", "cluster", "by")
 _NO_DATA = 'This model has no data. Name them above it: data "cases.csv"'
 
 
-class Declared(NamedTuple):
-    """A model, with the options that were written for it or for the model that it extends."""
+class FollowOnError(SccsError):
+    """A statement needs one that has a fault, which is reported there and only there."""
+
+
+class Broken(NamedTuple):
+    """A statement that has a fault, and the name that it was to define. Either may be unknown."""
+
+    kind: type[Statement] | None
+    name: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class StudyModel:
+    """A valid model, with the options that were written for it or for the model that it extends."""
 
     formula: ir.Formula
-    options: dict[str, Any]
+    design: Design = field(repr=False)
+    options: Mapping[str, Any]
+    seed: int
+    place: ir.Node = field(repr=False)
     # None in a study without data, whose models serve its simulations.
-    request: Request | None
+    data: NamedInput | None = None
+    tables: Mapping[str, NamedInput] = field(default_factory=dict)
+
+    @functools.cached_property
+    def request(self) -> Request:
+        """This opens the data, and finds all the model's columns in them."""
+        assert self.data is not None
+        data, extra = self.data.opened, {name: given.opened.table for name, given in self.tables.items()}
+        with located(self.place):
+            options = {**self.options, "seed": self.seed}
+            request = make_request(self.formula, data.table, {**data.tables, **extra}, **options)
+            request.sources(request.design())
+        return request
+
+    @property
+    def is_on_cluster(self) -> bool:
+        return any(given and given.opened.is_spread for given in (self.data, *self.tables.values()))
 
 
 @dataclass
 class Scope:
-    path: Path
+    folder: Path
     statements: Sequence[StudyStatement]
     has_cluster: bool = False
     min_count: int | None = None
-    # Where the caller says that each database is, and the connections that the study has opened.
+    # Where the caller says that each database is, and the connection to each, which is None until it is made.
     places: Mapping[str, Any] = field(default_factory=dict, repr=False)
     databases: dict[str, Any] = field(default_factory=dict)
     seed: int = 1
     report: ir.Text | None = None
     title: str | None = None
-    inputs: list[Input] = field(default_factory=list)
+    inputs: list[NamedInput] = field(default_factory=list)
     # The files of results that are pooled, by the names that the study gives them.
     files: dict[str, Path] = field(default_factory=dict)
-    data: Input | None = None
-    tables: dict[str, Input] = field(default_factory=dict)
+    data: NamedInput | None = None
+    tables: dict[str, NamedInput] = field(default_factory=dict)
     lets: dict[str, Readings] = field(default_factory=dict)
-    models: dict[str, Declared] = field(default_factory=dict)
+    models: dict[str, StudyModel] = field(default_factory=dict)
     # The columns that name the rows of each.
     screens: dict[str, tuple[str, ...]] = field(default_factory=dict)
     lines: dict[str, int] = field(default_factory=dict)
+    faults: list[SccsError] = field(default_factory=list)
+    broken: list[Broken] = field(default_factory=list)
+    # All that reads data before the first fit, in the order of the statements.
+    data_checks: list[Callable[[], object]] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def noting_faults(self, otherwise: Broken | None = None) -> Iterator[None]:
+        """A fault is kept in `faults`, and reading goes on after the block."""
+        try:
+            yield
+        except* SccsError as group:
+            self.faults += [error for error in _flattened(group) if not isinstance(error, FollowOnError)]
+            self.broken += [otherwise] if otherwise else []
+
+    def with_data(self, check: Callable[[], object], place: ir.Node) -> None:
+        """Have `check` called before the first fit, if the study is run."""
+        self.data_checks.append(located(place)(check))
 
     def claim(self, name: ir.Name) -> None:
         """Lets, models and simulations share one set of names, and none is used twice."""
         if name.name in self.lines:
-            raise FormulaError(f"The name {name} is taken, on line {self.lines[name.name]}.", name.span)
+            message = f"The name {name} is taken, on line {self.lines[name.name]}."
+            raise FormulaError(message, name.span, code="name-taken")
         self.lines[name.name] = name.span.line if name.span else 0
 
-    def model(self, name: ir.Node) -> Declared:
+    def undefined(self, name: ir.Node, message: str, code: str) -> SccsError:
+        """The error for a name that stands for nothing, unless that is because its statement has a fault."""
+        if isinstance(name, ir.Name) and self._is_broken(name.name):
+            return FollowOnError()
+        return FormulaError(message, name.span, code=code)
+
+    def _is_broken(self, name: str) -> bool:
+        return any(broken.name == name for broken in self.broken)
+
+    def model(self, name: ir.Node) -> StudyModel:
         if isinstance(name, ir.Name) and name.name in self.models:
             return self.models[name.name]
         known = f" The models are {', '.join(self.models)}." if self.models else ""
         hint = near_miss(str(name), self.models) or known
-        raise FormulaError(f"There is no model {name} above this line.{hint}", name.span)
+        raise self.undefined(name, f"There is no model {name} above this line.{hint}", "unknown-model")
 
-    def fitted(self, name: ir.Node) -> Request:
-        if (request := self.model(name).request) is None:
-            raise FormulaError(_NO_DATA, name.span)
-        return request
+    def fitted(self, name: ir.Node) -> StudyModel:
+        if (model := self.model(name)).data is None:
+            self._note_no_data(name)
+        return model
 
     def is_additive(self, name: ir.Node) -> bool:
-        return not self.fitted(name).design().is_multiplicative
+        return not self.fitted(name).design.is_multiplicative
+
+    def require_lets(self, *nodes: ir.Node | None, hidden: str | None = None) -> None:
+        """The name of a let that has a fault would else be taken for a column."""
+        lost = {name for kind, name in self.broken if kind is LetStatement}
+        lost |= {name for kind, name in self.broken if kind is None} - self.lines.keys()
+        lost -= {hidden, *self.lets}
+        if lost and any(
+            isinstance(n, ir.Name) and n.name in lost for node in nodes if node for n in walk(node)
+        ):
+            raise FollowOnError
 
     def written_out(self, arguments: Sequence[ir.Node]) -> list[Any]:
+        self.require_lets(*arguments)
         return [filled_argument(argument, self.lets) for argument in arguments]
 
     def formula(self, model: ir.Formula | Derived, hidden: str | None = None) -> ir.Formula:
         """`model` in full. The name `hidden` is a sweep's own, whatever a let has made of it."""
         known = {name: let for name, let in self.lets.items() if name != hidden}
         if isinstance(model, ir.Formula):
+            self.require_lets(model, hidden=hidden)
             return filled(model, known)
-        return update(self.model(model.base).formula, model.change, known)
+        base = self.model(model.base).formula
+        self.require_lets(model.change, hidden=hidden)
+        return update(base, model.change, known)
 
     def check_fit_options(self, statement: StudyStatement, *others: str) -> dict[str, ir.Node]:
         """The statement's options, once they are found to be those of a fit, or `others`."""
@@ -96,69 +182,130 @@ class Scope:
         """Those of the statement, over those of the model that `model` extends."""
         signature = Signature.of("with", check_options, skip=1)
         own = [option for option in self.written_out(statement.options) if option.name in _FIT_OPTIONS]
-        inherited = self.model(model.base).options if isinstance(model, Derived) else {}
-        return inherited | signature.values(own, statement)
+        values = signature.values(own, statement)
+        return {**(self.model(model.base).options if isinstance(model, Derived) else {}), **values}
+
+    def formula_and_options(self, statement: StudyStatement, model: ir.Formula | Derived) -> list[Any]:
+        def valid_formula() -> ir.Formula:
+            design_of(formula := self.formula(model))
+            return formula
+
+        return together(valid_formula, lambda: self.fit_options(statement, model))
 
     def options_on(
         self, model: ir.Node, signature: Signature, arguments: Sequence[ir.Node], place: ir.Node
     ) -> dict[str, Any]:
         """The options of an analysis of one model. Those that name columns must find them."""
-        request = self.fitted(model)
-        options = {"seed": request.seed} if "seed" in signature.parameters else {}
-        for name, node in signature.match(self.written_out(arguments), place).items():
-            options[name] = signature.value(name, node)
+        fitted, arguments = self.fitted(model), self.written_out(arguments)
+        options = {"seed": fitted.seed} if "seed" in signature.parameters else {}
+        options |= signature.values(arguments, place)
+        for name, node in signature.match(arguments, place).items():
             for column in node.items if isinstance(node, ir.List) else [node]:
                 if name in _COLUMN_OPTIONS and isinstance(value := value_of(column), str):
-                    with located(column):
-                        request.table.empty(value)
+                    self.with_data(functools.partial(_require_column, fitted, value), column)
         return options
 
-    def open(self, name: str, source: ir.Node, options: Sequence[ir.Keyword]) -> Input:
-        """Read a file or a database, or run a generator."""
+    def add_input(self, name: str, source: ir.Node, options: Sequence[ir.Keyword]) -> NamedInput:
+        """A file, a table of a database, or a generator."""
         found, *reading = self.written_out([source, *options])
         if isinstance(found, ir.Text):
             on_cluster = self.has_cluster and not any(s.needs_local_data for s in self.statements)
-            self.inputs.append(read_file(name, found, tuple(reading), self.path.parent, on_cluster))
+            given = file_input(name, found, reading, self.folder, on_cluster)
         elif found.name in ("read_table", "read_omop"):
-            self.inputs.append(read_database(name, found, reading, self.databases))
+            database = self._database_of(found)
+            given = database_input(name, found, reading, lambda: self.databases[database])
         elif reading:
-            raise FormulaError("A generator takes its options inside its brackets.", reading[0].span)
+            message = "A generator takes its options inside its brackets."
+            raise FormulaError(message, reading[0].span, code="misplaced-option")
         else:
             # Sampling inside a fit must not repeat the random numbers that made the data.
-            self.inputs.append(generate(name, found, seeds(self.seed, len(self.inputs) + 1)[-1] % 10**6))
-        return self.inputs[-1]
+            given = generated_input(name, found, seeds(self.seed, len(self.inputs) + 1)[-1] % 10**6)
+        self.inputs.append(given)
+        self.with_data(lambda: given.opened, source)
+        return given
 
-    def connect(self, name: ir.Name) -> None:
-        from sccsformula.data.io.databases import connect
+    def _database_of(self, call: ir.Call) -> str:
+        first = call.arguments[0] if call.arguments else call
+        if isinstance(first, ir.Name) and first.name in self.databases:
+            return first.name
+        hint = near_miss(str(first), self.databases) or " Name it above this line: database cdm"
+        message = f"{call.name}() starts with the name of a database.{hint}"
+        raise self.undefined(first, message, "unknown-database")
 
-        if name.name not in self.places:
-            raise FormulaError(
-                f"Say where this database is, with --database {name.name}=PLACE on the command line or "
-                f'databases={{"{name.name}": place}} in Python.',
-                name.span,
-            )
-        with located(name):
+    def add_database(self, name: ir.Name) -> None:
+        def connect() -> None:
+            from sccsformula.data.io.databases import connect
+
+            if name.name not in self.places:
+                raise FormulaError(
+                    f"Say where this database is, with --database {name.name}=PLACE on the command line or "
+                    f'databases={{"{name.name}": place}} in Python.',
+                    code="database-not-given",
+                )
             self.databases[name.name] = connect(self.places[name.name])
 
-    def file(self, name: ir.Text) -> Path:
-        path = self.files[name.value] = local_path(name, self.path.parent)
-        if not path.is_file():
-            raise FormulaError(f"There is no file {path}.", name.span)
+        self.databases[name.name] = None
+        self.with_data(connect, name)
+
+    def add_file(self, name: ir.Text) -> Path:
+        path = self.files[name.value] = local_path(name, self.folder)
+
+        def find() -> None:
+            refuse_device(path, name)
+            if not path.is_file():
+                raise FormulaError(f"There is no file {path}.", code="no-file")
+
+        self.with_data(find, name)
         return path
 
-    def add_model(self, name: ir.Name, formula: ir.Formula, options: dict[str, Any], is_fitted: bool) -> None:
-        with located(name):
-            check_options(formula, **options)
-        request = self.request(formula, options, name) if is_fitted else None
-        self.models[name.name] = Declared(formula, options, request)
-
-    def request(self, formula: ir.Formula, options: Mapping[str, Any], place: ir.Node) -> Request:
-        """A valid model whose columns are all in the data."""
+    def checked(
+        self,
+        formula: ir.Formula,
+        options: Mapping[str, Any],
+        place: ir.Node,
+        data: NamedInput | None = None,
+        tables: Mapping[str, NamedInput] | None = None,
+    ) -> StudyModel:
+        """A valid model. If it has `data`, its columns are looked for in them before the first fit."""
         with located(place):
             check_options(formula, **options)
-            if self.data is None:
-                raise FormulaError(_NO_DATA)
-            tables = {**self.data.tables, **{name: given.table for name, given in self.tables.items()}}
-            request = make_request(formula, self.data.table, tables, **{"seed": self.seed, **options})
-            request.sources(request.design())
-        return request
+        seed = options.get("seed", self.seed)
+        model = StudyModel(formula, design_of(formula), options, seed, place, data, dict(tables or {}))
+        if data is not None:
+            self.with_data(lambda: model.request, place)
+        return model
+
+    def on_data(self, formula: ir.Formula, options: Mapping[str, Any], place: ir.Node) -> StudyModel:
+        """A valid model of the data and the tables that are named above."""
+        model = self.checked(formula, options, place, self.data, self.tables)
+        if self.data is None:
+            self._note_no_data(place)
+        elif not (self.data.brings_tables or self._has_broken_data):
+            self._note_missing_tables(model)
+        return model
+
+    @property
+    def _has_broken_data(self) -> bool:
+        return any(kind in (None, DataStatement) for kind, _ in self.broken)
+
+    def _note_no_data(self, place: ir.Node) -> None:
+        """The model stands, so that the statements which use it are checked too."""
+        has_simulation = any(getattr(kind, "brings_data", False) for kind, _ in self.broken)
+        if not (self._has_broken_data or has_simulation):
+            self.faults.append(FormulaError(_NO_DATA, place.span, code="no-data"))
+            self.broken.append(Broken(DataStatement, None))
+
+    def _note_missing_tables(self, model: StudyModel) -> None:
+        for column in model.design.model.columns:
+            if column.table and column.table not in self.tables and not self._is_broken(column.table):
+                self.faults.append(FormulaError(no_table(column.table, self.tables), column.span))
+                self.broken.append(Broken(TableStatement, column.table))
+
+
+def _require_column(model: StudyModel, name: str) -> None:
+    model.request.table.empty(name)
+
+
+def _flattened(group: BaseExceptionGroup) -> Iterator[Any]:
+    for error in group.exceptions:
+        yield from _flattened(error) if isinstance(error, BaseExceptionGroup) else [error]

@@ -34,7 +34,10 @@ class StudyStatement(Statement):
         """Set what holds above this statement too. It is called before any `prepare`."""
 
     def prepare(self, scope: Scope) -> Step | None:
-        """Find every fault that shows without a fit, and return the work to do, if there is any."""
+        """Find every fault that shows without data, and return the work to do, if there is any.
+
+        It reads nothing. What needs the data, but no fit, goes to `scope.with_data`.
+        """
 
 
 @dataclass
@@ -87,10 +90,29 @@ class Step:
         return self.statement.word()
 
 
+def together(*checks: Callable[[], Any]) -> list[Any]:
+    """What each of `checks` gives. All are made though one fails, so that no fault hides another."""
+    results, errors = [], list[Exception]()
+    for check in checks:
+        try:
+            results.append(check())
+        except (SccsError, ExceptionGroup) as error:
+            errors.append(error)
+    if errors:
+        raise ExceptionGroup("Faults of a statement", errors)
+    return results
+
+
 @contextlib.contextmanager
 def located(node: ir.Node) -> Iterator[None]:
     """An error keeps its class and messages, and gains the file, the line and carets under `node`."""
     try:
         yield
-    except SccsError as error:
-        raise placed(error, node.span) from None
+    except (SccsError, ExceptionGroup) as error:
+        raise _placed_each(error, node) from None
+
+
+def _placed_each(error: Exception, node: ir.Node) -> Exception:
+    if isinstance(error, ExceptionGroup):
+        return error.derive([_placed_each(own, node) for own in error.exceptions])
+    return placed(error, node.span) if isinstance(error, SccsError) else error

@@ -13,10 +13,22 @@ from sccsformula.language.statements import Derived
 from sccsformula.language.tree import walk
 from sccsformula.language.values import filled
 from sccsformula.study.statements import parse_study
-from sccsformula.study.statements.models import Bootstrap, Check, Compare, Model
-from sccsformula.study.statements.refits import Select, Simulate, Sweep
-from sccsformula.study.statements.settings import Data, Let, Report, Seed, Table, define
-from sccsformula.study.statements.show import Show
+from sccsformula.study.statements.models import (
+    BootstrapStatement,
+    CheckStatement,
+    CompareStatement,
+    ModelStatement,
+)
+from sccsformula.study.statements.refits import SelectStatement, SimulateStatement, SweepStatement
+from sccsformula.study.statements.settings import (
+    DataStatement,
+    LetStatement,
+    ReportStatement,
+    SeedStatement,
+    TableStatement,
+    define,
+)
+from sccsformula.study.statements.show import ShowStatement
 
 m, n = Name("m"), Name("n")
 BARE = Derived(m, Fragment())
@@ -31,35 +43,39 @@ def options(*texts):
 
 
 STATEMENTS = {
-    'data "a#b.csv"': Data(Text("a#b.csv")),
-    'data "f" dates=dmy, sheet="x"': Data(Text("f"), options=options("dates=dmy", "sheet='x'")),
-    "data standard(n=5) folds=1, with=2": Data(value("standard(n=5)"), options=options("folds=1", "with=2")),
-    r'table n = "C:\new.csv" sheet=2': Table(n, Text("C:\\new.csv"), options=options("sheet=2")),
-    "seed 0": Seed(0),
-    "let n = age(6) + x": Let(n, terms("age(6) + x"), value("age(6) + x")),
-    "let n = stop+1:stop+9": Let(n, terms("stop+1:stop+9"), value("stop+1:stop+9")),
-    "let n = a:b:c": Let(n, terms("a:b:c"), None),
-    "let n = | case(id) + first()": Let(n, terms("case(id) + first()"), None),
-    "let n = [1, 2w]": Let(n, None, value("[1, 2w]")),
-    "let n = 2020-01-02": Let(n, None, value("2020-01-02")),
-    "model n = y ~ x | c with vcov=robust": Model(n, parse_formula("y~x|c"), options=options("vcov=robust")),
-    "model n = m": Model(n, BARE),
-    "model n = m + a - b | first()": Model(n, Derived(m, parse_fragment("a - b | first()"))),
-    "model n = m | first()": Model(n, Derived(m, parse_fragment("| first()"))),
-    "model n = m - a:b": Model(n, Derived(m, parse_fragment("-a:b"))),
-    "compare m, n with test=false": Compare((m, n), options=options("test=false")),
-    "sweep n in [1, 0:2]: m": Sweep(n, value("[1, 0:2]"), BARE),
-    "sweep n in values: m with a=1:2": Sweep(n, Name("values"), BARE, options=options("a=1:2")),
-    "check m with censoring=cen": Check(m, options=options("censoring=cen")),
-    "select m from f(1), f(2) + g() folds 10": Select(m, (terms("f(1)"), terms("f(2) + g()")), 10),
-    "select m from n with a=1": Select(m, (n,), None, options=options("a=1")),
-    'report "r.html" with title="T"': Report(Text("r.html"), options=options("title='T'")),
-    "simulate n = g(k=1): m": Simulate(n, value("g(k=1)"), BARE),
-    "simulate n = g() with runs=9, w=(0:1): m": Simulate(
+    'data "a#b.csv"': DataStatement(Text("a#b.csv")),
+    'data "f" dates=dmy, sheet="x"': DataStatement(Text("f"), options=options("dates=dmy", "sheet='x'")),
+    "data standard(n=5) folds=1, with=2": DataStatement(
+        value("standard(n=5)"), options=options("folds=1", "with=2")
+    ),
+    r'table n = "C:\new.csv" sheet=2': TableStatement(n, Text("C:\\new.csv"), options=options("sheet=2")),
+    "seed 0": SeedStatement(0),
+    "let n = age(6) + x": LetStatement(n, terms("age(6) + x"), value("age(6) + x")),
+    "let n = stop+1:stop+9": LetStatement(n, terms("stop+1:stop+9"), value("stop+1:stop+9")),
+    "let n = a:b:c": LetStatement(n, terms("a:b:c"), None),
+    "let n = | case(id) + first()": LetStatement(n, terms("case(id) + first()"), None),
+    "let n = [1, 2w]": LetStatement(n, None, value("[1, 2w]")),
+    "let n = 2020-01-02": LetStatement(n, None, value("2020-01-02")),
+    "model n = y ~ x | c with vcov=robust": ModelStatement(
+        n, parse_formula("y~x|c"), options=options("vcov=robust")
+    ),
+    "model n = m": ModelStatement(n, BARE),
+    "model n = m + a - b | first()": ModelStatement(n, Derived(m, parse_fragment("a - b | first()"))),
+    "model n = m | first()": ModelStatement(n, Derived(m, parse_fragment("| first()"))),
+    "model n = m - a:b": ModelStatement(n, Derived(m, parse_fragment("-a:b"))),
+    "compare m, n with test=false": CompareStatement((m, n), options=options("test=false")),
+    "sweep n in [1, 0:2]: m": SweepStatement(n, value("[1, 0:2]"), BARE),
+    "sweep n in values: m with a=1:2": SweepStatement(n, Name("values"), BARE, options=options("a=1:2")),
+    "check m with censoring=cen": CheckStatement(m, options=options("censoring=cen")),
+    "select m from f(1), f(2) + g() folds 10": SelectStatement(m, (terms("f(1)"), terms("f(2) + g()")), 10),
+    "select m from n with a=1": SelectStatement(m, (n,), None, options=options("a=1")),
+    'report "r.html" with title="T"': ReportStatement(Text("r.html"), options=options("title='T'")),
+    "simulate n = g(k=1): m": SimulateStatement(n, value("g(k=1)"), BARE),
+    "simulate n = g() with runs=9, w=(0:1): m": SimulateStatement(
         n, value("g()"), BARE, options=options("runs=9", "w=0:1")
     ),
-    "bootstrap m with runs=200": Bootstrap(m, options=options("runs=200")),
-    "show contrast(m, a=1)": Show(value("contrast(m, a=1)")),
+    "bootstrap m with runs=200": BootstrapStatement(m, options=options("runs=200")),
+    "show contrast(m, a=1)": ShowStatement(value("contrast(m, a=1)")),
 }
 
 
@@ -93,7 +109,7 @@ def test_continuations_comments_and_positions(line_end):
         "check m",
     ]
     model, check = parse_study(line_end.join(lines), file="s.sccs")
-    assert model == Model(m, parse_formula("y ~ `a#` | case(id)"))
+    assert model == ModelStatement(m, parse_formula("y ~ `a#` | case(id)"))
     span = model.model.design.span
     assert (span.file, span.line, span.column, check.span.line) == ("s.sccs", 6, 4, 7)
 

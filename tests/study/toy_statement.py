@@ -27,12 +27,12 @@ class Rank(StudyStatement):
         from sccsformula.fitting import fit_request
 
         scope.claim(self.name)
-        request = scope.request(scope.formula(self.model), {}, self.name)
+        model = scope.on_data(scope.formula(self.model), {}, self.name)
         options = Signature.of("rank", largest, skip=2).values(self.options, self)
         count = self.count.value if self.count else 1
         return Step(
             self,
             self.name.name,
             "Largest effects",
-            lambda work: largest(fit_request(request), count, **options),
+            lambda work: largest(fit_request(model.request), count, **options),
         )

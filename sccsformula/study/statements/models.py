@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import sccsformula as sf
@@ -11,15 +12,15 @@ from sccsformula.errors import FormulaError, UsageError
 from sccsformula.language import ir
 from sccsformula.language.statements import Derived
 from sccsformula.study.arguments import Signature, value_of
-from sccsformula.study.statements.settings import Data
-from sccsformula.study.step import Release, Step, StudyStatement, Work, located
+from sccsformula.study.statements.settings import DataStatement
+from sccsformula.study.step import Release, Step, StudyStatement, Work, together
 
 if TYPE_CHECKING:
-    from sccsformula.study.scope import Scope
+    from sccsformula.study.scope import Scope, StudyModel
 
 
 @dataclass(frozen=True)
-class Model(StudyStatement):
+class ModelStatement(StudyStatement):
     syntax = "model {name:name} = {model:model} {options:options}"
     example = "model m = event ~ expo(0:14) | case(id), or model m2 = m + age(6)"
     needs_local_data = False
@@ -28,40 +29,45 @@ class Model(StudyStatement):
     model: ir.Formula | Derived
 
     def prepare(self, scope: Scope) -> Step | None:
-        name, formula = self.name.name, scope.formula(self.model)
-        profile = _profile_option(scope.check_fit_options(self, "profile").get("profile"))
-        scope.claim(self.name)
-        has_data = any(isinstance(other, Data) for other in scope.statements)
+        has_data = any(isinstance(other, DataStatement) for other in scope.statements)
         is_fitted = has_data or not any(other.brings_data for other in scope.statements)
-        options = scope.fit_options(self, self.model)
-        scope.add_model(self.name, formula, options, is_fitted)
+        _, profile, model = together(
+            lambda: scope.claim(self.name),
+            lambda: _profile_option(scope.check_fit_options(self, "profile").get("profile")),
+            lambda: (scope.on_data if is_fitted else scope.checked)(
+                *scope.formula_and_options(self, self.model), self.name
+            ),
+        )
+        name = self.name.name
+        scope.models[name] = model
         if not is_fitted:
             return None
-        request = scope.fitted(self.name)
-        on_cluster = any(given and given.is_spread for given in (scope.data, *scope.tables.values()))
-        with located(self.name):
-            if on_cluster:
-                from sccsformula.cluster.fitting import refuse_local
-
-                refuse_local(request, request.design())
-            else:
-                request.people(request.design())
+        scope.with_data(lambda: _check_rows(model), self.name)
 
         def fit(work: Work) -> Any:
-            client = work.client if on_cluster else None
+            request = model.request
             found = sf.fit(
-                formula,
+                request.formula,
                 request.table,
                 request.tables,
                 request.solver,
                 request.vcov,
                 request.seed,
-                client=client,
+                client=work.client if model.is_on_cluster else None,
             )
             work.fits[name] = with_profiles(found, profile)
             return work.fits[name]
 
         return Step(self, name, f"Model {name}", fit, (), Release.SAFE_PARTS)
+
+
+def _check_rows(model: StudyModel) -> None:
+    if model.is_on_cluster:
+        from sccsformula.cluster.fitting import refuse_local
+
+        refuse_local(model.request, model.request.design())
+    else:
+        model.request.people(model.request.design())
 
 
 def _profile_option(node: ir.Node | None) -> bool | list[str]:
@@ -71,7 +77,7 @@ def _profile_option(node: ir.Node | None) -> bool | list[str]:
     listed = value if isinstance(value, list) else [value]
     if not all(isinstance(name, str) for name in listed):
         message = 'profile is true, for every exposure, or names of coefficients: profile=["expo[0:14]"].'
-        raise FormulaError(message, node.span)
+        raise FormulaError(message, node.span, code="invalid-option")
     return listed
 
 
@@ -82,29 +88,34 @@ def with_profiles(fit: Any, terms: bool | list[str]) -> Any:
     from sccsformula.analyses.refits import exposure_names
 
     if not isinstance(fit, sf.Fit):
-        raise UsageError("The effects of aalen() are curves, which have no profile.")
+        raise UsageError("The effects of aalen() are curves, which have no profile.", code="wrong-design")
     profiles = {name: fit.profile_grid(name) for name in (exposure_names(fit) if terms is True else terms)}
     return replace(fit, record=replace(fit.record, profiles=profiles))
 
 
 @dataclass(frozen=True)
-class Compare(StudyStatement):
+class CompareStatement(StudyStatement):
     syntax = "compare {models:names} {options:options}"
     example = "compare m1, m2"
 
     models: tuple[ir.Name, ...]
 
     def prepare(self, scope: Scope) -> Step:
-        additive = [scope.is_additive(name) for name in self.models]
+        *additive, _ = together(
+            *(partial(scope.is_additive, name) for name in self.models),
+            lambda: Signature("compare").match(self.options, self),
+        )
         names = [name.name for name in self.models]
         if len(names) < 2:
-            raise FormulaError("compare needs at least two models: compare m1, m2", self.span)
+            raise FormulaError(
+                "compare needs at least two models: compare m1, m2", self.span, code="too-few-listed"
+            )
         for position, name in enumerate(self.models):
             if name.name in names[:position]:
-                raise FormulaError(f"{name} is listed twice.", name.span)
+                raise FormulaError(f"{name} is listed twice.", name.span, code="listed-twice")
             if additive[position] != additive[0]:
-                raise FormulaError("An additive model compares only with other additive models.", name.span)
-        Signature("compare").match(self.options, self)
+                message = "An additive model compares only with other additive models."
+                raise FormulaError(message, name.span, code="wrong-design")
         compare = sf.additive.residuals if additive[0] else sf.compare
         listed = ", ".join(names)
         return Step(
@@ -118,7 +129,7 @@ class Compare(StudyStatement):
 
 
 @dataclass(frozen=True)
-class Check(StudyStatement):
+class CheckStatement(StudyStatement):
     syntax = "check {model:name} {options:options}"
     example = "check m, or check m with censoring=cen"
 
@@ -133,7 +144,7 @@ class Check(StudyStatement):
 
 
 @dataclass(frozen=True)
-class Bootstrap(StudyStatement):
+class BootstrapStatement(StudyStatement):
     syntax = "bootstrap {model:name} {options:options}"
     example = "bootstrap m with runs=200"
 
@@ -144,7 +155,9 @@ class Bootstrap(StudyStatement):
         return _analysis(self, scope, function, "Bootstrap")
 
 
-def _analysis(statement: Check | Bootstrap, scope: Scope, function: Callable, title: str) -> Step:
+def _analysis(
+    statement: CheckStatement | BootstrapStatement, scope: Scope, function: Callable, title: str
+) -> Step:
     name, signature = statement.model.name, Signature.of(statement.word(), function, skip=1)
     options = scope.options_on(statement.model, signature, statement.options, statement)
     release = Release.NOTHING if scope.is_additive(statement.model) else Release.SAFE_PARTS

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sccsformula.errors import FormulaError, near_miss
@@ -10,14 +12,14 @@ from sccsformula.language import ir
 from sccsformula.language.statements import Derived
 from sccsformula.language.tree import walk
 from sccsformula.study.arguments import Signature
-from sccsformula.study.step import Release, Step, StudyStatement, Work, located
+from sccsformula.study.step import Release, Step, StudyStatement, Work, located, together
 
 if TYPE_CHECKING:
     from sccsformula.study.scope import Scope
 
 
 @dataclass(frozen=True)
-class Screen(StudyStatement):
+class ScreenStatement(StudyStatement):
     syntax = "screen {name:name} each {columns:columns}: {model:model} {options:options}"
     example = "screen s each dx$code, sex: dx$date ~ expo(1:28) | case(id)"
 
@@ -34,20 +36,28 @@ class Screen(StudyStatement):
             screen_request,
         )
 
-        scope.claim(self.name)
         signature = Signature.of("screen", screen, skip=4, without=("out",))
-        options = signature.values(scope.written_out(self.options), self)
-        request = scope.request(scope.formula(self.model), scope.fit_options(self, self.model), self.name)
+        _, options, model = together(
+            lambda: scope.claim(self.name),
+            lambda: signature.values(scope.written_out(self.options), self),
+            lambda: scope.on_data(*scope.formula_and_options(self, self.model), self.name),
+        )
         with located(self.name):
             columns = each_columns(self.columns)
-            check_screenable(request, columns, options.get("check") or options.get("withhold", False))
+        with_checks = options.get("check") or options.get("withhold", False)
+        scope.with_data(lambda: check_screenable(model.request, columns, with_checks), self.name)
         scope.screens[self.name.name] = column_titles(columns)
         options = {name: value for name, value in options.items() if name not in ("solver", "vcov", "seed")}
 
         def run(work: Work) -> Any:
-            release = work.disclosure.screen_release(str(request.formula)) if work.disclosure else None
+            release = work.disclosure.screen_release(str(model.formula)) if work.disclosure else None
             found = work.call(
-                screen_request, request, self.columns, **options, out=work.journal_folder, release=release
+                screen_request,
+                model.request,
+                self.columns,
+                **options,
+                out=work.journal_folder,
+                release=release,
             )
             work.journals += [found.journal] if found.journal else []
             return replace(found, journal=None)
@@ -56,7 +66,7 @@ class Screen(StudyStatement):
 
 
 @dataclass(frozen=True)
-class Calibrate(StudyStatement):
+class CalibrateStatement(StudyStatement):
     syntax = "calibrate {screen:name} {options:options}"
     example = 'calibrate s with controls=code != "myo"'
 
@@ -68,7 +78,7 @@ class Calibrate(StudyStatement):
         name = self.screen.name
         if name not in scope.screens:
             message = f"There is no screen {self.screen} above this line.{near_miss(name, scope.screens)}"
-            raise FormulaError(message, self.screen.span)
+            raise scope.undefined(self.screen, message, "unknown-screen")
         signature = Signature.of("calibrate", calibrate, skip=1)
         nodes = signature.match(scope.written_out(self.options), self)
         controls = nodes.pop("controls")
@@ -88,11 +98,11 @@ def _check_condition(condition: ir.Node, columns: tuple[str, ...]) -> None:
     named: list[ir.Node] = [node for node in walk(condition) if isinstance(node, ir.Name | ir.Member)]
     for node in named or [condition]:
         if not isinstance(node, ir.Name) or node.name not in (*columns, "true", "false"):
-            raise FormulaError(advice, node.span)
+            raise FormulaError(advice, node.span, code="invalid-option")
 
 
 @dataclass(frozen=True)
-class Pool(StudyStatement):
+class PoolStatement(StudyStatement):
     syntax = "pool {name:name} from {sites:sites} {options:options}"
     example = 'pool p from "north/site.json", "south/site.json" with method=likelihood'
 
@@ -104,20 +114,16 @@ class Pool(StudyStatement):
         from sccsformula.network.pool import check_method, pool
         from sccsformula.network.sites import read_sites, site_names
 
-        scope.claim(self.name)
-        options = Signature.of("pool", pool, skip=1).values(scope.written_out(self.options), self)
-        given: list[Any] = []
-        for position, site in enumerate(self.sites):
-            if site in self.sites[:position]:
-                raise FormulaError(f"{site} is listed twice.", site.span)
-            if isinstance(site, ir.Name) and site.name not in scope.screens:
-                scope.fitted(site)
-            given.append(site.name if isinstance(site, ir.Name) else scope.file(site))
-        with located(self):
-            check_method(options.get("method", "reml"))
-            sites = dict(zip(site_names(given), given, strict=True))
-            files = {name: path for name, path in sites.items() if not isinstance(path, str)}
-            loaded = read_sites(files, options.get("model"), None) if files else {}
+        _, options, *given = together(
+            lambda: scope.claim(self.name),
+            lambda: Signature.of("pool", pool, skip=1).values(scope.written_out(self.options), self),
+            *(partial(self._site, position, scope) for position in range(len(self.sites))),
+        )
+        check_method(options.get("method", "reml"))
+        sites = dict(zip(site_names(given), given, strict=True))
+        loaded: dict[str, Any] = {}
+        if files := {name: path for name, path in sites.items() if not isinstance(path, str)}:
+            scope.with_data(lambda: loaded.update(read_sites(files, options.get("model"), None)), self)
         if each := options.get("each"):
             scope.screens[self.name.name] = (each,) if isinstance(each, str) else tuple(each)
         tables = ("table",) if each else ("table", "sites")
@@ -131,3 +137,13 @@ class Pool(StudyStatement):
             return pool({name: (own | others)[name] for name in sites}, **options)
 
         return Step(self, self.name.name, f"Pooled estimate {self.name.name}", run, tables, Release.WHOLE)
+
+    def _site(self, position: int, scope: Scope) -> str | Path:
+        site = self.sites[position]
+        if site in self.sites[:position]:
+            raise FormulaError(f"{site} is listed twice.", site.span, code="listed-twice")
+        if isinstance(site, ir.Text):
+            return scope.add_file(site)
+        if site.name not in scope.screens:
+            scope.fitted(site)
+        return site.name

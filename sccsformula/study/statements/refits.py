@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import sccsformula as sf
 from sccsformula.errors import DataError, FormulaError
 from sccsformula.language import ir
 from sccsformula.language.arguments import items
 from sccsformula.language.statements import Derived
-from sccsformula.language.tree import substitute, walk
+from sccsformula.language.tree import walk
+from sccsformula.language.values import filled
+from sccsformula.messages import joined
 from sccsformula.study.arguments import Signature, whole_number
-from sccsformula.study.statements.settings import expand_terms
-from sccsformula.study.step import Release, Step, StudyStatement, Work, located
+from sccsformula.study.step import Release, Step, StudyStatement, Work, together
 
 if TYPE_CHECKING:
     from sccsformula.study.scope import Scope
@@ -23,7 +25,7 @@ _ALSO, _AGAINST = "also", "against"
 
 
 @dataclass(frozen=True)
-class Sweep(StudyStatement):
+class SweepStatement(StudyStatement):
     syntax = "sweep {variable:name} in {values:list}: {model:model} {options:options}"
     example = "sweep tau in [14, 30, 61]: m + pre(mmr, tau)"
 
@@ -34,45 +36,71 @@ class Sweep(StudyStatement):
     @classmethod
     def from_parts(cls, **parts: Any) -> Self:
         if parts["values"] == ir.List(()):
-            raise FormulaError("A sweep needs values to try, as in [14, 30, 61].", parts["values"].span)
+            raise FormulaError(
+                "A sweep needs values to try, as in [14, 30, 61].",
+                parts["values"].span,
+                code="too-few-listed",
+            )
         return cls(**parts)
 
     def prepare(self, scope: Scope) -> Step:
         name = self.variable.name
-        scope.check_fit_options(self)
-        template, options = scope.formula(self.model, hidden=name), scope.fit_options(self, self.model)
-        self._check_variable(template)
-        [values] = scope.written_out([self.values])
-        if not isinstance(values, ir.List) or not values.items:
-            advice = "A sweep needs a list of values, such as [14, 30, 61], or a let that is one."
-            raise FormulaError(advice, self.values.span)
-        points = (cast(ir.Formula, substitute(template, {name: value})) for value in values.items)
-        request, *_ = [scope.request(formula, options, self.variable) for formula in points]
-        if not request.design().is_multiplicative:
-            raise FormulaError("The effects of aalen() are curves, so there is nothing to sweep.", self.span)
-        options |= {"tables": request.tables, "seed": request.seed}
+        _, template, options, values = together(
+            lambda: scope.check_fit_options(self),
+            lambda: scope.formula(self.model, hidden=name),
+            lambda: scope.fit_options(self, self.model),
+            lambda: self._listed(scope),
+        )
+        points = (filled(template, {name: value}) for value in values)
+        _, first, *_ = together(
+            lambda: self._check_variable(template),
+            *(partial(scope.on_data, formula, options, self.variable) for formula in points),
+        )
+        if not first.design.is_multiplicative:
+            message = "The effects of aalen() are curves, so there is nothing to sweep."
+            raise FormulaError(message, self.span, code="wrong-design")
+
+        def sweep(work: Work) -> Any:
+            given = options | {"tables": first.request.tables, "seed": first.seed}
+            return work.call(sf.sweep, template, first.request.table, {name: values}, **given)
+
         base = self.model.base.name if isinstance(self.model, Derived) else ""
         return Step(
             self,
             base,
             f"Sweep of {name} in {base}" if base else f"Sweep of {name}",
-            lambda work: work.call(sf.sweep, template, request.table, {name: values.items}, **options),
+            sweep,
             release=Release.SAFE_PARTS,
             keys=(name,),
         )
+
+    def _listed(self, scope: Scope) -> tuple[ir.Node, ...]:
+        [values] = scope.written_out([self.values])
+        if not isinstance(values, ir.List) or not values.items:
+            advice = "A sweep needs a list of values, such as [14, 30, 61], or a let that is one."
+            raise FormulaError(advice, self.values.span, code="too-few-listed")
+        return values.items
 
     def _check_variable(self, template: ir.Formula) -> None:
         from sccsformula.analyses.sweep import COLUMNS
 
         if self.variable not in walk(template):
             advice = f"Write it where the value goes, as in diag(delta={self.variable})."
-            raise FormulaError(f"The model has no `{self.variable}` to sweep. {advice}", self.variable.span)
+            raise FormulaError(
+                f"The model has no `{self.variable}` to sweep. {advice}",
+                self.variable.span,
+                code="nothing-to-sweep",
+            )
         if self.variable.name in COLUMNS:
-            raise FormulaError("The results have a column of this name. Choose another.", self.variable.span)
+            raise FormulaError(
+                "The results have a column of this name. Choose another.",
+                self.variable.span,
+                code="name-taken",
+            )
 
 
 @dataclass(frozen=True)
-class Select(StudyStatement):
+class SelectStatement(StudyStatement):
     syntax = "select {model:name} from {candidates:candidates} [folds {folds:number}] {options:options}"
     example = "select m from strata(every=60), strata(every=120) folds 10"
 
@@ -90,29 +118,26 @@ class Select(StudyStatement):
         from sccsformula.stratification.candidates import check_stratifiable, variants
         from sccsformula.study.results import NoChoice
 
-        name, request = self.model.name, scope.fitted(self.model)
-        candidates = [expand_terms(candidate, scope.lets) for candidate in self.candidates]
+        name, model = self.model.name, scope.fitted(self.model)
+        scope.require_lets(*self.candidates)
+        candidates = [filled(candidate, scope.lets) for candidate in self.candidates]
         signature = Signature.of("select", sf.select, skip=2, without=("data", "folds", "model"))
         options = scope.options_on(self.model, signature, self.options, self)
         try:
-            check_stratifiable(request.formula)
+            check_stratifiable(model.formula)
         except FormulaError as error:
             raise FormulaError(error.message, self.model.span) from None
-        with located(self):
-            formulas = variants(request.formula, candidates)
-            if len(formulas) < 2:
-                raise FormulaError(
-                    "A choice needs at least two candidates. `none` stands for a single stratum."
-                )
-            for formula in formulas.values():
-                candidate = replace(request, formula=formula)
-                candidate.sources(candidate.design())
+        formulas = variants(model.formula, candidates).values()
+        if len(formulas) < 2:
+            message = "A choice needs at least two candidates. `none` stands for a single stratum."
+            raise FormulaError(message, code="too-few-listed")
+        together(*(partial(scope.checked, own, {}, self, model.data, model.tables) for own in formulas))
 
         def choose(work: Work) -> Any:
             try:
                 return work.call(sf.select, work.fits[name], candidates, folds=self.folds, **options)
             except DataError as error:
-                return NoChoice(str(error))
+                return NoChoice(joined(error.messages))
 
         return Step(
             self,
@@ -126,7 +151,7 @@ class Select(StudyStatement):
 
 
 @dataclass(frozen=True)
-class Simulate(StudyStatement):
+class SimulateStatement(StudyStatement):
     syntax = "simulate {name:name} = {generator:call} {options:inner_options}: {model:model}"
     example = "simulate s = generator(name=value) with runs=200: m"
     brings_data = True
@@ -138,24 +163,27 @@ class Simulate(StudyStatement):
     def prepare(self, scope: Scope) -> Step:
         from sccsformula.study.inputs import generator_arguments
 
-        generator, *given = scope.written_out([self.generator, *self.options])
         scope.claim(self.name)
-        arguments = generator_arguments(generator, without=("seed",))
+        generator, *given = scope.written_out([self.generator, *self.options])
         signature = Signature.of("simulate", sf.simulate.run, skip=2, without=("arguments", "compare"))
-        nodes = signature.accepting(_ALSO, _AGAINST).match(given, self)
+        arguments, nodes, (formula, fit_options) = together(
+            lambda: generator_arguments(generator, without=("seed",)),
+            lambda: signature.accepting(_ALSO, _AGAINST).match(given, self),
+            lambda: scope.formula_and_options(self, self.model),
+        )
         nulls, also = (items(nodes.pop(key)) if key in nodes else () for key in (_AGAINST, _ALSO))
-        options = {key: value for key, value in scope.fit_options(self, self.model).items() if key == "vcov"}
+        options = {key: value for key, value in fit_options.items() if key == "vcov"}
         options |= {"seed": scope.seed} | {key: signature.value(key, node) for key, node in nodes.items()}
 
         is_bare = isinstance(self.model, Derived) and self.model.change == ir.Fragment()
         label = self.model.base.name if isinstance(self.model, Derived) and is_bare else self.name.name
-        formulas = {label: scope.formula(self.model)}
+        formulas = {label: formula}
         formulas |= {_name(other): scope.model(other).formula for other in (*nulls, *also)}
         self._check_on_one_data_set(formulas, generator, options.get("vcov"), scope)
         options["compare"] = [(_name(null), label) for null in nulls]
         for null in nulls:
             if _name(null) == label:
-                raise FormulaError("A model cannot be tested against itself.", null.span)
+                raise FormulaError("A model cannot be tested against itself.", null.span, code="listed-twice")
         return Step(
             self,
             self.name.name,
@@ -169,14 +197,16 @@ class Simulate(StudyStatement):
         self, formulas: dict[str, ir.Formula], generator: ir.Call, vcov: str | None, scope: Scope
     ) -> None:
         """That the generator takes its arguments, and makes the columns that are read."""
-        from sccsformula.study.inputs import generate
+        from sccsformula.study.inputs import generated_input
 
-        trial = replace(scope, data=generate("data", generator, scope.seed), tables={})
+        trial = generated_input("data", generator, scope.seed)
         for formula in formulas.values():
-            design = trial.request(formula, {"vcov": vcov}, self.name).design()
+            design = scope.checked(formula, {"vcov": vcov}, self.name, trial).design
             if not (design.is_multiplicative or design.has_frailty):
                 reason = "An additive model has curves, not coefficients"
-                raise FormulaError(f"{reason}: only its frailty() can be simulated.", self.name.span)
+                raise FormulaError(
+                    f"{reason}: only its frailty() can be simulated.", self.name.span, code="wrong-design"
+                )
 
 
 def _name(node: ir.Node) -> str:

@@ -16,7 +16,7 @@ from sccsformula.language.tree import walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.study.arguments import Signature, whole_number
 from sccsformula.study.statements import parse_study
-from sccsformula.study.step import Step, StudyStatement
+from sccsformula.study.step import Step, StudyStatement, together
 
 if TYPE_CHECKING:
     from sccsformula.study.scope import Scope
@@ -27,7 +27,7 @@ _AS_VALUE = "let {name:name} = {argument:value}"
 
 
 @dataclass(frozen=True)
-class Data(StudyStatement):
+class DataStatement(StudyStatement):
     syntax = "data {source:source} {options:reading}"
     example = 'data "cases.csv", or data "cases.xlsx" dates=dmy, sheet="2020"'
     needs_local_data = False
@@ -35,14 +35,14 @@ class Data(StudyStatement):
     source: ir.Text | ir.Call
 
     def prepare(self, scope: Scope) -> Step | None:
-        scope.data = scope.open("data", self.source, self.options)
-        if (selection := scope.data.selection) is None:
+        data = scope.data = scope.add_input("data", self.source, self.options)
+        if not data.selects_cases:
             return None
-        return Step(self, "", "Cases drawn from the database", lambda work: selection)
+        return Step(self, "", "Cases drawn from the database", lambda work: data.opened.selection)
 
 
 @dataclass(frozen=True)
-class Database(StudyStatement):
+class DatabaseStatement(StudyStatement):
     """A name alone: a file that may come from anyone never says where to connect."""
 
     syntax = "database {name:name}"
@@ -53,11 +53,11 @@ class Database(StudyStatement):
 
     def prepare(self, scope: Scope) -> None:
         scope.claim(self.name)
-        scope.connect(self.name)
+        scope.add_database(self.name)
 
 
 @dataclass(frozen=True)
-class Table(StudyStatement):
+class TableStatement(StudyStatement):
     syntax = "table {name:name} = {source:source} {options:reading}"
     example = 'table air = "pm10.csv"'
     needs_local_data = False
@@ -67,12 +67,12 @@ class Table(StudyStatement):
 
     def prepare(self, scope: Scope) -> None:
         if self.name.name in scope.tables:
-            raise FormulaError(f"There is a table {self.name} already.", self.name.span)
-        scope.tables[self.name.name] = scope.open(self.name.name, self.source, self.options)
+            raise FormulaError(f"There is a table {self.name} already.", self.name.span, code="name-taken")
+        scope.tables[self.name.name] = scope.add_input(self.name.name, self.source, self.options)
 
 
 @dataclass(frozen=True)
-class Seed(StudyStatement):
+class SeedStatement(StudyStatement):
     syntax = "seed {value:number}"
     example = "seed 1"
     is_unique = True
@@ -89,7 +89,7 @@ class Seed(StudyStatement):
 
 
 @dataclass(frozen=True)
-class MinCount(StudyStatement):
+class MinCountStatement(StudyStatement):
     syntax = "min_count {value:number}"
     example = "min_count 5"
     is_unique = True
@@ -107,7 +107,7 @@ class MinCount(StudyStatement):
 
 
 @dataclass(frozen=True)
-class Report(StudyStatement):
+class ReportStatement(StudyStatement):
     syntax = "report {path:file} {options:options}"
     example = 'report "study.html"'
     is_unique = True
@@ -116,12 +116,17 @@ class Report(StudyStatement):
     path: ir.Text
 
     def prepare(self, scope: Scope) -> None:
-        options = Signature("report").accepting("title").values(self.options, self)
+        from sccsformula.study.outputs import report_path
+
+        _, options = together(
+            lambda: report_path(self.path),
+            lambda: Signature("report").accepting("title").values(self.options, self),
+        )
         scope.report, scope.title = self.path, str(options.get("title", "")) or None
 
 
 @dataclass(frozen=True)
-class Let(StudyStatement):
+class LetStatement(StudyStatement):
     """`a:b` is an interaction between terms and a range in a call, so a let is read both ways."""
 
     syntax = f"{_AS_TERMS}\n{_AS_VALUE}"
@@ -134,6 +139,7 @@ class Let(StudyStatement):
 
     def prepare(self, scope: Scope) -> None:
         scope.claim(self.name)
+        scope.require_lets(self.terms, self.argument, hidden=self.name.name)
         scope.lets[self.name.name] = define(self, scope.lets)
 
     def phrases(self) -> list[Phrase]:
@@ -152,7 +158,7 @@ class Let(StudyStatement):
         return [Phrase(re.sub(rf"({QUOTED})|(?:\s|#[^\n]*)+", lambda match: match[1] or " ", written), 0)]
 
 
-def define(let: Let, earlier: Mapping[str, Readings]) -> Readings:
+def define(let: LetStatement, earlier: Mapping[str, Readings]) -> Readings:
     """What `let` stands for, with the earlier lets written out in it."""
     argument = let.argument and filled_argument(let.argument, earlier)
     try:
@@ -162,6 +168,3 @@ def define(let: Let, earlier: Mapping[str, Readings]) -> Readings:
             raise
         terms = None
     return Readings(terms, argument)
-
-
-expand_terms = filled

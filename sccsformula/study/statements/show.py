@@ -25,7 +25,7 @@ _NEEDS: dict[str, Callable[[Design], bool]] = {
 
 
 @dataclass(frozen=True)
-class Show(StudyStatement):
+class ShowStatement(StudyStatement):
     syntax = "show {call:call}"
     example = "show analysis(m, name=value)"
 
@@ -51,19 +51,22 @@ def _analysis(call: ir.Call, scope: Scope) -> Showable:
     every = ADDITIVE_ANALYSES | ANALYSES
     if call.name not in every:
         hint = near_miss(call.name, every, "`{}(`") or f" It has {', '.join(sorted(every))}."
-        raise FormulaError(f"show has no analysis `{call.name}`.{hint}", call.span)
+        raise FormulaError(f"show has no analysis `{call.name}`.{hint}", call.span, code="unknown-analysis")
     count = every[call.name].models
     models = call.arguments[:count]
     if len(models) < count or not all(isinstance(model, ir.Name) for model in models):
-        raise FormulaError(f"{call.name}() starts with the name of {counted(count, 'model')}.", call.span)
+        message = f"{call.name}() starts with the name of {counted(count, 'model')}."
+        raise FormulaError(message, call.span, code="missing-argument")
     suited = ANALYSES
     for model in models:
         suited = ADDITIVE_ANALYSES if scope.is_additive(model) else ANALYSES
         if call.name not in suited:
             kind = "is not for" if call.name in ANALYSES else "is only for"
-            raise FormulaError(f"{call.name}() {kind} additive models, those of aalen(id).", model.span)
-        if (needs := suited[call.name].needs) and not _NEEDS[needs](scope.fitted(model).design()):
-            raise FormulaError(f"{call.name}() needs a model of {needs}.", model.span)
+            raise FormulaError(
+                f"{call.name}() {kind} additive models, those of aalen(id).", model.span, code="wrong-design"
+            )
+        if (needs := suited[call.name].needs) and not _NEEDS[needs](scope.fitted(model).design):
+            raise FormulaError(f"{call.name}() needs a model of {needs}.", model.span, code="wrong-design")
     return suited[call.name]
 
 
