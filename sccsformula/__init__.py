@@ -30,6 +30,8 @@ if typing.TYPE_CHECKING:
     from sccsformula.api import design, explain, fit, load, parse
     from sccsformula.data.table import read
     from sccsformula.designs.aalen.fit import AdditiveFit
+    from sccsformula.designs.extension import SelfControlledDesign
+    from sccsformula.designs.registry import register_design
     from sccsformula.language.ir import Formula
     from sccsformula.language.serialize import json_schema
     from sccsformula.network.calibrate import calibrate
@@ -53,6 +55,7 @@ __all__ = [
     "Message",
     "SccsError",
     "SccsWarning",
+    "SelfControlledDesign",
     "Term",
     "UsageError",
     "Variable",
@@ -80,6 +83,7 @@ __all__ = [
     "power",
     "read",
     "read_omop",
+    "register_design",
     "register_term",
     "run",
     "sample_size",
@@ -105,6 +109,8 @@ _HOMES = {
     "api": ("design", "explain", "fit", "load", "parse"),
     "data.table": ("read",),
     "designs.aalen.fit": ("AdditiveFit",),
+    "designs.extension": ("SelfControlledDesign",),
+    "designs.registry": ("register_design",),
     "language.ir": ("Formula",),
     "language.serialize": ("json_schema",),
     "omop.reading": ("from_omop", "read_omop"),

@@ -10,6 +10,7 @@ import pytest
 
 import sccsformula as sf
 from sccsformula import cli
+from sccsformula.designs import registry as designs
 from sccsformula.terms import registry
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -50,6 +51,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs" / "examples", tmp_path / "examples"))
     sf.parse("y ~ 1 + age(2) | case(id)")
     monkeypatch.setattr(registry, "_TERMS", dict(registry._TERMS))
+    monkeypatch.setattr(designs, "_CUSTOM", {})
     names = {"__name__": "__main__"}
     for kind, text in blocks(page):
         if kind == "python":

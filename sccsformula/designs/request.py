@@ -122,7 +122,8 @@ class Request:
             checks.append(partial(check_cluster_column, column=model.cluster))
         sources = self.sources(design, study_facts)
         sources.table = self.table_with_id(design)
-        return enrol(sources, model.response, model.selection, checks)
+        people = enrol(sources, model.response, model.selection, checks)
+        return getattr(design, "select", lambda people: people)(people)
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)
