@@ -60,8 +60,7 @@ class Levels:
 
     names: Sequence[str]
 
-    @property
-    def text(self) -> str:
+    def __str__(self) -> str:
         more = len(self.names) - _MOST_LEVELS
         return ", ".join(self.names[:_MOST_LEVELS]) + (f" and {more:,} more" if more > 0 else "")
 
@@ -193,6 +192,11 @@ def followed_by(message: Message, *more: Any, separator: str = " ") -> Message:
     return _built(vars(message) | {"_template": template, "_fields": fields})
 
 
+def following(message: Message) -> list[Message]:
+    """The further sentences that `followed_by` gave it."""
+    return [field for name, field in message._fields.items() if name.startswith("_after")]
+
+
 def restated(
     message: str,
     *,
@@ -232,6 +236,11 @@ def withheld(message: str, shown: CountRule = lambda _: None, levels: Container[
     return _built(vars(message) | {"_fields": fields})
 
 
+def is_plain_text(message: Message) -> bool:
+    """Whether it was given as a finished sentence, so that nothing in it is marked."""
+    return type(message._fields.get("_text")) is str and message._template == "{_text}"
+
+
 def marked_fields(message: Message) -> Iterator[Any]:
     """Each field with its mark, those of its phrases included."""
     for field in message._fields.values():
@@ -249,7 +258,7 @@ def with_fields(message: Message, change: Callable[[Any], Any]) -> Message:
 
 def message_from_dict(content: Mapping[str, Any], read_fix: Callable[[str], Formula]) -> Message:
     """The reverse of `Message.to_dict`. Of what it holds, only the `shareable` text counts as safe."""
-    given = {"fields": {}, "shareable": WITHHELD} | dict(content)
+    given: dict[str, Any] = {"fields": {}, "shareable": WITHHELD} | dict(content)
     for name, kind in _SAVED_AS.items():
         if not isinstance(given.get(name), kind):
             raise ValueError(f"a message has no valid `{name}`")
@@ -292,7 +301,7 @@ def _escaped(text: str) -> str:
 def _rendered(field: Any, spec: str, conversion: str | None) -> str:
     if isinstance(field, Count):
         return _count_text(field, spec)
-    if isinstance(field, _Hidden | Aside | Levels):
+    if isinstance(field, _Hidden | Aside):
         return field.text
     value = field.value if isinstance(field, Safe) else field
     if conversion:
@@ -311,6 +320,9 @@ def _count_text(count: Count, spec: str) -> str:
 
 
 def _withheld(field: Any, shown: CountRule, levels: Container[str]) -> Any:
+    if isinstance(field, Safe) and isinstance(field.value, Message) and not is_plain_text(field.value):
+        # Its own marks know better.
+        field = field.value
     if isinstance(field, Safe | _Hidden) or (isinstance(field, str) and not field):
         return field
     if isinstance(field, Message):
@@ -318,7 +330,7 @@ def _withheld(field: Any, shown: CountRule, levels: Container[str]) -> Any:
     if isinstance(field, Levels):
         kept = [name for name in field.names if name in levels]
         # One mark stands for all the others, whose number may be that of some people.
-        return field if len(kept) == len(field.names) else Levels([*kept, WITHHELD])
+        return Safe(field if len(kept) == len(field.names) else Levels([*kept, WITHHELD]))
     if isinstance(field, Count):
         return field if field.value is None else replace(field, value=shown(field))
     if isinstance(field, Aside):
@@ -328,7 +340,7 @@ def _withheld(field: Any, shown: CountRule, levels: Container[str]) -> Any:
 
 def _value(field: Any) -> Any:
     if isinstance(field, Safe | Count):
-        return field.value
+        return _value(field.value)
     if isinstance(field, Aside):
         return field.text
     if isinstance(field, Levels):

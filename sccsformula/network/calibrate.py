@@ -13,7 +13,7 @@ from scipy import optimize, special
 from sccsformula.arrays import Array
 from sccsformula.errors import DataError, SccsWarning, UsageError
 from sccsformula.language import ir
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, counted, followed_by
 from sccsformula.network.estimate_tables import estimate_table, rows_meeting
 from sccsformula.network.screen import Screen, labels_of, shown_rows
 from sccsformula.results import stored
@@ -41,7 +41,7 @@ class Calibration(Result):
         `calibrated_ci_lower`, `calibrated_ci_upper` and `calibrated_p_value`.
     n_controls : int
         The controls that were used.
-    notes, warnings : tuple of str
+    notes, warnings : tuple of Message
     """
 
     mean: float
@@ -147,10 +147,12 @@ def calibrate(table: Any, controls: Any, *, term: str | None = None, level: floa
     used = usable & is_control
     notes = _notes(rows, usable)
     if used.sum() < 2:
-        found = (
-            f"Calibration needs at least 2 negative controls with a finite estimate, and has {used.sum()}."
+        lack = Message(
+            "too-few-controls",
+            "Calibration needs at least 2 negative controls with a finite estimate, and has {controls}.",
+            controls=Safe(int(used.sum())),
         )
-        raise DataError(" ".join([found, *notes]))
+        raise DataError(followed_by(lack, *notes))
     mean, sd = _systematic_error(estimate[used], error[used])
 
     shifted, widened = (
@@ -167,8 +169,14 @@ def calibrate(table: Any, controls: Any, *, term: str | None = None, level: floa
     alerts = []
     if used.sum() < FEW_CONTROLS:
         alerts.append(
-            f"Only {used.sum()} negative controls have an estimate, too few to measure the systematic error: "
-            f"calibrated intervals are likely to be too narrow. Use {FEW_CONTROLS} or more."
+            Message(
+                "few-controls",
+                "Only {controls} negative controls have an estimate, too few to measure the systematic "
+                "error: calibrated intervals are likely to be too narrow. Use {enough} or more.",
+                severity="warning",
+                controls=Safe(int(used.sum())),
+                enough=Safe(FEW_CONTROLS),
+            )
         )
         warnings.warn(alerts[0], SccsWarning, stacklevel=2)
     names = _naming_columns(table, rows)
@@ -191,18 +199,42 @@ def _mask(rows: pd.DataFrame, controls: Any) -> Array:
     return values.to_numpy(bool)
 
 
-def _notes(rows: pd.DataFrame, usable: Array) -> list[str]:
+def _notes(rows: pd.DataFrame, usable: Array) -> list[Message]:
     is_control, infinite = rows["is_control"].to_numpy(), np.isinf(rows["estimate"].to_numpy())
-    counts = {
-        "left out: the estimate or its error is missing": is_control & ~usable & ~infinite,
-        "left out: the estimate is infinite. If many have no exposed event, the mean is too high": is_control
-        & infinite,
-    }
-    notes = [f"{counted(mask.sum(), 'control')} {fate}." for fate, mask in counts.items() if mask.any()]
+    notes = []
+    if missing := (is_control & ~usable & ~infinite).sum():
+        notes.append(
+            Message(
+                "control-left-out",
+                "{controls} left out: the estimate or its error is missing.",
+                controls=Count(missing, "control"),
+            )
+        )
+    if unbounded := (is_control & infinite).sum():
+        notes.append(
+            Message(
+                "control-left-out",
+                "{controls} left out: the estimate is infinite. If many have no exposed event, "
+                "the mean is too high.",
+                controls=Count(unbounded, "control"),
+            )
+        )
     if skipped := (~is_control & ~usable).sum():
-        notes.append(f"{counted(skipped, 'other row')} not calibrated: there is no finite estimate.")
+        notes.append(
+            Message(
+                "not-calibrated",
+                "{rows} not calibrated: there is no finite estimate.",
+                rows=Count(skipped, "other row"),
+            )
+        )
     if "term" in rows and (terms := rows["term"][is_control & usable].nunique()) > 1:
-        notes.append(f"The controls of {terms} terms share one systematic error. For one term's, give term=.")
+        notes.append(
+            Message(
+                "controls-of-several-terms",
+                "The controls of {terms} terms share one systematic error. For one term's, give term=.",
+                terms=Safe(terms),
+            )
+        )
     return notes
 
 

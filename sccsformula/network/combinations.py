@@ -16,8 +16,8 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, LimitError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
-from sccsformula.language.tree import extend
-from sccsformula.messages import counted
+from sccsformula.language.edit import update
+from sccsformula.messages import Count, Message, Safe
 
 MOST_COMBINATIONS = 1_000_000
 
@@ -84,7 +84,7 @@ class Combinations:
     def on_all_rows(self, combination: Combination) -> Request:
         formula = self.request.formula
         for condition in self.conditions(combination):
-            formula = extend(formula, ir.Fragment(design=condition))
+            formula = update(formula, ir.Fragment(design=condition))
         return replace(self.request, formula=formula)
 
     def on_own_rows(self, combination: Combination) -> Request | None:
@@ -131,11 +131,22 @@ class Combinations:
     def _check_size(self) -> None:
         for column, levels in zip(self.columns, self.levels, strict=True):
             if not len(levels):
-                raise DataError(f"Column '{column}' is empty in every row, so there is nothing to screen.")
+                raise DataError(
+                    Message(
+                        "nothing-screened",
+                        "Column '{column}' is empty in every row, so there is nothing to screen.",
+                        column=Safe(str(column)),
+                    )
+                )
         if (size := math.prod(map(len, self.levels))) > MOST_COMBINATIONS:
             raise LimitError(
-                f"There are {counted(size, 'combination')}, and the limit is {MOST_COMBINATIONS:,}. "
-                "Screen fewer columns, or keep some levels with where()."
+                Message(
+                    "too-many-combinations",
+                    "There are {combinations}, and the limit is {limit:,}. "
+                    "Screen fewer columns, or keep some levels with where().",
+                    combinations=Count(size, "combination"),
+                    limit=Safe(MOST_COMBINATIONS),
+                )
             )
 
 

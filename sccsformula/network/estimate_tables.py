@@ -17,7 +17,7 @@ from sccsformula.errors import DataError, UsageError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.parser import parse_argument
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, followed_by, following
 from sccsformula.results.base import Result
 
 
@@ -33,15 +33,35 @@ def estimate_table(source: Any, what: str) -> pd.DataFrame:
     for name in ("estimate", "std_error"):
         if name not in table:
             raise DataError(
-                f"{what} has no column '{name}'. It needs `estimate` and `std_error`, on the log scale, "
-                f"and has {', '.join(map(str, table.columns[:30]))}."
+                Message(
+                    "no-column",
+                    "{what} has no column '{column}'. It needs `estimate` and `std_error`, on the log scale, "
+                    "and has {held}.",
+                    what=Safe(what),
+                    column=Safe(name),
+                    held=Safe(", ".join(map(str, table.columns[:30]))),
+                )
             )
         try:
             table[name] = table[name].astype(object).where(table[name].notna(), np.nan).astype(float)
         except (TypeError, ValueError):
-            raise DataError(f"{what} has something other than numbers in column '{name}'.") from None
+            raise DataError(
+                Message(
+                    "invalid-estimates",
+                    "{what} has something other than numbers in column '{column}'.",
+                    what=Safe(what),
+                    column=Safe(name),
+                )
+            ) from None
     if faulty := int((table["std_error"] <= 0).sum()):
-        raise DataError(f"{what} has a `std_error` that is not above zero in {counted(faulty, 'row')}.")
+        raise DataError(
+            Message(
+                "invalid-estimates",
+                "{what} has a `std_error` that is not above zero in {rows}.",
+                what=Safe(what),
+                rows=Count(faulty, "row"),
+            )
+        )
     return table
 
 
@@ -79,4 +99,7 @@ def rows_meeting(table: pd.DataFrame, condition: str | ir.Node) -> Array:
     try:
         return truth_of(sources, column, str(column)) == 1
     except DataError as error:
-        raise DataError(str(error).replace(", so there are no events", "")) from None
+        if error.messages[0].code != "condition-never-met":
+            raise
+        unmet = Message("condition-never-met", "No row meets {condition}.", condition=Safe(str(column)))
+        raise DataError(followed_by(unmet, *following(error.messages[0]))) from None

@@ -5,11 +5,12 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from sccsformula.errors import UsageError
+from sccsformula.messages import Message, Safe
 from sccsformula.version import __version__
 
 
@@ -26,7 +27,7 @@ class Journal:
         digest = hashlib.sha256(repr([__version__, *decided_by]).encode()).hexdigest()
         self.path = Path(os.path.expanduser(folder)) / f"{kind}-{digest[:20]}.jsonl"
 
-    def read(self) -> dict[str, Any]:
+    def read(self, restore: Callable[[Any], Any]) -> dict[str, Any]:
         """The results so far. A last line that was cut short is taken off, and its job is done again."""
         entries: dict[str, Any] = {}
         length = 0
@@ -36,22 +37,42 @@ class Journal:
                 if not line.endswith(b"\n"):
                     break
                 try:
-                    entries.update(json.loads(line))
-                except (ValueError, TypeError):
-                    raise UsageError(f"{self.path} is damaged. Remove it, to start again.") from None
+                    entries |= {name: restore(saved) for name, saved in json.loads(line).items()}
+                except (ValueError, TypeError, KeyError, AttributeError):
+                    raise UsageError(
+                        Message(
+                            "damaged-journal",
+                            "{path} is damaged. Remove it, to start again.",
+                            path=Safe(self.path),
+                        )
+                    ) from None
                 length += len(line)
             file.truncate(length)
         return entries
 
-    def add(self, entries: Sequence[dict[str, Any]]) -> None:
+    def add(self, entries: Sequence[dict[str, Any]], save: Callable[[Any], Any]) -> None:
+        lines = [json.dumps({name: save(own) for name, own in entry.items()}) for entry in entries]
         with self._open() as file:
-            file.write("".join(f"{json.dumps(entry)}\n" for entry in entries).encode())
+            file.write("".join(f"{line}\n" for line in lines).encode())
 
     def _open(self) -> Any:
         if self.path.is_symlink():
-            raise UsageError(f"{self.path} is a link, and nothing is written through one. Move it first.")
+            raise UsageError(
+                Message(
+                    "cannot-write",
+                    "{path} is a link, and nothing is written through one. Move it first.",
+                    path=Safe(self.path),
+                )
+            )
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             return self.path.open("a+b")
         except OSError as error:
-            raise UsageError(f"Nothing can be written in {self.path.parent}: {error.strerror}.") from None
+            raise UsageError(
+                Message(
+                    "cannot-write",
+                    "Nothing can be written in {folder}: {cause}.",
+                    folder=Safe(self.path.parent),
+                    cause=Safe(error.strerror),
+                )
+            ) from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ from scipy import special
 
 from sccsformula.data.table import label_text
 from sccsformula.errors import DataError, SccsWarning, UsageError, near_miss
-from sccsformula.messages import counted
+from sccsformula.messages import Count, Message, Safe, counted, phrase
 from sccsformula.network.pooling_methods import PooledEffect, SiteLikelihood, by_likelihood, by_weights
-from sccsformula.network.screen import ESTIMATES, Screen
+from sccsformula.network.screen import ESTIMATES, WARNING_MARK, Screen
 from sccsformula.network.sites import Site, is_withheld, read_sites, shared_term
 from sccsformula.results import stored
 from sccsformula.results.base import Result, check_level, normal_quantile
@@ -32,11 +32,7 @@ METHODS = {
     "fixed": "a common effect (inverse variance)",
     "likelihood": "a common effect (summed profile likelihoods)",
 }
-# The note by which a site's fit says that it may not share a profile.
-PROFILE_WITHHELD = "The profile likelihood of {} is withheld, because its slopes are counts."
 _FEW_SITES = 5
-_INFINITE = "left out for an infinite estimate"
-_WARNED = "Warning at "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +51,7 @@ class Pooled(Result):
         With random effects, where the true effect at another site may lie.
     sites : pandas.DataFrame
         Each `site` with its estimate and its `weight`, which is empty if it was left out.
-    notes, warnings : tuple of str
+    notes, warnings : tuple of Message
     """
 
     term: str | None
@@ -206,10 +202,18 @@ def _pooled(sites: Mapping[str, Site], term: str | None, method: str, level: flo
     silent = np.array([is_withheld(site) for site in sites.values()])
     no_profile = np.array([method == "likelihood" and _withheld_profile(s, term) for s in sites.values()])
     if not used.any():
-        advice = ' Fits can be pooled by method="likelihood".' if method != "likelihood" else ""
+        advice = phrase(' Fits can be pooled by method="likelihood".') if method != "likelihood" else ""
         if (silent | no_profile).any():
-            advice = f" {_sites(table, silent | no_profile)} withheld results under a minimum count."
-        raise DataError(f"No site has a finite estimate with a standard error.{advice}")
+            advice = phrase(
+                " {sites} withheld results under a minimum count.", sites=_sites(table, silent | no_profile)
+            )
+        raise DataError(
+            Message(
+                "nothing-to-pool",
+                "No site has a finite estimate with a standard error.{_advice}",
+                _advice=advice,
+            )
+        )
     effect: PooledEffect
     if method == "likelihood":
         effect = by_likelihood([profile for profile in profiles if profile is not None], z)
@@ -218,19 +222,34 @@ def _pooled(sites: Mapping[str, Site], term: str | None, method: str, level: flo
     table.loc[used, "weight"] = effect.weights
     alerts += _withholding_warnings(table, silent, no_profile & used, no_profile & ~used)
     if (missing := ~used & ~np.isinf(estimate) & ~silent & ~no_profile).any():
-        notes.append(f"{_sites(table, missing)} left out: the estimate or its error is missing.")
+        notes.append(
+            Message(
+                "site-estimate-missing",
+                "{sites} left out: the estimate or its error is missing.",
+                sites=_sites(table, missing),
+            )
+        )
     if (infinite := ~used & np.isinf(estimate) & ~no_profile).any():
         remedy = "" if method == "likelihood" else ' With method="likelihood", such sites count.'
         alerts.append(
-            f"{_sites(table, infinite)} left out for an infinite estimate, which biases the result.{remedy}"
+            Message(
+                "site-estimate-infinite",
+                "{sites} left out for an infinite estimate, which biases the result.{_remedy}",
+                sites=_sites(table, infinite),
+                _remedy=Safe(remedy),
+            )
         )
     n_sites = int(used.sum())
     is_random = method in ("dl", "reml") and n_sites > 1
     if n_sites == 1:
-        notes.append("There is only one site, so this is its own estimate.")
+        notes.append(Message("one-site", "There is only one site, so this is its own estimate."))
     elif is_random and n_sites < _FEW_SITES:
         notes.append(
-            f"So few sites say little about tau2, and the intervals take {effect.tau2:.3g} as known."
+            Message(
+                "few-sites",
+                "So few sites say little about tau2, and the intervals take {tau2:.3g} as known.",
+                tau2=Safe(effect.tau2),
+            )
         )
     margin = z * np.sqrt(effect.std_error**2 + effect.tau2)
     figures = {name: float(value) for name, value in effect._asdict().items() if name != "weights"}
@@ -250,21 +269,39 @@ def _pooled(sites: Mapping[str, Site], term: str | None, method: str, level: flo
 
 def _withholding_warnings(
     table: pd.DataFrame, silent: np.ndarray, approximated: np.ndarray, left_out: np.ndarray
-) -> list[str]:
+) -> list[Message]:
     """What a minimum count has cost the pooled result."""
-    remedy = "Only the site can release it, as with a lower minimum count or by putting that model first."
+    remedy = phrase(
+        "Only the site can release it, as with a lower minimum count or by putting that model first."
+    )
     alerts = []
     if silent.any():
-        alerts.append(f"{_sites(table, silent)} left out: there are too few cases to release an estimate.")
+        alerts.append(
+            Message(
+                "site-withheld",
+                "{sites} left out: there are too few cases to release an estimate.",
+                sites=_sites(table, silent),
+            )
+        )
     if approximated.any():
         alerts.append(
-            f"{_sites(table, approximated)} withheld the profile likelihood, so a normal approximation "
-            f"stands in for it. That is poor with few exposed events, and this is not the joint fit. {remedy}"
+            Message(
+                "site-profile-approximated",
+                "{sites} withheld the profile likelihood, so a normal approximation stands in for it. "
+                "That is poor with few exposed events, and this is not the joint fit. {_remedy}",
+                sites=_sites(table, approximated),
+                _remedy=remedy,
+            )
         )
     if left_out.any():
         alerts.append(
-            f"{_sites(table, left_out)} left out, which biases the result: there is no finite estimate, "
-            f"and the profile likelihood is withheld. {remedy}"
+            Message(
+                "site-withheld",
+                "{sites} left out, which biases the result: there is no finite estimate, "
+                "and the profile likelihood is withheld. {_remedy}",
+                sites=_sites(table, left_out),
+                _remedy=remedy,
+            )
         )
     return alerts
 
@@ -288,7 +325,8 @@ def _row(site: Site, name: str, term: str | None, level: float) -> list[float]:
         if len(rows) > 1:
             raise UsageError(
                 f"{name} has {len(rows):,} estimates, and a site counts once. If they are the rows "
-                'of a screen, name its columns, as in each="code".'
+                'of a screen, name its columns, as in each="code".',
+                code="repeated-site",
             )
         if rows.empty:
             return [np.nan] * 4
@@ -301,7 +339,8 @@ def _likelihood(site: Site, name: str, term: str) -> SiteLikelihood | None:
     if not isinstance(site, Fit):
         raise UsageError(
             'method="likelihood" adds profile likelihoods, which a table of estimates does not hold. '
-            "Give fits, or files written by save(path, profile=[term])."
+            "Give fits, or files written by save(path, profile=[term]).",
+            code="no-profile",
         )
     if is_withheld(site):
         return None
@@ -311,29 +350,41 @@ def _likelihood(site: Site, name: str, term: str) -> SiteLikelihood | None:
     try:
         grid = site.profile_grid(term)
     except UsageError as fault:
-        raise UsageError(f"{name}: {fault}") from None
+        raise UsageError(
+            Message(fault.messages[0].code, "{site}: {fault}", site=Safe(name), fault=fault.messages[0])
+        ) from None
     if np.isnan(estimate):
         return None
     loglik = grid["loglik"].to_numpy() / site.dispersion
     return SiteLikelihood.interpolated(grid["value"].to_numpy(), loglik, estimate)
 
 
-def _sites(table: pd.DataFrame, mask: np.ndarray) -> str:
-    return f"{counted(mask.sum(), 'site')} ({', '.join(table['site'][mask][:10])})"
+def _sites(table: pd.DataFrame, mask: np.ndarray) -> Safe:
+    return Safe(f"{counted(mask.sum(), 'site')} ({', '.join(table['site'][mask][:10])})")
 
 
-def _notes(sites: Mapping[str, Site]) -> list[str]:
+def _notes(sites: Mapping[str, Site]) -> list[Message]:
     fits = {name: site for name, site in sites.items() if isinstance(site, Fit)}
     formulas = {fit.formula: name for name, fit in reversed(fits.items())}
     if len(formulas) < 2:
         return []
     shown = "; ".join(f"{name}: {formula}" for formula, name in list(reversed(formulas.items()))[:3])
-    return [f"The sites' formulas differ, so see that the term means the same in each ({shown})."]
+    return [
+        Message(
+            "site-formulas-differ",
+            "The sites' formulas differ, so see that the term means the same in each ({formulas}).",
+            formulas=Safe(shown),
+        )
+    ]
 
 
-def _site_warnings(sites: Mapping[str, Site]) -> list[str]:
+def _site_warnings(sites: Mapping[str, Site]) -> list[Message]:
     fits = {name: site for name, site in sites.items() if isinstance(site, Fit)}
-    return [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.warnings]
+    return [
+        Message("site-warning", "{site}: {warning}", site=Safe(name), warning=warning)
+        for name, fit in fits.items()
+        for warning in fit.warnings
+    ]
 
 
 def _pooled_screens(
@@ -352,24 +403,35 @@ def _pooled_screens(
         tables[name] = site[[*each, "estimate", "std_error"]].assign(**texts)
     _check_terms_overlap(tables, term)
     stacked = pd.concat(_with_like_levels(tables, each), names=["site"]).reset_index(level="site")
-    rows = []
+    labels, rows = [], []
     for levels, own in stacked.groupby(each, sort=False, dropna=False, observed=True):
         terms = [name for name in own["term"].unique() if name and term in (None, name)]
         for name in terms or [""]:
             present = {str(site): part for site, part in own[own["term"] == name].groupby("site", sort=False)}
-            rows.append(
-                [*levels, name, *_pooled_row(present if name else {}, name, method, level, len(sites))]
-            )
-    table = pd.DataFrame(rows, columns=[*each, "term", *ESTIMATES, "tau2", "i2", "sites", "note"])
+            labels.append([*levels, name])
+            rows.append(_pooled_row(present if name else {}, name, method, level, len(sites)))
+    table = pd.DataFrame(
+        [[*label, *row.figures, row.note] for label, row in zip(labels, rows, strict=True)],
+        columns=[*each, "term", *ESTIMATES, "tau2", "i2", "sites", "note"],
+    )
     title = f"Pooled over {counted(len(sites), 'site')}, with {METHODS[method]}."
-    notes = []
-    if biased := table["note"].str.contains(_INFINITE, regex=False).sum():
+    notes, alerts = [], []
+    if biased := sum(row.lacks_infinite_sites for row in rows):
         notes.append(
-            f"In {counted(biased, 'row')}, sites with an infinite estimate are left out, which is a bias."
+            Message(
+                "site-estimate-infinite",
+                "In {rows}, sites with an infinite estimate are left out, which is a bias.",
+                rows=Count(biased, "row"),
+            )
         )
-    alerts = []
-    if warned := table["note"].str.contains(_WARNED, regex=False).sum():
-        alerts.append(f"In {counted(warned, 'row')}, a site's own model has a warning; see `note`.")
+    if warned := sum(row.has_site_warning for row in rows):
+        alerts.append(
+            Message(
+                "site-warning",
+                "In {rows}, a site's own model has a warning; see `note`.",
+                rows=Count(warned, "row"),
+            )
+        )
     totals = pd.DataFrame(index=table.index)
     return Screen(table, tuple(each), title, totals, level, tuple(notes), tuple(alerts))
 
@@ -378,7 +440,7 @@ def _with_like_levels(tables: dict[str, pd.DataFrame], each: list[str]) -> dict[
     """A code such as 401 is a number at a site that has only such codes, and text at another."""
     tables = {name: table for name, table in tables.items() if not table.empty}
     if not tables:
-        raise DataError("No site's screen has a row.")
+        raise DataError(Message("nothing-to-pool", "No site's screen has a row."))
     for column in each:
         if len({_kind_of(table[column]) for table in tables.values()}) > 1:
             tables = {
@@ -397,21 +459,30 @@ def _check_terms_overlap(tables: Mapping[str, pd.DataFrame], term: str | None) -
         shared_term(tables, term)
 
 
+class _PooledRow(NamedTuple):
+    figures: list[Any]
+    note: str
+    lacks_infinite_sites: bool = False
+    has_site_warning: bool = False
+
+
 def _pooled_row(
     sites: Mapping[str, pd.DataFrame], term: str, method: str, level: float, n_sites: int
-) -> list[Any]:
+) -> _PooledRow:
     try:
         pooled = _pooled(sites, term, method, level) if sites else None
     except DataError:
         pooled = None
     if pooled is None:
-        return [*[np.nan] * (len(ESTIMATES) + 2), 0, "No site has a finite estimate."]
-    infinite = np.isinf(pooled.sites["estimate"]).sum()
-    notes = [f"Warning: {counted(infinite, 'site')} {_INFINITE}."] if infinite else []
+        return _PooledRow([*[np.nan] * (len(ESTIMATES) + 2), 0], "No site has a finite estimate.")
+    infinite = int(np.isinf(pooled.sites["estimate"]).sum())
+    notes = (
+        [f"{WARNING_MARK}{counted(infinite, 'site')} left out for an infinite estimate."] if infinite else []
+    )
     if absent := n_sites - pooled.n_sites - infinite:
         notes.append(f"{counted(absent, 'site')} without an estimate.")
-    for name, rows in sites.items():
-        if (note := rows["note"].iloc[0]).startswith("Warning: "):
-            notes.append(f"{_WARNED}{name}: {note.removeprefix('Warning: ')}")
+    cells = {name: rows["note"].iloc[0] for name, rows in sites.items()}
+    warned = {name: cell for name, cell in cells.items() if cell.startswith(WARNING_MARK)}
+    notes += [f"Warning at {name}: {cell.removeprefix(WARNING_MARK)}" for name, cell in warned.items()]
     figures = [getattr(pooled, name) for name in (*ESTIMATES, "tau2", "i2", "n_sites")]
-    return [*figures, " ".join(notes)]
+    return _PooledRow(figures, " ".join(notes), infinite > 0, bool(warned))

@@ -10,6 +10,7 @@ from scipy import interpolate, optimize, special
 
 from sccsformula.arrays import Array
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 from sccsformula.network.calibrate import between_variance
 
 
@@ -62,7 +63,9 @@ class SiteLikelihood(NamedTuple):
         order = np.argsort(values[known])
         values, loglik = values[known][order], loglik[known][order]
         if len(values) < 6:
-            raise DataError("A saved profile likelihood has too few points to be pooled.")
+            raise DataError(
+                Message("no-profile", "A saved profile likelihood has too few points to be pooled.")
+            )
         curve = interpolate.make_interp_spline(values, loglik, k=5)
         if values[0] < estimate < values[-1]:
             top = float(curve(estimate))
@@ -123,7 +126,12 @@ def _highest(total: Callable[..., Array], low: float, high: float, estimates: Ar
     best = int(np.argmax(total(grid)))
     if best in (0, len(grid) - 1):
         raise DataError(
-            f"The pooled estimate lies beyond the log ratios from {low:.3g} to {high:.3g}, which all the "
-            'profiles span. Use method="fixed".'
+            Message(
+                "beyond-profiles",
+                "The pooled estimate lies beyond the log ratios from {low:.3g} to {high:.3g}, which all the "
+                'profiles span. Use method="fixed".',
+                low=Safe(low),
+                high=Safe(high),
+            )
         )
     return float(optimize.brentq(lambda value: total(value, 1), grid[best - 1], grid[best + 1], xtol=1e-14))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,9 +24,10 @@ from sccsformula.fitting import fit_request, make_request
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 from sccsformula.language.parser import parse_argument
-from sccsformula.messages import counted
+from sccsformula.messages import Aside, Count, Message, Safe, phrase, restated
 from sccsformula.network.combinations import Combination, Combinations
 from sccsformula.network.journal import Journal
+from sccsformula.network.outcomes import Outcome, OutcomeRelease, outcome_from_dict, outcome_to_dict
 from sccsformula.parallel import check_placement, run_jobs
 from sccsformula.results import stored
 from sccsformula.results.base import Result, check_level
@@ -40,11 +42,8 @@ ESTIMATES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 _OWN_COLUMNS = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
 _MOST_SHOWN = 60
 _MOST_NOTES = 10
-
-# What was found in one combination, as strict JSON data.
-Outcome = dict[str, Any]
-# Gives the part of an outcome that may be kept and shown. Its `repr` tells it from any other.
-OutcomeRelease = Callable[[Outcome], Outcome]
+# A cell of `note` opens with this if its model has a warning. It is how a CSV file tells `pool` so.
+WARNING_MARK = "Warning: "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +60,7 @@ class Screen(Result):
     totals : pandas.DataFrame
         For each row of `table`, the `n_cases` and `n_events` of its model, its `events_left_out`, and
         whether the term `is_exposure`.
-    notes, warnings : tuple of str
+    notes, warnings : tuple of Message
     """
 
     table: pd.DataFrame
@@ -232,7 +231,7 @@ def screen_request(
     journal = (
         None if out is None else Journal(out, "screen", [*_identity(request), *map(str, columns), options])
     )
-    found = journal.read() if journal else {}
+    found = journal.read(outcome_from_dict) if journal else {}
     for entry in run_jobs(
         _entry,
         [combination for combination in combinations if combinations.name(combination) not in found],
@@ -240,7 +239,7 @@ def screen_request(
         workers=workers,
         client=client,
         progress="Screen",
-        on_batch=journal.add if journal else None,
+        on_batch=functools.partial(journal.add, save=outcome_to_dict) if journal else None,
     ):
         found |= entry
     outcomes = [found[combinations.name(combination)] for combination in combinations]
@@ -274,7 +273,9 @@ def _column(name: Any) -> Column:
 def check_screenable(request: Request, columns: Sequence[Column], with_checks: bool) -> None:
     design = request.design()
     if not design.is_multiplicative:
-        raise UsageError("The effects of aalen() are curves, so it has no coefficients to screen.")
+        raise UsageError(
+            "The effects of aalen() are curves, so it has no coefficients to screen.", code="wrong-design"
+        )
     request.sources(design).require(columns)
     for column in columns:
         if column.table is not None and column.table not in {own.table for own in design.model.columns}:
@@ -283,7 +284,10 @@ def check_screenable(request: Request, columns: Sequence[Column], with_checks: b
                 f"the same fit. For outcomes, write {column.table}$DATE as the response."
             )
     if with_checks and not design.is_case_series:
-        raise UsageError(f"The checks are of a case series' assumptions, which the {design.title} lacks.")
+        raise UsageError(
+            f"The checks are of a case series' assumptions, which the {design.title} lacks.",
+            code="wrong-design",
+        )
 
 
 def _identity(request: Request) -> list[object]:
@@ -315,11 +319,10 @@ def _entry(shared: tuple[Combinations, _Options], combination: Combination) -> d
 
 
 def _outcome(shared: tuple[Combinations, _Options], combination: Combination) -> Outcome:
-    """As strict JSON data, so that a result is the same whether or not it has been through the journal."""
     combinations, options = shared
     request = combinations.on_own_rows(combination)
     if request is None:
-        return {"failure": "There are no events: nobody has a row in this combination."}
+        return {"failure": Message("no-events", "There are no events: nobody has a row in this combination.")}
     try:
         try:
             fit = fit_request(request)
@@ -328,9 +331,9 @@ def _outcome(shared: tuple[Combinations, _Options], combination: Combination) ->
                 raise
             # A level that these people lack is no fault of the model, and a fault should be told of all rows.
             fit = fit_request(combinations.on_all_rows(combination))
-        return stored.plain(_described(fit, options, [str(c) for c in combinations.conditions(combination)]))
+        return _described(fit, options, [str(c) for c in combinations.conditions(combination)])
     except SccsError as error:
-        return {"failure": refits.reason(error)}
+        return {"failure": restated(refits.reason(error))}
 
 
 def _described(fit: Fit, options: _Options, conditions: list[str]) -> Outcome:
@@ -343,17 +346,19 @@ def _described(fit: Fit, options: _Options, conditions: list[str]) -> Outcome:
         names = [name for name in options.terms if name in names]
     losses = [loss for loss in fit.record.losses if loss.unit == "event"]
     checks = fit.check() if options.check else None
-    return {
+    figures = {
         "rows": _rows(fit, names, options.level),
         "names": [] if names else fit.record.names[:50],
         "exposures": [name for name in exposures if name in names],
         "n_cases": fit.n_cases,
         "n_events": fit.n_events,
-        "left_out": [loss for loss in losses if not any(text in loss.reason for text in conditions)],
-        "warnings": fit.warnings,
         "verdict": checks.verdict if checks else "",
         "passed": checks.passed if checks else True,
     }
+    # The events of the other combinations are no loss.
+    lost = [list(loss) for loss in losses if restated(loss.reason).fields.get("condition") not in conditions]
+    # As strict JSON data, so that a result is the same whether or not it has been through the journal.
+    return stored.plain(figures) | {"left_out": lost, "warnings": fit.warnings}
 
 
 def _rows(fit: Fit, names: list[str], level: float) -> list[list[Any]]:
@@ -376,12 +381,25 @@ def _rows(fit: Fit, names: list[str], level: float) -> list[list[Any]]:
 def _check_something_was_estimated(outcomes: list[Outcome], options: _Options) -> None:
     if all("failure" in outcome for outcome in outcomes):
         [(reason, _)] = Counter(outcome["failure"] for outcome in outcomes).most_common(1)
-        raise DataError(f"No combination could be fitted. The commonest reason: {reason}")
+        raise DataError(
+            Message(
+                "nothing-screened",
+                "No combination could be fitted. The commonest reason: {reason}",
+                reason=reason,
+            )
+        )
     found = {row[0] for outcome in outcomes for row in outcome.get("rows", ())}
     known = found.union(*(outcome.get("names", ()) for outcome in outcomes))
     for name in options.terms or ():
         if name not in found and not any(outcome.get("is_withheld") for outcome in outcomes):
-            raise UsageError(f"No combination has a coefficient {name!r}.{near_miss(name, known, '{!r}')}")
+            raise UsageError(
+                Message(
+                    "no-coefficient",
+                    "No combination has a coefficient {name!r}.{_hint}",
+                    name=Safe(name),
+                    _hint=Aside(near_miss(name, known, "{!r}")),
+                )
+            )
 
 
 def _assembled(
@@ -406,8 +424,6 @@ def _assembled(
     if fdr:
         table["q_value"] = false_discovery_rates(table["p_value"])
     sizes = pd.DataFrame(totals, columns=["n_cases", "n_events", "events_left_out"], dtype=float)
-    warned = [outcome["warnings"][0] for outcome in outcomes if outcome.get("warnings")]
-    warning = f"The model has a warning in {counted(len(warned), 'combination')}; see `note`. The first is: "
     return Screen(
         table=table,
         each=each,
@@ -415,18 +431,31 @@ def _assembled(
         totals=sizes.assign(is_exposure=is_exposure),
         level=options.level,
         notes=_notes(combinations, outcomes, lists_failures=not options.release),
-        warnings=(warning + warned[0],) if warned else (),
+        warnings=_warnings(outcomes),
     )
+
+
+def _warnings(outcomes: list[Outcome]) -> tuple[Message, ...]:
+    warned = [outcome["warnings"][0] for outcome in outcomes if outcome.get("warnings")]
+    if not warned:
+        return ()
+    warning = Message(
+        "combination-warning",
+        "The model has a warning in {combinations}; see `note`. The first is: {first}",
+        combinations=Count(len(warned), "combination"),
+        first=warned[0],
+    )
+    return (warning,)
 
 
 def _table_rows(outcome: Outcome, withhold: bool) -> list[list[Any]]:
     blank = [None] * len(ESTIMATES)
     if not outcome.get("rows"):
         absent = "No estimate: the terms asked for have no time, or never vary, in this combination."
-        return [["", *blank, None, outcome.get("failure", absent)]]
+        return [["", *blank, None, str(outcome.get("failure", absent))]]
     rows = []
     for name, *estimates, events in outcome["rows"]:
-        notes = [f"Warning: {warning}" for warning in outcome["warnings"]]
+        notes = [f"{WARNING_MARK}{warning}" for warning in outcome["warnings"]]
         if withhold and not outcome["passed"]:
             estimates = blank
             notes.append("The estimate is withheld, because an assumption is violated.")
@@ -452,20 +481,30 @@ def column_titles(columns: Sequence[Column]) -> tuple[str, ...]:
 
 
 def _notes(combinations: Combinations, outcomes: list[Outcome], lists_failures: bool) -> tuple[str, ...]:
-    rows = [
-        loss for loss in combinations.attrition.losses() if loss.unit == "row" and loss.reason != REPEATED
-    ]
+    losses = combinations.attrition.losses()
+    rows = [loss for loss in losses if loss.unit == "row" and loss.message.code != REPEATED.code]
     for column, count in zip(combinations.columns, combinations.without_level, strict=True):
-        rows += [Exclusion("row", count, f"'{column}' is empty")] if count else []
-    events: dict[str, list[Any]] = {}
+        empty = Message("empty-cell", "'{column}' is empty", column=Safe(str(column)))
+        rows += [Exclusion("row", count, empty)] if count else []
+    events: dict[Message, list[Any]] = {}
     for outcome in outcomes:
         for _, count, reason in outcome.get("left_out", ()):
-            events.setdefault(reason, []).append(count)
-    notes = [str(loss) for loss in rows]
+            events.setdefault(restated(reason), []).append(count)
+    notes = [loss.message for loss in rows]
     for reason, counts in events.items():
-        lost = f"events left out: {reason}." if None in counts else Exclusion("event", sum(counts), reason)
-        notes.append(f"Over all combinations, {lost}")
+        if None in counts:
+            lost = phrase("events left out: {reason}.", reason=reason)
+        else:
+            lost = Exclusion("event", sum(counts), reason).message
+        notes.append(Message(reason.code, "Over all combinations, {loss}", loss=lost))
     if lists_failures and (failed := sum(not outcome.get("rows") for outcome in outcomes)):
-        notes.append(f"There is no estimate in {failed:,} of {counted(len(outcomes), 'combination')}.")
+        notes.append(
+            Message(
+                "combination-not-estimated",
+                "There is no estimate in {failed} of {combinations}.",
+                failed=Count(failed),
+                combinations=Count(len(outcomes), "combination"),
+            )
+        )
     request = combinations.request
     return (*notes, *(note for table in (request.table, *request.tables.values()) for note in table.notes))

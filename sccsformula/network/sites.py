@@ -11,13 +11,12 @@ import pandas as pd
 
 from sccsformula import api
 from sccsformula.errors import DataError, UsageError, near_miss
+from sccsformula.messages import Aside, Message, Safe, phrase
 from sccsformula.network.estimate_tables import estimate_table
 from sccsformula.results.base import FitBase, Result
 from sccsformula.results.fit import Fit
 
 Site: TypeAlias = Fit | pd.DataFrame
-# The note by which a site's fit says that it may share no estimate.
-TOO_FEW_CASES = "The model rests on too few cases, so its estimates are withheld."
 
 
 def is_withheld(site: Site) -> bool:
@@ -45,7 +44,7 @@ def site_names(sources: Sequence[Any]) -> list[str]:
         return [f"site {number}" for number in range(1, len(sources) + 1)]
     paths = [Path(source) for source in sources]
     if len({os.path.realpath(path) for path in paths}) < len(paths):
-        raise UsageError("One file is listed twice, so its site would count twice.")
+        raise UsageError("One file is listed twice, so its site would count twice.", code="repeated-site")
     choices = [path.stem for path in paths], [path.parent.name for path in paths]
     return next((names for names in choices if len(set(names) - {""}) == len(paths)), list(map(str, paths)))
 
@@ -59,7 +58,10 @@ def _site(source: Any, name: str, model: str | None) -> Site:
     if isinstance(source, Fit):
         return source
     if isinstance(source, FitBase):
-        raise UsageError(f"{name} has an additive model, whose effects are curves and have no ratio to pool.")
+        raise UsageError(
+            f"{name} has an additive model, whose effects are curves and have no ratio to pool.",
+            code="wrong-design",
+        )
     table = estimate_table(source, name)
     if "model" in table and (model is not None or table["model"].nunique() > 1):
         table = table[table["model"] == _model_name(list(table["model"].unique()), model, name)]
@@ -71,8 +73,17 @@ def _model_name(names: list[str], wanted: str | None, site: str) -> str:
         return wanted or names[0]
     held = f"Its models are {', '.join(names)}." if names else "It has none whose estimates were released."
     if wanted is None:
-        raise UsageError(f"{site}: say which model to pool, with model=. {held}")
-    raise DataError(f"{site} has no model {wanted}.{near_miss(wanted, names)} {held}")
+        raise UsageError(f"{site}: say which model to pool, with model=. {held}", code="model-not-named")
+    raise DataError(
+        Message(
+            "no-model-at-site",
+            "{site} has no model {model}.{_hint} {_held}",
+            site=Safe(site),
+            model=Safe(wanted),
+            _hint=Safe(near_miss(wanted, names)),
+            _held=Safe(held),
+        )
+    )
 
 
 def _split(table: pd.DataFrame, term: str | None) -> dict[str, Site]:
@@ -94,23 +105,38 @@ def shared_term(sites: Mapping[str, Site], term: str | None) -> str | None:
     if term is None and all(set(own) == set(first) for own in held.values()):
         if len(first) == 1:
             return first[0]
-        raise UsageError(f"Say which term to pool, with term=. The sites have {_listed(first)}.")
+        raise UsageError(
+            Message(
+                "term-not-named",
+                "Say which term to pool, with term=. The sites have {terms}.",
+                terms=_listed(first),
+            )
+        )
     if term is not None and all(term in own for own in held.values()):
         return term
     main = {name: _terms(sites[name], main_only=True) or [] for name in held}
     if term is not None and not any(term in own for own in held.values()):
         known = list(dict.fromkeys(name for own in main.values() for name in own))
         hint = near_miss(term, first, "{!r}") or f" They have {_listed(known)}."
-        raise UsageError(f"No site has a term {term!r}.{hint}")
+        raise UsageError(
+            Message(
+                "no-coefficient", "No site has a term {term!r}.{_hint}", term=Safe(term), _hint=Aside(hint)
+            )
+        )
     by_terms: dict[str, list[str]] = {}
     for name, own in main.items():
         by_terms.setdefault(_listed(own), []).append(name)
     described = "; ".join(f"{_listed(names)}: {terms}" for terms, names in by_terms.items())
     lacking = [name for name, own in held.items() if term is not None and term not in own]
-    absent = f", and {term!r} is absent from {_listed(lacking)}" if lacking else ""
+    absent = phrase(", and {term!r} is absent from {sites}", term=Safe(term), sites=Safe(_listed(lacking)))
     raise DataError(
-        f"The sites' terms differ{absent} ({described}). Fit the same formula at each site, and leave out "
-        "a site where the term has no person-time."
+        Message(
+            "site-terms-differ",
+            "The sites' terms differ{_absent}{_terms}. Fit the same formula at each site, and leave out "
+            "a site where the term has no person-time.",
+            _absent=absent if lacking else "",
+            _terms=Aside(f" ({described})"),
+        )
     )
 
 

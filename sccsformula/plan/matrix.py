@@ -176,7 +176,7 @@ def _absent(coding: Coding, columns: CodedColumns, kept: Array) -> tuple[Level, 
 
 
 def listed(names: list[str]) -> str:
-    return Levels(names).text
+    return str(Levels(names))
 
 
 def _leave_out(coding: Coding, names: list[str]) -> None:

@@ -1,17 +1,19 @@
 """Results as they may leave a site under a minimum count.
 
 Nothing is struck out of a result. A new one is built from the parts that are listed here as safe, so a
-field, a column or a table that this module does not know of is never shown.
+field, a column or a table that this module does not know of is never shown. Of a message, only the fields
+that are marked safe are kept, and the names of those coefficients that a shown fit has.
 """
 
 from __future__ import annotations
 
 import contextlib
+import copy
 import itertools
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,21 +26,27 @@ from sccsformula.data.attrition import Exclusion
 from sccsformula.data.counts import Counts
 from sccsformula.designs.registry import read_model
 from sccsformula.errors import (
-    ConvergenceError,
-    DataError,
-    LimitError,
+    FormulaError,
     SccsError,
     UsageError,
-    placed,
 )
 from sccsformula.language.parser import parse_formula
-from sccsformula.messages import followed_by, phrase, restated
-from sccsformula.network.pool import PROFILE_WITHHELD
-from sccsformula.network.screen import ESTIMATES, Outcome, Screen
-from sccsformula.network.sites import TOO_FEW_CASES
+from sccsformula.messages import (
+    WITHHELD,
+    Message,
+    Safe,
+    followed_by,
+    is_plain_text,
+    phrase,
+    restated,
+    withheld,
+)
+from sccsformula.network.outcomes import Outcome, with_messages
+from sccsformula.network.screen import ESTIMATES, Screen
 from sccsformula.plan.levels import Level
 from sccsformula.report.findings import frame_table
-from sccsformula.report.small_counts import CountAudit, without_numbers
+from sccsformula.report.flow import other_notes
+from sccsformula.report.small_counts import CountAudit
 from sccsformula.report.tables import flat
 from sccsformula.results import stored
 from sccsformula.results.base import FitBase, Result
@@ -59,6 +67,8 @@ _OF_A_LEVEL = ("name", "term", "role", "reference", "label", "exposure", "window
 # The kinds of count that the number of events is set against, and those of the attrition by its unit.
 _KINDS = ("time", "terms", "events", "people")
 _KIND_OF_UNIT = {"event": "events", "row": "events", "person": "people", "case": "people", "term": "columns"}
+# The `pool` of release 86abe92 knows a withheld site, and a withheld profile, by the words of their notes.
+TOO_FEW_CASES = Message("too-few-cases", "The model rests on too few cases, so its estimates are withheld.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,10 +107,12 @@ class ScreenRelease:
     # The total that says how many people there are.
     size: str
     with_events: bool
+    # Part of the journal's name, so that progress which was kept under other rules is not taken up.
+    rules: int = 2
 
     def __call__(self, outcome: Outcome) -> Outcome:
         if "failure" in outcome:
-            return {"failure": without_numbers(outcome["failure"], self.least)}
+            return {"failure": _released(outcome["failure"])}
         audit, total = CountAudit(self.least), outcome["n_events"]
         audit.total(total, ["terms"])
         rows = []
@@ -112,15 +124,10 @@ class ScreenRelease:
                 rows.append([name, *estimates, stored.plain(shown)])
         if outcome[self.size] < self.least or (outcome["rows"] and not rows):
             return {"is_withheld": True}
-        return {
-            "rows": rows,
-            "left_out": [
-                [unit, None, without_numbers(reason, self.least)] for unit, _, reason in outcome["left_out"]
-            ],
-            "warnings": [without_numbers(warning, self.least) for warning in outcome["warnings"]],
-            "verdict": outcome["verdict"],
-            "passed": outcome["passed"],
-        }
+        kept = {name: outcome[name] for name in ("warnings", "verdict", "passed")}
+        kept |= {"rows": rows, "left_out": [[unit, None, reason] for unit, _, reason in outcome["left_out"]]}
+        names = {row[0] for row in rows}
+        return with_messages(kept, lambda message: withheld(message, levels=names))
 
 
 def check_min_count(least: object) -> None:
@@ -137,35 +144,49 @@ class Disclosure:
         self._audit = CountAudit(self.least)
         # Coefficients whose names stand for individuals, such as their event times.
         self._hidden_names: set[str] = set()
+        # The names and labels of coefficients that a message may give.
+        self._shown_names: set[str] = set()
         self._has_shown_counts = False
-        self.rule = (
-            f"The minimum count is {least}. Smaller counts are withheld, with any that could reveal them, "
-            "person-time and the log-likelihood."
+        self.rule = Message(
+            "minimum-count",
+            "The minimum count is {least}. Smaller counts are withheld, with any that could reveal them, "
+            "person-time and the log-likelihood.",
+            least=Safe(self.least),
         )
 
-    def text(self, text: str) -> str:
-        return without_numbers(text, self.least)
+    def text(self, message: str) -> Message:
+        """A note, a warning or an error without its counts, or any other field that is not marked safe."""
+        return _released(message, self._shown_names - self._hidden_names)
 
     def is_too_small(self, fit: FitBase) -> bool:
         return getattr(fit, _size_of(fit.formula)) < self.least
 
     def left_out(self, parts: Sequence[str], why: str = "it may show individuals or small counts") -> Excerpt:
         """Each of a result's tables says only this, and so replaces that of any earlier run."""
-        note = f"This is left out under a minimum count, because {why}."
-        return Excerpt(dict.fromkeys(parts, pd.DataFrame({"note": [note]})), (note,))
+        note = Message(
+            "result-withheld", "This is left out under a minimum count, because {why}.", why=Safe(why)
+        )
+        return Excerpt(dict.fromkeys(parts, pd.DataFrame({"note": [str(note)]})), (note,))
 
     @contextlib.contextmanager
     def errors(self, *more: type[SccsError]) -> Iterator[None]:
-        """Errors that the data cause lose their counts, rows and cells."""
-        caused: tuple[type[SccsError], ...] = (DataError, LimitError, ConvergenceError, *more)
+        """Errors lose their counts, rows and cells.
+
+        A fault in a formula or an argument that is plain text quotes only those, and stays unless its class
+        is among `more`.
+        """
         try:
             yield
-        except caused as error:
-            masked = [restated(self.text(own), code=own.code, span=own.span) for own in error.messages]
-            if [own.split() for own in masked] == [own.split() for own in error.messages]:
-                raise
-            advice = phrase("To see all of this message, run it without a minimum count.")
-            raise placed(type(error)(*masked[:-1], followed_by(masked[-1], advice)), error.span) from None
+        except SccsError as error:
+            is_of_input = isinstance(error, FormulaError | UsageError) and not isinstance(error, more)
+            shown = [own if is_of_input and is_plain_text(own) else self.text(own) for own in error.messages]
+            if shown != list(error.messages):
+                advice = phrase("To see all of this message, run it without a minimum count.")
+                shown[-1] = followed_by(shown[-1], advice)
+            # Even if the text is the same, fields that it does not show may have been withheld.
+            released = copy.copy(error)
+            released.messages, released.args = tuple(shown), (shown[0],)
+            raise released.with_traceback(error.__traceback__) from None
 
     def fit(self, fit: FitBase, level: float = 0.95) -> Fit | Excerpt:
         if not isinstance(fit, Fit):
@@ -177,8 +198,15 @@ class Disclosure:
             notes.append(TOO_FEW_CASES)
         else:
             levels, hidden_terms = self._levels(fit, totals["n_events"])
-            self._hidden_names |= {own.name for own in record.levels if own.term in hidden_terms}
-            notes += [f"{term} is withheld, because its levels single people out." for term in hidden_terms]
+            self._learn_names(fit, levels, hidden_terms)
+            notes += [
+                Message(
+                    "term-withheld",
+                    "{term} is withheld, because its levels single people out.",
+                    term=Safe(term),
+                )
+                for term in hidden_terms
+            ]
         names = [own.name for own in levels if not own.reference]
         kept = np.flatnonzero(np.isin(record.names, names))
         losses = () if self.is_too_small(fit) else self._losses(record.losses, totals)
@@ -188,7 +216,16 @@ class Disclosure:
             for name, grid in record.profiles.items()
             if self._may_share(name, grid, levels, fit)
         }
-        notes += [PROFILE_WITHHELD.format(name) for name in record.profiles if name not in profiles]
+        # Even the name of a withheld level may be the day of somebody's event.
+        unshared = tuple(name for name in record.profiles if name not in profiles and name in names)
+        notes += [
+            Message(
+                "profile-withheld",
+                "The profile likelihood of {term} is withheld, because its slopes are counts.",
+                term=Safe(name),
+            )
+            for name in unshared
+        ]
         infinite = [name for name in names if np.isinf(fit.coef[name])]
         shared = Fit(
             Record(
@@ -199,7 +236,7 @@ class Disclosure:
                 covariance=record.covariance[np.ix_(kept, kept)],
                 loglik=math.nan,
                 notes=(
-                    *map(_loss_text, losses),
+                    *map(_loss_note, losses),
                     *(() if self.is_too_small(fit) else self._remarks(fit)),
                     *notes,
                 ),
@@ -210,7 +247,7 @@ class Disclosure:
                 boundaries={name: fit._boundary(name, 0.95) for name in infinite},
                 profiles=profiles,
                 withheld=self.is_too_small(fit),
-                withheld_profiles=tuple(name for name in record.profiles if name not in profiles),
+                withheld_profiles=unshared,
             )
         )
         shared._boundaries.update({(name, level): fit._boundary(name, level) for name in infinite})
@@ -222,7 +259,17 @@ class Disclosure:
             return site
         return Fit(replace(site.record, warnings=tuple(map(self.text, site.warnings))))
 
-    def _warnings(self, fit: FitBase) -> tuple[str, ...]:
+    def _learn_names(self, fit: Fit, shown: Sequence[Level], hidden_terms: Sequence[str]) -> None:
+        """A level that was dropped may be named if it is an exposure's, or if its term is shown."""
+        terms = {own.term for own in shown}
+        dropped = fit._origin.dropped if fit._origin else ()
+        named = [*shown, *(own for own in dropped if own.role == "exposure" or own.term in terms)]
+        self._shown_names |= _names(named)
+        self._hidden_names |= _names(
+            [own for own in (*fit.record.levels, *dropped) if own.term in hidden_terms]
+        )
+
+    def _warnings(self, fit: FitBase) -> tuple[Message, ...]:
         """Those of a few cases describe individuals, and may advise the date of one's event."""
         return () if self.is_too_small(fit) else tuple(map(self.text, fit.warnings))
 
@@ -266,17 +313,15 @@ class Disclosure:
         shared = []
         for unit, count, reason in losses:
             kind = _KIND_OF_UNIT.get(unit) if totals["n_events"] is not None else None
-            is_shown = kind is not None and self._audit.total(count, [kind])
-            if not self._names_hidden(reason):
-                shared.append(Exclusion(unit, count if is_shown else None, self.text(reason)))  # type: ignore[arg-type]
+            clause = withheld(reason, levels=self._shown_names - self._hidden_names)
+            # There may be a withheld level for each person, or for each event.
+            counts_withheld_levels = unit == "term" and clause != reason
+            is_shown = kind is not None and not counts_withheld_levels and self._audit.total(count, [kind])
+            shared.append(Exclusion(unit, count if is_shown else None, clause))  # type: ignore[arg-type]
         return tuple(shared)
 
-    def _remarks(self, fit: FitBase) -> list[str]:
-        counted = {str(loss) for loss in fit.record.losses}
-        return [self.text(note) for note in fit.notes if note not in counted and not self._names_hidden(note)]
-
-    def _names_hidden(self, text: str) -> bool:
-        return any(name in text for name in self._hidden_names)
+    def _remarks(self, fit: FitBase) -> list[Message]:
+        return [self.text(note) for note in other_notes(fit.record)]
 
     def _may_share(self, name: str, grid: pd.DataFrame, levels: Sequence[Level], fit: Fit) -> bool:
         """A profile's far slopes are counts: the level's events, and the other events of its people."""
@@ -296,10 +341,17 @@ class Disclosure:
         """Its curves jump at each event's time, so only their ends are shown."""
         totals = self._totals(fit)
         table = fit.tidy(level)[["term", *ESTIMATES]]  # type: ignore[call-arg]
-        notes = ["These are the cumulative coefficients at the last event time; the curves are withheld."]
-        notes += [*map(_loss_text, self._losses(fit.record.losses, totals)), *self._remarks(fit)]
         if self.is_too_small(fit):
             table, notes = table[:0], [TOO_FEW_CASES]
+        else:
+            self._shown_names |= set(table["term"])
+            notes = [
+                Message(
+                    "curves-withheld",
+                    "These are the cumulative coefficients at the last event time; the curves are withheld.",
+                )
+            ]
+            notes += [*map(_loss_note, self._losses(fit.record.losses, totals)), *self._remarks(fit)]
         headline = {"formula": fit.formula, "solver": fit.solver, "loglik": None, "df": len(table), **totals}
         headline |= {"coefficients": table}
         return Excerpt({"table": table}, (*notes, self.rule), self._warnings(fit), headline)
@@ -317,7 +369,12 @@ class Disclosure:
         own = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
         table = screen.table[[*screen.each, *(name for name in own if name in screen.table)]]
         notes = [self.text(note) for note in screen.notes]
-        notes += [f"A combination with no fit or with fewer than {self.least} cases has no row.", self.rule]
+        no_row = Message(
+            "combination-withheld",
+            "A combination with no fit or with fewer than {least} cases has no row.",
+            least=Safe(self.least),
+        )
+        notes += [no_row, self.rule]
         warnings = tuple(map(self.text, screen.warnings))
         totals = pd.DataFrame(index=table.index)
         return Screen(table, screen.each, screen.formula, totals, screen.level, tuple(notes), warnings)
@@ -336,11 +393,17 @@ class Disclosure:
                 table = table[~(table["n_events"] < self.least)]
             table = table[[name for name in table if name in (*keys, *_NAMES, *_FIGURES)]]
             shared[part] = table[~table.isin(self._hidden_names).any(axis=1)].reset_index(drop=True)
-        notes = ["Under a minimum count, only estimates and tests are shown, without their notes."]
+        notes = [
+            Message(
+                "estimates-only",
+                "Under a minimum count, only estimates and tests are shown, without their notes.",
+            )
+        ]
         if {"std_error", "adjusted_estimate"} & set(shared["table"]):
-            notes.append("Estimates are on the log scale.")
+            notes.append(Message("log-scale", "Estimates are on the log scale."))
         if isinstance(result, Checks):
-            notes.insert(0, self.text(f"Overall: {result.verdict}. {result.advice}".strip()))
+            overall = Message("overall-verdict", "Overall: {verdict}.", verdict=Safe(result.verdict))
+            notes.insert(0, self.text(followed_by(overall, result.advice)))
         given = result.warnings if isinstance(result, Result) and hasattr(result, "warnings") else ()
         return Excerpt(shared, tuple(notes), tuple(map(self.text, given)))
 
@@ -352,13 +415,33 @@ def _size_of(formula: str) -> str:
 
 def _shared_series(record: Record, names: Sequence[str]) -> dict[str, Any]:
     """A curve holds the percentiles of its values, which are nobody's own only in a series for everybody."""
-    shared = {own.name for own in record.columns if "env(" in own.term and not re.search(r"\bby=", own.term)}
     curves = record.response_curves.items()
+    shared = {own.name for own in record.columns if "env(" in own.term and not re.search(r"\bby=", own.term)}
     return {name: curve for name, curve in curves if shared.intersection(names).intersection(curve.columns)}
 
 
-def _loss_text(loss: Exclusion) -> str:
-    return str(loss) if loss.count is not None else f"Left out, by {loss.unit}: {loss.reason}."
+def _names(levels: Sequence[Level]) -> set[str]:
+    return {name for own in levels for name in (own.name, own.label) if name}
+
+
+def _released(message: str, levels: Container[str] = ()) -> Message:
+    released = withheld(message, levels=levels)
+    if released != WITHHELD:
+        return released
+    return Message(
+        released.code,
+        "The text of this {_kind} is withheld, because it may quote the data.",
+        severity=released.severity,
+        span=released.span,
+        _kind=Safe(released.severity),
+    )
+
+
+def _loss_note(loss: Exclusion) -> Message:
+    if loss.count is not None:
+        return loss.message
+    reason = restated(loss.reason)
+    return Message(reason.code, "Left out, by {unit}: {reason}.", unit=Safe(loss.unit), reason=reason)
 
 
 def _far_slope(values: np.ndarray, loglik: np.ndarray) -> float:

@@ -79,10 +79,10 @@ class ReportItem:
         return stored.plain(content | tables | {"text": str(self.text)})
 
 
-def fit_table(fit: Any, level: float = 0.95) -> Summary:
+def fit_table(fit: Any, level: float = 0.95, with_plots: bool = False) -> Summary:
     """The summary of any fit, without its notes."""
     if isinstance(fit, Fit):
-        return summarise(fit, level, with_notes=False)
+        return summarise(fit, level, with_notes=False, with_plots=with_plots)
     from sccsformula.designs.aalen import fit as additive
 
     return additive.summarise(fit, level, with_notes=False)

@@ -6,6 +6,7 @@ import itertools
 from typing import Any, NamedTuple
 
 from sccsformula.data.attrition import Exclusion
+from sccsformula.messages import Message, restated
 from sccsformula.wording import count_text
 
 
@@ -56,3 +57,9 @@ def _counts(people: float | None, events: float | None) -> str:
 
 def loss_text(loss: Exclusion) -> str:
     return f"Left out: {loss.reason}." if loss.count is None else str(loss)
+
+
+def other_notes(record: Any) -> list[Message]:
+    """The notes that do not repeat a loss."""
+    reasons = [loss.reason for loss in record.losses]
+    return [note for note in record.notes if restated(note).fields.get("reason") not in reasons]

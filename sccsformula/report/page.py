@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import contextlib
-import re
 import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,7 +21,7 @@ from sccsformula.language.parser import parse_formula
 from sccsformula.plots.canvas import DOTS_PER_INCH, images
 from sccsformula.plots.estimates import forest
 from sccsformula.report.findings import Picture, ReportItem, fit_table, frame_table
-from sccsformula.report.flow import FlowStep, flow, loss_text
+from sccsformula.report.flow import FlowStep, flow, loss_text, other_notes
 from sccsformula.report.provenance import Provenance, marked
 from sccsformula.results.fit import Fit
 from sccsformula.results.layout import sections, side_by_side, stacked_estimates
@@ -90,8 +89,7 @@ def model_section(found: ReportItem) -> Section:
     section.words = [line for line in lines if line and not line.startswith(" ")]
     section.terms = [line.strip() for line in lines if line.startswith(" ")]
     section.attrition = [[loss.reason, loss.unit, amount_text(loss.count)] for loss in fit.record.losses]
-    counted = {loss_text(loss) for loss in fit.record.losses}
-    section.notes = [note for note in fit.notes if note not in counted]
+    section.notes = list(other_notes(fit.record))
     for plot, description in _plots_of(fit):
         section.draw(plot, f"{description}, in model {found.subject}")
     return section
@@ -99,12 +97,12 @@ def model_section(found: ReportItem) -> Section:
 
 def _estimates(fit: Any) -> SummaryParts:
     """The fit's own table, without its formula and its pointers to Python."""
-    head, rows, foot = fit_table(fit).parts or SummaryParts()
+    head, rows, foot = fit_table(fit, with_plots=True).parts or SummaryParts()
     head = head[1:]
     if not isinstance(fit, Fit) and fit._origin is not None:
         at_risk = fit.origin.estimate.process.rows
         head = [*head, f"Person-time at risk: {amount_text((at_risk.stop - at_risk.start).sum())}."]
-    return SummaryParts(head, rows, [re.sub(r"; see curve\(.*", ", plotted below.", line) for line in foot])
+    return SummaryParts(head, rows, foot)
 
 
 def _plots_of(fit: Any) -> list[tuple[Callable[[], object], str]]:

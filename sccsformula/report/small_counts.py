@@ -1,14 +1,12 @@
-"""Which counts may be shown under a minimum count, and free text without its numbers."""
+"""Which counts may be shown under a minimum count."""
 
 from __future__ import annotations
 
 import math
-import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-WITHHELD_SENTENCE = "[A sentence with a small number is withheld.]"
 # Past so many sums and differences, hardly any new count would pass, so none is tried.
 _MOST_SUMS = 4096
 
@@ -104,41 +102,3 @@ def _subset_sums(parts: Iterable[float]) -> set[float] | None:
         if len(sums) > _MOST_SUMS:
             return None
     return sums
-
-
-_CALL = r"[A-Za-z_][\w.]*\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
-# Pieces of a formula or of a command, and names of coefficients and files: their digits are no counts.
-_LABEL = r"\b(?:dose|lags?) \d+(?:(?: to |:)\d+)?"
-_OPTION = r"\b(?!(?:n|n_\w+|count|events|cases|people|rows)=)\w+=[^\s,;]*[^\s,;.]"
-_SYNTAX = rf"{_CALL}|{_OPTION}|[\w.$]+\[[^\]]*\]|`[^`]*`|{_LABEL}|\S*[/\\][A-Za-z_]\S*"
-_NUMBER = r"(?<![\w.])(?:\d{4}-\d\d-\d\d|\d(?:[\d,]*\d)?(?:\.\d+)?(?:e[+-]?\d+)?)"
-_PIECE = re.compile(rf"{_SYNTAX}|(?P<aside> \((?:[^()]|\([^()]*\))*\))|(?P<number>{_NUMBER})")
-
-
-def without_numbers(text: str, least: int) -> str:
-    """Each number becomes #. A sentence with a small one goes whole, as its grammar would tell 1 from 2."""
-    # This advice quotes the cells that could not be read.
-    text = re.sub(r'(missing[= ])"[^"]*"', r'\1"..."', text)
-    sentences = [
-        _masked(sentence, least) for sentence in re.split(r"(?<=[.?])\s+(?=[A-Z0-9\[])|\n-? ?", text)
-    ]
-    kept = [s for k, s in enumerate(sentences) if s != WITHHELD_SENTENCE or sentences[k - 1 : k] != [s]]
-    return " ".join(kept)
-
-
-def _masked(sentence: str, least: int) -> str:
-    small = []
-
-    def replaced(piece: re.Match[str]) -> str:
-        if piece["aside"]:
-            # Brackets are where messages quote rows, ids and cells.
-            return "" if re.search(r"\d", piece[0]) else piece[0]
-        if not piece["number"] or piece[0] == "0":
-            return piece[0]
-        digits = piece[0].replace(",", "")
-        counts_nobody = re.match(r"%| combination", piece.string[piece.end() :])
-        small.append(digits.isdigit() and int(digits) < least and not counts_nobody)
-        return "#"
-
-    masked = _PIECE.sub(replaced, re.sub(r"\bin [\d,]+ rows?\b", "in some rows", sentence))
-    return WITHHELD_SENTENCE if any(small) else masked

@@ -13,7 +13,7 @@ from scipy import special
 
 from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import UsageError, near_miss
-from sccsformula.messages import Message, as_messages
+from sccsformula.messages import Aside, Message, Safe, as_messages
 from sccsformula.results import stored
 from sccsformula.results.text import Summary
 
@@ -22,7 +22,13 @@ Source = TypeVar("Source")
 
 def check_level(level: float) -> None:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise UsageError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
+        raise UsageError(
+            Message(
+                "invalid-usage",
+                "level must lie between 0 and 1, such as 0.95; it is {level!r}.",
+                level=Safe(level),
+            )
+        )
 
 
 def normal_quantile(level: float) -> float:
@@ -35,7 +41,14 @@ def known_name(name: object, names: Sequence[str]) -> str:
     """`name`, if it is a coefficient's, and otherwise an error with the near miss."""
     if name not in names:
         hint = near_miss(str(name), names, "{!r}") or f" There are {', '.join(names[:20])}."
-        raise UsageError(f"There is no coefficient {str(name)!r}.{hint}")
+        raise UsageError(
+            Message(
+                "no-coefficient",
+                "There is no coefficient {name!r}.{_hint}",
+                name=Safe(str(name)),
+                _hint=Aside(hint),
+            )
+        )
     return str(name)
 
 
@@ -104,7 +117,12 @@ class FitBase(Result, Generic[Source]):
     def origin(self) -> Source:
         """The request and the solver's state, for analyses that refit. It is internal."""
         if self._origin is None:
-            raise UsageError("This needs the data, which a fit loaded from JSON does not hold. Fit it again.")
+            raise UsageError(
+                Message(
+                    "data-needed",
+                    "This needs the data, which a fit loaded from JSON does not hold. Fit it again.",
+                )
+            )
         return self._origin
 
     @property

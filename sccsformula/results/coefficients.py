@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from sccsformula.errors import ConvergenceError, UsageError
+from sccsformula.messages import Message, Safe
 from sccsformula.plan.levels import Level
 from sccsformula.progress import progress
 from sccsformula.results.base import FitBase, check_level, known_name, normal_quantile, recorded
@@ -109,7 +110,13 @@ class Coefficients(FitBase[Origin]):
             `ci_lower` and `ci_upper`, by name.
         """
         if method not in _METHODS:
-            raise UsageError(f"method must be 'wald', 'profile', 'exact' or 'mid-p', not {method!r}.")
+            raise UsageError(
+                Message(
+                    "invalid-usage",
+                    "method must be 'wald', 'profile', 'exact' or 'mid-p', not {method!r}.",
+                    method=Safe(method),
+                )
+            )
         check_level(level)
         names = self.record.names if terms is None else self.chosen(terms)
         if method in ("exact", "mid-p"):
@@ -161,7 +168,10 @@ class Coefficients(FitBase[Origin]):
     def _require_likelihood(self) -> None:
         if not self.record.has_plain_likelihood:
             raise UsageError(
-                "A profile needs a plain likelihood: no penalty, no curtailed(), no robust covariance."
+                Message(
+                    "no-profile",
+                    "A profile needs a plain likelihood: no penalty, no curtailed(), no robust covariance.",
+                )
             )
 
     def _profile(self, name: str) -> Profile:
@@ -230,7 +240,13 @@ class Coefficients(FitBase[Origin]):
         if name in self.record.profiles:
             return self.record.profiles[name].copy()
         if self._origin is None:
-            raise UsageError(f"This fit was saved without a profile. Use save(path, profile=[{name!r}]).")
+            raise UsageError(
+                Message(
+                    "no-profile",
+                    "This fit was saved without a profile. Use save(path, profile=[{term!r}]).",
+                    term=name,
+                )
+            )
         self._require_likelihood()
         unit, error = self._profile(name).unit, self.se[name] / np.sqrt(self.dispersion)
         values = unit * _WIDE_GRID

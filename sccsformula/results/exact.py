@@ -10,8 +10,8 @@ from scipy import special
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
+from sccsformula.messages import Levels, Message, Safe, followed_by, phrase
 from sccsformula.plan.levels import Level
-from sccsformula.plan.matrix import listed
 from sccsformula.results.layout import label_of
 from sccsformula.results.record import Record
 from sccsformula.solve.problem import dense
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 _FEW_EVENTS = 5
 _NEGLIGIBLE = 1e-200
-_INSTEAD = 'Use method="profile".'
 
 
 class Binomials(NamedTuple):
@@ -91,9 +90,9 @@ def exact_limits(
     stratum = np.zeros(len(rows.response), dtype=int) if rows.strata is None else rows.strata
     stratum = np.unique(stratum, return_inverse=True)[1]
     if rows.strata is None and not any(column.role == "intercept" for column in record.columns):
-        raise UsageError(f"Without an intercept, the events are not shared out as binomials. {_INSTEAD}")
+        raise _not_exact(phrase("Without an intercept, the events are not shared out as binomials."))
     if rows.family != "poisson" and np.bincount(stratum, rows.response).max() > 1:
-        raise UsageError(f"The events of a sample or set are not independent draws from it. {_INSTEAD}")
+        raise _not_exact(phrase("The events of a sample or set are not independent draws from it."))
     cells = ExactCells(
         matrix=dense(rows.matrix[:, list(origin.columns)]),
         stratum=stratum,
@@ -103,22 +102,31 @@ def exact_limits(
     return [cells.binomials(record.columns, record.names.index(name)).limits(level, mid_p) for name in names]
 
 
+def _not_exact(cause: Message) -> UsageError:
+    return UsageError(Message("no-exact-interval", '{cause} Use method="profile".', cause=cause))
+
+
 def _require_counted_events(record: Record, origin: Origin, design: Design) -> None:
     if not record.has_plain_likelihood or record.covariance_kind != "model":
         raise UsageError(
-            "An exact interval needs independent events and a plain likelihood: no penalty, no curtailed(), "
-            "and no robust or quasi covariance."
+            Message(
+                "no-exact-interval",
+                "An exact interval needs independent events and a plain likelihood: no penalty, "
+                "no curtailed(), and no robust or quasi covariance.",
+            )
         )
     if origin.estimate.problem.dependence is not None:
-        raise UsageError(f"Under diag() events are not independent, so they are no binomials. {_INSTEAD}")
+        raise _not_exact(phrase("Under diag() events are not independent, so they are no binomials."))
     if adjustment := next((level.term for level in record.columns if level.role == "time"), None):
-        raise UsageError(f"The effects of {adjustment} are estimated, so no interval is exact. {_INSTEAD}")
+        raise _not_exact(
+            phrase("The effects of {term} are estimated, so no interval is exact.", term=Safe(adjustment))
+        )
     if design.allows_events_to_end_observation:
-        raise UsageError(f"The weights of censored() are estimated, so no interval is exact. {_INSTEAD}")
+        raise _not_exact(phrase("The weights of censored() are estimated, so no interval is exact."))
     if design.model.looks_back or not (design.is_plain_poisson or design.self_controlled):
-        raise UsageError(f"What each event is compared with depends on the events themselves. {_INSTEAD}")
+        raise _not_exact(phrase("What each event is compared with depends on the events themselves."))
     if design.self_controlled and design.model.selection.washout and record.n_events > record.n_cases:
-        raise UsageError(f"Under washout() one event changes the time of the next. {_INSTEAD}")
+        raise _not_exact(phrase("Under washout() one event changes the time of the next."))
 
 
 class ExactCells(NamedTuple):
@@ -133,7 +141,12 @@ class ExactCells(NamedTuple):
         """Given how many of a stratum's events fall in the level or in its reference time."""
         level, exposed = levels[column], self.matrix[:, column] == 1
         if level.role == "intercept" or not np.isin(self.matrix[:, column], (0, 1)).all():
-            raise UsageError(f"{level.name} is no window or group, so its events are no binomial. {_INSTEAD}")
+            raise _not_exact(
+                phrase(
+                    "{level} is no window or group, so its events are no binomial.",
+                    level=Levels([level.name]),
+                )
+            )
         compared = np.bincount(self.stratum, exposed)[self.stratum] > 0
         for index, other in enumerate(levels):
             values = self.matrix[:, index]
@@ -142,9 +155,13 @@ class ExactCells(NamedTuple):
             # Another window has a ratio of its own, so its time tells nothing about this one.
             is_window = other.term == level.term or other.exposure
             if not is_window or not np.isin(values, (0, 1)).all() or values[exposed].any():
-                raise UsageError(
-                    f"The events of {level.name} are no sum of binomials: their odds also depend on "
-                    f"{other.name}, which is estimated. {_INSTEAD}"
+                raise _not_exact(
+                    phrase(
+                        "The events of {level} are no sum of binomials: their odds also depend on "
+                        "{other}, which is estimated.",
+                        level=Levels([level.name]),
+                        other=Levels([other.name]),
+                    )
                 )
             compared &= values == 0
         sizes, inside, outside = (
@@ -162,7 +179,7 @@ class ExactCells(NamedTuple):
         return bool((values != one[self.stratum])[among].any())
 
 
-def few_events_notes(record: Record) -> tuple[str, ...]:
+def few_events_notes(record: Record) -> tuple[Message, ...]:
     """A Wald interval rests on the events in a window and on those that it is compared with."""
     sparse_terms = {level.term for level in record.levels if level.reference and level.events < _FEW_EVENTS}
     few = []
@@ -175,5 +192,10 @@ def few_events_notes(record: Record) -> tuple[str, ...]:
             few.append(label_of(level))
     if not few:
         return ()
-    note = f"{listed(few)}: the estimate rests on few events, so its Wald interval is rough."
-    return (f'{note} confint(method="profile") is better.' if record.has_plain_likelihood else note,)
+    note = Message(
+        "few-events",
+        "{coefficients}: the estimate rests on few events, so its Wald interval is rough.",
+        coefficients=Levels(few),
+    )
+    better = phrase('confint(method="profile") is better.')
+    return (followed_by(note, better) if record.has_plain_likelihood else note,)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
+from sccsformula.messages import Aside, Message, Safe
 from sccsformula.results import stored
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.coefficients import Coefficients, Origin
@@ -142,7 +143,11 @@ class Fit(SeriesMethods, Coefficients):
         curves += self.record.response_curves
         held = f"Its curves are {', '.join(curves)}." if curves else "Curves come from poly= and spline=."
         wanted = f"curve {name!r}" if name else "curve"
-        raise UsageError(f"This fit has no {wanted}. {held}")
+        raise UsageError(
+            Message(
+                "no-curve", "This fit has no {wanted}.{_held}", wanted=Safe(wanted), _held=Aside(f" {held}")
+            )
+        )
 
     def plot(self, ax: Axes | None = None, terms: Sequence[str] | None = None, level: float = 0.95) -> Axes:
         """A forest plot, with events and intervals as text. A fit of smooth terms alone shows its last curve.
@@ -295,7 +300,13 @@ class Fit(SeriesMethods, Coefficients):
 
 def require_fit(fit: object) -> None:
     if not isinstance(fit, Fit):
-        raise UsageError(f"This needs a fit with log rate ratios, not {type(fit).__name__}.")
+        raise UsageError(
+            Message(
+                "wrong-design",
+                "This needs a fit with log rate ratios, not {kind}.",
+                kind=Safe(type(fit).__name__),
+            )
+        )
 
 
 def standard_error(fit: Fit, gradient: Array) -> float:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sccsformula.plan.levels import Level
 from sccsformula.results.record import Record
-from sccsformula.results.response_curves import curve_rows, folded_by_curves
+from sccsformula.results.response_curves import Folded, curve_rows, folded_by_curves
 from sccsformula.wording import estimate_text
 
 if TYPE_CHECKING:
@@ -44,16 +44,16 @@ def window_days(level: Level) -> tuple[float, float]:
     return float(first), math.inf if "stop" in last else float(last)
 
 
-def folded_terms(record: Record) -> dict[str, str]:
+def folded_terms(record: Record) -> dict[str, Folded]:
     """Terms whose coefficients mean little one by one, and what to say in their place."""
     curves = {column: name for name, (_, columns) in record.curves.items() for column in columns}
     folded = {
-        level.term: f"a smooth curve; see curve({curves[level.name]!r}) and plot_curve()"
+        level.term: Folded("a smooth curve", curves[level.name])
         for level in record.levels
         if level.name in curves
     }
     sizes = Counter(level.term for level in record.levels if level.role == "time")
-    long = {term: f"{size:,} levels; see tidy()" for term, size in sizes.items() if size > _MOST_TIME_LEVELS}
+    long = {term: Folded(f"{size:,} levels") for term, size in sizes.items() if size > _MOST_TIME_LEVELS}
     return long | folded | folded_by_curves(record)
 
 

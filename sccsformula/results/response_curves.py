@@ -15,6 +15,7 @@ from scipy import special
 
 from sccsformula.arrays import Array
 from sccsformula.errors import SccsWarning, UsageError, near_miss
+from sccsformula.messages import Aside, Message, Safe
 from sccsformula.results.base import Result, check_level, normal_quantile
 from sccsformula.results.text import Summary
 from sccsformula.terms.response_curve import ResponseCurve
@@ -48,7 +49,14 @@ def curve_name(record: Record, name: str | None) -> str | None:
         if name == curve.exposure or any(name in (column, terms.get(column)) for column in curve.columns)
     ]
     if len(found) > 1:
-        raise UsageError(f"{name} has a curve in each group. Name one of {', '.join(found[:20])}.")
+        raise UsageError(
+            Message(
+                "no-curve",
+                "{name} has a curve in each group. Name one of {curves}.",
+                name=Safe(name),
+                curves=", ".join(found[:20]),
+            )
+        )
     return found[0] if found else None
 
 
@@ -70,7 +78,14 @@ class FittedCurve:
                 f"It has {', '.join(curves)}." if curves else "It has no env(), ns(), bs(), cr() or poly()."
             )
             hint = near_miss(str(name), curves, "{!r}")
-            raise UsageError(f"This needs the curve of a series or a covariate, not {name!r}. {held}{hint}")
+            raise UsageError(
+                Message(
+                    "no-curve",
+                    "This needs the curve of a series or a covariate, not {name!r}.{_held}",
+                    name=Safe(name),
+                    _held=Aside(f" {held}{hint}"),
+                )
+            )
         position = pd.Index(record.names).get_indexer(curves[found].columns)
         covariance = np.pad(record.covariance, (0, 1), constant_values=np.nan)
         return cls(
@@ -110,8 +125,14 @@ class FittedCurve:
         if self.curve.dated:
             table = table.assign(x=_as_dates(table["x"]), ref=_as_dates(table["ref"]))
         if table["estimate"].isna().any():
-            message = f"The curve of {self.name} is NaN where it needs a coefficient that the fit left out."
-            warnings.warn(f"{message} The fit's notes say why.", SccsWarning, stacklevel=3)
+            message = Message(
+                "curve-incomplete",
+                "The curve of {curve} is NaN where it needs a coefficient that the fit left out. "
+                "The fit's notes say why.",
+                severity="warning",
+                curve=Aside(self.name, self.curve.exposure),
+            )
+            warnings.warn(message, SccsWarning, stacklevel=3)
         return table
 
     def _as_days(self, given: Any) -> Any:
@@ -146,12 +167,17 @@ class FittedCurve:
         low, high = self.curve.distribution.low, self.curve.distribution.high
         if len(beyond := np.unique(values[(values < low) | (values > high)])):
             shown = ", ".join(map(self._text, beyond[:5])) + (", ..." if len(beyond) > 5 else "")
-            warnings.warn(
-                f"The values of {self.curve.exposure} in the data run from {self._text(low)} to "
-                f"{self._text(high)}. At {shown}, outside that range, the curve is an extrapolation.",
-                SccsWarning,
-                stacklevel=4,
+            message = Message(
+                "extrapolation",
+                "The values of {exposure} in the data run from {low} to {high}. At {values}, outside that "
+                "range, the curve is an extrapolation.",
+                severity="warning",
+                exposure=Safe(self.curve.exposure),
+                low=self._text(low),
+                high=self._text(high),
+                values=shown,
             )
+            warnings.warn(message, SccsWarning, stacklevel=4)
 
     def _text(self, value: float) -> str:
         return f"{_as_dates(value):%Y-%m-%d}" if self.curve.dated else f"{value:g}"
@@ -161,10 +187,23 @@ class FittedCurve:
             return [None]
         known, lags = self.curve.lags, _numbers(lag, "lag")
         if not known:
-            raise UsageError(f"{self.name} has no effect at a single lag. That needs env(..., lags=0:3).")
+            raise UsageError(
+                Message(
+                    "no-lag",
+                    "{curve} has no effect at a single lag. That needs env(..., lags=0:3).",
+                    curve=self.name,
+                )
+            )
         if not np.isin(lags, known).all():
             raise UsageError(
-                f"The lags of {self.name} are whole days from {known[0]} to {known[-1]}, not {lag!r}."
+                Message(
+                    "no-lag",
+                    "The lags of {curve} are whole days from {first} to {last}, not {lag!r}.",
+                    curve=self.name,
+                    first=Safe(known[0]),
+                    last=Safe(known[-1]),
+                    lag=Safe(lag),
+                )
             )
         return [int(own) for own in lags]
 
@@ -175,7 +214,11 @@ class FittedCurve:
             estimate = self.log_ratios(values, self.curve.reference)[0]
             if np.isnan(estimate).any():
                 raise UsageError(
-                    f"{self.name} has no least risk, as the fit left out some of its coefficients."
+                    Message(
+                        "curve-incomplete",
+                        "{curve} has no least risk, as the fit left out some of its coefficients.",
+                        curve=self.name,
+                    )
                 )
             best, step = values[np.argmin(estimate)], np.ptp(values) / (_FINE_POINTS - 1)
             values = self._candidates((max(values.min(), best - step), min(values.max(), best + step)), best)
@@ -200,18 +243,39 @@ class FittedCurve:
             drawn := coefficient_draws(self.coef[used], self.covariance[np.ix_(used, used)], draws, seed)
         ) is None:
             lower = upper = np.nan
-            notes.append("There is no interval, as a coefficient has no standard error.")
+            notes.append(
+                Message(
+                    "least-risk-no-interval", "There is no interval, as a coefficient has no standard error."
+                )
+            )
         else:
             lows, highs = np.transpose([_lowest_stretch(values, rows[:, used] @ own) for own in drawn])
             lower, upper = np.quantile(lows, (1 - level) / 2), np.quantile(highs, (1 + level) / 2)
         low, high = _lowest_stretch(values, self.log_ratios(values, self.curve.reference)[0])
         if self.curve.dated:
-            notes.append(f"These are days from 1970-01-01, and the estimate is {self._text(best)}.")
+            notes.append(
+                Message(
+                    "least-risk-date",
+                    "These are days from 1970-01-01, and the estimate is {date}.",
+                    date=self._text(best),
+                )
+            )
         if high - low > np.ptp(values) / _FINE_POINTS:
-            notes.append(f"The curve is equally low from {low:.4g} to {high:.4g}, so no one value is best.")
+            notes.append(
+                Message(
+                    "least-risk-flat",
+                    "The curve is equally low from {low:.4g} to {high:.4g}, so no one value is best.",
+                    low=low,
+                    high=high,
+                )
+            )
         elif best in (values.min(), values.max()):
             notes.append(
-                "The least risk is at an end of the values searched, so the curve has no turning point there."
+                Message(
+                    "least-risk-at-end",
+                    "The least risk is at an end of the values searched, so the curve has no "
+                    "turning point there.",
+                )
             )
         percentile = np.interp(best, self.curve.distribution.percentiles, np.arange(101))
         return LeastRisk(
@@ -303,13 +367,20 @@ class CurveRow(NamedTuple):
     p_value: float
 
 
-def folded_by_curves(record: Record) -> dict[str, str]:
+class Folded(NamedTuple):
+    """What a summary says in place of a term's coefficients, and the curve that shows them, if one does."""
+
+    description: str
+    curve: str | None = None
+
+
+def folded_by_curves(record: Record) -> dict[str, Folded]:
     """The terms whose coefficients give way to ratios at some percentiles, and what to say of each."""
-    folded: dict[str, str] = {}
+    folded: dict[str, Folded] = {}
     for name, curve in record.response_curves.items():
         lags = f", summed over lags {curve.lags[0]} to {curve.lags[-1]}" if len(curve.lags) > 1 else ""
         for term in curve.folded_terms:
-            folded.setdefault(term, f"a curve{lags}; see curve({name!r}) and plot_curve()")
+            folded.setdefault(term, Folded(f"a curve{lags}", name))
     return folded
 
 

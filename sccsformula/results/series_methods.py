@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.errors import UsageError
+from sccsformula.messages import Message
 from sccsformula.results.response_curves import FittedCurve, LeastRisk, Reference
 
 if TYPE_CHECKING:
@@ -145,7 +146,13 @@ class SeriesMethods:
         lagged = [key for key, curve in self.record.response_curves.items() if len(curve.lags) > 1]
         found = FittedCurve.of(self.record, lagged[-1] if name is None and lagged else name)
         if found.name not in lagged:
-            raise UsageError(f"{found.name} has no effect at each lag. That needs env(..., lags=0:3).")
+            raise UsageError(
+                Message(
+                    "no-lag",
+                    "{curve} has no effect at each lag. That needs env(..., lags=0:3).",
+                    curve=found.name,
+                )
+            )
         return found
 
 

@@ -17,7 +17,7 @@ from sccsformula.errors import DataError, FormulaError, UsageError
 from sccsformula.files import write_atomically
 from sccsformula.language.ir import Formula
 from sccsformula.language.parser import parse_formula
-from sccsformula.messages import Message, as_messages, message_from_dict, restated
+from sccsformula.messages import Message, Safe, as_messages, message_from_dict, restated
 from sccsformula.plan.levels import Level
 from sccsformula.results.migration import migrated
 from sccsformula.results.record import Record
@@ -136,7 +136,7 @@ def dumps(content: dict[str, Any]) -> str:
 
 def save(text: str, path: str | os.PathLike[str], overwrite: bool) -> None:
     if not overwrite and os.path.lexists(path):
-        raise UsageError(f"{path} exists already. Pass overwrite=True to replace it.")
+        raise UsageError(f"{path} exists already. Pass overwrite=True to replace it.", code="file-exists")
     write_atomically(Path(path), (text + "\n").encode())
 
 
@@ -225,14 +225,24 @@ def read_content(source: str | os.PathLike[str] | dict[str, Any]) -> dict[str, A
             is_text = isinstance(source, str) and source.lstrip().startswith("{")
             content = json.loads(str(source) if is_text else Path(source).read_bytes())
     except (OSError, ValueError, TypeError, RecursionError) as error:
-        raise DataError(f"These results cannot be read: {error}") from None
+        raise DataError(
+            Message("unreadable-results", "These results cannot be read: {cause}", cause=str(error))
+        ) from None
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int) or not str(content.get("format")).startswith("sccsformula."):
         raise DataError(
-            "This JSON does not hold saved results: it has no `format` and `format_version` of ours."
+            Message(
+                "unreadable-results",
+                "This JSON does not hold saved results: it has no `format` and `format_version` of ours.",
+            )
         )
     if not 1 <= version <= FORMAT_VERSION:
         raise DataError(
-            f"These results have format version {version}; this release reads up to {FORMAT_VERSION}."
+            Message(
+                "newer-format",
+                "These results have format version {version}; this release reads up to {newest}.",
+                version=Safe(version),
+                newest=Safe(FORMAT_VERSION),
+            )
         )
     return content

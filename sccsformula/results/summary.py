@@ -12,7 +12,7 @@ from sccsformula.language.tree import walk
 from sccsformula.messages import counted
 from sccsformula.plan.levels import Level
 from sccsformula.results.layout import ADJUSTED_FOR, folded_terms, label_of, sections
-from sccsformula.results.response_curves import curve_rows
+from sccsformula.results.response_curves import Folded, curve_rows
 from sccsformula.results.text import Heading, Summary, formula_text
 from sccsformula.wording import amount_text, count_text, interval_text, p_text, ratio_digits, ratio_text
 
@@ -22,8 +22,11 @@ if TYPE_CHECKING:
 _ERRORS = {"model": "", "robust": ", robust errors", "quasi": ", quasi-Poisson errors"}
 
 
-def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
-    """Without the notes it has no warnings either, for a caller that shows both in its own way."""
+def summarise(fit: Fit, level: float, with_notes: bool = True, with_plots: bool = False) -> Summary:
+    """Without the notes it has no warnings either, for a caller that shows both in its own way.
+
+    `with_plots` is for a caller that draws the curves below it.
+    """
     record = fit.record
     parts = sections(record)
     names = [shown.name for part in parts for shown in part if not shown.reference]
@@ -36,12 +39,20 @@ def summarise(fit: Fit, level: float, with_notes: bool = True) -> Summary:
     rows = [header, *main, *adjustments] if main or adjustments else []
     if not any(row[1] or row[2] for row in rows[1:]):
         rows = [type(row)([row[0], *row[3:]]) for row in rows]
-    foot = [f"{term}: {text}." for term, text in folded_terms(record).items()]
+    foot = [f"{term}: {_folded_text(folded, with_plots)}." for term, folded in folded_terms(record).items()]
     if "Intercept" in estimates:
         foot.append("The Intercept's row is the rate at the reference levels, per unit of time.")
     if not with_notes:
         return Summary.of(_head(fit), rows, foot)
     return Summary.of(_head(fit), rows, [*foot, *(f"Note: {note}" for note in record.notes)], record.warnings)
+
+
+def _folded_text(folded: Folded, with_plots: bool) -> str:
+    if folded.curve is None:
+        return f"{folded.description}; see tidy()"
+    if with_plots:
+        return f"{folded.description}, plotted below"
+    return f"{folded.description}; see curve({folded.curve!r}) and plot_curve()"
 
 
 def _row(level: Level, estimates: Mapping[str, Mapping[str, float]]) -> list[str]:
