@@ -26,15 +26,15 @@ def enrolled(study):
     return design, request.people(design)
 
 
-def warnings_of(study):
-    """They are found before the fit, which is therefore not made."""
+def codes_of(study):
+    """The warnings are found before the fit, which is therefore not made."""
     design, people = enrolled(study)
     record_warnings(design, people, design_of)
-    return people.attrition.warnings
+    return [warning.code for warning in people.attrition.warnings]
 
 
 def runs_of(make, row, size, runs):
-    return [warnings_of(make(np.random.default_rng([row, size, run]), size)) for run in range(runs)]
+    return [codes_of(make(np.random.default_rng([row, size, run]), size)) for run in range(runs)]
 
 
 def false_alarms(scale):
@@ -43,20 +43,20 @@ def false_alarms(scale):
     for row, (name, make) in enumerate(SOUND.items()):
         found = {size: runs_of(make, row, size, count) for size, count in runs.items()}
         fired = {size: sum(map(bool, own)) for size, own in found.items()}
-        kinds.update(f"{name}: {text[:30]}" for own in found.values() for texts in own for text in texts)
+        kinds.update(f"{name}: {code}" for own in found.values() for codes in own for code in codes)
         totals.update(fired)
         rows.append([name, *fired.values()])
     rows.append(["All", *(f"{totals[size]} of {len(SOUND) * count:,}" for size, count in runs.items())])
     print_table(["Sound study", *(f"{size:,} cases" for size in runs)], rows)
-    print(*(f"{count} x {kind}..." for kind, count in kinds.items()), sep="\n", end="\n\n")
+    print(*(f"{count} x {kind}" for kind, count in kinds.items()), sep="\n", end="\n\n")
 
 
 def catches(scale):
     runs = {size: max(1, round(count * scale)) for size, count in FAULTY_RUNS.items()}
     rows = []
-    for row, (name, (make, words)) in enumerate(FAULTY.items(), 100):
+    for row, (name, (make, code)) in enumerate(FAULTY.items(), 100):
         found = (runs_of(make, row, size, count) for size, count in runs.items())
-        rows.append([name, *(f"{np.mean([words in ' '.join(texts) for texts in own]):.0%}" for own in found)])
+        rows.append([name, *(f"{np.mean([code in codes for codes in own]):.0%}" for own in found)])
     print_table(["Fault", *(f"{size:,} cases" for size in runs)], rows)
 
 

@@ -237,19 +237,19 @@ def site_as_id(rng, n):
     return Study("event ~ expo(0:27) | case(site)", data.assign(expo=100 * data["site"]))
 
 
-# Each with words that its warning holds.
+# Each with the code of its warning.
 FAULTY = {
-    "A fifth of the ends are 9999": (open_end, "the events stop at"),
-    "Ends of 9999-12-31, no study period": (open_date, "the events stop at"),
-    "`obs()` past `end` for a fifth": (past_the_end, "reaches beyond"),
-    "Inclusive days in `Surv()`": (inclusive_rows, "exactly 1 after"),
-    "A fifth die on the event's day": (deaths(0.2, 0), "ends with the event"),
-    "Half die, a mean 7 days later": (deaths(0.5, 7), "ends with the event"),
-    "Half die, a mean 30 days later": (deaths(0.5, 30), "ends with the event"),
-    "`where()` on the event's time": (picked_by_time, "picks events by their time"),
-    "Only those exposed before the event": (exposed_only, "before their first"),
-    "Washout over current use": (unjoined, "still running"),
-    "Negative window over a risk window": (negative_window, "days before episodes"),
-    "Doses swapped in a tenth": (swapped_doses, "out of order"),
-    "One of three sites as the id": (site_as_id, "no person"),
+    "A fifth of the ends are 9999": (open_end, "open-ends"),
+    "Ends of 9999-12-31, no study period": (open_date, "open-ends"),
+    "`obs()` past `end` for a fifth": (past_the_end, "unobserved-time"),
+    "Inclusive days in `Surv()`": (inclusive_rows, "inclusive-rows"),
+    "A fifth die on the event's day": (deaths(0.2, 0), "ends-after-events"),
+    "Half die, a mean 7 days later": (deaths(0.5, 7), "ends-after-events"),
+    "Half die, a mean 30 days later": (deaths(0.5, 30), "ends-after-events"),
+    "`where()` on the event's time": (picked_by_time, "events-picked-by-time"),
+    "Only those exposed before the event": (exposed_only, "no-event-before-exposure"),
+    "Washout over current use": (unjoined, "washout-in-use"),
+    "Negative window over a risk window": (negative_window, "days-before-at-risk"),
+    "Doses swapped in a tenth": (swapped_doses, "doses-out-of-order"),
+    "One of three sites as the id": (site_as_id, "id-is-a-group"),
 }

@@ -18,7 +18,7 @@ from sccsformula.arrays import Array
 from sccsformula.data.table import Table
 from sccsformula.designs.registry import read_model
 from sccsformula.designs.request import Request
-from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
+from sccsformula.errors import DataError, SccsError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
@@ -29,6 +29,7 @@ from sccsformula.language.expressions import node_of
 from sccsformula.language.parser import parse_argument
 from sccsformula.language.tree import walk
 from sccsformula.limits import require_memory
+from sccsformula.messages import Message, Safe, joined
 from sccsformula.plan.model import Product
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
@@ -151,9 +152,15 @@ def local(fit: Fit, columns: Collection[str] = ()) -> Fit:
     return fit_request(replace(request, solver=quick_solver(request)))
 
 
-def reason(error: SccsError) -> str:
-    """An error on one line, without a caret under a formula that the user did not write."""
-    return " ".join((error.message if isinstance(error, FormulaError) else str(error)).split())
+def reason(error: SccsError) -> Message:
+    """An error on one line, without the place and the fix of a formula that the user did not write."""
+    problems = error.messages if isinstance(error, DataError) else error.messages[:1]
+    return Message(
+        problems[0].code,
+        "{reason}" if len(problems) == 1 else "The data have {_number} problems: - {reason}",
+        _number=Safe(len(problems)),
+        reason=joined(problems, " - "),
+    )
 
 
 def names_of(fit: Fit, texts: Collection[str]) -> list[str]:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from sccsformula.analyses import refits
-from sccsformula.analyses.refits import with_term
 from sccsformula.assumptions import remedies
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.evidence import (
@@ -19,10 +18,11 @@ from sccsformula.assumptions.evidence import (
     Remedy,
     Rules,
     doubt,
-    sentences,
     verdict_of,
 )
 from sccsformula.language import ir
+from sccsformula.language.edit import update
+from sccsformula.messages import Message, Safe, joined, phrase
 from sccsformula.results.fit import Fit
 
 # With fewer, a test that is not significant says little.
@@ -51,7 +51,7 @@ class Context:
         return remedies.first_event_risk(self.subject, self.population)
 
     @functools.cached_property
-    def why_not_first_events(self) -> str:
+    def why_not_first_events(self) -> Message:
         return remedies.why_not_first_events(self.subject, self.risk, self.rules.tolerance)
 
     def move(self, before: Fit, after: Fit) -> Move:
@@ -68,14 +68,14 @@ class Context:
         return self.move(result.unadjusted, result.adjusted)._replace(negligible=False)
 
     def with_finer_time(self, fit: Fit) -> Fit:
-        formula = functools.reduce(with_term, self.finer, fit.origin.request.formula)
+        formula = functools.reduce(update, map(ir.Fragment, self.finer), fit.origin.request.formula)
         return self.subject.refit(formula)
 
 
 class Assumption:
     """One row of the checks."""
 
-    name: str
+    name: Message
     # Assumptions with one cause share their advice.
     cause: str
 
@@ -89,24 +89,26 @@ class Assumption:
     def tests(self) -> list[Test]:
         raise NotImplementedError
 
-    def state(self, result: Sensitivity) -> str:
+    def state(self, result: Sensitivity) -> Message:
         """What a test shows, as a sentence."""
         raise NotImplementedError
 
     def judge(self, evidence: Evidence) -> Finding:
         raise NotImplementedError
 
-    def finding(self, evidence: Evidence, move: Move, adjustment: str, weak: bool, remedy: Remedy) -> Finding:
+    def finding(
+        self, evidence: Evidence, move: Move, adjustment: Message, weak: bool, remedy: Remedy
+    ) -> Finding:
         """By the general rule. A `remedy` that has a fit gave the `move`."""
         weak = weak or self.subject.fit.n_events < _FEW_EVENTS
-        message = sentences(self.state(evidence.result), doubt(evidence, move, weak), move.under(adjustment))
+        message = joined([self.state(evidence.result), doubt(evidence, move, weak), move.under(adjustment)])
         verdict = verdict_of(evidence, move, weak)
         remarkable = evidence.suspect and verdict != NO_EVIDENCE
         return Finding(self.name, verdict, message, evidence, move, remedy, remarkable=remarkable)
 
-    def by_remedy(self, evidence: Evidence, remedy: Remedy, adjustment: str, weak: bool) -> Finding:
+    def by_remedy(self, evidence: Evidence, remedy: Remedy, adjustment: Message, weak: bool) -> Finding:
         """Judged by the move to the remedy if there is one, and otherwise by the test's own term."""
         if remedy.fit is None:
             return self.finding(evidence, self.context.move_in(evidence.result), adjustment, weak, remedy)
         move = self.context.move(self.subject.fit, remedy.fit)
-        return self.finding(evidence, move, f"With {remedy.step[2:]}", weak, remedy)
+        return self.finding(evidence, move, phrase("With {remedy}", remedy=Safe(remedy.label)), weak, remedy)

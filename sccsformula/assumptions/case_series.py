@@ -6,21 +6,21 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.compare import LikelihoodRatio
-from sccsformula.analyses.refits import argument
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import read_model
-from sccsformula.errors import FormulaError, UsageError
+from sccsformula.errors import UsageError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.plan.model import Model
 from sccsformula.results import stored
 from sccsformula.results.base import Result
@@ -33,6 +33,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LONGEST_DEFAULT = {"delta": 30, "tau": 30, "kappa": 183}
+
+
+class _Option(Arguments):
+    """An option of a function, read as the one argument of a call. Its faults have no place in a formula."""
+
+    def error(self, message: str, node: ir.Node | None = None, **_: Any) -> NoReturn:
+        raise UsageError(f"{self.call.name}={self.call.arguments[0]}: {message}")
 
 
 @dataclass(frozen=True)
@@ -50,18 +57,26 @@ class CheckedFit:
         return cls(refits.local(fit, [column for column in columns if isinstance(column, str)]))
 
     @staticmethod
-    def obstacle(fit: Any) -> str:
+    def obstacle(fit: Any) -> Message:
         """Why the assumptions of `fit` cannot be tested, or nothing if they can."""
         if not isinstance(fit, Fit):
-            return f"This needs the fit of a case series, from sf.fit; it was given {type(fit).__name__}."
+            return Message(
+                "not-a-case-series",
+                "This needs the fit of a case series, from sf.fit; it was given {given}.",
+                given=Safe(type(fit).__name__),
+            )
         design = fit.origin.request.design()
         if not design.is_case_series:
-            return (
-                f"These are assumptions of case(id), which {design.model.base}() does not make in this form."
+            return Message(
+                "not-a-case-series",
+                "These are assumptions of case(id), which {design}() does not make in this form.",
+                design=Safe(design.model.base),
             )
         if isinstance(design.model.response, Counts):
-            return "This needs each person's event times, which counts() rows do not give."
-        return ""
+            return Message(
+                "cannot-test", "This needs each person's event times, which counts() rows do not give."
+            )
+        return phrase("")
 
     @property
     def formula(self) -> ir.Formula:
@@ -146,7 +161,9 @@ class CheckedFit:
     def exposure(self, name: str | None) -> list[Exposure]:
         """The terms of the exposure with this column or name, or of the only exposure."""
         if not self.exposures:
-            raise UsageError("The model has no expo() term, so there are no exposure times.")
+            raise UsageError(
+                "The model has no expo() term, so there are no exposure times.", code="no-exposure"
+            )
         found = [
             terms
             for label, terms in self.exposures.items()
@@ -154,16 +171,15 @@ class CheckedFit:
         ]
         if len(found) != 1:
             listed = "; ".join(list(self.exposures)[:20])
-            raise UsageError(f"exposure= must name one of the model's exposures: {listed}.")
+            raise UsageError(
+                f"exposure= must name one of the model's exposures: {listed}.", code="no-exposure"
+            )
         return found[0]
 
     def length(self, option: str, value: Any) -> ir.Node:
         """A length of time as a formula would hold it. The default is a tenth of the median observation."""
-        node = argument(self.default_length(option) if value is None else value)
-        try:
-            Arguments(ir.Call(option, (node,)), self.model.continuous).length(option)
-        except FormulaError as error:
-            raise UsageError(error.message.replace("():", f"={node}:", 1)) from None
+        node = refits.argument(self.default_length(option) if value is None else value)
+        _Option(ir.Call(option, (node,)), self.model.continuous).length(option)
         return node
 
     def default_length(self, option: str) -> float:
@@ -185,8 +201,8 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _test_text(test: LikelihoodRatio) -> str:
-    p = p_text(test.p_value)
-    return f"{test.statistic:.2f} on {test.df:.0f} df, p {p.replace('<', '< ') if '<' in p else f'= {p}'}"
+    p = "< 0.001" if test.p_value < 0.001 else f"= {p_text(test.p_value)}"
+    return f"{test.statistic:.2f} on {test.df:.0f} df, p {p}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -200,10 +216,12 @@ class Sensitivity(Result):
     _tests: Mapping[str, LikelihoodRatio]
     # The coefficients that are zero if the assumption holds.
     tested: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
     # The terms that the test adds to the model, and its name if that is not the last model's.
     added: tuple[ir.Call, ...] = ()
     name: str = ""
+    # Whether the period tested is all the time before exposure.
+    is_lasting: bool = field(default=False, kw_only=True)
 
     @property
     def label(self) -> str:

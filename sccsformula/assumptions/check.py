@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from sccsformula.analyses import refits
-from sccsformula.analyses.refits import without_parts
 from sccsformula.assumptions import findings
 from sccsformula.assumptions.assumption import Assumption, Context, Test
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
@@ -26,29 +25,35 @@ from sccsformula.assumptions.evidence import (
     Finding,
     Remedy,
     Rules,
-    sentences,
 )
 from sccsformula.assumptions.findings import (
     EXPOSURE,
     OBSERVATION,
     RECURRENCES,
-    ROBUSTNESS,
+    TIME,
     TimeModel,
 )
 from sccsformula.assumptions.stability import LONGEST_LIFE, scales
 from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
 from sccsformula.errors import DataError, SccsError, UsageError, near_miss
-from sccsformula.messages import Message, Safe, counted
+from sccsformula.language.edit import without_parts
+from sccsformula.messages import Count, Message, Safe, counted, followed_by, phrase
 from sccsformula.progress import progress
 from sccsformula.results.fit import Fit
+from sccsformula.terms.exposure import Exposure
 
 _MOST_EXPOSURES = 20
-_OPEN = "Some cases are observed for longer than anyone lives. Give them a real end, and check again."
-_UNSEEN = (
-    "No check sees confounding that changes within a person, and long-term dependence cannot be seen from "
-    "cases alone."
+_OPEN = Message(
+    "open-ends",
+    "Some cases are observed for longer than anyone lives. Give them a real end, and check again.",
 )
+_UNSEEN = Message(
+    "beyond-checks",
+    "No check sees confounding that changes within a person, and long-term dependence cannot be seen from "
+    "cases alone.",
+)
+_NO_REASSURANCE = Message("beyond-checks", "This is no reassurance.")
 
 
 def check(
@@ -93,19 +98,20 @@ def check(
     for option, value in {"delta": delta, "tau": tau, "kappa": kappa}.items():
         subject.length(option, value)
     if subject.people.clock.dated and subject.people.observed.length.max() > LONGEST_LIFE:
-        names = (RECURRENCES, EXPOSURE, OBSERVATION, "model of time")
+        names = (RECURRENCES, EXPOSURE, OBSERVATION, TIME)
         return Checks(subject.fit, tuple(Finding(name, NOT_TESTED, _OPEN) for name in names), rules, (_OPEN,))
     context = Context(subject, rules, censoring, population)
     exposures, untested = _exposures(context, tau)
     of_events = [findings.Recurrences(context, delta)]
-    of_ends = [findings.Observation(context, kappa), findings.Robustness(context, by)]
+    robustness = findings.Robustness(context, by)
+    of_ends = [findings.Observation(context, kappa), robustness]
     of_time = [TimeModel(context, scale) for scale in scales(subject.people)]
     of_days = of_counts(context)
     # In the order of causes. The first three distort time, and are themselves tested with finer time.
     found = _run(context, [*of_events, *of_ends, *exposures, *of_time, *of_days])
     rows = [found[each] for each in (*of_events, *exposures)] + untested
     rows += [found[each] for each in (*of_ends, *of_time, *of_days)] + findings.rarity(context)
-    tested = any(row.assumption == ROBUSTNESS and row.evidence for row in rows)
+    tested = found[robustness].evidence is not None
     rows = [*_one_piece_of_advice(rows, list(found.values())), *_detectable(subject.fit, rules)]
     return Checks(subject.fit, tuple(rows), rules, (*notes, _UNSEEN), censoring if tested else None)
 
@@ -114,7 +120,7 @@ class _Made(NamedTuple):
     """The tests of an assumption that could be made, and why the first of the others could not."""
 
     results: dict[Test, Sensitivity]
-    reason: str = ""
+    reason: Message
 
 
 @progress("Checks")
@@ -135,7 +141,7 @@ def _run(context: Context, assumptions: list[Assumption]) -> dict[Assumption, Fi
 
 
 def _make_tests(assumption: Assumption) -> _Made:
-    results, reason = {}, ""
+    results, reason = {}, phrase("")
     for test in [] if assumption.without_test() else assumption.tests():
         try:
             with progress(assumption.name):
@@ -181,8 +187,10 @@ def _judged(assumption: Assumption, evidence: Evidence, earlier: list[Finding]) 
     first = next((row for row in earlier if row.verdict in FAILED), None)
     if first is None or found.verdict not in FAILED:
         return found
-    message = sentences(found.message, f"The failure of {first.assumption} can cause this: mend that first.")
-    return replace(found, verdict=INCONCLUSIVE, message=message, remedy=Remedy())
+    cause = phrase(
+        "The failure of {assumption} can cause this: mend that first.", assumption=first.assumption
+    )
+    return replace(found, verdict=INCONCLUSIVE, message=followed_by(found.message, cause), remedy=Remedy())
 
 
 def _best_model_of_time(found: dict[Assumption, Finding]) -> dict[Assumption, Finding]:
@@ -212,27 +220,28 @@ def _exposures(context: Context, tau: float | str | None) -> tuple[list[Assumpti
     tested: list[Assumption] = [
         findings.ExposureProcess(context, label, terms, tau) for label, terms in chosen[:_MOST_EXPOSURES]
     ]
-    untested = [_without_episodes(term.text) for term in subject.without_episodes]
+    untested = [_without_episodes(term) for term in subject.without_episodes]
     if others := len(subject.exposures) - len(tested):
-        message = (
-            f"{counted(others, 'exposure')} under a penalty, or after the first {_MOST_EXPOSURES}, can be "
-            "tested one by one with sf.assumptions.pre_exposure."
+        message = phrase(
+            "{exposures} under a penalty, or after the first {limit}, can be tested one by one with "
+            "sf.assumptions.pre_exposure.",
+            exposures=Safe(counted(others, "exposure")),
+            limit=Safe(_MOST_EXPOSURES),
         )
         return tested, [*untested, Finding(EXPOSURE, NOT_TESTED, message, remarkable=True)]
-    message = (
+    message = phrase(
         "The model has no expo() term. Events cannot change an env() series; they may change a covariate."
     )
     return tested, untested if tested or untested else [Finding(EXPOSURE, NOT_TESTED, message)]
 
 
-def _without_episodes(term: str) -> Finding:
-    message = Message(
-        "exposure-without-episodes",
+def _without_episodes(term: Exposure) -> Finding:
+    message = phrase(
         "{term} is a number for each day, with no start before which events could be missing, so no test "
         "shows whether events change it. If they do, the estimates are biased.",
-        term=Safe(term),
+        term=Safe(term.text),
     )
-    return Finding(f"{EXPOSURE}: {term}", INCONCLUSIVE, message, remarkable=True)
+    return Finding(findings.exposure_name(term.text, term), INCONCLUSIVE, message, remarkable=True)
 
 
 def _detectable(fit: Fit, rules: Rules) -> list[Finding]:
@@ -242,7 +251,7 @@ def _detectable(fit: Fit, rules: Rules) -> list[Finding]:
         return [Finding(DETECTABLE, NOT_TESTED, refits.reason(error))]
 
 
-def _without_people(fit: Fit, rules: Rules, obstacle: str) -> Checks:
+def _without_people(fit: Fit, rules: Rules, obstacle: Message) -> Checks:
     """Other designs and counts() rows, which have no histories of cases. Counts have tests of their own."""
     rows = [Finding(name, NOT_TESTED, obstacle) for name in (RECURRENCES, EXPOSURE, OBSERVATION)]
     subject, assumptions = CheckedFit(fit), []
@@ -252,25 +261,36 @@ def _without_people(fit: Fit, rules: Rules, obstacle: str) -> Checks:
         if subject.design.is_case_series and subject.model.response.time_column is not None:
             assumptions += [TimeModel(context, scale) for scale in scales(subject.people)]
     if not assumptions:
-        rows.append(Finding("model of time", NOT_TESTED, obstacle))
+        rows.append(Finding(TIME, NOT_TESTED, obstacle))
     if subject.has_counts:
         rows += _run(context, [*assumptions, *of_counts(context)]).values()
-    notes = (_UNSEEN,) if any(row.evidence for row in rows) else (obstacle, "This is no reassurance.")
+    notes = (_UNSEEN,) if any(row.evidence for row in rows) else (obstacle, _NO_REASSURANCE)
     if subject.design.is_case_series:
         rows += _detectable(subject.fit, rules)
     return Checks(subject.fit, tuple(_one_piece_of_advice(rows, rows)), rules, notes)
 
 
-def _subject(fit: Fit, columns: list[str]) -> tuple[CheckedFit, list[str]]:
+def _subject(fit: Fit, columns: list[str]) -> tuple[CheckedFit, list[Message]]:
     likely = filter(findings.LIKELY_CENSORING.match, fit.origin.request.table.columns)
     subject, notes = CheckedFit.of(fit, *columns, *likely), []
     if subject.design.samples_base_series:
         subject = CheckedFit(subject.refit(without_parts(subject.formula, "base")))
-        notes.append("base() samples the time of a case series, so the checks are those of the whole series.")
+        notes.append(
+            Message(
+                "scope-of-tests",
+                "base() samples the time of a case series, so the checks are those of the whole series.",
+            )
+        )
     if fit.record.covariance_kind == "robust" and not math.isnan(fit.loglik):
-        notes.append("Likelihood-ratio tests trust the model, and do not use the robust errors.")
+        notes.append(
+            Message(
+                "scope-of-tests", "Likelihood-ratio tests trust the model, and do not use the robust errors."
+            )
+        )
     if fit.record.penalised:
-        notes.append("The fit is penalised, so its likelihood-ratio tests are approximate.")
+        notes.append(
+            Message("scope-of-tests", "The fit is penalised, so its likelihood-ratio tests are approximate.")
+        )
     return subject, notes
 
 
@@ -293,12 +313,20 @@ def _check_columns(fit: Fit, censoring: Any, by: Any) -> None:
             hint = (
                 near_miss(name, table.columns, "'{}'") or f" The columns are {', '.join(table.columns[:30])}."
             )
-            raise DataError(f"There is no column '{name}'.{hint}")
+            raise DataError(
+                Message(
+                    "no-column", "There is no column '{column}'.{hint}", column=Safe(name), hint=Safe(hint)
+                )
+            )
 
 
 def _check_population(fit: Fit, population: Any) -> None:
     if population is not None and not (isinstance(population, numbers.Real) and population >= fit.n_cases):
         raise UsageError(
-            f"population must be the number of people among whom the {counted(fit.n_cases, 'case')} arose, "
-            f"not {population!r}."
+            Message(
+                "invalid-usage",
+                "population must be the number of people among whom the {cases} arose, not {population!r}.",
+                cases=Count(fit.n_cases, "case"),
+                population=Safe(population),
+            )
         )

@@ -13,6 +13,7 @@ from sccsformula.analyses.fitted import CountCells
 from sccsformula.arrays import Array, run_starts
 from sccsformula.data.spans import keyed
 from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import Message, Safe
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, p_text
@@ -50,7 +51,7 @@ class CountTest(Result):
     df: int
     p_value: float
     error_ratio: float
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -83,7 +84,9 @@ class _Residuals:
         n_coefficients = round(found.effective_df) if fit.record.penalised else int(self.free.sum())
         self.df = len(self.used) - n_coefficients - (0 if rows.strata is None else len(self.totals))
         if self.df < 1:
-            raise DataError("It needs more cells than strata and coefficients together.")
+            raise DataError(
+                Message("cannot-test", "It needs more cells than strata and coefficients together.")
+            )
         self.pearson = float(self.values @ self.values)
 
     @property
@@ -110,7 +113,10 @@ class _Residuals:
         index = pd.Index(self.moments)
         if not index.is_unique:
             raise DataError(
-                "People differ in their time or their exposures, so their days are no one series."
+                Message(
+                    "cannot-test",
+                    "People differ in their time or their exposures, so their days are no one series.",
+                )
             )
         return index
 
@@ -157,7 +163,9 @@ def overdispersion(fit: Fit) -> CountTest:
     third = 8 * (k - 1) + (22 * r1 - 2 * (9 * k**2 + 18 * k - 16)) / n
     third = (third + (r2 - (3 * k + 22) * r1 + 2 * (k**3 + 9 * k**2 + 14 * k - 12)) / n**2).sum()
     if n.max() < 1.5:
-        raise DataError("No stratum has two events, so nothing shows how much counts vary.")
+        raise DataError(
+            Message("cannot-test", "No stratum has two events, so nothing shows how much counts vary.")
+        )
     # A shifted gamma distribution with those moments, and at least the skewness of a chi-squared.
     shape = 4 * variance**3 / max(third, 2 * variance**2 / found.df) ** 2
     z = (found.pearson - found.df) / np.sqrt(variance)
@@ -191,10 +199,16 @@ def autocorrelation(fit: Fit) -> CountTest:
     """
     found = _Residuals(fit)
     if found.cells.design.model.response.time_column is None:
-        raise UsageError("It needs the day of each row: counts(y, time=date).")
+        raise UsageError(Message("cannot-test", "It needs the day of each row: counts(y, time=date)."))
     first, second = found.pairs(1)
     if len(first) < _FEWEST_PAIRS or not (variance := _variance(found, first, second)) > 0:
-        raise DataError(f"It needs at least {_FEWEST_PAIRS} pairs of consecutive days that are free to vary.")
+        raise DataError(
+            Message(
+                "cannot-test",
+                "It needs at least {limit} pairs of consecutive days that are free to vary.",
+                limit=Safe(_FEWEST_PAIRS),
+            )
+        )
     z = float(found.products(first, second).sum() / np.sqrt(variance))
     correlation, p_value = found.correlation(first, second), float(special.ndtr(-z))
     return CountTest("autocorrelation", correlation, z, 1, p_value, _error_ratio(found))

@@ -12,6 +12,7 @@ from sccsformula.analyses.planning import detectable_from_shares
 from sccsformula.arrays import Array
 from sccsformula.assumptions.evidence import INFORMATION, NOT_TESTED, Finding, Rules
 from sccsformula.errors import DataError, UsageError
+from sccsformula.messages import Levels, Message, Safe, phrase
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import ratio_text
 from sccsformula.solve.estimate import Estimate
@@ -19,7 +20,7 @@ from sccsformula.solve.identification import independent_columns
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.solve.problem import dense
 
-DETECTABLE = "detectable effect"
+DETECTABLE = Message("detectable-effect", "detectable effect")
 _POWER = 0.8
 _MOST_EFFECTS = 30
 
@@ -31,14 +32,22 @@ def detectable(fit: Fit, names: Sequence[str], alpha: float, power: float) -> di
     it gives the information that is left once they are estimated, as if only that time were compared.
     """
     if np.isnan(fit.loglik):
-        raise UsageError("Its formula is that of a likelihood, which curtailed() does not have.")
+        raise UsageError(
+            Message("cannot-test", "Its formula is that of a likelihood, which curtailed() does not have.")
+        )
     graded = {level.name for level in fit.record.levels if np.isnan(level.events)}
     if not (names := [name for name in names if name not in graded]):
-        raise DataError("It is defined for a risk period or a 0/1 exposure, and the model has none.")
+        raise DataError(
+            Message(
+                "cannot-test", "It is defined for a risk period or a 0/1 exposure, and the model has none."
+            )
+        )
     null, columns = refits.held_at_zero(fit, names), refits.columns_of(fit, names)
     problem = null.optimiser.problem.without_dependence
     if not isinstance(problem, Conditional):
-        raise UsageError("It is defined for the conditional Poisson likelihood of a case series.")
+        raise UsageError(
+            Message("cannot-test", "It is defined for the conditional Poisson likelihood of a case series.")
+        )
     rate = np.exp(problem.log_rates(null.optimum.beta[: problem.size]))
     events = np.concatenate([block.counts for block in problem.time.blocks]) / fit.dispersion
     totals = _integrals(problem, rate)
@@ -72,16 +81,16 @@ def _efficiencies(null: Estimate, columns: Array) -> Array:
 def detectable_effects(fit: Fit, rules: Rules) -> list[Finding]:
     names = refits.exposure_names(fit)
     found = detectable(fit, names[:_MOST_EFFECTS], rules.alpha, _POWER)
-    findings = [
-        Finding(f"{DETECTABLE}: {name}", INFORMATION, _detectable_text(name, value), detectable=value)
-        for name, value in found.items()
-    ]
+    findings = [_finding(name, value) for name, value in found.items()]
     if len(names) > _MOST_EFFECTS:
-        findings.append(
-            Finding(DETECTABLE, NOT_TESTED, f"Only the first {_MOST_EFFECTS} effects are covered.")
-        )
+        message = phrase("Only the first {limit} effects are covered.", limit=Safe(_MOST_EFFECTS))
+        findings.append(Finding(DETECTABLE, NOT_TESTED, message))
     return findings
 
 
-def _detectable_text(name: str, value: float) -> str:
-    return f"{ratio_text(math.log(value))} for {name}" if value < math.inf else f"none for {name}"
+def _finding(name: str, value: float) -> Finding:
+    term = Levels([name])
+    # The ratio follows from the number of events, so it is not safe.
+    ratio = ratio_text(math.log(value)) if value < math.inf else "none"
+    row = Message(DETECTABLE.code, "{_name}: {term}", _name=DETECTABLE, term=term)
+    return Finding(row, INFORMATION, phrase("{ratio} for {term}", ratio=ratio, term=term), detectable=value)

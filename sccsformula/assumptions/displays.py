@@ -18,6 +18,7 @@ from sccsformula.data.table import label_text
 from sccsformula.designs.base import Plan
 from sccsformula.errors import DataError, UsageError
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, Message, phrase
 from sccsformula.plan import pieces as cutting
 from sccsformula.results.fit import Fit
 from sccsformula.terms.exposure import Exposure
@@ -62,7 +63,11 @@ def _chosen(people: People, cases: Any) -> Array:
         raise UsageError(f"cases must be a number from 1 to {_MOST_CASES}, or a list of that many ids.")
     position = {label_text(label): index for index, label in enumerate(people.ids)}
     if unknown := [label_text(label) for label in wanted if label_text(label) not in position]:
-        raise UsageError(f"These ids are not among the cases analysed: {', '.join(unknown)}.")
+        raise UsageError(
+            Message(
+                "invalid-usage", "These ids are not among the cases analysed: {ids}.", ids=", ".join(unknown)
+            )
+        )
     return np.array([position[label_text(label)] for label in wanted])
 
 
@@ -170,7 +175,7 @@ def plot_exposure_intervals(
     starts = term.source.starts
     groups = {label: _intervals(people, *times) for label, times in _doses(people, term, by_dose).items()}
     if not (groups := {label: group for label, group in groups.items() if len(group.intervals)}):
-        raise DataError("No case is exposed, so there are no intervals to plot.")
+        raise DataError(Message("nothing-to-plot", "No case is exposed, so there are no intervals to plot."))
     return exposure_intervals(groups, " or ".join(map(str, starts)), people.clock.tick, width, limits, ax)
 
 
@@ -205,7 +210,8 @@ def _paired(person: Array, others: Array) -> tuple[Array, Array]:
     """Each row of `person` with each row of the sorted `others` that is the same person's."""
     first = others.searchsorted(person)
     counts = others.searchsorted(person, side="right") - first
-    require_memory(60.0 * counts.sum(), f"Plotting {counts.sum():,} intervals", "Use where() for a subset.")
+    work = phrase("Plotting {intervals}", intervals=Count(counts.sum(), "interval"))
+    require_memory(60.0 * counts.sum(), work, phrase("Use where() for a subset."))
     return ragged(first, counts)
 
 
@@ -272,7 +278,11 @@ def plot_gaps(fit: Fit, ax: Axes | None = None, *, width: float | None = None) -
     people = CheckedFit.of(fit).people
     person, time, _ = people.history
     if not len(gaps := np.diff(time)[~run_starts(person)[1:]]):
-        raise DataError("There are no gaps between events to plot: there are no recurrent events.")
+        raise DataError(
+            Message(
+                "nothing-to-plot", "There are no gaps between events to plot: there are no recurrent events."
+            )
+        )
     return durations({"gaps": gaps}, "between successive events", "Gaps", people.clock.tick, width, ax)
 
 

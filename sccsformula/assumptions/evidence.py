@@ -12,6 +12,8 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import Sensitivity
+from sccsformula.language import ir
+from sccsformula.messages import Levels, Message, Safe, followed_by, phrase, restated
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import ratio_digits, ratio_text
 
@@ -62,24 +64,44 @@ class Move(NamedTuple):
             return f"slope {percent(self.after / self.before - 1)}"
         return percent(self.change)
 
-    def __str__(self) -> str:
-        digits = ratio_digits(0, 10 * abs(self.after - self.before)) if abs(self.before) < 0.05 else 3
-        before, after = (ratio_text(value, min(digits, 6)) for value in (self.before, self.after))
-        share = f" ({self.size_text})" if math.isfinite(self.after - self.before) else ""
-        return f"{self.term} goes from {before} to {after}{share}"
-
-    def under(self, adjustment: str) -> str:
+    def under(self, adjustment: Message) -> Message:
         """The move as a sentence that opens with `adjustment`."""
-        return f"{adjustment}, {self}." if self.term else ""
+        if not self.term:
+            return phrase("")
+        digits = ratio_digits(0, 10 * abs(self.after - self.before)) if abs(self.before) < 0.05 else 3
+        return phrase(
+            "{adjustment}, {term} goes from {before} to {after}{_size}.",
+            adjustment=adjustment,
+            term=Levels([self.term]),
+            before=Safe(ratio_text(self.before, min(digits, 6))),
+            after=Safe(ratio_text(self.after, min(digits, 6))),
+            _size=Safe(f" ({self.size_text})" if math.isfinite(self.after - self.before) else ""),
+        )
 
 
 class Remedy(NamedTuple):
     """What to do about a failed assumption. There is a `fit` only if the remedy's conditions hold."""
 
-    advice: str = ""
-    # A piece of a formula.
-    step: str = ""
+    # Its fix is the formula of `fit`, unless only the errors differ.
+    advice: Message = phrase("")
+    # The terms or the parts of the design that it is known by, or else its kind of standard error.
+    change: ir.Fragment | None = None
     fit: Fit | None = None
+    vcov: str | None = None
+
+    @property
+    def label(self) -> str:
+        """As a sentence names it."""
+        if self.change is None:
+            return f'vcov="{self.vcov}"' if self.vcov else ""
+        return str(self.change.terms or self.change.design)
+
+    @property
+    def step(self) -> str:
+        """As a piece of a formula."""
+        if self.change is None:
+            return self.label
+        return f"{'+' if self.change.terms else '|'} {self.label}"
 
 
 class Evidence(NamedTuple):
@@ -98,15 +120,43 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    assumption: str
+    """The verdict on one assumption. The assumption's name has the code of all that is said of it."""
+
+    assumption: Message
     verdict: str
-    message: str
+    message: Message
     evidence: Evidence | None = None
     move: Move = Move()
     remedy: Remedy = Remedy()
     detectable: float = math.nan
     # Whether there is more to say than that the data are sound, or few.
     remarkable: bool = False
+
+    def __post_init__(self) -> None:
+        name, severity = self.assumption, "warning" if self.verdict in FAILED else "note"
+        vars(self)["message"] = restated(self.message, code=name.code, severity=severity, span=name.span)
+
+    @property
+    def statement(self) -> Message:
+        """The assumption, the verdict and its reason."""
+        if self.verdict == INFORMATION:
+            return Message(
+                self.message.code,
+                "Minimum relative incidence detectable with 80% power: {size}.",
+                size=self.message,
+            )
+        name = str(self.assumption)
+        opening = Message(
+            self.message.code,
+            "{_title}: {verdict}.",
+            severity=self.message.severity,
+            span=self.message.span,
+            _title=Safe(name[0].upper() + name[1:]),
+            assumption=Safe(name),
+            verdict=Safe(self.verdict),
+            p_value=Safe(self.result.p_value if self.result else None),
+        )
+        return followed_by(opening, self.message)
 
     @property
     def result(self) -> Sensitivity | None:
@@ -170,19 +220,15 @@ def is_sensitive(evidence: Evidence, move: Move) -> bool:
     return evidence.suspect and not evidence.significant and move.matters
 
 
-def doubt(evidence: Evidence, move: Move, weak: bool) -> str:
+def doubt(evidence: Evidence, move: Move, weak: bool) -> Message:
     """Why a test that is not significant is no reassurance."""
     if is_sensitive(evidence, move):
-        return "Among several tests this may be chance, but the estimate is sensitive to it."
+        return phrase("Among several tests this may be chance, but the estimate is sensitive to it.")
     if weak and evidence.suspect and not evidence.significant:
-        return "Among several tests this may be chance, and the data are too few to tell."
+        return phrase("Among several tests this may be chance, and the data are too few to tell.")
     if weak and not evidence.significant:
-        return "This is not significant, but the data are too few for that to reassure."
-    return ""
-
-
-def sentences(*parts: str) -> str:
-    return " ".join(filter(None, parts))
+        return phrase("This is not significant, but the data are too few for that to reassure.")
+    return phrase("")
 
 
 def may_be_doubled(rows: pd.DataFrame) -> bool:

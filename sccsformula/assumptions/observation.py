@@ -12,33 +12,28 @@ import pandas as pd
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.compare import LikelihoodRatio
-from sccsformula.analyses.refits import (
-    argument,
-    call,
-    column_node,
-    rewritten,
-    with_term,
-    without_parts,
-    without_terms,
-)
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side, stacked
 from sccsformula.data.people import People
+from sccsformula.data.sources import EMPTY
 from sccsformula.data.table import label_text
 from sccsformula.designs.registry import read_model
 from sccsformula.errors import DataError, SccsError, UsageError
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
-from sccsformula.messages import counted
+from sccsformula.language.edit import rewritten, update, without_parts, without_terms
+from sccsformula.language.values import as_node, call
+from sccsformula.messages import Count, Message, Safe, followed_by, phrase
 from sccsformula.results.fit import Fit
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.kinds import RowTerm
+from sccsformula.terms.registry import Term
 
 _BEFORE = "Events shortly before exposure"
-LASTING = "Events at any time before exposure"
-_NO_TIME_BEFORE = "No time just before an exposure is observed apart from the risk windows."
+_LASTING = "Events at any time before exposure"
+_NO_TIME_BEFORE = phrase("No time just before an exposure is observed apart from the risk windows.")
 _MOST_SUBGROUPS = 50
-_ADVICE = "It must be 1 where observation ended early, and 0 where it ran to its planned end."
+_ADVICE = phrase("It must be 1 where observation ended early, and 0 where it ran to its planned end.")
 
 
 def pre_exposure(fit: Fit, tau: float | str | None = None, exposure: str | None = None) -> Sensitivity:
@@ -69,39 +64,50 @@ def pre_exposure(fit: Fit, tau: float | str | None = None, exposure: str | None 
 
 
 def exposure_test(subject: CheckedFit, terms: Sequence[Exposure], tau: Any) -> Sensitivity:
-    fit, starts = subject.fit, terms[0].source.starts
+    fit = subject.fit
     if windows := windows_before(subject, terms):
         fits, kept = {"as fitted": fit}, [*windows, *refits.exposure_names(fit)]
         tests = {"No effect before exposure": refits.joint_test(fit, windows)}
-        note = "The model's own windows before exposure are tested"
-        if tau is not None:
-            note += ", and tau is not used"
-        table = side_by_side(fits, list(dict.fromkeys(kept)))
-        return Sensitivity(
-            _BEFORE, table, fits, tests, tuple(windows), (f"{note}.",), name=", ".join(windows)
+        note = Message(
+            "scope-of-tests",
+            "The model's own windows before exposure are tested."
+            if tau is None
+            else "The model's own windows before exposure are tested, and tau is not used.",
         )
-    own = list(dict.fromkeys(before.term.text for term in terms for before in term.periods_before))
+        table = side_by_side(fits, list(dict.fromkeys(kept)))
+        return Sensitivity(_BEFORE, table, fits, tests, tuple(windows), (note,), name=", ".join(windows))
+    own = list(dict.fromkeys(before.term for term in terms for before in term.periods_before))
     added = None
     if tau is not None or not own:
-        added = call("pre", column_node(*starts), subject.length("tau", tau), **terms[0].options("where"))
-    return _period_test(subject, own, added, _BEFORE, _NO_TIME_BEFORE)
+        added = call("pre", _doses(terms[0]), subject.length("tau", tau), where=terms[0].source.where)
+    # pre() may take days from the risk windows, and then the model without it is not the null.
+    return _period_test(subject, own, added, _BEFORE, _NO_TIME_BEFORE, nested=False)
 
 
 def windows_before(subject: CheckedFit, terms: Sequence[Exposure]) -> list[str]:
     """The coefficients of expo() windows that end before the exposure starts."""
     names = []
     for term in terms:
-        if before := [f"[{window}]" for window in term.windows if subject.is_before(window)]:
-            names += [n for n in refits.names_of(subject.fit, [term.text]) if any(w in n for w in before)]
+        if before := {str(window) for window in term.windows if subject.is_before(window)}:
+            names += _in_windows(subject.fit, refits.names_of(subject.fit, [term.text]), before)
     return names
+
+
+def _in_windows(fit: Fit, names: Sequence[str], windows: set[str]) -> list[str]:
+    window_of = {level.name: level.window for level in fit.record.levels}
+    return [name for name in names if window_of[name] in windows]
+
+
+def _doses(term: Exposure) -> ir.Node:
+    starts = term.source.starts
+    return as_node(starts if len(starts) > 1 else starts[0])
 
 
 def window_term(terms: Sequence[Exposure], window: ir.Range, word: str) -> ir.Call:
     """One more window on the episodes of an exposure. It multiplies with the exposure's own."""
     term = next((term for term in terms if term.source.stops), terms[0])
     options = term.options("stop", "where", "gap")
-    name = ir.Text(f"{word} {term.names[0]}")
-    return call("expo", column_node(*term.source.starts), window, **options, name=name)
+    return call("expo", _doses(term), window, **options, name=f"{word} {term.names[0]}")
 
 
 def dose_times(subject: CheckedFit, terms: Sequence[Exposure]) -> tuple[Array, Array]:
@@ -111,14 +117,14 @@ def dose_times(subject: CheckedFit, terms: Sequence[Exposure]) -> tuple[Array, A
 
 
 def lasting_period(subject: CheckedFit, terms: Sequence[Exposure]) -> ir.Call:
-    window = ir.Range(argument(-math.inf), argument(-subject.people.clock.tick))
+    window = ir.Range(as_node(-math.inf), as_node(-subject.people.clock.tick))
     return window_term(terms, window, "before")
 
 
 def lasting_test(subject: CheckedFit, terms: Sequence[Exposure]) -> Sensitivity:
     """If events cancel later doses, there are too few events in all the time before those given."""
-    result = _period_test(subject, [], lasting_period(subject, terms), LASTING, _NO_TIME_BEFORE)
-    return replace(result, name="all the time before exposure")
+    result = _period_test(subject, [], lasting_period(subject, terms), _LASTING, _NO_TIME_BEFORE)
+    return replace(result, name="all the time before exposure", is_lasting=True)
 
 
 def terminal(fit: Fit, kappa: float | str | None = None) -> Sensitivity:
@@ -146,27 +152,38 @@ def terminal(fit: Fit, kappa: float | str | None = None) -> Sensitivity:
 
 
 def terminal_test(subject: CheckedFit, kappa: Any) -> Sensitivity:
-    own = [term.text for term in subject.model.terms if term.marks_last_days]
+    own = [term for term in subject.model.terms if term.marks_last_days]
     added = None if own and kappa is None else call("terminal", subject.length("kappa", kappa))
-    note = "This shows whether events end observation, and not how far that biases the exposure's estimate."
-    absent = "The last days cover all observation, or the model's groups of time hold them already."
+    note = Message(
+        "scope-of-tests",
+        "This shows whether events end observation, and not how far that biases the exposure's estimate.",
+    )
+    absent = phrase("The last days cover all observation, or the model's groups of time hold them already.")
     return _period_test(subject, own, added, "Events shortly before the end of observation", absent, note)
 
 
 def _period_test(
-    subject: CheckedFit, own: list[str], added: ir.Call | None, title: str, absent: str, *notes: str
+    subject: CheckedFit,
+    own: Sequence[Term],
+    added: ir.Call | None,
+    title: str,
+    absent: Message,
+    *notes: Message,
+    nested: bool = True,
 ) -> Sensitivity:
     """`own` are the model's terms of this kind, which `added` replaces."""
-    plain = without_terms(subject.formula, *own)
-    formula, texts = (with_term(plain, added), [str(added)]) if added else (subject.formula, own)
-    adjusted = subject.refit(formula)
-    names = refits.names_of(adjusted, texts)
+    plain = without_terms(subject.formula, *(term.written for term in own))
+    adjusted = subject.refit(update(plain, ir.Fragment(added)) if added else subject.formula)
+    texts = [str(added)] if added else [term.text for term in own]
+    names, label = refits.names_of(adjusted, texts), " + ".join(texts)
     # Days that are in a risk window too are raised by the exposure itself, so they test nothing.
-    if not (tested := [name for name in names if "[overlap]" not in name]):
-        raise DataError(f"{' + '.join(texts)} cannot be estimated. {absent}")
-    fits = {"without": subject.refit(plain), " + ".join(texts): adjusted}
-    # pre() may take days from the risk windows, and then the model without it is not the null.
-    null = None if title == _BEFORE else fits["without"]
+    shared = _in_windows(adjusted, names, {"overlap"})
+    if not (tested := [name for name in names if name not in shared]):
+        raise DataError(
+            Message("cannot-test", "{term} cannot be estimated. {reason}", term=Safe(label), reason=absent)
+        )
+    fits = {"without": subject.refit(plain), label: adjusted}
+    null = fits["without"] if nested else None
     tests = {f"No effect of {', '.join(tested)}": refits.joint_test(adjusted, tested, null)}
     table = side_by_side(fits, list(dict.fromkeys([*subject.effects, *names])))
     return Sensitivity(title, table, fits, tests, tuple(tested), notes)
@@ -208,12 +225,18 @@ def censoring(fit: Fit, column: str, by: str | None = None) -> Sensitivity:
 
 def censoring_test(subject: CheckedFit, column: str, by: str | None = None) -> Sensitivity:
     censored = censored_cases(subject.people, column)
-    notes = [f"{censored.sum():,} of {counted(len(censored), 'case')} are censored."]
+    size = Message(
+        "cases-in-test",
+        "{censored} of {cases} are censored.",
+        censored=Count(censored.sum()),
+        cases=Count(len(censored), "case"),
+    )
+    left_out: list[Message] = []
     standard = _without_factors(without_parts(subject.formula, "censored"), subject.people, column, by)
     if by is None:
         parts = {"": _part(refits.refit(subject.fit, standard), column)}
     else:
-        parts = _subgroups(subject, standard, column, by, notes)
+        parts = _subgroups(subject, standard, column, by, left_out)
     tests = {f"Within {label}": part.test for label, part in parts.items() if label}
     total = refits.chi_square(
         *np.sum([(p.test.statistic, p.test.df) for p in parts.values()], axis=0).tolist()
@@ -224,7 +247,7 @@ def censoring_test(subject: CheckedFit, column: str, by: str | None = None) -> S
         table,
         {_joined(label, name): fit for label, part in parts.items() for name, fit in part.fits.items()},
         {"The same effect in censored and uncensored cases": replace(total, df=int(total.df)), **tests},
-        notes=tuple(notes),
+        notes=(size, *left_out),
         name=f"exposure by {column}" if by is None else f"exposure by {column} within {by}",
     )
 
@@ -245,12 +268,17 @@ def censored_cases(people: People, column: str) -> Array:
     table, rows = people.sources.table, _rows_of_cases(people)
     values = np.full(len(table), np.nan) if _holds_words(people, column) else table.numbers(column)
     if (other := rows & (values != 0) & (values != 1)).any():
-        raise DataError(f"{table.problem(column, 'is neither 0 nor 1', other)} {_ADVICE}")
+        raise DataError(table.problem(column, Message("not-0-or-1", "is neither 0 nor 1"), other, _ADVICE))
     censored = values[people.first_rows] == 1
     if censored.all() or not censored.any():
         raise DataError(
-            f"Column '{column}' is {int(censored[0])} in every case, so there are no "
-            f"{'uncensored' if censored[0] else 'censored'} cases to compare with."
+            Message(
+                "cannot-test",
+                "Column '{column}' is 1 in every case, so there are no uncensored cases to compare with."
+                if censored[0]
+                else "Column '{column}' is 0 in every case, so there are no censored cases to compare with.",
+                column=Safe(column),
+            )
         )
     return censored
 
@@ -274,7 +302,7 @@ def _fixed_labels(people: People, column: str, option: str) -> tuple[Array, list
     sources = replace(people.sources, problems=[])
     codes, levels = sources.table.labels(column)
     rows = _rows_of_cases(people)
-    sources.refuse(Column(column), "is empty", rows & (codes < 0))
+    sources.refuse(Column(column), EMPTY, rows & (codes < 0))
     sources.require_fixed(Column(column), np.where(rows & (codes >= 0), codes, np.nan))
     sources.raise_problems()
     return codes, [label_text(level) for level in levels]
@@ -285,30 +313,44 @@ def _without_factors(formula: ir.Formula, people: People, *columns: str | None) 
     table = people.sources.table
     headers = {table.resolve(column) for column in columns if column}
     covariates = read_model(formula).find(RowTerm)
-    texts = {t.text for t in covariates if all(table.resolve(c.name) in headers for c in t.columns)}
-    return (
-        rewritten(formula, lambda product: tuple(f for f in product if str(f) not in texts))
-        if texts
-        else formula
-    )
+    nodes = {t.written for t in covariates if all(table.resolve(c.name) in headers for c in t.columns)}
+    return rewritten(formula, lambda product: tuple(factor for factor in product if factor not in nodes))
 
 
 def _subgroups(
-    subject: CheckedFit, standard: ir.Formula, column: str, by: str, notes: list[str]
+    subject: CheckedFit, standard: ir.Formula, column: str, by: str, left_out: list[Message]
 ) -> dict[str, _Part]:
     people = subject.people
     codes, levels = _fixed_labels(people, by, "by")
     if len(present := np.unique(codes[people.first_rows])) > _MOST_SUBGROUPS:
-        raise DataError(f"Column '{by}' makes {len(present):,} subgroups; the limit is {_MOST_SUBGROUPS}.")
+        raise DataError(
+            Message(
+                "limit",
+                "Column '{column}' makes {subgroups}; the limit is {limit}.",
+                column=Safe(by),
+                subgroups=Count(len(present), "subgroup"),
+                limit=Safe(_MOST_SUBGROUPS),
+            )
+        )
     parts = {}
     for code in present:
         label, table = f"{by} = {levels[code]}", people.sources.table.take(codes == code)
         try:
             parts[label] = _part(refits.refit(subject.fit, standard, table=table), column)
         except SccsError as error:
-            notes.append(f"{label} is left out: {refits.reason(error)}")
+            left_out.append(
+                Message(
+                    "subgroup-left-out",
+                    "{column} = {level} is left out: {reason}",
+                    column=Safe(by),
+                    level=levels[code],
+                    reason=refits.reason(error),
+                )
+            )
     if not parts:
-        raise DataError(" ".join(["The test cannot be made in any subgroup.", *notes[1:]]))
+        raise DataError(
+            followed_by(Message("cannot-test", "The test cannot be made in any subgroup."), *left_out)
+        )
     return parts
 
 
@@ -318,13 +360,16 @@ def _part(standard: Fit, column: str) -> _Part:
     censored = censored_cases(subject.people, column)
     crossed = refits.refit(standard, _crossed(subject, column))
     if crossed.df <= standard.df:
-        raise DataError("Censored and uncensored cases do not both have exposed time to compare.")
+        raise DataError(
+            Message("cannot-test", "Censored and uncensored cases do not both have exposed time to compare.")
+        )
     names, estimates = refits.exposure_names(standard), {}
     codes, levels = subject.people.sources.table.labels(column)
     for cases, chosen in (("censored", censored), ("uncensored", ~censored)):
         prefix = f"{column}[{label_text(levels[codes[subject.people.first_rows[chosen][0]]])}]:"
-        table = refits.estimates(crossed, [prefix + name for name in names])
-        estimates[cases] = table.assign(term=[term.removeprefix(prefix) for term in table["term"]])
+        plain_names = {prefix + name: name for name in names}
+        table = refits.estimates(crossed, list(plain_names))
+        estimates[cases] = table.assign(term=[plain_names[term] for term in table["term"]])
     test = refits.chi_square(
         2 * (crossed.loglik - standard.loglik) / crossed.dispersion, crossed.df - standard.df
     )
@@ -339,19 +384,26 @@ def _check_interaction(subject: CheckedFit, column: str) -> None:
         kind = "A penalised fit" if fit.record.penalised else "curtailed()"
         which = single[0] if single else kind
         raise UsageError(
-            f"{which} has no likelihood-ratio test of an interaction. Compare with a fit to the uncensored "
-            f"cases, by where({ir.Name(column)} == 0)."
+            Message(
+                "cannot-test",
+                "{subject} has no likelihood-ratio test of an interaction. Compare with a fit to the "
+                "uncensored cases, by where({column} == 0).",
+                subject=Safe(which),
+                column=Safe(ir.Name(column)),
+            )
         )
 
 
 def _crossed(subject: CheckedFit, column: str) -> ir.Formula:
-    roles = {term.text: term.role for term in subject.model.terms}
+    roles = {term.written: term.role for term in subject.model.terms}
     wanted = "exposure" if "exposure" in roles.values() else "covariate"
     if wanted not in roles.values():
-        raise UsageError("The model has no exposure whose effect could differ by censoring.")
+        raise UsageError(
+            Message("cannot-test", "The model has no exposure whose effect could differ by censoring.")
+        )
 
     def crossed(product: algebra.Product) -> algebra.Product:
-        own = {roles[str(factor)] for factor in product}
+        own = {roles[factor] for factor in product}
         return (
             (call("C", ir.Name(column)), *product)
             if wanted in own and not own & {"time", "check"}

@@ -12,22 +12,29 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sccsformula.analyses import refits
-from sccsformula.analyses.refits import call, with_part, with_term, without_parts, without_terms
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.errors import UsageError
 from sccsformula.language import ir
+from sccsformula.language.edit import update, without_parts, without_terms
+from sccsformula.language.values import call
+from sccsformula.messages import Count, Message, Safe, joined, phrase
 from sccsformula.results.fit import Fit
+from sccsformula.solve.likelihoods.kernels import Gaussian
 from sccsformula.terms.kinds import Dependence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LONG_TERM = (
+LONG_TERM = Message(
+    "beyond-checks",
     "Only short-term dependence can be tested. A lasting change of risk after an event cancels from the "
-    "likelihood, so long-term dependence cannot be seen from cases alone."
+    "likelihood, so long-term dependence cannot be seen from cases alone.",
 )
-_LAST = "With delta, each case gives one recurrence: the last, conditional on the event it follows."
+_LAST = Message(
+    "scope-of-tests",
+    "With delta, each case gives one recurrence: the last, conditional on the event it follows.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,17 +129,30 @@ def independence(
     subject = CheckedFit.of(fit)
     fit = subject.fit
     term = diag_term(subject, delta, kernel, method)
-    plain = without_terms(subject.formula, *(own.text for own in subject.model.find(Dependence)))
+    plain = without_terms(subject.formula, *(own.written for own in subject.model.find(Dependence)))
     # The test and the profile are those of the model's own likelihood.
     trusting = {} if fit.record.covariance_kind == "model" else {"vcov": "model"}
-    own = any(other.text == str(term) for other in subject.model.terms)
-    dependent = refits.refit(fit, subject.formula if own else with_term(plain, term), **trusting)
+    own = any(other.written == term for other in subject.model.terms)
+    dependent = refits.refit(fit, subject.formula if own else update(plain, ir.Fragment(term)), **trusting)
     fits = {"independent": refits.refit(fit, plain, **trusting), str(term): dependent}
     if "diag" not in dependent.record.names:
-        raise UsageError(f"{term} cannot be estimated. {' '.join(dependent.notes)}")
+        raise UsageError(
+            Message(
+                "cannot-test",
+                "{term} cannot be estimated. {reason}",
+                term=Safe(term),
+                reason=joined(dependent.notes),
+            )
+        )
     notes = [LONG_TERM]
     if trusting:
-        notes.append(f"Intervals are the model's own, not {fit.record.covariance_kind} ones.")
+        notes.append(
+            Message(
+                "scope-of-tests",
+                "Intervals are the model's own, not {vcov} ones.",
+                vcov=Safe(fit.record.covariance_kind),
+            )
+        )
     return Independence(
         "Dependence between a person's events",
         side_by_side(fits, [*refits.exposure_names(fit), "diag"]),
@@ -152,12 +172,9 @@ def diag_term(
         if delta is None and not given:
             assert isinstance(own.written, ir.Call)
             return own.written
-        shape = type(own.kernel).__name__.lower()
-        kept = {
-            k: ir.Name(v)
-            for k, v in (("kernel", shape), ("method", own.method))
-            if v not in ("band", "pairs")
-        }
+        kept = {"kernel": ir.Name("gaussian")} if isinstance(own.kernel, Gaussian) else {}
+        if own.method != "pairs":
+            kept["method"] = ir.Name(own.method)
         given = kept | given
         if delta is None:
             delta = own.delta if subject.model.continuous else math.ceil(own.delta)
@@ -187,17 +204,29 @@ def first_and_recurrences(fit: Fit, delta: float | str | None = None) -> Sensiti
     """
     subject = CheckedFit.of(fit)
     fit = subject.fit
-    plain = without_terms(subject.formula, *(term.text for term in subject.model.find(Dependence)))
+    plain = without_terms(subject.formula, *(term.written for term in subject.model.find(Dependence)))
     plain = without_parts(plain, "first", "recurrences")
-    later = with_part(plain, "recurrences")
+    later = update(plain, "| recurrences()")
     if delta is not None:
-        later = with_term(
-            later, call("diag", delta=subject.length("delta", delta), method=ir.Name("conditional"))
+        later = update(
+            later,
+            ir.Fragment(call("diag", delta=subject.length("delta", delta), method=ir.Name("conditional"))),
         )
-    formulas = {"all events": plain, "first events": with_part(plain, "first"), "recurrences": later}
+    formulas = {"all events": plain, "first events": update(plain, "| first()"), "recurrences": later}
     fits = {label: refits.refit(fit, formula) for label, formula in formulas.items()}
-    counts = "; ".join(f"{label} {each.n_events:,} in {each.n_cases:,} cases" for label, each in fits.items())
-    notes = (f"Events: {counts}.", "First events alone are valid if the event is rare.")
+    sizes = (
+        phrase(
+            "{model} {events} in {cases} cases",
+            model=Safe(label),
+            events=Count(each.n_events),
+            cases=Count(each.n_cases),
+        )
+        for label, each in fits.items()
+    )
+    notes = (
+        Message("cases-in-test", "Events: {sizes}.", sizes=joined(sizes, "; ")),
+        Message("scope-of-tests", "First events alone are valid if the event is rare."),
+    )
     return Sensitivity(
         "First events and recurrences",
         side_by_side(fits, [*refits.exposure_names(fit), "diag"]),

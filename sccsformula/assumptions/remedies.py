@@ -12,18 +12,22 @@ import numpy as np
 from scipy import special
 
 from sccsformula.analyses import refits
-from sccsformula.analyses.refits import argument, call, with_part, with_term, without_parts, without_terms
 from sccsformula.arrays import Array, run_starts
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.evidence import Remedy
 from sccsformula.assumptions.observation import censored_cases, dose_times, lasting_period, window_term
 from sccsformula.errors import SccsError
 from sccsformula.language import ir
-from sccsformula.language.tree import map_children
+from sccsformula.language.edit import added, replaced, update, without_parts, without_terms
+from sccsformula.language.tree import sum_of
+from sccsformula.language.values import call
+from sccsformula.messages import Message, Safe, followed_by, phrase, restated
 from sccsformula.results.fit import Fit
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.kinds import Dependence
+from sccsformula.terms.registry import Term
 from sccsformula.terms.windows import Edge
+from sccsformula.warning_signs.enrolled_study import rounded, within
 
 # The risk over the observation period up to which first events are rare.
 RARE = 0.1
@@ -34,21 +38,23 @@ _MOST_TRIPLES = 0.05
 _LEAST_UNEXPOSED = 0.01
 # Lengths of a window after the model's own, as multiples of tau, each with its share of the test's level.
 _FURTHER_WINDOWS = ((1, 0.5), (3, 0.25), (6, 0.25))
-UNTESTABLE = (
+UNTESTABLE = phrase(
     "This holds only if the data hold all the unexposed cases and the effect is over when the windows end. "
     "A lasting effect gives the same signs, and the remedy then adds to the bias."
 )
-_COHORT = (
+_COHORT = phrase(
     "If the data hold people without events too, cohort(id) compares people and needs no such condition."
 )
-_PLANNED_ENDS = "curtailed() with the ends that observation would have had without the event"
+_PLANNED_ENDS = phrase("curtailed() with the ends that observation would have had without the event")
+_UNKNOWN_BIAS = phrase("The size of the bias is not known.")
+ENDS_EPISODES = phrase("events also seem to end episodes, so it needs their planned ends")
 
 
 class Risk(NamedTuple):
     """A person's risk of the event over their observation, and what it was worked out from."""
 
     value: float
-    source: str
+    source: Message
     # About the most that the use of first events could bias a log relative incidence.
     bias: float
 
@@ -59,13 +65,13 @@ def first_event_risk(subject: CheckedFit, population: int | None) -> Risk | None
     in_data = len(people.sources.ids)
     lost = sum(loss.count for loss in subject.fit.record.losses if loss.unit == "event")
     if population is not None:
-        risk, source = cases / population, "in the population given"
+        risk, source = cases / population, phrase("in the population given")
     elif in_data - cases - lost >= _LEAST_NON_CASES * in_data:
-        risk, source = cases / in_data, "if the people in the data are the whole population"
+        risk, source = cases / in_data, phrase("if the people in the data are the whole population")
     elif (mean := _episodes(subject) / cases) > 1:
         # The Poisson mean that gives this many episodes among those who have any.
         risk = 1 + float(special.lambertw(-mean * math.exp(-mean)).real) / mean
-        source = "among people like the cases, to judge by their recurrences"
+        source = phrase("among people like the cases, to judge by their recurrences")
     else:
         return None
     # The time terms take up the loss of people at risk, but for the part that exposure causes.
@@ -93,12 +99,16 @@ def seems_not_to_recur(subject: CheckedFit, risk: Risk) -> bool:
     return not subject.has_recurrences and len(subject.people) * risk.value / 2 > _LEAST_EXPECTED_RECURRENCES
 
 
-def why_not_first_events(subject: CheckedFit, risk: Risk | None, tolerance: float) -> str:
+def why_not_first_events(subject: CheckedFit, risk: Risk | None, tolerance: float) -> Message:
     if (np.bincount(subject.people.history.person) == 1).mean() < _LEAST_SINGLE_EVENTS:
-        return "most cases have several events, so first ones are not rare"
+        return phrase("most cases have several events, so first ones are not rare")
     if risk and risk.bias > math.log1p(tolerance):
-        return f"first events are too common, with a risk of {risk.value:.0%} {risk.source}"
-    return ""
+        return phrase(
+            "first events are too common, with a risk of {risk:.0%} {source}",
+            risk=risk.value,
+            source=risk.source,
+        )
+    return phrase("")
 
 
 def has_pairs_only(subject: CheckedFit) -> bool:
@@ -107,45 +117,70 @@ def has_pairs_only(subject: CheckedFit) -> bool:
     return bool((counts > 2).sum() <= _MOST_TRIPLES * (counts > 1).sum())
 
 
-def _tried(subject: CheckedFit, formula: ir.Formula, step: str, advice: str) -> Remedy:
-    """A remedy is advised only if it can be fitted, and its fit gives no warning."""
-    name = step.lstrip("|+ ")
+def _tried(subject: CheckedFit, plain: ir.Formula, change: ir.Fragment, advice: Message) -> Remedy:
+    """`change` is made to `plain`. It is advised only if it can be fitted, and its fit gives no warning."""
+    label, written = Safe(Remedy(change=change).label), subject.formula
+    span = (written.terms if change.terms else written.design).span
     try:
+        formula = update(plain, change)
         fit = subject.refit(formula)
     except SccsError as error:
-        return Remedy(f"The remedy is {name}, which cannot be fitted here. {refits.reason(error)}")
-    if fit.warnings:
-        return Remedy(f"The remedy is {name}, but this must be mended first: {fit.warnings[0]}")
-    return Remedy(advice, step, fit)
+        template, reason = (
+            "The remedy is {remedy}, which cannot be fitted here. {reason}",
+            refits.reason(error),
+        )
+    else:
+        if not fit.warnings:
+            return Remedy(restated(advice, span=span, fix=Safe(formula)), change, fit)
+        template, reason = "The remedy is {remedy}, but this must be mended first: {reason}", fit.warnings[0]
+    return Remedy(Message("remedy-blocked", template, span=span, remedy=label, reason=reason))
 
 
-def _without_checks(subject: CheckedFit, kind: type | None = None) -> tuple[ir.Formula, str]:
-    """The formula without its diag(), pre() and terminal(), or those of one kind, and the words for that."""
-    terms = subject.model.find(kind) if kind else subject.model.terms
-    texts = [term.text for term in terms if term.role == "check"]
-    return without_terms(subject.formula, *texts), f", in place of {' and '.join(texts)}" if texts else ""
+def _listed(terms: Sequence[Term]) -> Safe:
+    return Safe(" and ".join(term.text for term in terms))
 
 
-def for_dependence(subject: CheckedFit, result: Sensitivity, obstacle: str) -> Remedy:
+def _without(subject: CheckedFit, terms: Sequence[Term]) -> tuple[ir.Formula, Message]:
+    """The formula without these terms, and the words for that."""
+    instead = phrase(", in place of {terms}" if terms else "", terms=_listed(terms))
+    return without_terms(subject.formula, *(term.written for term in terms)), instead
+
+
+def for_dependence(subject: CheckedFit, result: Sensitivity, obstacle: Message) -> Remedy:
     """`obstacle` is why first events will not do."""
-    plain, instead = _without_checks(subject, Dependence)
+    plain, instead = _without(subject, subject.model.find(Dependence))
     if not obstacle:
-        advice = f"Use first events only: add first() to the design{instead}."
+        advice = Message(
+            "use-first-events", "Use first events only: add first() to the design{instead}.", instead=instead
+        )
         if result.tested_rows["estimate"].iloc[0] < 0:
-            advice += " If the case definition keeps events apart, washout(DAYS) states that."
-        return _tried(subject, with_part(plain, "first"), "| first()", advice)
+            washout = phrase("If the case definition keeps events apart, washout(DAYS) states that.")
+            advice = followed_by(advice, washout)
+        return _tried(subject, plain, ir.Fragment(design=call("first")), advice)
     if has_pairs_only(subject):
-        advice = f"Add the term {result.label}. first() is no remedy here: {obstacle}."
-        return _tried(subject, with_term(plain, result.added[0]), f"+ {result.label}", advice)
-    return Remedy(
-        f"No case series is known to be valid: {obstacle}, and diag() overcorrects when people have three or "
+        (term,) = result.added
+        advice = Message(
+            "model-dependence",
+            "Add the term {term}. first() is no remedy here: {obstacle}.",
+            term=Safe(term),
+            obstacle=obstacle,
+        )
+        return _tried(subject, plain, ir.Fragment(term), advice)
+    advice = Message(
+        "no-remedy",
+        "No case series is known to be valid: {obstacle}, and diag() overcorrects when people have three or "
         "more. The size of the bias is not known. If the data hold people without events too, use cohort(id) "
-        "with prior()."
+        "with prior().",
+        obstacle=obstacle,
     )
+    return Remedy(advice)
 
 
 def for_common_events() -> Remedy:
-    return Remedy(f"Use all events if they can recur, or a shorter period of observation. {_COHORT}")
+    advice = Message(
+        "use-all-events", "Use all events if they can recur, or a shorter period of observation."
+    )
+    return Remedy(followed_by(advice, _COHORT))
 
 
 def marks_censoring(subject: CheckedFit, column: str) -> bool:
@@ -156,28 +191,47 @@ def marks_censoring(subject: CheckedFit, column: str) -> bool:
     return True
 
 
-def for_early_ends(subject: CheckedFit, column: str | None, obstacle: str) -> Remedy:
+def for_early_ends(subject: CheckedFit, column: str | None, obstacle: Message) -> Remedy:
     """`obstacle` is why first events will not do."""
-    people, unknown = subject.people, "The size of the bias is not known."
+    people = subject.people
     if obstacle:
-        return Remedy(f"The remedies use first events only, and {obstacle}. {_COHORT} {unknown}")
+        advice = Message(
+            "no-remedy", "The remedies use first events only, and {obstacle}.", obstacle=obstacle
+        )
+        return Remedy(followed_by(advice, _COHORT, _UNKNOWN_BIAS))
     if subject.design.allows_events_to_end_observation:
-        return Remedy(f"Try censored() with by= for subgroups, or {_PLANNED_ENDS}. {unknown}")
+        advice = Message(
+            "use-planned-ends", "Try censored() with by= for subgroups, or {_ends}.", _ends=_PLANNED_ENDS
+        )
+        return Remedy(followed_by(advice, _UNKNOWN_BIAS))
     last = people.history.time[np.roll(run_starts(people.history.person), -1)]
     if (people.observed.stop - last <= people.clock.tick).mean() > 0.5:
-        return Remedy(f"Most events end observation at once, which takes {_PLANNED_ENDS}. {unknown}")
+        advice = Message(
+            "use-planned-ends",
+            "Most events end observation at once, which takes {_ends}.",
+            _ends=_PLANNED_ENDS,
+        )
+        return Remedy(followed_by(advice, _UNKNOWN_BIAS))
     if column is None or not marks_censoring(subject, column):
-        advice = "Add censored(COLUMN) to the design, with a column that is 1 where observation ended early"
-        return Remedy(f"{advice}, or use {_PLANNED_ENDS}. {unknown}", "| censored(COLUMN)")
+        advice = Message(
+            "mark-early-ends",
+            "Add censored(COLUMN) to the design, with a column that is 1 where observation ended early, or "
+            "use {_ends}.",
+            _ends=_PLANNED_ENDS,
+        )
+        return Remedy(
+            followed_by(advice, _UNKNOWN_BIAS), ir.Fragment(design=call("censored", ir.Name("COLUMN")))
+        )
     part = call("censored", ir.Name(column))
-    texts = [term.text for term in subject.model.terms if term.pairs_events or term.marks_last_days]
-    plain = without_parts(without_terms(subject.formula, *texts), "curtailed")
-    advice = f"Add {part} to the design"
+    plain, instead = _without(
+        subject, [t for t in subject.model.terms if t.pairs_events or t.marks_last_days]
+    )
     if subject.design.allows_events_to_alter_exposure:
-        advice += f" in place of curtailed(). If events also change exposure, use {_PLANNED_ENDS}"
-    elif texts:
-        advice += f", in place of {' and '.join(texts)}"
-    return _tried(subject, with_part(plain, part), f"| {part}", f"{advice}.")
+        instead = phrase(
+            " in place of curtailed(). If events also change exposure, use {_ends}", _ends=_PLANNED_ENDS
+        )
+    advice = Message("use-censored", "Add {part} to the design{instead}.", part=Safe(part), instead=instead)
+    return _tried(subject, without_parts(plain, "curtailed"), ir.Fragment(design=part), advice)
 
 
 def _first_doses(subject: CheckedFit, terms: Sequence[Exposure]) -> tuple[Array, bool]:
@@ -199,58 +253,81 @@ def events_end_episodes(subject: CheckedFit, terms: Sequence[Exposure], alpha: f
     """curtailed() takes the end of an episode as fixed at its start. If not, events crowd before it."""
     if not terms[0].has_ends(subject.people):
         return False
-    stop = ir.Name("stop")
-    days = argument(subject.default_length("tau") / 4 if subject.model.continuous else 7)
-    term = window_term(terms, ir.Range(ir.Sum((stop, days), ("+", "-")), stop), "end of")
-    formula = with_term(without_parts(subject.formula, "curtailed"), lasting_period(subject, terms))
+    days = subject.default_length("tau") / 4 if subject.model.continuous else 7
+    term = window_term(terms, ir.Range(_edge_node(Edge(-days, True)), ir.Name("stop")), "end of")
+    formula = update(
+        without_parts(subject.formula, "curtailed"),
+        ir.Fragment(added([lasting_period(subject, terms), term])),
+    )
     with contextlib.suppress(SccsError):
-        fit = subject.refit(with_term(formula, term))
+        fit = subject.refit(formula)
         names = refits.names_of(fit, [str(term)])
         return bool((fit.coef[names] > 0).all() and refits.joint_test(fit, names).p_value < alpha)
     return False
 
 
 def for_changed_exposure(
-    subject: CheckedFit, terms: Sequence[Exposure], obstacle: str, alpha: float
+    subject: CheckedFit, terms: Sequence[Exposure], obstacle: Message, alpha: float
 ) -> Remedy:
     """`obstacle` is a condition of curtailed() that is known to fail."""
-    unknown = "The size of the bias is not known: pre() corrects only a part of it, or too much."
+    unknown = phrase("The size of the bias is not known: pre() corrects only a part of it, or too much.")
     if not obstacle and events_end_episodes(subject, terms, alpha):
-        obstacle = "events also seem to end episodes, so it needs their planned ends"
+        obstacle = ENDS_EPISODES
     if obstacle:
-        return Remedy(f"curtailed() is no remedy as the data stand: {obstacle}. {unknown}")
-    plain, instead = _without_checks(subject)
-    plain = _without_windows_before(subject, plain)
+        advice = Message(
+            "no-remedy", "curtailed() is no remedy as the data stand: {obstacle}.", obstacle=obstacle
+        )
+        return Remedy(followed_by(advice, unknown))
+    unchecked, instead = _without(subject, [term for term in subject.model.terms if term.role == "check"])
+    plain = _without_windows_before(subject, unchecked)
     if may_lack_unexposed(subject, terms):
         remedy = _from_first_dose(subject, terms, plain, instead)
     else:
-        advice = f"Add curtailed() to the design{instead}: it uses no exposure that follows an event."
-        if plain != _without_checks(subject)[0]:
-            advice += " Leave out the windows before exposure."
-        remedy = _tried(subject, with_part(plain, "curtailed"), "| curtailed()", advice)
+        advice = Message(
+            "use-curtailed",
+            "Add curtailed() to the design{instead}: it uses no exposure that follows an event.",
+            instead=instead,
+        )
+        if plain != unchecked:
+            advice = followed_by(advice, phrase("Leave out the windows before exposure."))
+        remedy = _tried(subject, plain, ir.Fragment(design=call("curtailed")), advice)
     if remedy.fit is None:
-        return Remedy(f"{remedy.advice} {unknown}")
+        return Remedy(followed_by(remedy.advice, unknown))
     if term := outlasting_window(subject, terms, remedy.fit, alpha):
-        advice = f"The effect seems to outlast the risk windows, which gives the same signs. Add {term}."
-        return _tried(subject, with_term(subject.formula, term), f"+ {term}", advice)
-    return remedy._replace(advice=f"{remedy.advice} {UNTESTABLE}")
+        advice = Message(
+            "add-later-window",
+            "The effect seems to outlast the risk windows, which gives the same signs. Add {term}.",
+            term=Safe(term),
+        )
+        return _tried(subject, subject.formula, ir.Fragment(term), advice)
+    return remedy._replace(advice=followed_by(remedy.advice, UNTESTABLE))
 
 
 def _from_first_dose(
-    subject: CheckedFit, terms: Sequence[Exposure], plain: ir.Formula, instead: str
+    subject: CheckedFit, terms: Sequence[Exposure], plain: ir.Formula, instead: Message
 ) -> Remedy:
+    why = Message(
+        "add-unexposed-cases",
+        "Hardly any case is unexposed, so those whose event stopped the first dose may be missing.",
+    )
     start = terms[0].first_start(subject.people)
-    why = "Hardly any case is unexposed, so those whose event stopped the first dose may be missing."
     if len(subject.exposures) > 1 or start is None:
-        return Remedy(f"{why} Add the unexposed cases, and use curtailed().")
-    part = call("within", start, ir.Name("inf"))
-    formula, step = with_part(plain, part), str(part)
+        return Remedy(followed_by(why, phrase("Add the unexposed cases, and use curtailed().")))
+    parts = [within(start, None)]
     if _first_doses(subject, terms)[1]:
-        formula, step = with_part(formula, "curtailed"), f"{part} + curtailed()"
-    advice = f"{why} Compare only the time from that dose on: add {step} to the design{instead}."
-    remedy = _tried(subject, formula, f"| {step}", advice)
+        parts.append(call("curtailed"))
+    design = added(parts)
+    advice = Message(
+        "start-at-exposure",
+        "{_why} Compare only the time from that dose on: add {parts} to the design{instead}.",
+        _why=why,
+        parts=Safe(design),
+        instead=instead,
+    )
+    remedy = _tried(subject, plain, ir.Fragment(design=design), advice)
     if remedy.fit and not set(subject.effects) <= set(remedy.fit.record.names):
-        return Remedy(f"{why} The time from that dose on cannot give the effect. Add the unexposed cases.")
+        no_effect = phrase("The time from that dose on cannot give the effect. Add the unexposed cases.")
+        return Remedy(followed_by(why, no_effect))
     return remedy
 
 
@@ -258,17 +335,13 @@ def _without_windows_before(subject: CheckedFit, formula: ir.Formula) -> ir.Form
     for term in subject.model.exposures:
         node, before = term.call, [subject.is_before(window) for window in term.windows]
         if all(before):
-            formula = without_terms(formula, term.text)
+            formula = without_terms(formula, node)
         elif any(before):
             windows = [each for each in node.arguments if isinstance(each, ir.Range)]
             gone = [window for window, early in zip(windows, before, strict=True) if early]
             kept = replace(node, arguments=tuple(each for each in node.arguments if each not in gone))
-            formula = replace(formula, terms=_replaced(formula.terms, node, kept))
+            formula = replaced(formula, node, kept)
     return formula
-
-
-def _replaced(node: ir.Node, old: ir.Node, new: ir.Node) -> ir.Node:
-    return new if node == old else map_children(node, lambda child: _replaced(child, old, new))
 
 
 def outlasting_window(
@@ -284,22 +357,28 @@ def outlasting_window(
     found = {}
     for multiple, share in _FURTHER_WINDOWS if math.isfinite(last.days) else ():
         days = (last.days + subject.people.clock.tick, last.days + multiple * subject.default_length("tau"))
-        window = ir.Range(*(argument(str(Edge(each, last.from_stop))) for each in days))
+        window = ir.Range(*(_edge_node(Edge(each, last.from_stop)) for each in days))
         term = window_term(terms, window, "after")
         with contextlib.suppress(SccsError):
-            fit = refits.refit(remedied, with_term(remedied.origin.request.formula, term))
+            fit = refits.refit(remedied, update(remedied.origin.request.formula, ir.Fragment(term)))
             test = refits.joint_test(fit, refits.names_of(fit, [str(term)]))
             if test.p_value < share * alpha:
                 found[term] = test.statistic
     return max(found, key=found.__getitem__, default=None)
 
 
-def for_time(subject: CheckedFit, finer: ir.Call, own: Sequence[str], advice: str) -> Remedy:
+def _edge_node(edge: Edge) -> ir.Node:
+    if not edge.from_stop:
+        return rounded(edge.days)
+    offset = [("+" if edge.days > 0 else "-", rounded(abs(edge.days)))] if edge.days else []
+    return sum_of([("+", ir.Name("stop")), *offset])
+
+
+def for_time(subject: CheckedFit, finer: ir.Call, own: Sequence[Term], aim: Message) -> Remedy:
     """`finer` takes the place of the model's `own` terms, unless those are crossed or penalised."""
-    products = subject.model.products
-    bound = {term.text for p in products if len(p.factors) > 1 or p.penalty for term in p.factors}
-    replaced = [text for text in own if text not in bound]
-    step = " - ".join([f"+ {finer}", *replaced])
-    instead = f" in place of {' and '.join(replaced)}" if replaced else ""
-    formula = with_term(without_terms(subject.formula, *replaced), finer)
-    return _tried(subject, formula, step, f"{advice}: use {finer}{instead}.")
+    bound = {term for p in subject.model.products if len(p.factors) > 1 or p.penalty for term in p.factors}
+    old = [term for term in own if term not in bound]
+    instead = phrase(" in place of {terms}" if old else "", terms=_listed(old))
+    advice = Message("refine-time", "{aim}: use {term}{instead}.", aim=aim, term=Safe(finer), instead=instead)
+    change = sum_of([("+", finer), *(("-", term.written) for term in old)])
+    return _tried(subject, subject.formula, ir.Fragment(change), advice)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.analyses import refits
-from sccsformula.analyses.refits import argument, call, with_term
 from sccsformula.arrays import Array
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity, side_by_side
 from sccsformula.data.people import Axis, People
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language import ir
-from sccsformula.messages import counted
+from sccsformula.language.edit import update
+from sccsformula.language.values import as_node, call
+from sccsformula.messages import Message, Safe, counted
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import estimate
 from sccsformula.terms.kinds import TimeTerm
@@ -112,17 +113,33 @@ def terms_on(subject: CheckedFit, axis: Axis) -> list[TimeTerm]:
 def stability_test(subject: CheckedFit, scale: str) -> Stability:
     fit, axis = subject.fit, scales(subject.people)[scale]
     if any(term.is_free_at_event_times for term in terms_on(subject, axis)):
-        raise UsageError(f"The model has a free {scale} effect at each event time, and nothing is finer.")
+        raise UsageError(
+            Message(
+                "cannot-test",
+                "The model has a free {scale} effect at each event time, and nothing is finer.",
+                scale=Safe(scale),
+            )
+        )
     edges = _own_edges(subject, axis)
     if not len(cuts := _finer_cuts(subject.people, axis, edges)):
         raise DataError(
-            f"The data are too few to split the model's groups: a group needs {2 * _LEAST_EVENTS} events."
+            Message(
+                "cannot-test",
+                "The data are too few to split the model's groups: a group needs {limit} events.",
+                limit=Safe(2 * _LEAST_EVENTS),
+            )
         )
     term = _groups(scale, axis, cuts)
-    finer = subject.refit(with_term(subject.formula, term))
+    finer = subject.refit(update(subject.formula, ir.Fragment(term)))
     added = [level.name for level in finer.record.levels if level.term == str(term) and not level.reference]
     if not added:
-        raise DataError(f"The data cannot tell finer groups of {SCALES[scale]} from the model's own terms.")
+        raise DataError(
+            Message(
+                "cannot-test",
+                "The data cannot tell finer groups of {scale} from the model's own terms.",
+                scale=Safe(SCALES[scale]),
+            )
+        )
     shown = _all_cuts(edges, cuts)
     if axis.clock.dated:
         # A formula holds whole dates only.
@@ -170,9 +187,16 @@ def yearly_cycle(fit: Fit) -> Sensitivity:
 def season_test(subject: CheckedFit) -> Sensitivity:
     fit, calendar = subject.fit, subject.people.calendar()
     if calendar is None or not calendar.clock.dated:
-        raise UsageError("A yearly cycle needs dates, or ages with born() and dates of birth.")
+        raise UsageError(
+            Message("cannot-test", "A yearly cycle needs dates, or ages with born() and dates of birth.")
+        )
     if subject.people.observed.length.max() > LONGEST_LIFE:
-        raise DataError("Some cases are observed for longer than anyone lives. Give them a real end first.")
+        raise DataError(
+            Message(
+                "cannot-test",
+                "Some cases are observed for longer than anyone lives. Give them a real end first.",
+            )
+        )
     own = {term.text for term in subject.model.terms if term.is_seasonal}
     periods = max(sum(level.term == text for level in fit.record.levels) for text in [*own, ""])
     if periods < 12 and fit.n_events >= 12 * _LEAST_IN_MONTH:
@@ -183,10 +207,12 @@ def season_test(subject: CheckedFit) -> Sensitivity:
         starts = (ir.Text(f"{month:02}-{day}") for month in range(1, 13) for day in ("01", "16"))
         term = call("season", cuts=ir.List(tuple(starts)))
     else:
-        raise DataError("The data are too few to split the model's year further.")
-    finer = subject.refit(with_term(subject.formula, term))
+        raise DataError(Message("cannot-test", "The data are too few to split the model's year further."))
+    finer = subject.refit(update(subject.formula, ir.Fragment(term)))
     if not (added := refits.names_of(finer, [str(term)])):
-        raise DataError("The data cannot tell a yearly cycle from the model's own terms.")
+        raise DataError(
+            Message("cannot-test", "The data cannot tell a yearly cycle from the model's own terms.")
+        )
     fits = {"as fitted": fit, "season() by half-month" if periods >= 12 else str(term): finer}
     tests = {"No further yearly cycle": refits.joint_test(finer, added, fit)}
     return Sensitivity(
@@ -197,7 +223,7 @@ def season_test(subject: CheckedFit) -> Sensitivity:
 def _groups(scale: str, axis: Axis, edges: Array) -> ir.Call:
     clock = axis.clock
     cuts = (
-        ir.Date(clock.text(edge + clock.tick)) if clock.dated else argument(edge + clock.tick)
+        ir.Date(clock.text(edge + clock.tick)) if clock.dated else as_node(edge + clock.tick)
         for edge in edges
     )
     return call(scale, cuts=ir.List(tuple(cuts)))
@@ -254,7 +280,7 @@ def _bounds(scale: str, axis: Axis, edges: Array) -> tuple[Array, ...]:
 
 def _observed_and_expected(fit: Fit, groups: ir.Call) -> pd.DataFrame:
     """The score of a group that is not in the model is its observed events less its expected ones."""
-    request = replace(fit.origin.request, formula=with_term(fit.origin.request.formula, groups))
+    request = replace(fit.origin.request, formula=update(fit.origin.request.formula, ir.Fragment(groups)))
     plan = request.plan(request.design())
     columns = [level for level in plan.matrix.levels if not level.reference]
     added = np.array([level.term == str(groups) for level in columns])

@@ -22,6 +22,7 @@ from sccsformula.assumptions.evidence import (
     Remedy,
 )
 from sccsformula.errors import SccsError
+from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.plan.shared_strata import has_daily_cells
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary
@@ -52,17 +53,20 @@ class _OfCounts(Assumption):
         found, fits = self.function(subject.fit), {"as fitted": subject.fit}
         tests = {found.name: LikelihoodRatio(found.statistic, found.df, found.p_value)}
         table = side_by_side(fits, subject.effects)
-        return Variation(self.name, table, fits, tests, notes=found.notes, name=found.name, counts=found)
+        return Variation(str(self.name), table, fits, tests, notes=found.notes, name=found.name, counts=found)
 
     def judge(self, evidence: Evidence) -> Finding:
         assert isinstance(evidence.result, Variation)
         counts = evidence.result.counts
-        message = (
-            f"The {counts.name} is {counts.estimate:.2f}, and allowing for it multiplies a standard error by "
-            f"{counts.error_ratio:.2f}."
+        message = phrase(
+            "The {name} is {estimate:.2f}, and allowing for it multiplies a standard error by {ratio:.2f}.",
+            name=Safe(counts.name),
+            estimate=Safe(counts.estimate),
+            ratio=Safe(counts.error_ratio),
         )
         if self.is_allowed_for():
-            return Finding(self.name, HANDLED, f"{message} The fit's errors allow for it.", evidence)
+            message = followed_by(message, phrase("The fit's errors allow for it."))
+            return Finding(self.name, HANDLED, message, evidence)
         matters = counts.error_ratio > 1 + self.context.rules.tolerance
         if evidence.significant and matters:
             return Finding(self.name, MATTERS, message, evidence, remedy=self.remedy(), remarkable=True)
@@ -82,38 +86,57 @@ class _OfCounts(Assumption):
     def remedy(self) -> Remedy:
         raise NotImplementedError
 
-    def with_errors(self, kind: str, advice: str) -> Remedy:
+    def with_errors(self, kind: str, advice: Message) -> Remedy:
         with contextlib.suppress(SccsError):
             return Remedy(
-                advice, f'vcov="{kind}"', refits.refit(self.subject.fit, self.subject.formula, vcov=kind)
+                advice, fit=refits.refit(self.subject.fit, self.subject.formula, vcov=kind), vcov=kind
             )
-        return Remedy(f'vcov="{kind}" cannot be fitted here, so take the intervals to be too narrow.')
+        blocked = Message(
+            "remedy-blocked",
+            'vcov="{vcov}" cannot be fitted here, so take the intervals to be too narrow.',
+            vcov=Safe(kind),
+        )
+        return Remedy(blocked)
 
 
 class Dispersion(_OfCounts):
-    name = "Poisson variation"
+    name = Message("check-dispersion", "Poisson variation")
     function = staticmethod(overdispersion)
 
     def is_allowed_for(self) -> bool:
         return self.subject.fit.record.covariance_kind == "quasi" or super().is_allowed_for()
 
     def remedy(self) -> Remedy:
-        return self.with_errors("quasi", 'Fit with vcov="quasi", which widens the intervals by that much.')
+        return self.with_errors(
+            "quasi",
+            Message(
+                "widen-errors",
+                'Fit with vcov="{vcov}", which widens the intervals by that much.',
+                vcov=Safe("quasi"),
+            ),
+        )
 
 
 class SerialCorrelation(_OfCounts):
-    name = "independent days"
+    name = Message("check-autocorrelation", "independent days")
     function = staticmethod(autocorrelation)
 
     def remedy(self) -> Remedy:
         if self.has_many_series:
             return self.with_errors(
-                "robust", 'Fit with vcov="robust", which needs only the units to be independent.'
+                "robust",
+                Message(
+                    "widen-errors",
+                    'Fit with vcov="{vcov}", which needs only the units to be independent.',
+                    vcov=Safe("robust"),
+                ),
             )
-        return Remedy(
+        advice = Message(
+            "refine-time",
             "Follow time more closely, by shorter strata or a finer calendar(). With many areas, "
-            "cluster(AREA) gives errors that allow for it. Until then the intervals are too narrow."
+            "cluster(AREA) gives errors that allow for it. Until then the intervals are too narrow.",
         )
+        return Remedy(advice)
 
 
 def of_counts(context: Context) -> list[Assumption]:

@@ -27,12 +27,11 @@ from sccsformula.assumptions.evidence import (
     Finding,
     Remedy,
     Rules,
-    sentences,
 )
 from sccsformula.assumptions.observation import dose_times
 from sccsformula.assumptions.stability import Stability
 from sccsformula.errors import UsageError
-from sccsformula.messages import counted
+from sccsformula.messages import Message, counted, joined
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
@@ -56,14 +55,14 @@ class Checks(Result):
     >>> checks = sf.fit("event ~ age(3) + expo(0:9) | case(id)", data, solver="native").check()
     >>> checks.verdict
     'violated, and it matters'
-    >>> checks.advised_formula
-    'event ~ age(3) + expo(0:9) | case(id) + curtailed()'
+    >>> print(checks.advice.code, checks.advice.fix)
+    use-curtailed event ~ age(3) + expo(0:9) | case(id) + curtailed()
     """
 
     fit: Fit
     findings: tuple[Finding, ...]
     rules: Rules
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
     # The censoring column, if it was found fit for its test.
     censoring: str | None = None
 
@@ -78,7 +77,7 @@ class Checks(Result):
     @property
     def failed(self) -> list[str]:
         """The assumptions that are violated."""
-        return [found.assumption for found in self.findings if found.verdict in FAILED]
+        return [str(found.assumption) for found in self.findings if found.verdict in FAILED]
 
     @property
     def passed(self) -> bool:
@@ -95,9 +94,15 @@ class Checks(Result):
         return next((found.remedy for found in self.findings if found.remedy.advice), Remedy())
 
     @property
-    def advice(self) -> str:
-        """What to do next, or nothing."""
+    def advice(self) -> Message:
+        """What to do next, or an empty message. Its `fix` is the next formula, if there is one."""
         return self._remedy.advice
+
+    @property
+    def messages(self) -> list[Message]:
+        """The fit's warnings, a message for each check, any advice, and the notes."""
+        statements = [found.statement for found in self.findings]
+        return [*self.fit.warnings, *statements, *filter(None, [self.advice]), *self.notes]
 
     @property
     def advised_fit(self) -> Fit | None:
@@ -107,8 +112,7 @@ class Checks(Result):
     @property
     def advised_formula(self) -> str | None:
         """The formula of `advised_fit`, unless only its `vcov` differs."""
-        advised = self._remedy.fit
-        return None if advised is None or advised.formula == self.fit.formula else advised.formula
+        return None if self.advice.fix is None else str(self.advice.fix)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -118,7 +122,9 @@ class Checks(Result):
 
     @property
     def _all_results(self) -> list[tuple[str, Sensitivity]]:
-        return [(f.assumption, result) for f in self.findings if f.evidence for result in f.evidence.results]
+        return [
+            (str(f.assumption), result) for f in self.findings if f.evidence for result in f.evidence.results
+        ]
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -135,7 +141,7 @@ class Checks(Result):
     @property
     def results(self) -> dict[str, Sensitivity]:
         """The test behind each check that could be made, with all its estimates and fits."""
-        return {found.assumption: found.result for found in self.findings if found.result is not None}
+        return {str(found.assumption): found.result for found in self.findings if found.result is not None}
 
     def summary(self, full: bool = False) -> Summary:
         """The verdict and its reasons, as text.
@@ -159,14 +165,14 @@ class Checks(Result):
         told = [found for found in checks if full or found.remarkable]
         foot = [
             *(f"Warning of the fit: {text}" for text in self.fit.warnings),
-            *map(_paragraph, told),
+            *(found.statement for found in told),
             *(
                 []
                 if full or self.failed
-                else _by_verdict([f for f in checks if f not in told and f.assumption != DETECTABLE])
+                else _by_verdict([f for f in checks if f not in told and f.message.code != DETECTABLE.code])
             ),
             *self._detectable(),
-            sentences(self._error_rate(), *self.notes),
+            joined([self._error_rate(), *self.notes]),
         ]
         return Summary.of(head, rows if full or self.failed else (), foot)
 
@@ -239,13 +245,14 @@ class Checks(Result):
         """The checks as strict JSON data."""
         content = {"formula": self.fit.formula, **vars(self.rules), "checks": self.table, "notes": self.notes}
         overall = {name: getattr(self, name) for name in _OVERALL}
-        return stored.header("checks") | stored.plain(content | overall)
+        messages = [message.to_dict() for message in self.messages]
+        return stored.header("checks") | stored.plain(content | overall) | {"messages": messages}
 
 
 def _row(found: Finding) -> dict[str, Any]:
     move = found.move
     return {
-        "assumption": found.assumption,
+        "assumption": str(found.assumption),
         "test": found.result.label if found.result else "",
         **{name: float(getattr(found.result, name, math.nan)) for name in ("statistic", "df", "p_value")},
         "term": move.term,
@@ -255,7 +262,7 @@ def _row(found: Finding) -> dict[str, Any]:
         "detectable": found.detectable,
         "verdict": found.verdict,
         "next_step": found.remedy.step,
-        "message": sentences(found.message, found.remedy.advice),
+        "message": str(joined([found.message, found.remedy.advice])),
     }
 
 
@@ -265,20 +272,12 @@ def _cells(found: Finding) -> list[str]:
     return [found.assumption, *test, found.move.size_text, found.verdict]
 
 
-def _capitalised(text: str) -> str:
-    return text[0].upper() + text[1:]
-
-
-def _paragraph(found: Finding) -> str:
-    return sentences(f"{_capitalised(found.assumption)}: {found.verdict}.", found.message)
-
-
 def _by_verdict(findings: Sequence[Finding]) -> list[str]:
     lines = []
     for verdict in reversed(BY_CONCERN):
         if names := [found.assumption for found in findings if found.verdict == verdict]:
             why = ", as the data are too few" if verdict == INCONCLUSIVE else ""
-            lines.append(f"{_capitalised(verdict)}{why}: {'; '.join(names)}.")
+            lines.append(f"{verdict.capitalize()}{why}: {'; '.join(names)}.")
     return lines
 
 

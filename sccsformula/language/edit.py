@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -11,7 +11,7 @@ from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import algebra, ir
 from sccsformula.language.parser import parse_fragment
 from sccsformula.language.tree import N, Signed, map_children, sum_of, summands
-from sccsformula.language.values import as_argument, filled
+from sccsformula.language.values import as_argument, call, filled
 
 _NO_TERMS = [("+", ir.Number(1))]
 
@@ -30,6 +30,17 @@ def update(
     terms = _changed_terms(formula.terms, change.terms) if change.terms else formula.terms
     design = _changed_design(formula.design, change.design) if change.design else formula.design
     return replace(formula, terms=terms, design=design)
+
+
+def added(nodes: Iterable[ir.Node]) -> ir.Node:
+    """One or more terms, or parts of a design, as a change holds them."""
+    return sum_of([("+", node) for node in nodes])
+
+
+def with_options(term: ir.Call, /, **options: Any) -> ir.Call:
+    """The call with these options in place of any that it has of the same names. None takes one out."""
+    kept = (node for node in term.arguments if not (isinstance(node, ir.Keyword) and node.name in options))
+    return replace(term, arguments=call(term.name, *kept, **options).arguments)
 
 
 def without_parts(formula: ir.Formula, *names: str) -> ir.Formula:

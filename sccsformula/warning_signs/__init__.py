@@ -1,7 +1,8 @@
 """Signs in the data that a fit's numbers are probably wrong. Each module looks for one, before any fit.
 
-A sign is a function from a `Study` to its warnings. It decides from totals over the whole study, so that
-every worker of a cluster says the same, and does costly work only once a cheap count has raised a suspicion.
+A sign is a function from an `EnrolledStudy` to its warnings. It decides from totals over the whole study, so
+that every worker of a cluster says the same, and does costly work only once a cheap count has raised a
+suspicion.
 """
 
 from __future__ import annotations
@@ -10,15 +11,16 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+from sccsformula.messages import Message
 from sccsformula.warning_signs.dose_order import doses_out_of_order
 from sccsformula.warning_signs.ends_after_events import ends_after_events
+from sccsformula.warning_signs.enrolled_study import EnrolledStudy
 from sccsformula.warning_signs.exposed_first import no_event_before_exposure
 from sccsformula.warning_signs.exposure_by_event import exposure_by_event
 from sccsformula.warning_signs.inclusive_rows import inclusive_rows
 from sccsformula.warning_signs.merged_events import merged_events
 from sccsformula.warning_signs.open_ends import open_ends
 from sccsformula.warning_signs.selected_times import selected_event_times
-from sccsformula.warning_signs.study import Study
 from sccsformula.warning_signs.taken_days import taken_days
 from sccsformula.warning_signs.unobserved_time import unobserved_time
 
@@ -43,8 +45,8 @@ SIGNS = (
 
 def record_warnings(design: Design, people: People, design_of: Callable[[ir.Formula], Design]) -> None:
     """`design_of` tells whether a mended formula is a valid model."""
-    study = Study(design, people, design_of)
-    found: dict[Callable, list[str]] = {}
+    study = EnrolledStudy(design, people, design_of)
+    found: dict[Callable, list[Message]] = {}
     for sign in SIGNS:
         # "Soon after" is a share of the time observed, which means nothing while that has open ends.
         if not (sign is ends_after_events and found[open_ends]):
@@ -53,5 +55,5 @@ def record_warnings(design: Design, people: People, design_of: Callable[[ir.Form
                 people.attrition.warn(warning)
 
 
-def _warnings_of(sign: Callable[[Study], Iterator[str]], study: Study) -> list[str]:
+def _warnings_of(sign: Callable[[EnrolledStudy], Iterator[Message]], study: EnrolledStudy) -> list[Message]:
     return list(sign(study))

@@ -9,9 +9,12 @@ import numpy as np
 from sccsformula.arrays import Array
 from sccsformula.data.people import Axis, Events
 from sccsformula.data.spans import Spans
+from sccsformula.language import ir
+from sccsformula.language.edit import update
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.episodes import Episodes
-from sccsformula.terms.expo import Exposure
-from sccsformula.warning_signs.study import Study, column_text, time_by_person, with_parts
+from sccsformula.terms.exposure import Exposure
+from sccsformula.warning_signs.enrolled_study import EnrolledStudy, time_by_person, within
 
 # The share of the events due before exposure that may be there all the same, as slips in the dates.
 _STRAYS = 0.02
@@ -20,7 +23,7 @@ _EVIDENCE = 7
 _GRID = 512
 
 
-def no_event_before_exposure(study: Study) -> Iterator[str]:
+def no_event_before_exposure(study: EnrolledStudy) -> Iterator[Message]:
     if not study.design.is_case_series or study.response is None or study.model.looks_back:
         return
     people, allowed = study.people, study.design.allows_events_to_alter_exposure
@@ -51,7 +54,7 @@ def _first_starts(episodes: Episodes, size: int) -> Array:
     return first
 
 
-def _due_before(study: Study, first: Array, key: str) -> tuple[float, float]:
+def _due_before(study: EnrolledStudy, first: Array, key: str) -> tuple[float, float]:
     """The evidence, and the events expected before exposure, from the time outside the risk windows."""
     people, size = study.people, len(study.people)
     exposed = people.spells.take(np.isfinite(first)[people.spells.person])
@@ -72,7 +75,7 @@ def _due_before(study: Study, first: Array, key: str) -> tuple[float, float]:
 
 
 def _shares_at(
-    study: Study, axis: Axis, part: Spans, whole: Spans, weight: Array, events: Events, key: str
+    study: EnrolledStudy, axis: Axis, part: Spans, whole: Spans, weight: Array, events: Events, key: str
 ) -> Array:
     """At each event, the share of those then in `whole` who are in `part`."""
     times = axis.at(events.person, events.time)
@@ -88,30 +91,32 @@ def _shares_at(
     return np.clip(in_part / np.maximum(in_whole, 1e-12), 0, 1)[np.searchsorted(grid, times)]
 
 
-def _warning(study: Study, term: Exposure, episodes: Episodes, has_unexposed: bool) -> str:
-    fault = (
-        f"Hardly any exposed case has an event before their first {term.title}, though they are observed "
-        "then. That time counts as free of events, so the ratios are biased."
+def _warning(study: EnrolledStudy, term: Exposure, episodes: Episodes, has_unexposed: bool) -> Message:
+    fault = Message(
+        "no-event-before-exposure",
+        "Hardly any exposed case has an event before their first {exposure}, though they are observed "
+        "then. That time counts as free of events, so the ratios are biased.",
+        span=term.call.span,
+        exposure=Safe(term.title),
     )
-    curtailed = with_parts(study.formula, "curtailed()")
+    curtailed = update(study.formula, "| curtailed()")
     if has_unexposed:
-        return study.warning(
-            fault, "It seems that an event prevents exposure, which curtailed() allows for", curtailed
-        )
-    remedy = (
-        "It seems that only those exposed before their event are in the data. Start at the first exposure"
+        remedy = phrase("It seems that an event prevents exposure, which curtailed() allows for")
+        return study.warning(fault, remedy, curtailed)
+    remedy = phrase(
+        "curtailed() needs the cases who were never exposed too. Add them to the data, or start at the "
+        "first exposure"
+        if study.design.allows_events_to_alter_exposure
+        else "It seems that only those exposed before their event are in the data. Start at the first "
+        "exposure"
     )
-    if study.design.allows_events_to_alter_exposure:
-        remedy = (
-            "curtailed() needs the cases who were never exposed too. Add them to the data, or start at the "
-            "first exposure"
-        )
-    if term.source.where:
+    if (start := term.first_start(study.people)) is None:
         return study.warning(fault, remedy)
-    starts = ", ".join(map(column_text, term.source.starts))
-    part = f"within({f'min({starts})' if len(term.source.starts) > 1 else starts}, inf)"
+    part = within(start, None)
     person = episodes.ordered().person
     (n_later,) = study.total(f"later doses of {term.text}", (person[1:] == person[:-1]).sum())
     # An event that prevents the first dose will prevent the later ones too.
-    with_later = n_later and study.is_valid(with_parts(curtailed, part))
-    return study.warning(fault, remedy, with_parts(curtailed if with_later else study.formula, part))
+    with_later = n_later and study.is_valid(update(curtailed, ir.Fragment(design=part)))
+    return study.warning(
+        fault, remedy, update(curtailed if with_later else study.formula, ir.Fragment(design=part))
+    )

@@ -6,31 +6,39 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sccsformula.language import ir
-from sccsformula.language.expressions import ROW_EXTREMES, Expression
-from sccsformula.language.parser import parse_argument
+from sccsformula.language.edit import replaced
+from sccsformula.language.expressions import ROW_EXTREMES, Expression, node_of
 from sccsformula.language.tree import map_children, walk
-from sccsformula.terms.expo import Exposure
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.exposure_source import inputs_of
-from sccsformula.warning_signs.study import Study, column_text, replaced
+from sccsformula.warning_signs.enrolled_study import (
+    EnrolledStudy,
+)
 
 
-def exposure_by_event(study: Study) -> Iterator[str]:
+def exposure_by_event(study: EnrolledStudy) -> Iterator[Message]:
     if not study.design.is_case_series or study.response is None:
         return
     event = study.response.event
-    for term in study.model.find(Exposure):
+    for term in study.model.exposures:
         columns = [*term.source.starts, *term.source.stops]
         # curtailed() drops the doses after the event in any case.
         if term.source.where and not study.design.allows_events_to_alter_exposure:
             columns.append(term.source.where)
         if inputs_of(event) & inputs_of(*(column for column in columns if isinstance(column, Expression))):
-            node = parse_argument(column_text(event))
-            call = _without(term.call, node)
+            node = node_of(event)
+            planned = _without(term.call, node)
+            fault = Message(
+                "exposure-from-event",
+                "{term} reads the time of the event. A case series compares all of a person's time, and is "
+                "biased unless exposure would have been the same whenever the event had come.",
+                span=term.call.span,
+                term=Safe(term.text),
+            )
             yield study.warning(
-                f"{term.text} reads the time of the event. A case series compares all of a person's time, "
-                "and is biased unless exposure would have been the same whenever the event had come.",
-                "Give the episodes as they were planned",
-                None if node in walk(call) else replaced(study.formula, term.call, call),
+                fault,
+                phrase("Give the episodes as they were planned"),
+                None if node in walk(planned) else replaced(study.formula, term.call, planned),
             )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import Axis
 from sccsformula.data.spans import Spans
-from sccsformula.warning_signs.study import Study
+from sccsformula.warning_signs.enrolled_study import EnrolledStudy
 
 # The share of cases from which the estimates suffer.
 FEWEST = 0.05
@@ -25,7 +25,7 @@ _ROUNDS = 4
 Measure = Callable[[Spans], Array]
 
 
-def share_ending_soon(study: Study, spells: Spans, key: str) -> float:
+def share_ending_soon(study: EnrolledStudy, spells: Spans, key: str) -> float:
     """The share of cases whose sorted spells end soon after an event beyond chance; 0 if that is no sign."""
     people, opens = study.people, run_starts(spells.person)
     person, start, stop = spells.person[opens], spells.start[opens], spells.stop[np.roll(opens, -1)]
@@ -55,7 +55,7 @@ def share_ending_soon(study: Study, spells: Spans, key: str) -> float:
     return excess / n_cases
 
 
-def _mostly_at_the_end(study: Study, key: str) -> bool:
+def _mostly_at_the_end(study: EnrolledStudy, key: str) -> bool:
     """So it is if observation was laid out backwards from the event, and then equal lengths are no plan."""
     _, start, stop = study.people.observed
     person, time, _ = study.people.events
@@ -64,7 +64,9 @@ def _mostly_at_the_end(study: Study, key: str) -> bool:
     return study.response is not None and n_late > 0.5 * n_events
 
 
-def _excess(study: Study, spells: Spans, end: Array, reach: Array, measure: Measure, key: str) -> float:
+def _excess(
+    study: EnrolledStudy, spells: Spans, end: Array, reach: Array, measure: Measure, key: str
+) -> float:
     """The most cases too many in a last stretch that holds far too many. `end` is NaN for those left out."""
     from scipy import special
 
@@ -86,7 +88,7 @@ def _excess(study: Study, spells: Spans, end: Array, reach: Array, measure: Meas
     return float((seen - usual)[crowded].max(initial=0))
 
 
-def _baseline(study: Study, spells: Spans, axis: Axis, key: str) -> Measure:
+def _baseline(study: EnrolledStudy, spells: Spans, axis: Axis, key: str) -> Measure:
     """A rough rate in steps of time, by a few rounds of the case series' fixed-point equation."""
     people = study.people
     events = people.events.take(spells.locate(people.events.person, people.events.time) >= 0)

@@ -11,7 +11,13 @@ from sccsformula.data.attrition import REPEATED
 from sccsformula.data.responses import EventTimes
 from sccsformula.data.spans import keyed, unkeyed
 from sccsformula.language import ir
-from sccsformula.warning_signs.study import Study, percent, replaced, time_by_person
+from sccsformula.language.edit import replaced
+from sccsformula.messages import Message, Safe, phrase
+from sccsformula.warning_signs.enrolled_study import (
+    EnrolledStudy,
+    Share,
+    time_by_person,
+)
 
 # The share of events that must be lost, and the share of an id's days with an event that makes it chance.
 _LOST = 0.05
@@ -19,7 +25,7 @@ _CROWDED = 0.05
 _MANY_EVENTS = 8
 
 
-def merged_events(study: Study) -> Iterator[str]:
+def merged_events(study: EnrolledStudy) -> Iterator[Message]:
     people, response = study.people, study.model.response
     if not isinstance(response, EventTimes):
         return
@@ -44,10 +50,17 @@ def merged_events(study: Study) -> Iterator[str]:
     model = study.model
     joins = any(column.table not in (None, *model.selection.series_tables) for column in model.columns)
     base = model.parts.calls[model.base]
+    fault = Message(
+        "id-is-a-group",
+        "Each {id} has events on so many days that it is probably a group and no person. Rows with the same "
+        "{id} and time are one event, so at least {share} of the events are lost, most where the rate is "
+        "highest, and ratios come out too close to 1.",
+        span=base.span,
+        id=Safe(model.id),
+        share=Share(n_lost / n_rows),
+    )
     yield study.warning(
-        f"Each {model.id} has events on so many days that it is probably a group and no person. Rows with "
-        f"the same {model.id} and time are one event, so at least {percent(n_lost / n_rows)} of the events "
-        "are lost, most where the rate is highest, and ratios come out too close to 1.",
-        "Name the column of each person's id" if joins else "If each row is a person, name no id",
+        fault,
+        phrase("Name the column of each person's id" if joins else "If each row is a person, name no id"),
         None if joins else replaced(study.formula, base, ir.Call(base.name)),
     )

@@ -12,9 +12,18 @@ from sccsformula.data.clock import Clock
 from sccsformula.data.counts import Counts
 from sccsformula.data.people import Axis
 from sccsformula.data.spans import Spans
-from sccsformula.terms.age import Age
-from sccsformula.terms.season import Season
-from sccsformula.warning_signs.study import YEAR_1901, Study, percent, time_by_person, time_text, with_parts
+from sccsformula.language import ir
+from sccsformula.language.edit import update
+from sccsformula.messages import Message, joined, phrase
+from sccsformula.terms.kinds import TimeTerm
+from sccsformula.warning_signs.enrolled_study import (
+    YEAR_1901,
+    EnrolledStudy,
+    Share,
+    time_by_person,
+    time_node,
+    within,
+)
 
 # At a constant rate, time that is expected to hold this many events holds none once in 160,000 studies.
 _MISSING_EVENTS = 12
@@ -26,7 +35,7 @@ _STRAYS = 0.05
 _NINES = 10 ** np.arange(3, 10) - 1
 
 
-def open_ends(study: Study) -> Iterator[str]:
+def open_ends(study: EnrolledStudy) -> Iterator[Message]:
     people, design, strata = study.people, study.design, study.model.strata
     # Risk sets and regular strata of time compare an event only with the time near it.
     uses_all_time = design.is_case_series or design.is_plain_poisson or design.samples_base_series
@@ -45,26 +54,37 @@ def open_ends(study: Study) -> Iterator[str]:
     starts = study.response is not None and _is_open(study, spells, first, start, span)
     if not (starts or ends):
         return
-    faults = []
-    if starts:
-        opening, event = (time_text(clock, each + clock.tick) for each in (start, first))
-        faults.append(f"starts as early as {opening}, but the events begin at {event}")
-    if ends:
-        closing, event = time_text(clock, stop), time_text(clock, last)
-        faults.append(f"runs to {closing}, but the events stop at {event}")
+    opens_early = phrase(
+        "starts as early as {start}, but the events begin at {first_event}",
+        start=time_node(clock, start + clock.tick),
+        first_event=time_node(clock, first + clock.tick),
+    )
+    closes_late = phrase(
+        "runs to {end}, but the events stop at {last_event}",
+        end=time_node(clock, stop),
+        last_event=time_node(clock, last),
+    )
     kept = _clipped(spells, first if starts else start, last if ends else stop)
     n_kept, n_all = study.total("time among events", kept.length.sum(), spells.length.sum())
     # In continuous time a period leaves out its first instant, and its text is rounded.
     margin = span / 1000 if clock.continuous else 0
-    opens = time_text(clock, first + clock.tick - margin)
-    closes = time_text(clock, np.ceil(last) if clock.dated else last + margin)
-    yield study.warning(
-        f"Observation {', and '.join(faults)}. That is {percent(1 - n_kept / n_all)} of the time analysed. "
-        "If it stands for an open or unknown date, or the records of events do not cover it, time that "
-        "nobody observed counts as free of events, and the ratios are biased.",
+    opens = time_node(clock, first + clock.tick - margin) if starts else None
+    closes = time_node(clock, np.ceil(last) if clock.dated else last + margin) if ends else None
+    fault = Message(
+        "open-ends",
+        "Observation {reach}. That is {share} of the time analysed. If it stands for an open or unknown "
+        "date, or the records of events do not cover it, time that nobody observed counts as free of events, "
+        "and the ratios are biased.",
+        span=study.observation_span,
+        reach=joined([opens_early if starts else "", closes_late if ends else ""], ", and "),
+        share=Share(1 - n_kept / n_all),
+    )
+    remedy = phrase(
         "Give each person the dates on which they were really observed. If all were observed for as long as "
-        "the data hold events, keep that period",
-        with_parts(study.formula, f"within({opens if starts else '-inf'}, {closes if ends else 'inf'})"),
+        "the data hold events, keep that period"
+    )
+    yield study.warning(
+        fault, remedy, update(study.formula, ir.Fragment(design=within(opens, closes))), quotes_data=True
     )
 
 
@@ -75,7 +95,7 @@ def _are_codes(clock: Clock, times: Array) -> Array:
     return np.isin(np.abs(times), _NINES)
 
 
-def _outermost_events(study: Study) -> tuple[float, float]:
+def _outermost_events(study: EnrolledStudy) -> tuple[float, float]:
     """The first and the last event, apart from a few whose own time is a code."""
     clock, times = study.people.clock, study.people.events.time
     extent = study.extent("events", times, times)
@@ -87,7 +107,7 @@ def _outermost_events(study: Study) -> tuple[float, float]:
     return extent
 
 
-def _is_open(study: Study, spells: Spans, event: float, bound: float, span: float) -> bool:
+def _is_open(study: EnrolledStudy, spells: Spans, event: float, bound: float, span: float) -> bool:
     """Whether the time from the outermost `event` to the outermost `bound` was probably not observed."""
     clock, (low, high) = study.people.clock, sorted([event, bound])
     reach = (high - low) / span if span else 0
@@ -115,20 +135,22 @@ def _is_open(study: Study, spells: Spans, event: float, bound: float, span: floa
     )
 
 
-def _groups_of_time(study: Study) -> Iterator[tuple[Axis, Array | None, str]]:
+def _groups_of_time(study: EnrolledStudy) -> Iterator[tuple[Axis, Array | None, str]]:
     """Each term's axis and the edges of its groups; None for a curve, which can fall to nothing anywhere."""
     people = study.people
     for term in study.model.terms:
-        if isinstance(term, Age):
-            axis, is_curve = term.axis(people), term.form in ("poly", "spline", "free")
-            yield axis, None if is_curve else term.edges(people, axis), term.text
-        elif isinstance(term, Season) and (calendar := people.calendar()):
+        if isinstance(term, TimeTerm):
+            axis = term.time_axis(people)
+            yield axis, term.group_edges(people, axis), term.text
+        elif term.is_seasonal and (calendar := people.calendar()):
             start, stop = people.extent(calendar)
             if stop - start <= 366:
                 yield calendar, None, term.text
 
 
-def _in_groups_with_events(study: Study, spells: Spans, axis: Axis, edges: Array | None, key: str) -> Spans:
+def _in_groups_with_events(
+    study: EnrolledStudy, spells: Spans, axis: Axis, edges: Array | None, key: str
+) -> Spans:
     """The spells from the group of the first event to that of the last."""
     times = axis.at(*study.people.events[:2])
     low, high = study.extent(f"events for {key}", times, times)
@@ -145,7 +167,7 @@ def _clipped(spells: Spans, low: Array | float, high: Array | float) -> Spans:
     return spells._replace(start=np.clip(spells.start, low, high), stop=np.clip(spells.stop, low, high))
 
 
-def _missing_events(study: Study, spells: Spans, low: float, high: float, key: str) -> Array:
+def _missing_events(study: EnrolledStudy, spells: Spans, low: float, high: float, key: str) -> Array:
     """Minus the log of the chance that no event lies between two times, and the number of events."""
     size, counts, beyond = len(study.people), study.people.event_counts(), _clipped(spells, low, high)
     if study.design.self_controlled:

@@ -15,18 +15,22 @@ from sccsformula.data.responses import EventTimes
 from sccsformula.data.sources import missing
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
-from sccsformula.language.expressions import Expression
-from sccsformula.language.parser import parse_argument
-from sccsformula.language.printer import argument_text
-from sccsformula.language.tree import summands, walk
+from sccsformula.language.edit import added, replaced, update
+from sccsformula.language.expressions import Expression, node_of
+from sccsformula.language.tree import sum_of, summands, walk
+from sccsformula.language.values import call
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.exposure_source import inputs_of
-from sccsformula.warning_signs.study import Study, column_text, replaced, with_parts
+from sccsformula.warning_signs.enrolled_study import (
+    EnrolledStudy,
+    within,
+)
 
 _TRIED_TIMES = 9
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
-def selected_event_times(study: Study) -> Iterator[str]:
+def selected_event_times(study: EnrolledStudy) -> Iterator[Message]:
     response = study.model.response
     if not isinstance(response, EventTimes):
         return
@@ -36,22 +40,32 @@ def selected_event_times(study: Study) -> Iterator[str]:
             continue
         if condition.table != response.event.table:
             if not study.design.allows_events_to_alter_exposure:
-                yield study.warning(
-                    f"where({condition}) picks the rows of table '{condition.table}' by the time of the "
-                    "event, so exposure depends on the event.",
-                    "Keep those rows whenever the event came",
-                    _without_event(study, condition, parse_argument(column_text(response.event))),
+                fault = Message(
+                    "exposure-from-event",
+                    "where({condition}) picks the rows of table '{table}' by the time of the event, so "
+                    "exposure depends on the event.",
+                    span=condition.span,
+                    condition=Safe(condition),
+                    table=Safe(condition.table),
                 )
+                mended = _without_event(study, condition, node_of(response.event))
+                yield study.warning(fault, phrase("Keep those rows whenever the event came"), mended)
         elif _bars_observed_time(study, condition, response.event):
-            yield study.warning(
-                f"where({condition}) picks events by their time, and keeps time in which an event would have "
+            fault = Message(
+                "events-picked-by-time",
+                "where({condition}) picks events by their time, and keeps time in which an event would have "
                 "been left out. That time counts as free of events.",
-                "Limit the time instead, with within() or without()",
-                _mended(study, condition, parse_argument(column_text(response.event))),
+                span=condition.span,
+                condition=Safe(condition),
+            )
+            yield study.warning(
+                fault,
+                phrase("Limit the time instead, with within() or without()"),
+                _mended(study, condition, node_of(response.event)),
             )
 
 
-def _bars_observed_time(study: Study, condition: Expression, event: Column) -> bool:
+def _bars_observed_time(study: EnrolledStudy, condition: Expression, event: Column) -> bool:
     """Whether a row that is kept would fail the condition if its event had come at another time observed."""
     people, sources, clock = study.people, study.people.sources, study.people.clock
     person = people.person_of(condition)
@@ -85,7 +99,7 @@ def _bars_observed_time(study: Study, condition: Expression, event: Column) -> b
     return bool(study.total(f"times barred by {condition}", barred)[0])
 
 
-def _stratum_around(study: Study, person: Array, time: Array) -> tuple[Array, Array]:
+def _stratum_around(study: EnrolledStudy, person: Array, time: Array) -> tuple[Array, Array]:
     assert study.model.strata is not None
     axis, edges = study.model.strata.edges(study.people)
     bounds, on_axis = np.concatenate([[-np.inf], edges, [np.inf]]), axis.at(person, time)
@@ -93,26 +107,25 @@ def _stratum_around(study: Study, person: Array, time: Array) -> tuple[Array, Ar
     return bounds[number] - (on_axis - time), bounds[number + 1] - (on_axis - time)
 
 
-def _without_event(study: Study, condition: Expression, event: ir.Node) -> ir.Formula:
+def _without_event(study: EnrolledStudy, condition: Expression, event: ir.Node) -> ir.Formula:
     """The formula without the parts of a condition that read the event's time."""
     others = [part for part in _conjuncts(condition.node) if event not in walk(part)]
-    rest = (
-        ir.Call("where", (functools.reduce(lambda a, b: ir.Binary("&", a, b), others),)) if others else None
-    )
-    return replaced(study.formula, ir.Call("where", (condition.node,)), rest)
+    rest = call("where", functools.reduce(lambda a, b: ir.Binary("&", a, b), others)) if others else None
+    return replaced(study.formula, call("where", condition.node), rest)
 
 
-def _mended(study: Study, condition: Expression, event: ir.Node) -> ir.Formula | None:
+def _mended(study: EnrolledStudy, condition: Expression, event: ir.Node) -> ir.Formula | None:
     """The formula with within() for each comparison of the event's time, if they are all simple."""
-    limits = {"first": list[str](), "last": list[str]()}
+    limits = {"first": list[ir.Node](), "last": list[ir.Node]()}
     for part in _conjuncts(condition.node):
         if event in walk(part):
             if (limit := _as_limit(part, event, study.people.clock.tick)) is None:
                 return None
             limits[limit[0]].append(limit[1])
     pairs = itertools.zip_longest(limits["first"], limits["last"])
-    parts = [f"within({first or '-inf'}, {last or 'inf'})" for first, last in pairs]
-    return with_parts(_without_event(study, condition, event), " + ".join(parts))
+    return update(
+        _without_event(study, condition, event), ir.Fragment(design=added(itertools.starmap(within, pairs)))
+    )
 
 
 def _conjuncts(node: ir.Node) -> list[ir.Node]:
@@ -121,8 +134,8 @@ def _conjuncts(node: ir.Node) -> list[ir.Node]:
     return [node]
 
 
-def _as_limit(node: ir.Node, event: ir.Node, tick: int) -> tuple[str, str] | None:
-    """`event - expo <= 90` is ("last", "expo + 90")."""
+def _as_limit(node: ir.Node, event: ir.Node, tick: int) -> tuple[str, ir.Node] | None:
+    """`event - expo <= 90` is ("last", `expo + 90`)."""
     if not isinstance(node, ir.Binary) or node.operator not in _MIRRORED:
         return None
     operator, left, right = node.operator, summands(node.left), summands(node.right)
@@ -138,11 +151,9 @@ def _as_limit(node: ir.Node, event: ir.Node, tick: int) -> tuple[str, str] | Non
     if tick and operator in ("<", ">"):
         terms.append(("+" if operator == ">" else "-", ir.Number(1)))
     terms.sort(key=lambda term: (term[0] == "-", isinstance(term[1], ir.Number)))
-    signs, operands = zip(*terms, strict=True)
-    if signs[0] == "-":
+    if terms[0][0] == "-":
         return None
-    bound = ir.Sum(operands, signs) if len(terms) > 1 else operands[0]
-    return "first" if operator in (">", ">=") else "last", argument_text(bound)
+    return "first" if operator in (">", ">=") else "last", sum_of(terms)
 
 
 def _other(sign: str) -> str:

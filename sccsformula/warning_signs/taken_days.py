@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from sccsformula.language import ir
-from sccsformula.language.parser import parse_fragment
-from sccsformula.language.tree import extend
-from sccsformula.terms.expo import Exposure
+from sccsformula.language.edit import replaced, update, with_options
+from sccsformula.language.values import call
+from sccsformula.messages import Message, Safe, phrase
+from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_rows import Exposures
-from sccsformula.warning_signs.study import Study, column_text, percent, replaced
+from sccsformula.warning_signs.enrolled_study import EnrolledStudy, Share, rounded
 
 # The share of a window's days that must belong elsewhere.
 _NOTABLE = 0.01
@@ -21,7 +22,7 @@ _NOTABLE = 0.01
 _SAMPLE = 5_000
 
 
-def taken_days(study: Study) -> Iterator[str]:
+def taken_days(study: EnrolledStudy) -> Iterator[Message]:
     tick = study.people.clock.tick
     for term, exposures in study.exposures.items():
         if term.overlap == "add" or len(term.windows) < 2:
@@ -30,27 +31,38 @@ def taken_days(study: Study) -> Iterator[str]:
         after = np.array([w.first.from_stop and w.first.days >= tick for w in term.windows])
         current = ~before & ~after
         if share := _share_taken(study, term, exposures, after, current, "washout"):
-            gap = ir.Keyword("gap", ir.Number(0))
-            joined = replace(term.call, arguments=(*term.call.arguments, gap))
-            yield study.warning(
-                f"In {term.text}, {percent(share)} of the days after episodes are days on which an earlier, "
-                "longer episode is still running. They go to the latest episode, so the window after "
-                "exposure takes over some of the effect of current use.",
-                "Join the episodes that overlap",
-                replaced(study.formula, term.call, joined),
+            fault = Message(
+                "washout-in-use",
+                "In {term}, {share} of the days after episodes are days on which an earlier, longer episode "
+                "is still running. They go to the latest episode, so the window after exposure takes over "
+                "some of the effect of current use.",
+                span=term.call.span,
+                term=Safe(term.text),
+                share=Share(share),
             )
+            mended = replaced(study.formula, term.call, with_options(term.call, gap=0))
+            yield study.warning(fault, phrase("Join the episodes that overlap"), mended)
         if share := _share_taken(study, term, exposures, before, ~before, "before"):
-            yield study.warning(
-                f"In {term.text}, {percent(share)} of the days before episodes are in a risk window of an "
-                "earlier one. They go to the latest episode, so the window before exposure takes over some "
-                "of the effect of exposure.",
-                "Leave those days in their risk window",
-                _with_days_before_apart(study, term, before.tolist()),
+            fault = Message(
+                "days-before-at-risk",
+                "In {term}, {share} of the days before episodes are in a risk window of an earlier one. They "
+                "go to the latest episode, so the window before exposure takes over some of the effect of "
+                "exposure.",
+                span=term.call.span,
+                term=Safe(term.text),
+                share=Share(share),
             )
+            mended = _with_days_before_apart(study, term, before.tolist())
+            yield study.warning(fault, phrase("Leave those days in their risk window"), mended)
 
 
 def _share_taken(
-    study: Study, term: Exposure, exposures: Exposures, takers: np.ndarray, owners: np.ndarray, key: str
+    study: EnrolledStudy,
+    term: Exposure,
+    exposures: Exposures,
+    takers: np.ndarray,
+    owners: np.ndarray,
+    key: str,
 ) -> float:
     """The share of the observed days in the windows `takers` that also lie in one of `owners`, if notable."""
     if not (takers.any() and owners.any()):
@@ -73,7 +85,7 @@ def _share_taken(
     return taken / total if taken > _NOTABLE * total else 0.0
 
 
-def _with_days_before_apart(study: Study, term: Exposure, before: list[bool]) -> ir.Formula:
+def _with_days_before_apart(study: EnrolledStudy, term: Exposure, before: list[bool]) -> ir.Formula:
     """With pre() for the days just before exposure; other windows before it get a term of their own."""
     nodes = [node for node in term.call.arguments if isinstance(node, ir.Range)]
     early = [node for node, own in zip(nodes, before, strict=True) if own]
@@ -81,11 +93,11 @@ def _with_days_before_apart(study: Study, term: Exposure, before: list[bool]) ->
     formula = replaced(study.formula, term.call, rest)
     first, last = term.windows[before.index(True)]
     if len(early) == 1 and last.days == -study.people.clock.tick and math.isfinite(first.days):
-        starts = ", ".join(map(column_text, term.source.starts))
-        starts = f"[{starts}]" if len(term.source.starts) > 1 else starts
-        where = f", where={column_text(term.source.where)}" if term.source.where else ""
-        mended = extend(formula, parse_fragment(f"pre({starts}, {-first.days:.12g}, overlap=expo{where})"))
+        starts, where = term.source.starts, term.source.where
+        doses = list(starts) if len(starts) > 1 else starts[0]
+        days_before = call("pre", doses, rounded(-first.days), overlap=ir.Name("expo"), where=where)
+        mended = update(formula, ir.Fragment(days_before))
         if study.is_valid(mended):
             return mended
     arguments = tuple(node for node in term.call.arguments if node in early or node not in nodes)
-    return extend(formula, ir.Fragment(replace(term.call, arguments=arguments)))
+    return update(formula, ir.Fragment(replace(term.call, arguments=arguments)))

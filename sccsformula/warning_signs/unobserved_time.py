@@ -7,18 +7,28 @@ from collections.abc import Iterator
 import numpy as np
 
 from sccsformula.arrays import Array
+from sccsformula.data.bounds import Bound
 from sccsformula.data.sources import missing
 from sccsformula.data.spans import Spans
+from sccsformula.language import ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.edit import update
+from sccsformula.messages import Message, Safe, phrase
+from sccsformula.warning_signs.enrolled_study import (
+    EnrolledStudy,
+    Share,
+    time_by_person,
+    within,
+)
 from sccsformula.warning_signs.last_days import share_ending_soon
-from sccsformula.warning_signs.study import Study, percent, time_by_person, with_parts
 
 # With more than this share of the events that it should hold, the added time was observed after all.
 _OBSERVED = 0.2
 
 
-def unobserved_time(study: Study) -> Iterator[str]:
-    if study.response is None or "obs" not in study.model.parts or study.observation == ("start", "end"):
+def unobserved_time(study: EnrolledStudy) -> Iterator[Message]:
+    response = study.response
+    if response is None or (response.first, response.last) == (Bound(Column("start")), Bound(Column("end"))):
         return
     start = study.default_bound("start")
     # The ends that curtailed() needs are the planned ones, which lie beyond those recorded.
@@ -32,18 +42,24 @@ def unobserved_time(study: Study) -> Iterator[str]:
     if not share:
         return
     columns = " and ".join(f"'{name}'" for name, own in (("start", start), ("end", end)) if own is not None)
+    fault = Message(
+        "unobserved-time",
+        "{part} reaches beyond {columns} in the data, and so adds {share} of the time analysed. That time "
+        "was not observed, and counts as free of events.",
+        span=study.observation_span,
+        part=Safe(study.model.parts.calls["obs"]),
+        columns=Safe(columns),
+        share=Share(share),
+    )
+    recorded = within(None if start is None else ir.Name("start"), None if end is None else ir.Name("end"))
     yield study.warning(
-        f"{study.model.parts.calls['obs']} reaches beyond {columns} in the data, and so adds "
-        f"{percent(share)} of the time analysed. That time was not observed, and counts as free of events.",
-        "Keep only the time that was observed",
-        with_parts(
-            study.formula,
-            f"within({'-inf' if start is None else 'start'}, {'inf' if end is None else 'end'})",
-        ),
+        fault,
+        phrase("Keep only the time that was observed"),
+        update(study.formula, ir.Fragment(design=recorded)),
     )
 
 
-def _recorded(study: Study, start: Array | None, end: Array | None) -> Spans:
+def _recorded(study: EnrolledStudy, start: Array | None, end: Array | None) -> Spans:
     """The time between the two columns. An empty cell sets no limit."""
     people, clock = study.people, study.people.clock
     person = people.person_of(Column("start"))
@@ -57,7 +73,7 @@ def _recorded(study: Study, start: Array | None, end: Array | None) -> Spans:
     return Spans(person[rows], times(start, -np.inf) - clock.tick, times(end, np.inf)).union()
 
 
-def _share_added(study: Study, recorded: Spans, key: str) -> float:
+def _share_added(study: EnrolledStudy, recorded: Spans, key: str) -> float:
     """The share of the time analysed that lies outside `recorded`, or 0 if events show it to be observed."""
     people, size = study.people, len(study.people)
     analysed = time_by_person(people.spells, size)
@@ -70,7 +86,7 @@ def _share_added(study: Study, recorded: Spans, key: str) -> float:
     return time_added / time if n_outside <= _OBSERVED * n_expected and time_added > 1e-9 * time else 0.0
 
 
-def _events_end_observation(study: Study, start: Array | None, end: Array) -> bool:
+def _events_end_observation(study: EnrolledStudy, start: Array | None, end: Array) -> bool:
     """If so, obs() is right to put the planned ends in place of those recorded."""
     spells = study.people.spells.within(_recorded(study, start, end))[1]
     return study.design.is_case_series and share_ending_soon(study, spells, "recorded") > 0

@@ -7,8 +7,6 @@ import pytest
 from pytest import approx
 
 import sccsformula as sf
-from sccsformula.language.parser import parse_fragment
-from sccsformula.language.tree import extend
 
 STANDARD = "event ~ age(6) + expo(0:14, 15:28)"
 THIRDS = "event ~ age(cuts=[101, 201]) + "
@@ -77,10 +75,10 @@ def test_events_that_end_observation():
 def test_the_next_step_mends_a_coarse_model_of_age():
     data = sf.simulate.standard(cases=2000, age_trend=10, exposure_days=[300, 340], seed=1)
     formula = sf.parse("event ~ age(2) + expo(0:14) | case(id)")
-    row = checked(formula, data).loc["model of age"]
-    mended = checked(extend(formula, parse_fragment(row.next_step.removeprefix("+"))), data).loc[
-        "model of age"
-    ]
+    checks = sf.fit(formula, data, solver="native").check()
+    row = checks.table.set_index("assumption").loc["model of age"]
+    assert checks.advice.fix == formula.update(row.next_step.removeprefix("+"))
+    mended = checked(checks.advice.fix, data).loc["model of age"]
     assert row.verdict == MATTERS and not mended.verdict.startswith("violated")
 
 

@@ -10,6 +10,7 @@ from pytest import approx
 
 import sccsformula as sf
 from benchmarks.assumption_tables import studies
+from sccsformula.language import ir
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 
@@ -24,7 +25,9 @@ def rng():
 
 
 def fitted(formula, data, **options):
-    return sf.fit(formula if "|" in formula else f"{formula} | case(id)", data, solver="native", **options)
+    return sf.fit(
+        formula if "|" in str(formula) else f"{formula} | case(id)", data, solver="native", **options
+    )
 
 
 def rows(checks):
@@ -58,9 +61,31 @@ def test_one_fault_gets_one_step_that_mends_it(rng, make, cases, terms, step, tr
     checks = fitted(terms, data).check()
     assert checks.verdict.startswith("violated") and not checks.passed and steps(checks) == [step]
     assert HANDLED not in set(checks.table["verdict"])
-    mended = fitted(checks.advised_formula, data)
+    assert checks.advised_formula == str(checks.advice.fix) == checks.advised_fit.formula
+    mended = fitted(checks.advice.fix, data)
     assert mended.coef[EFFECT] == approx(checks.advised_fit.coef[EFFECT]) and covers(mended, truth)
     assert mended.check().passed
+
+
+@pytest.mark.parametrize("column", ["inf", "first {dose}, it's"])
+def test_advice_is_right_whatever_a_column_is_called(rng, column):
+    data = studies.cancelled(rng, 3000, 0.8, exposed_only=True).rename(columns={"d1": column})
+    formula = sf.parse(f"{ONE} | case(id)", values={"d1": ir.Name(column)})
+    advice = fitted(formula, data).check().advice
+    assert advice.code == "start-at-exposure" and sf.parse(str(advice.fix)) == advice.fix
+    assert covers(fitted(advice.fix, data), 2, f"{column}[0:27]")
+
+
+def test_findings_advice_and_notes_reach_json_as_messages(rng):
+    checks = fitted(ONE, studies.cancelled(rng, 1500)).check()
+    messages = {own["code"]: own for own in json.loads(checks.to_json())["messages"]}
+    found, advice = messages["check-exposure"], messages["use-curtailed"]
+    assert (found["severity"], found["column"]) == ("warning", ONE.index("expo") + 1)
+    assert (found["fields"]["assumption"], found["fields"]["verdict"]) == (EXPOSURE, MATTERS)
+    assert advice["fix"] == checks.advised_formula and advice["text"] == advice["shareable"] == checks.advice
+    assert messages["check-time"]["severity"] == "note" and "beyond-checks" in messages
+    assert "[withheld] for" in messages["detectable-effect"]["shareable"]
+    assert not {"", "text"} & set(messages)
 
 
 def test_deaths_are_not_taken_for_cancelled_doses(rng):
@@ -87,6 +112,7 @@ def test_curtailed_is_not_advised_if_events_end_episodes(rng):
     data["last"] = data["last"].mask(data["event"].between(data["d1"], data["last"]), data["event"])
     checks = fitted(formula, data).check()
     assert checks.advised_fit is None and "end episodes" in checks.advice and "not known" in checks.advice
+    assert (checks.advice.code, checks.advice.fix) == ("no-remedy", None)
 
 
 def test_the_model_of_time_is_tested_under_curtailed(rng):

@@ -10,6 +10,7 @@ from cluster.test_shards import AtOnce
 
 import sccsformula as sf
 from sccsformula.cluster import fitting
+from sccsformula.language import ir
 
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 PLAIN = "event ~ expo(0:9) | case(id)"
@@ -198,6 +199,13 @@ FAULTS = {
         "number",
         [2, 3],
     ),
+    "a stop from the start": (
+        "Surv(a, a + days, y) ~ risk | case(id)",
+        inclusive_rows().eval("days = b - a"),
+        "exactly 1 after",
+        [2],
+    ),
+    "named ends": (f"{PLAIN} + obs(end=event, start=start)", cases(doubled), "ends with the event", [2]),
     "site as id": ("event ~ expo(0:9) | case(site)", one_site(), "no person", [2]),
 }
 
@@ -207,15 +215,13 @@ def fit(formula, data, **options):
     return sf.fit(formula, data, tables, **(options or {"solver": "native"}))
 
 
-def mended(warning):
-    return warning.rsplit(": ", 1)[1]
-
-
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_formula_in_a_warning_mends_the_fault(name):
     formula, data, words, right = FAULTS[name]
     (warning,) = [text for text in fit(formula, data).warnings if words in text]
-    better = fit(mended(warning), data)
+    assert warning.severity == "warning" and warning.endswith(f": {warning.fix}")
+    assert warning.span.source == formula
+    better = fit(warning.fix, data)
     np.testing.assert_allclose(np.exp(better.coef), right, rtol=1e-6)
     assert better.warnings == []
 
@@ -229,6 +235,51 @@ def test_shards_give_the_same_warnings(name, monkeypatch):
     assert fit(formula, data, client=AtOnce(2)).warnings == fit(formula, data).warnings != []
 
 
+@pytest.mark.parametrize("column", ["inf", "stop", "first dose", 'it\'s {a}: "b"'])
+@pytest.mark.parametrize(
+    ("name", "usual"),
+    [
+        ("exposed first", "expo"),
+        ("later events", "expo"),
+        ("near events", "event"),
+        ("inclusive rows", "a"),
+        ("dose columns", "d1"),
+        ("days before", "d2"),
+    ],
+)
+def test_a_fix_is_right_whatever_a_column_is_called(name, usual, column):
+    text, data, words, right = FAULTS[name]
+    formula = sf.parse(text.replace("expo(0", "expo(expo, 0"), values={usual: ir.Name(column)})
+    data = data.rename(columns={usual: column})
+    (warning,) = [text for text in fit(formula, data).warnings if words in text]
+    assert sf.parse(str(warning.fix)) == warning.fix
+    np.testing.assert_allclose(np.exp(fit(warning.fix, data).coef), right, rtol=1e-6)
+
+
+def test_a_fix_keeps_a_code_with_quotes():
+    code = 'it\'s "A" + {b}'
+    formula = sf.parse(
+        "event ~ expo([d1, d2], -14:-1, 0:13, where=k == code) | case(id)", values={"code": code}
+    )
+    data = two_doses().assign(k=code)
+    (warning,) = fit(formula, data).warnings
+    assert warning.code == "days-before-at-risk"
+    np.testing.assert_allclose(np.exp(fit(warning.fix, data).coef), [3, 0.5], rtol=1e-6)
+
+
+def test_a_fix_keeps_the_washout_that_was_asked_for():
+    (warning,) = fit(f"{PLAIN} + washout(30) + without(event + 1, event + 20)", cases(doubled)).warnings
+    assert warning.fix == sf.parse(f"{PLAIN} + washout(30)")
+
+
+def test_times_from_the_data_are_not_shareable_and_the_formulas_own_words_are():
+    (warning,) = fit(PLAIN, with_open(end=9999)).warnings
+    assert warning.code == "open-ends" and warning.fields["share"] == pytest.approx(9879 / 10119)
+    assert not any(map(str.isdigit, warning.to_dict()["shareable"]))
+    (warning,) = fit(f"{PLAIN} + where(event >= 20)", cases(doubled)).warnings
+    assert warning.to_dict()["shareable"] == warning
+
+
 def test_a_warning_is_raised_and_shown_above_the_table():
     with pytest.warns(sf.SccsWarning, match="runs to 9999"):
         text = str(sf.fit(PLAIN, with_open(end=9999), solver="native"))
@@ -238,7 +289,7 @@ def test_a_warning_is_raised_and_shown_above_the_table():
 def test_windows_well_before_exposure_get_a_term_of_their_own():
     (warning,) = fit("event ~ expo([d1, d2], -14:-8, -7:-1, 0:13) | case(id)", two_doses()).warnings
     assert "expo([d1, d2], 0:13) + expo([d1, d2], -14:-8, -7:-1) |" in warning
-    better = fit(mended(warning), two_doses())
+    better = fit(warning.fix, two_doses())
     assert better.warnings == [] and better.levels.loc["d1[0:13]", "person_time"] == 28 * better.n_cases
 
 
@@ -250,19 +301,19 @@ def test_unknown_planned_ends_point_to_censored():
     end = np.where(rng.random(200) < 0.3, np.minimum(event + rng.integers(0, 6, 200), planned), planned)
     data = pd.DataFrame({"id": range(200), "start": start, "end": end, "expo": start + 90, "event": event})
     (warning,) = fit(PLAIN, data).warnings
-    assert "censored()" in warning and "~" not in warning
+    assert "censored()" in warning and warning.fix is None
     assert fit(f"{PLAIN} + censored(early)", data.assign(early=end < planned)).warnings == []
 
 
 def test_a_condition_that_within_cannot_say_is_warned_of_without_a_formula():
     (warning,) = fit(f"{PLAIN} + where(event < 20 | event > 50)", cases(doubled)).warnings
-    assert "without()" in warning and "~" not in warning
+    assert "without()" in warning and warning.fix is None
     assert np.exp(fit(f"{PLAIN} + without(20, 50)", cases(doubled)).coef.iloc[0]) == pytest.approx(2)
 
 
 def test_equal_lengths_that_end_on_the_event_are_no_planned_ends():
     (warning,) = fit(PLAIN, cases(doubled).eval("end = event").eval("start = event - 30")).warnings
-    assert "ends with the event" in warning and "~" not in warning
+    assert "ends with the event" in warning and warning.fix is None
 
 
 def test_a_code_for_no_dose_is_not_dose_1_once_it_is_declared():

@@ -1,29 +1,27 @@
-"""What the signs share: the study that they look at, and ways to mend its formula."""
+"""What the signs share: the study that they look at, and the form of a warning."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.data.clock import Clock
+from sccsformula.data.clock import Clock, number_text
 from sccsformula.data.people import Axis, People
 from sccsformula.data.responses import EventTimes
 from sccsformula.data.sources import missing
 from sccsformula.data.spans import Spans
-from sccsformula.errors import DataError, FormulaError
+from sccsformula.errors import DataError, FormulaError, Span
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
-from sccsformula.language.expressions import Expression
-from sccsformula.language.parser import parse_fragment
-from sccsformula.language.printer import argument_text
-from sccsformula.language.tree import extend, map_children
+from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.values import as_node, call
+from sccsformula.messages import Message, Safe, followed_by, phrase, restated
 from sccsformula.plan.model import Model
-from sccsformula.terms.expo import Exposure
+from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_rows import Exposures
 from sccsformula.terms.variable import joined_spans
 
@@ -37,7 +35,9 @@ YEAR_1901 = np.datetime64("1901-01-01").astype(int)
 
 
 @dataclass(frozen=True)
-class Study:
+class EnrolledStudy:
+    """A design with its people, before any fit."""
+
     design: Design
     people: People
     design_of: Callable[[ir.Formula], Design]
@@ -83,19 +83,16 @@ class Study:
 
     @functools.cached_property
     def exposures(self) -> dict[Exposure, Exposures]:
-        """The expo() terms that are not penalised, with their episodes."""
+        """The exposures that are not penalised, with their episodes."""
         plain = {term for product in self.model.products if not product.penalty for term in product.factors}
-        terms = [term for term in self.model.find(Exposure) if term in plain]
+        terms = [own for own in self.model.exposures if own.term in plain and own.has_episodes(self.people)]
         return {term: term.exposures(self.people) for term in terms[:_MOST_EXPOSURES]}
 
     @functools.cached_property
     def windows(self) -> Spans:
         """The time in any of their windows."""
         clock = self.people.clock
-        spans = [
-            own.joined(clock, term.source.gap).window_spans(clock, term.windows)
-            for term, own in self.exposures.items()
-        ]
+        spans = [term.window_spans(clock, own) for term, own in self.exposures.items()]
         return joined_spans([self.people.spells.take(slice(0, 0)), *spans]).union()
 
     def default_bound(self, name: str) -> Array | None:
@@ -119,59 +116,59 @@ class Study:
             return False
         return True
 
-    def warning(self, fault: str, remedy: str, mended: ir.Formula | None = None) -> str:
-        """The mended formula comes last, so that it can be copied."""
+    def warning(
+        self, fault: Message, remedy: Message, mended: ir.Formula | None = None, quotes_data: bool = False
+    ) -> Message:
+        """The mended formula comes last, so that it can be copied. One that `quotes_data` is not safe."""
         if mended is not None and self.is_valid(mended):
-            return f"{fault} {remedy}: {mended}"
-        return f"{fault} {remedy}."
-
-    def with_observation(self, first: str, last: str) -> ir.Formula:
-        text = f"obs({first}, {last})"
-        if "obs" not in self.model.parts:
-            return with_parts(self.formula, text)
-        return replaced(self.formula, self.model.parts.calls["obs"], parse_fragment(text).terms)
+            advice = phrase("{remedy}: {fix}", remedy=remedy, fix=mended if quotes_data else Safe(mended))
+        else:
+            advice = phrase("{remedy}.", remedy=remedy)
+        return restated(followed_by(fault, advice), severity="warning")
 
     @property
-    def observation(self) -> tuple[str, str]:
-        """The arguments of obs(), as they are written or implied."""
-        call = self.model.parts.calls.get("obs")
-        given = call.arguments if call else ()
-        named = {node.name: node.value for node in given if isinstance(node, ir.Keyword)}
-        unnamed = iter(node for node in given if not isinstance(node, ir.Keyword))
-        first, last = (named.get(name) or next(unnamed, ir.Name(name)) for name in ("start", "end"))
-        return argument_text(first), argument_text(last)
+    def observation_span(self) -> Span | None:
+        """The place of obs(), or of the design that implies it."""
+        calls = self.model.parts.calls
+        return calls.get("obs", calls[self.model.base]).span
+
+    @property
+    def observation_start(self) -> ir.Node:
+        """The first argument of obs(), as it is written or implied."""
+        written = self.model.parts.calls.get("obs")
+        return Arguments(written).take("start", lambda node: node) if written else ir.Name("start")
 
 
-def with_parts(formula: ir.Formula, parts: str) -> ir.Formula:
-    return extend(formula, parse_fragment(f"| {parts}"))
+class Share(float):
+    """A field that is a number from 0 to 1, and reads as a percentage."""
+
+    def __str__(self) -> str:
+        if 0.995 <= self < 1:
+            return "over 99%"
+        return "under 1%" if self < 0.005 else f"{self:.0%}"
 
 
-def replaced(tree: Any, old: ir.Node, new: ir.Node | None) -> Any:
-    """The tree with `new` wherever `old` is. A summand that is replaced by None is taken out."""
-    if tree == old:
-        return new
-    if new is None and isinstance(tree, ir.Sum) and old in tree.operands:
-        kept = [(sign, node) for sign, node in zip(tree.signs, tree.operands, strict=True) if node != old]
-        return replace(tree, signs=tuple(sign for sign, _ in kept), operands=tuple(node for _, node in kept))
-    return map_children(tree, lambda node: replaced(node, old, new))
+def within(first: ir.Node | None, last: ir.Node | None) -> ir.Call:
+    """within(), where None is an open end. A column that is called inf is told from one by I()."""
+
+    def end(node: ir.Node | None, endless: float) -> ir.Node:
+        if node is None:
+            return as_node(endless)
+        return call("I", node) if node in (ir.Name("inf"), ir.Name("Inf")) else node
+
+    return call("within", end(first, -np.inf), end(last, np.inf))
 
 
-def column_text(column: Column) -> str:
-    """A column as a formula writes it."""
-    if isinstance(column, Expression):
-        return str(column)
-    return str(ir.Member(column.table, column.name) if column.table else ir.Name(column.name))
+def time_node(clock: Clock, time: float) -> ir.Node:
+    """A time as a formula holds it. A date is a whole day."""
+    if not clock.dated:
+        return rounded(time)
+    return ir.Date(clock.text(np.floor(time)))
 
 
-def time_text(clock: Clock, time: float) -> str:
-    """A time as a formula writes it. A date is a whole day."""
-    return clock.text(np.floor(time) if clock.dated else time)
-
-
-def percent(share: float) -> str:
-    if 0.995 <= share < 1:
-        return "over 99%"
-    return "under 1%" if share < 0.005 else f"{share:.0%}"
+def rounded(number: float) -> ir.Node:
+    """Without the last digits, which are noise from arithmetic on times."""
+    return as_node(float(number_text(number)))
 
 
 def time_by_person(spans: Spans, size: int) -> Array:
