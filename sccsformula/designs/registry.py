@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import pkgutil
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from sccsformula.designs.extension import SelfControlledDesign
 from sccsformula.entry_points import advertised
@@ -14,6 +15,7 @@ from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS, DesignWords
+from sccsformula.terms.registry import Term, custom_terms, register_term
 
 if TYPE_CHECKING:
     from sccsformula.designs.base import Design
@@ -82,9 +84,27 @@ def register_design(name: str) -> Callable[[DesignType], DesignType]:
     return register
 
 
-def custom_designs() -> dict[str, type[SelfControlledDesign]]:
-    """The designs that a worker process has to be told about."""
-    return dict(_CUSTOM)
+@dataclass(frozen=True)
+class Extensions:
+    """The terms and designs of one's own. They register themselves in any process that they are sent to."""
+
+    terms: dict[str, type[Term]]
+    designs: dict[str, type[SelfControlledDesign]]
+
+    @classmethod
+    def registered(cls) -> Extensions:
+        return cls(custom_terms(), dict(_CUSTOM))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrived, (self.terms, self.designs)
+
+
+def _arrived(terms: dict[str, type[Term]], designs: dict[str, type[SelfControlledDesign]]) -> Extensions:
+    for name, term in terms.items():
+        register_term(name)(term)
+    for name, design in designs.items():
+        register_design(name)(design)
+    return Extensions(terms, designs)
 
 
 def _pairs() -> list[tuple[str, str | None]]:

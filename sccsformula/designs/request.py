@@ -16,15 +16,13 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.designs.base import Design
-from sccsformula.designs.extension import SelfControlledDesign
-from sccsformula.designs.registry import custom_designs, design_of, register_design
+from sccsformula.designs.registry import Extensions, design_of
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError
 from sccsformula.language import ir
 from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.plan.model import Model
-from sccsformula.terms.registry import Term, custom_terms, register_term
 from sccsformula.threads import one_blas_thread
 from sccsformula.warning_signs import record_warnings
 
@@ -47,18 +45,13 @@ class Request:
     solver: str = "auto"
     vcov: str = "model"
     seed: int = 1
-    # Registered terms and designs, for a request that travels to a process which has not seen them.
-    custom: Mapping[str, type[Term]] = field(default_factory=dict)
-    custom_designs: Mapping[str, type[SelfControlledDesign]] = field(default_factory=dict)
+    # Set for a request that travels to another process.
+    extensions: Extensions | None = None
 
     def portable(self) -> Request:
-        return replace(self, custom=custom_terms(), custom_designs=custom_designs())
+        return replace(self, extensions=Extensions.registered())
 
     def design(self) -> Design:
-        for name, term in self.custom.items():
-            register_term(name)(term)
-        for name, extension in self.custom_designs.items():
-            register_design(name)(extension)
         design = design_of(self.formula)
         design.model = replace(design.model, lists_days=self.vcov == "quasi")
         return design

@@ -335,7 +335,7 @@ def _refusal(term: Exposure, reason: str) -> FormulaError:
         term=Safe(term.text),
         reason=Safe(reason),
     )
-    return FormulaError(message, term.term.span, code="not-curtailable")
+    return FormulaError(message, term.term.span)
 
 
 def _follows_doses(limit: TimeLimit, term: Exposure) -> str:
