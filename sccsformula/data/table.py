@@ -25,7 +25,6 @@ from sccsformula.data.io.source import (
     TypedColumn,
     from_frame,
     is_expression,
-    rows_text,
 )
 from sccsformula.errors import DataError, UsageError, near_miss
 from sccsformula.messages import Count, Message, Safe, counted, followed_by, joined, phrase, restated
@@ -267,12 +266,6 @@ class Table:
             quoted=quoted,
         )
         return followed_by(problem, advice)
-
-    def rows_text(self, rows: np.ndarray) -> str:
-        """'rows 4, 9, 12', or 'lines 4, 9, 12' for a text file, and '...' if there are more."""
-        positions, source = row_positions(rows), self._store.source
-        first = positions[:QUOTED] if self._rows is None else self._rows[positions[:QUOTED]]
-        return rows_text(source.row_word, source.row_numbers(first), len(positions))
 
     def _refs(self) -> list[ColumnRef]:
         added = dict(self._added)

@@ -153,7 +153,7 @@ def test_a_subset_keeps_row_numbers_and_added_columns():
     assert subset.problem("end", "is before 'start'", np.ones(4, bool)) == (
         "Column 'end' is before 'start' in 4 rows (rows 10, 4, 5, ...: 309, 303, 304)."
     )
-    assert subset.rows_text([1]) == "row 4"
+    assert subset.problem("z", "is odd", [1]) == "Column 'z' is odd in 1 row (row 4: 0)."
 
 
 def test_digests(tmp_path):
