@@ -71,7 +71,7 @@ def check_options(
     if vcov not in design.covariances:
         raise UsageError(
             f"vcov={vcov!r} is not defined for the {design.title}. Use {' or '.join(design.covariances)}.",
-            code="vcov-not-defined",
+            code="invalid-vcov",
         )
     if design.model.cluster and vcov in ("model", "quasi") and vcov != design.default_vcov:
         raise UsageError(

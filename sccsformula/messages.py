@@ -197,6 +197,13 @@ def following(message: Message) -> list[Message]:
     return [field for name, field in message._fields.items() if name.startswith("_after")]
 
 
+def preceded_by(message: Message, lead: Any) -> Message:
+    """`message` after a phrase that says whose it is. It keeps its code, its fields and its fix."""
+    name = f"_before{len(message._fields)}"
+    changes = {"_template": f"{{{name}}}{message._template}", "_fields": message._fields | {name: lead}}
+    return _built(vars(message) | changes)
+
+
 def restated(
     message: str,
     *,

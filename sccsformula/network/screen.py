@@ -18,6 +18,7 @@ from scipy import special
 from sccsformula.analyses import refits
 from sccsformula.data.attrition import REPEATED, Exclusion
 from sccsformula.data.table import label_text
+from sccsformula.designs.base import Design
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsError, SccsWarning, UsageError, near_miss
 from sccsformula.fitting import fit_request, make_request
@@ -217,7 +218,9 @@ def screen_request(
     """With a `release`, nothing else of a combination reaches the journal or the result."""
     check_level(level)
     columns = each_columns(each)
-    check_screenable(request, columns, check or withhold)
+    design = request.design()
+    request.sources(design).require(columns)
+    check_screenable(design, columns, check or withhold)
     if request.solver == "auto":
         request = replace(request, solver=refits.quick_solver(request))
     named = (terms,) if isinstance(terms, str) else tuple(terms or ())
@@ -270,13 +273,11 @@ def _column(name: Any) -> Column:
     raise UsageError(f"each takes names of columns, such as sex or dx$code, not {name}.")
 
 
-def check_screenable(request: Request, columns: Sequence[Column], with_checks: bool) -> None:
-    design = request.design()
+def check_screenable(design: Design, columns: Sequence[Column], with_checks: bool) -> None:
     if not design.is_multiplicative:
         raise UsageError(
             "The effects of aalen() are curves, so it has no coefficients to screen.", code="wrong-design"
         )
-    request.sources(design).require(columns)
     for column in columns:
         if column.table is not None and column.table not in {own.table for own in design.model.columns}:
             raise UsageError(

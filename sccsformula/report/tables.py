@@ -34,13 +34,13 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     """Numbers keep every digit and their sign. Text that would be read as a formula gets a leading '."""
     frame, text = flat(frame), io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_cell, frame.columns))
-    writer.writerows(map(_cell, row) for row in frame.itertuples(index=False, name=None))
+    writer.writerow(map(csv_cell, frame.columns))
+    writer.writerows(map(csv_cell, row) for row in frame.itertuples(index=False, name=None))
     # Excel takes UTF-8 for a legacy code page unless a byte-order mark says otherwise.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _cell(value: Any) -> str:
+def csv_cell(value: Any) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     text = str(value)

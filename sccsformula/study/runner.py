@@ -15,7 +15,7 @@ import pandas as pd
 
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.files import read_study
-from sccsformula.messages import Message, Safe, as_messages, followed_by, phrase, restated
+from sccsformula.messages import Message, Safe, as_messages, phrase, preceded_by, restated
 from sccsformula.network.screen import Screen
 from sccsformula.parallel import check_placement
 from sccsformula.report.disclosure import Disclosure, Excerpt, check_min_count
@@ -269,9 +269,7 @@ def _item(step: Step, result: Any) -> ReportItem:
 def _of_step(step: Step, warning: Message) -> Message:
     """With the step's title, and its place in the study unless the warning has one there."""
     span = step.statement.span
-    titled = followed_by(
-        Message(warning.code, "{title}:", span=warning.span, title=Safe(step.title)), warning
-    )
+    titled = preceded_by(warning, phrase("{title}: ", title=Safe(step.title)))
     return titled if span is None or span.shares_text_with(warning.span) else restated(titled, span=span)
 
 

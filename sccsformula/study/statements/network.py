@@ -44,8 +44,8 @@ class ScreenStatement(StudyStatement):
         )
         with located(self.name):
             columns = each_columns(self.columns)
-        with_checks = options.get("check") or options.get("withhold", False)
-        scope.with_data(lambda: check_screenable(model.request, columns, with_checks), self.name)
+            check_screenable(model.design, columns, options.get("check") or options.get("withhold", False))
+        scope.with_data(lambda: model.request.sources(model.design).require(columns), self.name)
         scope.screens[self.name.name] = column_titles(columns)
         options = {name: value for name, value in options.items() if name not in ("solver", "vcov", "seed")}
 
