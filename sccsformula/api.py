@@ -156,7 +156,8 @@ def explain(
     formula, tables, **reading
         As for `fit`.
     data
-        If given, the text also lists the columns, and what would be left out.
+        If given, the text also lists the columns, what would be left out, and the short cuts and the solver
+        that the fit would take. `solver=` and `vcov=` bear on those, and may be given as for `fit`.
 
     Returns
     -------
@@ -176,7 +177,7 @@ def explain(
     planner = design_of(formula)
     lines = [str(formula), "", *in_words(planner)]
     if data is not None:
-        lines += ["", *on_data(make_request(formula, data, tables, **reading).plan(planner))]
+        lines += ["", *on_data(make_request(formula, data, tables, **reading))]
     return Summary.of(lines)
 
 

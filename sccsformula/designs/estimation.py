@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from sccsformula.designs.notes import (
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
-from sccsformula.messages import Count, Message, Safe
+from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.curves import response_curves
 from sccsformula.plan.matrix import DesignMatrix, Level
 from sccsformula.progress import progress
@@ -32,7 +33,8 @@ from sccsformula.results.exact import few_events_notes
 from sccsformula.results.fit import Fit, Origin
 from sccsformula.results.record import Record
 from sccsformula.solve.estimate import Estimate, accurate_estimate, choose_solver
-from sccsformula.solve.penalty import Penalty
+from sccsformula.solve.paths import SolverPath
+from sccsformula.solve.penalty import Penalty, has_l1
 from sccsformula.solve.problem import Problem
 from sccsformula.solve.tuning import Tuning, tune
 
@@ -72,6 +74,9 @@ class PlanSummary:
 
 class LikelihoodDesign(Design):
     """A design whose plan holds a likelihood, or equations, in a vector of coefficients."""
+
+    def paths(self, plan: Plan, solver: str) -> tuple[Enum, ...]:
+        return *plan.problem.paths, choose_solver(plan.problem, solver, plan.matrix.penalties)
 
     def fit(self, request: Request, plan: Plan) -> Fit:
         return estimated_fit(request, self, PlanSummary.of(plan, self.model.cluster))
@@ -135,10 +140,11 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
 def _solved(plan: PlanSummary, request: Request) -> tuple[Tuning, Estimate]:
     _check_penalties(plan, request)
     problem, n_people = plan.problem, int(plan.counts[0])
+    path = choose_solver(problem, request.solver, plan.matrix.penalties)
+    solver, note = path.solver, _why_not_glum(problem, request.solver) if path is SolverPath.NATIVE else None
     for _ in range(2):
         tuning = tune(problem, plan.matrix.penalties, n_people, request.seed)
         penalty = Penalty.of(tuning.parts, problem.size) if tuning.parts else None
-        solver, note = choose_solver(problem, request.solver, penalty)
         found = plan.estimator(solver) if plan.estimator else accurate_estimate(problem, solver, penalty)
         # A curve that was too steep for its first nodes has its smoothing chosen again.
         if found.problem is problem or not tuning.paths:
@@ -152,6 +158,18 @@ def _solved(plan: PlanSummary, request: Request) -> tuple[Tuning, Estimate]:
     if note:
         plan.attrition.note(note)
     return tuning, found
+
+
+def _why_not_glum(problem: Problem, asked: str) -> Message | None:
+    """A note, if glum was ruled out because it would get no rows of the data."""
+    if asked == "native" or np.isfinite(problem.glm_size()):
+        return None
+    reason = problem.why_no_glm_rows
+    if reason is None and asked == "glum":
+        reason = phrase("the rows are not on one machine")
+    if reason is None:
+        return None
+    return Message("solver-changed", "The native solver was used, not glum, because {reason}.", reason=reason)
 
 
 def _dropped(matrix: DesignMatrix, kept: Array) -> tuple[Level, ...]:
@@ -174,7 +192,7 @@ def _time_unit(design: Design) -> str:
 
 def _check_penalties(plan: PlanSummary, request: Request) -> None:
     parts = plan.matrix.penalties
-    if request.solver == "native" and any(part.l1 != 0 for part in parts):
+    if request.solver == "native" and has_l1(parts):
         raise UsageError(
             'An l1 penalty is fitted by glum, at any size. Use solver="auto" or "glum".',
             code="invalid-solver",

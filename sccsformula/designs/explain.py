@@ -13,6 +13,7 @@ from scipy import sparse
 from sccsformula.arrays import Array
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
+from sccsformula.designs.request import Request
 from sccsformula.messages import Levels, Message, counted
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Product
@@ -55,11 +56,14 @@ def in_words(design: Design) -> list[str]:
     return lines if model.products else [*lines, "  no term."]
 
 
-def on_data(plan: Any) -> list[str]:
+def on_data(request: Request) -> list[str]:
+    design = request.design()
+    plan = request.plan(design)
     people, names = plan.people, plan.matrix.names
     events = counted(plan.comparisons.events.count.sum(), "event")
     lines = [f"On these data: {events} in {counted(len(people), 'person', 'people')}."]
     lines.append(f"{counted(len(names), 'column')}: {listed(names) or 'none'}.")
+    lines += ["How it is fitted:", *(f"  {path.value}" for path in design.paths(plan, request.solver))]
     return [*lines, *(f"Note: {note}" for note in people.attrition.notes())]
 
 

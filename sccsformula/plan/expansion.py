@@ -22,7 +22,16 @@ from sccsformula.messages import Count, phrase
 from sccsformula.plan import pieces as cutting
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.pieces import distinct_patterns, merged_patterns
-from sccsformula.solve.person_time import Block, PersonTime, joined, range_signs, side_by_side
+from sccsformula.solve.paths import PatternPath
+from sccsformula.solve.person_time import (
+    Block,
+    OwnPatterns,
+    PersonTime,
+    RunningTotals,
+    joined,
+    range_signs,
+    side_by_side,
+)
 from sccsformula.terms.variable import Track, Variable
 from sccsformula.threads import thread_map
 
@@ -176,14 +185,13 @@ class Expander:
         )
         runs = self.blocks(self.n_pieces * np.clip(len(self.personal) / 4, 1, 4))
         parts, tables, sizes = zip(*thread_map(self._cut_personal, runs), strict=True)
-        by_totals = running_totals and not (keep_spans or measure)
-        may_list = not keep_spans and not (by_totals and self._totals_are_cheaper(sum(sizes)))
-        if may_list and self._patterns_seldom_repeat(tables, sizes):
+        path, merged = self.choose_patterns(tables, sizes, running_totals and not measure, keep_spans)
+        if merged is None:
             return self._with_own_patterns(parts, tables, sizes, measure)
-        numbers, table, n_personal = merged_patterns(self.personal, tables, sizes)
+        numbers, table, n_personal = merged
         for part, own in zip(parts, numbers, strict=True):
             part.renumber(own)
-        if by_totals and self._totals_are_cheaper(n_personal):
+        if path is PatternPath.RUNNING_TOTALS:
             return self._as_running_totals(parts, table, n_personal).consolidated(n_columns)
         self._require_memory_for_cells()
         if merges_cells and self.shared and self.n_cells > _MANY_CELLS:
@@ -195,11 +203,24 @@ class Expander:
         values = self._values(table, keys) if self.shared else table
         return ExpandedTime(PersonTime(tuple(blocks), len(keys)), values, spans).consolidated(n_columns)
 
+    def choose_patterns(
+        self, tables: Sequence[list[Array]], sizes: Sequence[int], running_totals: bool, keep_spans: bool
+    ) -> tuple[PatternPath, tuple[list[Array], list[Array], int] | None]:
+        """The path, and the blocks' `merged_patterns` unless each is to keep its own."""
+        by_totals = running_totals and not keep_spans
+        surely_by_totals = by_totals and self._totals_are_cheaper(sum(sizes))
+        if not (keep_spans or surely_by_totals) and self._patterns_seldom_repeat(tables, sizes):
+            return PatternPath.OWN, None
+        _, _, n_personal = merged = merged_patterns(self.personal, tables, sizes)
+        by_totals = by_totals and self._totals_are_cheaper(n_personal)
+        return PatternPath.RUNNING_TOTALS if by_totals else PatternPath.SHARED, merged
+
     def _patterns_seldom_repeat(self, tables: Sequence[list[Array]], sizes: Sequence[int]) -> bool:
         """Whether there are many, and the last two blocks have few in common."""
         if len(sizes) < 2 or 16 * sum(sizes) < self.n_pieces:
             return False
-        return merged_patterns(self.personal, tables[-2:], sizes[-2:])[2] > 0.97 * sum(sizes[-2:])
+        _, _, n_distinct = merged_patterns(self.personal, tables[-2:], sizes[-2:])
+        return n_distinct > 0.97 * sum(sizes[-2:])
 
     def _with_own_patterns(
         self,
@@ -216,9 +237,8 @@ class Expander:
 
         self._require_memory_for_cells()
         blocks, own_values = zip(*thread_map(own, range(len(parts))), strict=True)
-        blocks = side_by_side(blocks)
         values = [np.concatenate(columns) for columns in zip(*own_values, strict=True)]
-        return ExpandedTime(PersonTime(blocks, blocks[0].time.shape[1]), values, [])
+        return ExpandedTime(OwnPatterns(*side_by_side(blocks)), values, [])
 
     def _require_memory_for_cells(self) -> None:
         if self.shared:
@@ -234,7 +254,7 @@ class Expander:
     ) -> ExpandedTime:
         widths = np.diff(np.concatenate([[self.origin], self.edges, [self.end]]))
         blocks = thread_map(lambda part: self._ranged(part, n_personal), parts)
-        time = PersonTime(tuple(blocks), n_personal * len(widths), widths)
+        time = RunningTotals(tuple(blocks), n_personal * len(widths), widths)
         return ExpandedTime(time, self._values(table, np.arange(time.n_patterns)), [])
 
     def blocks(self, n_rows: float) -> list[slice]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from sccsformula.plan.coding import Coding
 from sccsformula.plan.expansion import ExpandedTime, Expander
 from sccsformula.plan.pieces import merged_cuts, split
 from sccsformula.solve.day_sums import gauss_rule, one_entry_each
-from sccsformula.solve.person_time import Block, PersonTime, side_by_side
+from sccsformula.solve.paths import DaySumPath
+from sccsformula.solve.person_time import Block, TimeAtNodes, side_by_side
 from sccsformula.terms.variable import Track
 from sccsformula.threads import thread_map
 
@@ -34,25 +36,51 @@ def highest_degree(coding: Coding) -> int:
     return max(degrees, default=0)
 
 
+def choose_day_sums(daily: Expander, n_nodes: int, running_totals: bool) -> DaySumPath:
+    """Nodes, or a smooth stand-in in continuous time, unless listing the days is about as cheap."""
+    if daily.points or daily.n_cells < _FEW_DAYS or not any(v.between_knots for v in daily.variables):
+        return DaySumPath.INTERVALS
+    if daily.people.clock.continuous:
+        gains = daily.n_cells >= _FEW_STEPS and _GAIN * _between_knots(daily).n_cells <= daily.n_cells
+        return DaySumPath.SMOOTH_CURVE if gains else DaySumPath.INTERVALS
+    if daily.smooth:
+        return DaySumPath.INTERVALS
+    # Running totals take the days that everybody shares at no cost, unless each person has their own values.
+    is_shared = running_totals and not any(v.constant and not v.factor for v in daily.variables)
+    n_rows = _n_rows(daily, _between_knots(daily), n_nodes)
+    gains = _GAIN * n_rows <= (daily.n_pieces if is_shared else daily.n_cells)
+    return DaySumPath.NODES if gains else DaySumPath.INTERVALS
+
+
 def at_nodes(
     daily: Expander, degree: int, n_nodes: int = FEWEST_NODES, running_totals: bool = False
 ) -> ExpandedTime | None:
-    """The expansion by a Gauss rule for sums over days, unless listing the days is about as cheap."""
-    if daily.points or daily.n_cells < _FEW_DAYS or not any(v.between_knots for v in daily.variables):
-        return None
-    if daily.people.clock.continuous:
-        return _through_the_days(daily)
-    if daily.smooth:
-        return None
-    runs = Expander(daily.people, [v.between_knots or v for v in daily.variables], daily.comparisons)
+    """The expansion at the nodes of a Gauss rule, or None where the days are to be listed."""
     n_nodes = max(n_nodes, degree + 1)
+    path = choose_day_sums(daily, n_nodes, running_totals)
+    if path is DaySumPath.NODES:
+        return _by_rule_for_days(daily, degree, n_nodes)
+    if path is DaySumPath.SMOOTH_CURVE:
+        smooth = _between_knots(daily).expand(running_totals=False)
+        return smooth._replace(time=replace(smooth.time, day_sums=path))
+    return None
+
+
+def _between_knots(daily: Expander) -> Expander:
+    """With each curve that has a value for each day as the smooth one through them."""
+    variables = [variable.between_knots or variable for variable in daily.variables]
+    return Expander(daily.people, variables, daily.comparisons, at_events=daily.variables)
+
+
+def _n_rows(daily: Expander, runs: Expander, n_nodes: int) -> float:
     # A series or an exposure curve cuts single days, which take one row each.
     daily_cuts = sum(v.n_cuts for v in daily.variables if not (v.between_knots or v.factor or v.sparse))
-    n_rows = n_nodes * runs.n_cells - (n_nodes - 1) * min(daily_cuts, runs.n_cells)
-    # Running totals take the days that everybody shares at no cost, unless each person has their own values.
-    is_shared = running_totals and not any(v.constant and not v.factor for v in daily.variables)
-    if _GAIN * n_rows > (daily.n_pieces if is_shared else daily.n_cells):
-        return None
+    return n_nodes * runs.n_cells - (n_nodes - 1) * min(daily_cuts, runs.n_cells)
+
+
+def _by_rule_for_days(daily: Expander, degree: int, n_nodes: int) -> ExpandedTime:
+    runs = _between_knots(daily)
+    n_rows = _n_rows(daily, runs, n_nodes)
     require_memory(
         40 * n_rows,
         phrase("Summing at about {nodes} nodes", nodes=Count(n_rows)),
@@ -67,17 +95,8 @@ def at_nodes(
         own = [column[ends[k] : ends[k + 1]] for column in values]
         return cut[k].at_nodes(daily, n_nodes, own)
 
-    blocks = side_by_side(thread_map(block, range(len(cut))))
-    return ExpandedTime(PersonTime(blocks, int(ends[-1]), None, n_nodes, degree), values, [])
-
-
-def _through_the_days(daily: Expander) -> ExpandedTime | None:
-    """In continuous time a curve with a value for each day is integrated as the smooth one through them."""
-    variables = [variable.between_knots or variable for variable in daily.variables]
-    smooth = Expander(daily.people, variables, daily.comparisons, at_events=daily.variables)
-    if daily.n_cells < _FEW_STEPS or _GAIN * smooth.n_cells > daily.n_cells:
-        return None
-    return smooth.expand(running_totals=False)
+    blocks, n_patterns = side_by_side(thread_map(block, range(len(cut))))
+    return ExpandedTime(TimeAtNodes(blocks, n_patterns, n_nodes, degree), values, [])
 
 
 def _dtypes(daily: Expander, cut: list[_Runs]) -> list[Any]:

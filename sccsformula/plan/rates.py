@@ -19,6 +19,7 @@ from sccsformula.plan.model import Model
 from sccsformula.plan.nodes import FEWEST_NODES, at_nodes, highest_degree
 from sccsformula.solve.likelihoods.poisson import Conditional
 from sccsformula.solve.likelihoods.rates import INSTANT
+from sccsformula.solve.person_time import RunningTotals
 from sccsformula.solve.problem import column_extremes
 from sccsformula.terms.variable import Track, Variable
 
@@ -51,10 +52,10 @@ def expand_rates(
     def expand() -> ExpandedTime:
         expander = Expander(coding.people, _alike_outside_windows(coding), comparisons)
         lists_days = keep_spans or measure is not None or model.lists_days
-        if not lists_days and (
-            nodes := at_nodes(expander, highest_degree(coding), n_nodes, not coding.sparse)
-        ):
-            return nodes
+        if not lists_days:
+            found = at_nodes(expander, highest_degree(coding), n_nodes, not coding.sparse)
+            if found is not None:
+                return found
         return expander.expand(
             running_totals=not coding.sparse,
             keep_spans=keep_spans,
@@ -69,7 +70,7 @@ def expand_rates(
         ends = np.cumsum([len(block.person) for block in expansion.time.blocks])
         time = expansion.time.weighted_time(np.split(sizes.astype(float), ends[:-1]))
     events = expansion.time.total_events
-    if expansion.time.widths is None and coding.people.periods is None:
+    if not isinstance(expansion.time, RunningTotals) and coding.people.periods is None:
         coding = coding.for_patterns(len(events))
     matrix = build_matrix(coding, expansion.values, time, events, offset_is_time=counts)
     return ExpandedRates(
@@ -113,7 +114,11 @@ def conditional_problem(coding: Coding, rates: ExpandedRates) -> Conditional:
     if sparse.issparse(values):
         return Conditional(values, offset, rates.expansion.time)
     time, live = rates.expansion.time, np.isfinite(offset)
-    if coding.people.periods is not None and time.widths is None and not rates.expansion.spans:
+    if (
+        coding.people.periods is not None
+        and not isinstance(time, RunningTotals)
+        and not rates.expansion.spans
+    ):
         graded = [np.isnan(level.events) for level in rates.matrix.levels if not level.reference]
         return Conditional(values, offset, time).centred_within(np.array(graded, dtype=bool))
     # A few rows show that most columns come near 0, so that a large matrix is seldom read or copied.

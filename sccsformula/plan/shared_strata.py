@@ -20,6 +20,7 @@ from sccsformula.plan.pieces import split_in_steps
 from sccsformula.plan.rates import ExpandedRates, conditional_problem, expand_rates
 from sccsformula.solve.likelihoods.poisson import Poisson
 from sccsformula.solve.likelihoods.shared_strata import DailyPoisson, SharedBlock, SharedConditional
+from sccsformula.solve.paths import StrataPath
 from sccsformula.terms.series_variable import SeriesVariable
 from sccsformula.terms.variable import Track, Variable, by_day, days_of
 
@@ -62,14 +63,13 @@ def note_dispersion_cells(model: Model, people: People, daily: bool) -> None:
         people.attrition.note(_DAILY_CELLS if daily else _OWN_CELLS)
 
 
-def is_worth_sharing(model: Model, coding: Coding) -> bool:
-    """Pearson's statistic always needs it. It is quicker only where many people are likely to be alike."""
-    if reads_series_by_age(coding):
-        return False
-    if not has_daily_cells(model) or model.lists_days:
-        return has_daily_cells(model)
+def choose_strata(model: Model, coding: Coding) -> StrataPath:
+    """Pearson's statistic always needs them shared. That is quicker only if many people may be alike."""
+    if reads_series_by_age(coding) or not has_daily_cells(model):
+        return StrataPath.SEPARATE
     shared = (v.edges is not None or v.constant or isinstance(v, SeriesVariable) for v in coding.variables)
-    return all(shared) and (model.strata is not None or any(map(_is_keyed, coding.variables)))
+    many_alike = all(shared) and (model.strata is not None or any(map(_is_keyed, coding.variables)))
+    return StrataPath.SHARED if model.lists_days or many_alike else StrataPath.SEPARATE
 
 
 def with_daily_patterns(model: Model, coding: Coding) -> Coding:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +21,8 @@ from sccsformula.solve.identification import (
     moving_together,
 )
 from sccsformula.solve.optimiser import Diverged, Optimiser, Point
-from sccsformula.solve.penalty import Penalty
+from sccsformula.solve.paths import SolverPath
+from sccsformula.solve.penalty import Penalty, PenaltyPart, has_l1
 from sccsformula.solve.problem import Evaluation, Problem, gram
 from sccsformula.threads import one_blas_thread
 
@@ -114,17 +117,23 @@ class Estimate:
         return result
 
 
-def choose_solver(problem: Problem, asked: str, penalty: Penalty | None = None) -> tuple[str, str]:
-    """The solver, and a note if glum is ruled out because it would get no rows of the data."""
+class _Peak(NamedTuple):
+    """The problem in the limit, its maximum, and each coefficient's limit, or 0 if it is finite."""
+
+    optimiser: Optimiser
+    point: Point
+    limits: Array
+
+
+def choose_solver(problem: Problem, asked: str, parts: Sequence[PenaltyPart]) -> SolverPath:
+    """glum for an l1 penalty, and otherwise if it can have rows, and is asked for or would be quick."""
     if asked == "native":
-        return asked, ""
-    if penalty is not None and penalty.l1.any():
-        return "glum", ""
-    if np.isinf(size := problem.glm_size()):
-        reason = problem.why_no_glm_rows or ("the rows are not on one machine" if asked == "glum" else "")
-        return "native", reason and f"The native solver was used, not glum, because {reason}."
+        return SolverPath.NATIVE
+    if has_l1(parts):
+        return SolverPath.GLUM
+    size = problem.glm_size()
     is_quick = size * (problem.size + _ROW_OVERHEAD) <= _GLUM_ENTRIES and not problem.has_nodes
-    return "glum" if asked == "glum" or is_quick else "native", ""
+    return SolverPath.GLUM if is_quick or (asked == "glum" and np.isfinite(size)) else SolverPath.NATIVE
 
 
 def estimate(
@@ -174,7 +183,11 @@ def accurate_estimate(problem: Problem, solver: str, penalty: Penalty | None) ->
 
 
 def _with_new_weights(found: Estimate) -> Estimate:
-    """The weights put the likelihood and its score right. A sample corrects the information."""
+    """The estimate of twice as many nodes, without their memory.
+
+    Each node is reweighted so that, at the fitted rate, the log-likelihood and the score are those of twice
+    as many. That does not hold for the information, whose error is taken from a sample of the people.
+    """
     beta, limit = found.optimum.beta, found.optimiser.problem
     optimiser = replace(found.optimiser, problem=limit.with_weights_for(beta))
     problem = optimiser.problem if limit is found.problem else found.problem.with_weights_for(beta)
@@ -196,13 +209,14 @@ def _first_guess(optimiser: Optimiser) -> Array:
     start = optimiser.problem.start()
     if optimiser.solver != "native" or optimiser.penalty or not (pilot := optimiser.problem.pilot()):
         return start
+    part, share = pilot
     try:
-        found = estimate(pilot[0], start=start, held=~optimiser.free)
+        found = estimate(part, start=start, held=~optimiser.free)
         # What is finite in a part is finite in the whole, so this cannot run away.
         finite = replace(optimiser, free=optimiser.free & np.isfinite(found.coef))
         with one_blas_thread():
             return finite.approach(
-                np.where(finite.free, found.coef, start), found.optimum.at.information / pilot[1], pilot[0]
+                np.where(finite.free, found.coef, start), found.optimum.at.information / share, part
             )
     except ConvergenceError:
         return start
@@ -222,22 +236,21 @@ def _identified(optimiser: Optimiser, here: Point, candidates: Array) -> Array:
     return independent_columns(here.at, candidates & ~exempt) | (candidates & exempt)
 
 
-def _highest_peak(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
+def _highest_peak(optimiser: Optimiser, here: Point) -> _Peak:
     """A non-linear coefficient can have a peak on each side of 0, if the data say little about it."""
     best = _supremum(optimiser, here)
     if not optimiser.free[optimiser.problem.n_linear :].any() or optimiser.problem.empty_columns()[-1]:
         return best
-    if best[2][-1] == 0 and best[1].at.information[-1, -1] > _WELL_DETERMINED:
+    if best.limits[-1] == 0 and best.point.at.information[-1, -1] > _WELL_DETERMINED:
         return best
     for guess in _OTHER_STARTS:
         with contextlib.suppress(Diverged):
             rival = _supremum(optimiser, optimiser.point(np.append(here.beta[:-1], guess)))
-            best = rival if rival[1].at.loglik > best[1].at.loglik + 1e-8 else best
+            best = rival if rival.point.at.loglik > best.point.at.loglik + 1e-8 else best
     return best
 
 
-def _supremum(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Array]:
-    """The problem in the limit, its maximum, and each coefficient's limit, or 0 if it is finite."""
+def _supremum(optimiser: Optimiser, here: Point) -> _Peak:
     unbounded = optimiser.free & ~optimiser.penalty.columns if optimiser.penalty else optimiser.free
     empty = unbounded & optimiser.problem.empty_columns()
     limits = np.where(empty, -np.inf, 0)
@@ -249,7 +262,7 @@ def _supremum(optimiser: Optimiser, here: Point) -> tuple[Optimiser, Point, Arra
     try:
         start = reduced.point(here.beta) if empty.any() else here
         if not empty.any() or (_identified(reduced, start, reduced.free) == reduced.free).all():
-            return reduced, reduced.maximum(start), limits
+            return _Peak(reduced, reduced.maximum(start), limits)
     except Diverged:
         pass
     reduced, limits = _separated(optimiser, reduced, here.beta, unbounded, empty)
@@ -276,13 +289,13 @@ def _separated(
     return reduced, np.where(empty, -np.inf, limits)
 
 
-def _finite_maximum(optimiser: Optimiser, beta: Array, limits: Array) -> tuple[Optimiser, Point, Array]:
+def _finite_maximum(optimiser: Optimiser, beta: Array, limits: Array) -> _Peak:
     """The linear coefficients are now known to be finite, so only a non-linear one can still run away."""
     try:
-        return optimiser, optimiser.maximum(optimiser.point(beta)), limits
+        return _Peak(optimiser, optimiser.maximum(optimiser.point(beta)), limits)
     except Diverged as stop:
         if not optimiser.free[-1] or (pinned := optimiser.problem.runaway(stop.beta)) is None:
             raise
         limits[-1] = np.copysign(np.inf, stop.beta[-1])
     optimiser = replace(optimiser, problem=pinned, free=optimiser.free & _linear(pinned))
-    return optimiser, optimiser.maximum(optimiser.point(beta)), limits
+    return _Peak(optimiser, optimiser.maximum(optimiser.point(beta)), limits)

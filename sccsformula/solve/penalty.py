@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +23,11 @@ class PenaltyPart(NamedTuple):
     l2: float | None
     # `l2` multiplies the sum of squares of `roughness @ beta`; None stands for the identity.
     roughness: Array | None = None
+
+
+def has_l1(parts: Sequence[PenaltyPart]) -> bool:
+    """Whether any has an l1 strength, given or still to be chosen."""
+    return any(part.l1 != 0 for part in parts)
 
 
 @dataclass(frozen=True)

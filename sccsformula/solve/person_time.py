@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from scipy import sparse
 from sccsformula.arrays import Array, cut_at, offsets
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, phrase
+from sccsformula.solve.paths import DaySumPath, PatternPath
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,9 @@ class Block:
     event_stratum: Array
     event_pattern: Array
     event_count: Array
-    # Set where each block has a run of patterns of its own, because few patterns repeat.
+    # In `OwnPatterns`, this block's run of them.
     patterns: slice | None = None
-    # Set if its first patterns are nodes for sums over runs of so many days. Single days and events follow.
+    # In `TimeAtNodes`, the lengths of the runs whose nodes come first. Single days and events follow.
     days: Array | None = None
 
     def moved(self, shift: int, n_patterns: int, patterns: slice | None) -> Block:
@@ -98,13 +99,14 @@ def joined(blocks: Sequence[Block]) -> Block:
     )
 
 
-def side_by_side(blocks: Sequence[Block]) -> tuple[Block, ...]:
-    """Blocks that each number their own patterns from 0, with those put end to end."""
+def side_by_side(blocks: Sequence[Block]) -> tuple[tuple[Block, ...], int]:
+    """Blocks that each number their own patterns from 0, with those put end to end; and how many that is."""
     ends = offsets(np.array([block.time.shape[1] for block in blocks])).tolist()
-    return tuple(
+    placed = (
         block.moved(first, ends[-1], slice(first, last))
         for block, first, last in zip(blocks, ends, ends[1:], strict=False)
     )
+    return tuple(placed), ends[-1]
 
 
 class Cells(NamedTuple):
@@ -121,55 +123,25 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class PersonTime:
-    """Without `widths`, column k of a block's `time` is the time spent in pattern k.
-
-    With `widths`, people share a time line of cells that many days wide, and pattern `k * len(widths) + c` is
-    personal pattern k in cell c. The columns are then running totals over the days of each personal pattern,
-    and a piece of time is +1 at its end and -1 at its start, however many cells it crosses.
-    """
+    """Column k of a block's `time` is the time spent in pattern k. Each subclass is another layout."""
 
     blocks: tuple[Block, ...]
     n_patterns: int
-    widths: Array | None = None
-    # Where the blocks have `days`: the nodes in each run, and the degree of the columns on it.
-    n_nodes: int = 0
-    degree: int = 0
-
-    @property
-    def has_own_patterns(self) -> bool:
-        return self.blocks[0].patterns is not None
+    day_sums: DaySumPath = field(default=DaySumPath.INTERVALS, kw_only=True)
+    pattern_path: ClassVar[PatternPath] = PatternPath.SHARED
+    widths = cast(Any, None)
 
     def lift(self, values: Any) -> Any:
         """The table that a block's `time` multiplies to integrate `values`, which has a row per pattern."""
-        if self.widths is None:
-            return values
-        daily = np.repeat(
-            values.reshape(self._n_personal, len(self.widths), *values.shape[1:]), self.widths, axis=1
-        )
-        totals = np.zeros((len(daily), daily.shape[1] + 1, *daily.shape[2:]))
-        np.cumsum(daily, axis=1, out=totals[:, 1:])
-        return totals.reshape(totals.shape[0] * totals.shape[1], *values.shape[1:])
+        return values
 
     def lower(self, sums: Any) -> Array:
         """The transpose of `lift`: weighted time in each pattern, from weighted sums of the columns."""
-        if self.widths is None:
-            return sums
-        daily = -np.cumsum(sums.reshape(self._n_personal, -1, *sums.shape[1:])[:, :-1], axis=1)
-        cells = np.add.reduceat(daily, offsets(self.widths)[:-1], axis=1)
-        return np.maximum(cells, 0).reshape(-1, *sums.shape[1:])
-
-    @property
-    def _n_personal(self) -> int:
-        return self.n_patterns // (1 if self.widths is None else len(self.widths))
+        return sums
 
     def weighted_time(self, weights: Iterable[Array]) -> Array:
         """The time in each pattern, given each block's weights for its strata."""
-        if not self.has_own_patterns:
-            return self.lower(sum(b.transposed @ own for b, own in zip(self.blocks, weights, strict=True)))
-        total = np.zeros(self.n_patterns)
-        for block, own in zip(self.blocks, weights, strict=True):
-            total[block.patterns] = own @ block.alone().time
-        return total
+        return self.lower(sum(b.transposed @ own for b, own in zip(self.blocks, weights, strict=True)))
 
     @functools.cached_property
     def total_time(self) -> Array:
@@ -184,32 +156,11 @@ class PersonTime:
     @functools.cached_property
     def n_cells(self) -> float:
         """About how many entries the explicit form has."""
-        entries = sum(block.time.nnz for block in self.blocks)
-        if self.widths is None:
-            return entries
-        return entries / 2 + (self.total_time.reshape(self._n_personal, -1) / self.widths).sum()
+        return sum(block.time.nnz for block in self.blocks)
 
     def explicit(self) -> PersonTime:
-        return self if self.widths is None else self._explicit
-
-    @functools.cached_property
-    def _explicit(self) -> PersonTime:
-        require_memory(
-            16 * self.n_cells,
-            phrase("Listing {intervals} intervals", intervals=Count(self.n_cells)),
-            phrase("Use a coarser model of time."),
-        )
-        return PersonTime(tuple(map(self._explicit_block, self.blocks)), self.n_patterns)
-
-    def _explicit_block(self, block: Block) -> Block:
-        edges = offsets(np.asarray(self.widths))
-        personal, day = np.divmod(block.time.indices.astype(np.int64), edges[-1] + 1)
-        piece, cell, start, stop = cut_at(edges[1:-1], day[::2], day[1::2])
-        cells = (block.entry_stratum[::2][piece], personal[::2][piece] * (len(edges) - 1) + cell)
-        time = sparse.csr_array(
-            ((stop - start).astype(float), cells), shape=(len(block.person), self.n_patterns)
-        )
-        return replace(block, time=time)
+        """With a column for each pattern."""
+        return self
 
     def cells(self) -> Cells:
         blocks = self.explicit().blocks
@@ -229,8 +180,102 @@ class PersonTime:
             person,
         )
 
-    def with_blocks(self, blocks: Any) -> PersonTime:
+    def with_blocks(self, blocks: Iterable[Block]) -> Self:
         return replace(self, blocks=tuple(blocks))
+
+    def as_one_block(self, block: Block) -> PersonTime:
+        """With one block that has the columns of them all."""
+        return self.with_blocks([block])
+
+    def with_own_patterns(self, blocks: Sequence[Block]) -> OwnPatterns:
+        """With other blocks, which each number their own patterns from 0."""
+        return OwnPatterns(*side_by_side(blocks), day_sums=self.day_sums)
+
+
+@dataclass(frozen=True)
+class OwnPatterns(PersonTime):
+    """Few patterns repeat, so each block has a run of them to itself: its `patterns`."""
+
+    pattern_path = PatternPath.OWN
+
+    def weighted_time(self, weights: Iterable[Array]) -> Array:
+        total = np.zeros(self.n_patterns)
+        for block, own in zip(self.blocks, weights, strict=True):
+            total[block.patterns] = own @ block.alone().time
+        return total
+
+    def as_one_block(self, block: Block) -> PersonTime:
+        return PersonTime((block,), self.n_patterns, day_sums=self.day_sums)
+
+    def with_own_patterns(self, blocks: Sequence[Block]) -> Self:
+        placed, n_patterns = side_by_side(blocks)
+        return replace(self, blocks=placed, n_patterns=n_patterns)
+
+
+@dataclass(frozen=True)
+class TimeAtNodes(OwnPatterns):
+    """The blocks have `days`, with `n_nodes` patterns for each run. On it, the columns are of `degree`."""
+
+    n_nodes: int
+    degree: int
+    day_sums: DaySumPath = field(default=DaySumPath.NODES, kw_only=True)
+
+
+@dataclass(frozen=True)
+class RunningTotals(PersonTime):
+    """People share a time line of cells, each `widths` days wide.
+
+    Pattern `k * len(widths) + c` is personal pattern k in cell c. The columns are running totals over the
+    days of each personal pattern, and a piece of time is +1 at its end and -1 at its start, however many
+    cells it crosses.
+    """
+
+    widths: Array
+    pattern_path = PatternPath.RUNNING_TOTALS
+
+    @property
+    def _n_personal(self) -> int:
+        return self.n_patterns // len(self.widths)
+
+    def lift(self, values: Any) -> Any:
+        daily = np.repeat(
+            values.reshape(self._n_personal, len(self.widths), *values.shape[1:]), self.widths, axis=1
+        )
+        totals = np.zeros((len(daily), daily.shape[1] + 1, *daily.shape[2:]))
+        np.cumsum(daily, axis=1, out=totals[:, 1:])
+        return totals.reshape(totals.shape[0] * totals.shape[1], *values.shape[1:])
+
+    def lower(self, sums: Any) -> Array:
+        daily = -np.cumsum(sums.reshape(self._n_personal, -1, *sums.shape[1:])[:, :-1], axis=1)
+        cells = np.add.reduceat(daily, offsets(self.widths)[:-1], axis=1)
+        return np.maximum(cells, 0).reshape(-1, *sums.shape[1:])
+
+    @functools.cached_property
+    def n_cells(self) -> float:
+        entries = sum(block.time.nnz for block in self.blocks)
+        return entries / 2 + (self.total_time.reshape(self._n_personal, -1) / self.widths).sum()
+
+    def explicit(self) -> PersonTime:
+        return self._explicit
+
+    @functools.cached_property
+    def _explicit(self) -> PersonTime:
+        require_memory(
+            16 * self.n_cells,
+            phrase("Listing {intervals} intervals", intervals=Count(self.n_cells)),
+            phrase("Use a coarser model of time."),
+        )
+        return PersonTime(tuple(map(self._explicit_block, self.blocks)), self.n_patterns)
+
+    def _explicit_block(self, block: Block) -> Block:
+        edges = offsets(self.widths)
+        personal, day = np.divmod(block.time.indices.astype(np.int64), edges[-1] + 1)
+        piece, cell, start, stop = cut_at(edges[1:-1], day[::2], day[1::2])
+        cells = (block.entry_stratum[::2][piece], personal[::2][piece] * (len(edges) - 1) + cell)
+        time = sparse.csr_array(
+            ((stop - start).astype(float), cells), shape=(len(block.person), self.n_patterns)
+        )
+        return replace(block, time=time)
 
 
 def range_signs(size: int) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from enum import Enum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
+from sccsformula.messages import Message
 
 if TYPE_CHECKING:
     from sccsformula.solve.likelihoods.kernels import Kernel
@@ -128,6 +130,11 @@ class Problem(ABC):
         """Whether a pickled copy works in another process. One that a cluster holds may not."""
         return True
 
+    @property
+    def paths(self) -> tuple[Enum, ...]:
+        """The ways of `solve.paths` in which it is worked out."""
+        return ()
+
     def pilot(self) -> tuple[Problem, float] | None:
         """For a large problem, a small part of it and that part's share of the information."""
         return None
@@ -176,9 +183,9 @@ class Problem(ABC):
         """About how many rows `glm_rows` would give; infinite if the data cannot be written as a GLM."""
 
     @property
-    def why_no_glm_rows(self) -> str:
+    def why_no_glm_rows(self) -> Message | None:
         """For the user, where `glm_size` is infinite: a clause that follows "because"."""
-        return ""
+        return None
 
     def pearson_sums(self, beta: Array) -> tuple[float, int]:
         """Pearson's statistic and the number of free cells. Both add up over people."""

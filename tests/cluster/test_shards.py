@@ -124,7 +124,7 @@ def test_the_remote_problem_passes_on_every_method():
         name for name in vars(Problem).keys() - vars(ClusterProblem).keys() if not name.startswith("_")
     }
     # The driver asks these only of a problem that it holds whole.
-    local = {"dependence", "without_dependence", "person_scores", "why_no_glm_rows", "has_nodes"}
+    local = {"dependence", "without_dependence", "person_scores", "why_no_glm_rows", "has_nodes", "paths"}
     assert inherited == {"is_large", "pilot", *local}
 
 

@@ -10,6 +10,7 @@ import sccsformula as sf
 from sccsformula.plan import expansion, nodes
 from sccsformula.solve import estimate
 from sccsformula.solve.day_sums import gauss_rule
+from sccsformula.solve.person_time import OwnPatterns
 
 SPLINES = "age(spline=4) + season(spline=3) + calendar(spline=4)"
 DESIGN = "case(id) + born(dob)"
@@ -187,7 +188,7 @@ def test_blocks_with_patterns_of_their_own_change_nothing(formula, data, vcov, m
     monkeypatch.setattr("sccsformula.solve.likelihoods.rates._LARGE", 0)
     fit = sf.fit(formula, data, vcov=vcov, solver="native")
     time = fit.origin.estimate.problem.time
-    assert time.has_own_patterns and len(time.blocks) > 4
+    assert isinstance(time, OwnPatterns) and len(time.blocks) > 4
     assert_same(fit, whole)
     resampled = [sf.bootstrap(own, 3, workers=1).table for own in (fit, whole)]
     pd.testing.assert_frame_equal(*resampled, rtol=1e-5)

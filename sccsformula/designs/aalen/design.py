@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sccsformula.data.clusters import Clustering, check_cluster_column, clusters
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import keyed
-from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
+from sccsformula.designs.aalen.estimate import AdditiveEstimate, choose_additive_solver, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit, AdditiveOrigin
 from sccsformula.designs.aalen.notes import note_fit
 from sccsformula.designs.aalen.record import AdditiveRecord, ConstantRecord, Frailty
@@ -167,6 +168,9 @@ class Aalen(Design):
                     frailty=Safe(self.cluster),
                 )
             )
+
+    def paths(self, plan: AdditivePlan, solver: str) -> tuple[Enum, ...]:
+        return (choose_additive_solver(plan.problem, self.has_frailty, solver),)
 
     def fit(self, request: Request, plan: AdditivePlan) -> AdditiveFit:
         return _additive_fit(request, self, plan)

@@ -21,6 +21,7 @@ from sccsformula.designs.aalen.risk_sets import (
 )
 from sccsformula.errors import ConvergenceError, DataError
 from sccsformula.messages import Count, Levels, Message, Safe
+from sccsformula.solve.paths import SolverPath
 
 # Work is counted in people visited. Past this much in a pass, frailties are updated at fewer times.
 _EXACT_WORK = 2e8
@@ -101,10 +102,9 @@ def estimate_additive(
     clusters = Clusters(rows.cluster) if frailty and rows.cluster is not None else None
     updates, rates = _updates(rows, len(risk.times), clusters), np.zeros(rows.n_constant)
     process = CountingProcess(rows, risk, GammaFrailty(*start, clusters), updates, rates)
+    solver = choose_additive_solver(rows, frailty, solver).solver
     if rows.l1.any():
         return _with_best_frailty(process, "glum") if frailty else _fitted(process, "glum")
-    if solver == "auto":
-        solver = "glum" if not frailty and not rows.n_constant and _is_quick_in_glum(risk) else "native"
     note = None
     if frailty or rows.n_constant:
         found = (
@@ -113,13 +113,11 @@ def estimate_additive(
         if solver == "native":
             return found
         given = "frailty variance" if frailty else "constant effects"
-        process, note = (
-            found.process,
-            Message(
-                "solver-changed",
-                "glum fitted the increments at the {given} that native passes found.",
-                given=Safe(given),
-            ),
+        process = found.process
+        note = Message(
+            "solver-changed",
+            "glum fitted the increments at the {given} that native passes found.",
+            given=Safe(given),
         )
     try:
         return replace(_fitted(process, solver), solver_note=note)
@@ -162,9 +160,18 @@ def _fitted(process: CountingProcess, solver: str) -> AdditiveEstimate:
     )
 
 
-def _is_quick_in_glum(risk: RiskSets) -> bool:
-    cells = (risk.last - risk.first).sum() * (1.0 + risk.matrix.shape[1])
-    return cells + _CELLS_PER_GLUM_CALL * len(risk.times) <= _GLUM_CELLS
+def choose_additive_solver(rows: CountingRows, frailty: bool, asked: str) -> SolverPath:
+    """glum for an l1 penalty, if it is asked for, or if the fit is one pass that would be quick."""
+    if rows.l1.any() or asked == "glum":
+        return SolverPath.GLUM
+    if asked == "native" or frailty or rows.n_constant:
+        return SolverPath.NATIVE
+    times, _ = rows.steps()
+    n_members = (
+        np.searchsorted(times, rows.stop, "right") - np.searchsorted(times, rows.start, "right")
+    ).sum()
+    cells = n_members * (1.0 + len(rows.names)) + _CELLS_PER_GLUM_CALL * len(times)
+    return SolverPath.GLUM if cells <= _GLUM_CELLS else SolverPath.NATIVE
 
 
 def _usable_risk_sets(rows: CountingRows) -> RiskSets:

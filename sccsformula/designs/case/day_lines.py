@@ -18,6 +18,7 @@ from sccsformula.plan.matrix import DesignMatrix, columns_like, offset_of
 from sccsformula.plan.pieces import distinct_patterns
 from sccsformula.solve.likelihoods.kernels import Kernel
 from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.paths import PairPath
 from sccsformula.solve.problem import dense
 from sccsformula.threads import thread_map
 
@@ -30,8 +31,8 @@ _LONGEST_REACH = 5_000
 _ENTRIES_IN_LINE = 300_000
 
 
-def is_cut_daily(coding: Coding, comparisons: Comparisons, kernel: Kernel) -> bool:
-    """Whether a convolution along the days is less work than the polygons."""
+def choose_pairs(coding: Coding, comparisons: Comparisons, kernel: Kernel) -> PairPath:
+    """A convolution along the days, where that is less work than the polygons."""
     people = coding.people
     if (
         kernel.continuous
@@ -39,12 +40,12 @@ def is_cut_daily(coding: Coding, comparisons: Comparisons, kernel: Kernel) -> bo
         or not (len(people) and coding.variables)
         or kernel.reach > _LONGEST_REACH
     ):
-        return False
+        return PairPath.POLYGONS
     n_cells, days = Expander(people, coding.variables, comparisons).n_cells, people.spells.length
     paired_days = days[people.event_counts()[people.spells.person] > 1].sum()
-    return bool(
-        days.sum() < _SHORT_INTERVAL * n_cells and n_cells + kernel.reach * paired_days > _FEW_POLYGONS
-    )
+    is_cut_daily = days.sum() < _SHORT_INTERVAL * n_cells
+    are_many = n_cells + kernel.reach * paired_days > _FEW_POLYGONS
+    return PairPath.CONVOLUTION if is_cut_daily and are_many else PairPath.POLYGONS
 
 
 def day_pair_problem(coding: Coding, matrix: DesignMatrix, plain: Conditional, kernel: Kernel) -> DayPairs:

@@ -11,14 +11,16 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any, NoReturn
 
 import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.designs.case.dependence import Dependence, EventPairs
-from sccsformula.messages import phrase
+from sccsformula.messages import Message, phrase
 from sccsformula.solve.likelihoods.kernels import Kernel
+from sccsformula.solve.paths import PairPath
 from sccsformula.solve.problem import TIE, Evaluation, dense
 from sccsformula.threads import thread_results
 
@@ -154,7 +156,11 @@ class DayPairs(Dependence):
         return np.inf
 
     @property
-    def why_no_glm_rows(self) -> str:
+    def paths(self) -> tuple[Enum, ...]:
+        return *self.plain.paths, PairPath.CONVOLUTION
+
+    @property
+    def why_no_glm_rows(self) -> Message:
         return phrase("the rate changes daily, and the pairs of days are too many to list")
 
     def glm_rows(self, beta: Array) -> NoReturn:

@@ -9,7 +9,7 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
 from sccsformula.data.sources import Sources
 from sccsformula.designs.base import NO_PRIOR, Plan
-from sccsformula.designs.case.day_lines import day_pair_problem, is_cut_daily
+from sccsformula.designs.case.day_lines import choose_pairs, day_pair_problem
 from sccsformula.designs.case.day_pairs import DayPairs
 from sccsformula.designs.case.pairs import Pairs
 from sccsformula.designs.case.polygons import pair_problem, pair_rows
@@ -22,9 +22,10 @@ from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS
 from sccsformula.plan.rates import ExpandedRates, ModelRows, conditional_problem, expand_rates, interval_rows
-from sccsformula.plan.shared_strata import SharedStrata, is_worth_sharing, note_dispersion_cells
+from sccsformula.plan.shared_strata import SharedStrata, choose_strata, note_dispersion_cells
 from sccsformula.solve.likelihoods.kernels import Band
 from sccsformula.solve.likelihoods.poisson import Conditional
+from sccsformula.solve.paths import PairPath, StrataPath
 from sccsformula.terms.kinds import Dependence
 
 _TREND_WARNING = Message(
@@ -130,7 +131,8 @@ class CaseSeries(LikelihoodDesign):
         )
 
     def _likelihood(self, coding: Coding, comparisons: Comparisons) -> tuple[ExpandedRates, Conditional]:
-        model, shared = self.model, is_worth_sharing(self.model, coding)
+        model = self.model
+        shared = choose_strata(model, coding) is StrataPath.SHARED
         note_dispersion_cells(model, coding.people, shared)
         if shared:
             return SharedStrata.of(coding, comparisons).problem(model)
@@ -166,7 +168,7 @@ class CaseSeries(LikelihoodDesign):
             return rates, pair_problem(coding.people, plain, rates.expansion.spans, kernel)
 
         problem: Pairs | DayPairs
-        if is_cut_daily(coding, comparisons, kernel):
+        if choose_pairs(coding, comparisons, kernel) is PairPath.CONVOLUTION:
             rates = expand_rates(self.model, coding, comparisons)
             problem = day_pair_problem(coding, rates.matrix, conditional_problem(coding, rates), kernel)
         else:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from sccsformula.limits import require_memory
 from sccsformula.messages import Count, phrase
 from sccsformula.solve.likelihoods.kernels import Gaussian, Kernel, Rectangles
 from sccsformula.solve.likelihoods.poisson import PILOT_STRIDE, Conditional, centred_rows, event_heights
+from sccsformula.solve.paths import PairPath
 from sccsformula.solve.person_time import Block
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, dense, gram, scaled
 from sccsformula.threads import thread_map
@@ -188,6 +190,10 @@ class Pairs(Dependence):
             for block, pairs in both
         )
         return replace(self, plain=self.plain.reweighted(weights), blocks=tuple(blocks))
+
+    @property
+    def paths(self) -> tuple[Enum, ...]:
+        return *self.plain.paths, PairPath.POLYGONS
 
     def glm_size(self) -> float:
         return self.plain.glm_size() + sum((np.diff(b.time.indptr) ** 2.0).sum() / 2 for b in self.blocks)

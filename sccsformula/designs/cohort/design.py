@@ -98,13 +98,11 @@ class Cohort(AbsoluteRateDesign):
         expansion, matrix, shift = expand_rates(
             self.model, with_daily_patterns(self.model, coding), comparisons
         )
-        blocks = expansion.time.blocks
+        time = expansion.time
         if len(people) < len(owner):
             # A person's time lines must not be parted between blocks.
-            blocks = (joined([replace(block, person=owner[block.person]) for block in blocks]),)
-        time = expansion.time.with_blocks(
-            replace(block, counts=np.ones(len(block.person))) for block in blocks
-        )
+            time = time.as_one_block(joined([replace(b, person=owner[b.person]) for b in time.blocks]))
+        time = time.with_blocks(replace(block, counts=np.ones(len(block.person))) for block in time.blocks)
         start = np.zeros(len(matrix.names))
         if self.model.intercept:
             totals = np.array(

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,9 @@ from sccsformula.designs.cohort.partial_likelihood import (
     equal_heights,
 )
 from sccsformula.limits import require_memory
-from sccsformula.messages import phrase
+from sccsformula.messages import Message, phrase
 from sccsformula.solve.likelihoods.matched import FEW_ROWS, empty_columns
+from sccsformula.solve.paths import RiskSetPath
 from sccsformula.solve.problem import Evaluation, GlmRows, Problem, gram
 
 _TINY = 1e-300
@@ -229,7 +231,11 @@ class GroupedLikelihood(Problem):
         return self._listed.glm_size() if self._n_listed <= FEW_ROWS else np.inf
 
     @property
-    def why_no_glm_rows(self) -> str:
+    def paths(self) -> tuple[Enum, ...]:
+        return (RiskSetPath.GROUPS,)
+
+    @property
+    def why_no_glm_rows(self) -> Message:
         return TOO_MANY_MEMBERS
 
     def glm_rows(self, beta: Array) -> GlmRows:

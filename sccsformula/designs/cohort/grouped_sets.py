@@ -25,6 +25,7 @@ from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces, matrix_at
 from sccsformula.plan.pieces import distinct_patterns, merged_cuts, split
+from sccsformula.solve.paths import RiskSetPath
 from sccsformula.solve.problem import dense
 
 # Grouping must at least halve the rows, and there must be this many.
@@ -52,22 +53,36 @@ class _Kinds(NamedTuple):
     n_rows: int
 
 
-def grouped_likelihood(
-    model: Model, coding: Coding, owner: Array, efron: bool
-) -> tuple[GroupedLikelihood, DesignMatrix] | None:
-    """None where grouping is not possible, or gains little. `owner` maps time lines to people."""
+class Grouping(NamedTuple):
+    sets: RiskSetIndex
+    members: _Members
+    kinds: _Kinds
+
+
+def choose_risk_sets(model: Model, coding: Coding) -> tuple[RiskSetPath, Grouping | None]:
+    """Groups where they are possible and gain much; with the grouping, which is costly to find."""
     people, events = coding.people, coding.people.events
     smooth = [variable for variable in coding.variables if variable.smooth]
     if not smooth or any(variable.edges is None for variable in smooth):
-        return None
-    level = level_at(model, people, events.person, events.time)
-    sets = RiskSetIndex.of(level, events.time)
+        return RiskSetPath.ROWS, None
+    sets = RiskSetIndex.of(level_at(model, people, events.person, events.time), events.time)
     members = _members(model, coding, sets)
-    if (listed := (members.last - members.first).sum()) < max(_FEWEST_MEMBERS, 1):
-        return None
+    n_listed = (members.last - members.first).sum()
+    if n_listed < max(_FEWEST_MEMBERS, 1):
+        return RiskSetPath.ROWS, None
     kinds = _cheapest_kinds(coding, members)
-    if listed < 2 * kinds.n_groups:
-        return None
+    if n_listed < 2 * kinds.n_groups:
+        return RiskSetPath.ROWS, None
+    return RiskSetPath.GROUPS, Grouping(sets, members, kinds)
+
+
+def grouped_likelihood(
+    model: Model, coding: Coding, grouping: Grouping, owner: Array, efron: bool
+) -> tuple[GroupedLikelihood, DesignMatrix]:
+    """`owner` maps time lines to people."""
+    people, events = coding.people, coding.people.events
+    sets, members, kinds = grouping
+    level = level_at(model, people, events.person, events.time)
     require_memory(
         kinds.n_rows * (200.0 + 60 * coding.width),
         phrase("Listing {groups} groups at risk", groups=Count(kinds.n_groups)),

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from scipy import sparse
 from sccsformula.arrays import Array, offsets, ragged, run_starts
 from sccsformula.data.spans import Spans, keyed
 from sccsformula.limits import require_memory
-from sccsformula.messages import Count, phrase
+from sccsformula.messages import Count, Message, phrase
 from sccsformula.solve.likelihoods.matched import FEW_ROWS, differences, empty_columns
 from sccsformula.solve.likelihoods.poisson import centred_rows
+from sccsformula.solve.paths import RiskSetPath
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, gram, summing
 
 TOO_MANY_MEMBERS = phrase("the risk sets have too many members to list as rows")
@@ -317,7 +319,11 @@ class PartialLikelihood(Problem):
         return self._n_members if self._n_members <= FEW_ROWS else np.inf
 
     @property
-    def why_no_glm_rows(self) -> str:
+    def paths(self) -> tuple[Enum, ...]:
+        return (RiskSetPath.ROWS,)
+
+    @property
+    def why_no_glm_rows(self) -> Message:
         return TOO_MANY_MEMBERS
 
     def glm_rows(self, beta: Array) -> GlmRows:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.design import CohortDesign, CohortPlan, note_if_only_cases
-from sccsformula.designs.cohort.grouped_sets import grouped_likelihood
+from sccsformula.designs.cohort.grouped_sets import choose_risk_sets, grouped_likelihood
 from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges, tier_of
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at, whole_people
@@ -76,6 +77,12 @@ def _by_rejection(counts: Array, size: int, rng: np.random.Generator) -> Array:
 Sets = tuple[AtRisk, Array, DesignMatrix]
 
 
+class _ListedSets(NamedTuple):
+    problem: PartialLikelihood
+    times: Array
+    matrix: DesignMatrix
+
+
 class RiskSet(CohortDesign):
     title = "risk-set analysis of a cohort"
     effect = "rate ratio"
@@ -109,22 +116,26 @@ class RiskSet(CohortDesign):
         note_if_only_cases(people)
         efron = self.ties == "efron"
 
-        def listed() -> tuple[PartialLikelihood, Array, DesignMatrix]:
+        def listed() -> _ListedSets:
             if self.controls is None:
                 at_risk, times, matrix = _full(self.model, coding)
             else:
                 at_risk, times, matrix = _sampled(self.model, coding, self.controls, seed)
             at_risk = at_risk._replace(person=owner[at_risk.person])
-            return PartialLikelihood(matrix.values, matrix.offset, at_risk, efron), times, matrix
+            return _ListedSets(PartialLikelihood(matrix.values, matrix.offset, at_risk, efron), times, matrix)
 
         problem: Problem
-        if grouped := self.controls is None and grouped_likelihood(self.model, coding, owner, efron):
-            (problem, matrix), sets = grouped, None
+        _, grouping = choose_risk_sets(self.model, coding) if self.controls is None else (None, None)
+        if grouping is None:
+            sets = listed()
+            problem, matrix = sets.problem, sets.matrix
         else:
-            problem, _, matrix = sets = listed()
+            sets = None
+            problem, matrix = grouped_likelihood(self.model, coding, grouping, owner, efron)
 
         def rows() -> ModelRows:
-            return _rows(*(sets or listed())[:2])
+            own = sets or listed()
+            return _rows(own.problem, own.times)
 
         names = set(matrix.names)
         matrix = replace(matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own[1])})

@@ -19,7 +19,7 @@ from scipy import sparse, special
 
 from sccsformula.arrays import Array, offsets, run_starts
 from sccsformula.limits import require_memory
-from sccsformula.messages import Count, phrase
+from sccsformula.messages import Count, Message, phrase
 from sccsformula.solve.likelihoods.poisson import centred_rows
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense
 
@@ -306,7 +306,7 @@ class Matched(Problem):
         return self._n_subsets if self._n_subsets <= max(FEW_ROWS, len(self.pattern)) else np.inf
 
     @property
-    def why_no_glm_rows(self) -> str:
+    def why_no_glm_rows(self) -> Message:
         return phrase("the sets have too many subsets of events to list as rows")
 
     def glm_rows(self, beta: Array) -> GlmRows:

@@ -14,7 +14,7 @@ from sccsformula.arrays import Array, sorted_distinct
 from sccsformula.limits import require_memory
 from sccsformula.messages import phrase
 from sccsformula.solve.likelihoods.rates import INSTANT, RateProblem
-from sccsformula.solve.person_time import Block, Cells, PersonTime
+from sccsformula.solve.person_time import Block, Cells, OwnPatterns, PersonTime, RunningTotals
 from sccsformula.solve.problem import TIE, Evaluation, GlmRows, dense, gram, scaled, summing
 from sccsformula.threads import thread_results
 
@@ -38,7 +38,7 @@ class Conditional(RateProblem):
     @functools.cached_property
     def _parts(self) -> list[Conditional]:
         """Where blocks have patterns of their own, each is a problem that fits in the processor's cache."""
-        if not self.time.has_own_patterns:
+        if not isinstance(self.time, OwnPatterns):
             return []
         parts = map(self.part_of, self.time.blocks)
         return [Conditional(matrix, offset, PersonTime((b,), len(offset))) for b, matrix, offset in parts]
@@ -47,7 +47,7 @@ class Conditional(RateProblem):
         blocks = self.time.blocks
         if not self.is_large or len(blocks) < 3:
             return None
-        if self.time.has_own_patterns:
+        if isinstance(self.time, OwnPatterns):
             stride = min(PILOT_STRIDE, max(6, len(blocks) // 4))
             part = self.on_sample(blocks[::stride])
         elif len(self.offset) <= blocks[0].time.nnz:
@@ -74,7 +74,7 @@ class Conditional(RateProblem):
         moments = self._moments(rate) if information else None
         parts = thread_results(lambda block: _block_sums(block, table, moments), self.time.blocks)
         least, log_totals, column_sums, mean_products = functools.reduce(_combined, parts)
-        if self.time.widths is not None and least < _CANCELLATION * table.max():
+        if isinstance(self.time, RunningTotals) and least < _CANCELLATION * table.max():
             return replace(self, time=self.time.explicit()).evaluate(beta, information)
         expected = rate * self.time.lower(column_sums)
         loglik, score = (
@@ -88,14 +88,14 @@ class Conditional(RateProblem):
 
     def _moments(self, rate: Array) -> Callable[[Block], Any]:
         """For each stratum of a block, the sum over its time of the rate times each column."""
-        if self.time.widths is None and self.time.n_cells < self.size * len(rate) / 4:
+        if not isinstance(self.time, RunningTotals) and self.time.n_cells < self.size * len(rate) / 4:
             # Where patterns seldom repeat, scaling the time is less work than scaling the matrix.
             return lambda block: block.time_at(rate) @ self.matrix
         table = self.time.lift(scaled(rate, self.matrix))
         return lambda block: block.time @ table
 
     def _precise_time(self, rate: Array) -> PersonTime:
-        if self.time.widths is None:
+        if not isinstance(self.time, RunningTotals):
             return self.time
         table = self.time.lift(rate)
         least = min((block.time @ table).min(initial=np.inf) for block in self.time.blocks)
@@ -165,7 +165,7 @@ class Conditional(RateProblem):
         """
         blocks = self.time.blocks
         shared = ((block, self.matrix, self.offset) for block in blocks)
-        parts = map(self.part_of, blocks) if self.time.has_own_patterns else shared
+        parts = map(self.part_of, blocks) if isinstance(self.time, OwnPatterns) else shared
         most_rows = sum(block.time.nnz + len(block.event_pattern) for block in blocks)
         return self.of_blocks((_centred(*part, columns) for part in parts), most_rows)
 
@@ -175,7 +175,7 @@ class Conditional(RateProblem):
         weights = np.random.default_rng(0).uniform(1, 2, self.size)
         is_sparse = sparse.issparse(self.matrix)
         mix = self.matrix @ weights if is_sparse else np.einsum("rc,c->r", self.matrix, weights)
-        if self.time.widths is None:
+        if not isinstance(self.time, RunningTotals):
             constant = np.concatenate([_are_constant(block, mix, self.live) for block in self.time.blocks])
         else:
             rank = np.unique(mix, return_inverse=True)[1] % 1009.0
@@ -293,7 +293,7 @@ class Poisson(RateProblem):
         return Evaluation(loglik, score, second, second.diagonal())
 
     def stratum_scores(self, beta: Array) -> Iterator[Any]:
-        if self.time.has_own_patterns:
+        if isinstance(self.time, OwnPatterns):
             for block, matrix, offset in map(self.part_of, self.time.blocks):
                 yield from Poisson(matrix, offset, PersonTime((block,), len(offset)), beta).stratum_scores(
                     beta

@@ -6,6 +6,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from enum import Enum
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from sccsformula.errors import UsageError
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, phrase
 from sccsformula.solve.day_sums import weighted_for, with_more_nodes
-from sccsformula.solve.person_time import Block, Cells, PersonTime, side_by_side
+from sccsformula.solve.person_time import Block, Cells, PersonTime, TimeAtNodes
 from sccsformula.solve.problem import Evaluation, Problem, column_extremes, matrix_product
 from sccsformula.threads import thread_map
 
@@ -70,7 +71,7 @@ class RateProblem(Problem):
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def of_blocks(self, parts: Iterable[tuple[Block, Any, Array]], most_rows: int, **changes: Any) -> Self:
+    def of_blocks(self, parts: Iterable[tuple[Block, Any, Array]], most_rows: int) -> Self:
         """The same kind of problem on blocks that each come with their own matrix and offset."""
         # Dense rows go straight to their place, so that they are never all held twice.
         is_sparse = sparse.issparse(self.matrix)
@@ -88,7 +89,7 @@ class RateProblem(Problem):
             self,
             matrix=sparse.vstack(sparse_parts, format="csr") if is_sparse else matrix[:n_rows],
             offset=np.concatenate(offsets),
-            time=replace(self.time, blocks=side_by_side(blocks), n_patterns=n_rows, **changes),
+            time=self.time.with_own_patterns(blocks),
         )
 
     def on_sample(self, blocks: Sequence[Block]) -> Self:
@@ -101,7 +102,11 @@ class RateProblem(Problem):
 
     @property
     def has_nodes(self) -> bool:
-        return self.time.n_nodes > 0
+        return isinstance(self.time, TimeAtNodes)
+
+    @property
+    def paths(self) -> tuple[Enum, ...]:
+        return self.time.day_sums, self.time.pattern_path
 
     def quadrature_error(self, beta: Array) -> Evaluation | None:
         if not self.has_nodes:
@@ -114,22 +119,24 @@ class RateProblem(Problem):
         return fine.plus(coarse.times(-1)).times(1 / share)
 
     def with_weights_for(self, beta: Array) -> Self:
+        if not isinstance(time := self.time, TimeAtNodes):
+            return self
+
         def weighted(block: Block) -> Block:
             log_rate = self.matrix[block.patterns] @ beta + self.offset[block.patterns]
-            return weighted_for(block, log_rate, self.time.n_nodes)
+            return weighted_for(block, log_rate, time.n_nodes)
 
-        if not self.has_nodes:
-            return self
-        return replace(self, time=self.time.with_blocks(thread_map(weighted, self.time.blocks)))
+        return replace(self, time=time.with_blocks(thread_map(weighted, time.blocks)))
 
     def with_more_nodes(self) -> Self:
-        if not (n_nodes := self.time.n_nodes):
+        if not isinstance(time := self.time, TimeAtNodes):
             return self
         what = phrase("Summing a steep curve at {nodes} nodes", nodes=Count(2 * len(self.offset)))
         width = 3 * self.matrix.nnz / len(self.offset) if sparse.issparse(self.matrix) else self.size
         require_memory(16.0 * len(self.offset) * (width + 6), what, phrase("Use groups, or a simpler curve."))
-        parts = (with_more_nodes(*self.part_of(b), n_nodes, self.time.degree) for b in self.time.blocks)
-        return self.of_blocks(parts, 2 * len(self.offset), n_nodes=2 * n_nodes)
+        parts = (with_more_nodes(*self.part_of(b), time.n_nodes, time.degree) for b in time.blocks)
+        doubled = replace(self, time=replace(time, n_nodes=2 * time.n_nodes))
+        return doubled.of_blocks(parts, 2 * len(self.offset))
 
     def glm_size(self) -> float:
         return self.time.n_cells

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sccsformula.arrays import Array, run_starts
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
+from sccsformula.solve.paths import StrataPath
 from sccsformula.solve.person_time import Block
 from sccsformula.solve.problem import scaled, summing
 
@@ -96,6 +98,10 @@ def _conditional_sums(parts: Sequence[EventDays]) -> tuple[float, int]:
 
 @dataclass(frozen=True)
 class SharedConditional(Conditional):
+    @property
+    def paths(self) -> tuple[Enum, ...]:
+        return StrataPath.SHARED, *super().paths
+
     def person_scores(self, beta: Array) -> Iterator[tuple[Array, Any]]:
         people, scores = [], []
         for block, whole in zip(self.time.blocks, self.stratum_scores(beta), strict=True):
