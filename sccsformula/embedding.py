@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from lark import Lark
+from lark import Lark, UnexpectedInput
 from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
 
 from sccsformula.errors import SccsError
+from sccsformula.language.host_errors import PREFIX, formula_error
 from sccsformula.language.lexical import Passage
 from sccsformula.language.parser import NodeBuilder, grammar_directory
 
-__all__ = ["FormulaTransformer", "grammar_loader", "host_parser"]
-
-_PREFIX = "sccsformula__"
+__all__ = ["FormulaTransformer", "grammar_loader", "host_parser", "parse"]
 
 
 def grammar_loader(base_path: object, grammar_path: str) -> tuple[str, str]:
@@ -57,6 +56,7 @@ def host_parser(grammar: str, **options: Any) -> Lark:
     Returns
     -------
     lark.Lark
+        Its `parse` reports faults as this module's `parse` does.
 
     Examples
     --------
@@ -65,7 +65,53 @@ def host_parser(grammar: str, **options: Any) -> Lark:
     1
     """
     paths = [grammar_loader, *options.pop("import_paths", [])]
-    return Lark(f"{grammar}\n%ignore /[ \\t]+/\n", **{"parser": "lalr", **options, "import_paths": paths})
+    return _HostParser(
+        f"{grammar}\n%ignore /[ \\t]+/\n", **{"parser": "lalr", **options, "import_paths": paths}
+    )
+
+
+def parse(parser: Lark, text: str, file: str | None = None, **options: Any) -> Any:
+    """Parse a host's text. A fault inside a formula raises a `FormulaError` that points into that text.
+
+    That error is also the `UnexpectedInput` that Lark raised. A fault of the host's own is only that.
+
+    Parameters
+    ----------
+    parser
+        From `host_parser`, or a `Lark` of your own that has `grammar_loader`.
+    text, file
+        The text, and the name of its file, for errors.
+    **options
+        Passed to the parser's `parse`.
+
+    Returns
+    -------
+    lark.Tree
+
+    Examples
+    --------
+    >>> parser = sf.embedding.host_parser('start: "fit" formula\\n%import sccsformula.formula')
+    >>> try:
+    ...     sf.embedding.parse(parser, "fit event ~ age(3)", file="jobs.txt")
+    ... except sf.FormulaError as error:
+    ...     print(error.message.code, error.span.column)
+    missing-design 19
+    """
+    read = super(_HostParser, parser).parse if isinstance(parser, _HostParser) else parser.parse
+    try:
+        return read(text, **options)
+    except UnexpectedInput as error:
+        passage, start = Passage(text, text, file), options.get("start")
+        if isinstance(text, str) and (own := formula_error(parser, error, passage, start)):
+            raise own from None
+        # Lark then lists "**" among what it expected, and not a name that it made up for that sign.
+        error._terminals_by_name = {terminal.name: terminal for terminal in parser.terminals}  # type: ignore[assignment]
+        raise
+
+
+class _HostParser(Lark):
+    def parse(self, text: Any, start: str | None = None, on_error: Any = None) -> Any:
+        return parse(self, text, start=start, on_error=on_error)
 
 
 class FormulaTransformer(Transformer_NonRecursive):
@@ -91,7 +137,7 @@ class FormulaTransformer(Transformer_NonRecursive):
         self._builder = _HostBuilder(Passage(text, text, file))
 
     def __default__(self, data: str, children: list[Any], meta: Any) -> Any:
-        _, imported, rule = data.rpartition(_PREFIX)
+        _, imported, rule = data.rpartition(PREFIX)
         return (
             getattr(self._builder, rule)(children) if imported else super().__default__(data, children, meta)
         )

@@ -6,15 +6,15 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from sccsformula.analyses.bootstrap import check_runs
+from sccsformula.analyses.refits import reason
 from sccsformula.data.clock import Clock
 from sccsformula.data.clusters import Clustering, clusters_of
-from sccsformula.designs.aalen.design import Aalen
 from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit, figure_text, pointwise, term_positions
 from sccsformula.designs.aalen.influence import MultiplierDraws, multiplier_draws, residual_spread
@@ -23,8 +23,15 @@ from sccsformula.designs.aalen.risk_sets import spaced
 from sccsformula.designs.base import Design
 from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError
 from sccsformula.fitting import fit_request
+from sccsformula.language import ir
 from sccsformula.language.arguments import Column
-from sccsformula.language.parser import parse_formula
+from sccsformula.language.edit import update, without_parts, without_terms
+from sccsformula.language.values import call
+from sccsformula.messages import (
+    Count,
+    Message,
+    Safe,
+)
 from sccsformula.plots import additive as plots
 from sccsformula.results import stored
 from sccsformula.results.base import Result, check_level
@@ -34,19 +41,32 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 60
-_WITHOUT_FRAILTY = "These are the curves of the model without frailty; robust errors allow for it."
+_WITHOUT_FRAILTY = Message(
+    "how-to-read", "These are the curves of the model without frailty; robust errors allow for it."
+)
 _FEW_CLUSTERS = 30
 _TIMES = 200
 _READING = (
-    "Under the right model sd stays near 1; it rises if people differ more than the model allows.",
-    "An event in a person with a tiny fitted intensity blows sd up. pooled_sd divides totals instead.",
-    "no_variance counts the people left out of sd because their fitted variance is not above zero.",
+    Message(
+        "how-to-read",
+        "Under the right model sd stays near 1; it rises if people differ more than the model allows.",
+    ),
+    Message(
+        "how-to-read",
+        "An event in a person with a tiny fitted intensity blows sd up. pooled_sd divides totals instead.",
+    ),
+    Message(
+        "how-to-read",
+        "no_variance counts the people left out of sd because their fitted variance is not above zero.",
+    ),
 )
 
 
 def estimate_of(fit: Any) -> AdditiveEstimate:
     if not isinstance(fit, AdditiveFit):
-        raise UsageError("This analysis takes an additive fit: one whose design is aalen(id).")
+        raise UsageError(
+            "This analysis takes an additive fit: one whose design is aalen(id).", code="wrong-design"
+        )
     return fit.origin.estimate
 
 
@@ -54,7 +74,9 @@ def unpenalised_estimate(fit: Any) -> AdditiveEstimate:
     """For tests, which a penalty would bias."""
     found = estimate_of(fit)
     if found.process.rows.l1.any() or found.process.rows.l2.any():
-        raise UsageError("A penalty biases this analysis. Fit the model without penalize().")
+        raise UsageError(
+            "A penalty biases this analysis. Fit the model without penalize().", code="not-applicable"
+        )
     return found
 
 
@@ -70,7 +92,7 @@ def seed_of(fit: AdditiveFit, seed: Any) -> int:
     if seed is not None and (
         isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0
     ):
-        raise UsageError(f"seed must be a whole number from 0, not {seed!r}.")
+        raise UsageError(f"seed must be a whole number from 0, not {seed!r}.", code="invalid-option")
     return fit.seed if seed is None else int(seed)
 
 
@@ -78,9 +100,14 @@ def named_clusters(fit: AdditiveFit, cluster: Any) -> Clustering:
     """The clusters in the column named `cluster`, or those of the fit's frailty."""
     column = fit.origin.cluster if cluster is None else None
     if column is None and not isinstance(cluster, str):
-        raise UsageError('Name the column that holds the clusters, as in cluster="district".')
+        raise UsageError(
+            'Name the column that holds the clusters, as in cluster="district".', code="missing-argument"
+        )
     if len(fit.origin.people) > fit.record.n_people:
-        raise UsageError("This compares people on one time line, and here their rows overlap across strata.")
+        raise UsageError(
+            "This compares people on one time line, and here their rows overlap across strata.",
+            code="not-applicable",
+        )
     return clusters_of(fit.origin.people, column or Column(cluster))
 
 
@@ -90,7 +117,7 @@ class AdditiveAnalysis(Result):
 
     title: str
     _table: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
     _details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
@@ -113,7 +140,7 @@ class AdditiveAnalysis(Result):
 
     def to_dict(self) -> dict[str, Any]:
         content = {"title": self.title, "table": self._table, "notes": self.notes}
-        return stored.header("additive_analysis") | stored.plain(content)
+        return stored.header("additive_analysis") | stored.plain(content) | stored.messages_of(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,7 +218,10 @@ def constancy(
     columns |= {"supremum": found.observed[1], "p_supremum": found.p_values[1]}
     table = pd.DataFrame(columns, pd.Index(curves, name="term"))
     notes = (
-        "A small p says that the effect changes with time: its cumulative coefficient is not a line.",
+        Message(
+            "how-to-read",
+            "A small p says that the effect changes with time: its cumulative coefficient is not a line.",
+        ),
         *notes,
     )
     draw = partial(plots.cumulative, curves)
@@ -244,7 +274,7 @@ def bands(
 
 def _drawn_curves(
     fit: AdditiveFit, terms: Any, draws: int, until: Any, level: float, seed: int | None
-) -> tuple[MultiplierDraws, dict[str, pd.DataFrame], tuple[str, ...]]:
+) -> tuple[MultiplierDraws, dict[str, pd.DataFrame], tuple[Message, ...]]:
     estimate, seed = unpenalised_estimate(fit), seed_of(fit, seed)
     names, clock = fit.record.names, fit.record.clock
     check_level(level)
@@ -252,22 +282,45 @@ def _drawn_curves(
     n_times, chosen = int(np.searchsorted(estimate.times, end, "right")), term_positions(names, terms)
     if n_times < 2:
         raise DataError(
-            f"A curve needs at least two event times, and there {'is 1' if n_times else 'are none'}."
+            Message(
+                "no-events",
+                "A curve needs at least two event times, and there {found}.",
+                found="is 1" if n_times else "are none",
+            )
         )
     if fit.frailty:
         # Multipliers cannot follow the feedback through estimated frailties, and need none to be valid.
         estimate = estimate_additive(estimate.process.rows)
     found = multiplier_draws(estimate, n_times, chosen, draws, seed)
     notes = [
-        f"From {draws:,} multiplier draws by {fit.record.unit}, seed {seed}, "
-        f"up to time {clock.text(found.times[-1])}."
+        Message(
+            "interval-method",
+            "From {draws:,} multiplier draws by {unit}, seed {seed}, up to time {time}.",
+            draws=Safe(draws),
+            unit=Safe(fit.record.unit),
+            seed=Safe(seed),
+            time=clock.text(found.times[-1]),
+        )
     ]
     if fit.record.unit != "person" and (count := estimate.process.rows.n_units) < _FEW_CLUSTERS:
-        notes.append(f"With only {count} clusters, the bands tend to be too narrow.")
+        notes.append(
+            Message(
+                "few-clusters",
+                "With only {clusters} clusters, the bands tend to be too narrow.",
+                clusters=Count(count),
+            )
+        )
     if fit.frailty:
         notes.append(_WITHOUT_FRAILTY)
     if len(found.times) < n_times:
-        notes.append(f"The curves are looked at on {len(found.times):,} of the {n_times:,} event times.")
+        notes.append(
+            Message(
+                "times-thinned",
+                "The curves are looked at on {used} of the {times} event times.",
+                used=Count(len(found.times)),
+                times=Count(n_times),
+            )
+        )
     return (
         found,
         dict(zip((names[k] for k in chosen), banded(found, clock, level), strict=True)),
@@ -313,7 +366,7 @@ def residuals(fits: AdditiveFit | Mapping[str, AdditiveFit]) -> PlottedAnalysis:
     """
     fits, notes = (dict(fits), []) if isinstance(fits, Mapping) else _three_forms(fits)
     if not fits:
-        raise UsageError("Give a fit, or at least one by name.")
+        raise UsageError("Give a fit, or at least one by name.", code="missing-argument")
     curves = {str(name): _spread(fit) for name, fit in fits.items()}
     table = stacked({name: curve.tail(1) for name, curve in curves.items()}, "model").reset_index("time")
     title = "Standardised martingale residuals at the last event time"
@@ -331,17 +384,41 @@ def _spread(fit: AdditiveFit) -> pd.DataFrame:
     return table.astype({"people": np.int64, "no_variance": np.int64})
 
 
-def _three_forms(fit: AdditiveFit) -> tuple[dict[str, AdditiveFit], list[str]]:
+def _three_forms(fit: AdditiveFit) -> tuple[dict[str, AdditiveFit], list[Message]]:
     estimate_of(fit)
     request, fits, notes = fit.origin.request, {}, []
-    design = cast(Aalen, request.design())
-    for name, text in design.variants(fit.record.clock.dated).items():
-        other = replace(request, formula=parse_formula(text), solver="auto", vcov="paper")
+    design = request.design()
+    for name, formula in _variants(design, fit.record.clock.dated).items():
+        other = replace(request, formula=formula, solver="auto", vcov="paper")
         try:
             fits[name] = fit if _is_same_model(other.design(), design) else fit_request(other)
         except (ConvergenceError, DataError, LimitError) as error:
-            notes.append(f"The {name} model could not be fitted. {error}")
+            notes.append(
+                Message(
+                    "refit-failed",
+                    "The {model} model could not be fitted. {reason}",
+                    model=Safe(name),
+                    reason=reason(error),
+                )
+            )
     return fits, notes
+
+
+def _variants(design: Design, dated: bool) -> dict[str, ir.Formula]:
+    """The formula with fixed covariates only, with a dynamic one, and with frailty, by name."""
+    model = design.model
+    own = without_parts(model.formula, "frailty")
+    earlier = [term for term in model.terms if term.counts_earlier_events]
+    fixed = without_terms(own, *(term.written for term in earlier))
+    held = (product for product in model.products if any(term in earlier for term in product.factors))
+    added = ", ".join(f"const({product.text})" if product.constant else product.text for product in held)
+    # Dates have no origin to count a rate from.
+    prior = call("prior", ir.Name("count" if dated else "rate"))
+    return {
+        "fixed": fixed,
+        f"dynamic: {added or prior}": own if added else update(own, ir.Fragment(prior)),
+        "frailty": update(fixed, ir.Fragment(design=model.parts.calls.get("frailty", call("frailty")))),
+    }
 
 
 def _is_same_model(one: Design, other: Design) -> bool:

@@ -24,6 +24,7 @@ from sccsformula.additive.analysis import (
     stacked,
     unpenalised_estimate,
 )
+from sccsformula.analyses.refits import reason
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.clock import Clock
 from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
@@ -33,7 +34,12 @@ from sccsformula.designs.aalen.influence import multiplier_draws, robust_test_se
 from sccsformula.designs.aalen.record import period_name, time_index
 from sccsformula.designs.aalen.risk_sets import CountingRows, spaced
 from sccsformula.errors import ConvergenceError, DataError, LimitError, UsageError
-from sccsformula.messages import counted
+from sccsformula.messages import (
+    Count,
+    Message,
+    Safe,
+    phrase,
+)
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import check_level
@@ -46,7 +52,9 @@ _ROUNDING = 1e-12
 _MOST_PERSON_TIMES = 2e9
 _FEWEST_CASES = 5
 _FEW_CASES = 20
-_UNTESTED = f"under {_FEWEST_CASES} cases, or an effect that the covariates already fix"
+_UNTESTED = phrase(
+    "under {least} cases, or an effect that the covariates already fix", least=Safe(_FEWEST_CASES)
+)
 _TESTS = ["estimate", "std_error", "z", "p_value", "p_integrated_square", "p_supremum"]
 
 
@@ -77,23 +85,39 @@ def rank_test(fit: AdditiveFit, cluster: str | None = None) -> AdditiveAnalysis:
     rows = replace(found.process.rows, cluster=None, error_cluster=None)
     if rows.n_people * len(found.times) > _MOST_PERSON_TIMES:
         raise LimitError(
-            f"A rank test is limited to {_MOST_PERSON_TIMES:.0e} people x event times. Round the times."
+            Message(
+                "limit",
+                "A rank test is limited to {limit:.0e} people x event times. Round the times.",
+                limit=Safe(_MOST_PERSON_TIMES),
+            )
         )
     bare = rows.baseline_only()
     fits, notes = {"nothing": estimate_additive(bare), "covariates": estimate_additive(rows)}, []
     try:
         fits["covariates and frailty"] = estimate_additive(rows, frailty=True)
     except ConvergenceError as error:
-        notes.append(f"The test given frailty could not be made. {error}")
+        notes.append(
+            Message(
+                "refit-failed", "The test given frailty could not be made. {reason}", reason=reason(error)
+            )
+        )
     chi_square, df, excess = zip(*(rank_statistic(each, code) for each in fits.values()), strict=True)
     p_value = np.where(df, special.chdtrc(np.maximum(df, 1), chi_square), np.nan)
     table = pd.DataFrame(
         {"chi_square": chi_square, "df": df, "p_value": p_value}, pd.Index(fits, name="adjusted for")
     )
-    notes.append("If people differ in ways the covariates miss, only the row with frailty keeps its size.")
+    notes.append(
+        Message(
+            "how-to-read",
+            "If people differ in ways the covariates miss, only the row with frailty keeps its size.",
+        )
+    )
     if min(df) < len(labels) - 1:
         notes.append(
-            "Contrasts that the covariates fix, or that no risk set shows, take degrees of freedom away."
+            Message(
+                "how-to-read",
+                "Contrasts that the covariates fix, or that no risk set shows, take degrees of freedom away.",
+            )
         )
     details = {
         "observed less expected": pd.DataFrame(
@@ -109,7 +133,11 @@ def rank_statistic(fit: AdditiveEstimate, cluster: Array) -> tuple[float, int, A
     Without covariates this is the log-rank test, with its usual correction for ties.
     """
     count = int(cluster.max()) + 1
-    limits.require_memory(40.0 * count**2, f"A rank test of {count:,} clusters", "Use larger clusters.")
+    limits.require_memory(
+        40.0 * count**2,
+        phrase("A rank test of {clusters} clusters", clusters=Count(count)),
+        phrase("Use larger clusters."),
+    )
     observed, expected, variance = np.zeros(count), np.zeros(count), np.zeros((count, count))
     for block in fit.replay(np.arange(len(fit.times))):
         code, intensity = cluster[block.person], block.expected_events()
@@ -142,7 +170,9 @@ def cluster_counts(rows: CountingRows, cluster: Array) -> tuple[Array, Array, Ar
     """The event times, and the people at risk and the events, as times by clusters."""
     times, code, count = np.unique(rows.stop[rows.events > 0]), cluster[rows.person], int(cluster.max()) + 1
     limits.require_memory(
-        60.0 * len(times) * count, "Baselines by cluster", "Round the times, or merge clusters."
+        60.0 * len(times) * count,
+        phrase("Baselines by cluster"),
+        phrase("Round the times, or merge clusters."),
     )
 
     def tally(index: Array, weights: Array | None = None) -> Array:
@@ -212,8 +242,17 @@ def cluster_baselines(
     tests = _monte_carlo(observed, simulated, names)
     by_cluster, common = pd.DataFrame(curves, index, labels), pd.Series(np.cumsum(rate)[kept], index)
     notes = (
-        f"From {draws:,} simulations of a common baseline, seed {seed}. The last row is the mean over time.",
-        "Covariates and individual frailty also make clusters differ here; rank_test() allows for both.",
+        Message(
+            "interval-method",
+            "From {draws:,} simulations of a common baseline, seed {seed}. The last row "
+            "is the mean over time.",
+            draws=Safe(draws),
+            seed=Safe(seed),
+        ),
+        Message(
+            "how-to-read",
+            "Covariates and individual frailty also make clusters differ here; rank_test() allows for both.",
+        ),
     )
     table = tests.iloc[[*spaced(len(kept), _ROWS_SHOWN)[1:] - 1, -1]]
     details = {"baselines": by_cluster, "variances": tests.iloc[:-1].set_axis(index)}
@@ -298,8 +337,16 @@ def cluster_rates(
         np.argsort(events.sum(axis=1) / np.maximum(time.sum(axis=1), _ROUNDING), kind="stable")
     ]
     notes = (
-        f"From {permutations:,} permutations of people among clusters of the same sizes, seed {seed}.",
-        "Covariates are not allowed for. A period with time at risk in under two clusters is blank.",
+        Message(
+            "interval-method",
+            "From {permutations:,} permutations of people among clusters of the same sizes, seed {seed}.",
+            permutations=Safe(permutations),
+            seed=Safe(seed),
+        ),
+        Message(
+            "how-to-read",
+            "Covariates are not allowed for. A period with time at risk in under two clusters is blank.",
+        ),
     )
     draw = partial(plots.rate_map, rates)
     return PlottedAnalysis("Variance between the clusters' rates", table, notes, {"rates": rates}, _draw=draw)
@@ -308,7 +355,9 @@ def cluster_rates(
 def by_period(rows: CountingRows, edges: Array) -> tuple[Array, Array]:
     """Events and time at risk, as people by the periods (edges[k], edges[k + 1]]."""
     periods = len(edges) - 1
-    limits.require_memory(80.0 * rows.n_people * periods, "Rates by period", "Use longer periods.")
+    limits.require_memory(
+        80.0 * rows.n_people * periods, phrase("Rates by period"), phrase("Use longer periods.")
+    )
     first, last = np.searchsorted(edges, rows.start, "right") - 1, np.searchsorted(edges, rows.stop) - 1
     row, period = ragged(first, last - first + 1)
     length = np.minimum(rows.stop[row], edges[period + 1]) - np.maximum(rows.start[row], edges[period])
@@ -336,11 +385,22 @@ def variance_of_rates(events: Array, time: Array) -> Array:
 def _period_edges(rows: CountingRows, period: Any, continuous: bool) -> Array:
     first, last = rows.start.min(), rows.stop.max()
     if isinstance(period, bool) or not isinstance(period, numbers.Real) or not 0 < float(period) < np.inf:
-        raise UsageError(f"period must be a length of time above 0, not {period!r}.")
+        raise UsageError(f"period must be a length of time above 0, not {period!r}.", code="invalid-option")
     if float(period) % 1 and not continuous:
-        raise UsageError(f"period must be a number of whole days, as the fit's times are, not {period!r}.")
+        raise UsageError(
+            f"period must be a number of whole days, as the fit's times are, not {period!r}.",
+            code="invalid-option",
+        )
     if (count := np.ceil(round((last - first) / period, 9))) > _MOST_PERIODS:
-        raise UsageError(f"period={period!r} makes {count:,.0f} periods; the limit is {_MOST_PERIODS:,}.")
+        raise UsageError(
+            Message(
+                "invalid-option",
+                "period={period!r} makes {periods:,.0f} periods; the limit is {limit:,}.",
+                period=Safe(period),
+                periods=count,
+                limit=Safe(_MOST_PERIODS),
+            )
+        )
     return np.append(first + float(period) * np.arange(max(count, 1)), last)
 
 
@@ -412,7 +472,9 @@ def cluster_effects(
         label: curve for label, (_, curve) in zip(labels.tolist(), found, strict=True) if curve is not None
     }
     if not curves:
-        raise DataError(f"No cluster can be compared: each has {_UNTESTED}.")
+        raise DataError(
+            Message("cluster-not-tested", "No cluster can be compared: each has {reason}.", reason=_UNTESTED)
+        )
     table = pd.DataFrame([row for row, _ in found], pd.Index(labels, name="cluster"))
     draw = partial(
         plots.cumulative, {f"Cluster {k}": c for k, c in curves.items()}, label="Cumulative cluster effect"
@@ -444,16 +506,38 @@ def _effect(shared: _Effects, job: tuple[int, int]) -> tuple[dict[str, float], p
     return row, banded(paths, shared.clock, shared.level)[0]
 
 
-def _effect_notes(table: pd.DataFrame, draws: int, seed: int) -> tuple[str, ...]:
+def _effect_notes(table: pd.DataFrame, draws: int, seed: int) -> tuple[Message, ...]:
     notes = [
-        "estimate is the effect cumulated to the end. p_value tests no effect, the other two a constant one.",
-        f"Errors are robust by person, without frailty; {draws:,} multiplier draws, seed {seed}. "
-        f"No p is adjusted for the {len(table):,} comparisons.",
+        Message(
+            "how-to-read",
+            "estimate is the effect cumulated to the end. p_value tests no effect, the "
+            "other two a constant one.",
+        ),
+        Message(
+            "interval-method",
+            "Errors are robust by person, without frailty; {draws:,} multiplier draws, seed {seed}. "
+            "No p is adjusted for the {comparisons} comparisons.",
+            draws=Safe(draws),
+            seed=Safe(seed),
+            comparisons=Count(len(table)),
+        ),
     ]
     if untested := int(table["z"].isna().sum()):
-        notes.append(f"{counted(untested, 'cluster')} left blank: {_UNTESTED}.")
+        notes.append(
+            Message(
+                "cluster-not-tested",
+                "{clusters} left blank: {reason}.",
+                clusters=Count(untested, "cluster"),
+                reason=_UNTESTED,
+            )
+        )
     if small := int((table["z"].notna() & (table["cases"] < _FEW_CASES)).sum()):
         notes.append(
-            f"In {counted(small, 'cluster')} of under {_FEW_CASES} cases, errors tend to be too small."
+            Message(
+                "few-cases",
+                "In {clusters} of under {least} cases, errors tend to be too small.",
+                clusters=Count(small, "cluster"),
+                least=Safe(_FEW_CASES),
+            )
         )
     return tuple(notes)

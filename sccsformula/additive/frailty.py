@@ -18,6 +18,7 @@ from sccsformula.additive.analysis import (
     seed_of,
 )
 from sccsformula.analyses.bootstrap import Resamples
+from sccsformula.analyses.refits import reason
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.designs.aalen.design import frailty_of
 from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additive
@@ -25,7 +26,11 @@ from sccsformula.designs.aalen.fit import AdditiveFit
 from sccsformula.designs.aalen.record import period_name, read_times
 from sccsformula.designs.aalen.risk_sets import CountingRows
 from sccsformula.errors import ConvergenceError, DataError, UsageError
-from sccsformula.messages import counted
+from sccsformula.messages import (
+    Count,
+    Message,
+    Safe,
+)
 from sccsformula.parallel import run_jobs
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import check_level
@@ -147,19 +152,45 @@ def _redrawn(rows: CountingRows, random: np.random.Generator) -> CountingRows:
     )
 
 
-def _bootstrap_notes(refit: _Refit, resamples: Resamples, draws: pd.DataFrame, seed: int) -> tuple[str, ...]:
+def _bootstrap_notes(
+    refit: _Refit, resamples: Resamples, draws: pd.DataFrame, seed: int
+) -> tuple[Message, ...]:
     if len(draws) < 2:
         raise ConvergenceError(
-            f"Only {counted(len(draws), 'bootstrap sample')} could be fitted. {resamples.notes[0]}"
+            Message(
+                "resamples-failed",
+                "Only {samples} could be fitted. {reason}",
+                samples=Count(len(draws), "bootstrap sample"),
+                reason=resamples.notes[0],
+            )
         )
     units = "people" if refit.rows.units is None else "clusters"
-    notes = [f"From {len(draws):,} samples of {units}, seed {seed}. z tests for no effect over all times."]
+    notes = [
+        Message(
+            "interval-method",
+            "From {samples:,} samples of {units}, seed {seed}. z tests for no effect over all times.",
+            samples=Safe(len(draws)),
+            units=Safe(units),
+            seed=Safe(seed),
+        )
+    ]
     if len(draws) < _FEW_SAMPLES:
-        notes.append("So few samples give only rough errors, and intervals that are too narrow.")
+        notes.append(
+            Message(
+                "few-resamples", "So few samples give only rough errors, and intervals that are too narrow."
+            )
+        )
     notes += resamples.notes
     if refit.variances and (zeros := int((draws[0] == 0).sum())):
         fraction = ", where the shared fraction is undefined" if len(refit.variances) > 1 else ""
-        notes.append(f"The variance is zero in {counted(zeros, 'sample')}{fraction}.")
+        notes.append(
+            Message(
+                "frailty-zero",
+                "The variance is zero in {samples}{_fraction}.",
+                samples=Count(zeros, "sample"),
+                _fraction=Safe(fraction),
+            )
+        )
     return tuple(notes)
 
 
@@ -191,7 +222,7 @@ def frailty_by_period(
     """
     found = estimate_of(fit)
     if fit.frailty is None:
-        raise UsageError("This fit has no frailty. Add + frailty() to its design.")
+        raise UsageError("This fit has no frailty. Add + frailty() to its design.", code="no-frailty")
     rows, clock, refit = found.process.rows, fit.record.clock, _Refit.of(fit)._replace(start=(0.0, 0.0))
     periods = list(pairwise(_edges(fit, rows, read_times(ends, clock, "ends"))))
     jobs = run_jobs(_period, periods, shared=refit, workers=workers, client=client, progress="Periods")
@@ -199,10 +230,23 @@ def frailty_by_period(
     table = pd.DataFrame(
         [*(row for row, _ in jobs), _period_row(found)], pd.Index([*names, "all"], name="period")
     )
-    notes = [f"{name} could not be fitted. {why}" for name, (_, why) in zip(names, jobs, strict=True) if why]
-    notes.append("Short periods have few events, so their variances differ widely by chance alone.")
+    notes = [
+        Message("refit-failed", "{period} could not be fitted. {reason}", period=name, reason=why)
+        for name, (_, why) in zip(names, jobs, strict=True)
+        if why
+    ]
+    notes.append(
+        Message(
+            "how-to-read", "Short periods have few events, so their variances differ widely by chance alone."
+        )
+    )
     if table["floored_cases"].any():
-        notes.append("floored_cases have events but no fitted intensity, which inflates the variance.")
+        notes.append(
+            Message(
+                "frailty-floored",
+                "floored_cases have events but no fitted intensity, which inflates the variance.",
+            )
+        )
     draw = partial(plots.variances_by_period, table)
     return PlottedAnalysis("Frailty variances on separate periods", table, tuple(notes), _draw=draw)
 
@@ -211,9 +255,15 @@ def _edges(fit: AdditiveFit, rows: CountingRows, ends: Array) -> Array:
     first, last, clock = rows.start.min(), rows.stop.max(), fit.record.clock
     edges = np.concatenate([[first], ends[:-1] if len(ends) and ends[-1] == last else ends, [last]])
     if (np.diff(edges) <= 0).any():
-        raise UsageError(f"ends must rise, within the time observed, {period_name(first, last, clock)}.")
+        raise UsageError(
+            Message(
+                "invalid-option",
+                "ends must rise, within the time observed, {period}.",
+                period=period_name(first, last, clock),
+            )
+        )
     if not clock.continuous and (ends % 1).any():
-        raise UsageError("ends must be whole days, as the fit's times are.")
+        raise UsageError("ends must be whole days, as the fit's times are.", code="invalid-option")
     return edges
 
 
@@ -223,7 +273,7 @@ def _period(refit: _Refit, period: tuple[float, float]) -> tuple[dict[str, float
         return _period_row(refit.on(rows)), ""
     except (ConvergenceError, DataError) as error:
         counts = {"events": 0, "skipped_events": int(rows.events.sum()), "floored_cases": 0}
-        return dict.fromkeys(_VARIANCES[:3], np.nan) | counts, str(error)
+        return dict.fromkeys(_VARIANCES[:3], np.nan) | counts, reason(error)
 
 
 def _period_row(found: AdditiveEstimate) -> dict[str, float]:

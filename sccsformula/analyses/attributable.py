@@ -11,14 +11,20 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.analyses.burden import series_burden, series_of
-from sccsformula.analyses.refits import refit, rewritten
+from sccsformula.analyses.refits import refit
 from sccsformula.arrays import Array
 from sccsformula.data.responses import EventTimes
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
 from sccsformula.errors import UsageError, near_miss
 from sccsformula.language import ir
+from sccsformula.language.edit import rewritten
 from sccsformula.language.parser import parse_formula
+from sccsformula.messages import (
+    Levels,
+    Message,
+    Safe,
+)
 from sccsformula.plan.levels import Level
 from sccsformula.plan.matrix import listed
 from sccsformula.results.base import Result, normal_quantile
@@ -43,7 +49,7 @@ class Attributable(Result):
     rows: tuple[tuple[str | float, ...], ...]
     n_events: int
     level: float
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Message, ...] = ()
     # What to print for a term, where that is not its name.
     labels: Mapping[str, str] = field(default_factory=dict)
 
@@ -60,9 +66,13 @@ class Attributable(Result):
         return table
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """What the intervals assume, and what was not counted."""
-        assumed = f"{100 * self.level:g}% intervals, given the events observed, if the effect is causal."
+        assumed = Message(
+            "interval-method",
+            "{percent:g}% intervals, given the events observed, if the effect is causal.",
+            percent=Safe(100 * self.level),
+        )
         return [assumed, *self.remarks]
 
     def summary(self) -> Summary:
@@ -136,15 +146,31 @@ def attributable(
         if excess.has_events(own) or _are_exclusive(design, text):
             rows.append((f"all of {text}", *excess.total(own)))
         else:
-            remarks.append(f"The windows of {text} can overlap, so their excesses must not be added.")
+            remarks.append(
+                Message(
+                    "excesses-overlap",
+                    "The windows of {term} can overlap, so their excesses must not be added.",
+                    term=Safe(text),
+                )
+            )
     if len(by_term) > 1 and excess.has_events(effects):
         rows.append((_ALL, *excess.total(effects)))
     elif len(by_term) > 1:
-        remarks.append("Separate terms can overlap in time, so their excesses must not be added.")
+        remarks.append(
+            Message(
+                "excesses-overlap", "Separate terms can overlap in time, so their excesses must not be added."
+            )
+        )
     if unknown := [
         label_of(e.level) for e in effects if e.log_ratio == -np.inf and np.isnan(excess.missed(e))
     ]:
-        remarks.append(f"{listed(unknown)}: with no events, its excess cannot be worked out from this fit.")
+        remarks.append(
+            Message(
+                "excess-not-counted",
+                "{levels}: with no events, its excess cannot be worked out from this fit.",
+                levels=Levels(unknown),
+            )
+        )
     labels = {effect.level.name: label_of(effect.level) for effect in effects}
     return Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels)
 
@@ -169,42 +195,63 @@ class WindowEffect(NamedTuple):
     is_trimmed: bool = False
 
 
-def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEffect], list[str]]:
+def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEffect], list[Message]]:
     levels = [row for row in fit.record.columns if row.role == "exposure" or row.window == "overlap"]
     if term is not None:
         known = list(dict.fromkeys(row.exposure or row.term for row in levels))
         levels = [row for row in levels if term in (row.exposure, row.term)]
         if not levels:
             hint = near_miss(str(term), known, "{!r}") or f" It has {listed(known) or 'none'}."
-            raise UsageError(f"This fit has no exposure {term!r}.{hint}")
+            raise UsageError(f"This fit has no exposure {term!r}.{hint}", code="no-coefficient")
     graded = [row for row in levels if np.isnan(row.events) and not row.exposure]
     before = [row for row in levels if _days(row, design)[0] < 0 and not _is_across_day_0(row, design)]
     counted = [row for row in levels if row not in graded and row not in before]
     if not any(row.role == "exposure" for row in counted):
-        raise UsageError("Attributable events need risk windows: an expo() term with days from 0 on.")
+        raise UsageError(
+            "Attributable events need risk windows: an expo() term with days from 0 on.",
+            code="not-applicable",
+        )
     _require_whole_effects(design, counted)
     remarks = []
     if graded:
         others = listed(list(dict.fromkeys(row.term for row in graded)))
-        remarks.append(f"{others} has no windows, and is not counted. A series needs term= and ref=.")
+        remarks.append(
+            Message(
+                "excess-not-counted",
+                "{terms} has no windows, and is not counted. A series needs term= and ref=.",
+                terms=Safe(others),
+            )
+        )
     if before:
         remarks.append(
-            f"{listed(list(map(label_of, before)))} is not counted: no exposure acts before it starts."
+            Message(
+                "excess-not-counted",
+                "{levels} is not counted: no exposure acts before it starts.",
+                levels=Levels(list(map(label_of, before))),
+            )
         )
     if any(row.window == "overlap" for row in counted) and _overlap_holds_days_before(design):
         raise UsageError(
-            "The overlap of pre() mixes risk days with the negative window's. Keep one of the two."
+            "The overlap of pre() mixes risk days with the negative window's. Keep one of the two.",
+            code="not-applicable",
         )
     if _with_period_before(design, "pre"):
         remarks.append(
-            "Any risk days before a later dose are not counted. pre(overlap=separate) counts them."
+            Message(
+                "excess-not-counted",
+                "Any risk days before a later dose are not counted. pre(overlap=separate) counts them.",
+            )
         )
     effects = [_effect(fit, row) for row in counted]
     if across := [row for row in counted if _is_across_day_0(row, design)]:
         effects = _from_day_0(fit, design, effects, across)
         remarks.append(
-            f"{listed(list(map(label_of, across)))}: only the events from day 0 on are counted, but the "
-            "ratio is that of the whole window. Split the window at 0 to give those days their own."
+            Message(
+                "window-across-day-0",
+                "{levels}: only the events from day 0 on are counted, but the "
+                "ratio is that of the whole window. Split the window at 0 to give those days their own.",
+                levels=Levels(list(map(label_of, across))),
+            )
         )
     return effects, remarks
 
@@ -241,9 +288,16 @@ def _from_day_0(
     if fit._origin is None or any(np.isnan(effect.level.events) for effect in effects):
         cause = "a loaded fit lacks the data" if fit._origin is None else "its effect differs from day to day"
         raise UsageError(
-            f"{label_of(across[0])} holds days before the exposure, which it cannot affect, and days after. "
-            f"They cannot be counted apart, as {cause}. Split the window in two: "
-            f"{_days(across[0], design)[0]:g}:{_last_day_before(design)}, and the rest from 0."
+            Message(
+                "window-across-day-0",
+                "{level} holds days before the exposure, which it cannot affect, and days after. "
+                "They cannot be counted apart, as {cause}. Split the window in two: "
+                "{first:g}:{last}, and the rest from 0.",
+                level=Levels([label_of(across[0])]),
+                cause=Safe(cause),
+                first=Safe(_days(across[0], design)[0]),
+                last=Safe(_last_day_before(design)),
+            )
         )
     early = (term for term in design.model.exposures if any(w.first.days < 0 for w in term.windows))
     calls: dict[ir.Node, ir.Node] = {term.call: _started_at_0(term, design) for term in early}
@@ -311,7 +365,8 @@ def _require_whole_effects(design: Design, levels: list[Level]) -> None:
         if more or not has_margin or any(other.needs_time for other in own):
             raise UsageError(
                 f"{term.text} enters an interaction, so no one coefficient is its effect. Give each "
-                "fixed group its own: C(sex) / expo(...)."
+                "fixed group its own: C(sex) / expo(...).",
+                code="not-applicable",
             )
 
 
@@ -366,7 +421,8 @@ class Excess:
         if np.isnan(counts).any():
             raise UsageError(
                 "A smooth or added effect differs from event to event, so this needs a case(id) or "
-                "cohort(id) fit of event times that holds its data."
+                "cohort(id) fit of event times that holds its data.",
+                code="not-applicable",
             )
         return counts[counts > 0], np.eye(len(effects))[counts > 0]
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sccsformula.analyses.refits import reason
 from sccsformula.arrays import Array, ragged
 from sccsformula.data.table import Table, match_labels
 from sccsformula.designs.base import Design
@@ -19,8 +20,12 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import ConvergenceError, DataError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
-from sccsformula.language.tree import map_children
-from sccsformula.messages import counted
+from sccsformula.language.edit import replaced
+from sccsformula.messages import (
+    Count,
+    Message,
+    counted,
+)
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.results.base import Result, check_level
 from sccsformula.results.fit import Fit
@@ -38,7 +43,9 @@ _DRAW = "(draw)"
 
 def check_runs(runs: object, name: str = "runs") -> None:
     if not isinstance(runs, numbers.Integral) or not 2 <= int(runs) <= _MOST_RUNS:
-        raise UsageError(f"{name} must be a whole number from 2 to {_MOST_RUNS:,}, not {runs!r}.")
+        raise UsageError(
+            f"{name} must be a whole number from 2 to {_MOST_RUNS:,}, not {runs!r}.", code="invalid-option"
+        )
 
 
 def percentile_limits(draws: Array, level: float) -> Array:
@@ -56,7 +63,7 @@ class Resamples:
     # A row for each resample, which is NaN if it failed.
     draws: Array
     # Each reason for a failure with its count, the commonest first.
-    failures: tuple[tuple[str, int], ...]
+    failures: tuple[tuple[Message, int], ...]
 
     @classmethod
     def run(
@@ -76,7 +83,7 @@ class Resamples:
         found = run_jobs(
             job, seeds(seed, runs), shared=shared, workers=workers, client=client, progress="bootstrap"
         )
-        failures = Counter(draw for draw in found if isinstance(draw, str))
+        failures = Counter(draw for draw in found if isinstance(draw, Message))
         draws = [np.full(n_figures, np.nan) if isinstance(draw, str) else draw for draw in found]
         return cls(np.array(draws, dtype=float), tuple(failures.most_common()))
 
@@ -94,15 +101,23 @@ class Resamples:
         return pd.DataFrame(rows, columns=["std_error", "ci_lower", "ci_upper", "infinite", "missing"])
 
     @property
-    def notes(self) -> list[str]:
-        return [f"{counted(count, 'resample')} failed: {reason}" for reason, count in self.failures]
+    def notes(self) -> list[Message]:
+        return [
+            Message(
+                "resamples-failed",
+                "{resamples} failed: {reason}",
+                resamples=Count(count, "resample"),
+                reason=why,
+            )
+            for why, count in self.failures
+        ]
 
 
 def _attempt(refit: Callable[[Any, int], Any], shared: Any, seed: int) -> Any:
     try:
         return refit(shared, seed)
     except (ConvergenceError, DataError) as error:
-        return str(error)
+        return reason(error)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +129,7 @@ class Bootstrap(Result):
     seed: int
     _resamples: Resamples
     _over: str = "people"
-    _remarks: tuple[str, ...] = ()
+    _remarks: tuple[Message, ...] = ()
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -133,7 +148,7 @@ class Bootstrap(Result):
         return estimates.join(self._resamples.table(self.level))
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """The failures, and any other reason for doubt."""
         return [*self._resamples.notes, *self._remarks]
 
@@ -198,7 +213,8 @@ def bootstrap(
     """
     if not isinstance(fit, Fit):
         raise UsageError(
-            "bootstrap takes a fit with coefficients. For an additive fit, see sccsformula.additive."
+            "bootstrap takes a fit with coefficients. For an additive fit, see sccsformula.additive.",
+            code="wrong-design",
         )
     check_runs(runs)
     check_level(level)
@@ -219,14 +235,21 @@ def bootstrap(
     if (n_units := min(units.max() + 1, fit.n_cases)) < 2:
         raise UsageError(
             "The bootstrap resamples independent people, series or clusters, and this fit has only one. "
-            'For one series of counts, vcov="quasi" allows for overdispersion.'
+            'For one series of counts, vcov="quasi" allows for overdispersion.',
+            code="one-unit",
         )
     found = Resamples.run(
         refit, shared, n_figures=fit.df, runs=runs, seed=seed, workers=workers, client=client
     )
     cluster = design.model.cluster
     over = f"the {units.max() + 1:,} clusters of {cluster}" if cluster else "people"
-    few = (f"With only {n_units} to draw from, the intervals are likely to be too narrow.",)
+    few = (
+        Message(
+            "few-cases",
+            "With only {units} to draw from, the intervals are likely to be too narrow.",
+            units=Count(n_units),
+        ),
+    )
     return Bootstrap(fit, level, seed, found, over, few if n_units < _FEW_UNITS else ())
 
 
@@ -285,12 +308,7 @@ def _resampled(request: Request, drawn: Array) -> Request:
         draw, row = ragged(first, last - first)
         return table.take(order[row]).with_columns({_DRAW: draw})
 
-    def with_new_id(node: ir.Node) -> ir.Node:
-        if isinstance(node, ir.Call):
-            return replace(node, arguments=(ir.Name(_DRAW),)) if node.name == model.base else node
-        return map_children(node, with_new_id)
-
-    joined = {column.table for column in model.columns} - model.selection.series_tables
-    tables = {name: redrawn(table) if name in joined else table for name, table in request.tables.items()}
-    formula = replace(request.formula, design=with_new_id(request.formula.design))
+    by_id = {column.table for column in model.columns} - model.selection.series_tables
+    tables = {name: redrawn(table) if name in by_id else table for name, table in request.tables.items()}
+    formula = replaced(request.formula, model.parts.calls[model.base], ir.Call(model.base, (ir.Name(_DRAW),)))
     return replace(request, formula=formula, table=redrawn(data), tables=tables)

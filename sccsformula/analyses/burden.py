@@ -13,6 +13,11 @@ from sccsformula.arrays import Array
 from sccsformula.cluster.fitting import in_memory
 from sccsformula.designs.base import Plan
 from sccsformula.errors import UsageError, near_miss
+from sccsformula.messages import (
+    Levels,
+    Message,
+    Safe,
+)
 from sccsformula.plan.curves import GroupCurve, group_curves
 from sccsformula.plan.matrix import columns_like
 from sccsformula.plan.model import Model
@@ -40,7 +45,7 @@ def series_of(fit: Fit, term: str | None) -> list[str]:
 
 def series_burden(
     fit: Fit, term: str | None, ref: Reference, level: float, draws: int, seed: int | None
-) -> tuple[tuple[Row, ...], tuple[str, ...]]:
+) -> tuple[tuple[Row, ...], tuple[Message, ...]]:
     """Rows of (name, events, excess, lower, upper), the total first, and what the reader should know."""
     check_level(level)
     names, seed = _chosen_curves(fit, term), fit.seed if seed is None else seed
@@ -50,7 +55,9 @@ def series_burden(
     groups = [found for found in group_curves(plan.coding, plan.matrix) if found.name in names]
     _check_not_a_covariate(design.model, groups[0].curve.exposure)
     if not (groups := [found for found in groups if found.group is not None]):
-        raise UsageError(f"{term} is a change in a curve, not an effect. Name the series itself.")
+        raise UsageError(
+            f"{term} is a change in a curve, not an effect. Name the series itself.", code="not-applicable"
+        )
     references = {found.name: _reference(FittedCurve.of(fit.record, found.name), ref) for found in groups}
     events = _EventPatterns.of(plan)
     parts = [events.contrasts(found, references[found.name]) for found in groups]
@@ -69,16 +76,35 @@ def series_burden(
     rows = [_row(label, own, level) for label, own in zip(labels, sums.sum(axis=0), strict=True)]
     if len(groups) > 1:
         rows += [_row(found.name, own[0], level) for found, own in zip(groups, sums, strict=True)]
-    remarks = [f"Each day's events are set against those had {exposure} stood at {against}."]
+    remarks = [
+        Message(
+            "reference-value",
+            "Each day's events are set against those had {series} stood at {reference}.",
+            series=Levels([exposure]),
+            reference=against if ref == "min" else Safe(against),
+        )
+    ]
     if len(groups[0].curve.lags) > 1:
         remarks.append(
-            "One day's lags can lie on both sides of that, so the two parts need not add up to the total."
+            Message(
+                "excesses-overlap",
+                "One day's lags can lie on both sides of that, so the two parts need not "
+                "add up to the total.",
+            )
         )
     if drawn is None:
-        remarks.append("There are no intervals, as a coefficient has no standard error.")
+        remarks.append(
+            Message("no-standard-error", "There are no intervals, as a coefficient has no standard error.")
+        )
     else:
         remarks.append(
-            f"Intervals are from {draws:,} draws of the coefficients, seed {seed}, with the reference fixed."
+            Message(
+                "interval-method",
+                "Intervals are from {draws:,} draws of the coefficients, seed {seed}, "
+                "with the reference fixed.",
+                draws=Safe(draws),
+                seed=Safe(seed),
+            )
         )
     return tuple(rows), tuple(remarks)
 
@@ -88,9 +114,12 @@ def _chosen_curves(fit: Fit, term: str | None) -> list[str]:
     known = list(dict.fromkeys(curves[name].exposure for name in series_of(fit, None)))
     if not names:
         held = f"Its series are {', '.join(known)}." if known else "It has no env() term."
-        raise UsageError(f"This fit has no series {term!r}. {held}{near_miss(str(term), known, '{!r}')}")
+        raise UsageError(
+            f"This fit has no series {term!r}. {held}{near_miss(str(term), known, '{!r}')}",
+            code="no-coefficient",
+        )
     if len({curves[name].exposure for name in names}) > 1:
-        raise UsageError(f"Name the series with term=: one of {', '.join(known)}.")
+        raise UsageError(f"Name the series with term=: one of {', '.join(known)}.", code="missing-argument")
     return names
 
 
@@ -102,7 +131,8 @@ def _check_not_a_covariate(model: Model, exposure: str) -> None:
         if shared := [column for column in term.columns if (column.table, column.name) in series]:
             raise UsageError(
                 f"{shared[0]} is also the covariate {term.text}, whose share of the events would be missed. "
-                f"Write that as a series too: env({shared[0]}), with shape= for a curve."
+                f"Write that as a series too: env({shared[0]}), with shape= for a curve.",
+                code="not-applicable",
             )
 
 
@@ -110,7 +140,8 @@ def _reference(found: FittedCurve, ref: Reference) -> float:
     if ref is None:
         raise UsageError(
             f"The events that {found.curve.exposure} accounts for depend on the value it is set against. "
-            'Give ref=, such as ref=0 for a pollutant, or ref="min" for the value of least risk.'
+            'Give ref=, such as ref=0 for a pollutant, or ref="min" for the value of least risk.',
+            code="missing-argument",
         )
     reference = found.reference(ref)
     found.warn_if_beyond(np.array([reference]))
@@ -121,7 +152,11 @@ def _estimates(fit: Fit, names: list[str]) -> tuple[Array, Array]:
     coef = fit.coef.reindex(names)
     if len(lacking := coef.index[~np.isfinite(coef)]):
         raise UsageError(
-            f"{lacking[0]} has no finite estimate, so some days' effect is unknown. Try a simpler shape."
+            Message(
+                "infinite-estimate",
+                "{level} has no finite estimate, so some days' effect is unknown. Try a simpler shape.",
+                level=Levels([lacking[0]]),
+            )
         )
     return coef.to_numpy(), fit.vcov.loc[names, names].to_numpy()
 

@@ -14,7 +14,12 @@ from scipy import sparse, special
 from sccsformula.arrays import Array
 from sccsformula.designs.base import Design, Plan
 from sccsformula.errors import UsageError
-from sccsformula.messages import counted
+from sccsformula.messages import (
+    Message,
+    Safe,
+    counted,
+    phrase,
+)
 from sccsformula.plan.expansion import Expander
 from sccsformula.plan.matrix import build_matrix
 from sccsformula.plan.nodes import at_nodes, highest_degree
@@ -30,8 +35,11 @@ from sccsformula.solve.problem import Problem, column_extremes, dense
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NOT_ROBUST = "Likelihood-ratio tests trust the model, and do not use the robust errors. wald() does."
-_OTHER_LENGTHS = (
+_NOT_ROBUST = Message(
+    "test-not-robust",
+    "Likelihood-ratio tests trust the model, and do not use the robust errors. wald() does.",
+)
+_OTHER_LENGTHS = phrase(
     "offsets of counts or weights of censored() differ, so log-likelihoods and AICs do not compare"
 )
 
@@ -39,13 +47,13 @@ _OTHER_LENGTHS = (
 def difference_in_data(designs: tuple[Design, Design], plans: tuple[Plan, Plan]) -> str:
     """Why two likelihoods cannot be set against each other; empty if they can."""
     if designs[0].likelihood != designs[1].likelihood:
-        return "their designs differ"
+        return phrase("their designs differ")
     if not all(map(np.array_equal, _support(plans[0]), _support(plans[1]))):
-        return "they are not fitted to the same events and time"
+        return phrase("they are not fitted to the same events and time")
     if not np.isclose(plans[0].matrix.time_in_gaps, plans[1].matrix.time_in_gaps, rtol=1e-9):
-        return "gaps in a series take different days out of them"
+        return phrase("gaps in a series take different days out of them")
     free = [[v.name for v in plan.coding.variables if v.points is not None] for plan in plans]
-    return "" if free[0] == free[1] else "only one of them is semiparametric"
+    return "" if free[0] == free[1] else phrase("only one of them is semiparametric")
 
 
 def _support(plan: Plan) -> list[Array]:
@@ -97,7 +105,7 @@ class LikelihoodRatio(Result):
         return pd.DataFrame([vars(self)])
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """What the test leaves out of account, if anything."""
         return []
 
@@ -112,7 +120,7 @@ class ModelBasedRatio(LikelihoodRatio):
     """The test between fits whose errors are robust."""
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """That the test is not robust."""
         return [_NOT_ROBUST]
 
@@ -139,7 +147,9 @@ def lrtest(first: Fit, second: Fit) -> LikelihoodRatio:
     """
     small, large = sorted((_as_fit(first), _as_fit(second)), key=lambda fit: fit.df)
     if reason := _incomparable(small, large):
-        raise UsageError(f"These fits have no likelihood-ratio test: {reason}.")
+        raise UsageError(
+            Message("no-test", "These fits have no likelihood-ratio test: {reason}.", reason=reason)
+        )
     return _tested(small, large)
 
 
@@ -158,32 +168,40 @@ def _same_lengths(*fits: Fit) -> bool:
 
 def _as_fit(fit: object) -> Fit:
     if not isinstance(fit, Fit):
-        raise UsageError(f"Only fits with coefficients can be compared, and this is {type(fit).__name__}.")
+        raise UsageError(
+            f"Only fits with coefficients can be compared, and this is {type(fit).__name__}.",
+            code="wrong-design",
+        )
     return fit
 
 
 def _incomparable(small: Fit, large: Fit) -> str:
     if math.isnan(small.loglik + large.loglik):
-        return "estimating equations have no likelihood; wald() tests several of their coefficients at once"
+        return phrase(
+            "estimating equations have no likelihood; wald() tests several of their coefficients at once"
+        )
     if small.record.penalised or large.record.penalised:
-        return "a penalised fit does not maximise its likelihood"
+        return phrase("a penalised fit does not maximise its likelihood")
     if small._origin is None or large._origin is None:
-        return "a fit loaded from JSON does not hold its data"
+        return phrase("a fit loaded from JSON does not hold its data")
     requests = small.origin.request, large.origin.request
     designs = requests[0].design(), requests[1].design()
     if cluster := designs[0].model.cluster or designs[1].model.cluster:
-        return f"the likelihood takes people as independent, and cluster({cluster}) does not; use wald()"
+        return phrase(
+            "the likelihood takes people as independent, and cluster({column}) does not; use wald()",
+            column=Safe(str(cluster)),
+        )
     plans = requests[0].plan(designs[0]), requests[1].plan(designs[1])
     if reason := difference_in_data(designs, plans):
-        return f"{reason}, so their AICs do not compare either"
+        return phrase("{reason}, so their AICs do not compare either", reason=reason)
     if designs[0].uses_seed and requests[0].seed != requests[1].seed:
-        return "they were fitted to samples drawn with different seeds"
+        return phrase("they were fitted to samples drawn with different seeds")
     if designs[0].allows_events_to_end_observation and requests[0].seed != requests[1].seed:
-        return "their censoring models were fitted with different seeds, so their weights may differ"
+        return phrase("their censoring models were fitted with different seeds, so their weights may differ")
     if not is_nested(*plans, designs[0].self_controlled):
-        advice = "compare their AICs" if _same_lengths(small, large) else _OTHER_LENGTHS
-        return f"neither is nested in the other; {advice}"
-    return "they are the same model" if small.df == large.df else ""
+        advice = phrase("compare their AICs") if _same_lengths(small, large) else _OTHER_LENGTHS
+        return phrase("neither is nested in the other; {advice}", advice=advice)
+    return phrase("they are the same model") if small.df == large.df else ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -218,12 +236,21 @@ class Comparison(Result):
         return pd.concat(tables, names=["model"]).reset_index(level=0).reset_index(drop=True)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """Why a fit has no test, and what does not compare."""
-        rows = self.table.itertuples()
-        notes = [f"{row.model} against {row.against}. {row.note}" for row in rows if row.note]
+        notes = [
+            Message(
+                "no-test",
+                "{model} against {against}. No test: {reason}.",
+                model=Safe(name),
+                against=Safe(against),
+                reason=test,
+            )
+            for (name, _), (against, test) in zip(self.fits[1:], self.tests, strict=True)
+            if isinstance(test, str)
+        ]
         if not _same_lengths(*(fit for _, fit in self.fits if fit._origin and not math.isnan(fit.loglik))):
-            notes.append(f"Among these fits, {_OTHER_LENGTHS}.")
+            notes.append(Message("aic-not-comparable", "Among these fits, {reason}.", reason=_OTHER_LENGTHS))
         if any(fit.record.covariance_kind == "robust" for _, fit in self.fits):
             notes.append(_NOT_ROBUST)
         return notes
@@ -294,7 +321,9 @@ def compare(*fits: Fit | Mapping[str, Fit], **named: Fit) -> Comparison:
         listed += item.items() if isinstance(item, Mapping) else [(f"model {len(listed) + 1}", item)]
     pairs = tuple((str(name), _as_fit(fit)) for name, fit in listed)
     if len(dict(pairs)) < max(2, len(pairs)):
-        raise UsageError("compare needs at least two fits, each with a name of its own.")
+        raise UsageError(
+            "compare needs at least two fits, each with a name of its own.", code="invalid-option"
+        )
     return Comparison(pairs, tuple(_test_against(pairs[:k], pairs[k][1]) for k in range(1, len(pairs))))
 
 

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sccsformula import messages
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
+from sccsformula.messages import Message
 from sccsformula.results.base import Result, normal_quantile
 from sccsformula.results.fit import Fit, require_fit, standard_error
 from sccsformula.results.text import Summary, estimate_text, p_text
@@ -78,7 +80,13 @@ def contrast(fit: Fit, levels: Levels, against: Levels | None = None, level: flo
         estimate, gradient, name = estimate - other[0], gradient - other[1], f"{name} against {other[2]}"
     error = standard_error(fit, gradient)
     if not error > 0:
-        raise UsageError(f"The contrast {name} has no standard error: it is zero, or under an l1 penalty.")
+        raise UsageError(
+            Message(
+                "no-standard-error",
+                "The contrast {name} has no standard error: it is zero, or under an l1 penalty.",
+                name=name,
+            )
+        )
     margin, p_value = normal_quantile(level) * error, 2 * special.ndtr(-abs(estimate) / error)
     return Contrast(name, estimate, error, estimate - margin, estimate + margin, float(p_value), level)
 
@@ -94,7 +102,8 @@ def _side(fit: Fit, levels: Levels) -> tuple[float, Array, str]:
     rates = time * np.exp(coef)
     if len(set(names)) < max(1, len(names)) or not 0 < rates.sum(skipna=False) < np.inf:
         raise UsageError(
-            "Pooling needs different levels, with person-time and some events, and none at +inf."
+            "Pooling needs different levels, with person-time and some events, and none at +inf.",
+            code="invalid-option",
         )
     gradient = (rates / rates.sum()).reindex(fit.coef.index, fill_value=0).to_numpy()
     return float(np.log(rates.sum() / time.sum())), gradient, f"{', '.join(names)} pooled"
@@ -105,10 +114,14 @@ def _linear(fit: Fit, weights: Mapping[str, float]) -> tuple[float, Array]:
     try:
         given = pd.Series(named, dtype=float)
     except (TypeError, ValueError):
-        raise UsageError("Weights must be numbers.") from None
+        raise UsageError("Weights must be numbers.", code="invalid-option") from None
     given = given[given != 0]
     if infinite := [name for name in given.index if not np.isfinite(fit.coef[name])]:
         raise UsageError(
-            f"{infinite[0]} is not finite, so a contrast with it has no Wald interval. Widen its window."
+            Message(
+                "infinite-estimate",
+                "{level} is not finite, so a contrast with it has no Wald interval. Widen its window.",
+                level=messages.Levels(infinite[:1]),
+            )
         )
     return float(given @ fit.coef[given.index]), given.reindex(fit.coef.index, fill_value=0).to_numpy()

@@ -15,6 +15,9 @@ from sccsformula.cluster.fitting import in_memory
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
 from sccsformula.errors import DataError, UsageError, near_miss
+from sccsformula.messages import (
+    Message,
+)
 from sccsformula.plan.rates import ModelRows, interval_rows
 from sccsformula.plan.shared_strata import SharedStrata, has_daily_cells, reads_series_by_age
 from sccsformula.results.fit import Fit
@@ -44,18 +47,26 @@ class CountCells:
         design = fit.origin.request.design()
         counts = isinstance(design.model.response, Counts)
         if not design.is_plain_poisson:
-            raise UsageError(f"The {design.title} has no Poisson counts, so it has no expected ones.")
+            raise UsageError(
+                f"The {design.title} has no Poisson counts, so it has no expected ones.",
+                code="wrong-design",
+            )
         if not counts and not (design.self_controlled and has_daily_cells(design.model)):
             raise UsageError(
                 "Expected counts need cells of several events: counts() rows, or a case series of event days "
-                "with env(), whose people are pooled by day. One person's day is an event or none."
+                "with env(), whose people are pooled by day. One person's day is an event or none.",
+                code="not-applicable",
             )
         plan = in_memory(fit.origin.request).plan(design)
         if counts:
             rows = plan.rows()
         elif reads_series_by_age(plan.coding):
             raise DataError(
-                "Expected counts are by day of the series, and the event times are ages. Give them as dates."
+                Message(
+                    "dates-and-numbers",
+                    "Expected counts are by day of the series, and the event times are "
+                    "ages. Give them as dates.",
+                )
             )
         else:
             shared = SharedStrata.of(plan.coding, plan.comparisons, single_days=True)
@@ -151,6 +162,8 @@ def fitted_counts(fit: Any) -> pd.Series:
 def count_residuals(fit: Any, kind: str) -> pd.Series:
     if not isinstance(kind, str) or kind not in _RESIDUALS:
         hint = near_miss(str(kind), _RESIDUALS, "{!r}")
-        raise UsageError(f"kind must be one of {', '.join(_RESIDUALS)}, not {kind!r}.{hint}")
+        raise UsageError(
+            f"kind must be one of {', '.join(_RESIDUALS)}, not {kind!r}.{hint}", code="invalid-option"
+        )
     cells = CountCells.of(fit)
     return cells.as_series(_RESIDUALS[kind](cells.rows.response, cells.expected), "residual")

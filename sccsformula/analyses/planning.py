@@ -144,9 +144,12 @@ def detectable_from_shares(
     """
     shares, events = np.asarray(shares, dtype=float), np.asarray(events, dtype=float)
     if shares.ndim != 1 or events.shape != shares.shape:
-        raise UsageError("shares and events must each hold one number for every case.")
+        raise UsageError("shares and events must each hold one number for every case.", code="invalid-option")
     if not (((shares >= 0) & (shares <= 1 + 1e-9)).all() and (np.isfinite(events) & (events >= 0)).all()):
-        raise UsageError("shares must lie between 0 and 1, and events may not be negative or missing.")
+        raise UsageError(
+            "shares must lie between 0 and 1, and events may not be negative or missing.",
+            code="invalid-option",
+        )
     informative = (shares > 0) & (shares < 1) & (events > 0)
     distinct, group = np.unique(shares[informative], return_inverse=True)
     groups = _RiskShares(distinct, np.bincount(group, events[informative]), is_population=False)
@@ -206,7 +209,8 @@ def _groups(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_e
         period = "observation" if len(lengths) == 1 else "each age group in which people are exposed"
         raise UsageError(
             f"The formula needs a risk period shorter than {period}, and {risk_days:g} days are not "
-            f"shorter than {shortest:g}. Find the power of this design with sf.simulate.run."
+            f"shorter than {shortest:g}. Find the power of this design with sf.simulate.run.",
+            code="invalid-option",
         )
     shares = np.where(sizes > 0, effects * risk_days / (effects @ lengths), 0)
     return _RiskShares(np.append(shares, 0), np.append(sizes, max(0, 1 - sizes.sum())), is_population=True)
@@ -215,10 +219,16 @@ def _groups(risk_days: Any, observation: Any, exposed: Any, age_cuts: Any, age_e
 def _group_lengths(observation: Any, age_cuts: Any) -> Array:
     ends = _numbers("observation", observation)
     if len(ends) not in (1, 2) or (first := ends[0] if len(ends) == 2 else 1) > ends[-1]:
-        raise UsageError(f"observation must be [first, last] day, or a number of days, not {observation!r}.")
+        raise UsageError(
+            f"observation must be [first, last] day, or a number of days, not {observation!r}.",
+            code="invalid-option",
+        )
     lengths = np.diff([first, *_numbers("age_cuts", age_cuts), ends[-1] + 1])
     if (lengths <= 0).any():
-        raise UsageError(f"age_cuts must rise, after day {first:g} and no later than day {ends[-1]:g}.")
+        raise UsageError(
+            f"age_cuts must rise, after day {first:g} and no later than day {ends[-1]:g}.",
+            code="invalid-option",
+        )
     return lengths
 
 
@@ -227,14 +237,17 @@ def _exposed_shares(exposed: Any, groups: int) -> Array:
     if (shares < 0).any() or not 0 < shares.sum() <= 1 + 1e-9:
         raise UsageError(
             f"exposed must hold shares of the population that add up to more than 0 and at most 1, not "
-            f"{exposed!r}. The formula covers one exposure in each person."
+            f"{exposed!r}. The formula covers one exposure in each person.",
+            code="invalid-option",
         )
     return shares
 
 
 def _per_group(name: str, value: Any, groups: int) -> list[float]:
     if len(values := _numbers(name, value)) != groups:
-        raise UsageError(f"{name} needs one value for each age group: {groups}, not {len(values)}.")
+        raise UsageError(
+            f"{name} needs one value for each age group: {groups}, not {len(values)}.", code="invalid-option"
+        )
     return values
 
 
@@ -245,33 +258,43 @@ def _is_number(value: Any) -> bool:
 def _numbers(name: str, value: Any) -> list[float]:
     values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
     if not all(map(_is_number, values)):
-        raise UsageError(f"{name} must hold numbers, not {value!r}.")
+        raise UsageError(f"{name} must hold numbers, not {value!r}.", code="invalid-option")
     return [float(number) for number in values]
 
 
 def _positive(name: str, value: Any) -> float:
     if not (_is_number(value) and value > 0):
-        raise UsageError(f"{name} must be one number above 0, not {value!r}.")
+        raise UsageError(f"{name} must be one number above 0, not {value!r}.", code="invalid-option")
     return float(value)
 
 
 def _log_effect(relative_incidence: Any) -> float:
     log_effect = math.log(_positive("relative_incidence", relative_incidence))
     if abs(log_effect) < _LOG_EFFECTS_SEARCHED[0]:
-        raise UsageError("A relative incidence of 1 is no effect, so no number of events can detect it.")
+        raise UsageError(
+            "A relative incidence of 1 is no effect, so no number of events can detect it.",
+            code="invalid-option",
+        )
     if abs(log_effect) > _LOG_EFFECTS_SEARCHED[-1]:
-        raise UsageError(f"A relative incidence of {relative_incidence:g} is too far from 1 for the formula.")
+        raise UsageError(
+            f"A relative incidence of {relative_incidence:g} is too far from 1 for the formula.",
+            code="invalid-option",
+        )
     return log_effect
 
 
 def _critical(alpha: Any) -> float:
     if not (_is_number(alpha) and 0 < alpha < 1):
-        raise UsageError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+        raise UsageError(
+            f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.", code="invalid-option"
+        )
     return float(-ndtri(alpha / 2))
 
 
 def _quantiles(alpha: Any, power: Any) -> tuple[float, float]:
     critical = _critical(alpha)
     if not (_is_number(power) and alpha < power < 1):
-        raise UsageError(f"power must lie between alpha and 1, such as 0.8, not {power!r}.")
+        raise UsageError(
+            f"power must lie between alpha and 1, such as 0.8, not {power!r}.", code="invalid-option"
+        )
     return critical, float(ndtri(power))

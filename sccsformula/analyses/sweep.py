@@ -7,28 +7,34 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields, replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pandas as pd
 
 from sccsformula.analyses import refits
-from sccsformula.analyses.refits import argument, reason, without_terms
+from sccsformula.analyses.compare import LikelihoodRatio
+from sccsformula.analyses.refits import reason
 from sccsformula.data.table import ReadOptions
 from sccsformula.designs.registry import design_of, read_model
 from sccsformula.designs.request import Request
-from sccsformula.errors import SccsError, SccsWarning, UsageError, near_miss
+from sccsformula.errors import FormulaError, SccsError, SccsWarning, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import algebra, ir
-from sccsformula.language.edit import update
-from sccsformula.language.parser import parse_formula
+from sccsformula.language.edit import update, without_terms
+from sccsformula.language.parser import parse_argument, parse_formula
 from sccsformula.language.tree import walk
-from sccsformula.language.values import filled
+from sccsformula.language.values import as_node, filled
+from sccsformula.messages import (
+    Message,
+    Safe,
+    followed_by,
+    restated,
+)
 from sccsformula.parallel import run_jobs
-from sccsformula.plan.model import Model
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary, amount_text, estimate_text, p_text
-from sccsformula.terms.pre import PreExposure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +50,10 @@ class Sweep(pd.DataFrame, Result):
 
     It prints, and gives `to_dict()` and `to_json()`, as pandas does. Frames made from it are plain ones.
     """
+
+    # A column of a frame holds plain text, so the message of each `note` is kept beside it.
+    _metadata = ["_messages"]  # noqa: RUF012
+    _messages: Mapping[str, Message] = MappingProxyType({})
 
     @property
     def table(self) -> pd.DataFrame:
@@ -73,14 +83,21 @@ class Sweep(pd.DataFrame, Result):
         return self.table.plot(ax=ax, **options) if options else sweep(self.table, self._parameters, ax)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """Why a value has no estimate or no test, and whether the AICs compare."""
         notes = []
         for texts, point in self._by_point():
             place = ", ".join(f"{name} = {text}" for name, text in zip(self._parameters, texts, strict=True))
-            notes += [f"At {place}: {note}" for note in point["note"][:1] if note]
+            if text := point["note"].iloc[0]:
+                note = self._messages.get(text) or restated(text)
+                notes.append(Message(note.code, "At {place}: {note}", place=Safe(place), note=note))
         if self["n_events"].nunique() > 1:
-            notes.append("The values leave different events in the analysis, so their AICs do not compare.")
+            notes.append(
+                Message(
+                    "aic-not-comparable",
+                    "The values leave different events in the analysis, so their AICs do not compare.",
+                )
+            )
         return notes
 
     def summary(self) -> Summary:
@@ -117,28 +134,40 @@ def _shown(point: pd.DataFrame) -> pd.DataFrame:
 
 
 def _sweep_frame(
-    points: list[dict[str, ir.Node]], outcomes: list[pd.DataFrame | SccsError], without: pd.Series
+    points: list[dict[str, ir.Node]], outcomes: list[_Outcome | SccsError], without: pd.Series
 ) -> Sweep:
     """The rows of each point, or one row with the reason why it has none."""
-    rows = []
+    rows, notes = [], {}
     for values, outcome in zip(points, outcomes, strict=True):
-        own = [{"note": reason(outcome)}] if isinstance(outcome, SccsError) else outcome.to_dict("records")
-        rows += [values | row for row in own]
+        own, note = _Outcome([{}], reason(outcome)) if isinstance(outcome, SccsError) else outcome
+        rows += [values | row | {"note": str(note or "")} for row in own]
+        notes |= {str(note): note} if note else {}
     table = pd.DataFrame(rows, columns=[*points[0], *COLUMNS])
     for name in points[0]:
         texts = table[name].map(str)
         numbers = pd.to_numeric(texts, errors="coerce")
         table[name] = texts if numbers.isna().any() else numbers
-    for name, blank in {"term": "", "role": "", "swept": False, "note": ""}.items():
+    for name, blank in {"term": "", "role": "", "swept": False}.items():
         table[name] = [blank if pd.isna(value) else value for value in table[name]]
-    return Sweep(table.assign(estimate_without=table["term"].map(without).astype(float)))
+    frame = Sweep(table.assign(estimate_without=table["term"].map(without).astype(float)))
+    frame._messages = notes
+    return frame
 
 
 class _Point(NamedTuple):
     values: dict[str, ir.Node]
     formula: ir.Formula
-    # The terms that hold a parameter, as they print at this point.
-    swept: tuple[str, ...]
+    # The terms that hold a parameter, with this point's values.
+    swept: tuple[ir.Node, ...]
+
+    @property
+    def texts(self) -> list[str]:
+        return list(map(str, self.swept))
+
+
+class _Outcome(NamedTuple):
+    rows: list[dict[str, Any]]
+    note: Message | None
 
 
 def sweep(
@@ -214,16 +243,24 @@ def _run(
 def _template(formula: Any, added: Any) -> ir.Formula:
     if isinstance(formula, Fit):
         if not isinstance(added, str | ir.Fragment):
-            raise UsageError('After a fit come the terms to add: sweep(fit, "pre(mmr, tau)", tau=[14, 30]).')
+            raise UsageError(
+                'After a fit come the terms to add: sweep(fit, "pre(mmr, tau)", tau=[14, 30]).',
+                code="missing-argument",
+            )
         return update(formula.origin.request.formula, added)
     if not isinstance(formula, str | ir.Formula):
-        raise UsageError(f"sweep takes a formula or a fit with coefficients, not {type(formula).__name__}.")
+        raise UsageError(
+            f"sweep takes a formula or a fit with coefficients, not {type(formula).__name__}.",
+            code="wrong-design",
+        )
     return parse_formula(formula) if isinstance(formula, str) else formula
 
 
 def _points(template: ir.Formula, parameters: dict[str, Any], written: set[str]) -> list[_Point]:
     if not parameters:
-        raise UsageError("Give the values of a name in the formula, such as tau=[14, 30, 61].")
+        raise UsageError(
+            "Give the values of a name in the formula, such as tau=[14, 30, 61].", code="missing-argument"
+        )
     grid = itertools.product(*(_nodes(name, given, written) for name, given in parameters.items()))
     factors = dict.fromkeys(f for product in algebra.expand(template.terms).ordered() for f in product)
     swept = [factor for factor in factors if _holds(factor, parameters)]
@@ -231,7 +268,7 @@ def _points(template: ir.Formula, parameters: dict[str, Any], written: set[str])
         _Point(
             values,
             filled(template, values),
-            tuple(str(filled(factor, values)) for factor in swept),
+            tuple(filled(factor, values) for factor in swept),
         )
         for values in (dict(zip(parameters, nodes, strict=True)) for nodes in grid)
     ]
@@ -246,13 +283,34 @@ def _nodes(name: str, given: Any, written: set[str]) -> list[ir.Node]:
         hint = (
             near_miss(name, written, "`{}`") or f" Write it where the value goes, as in diag(delta={name})."
         )
-        raise UsageError(f"The formula has no `{name}` to sweep.{hint}")
+        raise UsageError(f"The formula has no `{name}` to sweep.{hint}", code="invalid-option")
     if name in COLUMNS:
-        raise UsageError(f"The result has a column `{name}` of its own, so give the parameter another name.")
+        raise UsageError(
+            f"The result has a column `{name}` of its own, so give the parameter another name.",
+            code="invalid-option",
+        )
     given = given.items if isinstance(given, ir.List) else given
     if isinstance(given, str) or not isinstance(given, Iterable) or not (listed := list(given)):
-        raise UsageError(f"{name} needs a list of one or more values, such as {name}=[14, 30, 61].")
-    return list(dict.fromkeys(map(argument, listed)))
+        raise UsageError(
+            f"{name} needs a list of one or more values, such as {name}=[14, 30, 61].", code="invalid-option"
+        )
+    return list(dict.fromkeys(map(_node, listed)))
+
+
+def _node(value: Any) -> ir.Node:
+    """Text is read as in a formula, and a pair is a range."""
+    match value:
+        case str():
+            return parse_argument(value)
+        case tuple((first, last)):
+            return ir.Range(_node(first), _node(last))
+        case list():
+            return ir.List(tuple(map(_node, value)))
+    try:
+        return as_node(value)
+    except FormulaError:
+        advice = 'Give a number, a date, a list, or text such as "6w" or "0:14".'
+        raise UsageError(f"{value!r} cannot stand in a formula. {advice}", code="unusable-value") from None
 
 
 def _first_valid(points: list[_Point], check: Callable[[ir.Formula], object]) -> ir.Formula:
@@ -270,7 +328,9 @@ def _first_valid(points: list[_Point], check: Callable[[ir.Formula], object]) ->
 
 def _check_model(formula: ir.Formula) -> None:
     if not design_of(formula).is_multiplicative:
-        raise UsageError("The effects of aalen() are curves, so it has no coefficients to sweep.")
+        raise UsageError(
+            "The effects of aalen() are curves, so it has no coefficients to sweep.", code="wrong-design"
+        )
 
 
 def _request(
@@ -281,41 +341,42 @@ def _request(
         data, tables = own.table, {**own.tables, **(tables or {})}
         options = {"vcov": own.vcov, "seed": own.seed} | options
     elif data is None:
-        raise UsageError("sweep needs the data after the formula.")
+        raise UsageError("sweep needs the data after the formula.", code="missing-argument")
     request = make_request(formula, data, tables, **options, **reading)
     return replace(request, solver=refits.quick_solver(request)) if request.solver == "auto" else request
 
 
-def _fit_point(request: Request, point: _Point) -> pd.DataFrame | SccsError:
+def _fit_point(request: Request, point: _Point) -> _Outcome | SccsError:
     try:
         check_options(point.formula, request.solver, request.vcov)
-        model = read_model(point.formula)
         fit = fit_request(replace(request, formula=point.formula))
     except SccsError as error:
         return error
-    swept = refits.names_of(fit, point.swept)
+    swept = refits.names_of(fit, point.texts)
     table = refits.estimates(fit, list(dict.fromkeys([*swept, *refits.exposure_names(fit)])))
     roles = {level.name: level.role for level in fit.record.levels}
     table = table.assign(role=table["term"].map(roles), swept=table["term"].isin(swept))
     totals = {"n_events": fit.n_events, "loglik": fit.loglik, "aic": fit.aic}
-    return table.reindex(range(max(1, len(table)))).assign(**totals, **_test(fit, model, point, swept))
+    table = table.reindex(range(max(1, len(table)))).assign(**totals)
+    test = _test(fit, swept) if point.swept else None
+    if isinstance(test, LikelihoodRatio):
+        table = table.assign(lr_statistic=test.statistic, lr_df=test.df, lr_p_value=test.p_value)
+    return _Outcome(table.to_dict("records"), test if isinstance(test, Message) else None)
 
 
-def _test(fit: Fit, model: Model, point: _Point, swept: list[str]) -> dict[str, Any]:
-    if not point.swept:
-        return {}
-    if any(term.text in point.swept for term in model.find(PreExposure)):
-        # Days that are in a risk window too are raised by the exposure itself, so they test nothing.
-        swept = [name for name in swept if "[overlap]" not in name]
+def _test(fit: Fit, swept: list[str]) -> LikelihoodRatio | Message:
+    """The test of the swept coefficients, or why there is none."""
+    # Days before one exposure and in another's risk window are raised by that one, so they test nothing.
+    overlaps = {level.name for level in fit.record.levels if level.window == "overlap"}
+    swept = [name for name in swept if name not in overlaps]
     if math.isnan(fit.loglik):
-        return {"note": "curtailed() has no likelihood, so there is no test."}
+        return Message("no-likelihood", "curtailed() has no likelihood, so there is no test.")
     if not swept:
-        return {"note": "The swept term has no coefficient here. " + " ".join(fit.notes)}
+        return followed_by(Message("no-test", "The swept term has no coefficient here."), *fit.notes)
     try:
-        test = refits.likelihood_ratio(fit, swept)
+        return refits.likelihood_ratio(fit, swept)
     except SccsError as error:
-        return {"note": refits.reason(error)}
-    return {"lr_statistic": test.statistic, "lr_df": test.df, "lr_p_value": test.p_value}
+        return reason(error)
 
 
 def _warn_of_exclusions(request: Request) -> None:
@@ -325,7 +386,7 @@ def _warn_of_exclusions(request: Request) -> None:
 
 def _estimates_without(request: Request, template: ir.Formula, point: _Point) -> pd.Series:
     """The estimates without the swept terms, if those are there only to test an assumption."""
-    roles = {term.role for term in read_model(point.formula).terms if term.text in point.swept}
+    roles = {term.role for term in read_model(point.formula).terms if term.text in point.texts}
     if roles != {"check"} or _holds(template.design, point.values) or _holds(template.response, point.values):
         return pd.Series(dtype=float)
     try:

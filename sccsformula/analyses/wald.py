@@ -13,6 +13,12 @@ from scipy import linalg, special
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError, near_miss
+from sccsformula.messages import (
+    Levels,
+    Message,
+    Safe,
+    joined,
+)
 from sccsformula.plan.levels import Level
 from sccsformula.plan.matrix import listed
 from sccsformula.results.base import Result
@@ -26,7 +32,9 @@ _NOTHING_TO_TEST = (
     "This fit has no exposure or covariate that is tested unasked, as a penalised curve is not. "
     "Name the `terms` to test."
 )
-_PENALISED = "The fit is penalised, so these tests take the penalty as known and are approximate."
+_PENALISED = Message(
+    "penalised", "The fit is penalised, so these tests take the penalty as known and are approximate."
+)
 
 
 class WaldTest(NamedTuple):
@@ -41,7 +49,7 @@ class Wald(Result):
     """The result of `wald`. One with a single test also has its `statistic`, `df` and `p_value`."""
 
     tests: tuple[WaldTest, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -66,7 +74,10 @@ class Wald(Result):
     @property
     def _only(self) -> WaldTest:
         if len(self.tests) != 1:
-            raise UsageError(f"There are {len(self.tests)} tests here. See `table`, or ask for one of them.")
+            raise UsageError(
+                f"There are {len(self.tests)} tests here. See `table`, or ask for one of them.",
+                code="not-applicable",
+            )
         return self.tests[0]
 
     def summary(self) -> Summary:
@@ -124,7 +135,7 @@ def wald(
     """
     require_fit(fit)
     if equal and (terms is None or across is not None):
-        raise UsageError("equal=True needs `terms`, and no `across`.")
+        raise UsageError("equal=True needs `terms`, and no `across`.", code="conflicting-options")
     if terms is None and across is None:
         return tested(fit, [*_no_effects(fit), *differences(fit)])
     names = [] if terms is None else list(dict.fromkeys(fit.chosen(terms)))
@@ -188,7 +199,9 @@ def _asked_across(levels: list[Level], across: str) -> Hypothesis:
     if across not in known:
         held = f"They differ by {', '.join(known)}." if known else "Use by=, by_dose=true or sex / expo(...)."
         hint = near_miss(str(across), known, "{!r}")
-        raise UsageError(f"No two effects of this fit differ only by {across!r}.{hint} {held}")
+        raise UsageError(
+            f"No two effects of this fit differ only by {across!r}.{hint} {held}", code="no-coefficient"
+        )
     return Hypothesis(
         f"Same effect across {across}", _alike(cells, factors if across == "group" else {across})
     )
@@ -262,17 +275,31 @@ def tested(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Wald:
         try:
             statistic, df = _statistic(fit, sets)
         except UsageError as error:
-            notes.append(f"{hypothesis.text}: not tested, as {error}")
+            notes.append(
+                Message(
+                    "no-test",
+                    "{hypothesis}: not tested, as {reason}",
+                    hypothesis=hypothesis.text,
+                    reason=error.messages[0],
+                )
+            )
         else:
             tests.append(WaldTest(hypothesis.text, statistic, df, float(special.chdtrc(df, statistic))))
     if left_out:
-        labels = listed([label_of(level) for level in fit.record.columns if level.name in left_out])
+        labels = Levels([label_of(level) for level in fit.record.columns if level.name in left_out])
         advice = (
             " A likelihood-ratio test, by lrtest(), counts it." if fit.record.has_plain_likelihood else ""
         )
-        notes.append(f"{labels}: left out, as an infinite or lasso estimate has no standard error.{advice}")
+        notes.append(
+            Message(
+                "no-standard-error",
+                "{levels}: left out, as an infinite or lasso estimate has no standard error.{_advice}",
+                levels=labels,
+                _advice=Safe(advice),
+            )
+        )
     if not tests:
-        raise UsageError(" ".join(notes) or _NOTHING_TO_TEST)
+        raise UsageError(joined(notes) or _NOTHING_TO_TEST, code="no-test")
     if fit.record.penalised:
         notes.append(_PENALISED)
     return Wald(tuple(tests), tuple(notes))
@@ -282,14 +309,16 @@ def _statistic(fit: Fit, sets: list[list[frozenset[str]]]) -> tuple[float, int]:
     used = sorted({name for sums in sets for names in sums for name in names})
     rows = [_indicator(names, used) - _indicator(sums[0], used) for sums in sets for names in sums[1:]]
     if not rows:
-        raise UsageError("it needs two finite estimates, or one to set against 1.")
+        raise UsageError(Message("no-test", "it needs two finite estimates, or one to set against 1."))
     covariance = fit.vcov.loc[used, used].to_numpy()
     # In units of the standard errors, a singular covariance is told from one of very different sizes.
     error = np.sqrt(covariance.diagonal())
     contrasts = linalg.orth((np.array(rows) * error).T).T
     variances, axes = np.linalg.eigh(contrasts @ (covariance / np.outer(error, error)) @ contrasts.T)
     if not variances.min() > _SINGULAR:
-        raise UsageError("its covariance is singular, as a robust one from few people is.")
+        raise UsageError(
+            Message("no-test", "its covariance is singular, as a robust one from few people is.")
+        )
     distances = axes.T @ contrasts @ (fit.coef[used].to_numpy() / error)
     return float((distances**2 / variances).sum()), len(variances)
 

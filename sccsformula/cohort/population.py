@@ -94,7 +94,8 @@ def population_time(fit: Fit) -> PopulationTime:
     plan = fit.origin.request.plan(design)
     if len(plan.people) < len(plan.coding.people):
         raise UsageError(
-            "population_time draws one line a person, and here their rows overlap across strata."
+            "population_time draws one line a person, and here their rows overlap across strata.",
+            code="not-applicable",
         )
     people, (person, time, is_event) = plan.people, _moments(design, plan)
     exposed = _exposed(design.model, people)

@@ -18,6 +18,10 @@ from sccsformula.designs.cohort.prediction import Prediction
 from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at
 from sccsformula.errors import UsageError
+from sccsformula.messages import (
+    Message,
+    Safe,
+)
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Model
@@ -34,7 +38,8 @@ if TYPE_CHECKING:
 def require_fit(fit: Any, name: str) -> Fit:
     if not isinstance(fit, Fit):
         raise UsageError(
-            f"{name} takes a fit with coefficients, from sccsformula.fit, not {type(fit).__name__}."
+            f"{name} takes a fit with coefficients, from sccsformula.fit, not {type(fit).__name__}.",
+            code="wrong-design",
         )
     return fit
 
@@ -42,7 +47,7 @@ def require_fit(fit: Any, name: str) -> Fit:
 def timed_design(fit: Any, name: str) -> Design:
     design = require_fit(fit, name).origin.request.design()
     if isinstance(design.model.response, Counts):
-        raise UsageError(f"{name} needs times, and counts() rows have none.")
+        raise UsageError(f"{name} needs times, and counts() rows have none.", code="not-applicable")
     return design
 
 
@@ -121,11 +126,22 @@ class MantelHaenszel(Result):
         return self._table.copy()
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """What the ratios allow for, and which terms have none."""
-        notes = ["Each ratio is adjusted for time and any strata, and not for the formula's other terms."]
+        notes = [
+            Message(
+                "how-to-read",
+                "Each ratio is adjusted for time and any strata, and not for the formula's other terms.",
+            )
+        ]
         if self.skipped:
-            notes.append(f"No ratio for terms without levels: {listed(list(self.skipped))}.")
+            notes.append(
+                Message(
+                    "no-ratio",
+                    "No ratio for terms without levels: {terms}.",
+                    terms=Safe(listed(list(self.skipped))),
+                )
+            )
         return notes
 
     def summary(self) -> Summary:
@@ -179,7 +195,10 @@ def mantel_haenszel(fit: Fit, *, level: float = 0.95) -> MantelHaenszel:
     """
     design, quantile = timed_design(fit, "mantel_haenszel"), normal_quantile(level)
     if design.self_controlled:
-        raise UsageError(f"Risk sets need the whole cohort, so use cohort(id) and not the {design.title}.")
+        raise UsageError(
+            f"Risk sets need the whole cohort, so use cohort(id) and not the {design.title}.",
+            code="wrong-design",
+        )
     people = Coding.of(design.model, fit.origin.request.people(design), intercept=None).people
     terms = [term for term in design.model.terms if term.role not in ("time", "offset") and not term.has_gaps]
     if strata := design.model.strata:
@@ -187,7 +206,10 @@ def mantel_haenszel(fit: Fit, *, level: float = 0.95) -> MantelHaenszel:
     found = {term.text: list(_comparisons(design.model, people, term.variable(people))) for term in terms}
     rows = [row for own in found.values() for row in own]
     if not rows:
-        raise UsageError("mantel_haenszel compares levels: it needs expo(), a factor or a 0/1 covariate.")
+        raise UsageError(
+            "mantel_haenszel compares levels: it needs expo(), a factor or a 0/1 covariate.",
+            code="not-applicable",
+        )
     table = pd.DataFrame(
         rows, columns=["term", "reference", "events", "reference_events", "estimate", "std_error"]
     )

@@ -28,7 +28,11 @@ class Expansion:
         for product in products:
             self.products.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
             if len(self.products) > limits.MAX_TERMS:
-                raise FormulaError(f"A formula may expand to at most {limits.MAX_TERMS:,} terms.", node.span)
+                raise FormulaError(
+                    f"A formula may expand to at most {limits.MAX_TERMS:,} terms.",
+                    node.span,
+                    code="too-many-terms",
+                )
         return self
 
     def ordered(self) -> list[Product]:
@@ -67,8 +71,12 @@ def expand(node: ir.Node) -> Expansion:
         case ir.Name() | ir.Member() | ir.Call():
             return Expansion().add([(node,)], node)
         case ir.Range():
-            raise FormulaError("Inside a call, put an interaction in brackets: `(a:b) + c`.", node.span)
-    raise FormulaError("This is not a term. Arithmetic and comparisons go inside I(...).", node.span)
+            raise FormulaError(
+                "Inside a call, put an interaction in brackets: `(a:b) + c`.", node.span, code="not-a-term"
+            )
+    raise FormulaError(
+        "This is not a term. Arithmetic and comparisons go inside I(...).", node.span, code="not-a-term"
+    )
 
 
 def expand_sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
@@ -80,7 +88,11 @@ def expand_sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
         if sign == "+":
             shared = part.products.keys() & total.products.keys()
             if any((key in part.constant) != (key in total.constant) for key in shared):
-                raise FormulaError("An effect cannot both be constant and change with time.", node.span)
+                raise FormulaError(
+                    "An effect cannot both be constant and change with time.",
+                    node.span,
+                    code="conflicting-terms",
+                )
             total.add(part.products.values(), node).holders.update(part.holders)
             total.constant |= part.constant
         elif present := part.products.keys() & total.products.keys():
@@ -97,19 +109,23 @@ def expand_sum(signed: Iterable[tuple[str, ir.Node]]) -> Expansion:
 def _operand(node: ir.Node) -> list[Product]:
     part = expand(node)
     if part.holders:
-        raise FormulaError("Write the interaction inside penalize(...).", node.span)
+        raise FormulaError("Write the interaction inside penalize(...).", node.span, code="not-a-term")
     if part.constant:
-        raise FormulaError("Write the interaction inside const(...).", node.span)
+        raise FormulaError("Write the interaction inside const(...).", node.span, code="not-a-term")
     if part.intercept is not None:
         raise FormulaError(
-            "0 and 1 cannot be part of an interaction. Arithmetic goes inside I(...).", node.span
+            "0 and 1 cannot be part of an interaction. Arithmetic goes inside I(...).",
+            node.span,
+            code="not-a-term",
         )
     return list(part.products.values())
 
 
 def _cross(operator: str, left: list[Product], right: list[Product], node: ir.Node) -> Expansion:
     if len(left) * len(right) > 20 * limits.MAX_TERMS:
-        raise FormulaError(f"A formula may expand to at most {limits.MAX_TERMS:,} terms.", node.span)
+        raise FormulaError(
+            f"A formula may expand to at most {limits.MAX_TERMS:,} terms.", node.span, code="too-many-terms"
+        )
     result = Expansion().add({":": [], "*": left + right, "/": left}[operator], node)
     if operator == "/":
         left = [tuple(factor for product in left for factor in product)]
@@ -118,7 +134,9 @@ def _cross(operator: str, left: list[Product], right: list[Product], node: ir.No
 
 def _power(products: list[Product], order: int, node: ir.Node) -> Expansion:
     if len(products) == 1 and order > 1:
-        raise FormulaError("Between terms `^` crosses them. For a power, write I(x^2).", node.span)
+        raise FormulaError(
+            "Between terms `^` crosses them. For a power, write I(x^2).", node.span, code="not-a-term"
+        )
     result = Expansion().add(products, node)
     for _ in range(min(order, len(products)) - 1):
         result = _cross("*", list(result.products.values()), products, node)
@@ -128,9 +146,13 @@ def _power(products: list[Product], order: int, node: ir.Node) -> Expansion:
 def _held(call: ir.Call) -> Expansion:
     inner = expand_sum(("+", node) for node in call.arguments if not isinstance(node, ir.Keyword))
     if not inner.products or inner.holders or inner.intercept is not None:
-        raise FormulaError("penalize() holds one or more ordinary terms: penalize(a + b, l1=2).", call.span)
+        raise FormulaError(
+            "penalize() holds one or more ordinary terms: penalize(a + b, l1=2).",
+            call.span,
+            code="not-a-term",
+        )
     if inner.constant:
-        raise FormulaError(_CONSTANT_PENALISED, call.span)
+        raise FormulaError(_CONSTANT_PENALISED, call.span, code="conflicting-terms")
     inner.holders = dict.fromkeys(inner.products, call)
     return inner
 
@@ -138,8 +160,10 @@ def _held(call: ir.Call) -> Expansion:
 def _constant(call: ir.Call) -> Expansion:
     inner = expand_sum(("+", node) for node in call.arguments)
     if inner.holders:
-        raise FormulaError(_CONSTANT_PENALISED, call.span)
+        raise FormulaError(_CONSTANT_PENALISED, call.span, code="conflicting-terms")
     if not inner.products or inner.intercept is not None:
-        raise FormulaError("const() holds one or more ordinary terms: const(a + b).", call.span)
+        raise FormulaError(
+            "const() holds one or more ordinary terms: const(a + b).", call.span, code="not-a-term"
+        )
     inner.constant = set(inner.products)
     return inner

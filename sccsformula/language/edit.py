@@ -94,7 +94,7 @@ def _signed(node: ir.Node) -> list[Signed]:
 
 
 def _changed_terms(terms: ir.Node, change: ir.Node) -> ir.Node:
-    kept = _signed(terms)
+    kept = [] if _signed(terms) == _NO_TERMS else _signed(terms)
     for sign, node in _signed(change):
         kept = _subtracted(kept, node) if sign == "-" else [*kept, (sign, node)]
     return sum_of(kept or _NO_TERMS, change.span or terms.span)

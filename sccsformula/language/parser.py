@@ -13,11 +13,15 @@ from lark import Lark, Token, UnexpectedInput, UnexpectedToken
 from sccsformula.errors import FormulaError, Span
 from sccsformula.language import ir, lexical
 from sccsformula.language.ir import Formula, Fragment, Node
-from sccsformula.language.lexical import Passage
+from sccsformula.language.lexical import Passage, respelt
 from sccsformula.language.syntax_errors import check_depth, syntax_error
 from sccsformula.limits import MAX_FORMULA_LENGTH
+from sccsformula.messages import (
+    Safe,
+)
 
-_USAGE = {
+_MOST_RESPELLINGS = 10
+USAGE = {
     "formula": "A formula is response ~ terms | design, as in event ~ age(6) + expo(0:14) | case(id).",
     "fragment": "Write terms, terms | design or | design, as in pre(mmr, 14) | first().",
     "argument": "An argument is a column, number, date, string, range, [list] or name=value.",
@@ -79,6 +83,7 @@ class NodeBuilder:
             raise FormulaError(
                 f"{parts[0]} is Python. {lexical.NEVER_PYTHON} Compute the column beforehand.",
                 self.span_of(parts[0]),
+                code="foreign-syntax",
             )
         return ir.Call(self.name_of(parts[0]), tuple(parts[2:-1:2]), span=self.span_of(parts[0], parts[-1]))
 
@@ -101,7 +106,11 @@ class NodeBuilder:
         return lexical.read_date(str(parts[0]), self.span_of(*parts))
 
     def misplaced_date(self, parts: list[Any]) -> ir.Node:
-        raise FormulaError("A date can only stand inside a call, as in obs(2020-01-01, end).", parts[0].span)
+        raise FormulaError(
+            "A date can only stand inside a call, as in obs(2020-01-01, end).",
+            parts[0].span,
+            code="invalid-date",
+        )
 
     def text(self, parts: list[Any]) -> ir.Text:
         return ir.Text(lexical.unquote(str(parts[0])), span=self.span_of(*parts))
@@ -151,14 +160,34 @@ def read(parser: Lark, start: str, passage: Passage, usage: str, opener: str | N
 
 def require_text(text: object, what: str, limit: int) -> None:
     if not isinstance(text, str):
-        raise FormulaError(f"A {what} must be given as text, not as {type(text).__name__}.")
+        raise FormulaError(f"A {what} must be given as text, not as {type(text).__name__}.", code="not-text")
     if len(text) > limit:
-        raise FormulaError(f"This {what} is {len(text):,} characters long, and the limit is {limit:,}.")
+        raise FormulaError(
+            f"This {what} is {len(text):,} characters long, and the limit is {limit:,}.", code="too-long"
+        )
 
 
 def parse_formula(text: str) -> Formula:
     """Read `response ~ terms | design`."""
-    return _parse(text, "formula")
+    try:
+        return _parse(text, "formula")
+    except FormulaError as error:
+        if fix := _mended(text, error):
+            raise FormulaError(error.message, error.span, fix=Safe(fix)) from None
+        raise
+
+
+def _mended(text: str, error: FormulaError) -> Formula | None:
+    """The formula, if each of its faults has one definite replacement."""
+    for _ in range(_MOST_RESPELLINGS):
+        if error.span is None or (replacement := error.message.fields.get("replacement")) is None:
+            break
+        text = respelt(text, error.span, replacement)
+        try:
+            return _parse(text, "formula")
+        except FormulaError as later:
+            error = later
+    return None
 
 
 def parse_fragment(text: str) -> Fragment:
@@ -173,7 +202,7 @@ def parse_argument(text: str) -> Node:
 
 def _parse(text: str, start: str) -> Any:
     require_text(text, "formula", MAX_FORMULA_LENGTH)
-    return read(_parser(), start, Passage(text, text), _USAGE[start])
+    return read(_parser(), start, Passage(text, text), USAGE[start])
 
 
 @cache

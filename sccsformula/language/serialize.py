@@ -140,15 +140,18 @@ def _plain(value: Any) -> Any:
 
 
 def _damaged(reason: str) -> FormulaError:
-    return FormulaError(f"This formula's JSON is damaged: {reason}.")
+    return FormulaError(f"This formula's JSON is damaged: {reason}.", code="damaged-json")
 
 
 def _decode(text: str | bytes) -> Any:
     if not isinstance(text, str | bytes):
-        raise FormulaError(f"A formula's JSON must be given as text, not as {type(text).__name__}.")
+        raise FormulaError(
+            f"A formula's JSON must be given as text, not as {type(text).__name__}.", code="not-text"
+        )
     if len(text) > _MAX_JSON_LENGTH:
         raise FormulaError(
-            f"This JSON is {len(text):,} characters long, and the limit is {_MAX_JSON_LENGTH:,}."
+            f"This JSON is {len(text):,} characters long, and the limit is {_MAX_JSON_LENGTH:,}.",
+            code="too-long",
         )
     try:
         return json.loads(
@@ -168,14 +171,17 @@ def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _contents(document: Any) -> Any:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise FormulaError(f'This JSON is not a saved formula: it lacks "format": "{FORMAT}".')
+        raise FormulaError(
+            f'This JSON is not a saved formula: it lacks "format": "{FORMAT}".', code="damaged-json"
+        )
     version = document.get("version")
     if type(version) is not int or version < 1:
         raise _damaged("its version must be a whole number from 1")
     if version > VERSION:
         raise FormulaError(
             f"This formula was saved in format version {version}, and this sccsformula reads version "
-            f"{VERSION}. Upgrade sccsformula to load it."
+            f"{VERSION}. Upgrade sccsformula to load it.",
+            code="newer-format",
         )
     if set(document) != {"format", "version", "formula"}:
         raise _damaged("it must have exactly the fields format, version and formula")

@@ -130,16 +130,24 @@ class StudyParser:
         advice = near_miss(word, self._kinds) or (
             f" Statements start with {', '.join(self._kinds)}. To continue the line above, indent this one."
         )
-        raise FormulaError(f"A statement cannot start with {word}.{advice}", passage.span(0, len(word)))
+        raise FormulaError(
+            f"A statement cannot start with {word}.{advice}",
+            passage.span(0, len(word)),
+            code="unknown-statement",
+        )
 
     def _statement(self, passage: Passage, kind: type[Statement]) -> Statement:
         if len(passage.text) > MAX_FORMULA_LENGTH:
             size = f"This statement is {len(passage.text):,} characters long"
             first_word = passage.span(0, len(kind.word()))
-            raise FormulaError(f"{size}, and the limit is {MAX_FORMULA_LENGTH:,}.", first_word)
+            raise FormulaError(
+                f"{size}, and the limit is {MAX_FORMULA_LENGTH:,}.", first_word, code="too-long"
+            )
         usage = f"Write it like this: {kind.example}"
         if bare := _unquoted_file(kind, passage.text):
-            raise FormulaError(f"A file's name goes in plain quotes. {usage}", passage.span(*bare.span(1)))
+            raise FormulaError(
+                f"A file's name goes in plain quotes. {usage}", passage.span(*bare.span(1)), code="syntax"
+            )
         parts: dict[str, Any] = {}
         errors, readings = [], kind.syntax.splitlines()
         for syntax in readings:
@@ -171,7 +179,9 @@ class StudyParser:
         if span.source[span.start - span.column + 1 : span.start].strip():
             return error
         return FormulaError(
-            "An indented line continues the one above. To start a statement, remove the indent.", span
+            "An indented line continues the one above. To start a statement, remove the indent.",
+            span,
+            code="misplaced-indent",
         )
 
 
@@ -217,7 +227,9 @@ def _unquoted_file(kind: type[Statement], text: str) -> re.Match[str] | None:
 
 def _check_file_name(node: ir.Node) -> None:
     if isinstance(node, ir.Text) and (not node.value.strip() or "\0" in node.value):
-        raise FormulaError("This is not the name of a file. Write one between the quotes.", node.span)
+        raise FormulaError(
+            "This is not the name of a file. Write one between the quotes.", node.span, code="syntax"
+        )
 
 
 class _PartBuilder(InlineBuilder):
@@ -235,7 +247,11 @@ class _PartBuilder(InlineBuilder):
         seen = set()
         for option in parts:
             if option.name in seen:
-                raise FormulaError(f"The option {option.name} is given twice. Keep one.", option.span)
+                raise FormulaError(
+                    f"The option {option.name} is given twice. Keep one.",
+                    option.span,
+                    code="repeated-argument",
+                )
             seen.add(option.name)
         return tuple(parts)
 
@@ -252,6 +268,7 @@ def _derived(fragment: ir.Fragment) -> Derived:
             "A model is a whole formula, response ~ terms | design, or it starts with the name of "
             "another model, as in standard + diag(delta=42).",
             base.span,
+            code="syntax",
         )
     change = ir.Fragment(_added_terms(added), fragment.design, span=fragment.span)
     return Derived(base, change, span=fragment.span)

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 
 from sccsformula.errors import FormulaError
 from sccsformula.language.ir import too_deep
-from sccsformula.language.lexical import NEVER_PYTHON, QUOTED, Passage, is_name_character, stray_character
+from sccsformula.language.lexical import (
+    NEVER_PYTHON,
+    QUOTED,
+    Passage,
+    is_name_character,
+    respelling,
+    stray_character,
+)
 from sccsformula.limits import MAX_NESTING
 
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -28,6 +35,7 @@ _FOREIGN = {
     "#": "A formula cannot hold a comment. If # is part of a column's name, put the name in backticks.",
 }
 _EXAMPLE = "event ~ expo(0:14) | case(id)"
+_NO_DESIGN = "The design is missing. End the formula with one, such as | case(id), where id is the person."
 _SPACED_NAME = "A name with spaces goes in backticks."
 
 
@@ -51,13 +59,38 @@ class Stop:
             return False
         return "with" not in self.outside[self.outside.index(self.opener) :]
 
+    @property
+    def lacks_design(self) -> bool:
+        has_ended = self.word in ("", "with") and _ends_value(self.previous) and not self.in_call
+        return has_ended and self.in_formula and "~" in self.outside and "|" not in self.outside
 
-def advice(stop: Stop, usage: str) -> str | None:
-    """What is wrong and what would work, or None if the word is a character without any meaning."""
-    if message := _foreign(stop) or (_in_call(stop) if stop.in_call else _between_terms(stop)):
-        return message
-    message = _general(stop)
-    return message if message is None or (stop.in_call and stop.start != "argument") else f"{message} {usage}"
+
+def advice(stop: Stop, usage: str) -> tuple[str, str] | None:
+    """The code, and what is wrong and what would work. None if the word is a character without meaning."""
+    if message := _foreign(stop):
+        return "foreign-syntax", message
+    if stop.lacks_design:
+        return "missing-design", _NO_DESIGN
+    if stop.in_formula and not stop.in_call and (message := _wrong_structure(stop)):
+        return "formula-shape", message
+    if message := _in_call(stop) if stop.in_call else _between_terms(stop):
+        return "syntax", message
+    if (message := _general(stop)) is None:
+        return None
+    return "syntax", message if stop.in_call and stop.start != "argument" else f"{message} {usage}"
+
+
+def _replacement(stop: Stop) -> str | None:
+    """What belongs in place of the word, where only one thing can be meant."""
+    if stop.word == "|" and stop.previous == "~":
+        return "1 |"
+    if not _ends_value(stop.previous):
+        return None
+    if stop.in_call:
+        return {**_RESPELT, "not": None, ";": ","}.get(stop.word)
+    if not stop.in_formula:
+        return None
+    return {",": "+", "|": "+"}.get(stop.word) if "|" in stop.outside else {",": "+"}.get(stop.word)
 
 
 def is_value(word: str) -> bool:
@@ -112,8 +145,6 @@ def _between_terms(stop: Stop) -> str | None:
     word, previous = stop.word, stop.previous
     if not stop.in_formula:
         return None
-    if message := _wrong_structure(stop):
-        return message
     if word in (*_COMPARISONS, "=", "&", "!"):
         return f"{word} cannot stand between terms. Comparisons go inside I(...) or where(...): I(x == 1)."
     if word == "," and _ends_value(previous):
@@ -135,8 +166,6 @@ def _wrong_structure(stop: Stop) -> str | None:
             return f"The response is missing before ~. Name the column of event times, as in {_EXAMPLE}."
         if _ends_value(previous) and (word in ("", "|", "=") or is_value(word)):
             return f"A ~ is missing between the response and the terms, as in {_EXAMPLE}. {_SPACED_NAME}"
-    if has_tilde and not has_bar and word in ("", "with") and _ends_value(previous):
-        return "The design is missing. End the formula with one, such as | case(id), where id is the person."
     if word == "|" and previous == "~":
         return "The terms are missing between ~ and |. For a model without any, write 1."
     if word == "||" or (word == "|" and has_bar):
@@ -163,7 +192,7 @@ def _shown(word: str) -> str:
 
 _CHAIN = rf"(?:[-+!]\s*+){{{MAX_NESTING + 1}}}|(?:(?:\^|\*\*)\s*+-?[\w.]++\s*+){{{MAX_NESTING}}}"
 _NESTING = re.compile(rf"{QUOTED}|[][()]|(?P<chain>{_CHAIN})")
-_WORD = re.compile(
+WORD = re.compile(
     rf"{QUOTED}|\d{{4}}-\d\d-\d\d|(?:[\w.]|[^\x00-\x7f\s])+|%\w*%|===|[=!<>]=|=[<>]|<>|&&|\|\||\*\*|//|\S"
 )
 _CLOSERS = {"(": ")", "[": "]"}
@@ -180,15 +209,16 @@ def check_depth(passage: Passage) -> None:
 
 def syntax_error(passage: Passage, position: int, start: str, usage: str, opener: str | None) -> FormulaError:
     """The error for a parse by the rule `start` that stopped at `position`."""
-    words = list(_WORD.finditer(passage.text))
+    words = list(WORD.finditer(passage.text))
     if error := _bad_character(passage, words) or _unmatched_bracket(passage, words):
         return error
     index = next((i for i, word in enumerate(words) if word.end() > position), len(words))
     end = len(passage.text.rstrip())
     span = passage.span(*words[index].span()) if index < len(words) else passage.span(end, end + 1)
     stop = _stop([word[0] for word in words], index, start, opener)
-    message = advice(stop, usage)
-    return FormulaError(message, span) if message else stray_character(span.start, span.source, span.file)
+    if (found := advice(stop, usage)) is None:
+        return stray_character(span.start, span.source, span.file)
+    return respelling(*found, span, _replacement(stop))
 
 
 def _bad_character(passage: Passage, words: list[re.Match[str]]) -> FormulaError | None:
@@ -196,7 +226,7 @@ def _bad_character(passage: Passage, words: list[re.Match[str]]) -> FormulaError
         if word[0] in ("'", '"', "`"):
             kind = "backtick" if word[0] == "`" else "quote"
             message = f"This {kind} is never closed. Add a plain {word[0]} after the text, on the same line."
-            return FormulaError(message, passage.span(*word.span()))
+            return FormulaError(message, passage.span(*word.span()), code="unclosed-quote")
         for offset, character in enumerate("" if word[0][0] in "'\"`" else word[0]):
             if not character.isascii() and not is_name_character(character):
                 return stray_character(passage.offset + word.start() + offset, passage.source, passage.file)
@@ -211,14 +241,14 @@ def _unmatched_bracket(passage: Passage, words: list[re.Match[str]]) -> FormulaE
         elif word[0] in _CLOSERS.values():
             if not opened:
                 message = f"This {word[0]} closes no bracket. Remove it, or open one before it."
-                return FormulaError(message, passage.span(*word.span()))
+                return FormulaError(message, passage.span(*word.span()), code="unmatched-bracket")
             if _CLOSERS[opened[-1][0]] != word[0]:
                 break
             opened.pop()
     if not opened:
         return None
     message = f"This bracket is never closed. Add the missing {_CLOSERS[opened[-1][0]]}."
-    return FormulaError(message, passage.span(*opened[-1].span()))
+    return FormulaError(message, passage.span(*opened[-1].span()), code="unmatched-bracket")
 
 
 def _stop(words: list[str], index: int, start: str, opener: str | None) -> Stop:

@@ -29,7 +29,8 @@ def cumulative(
     """
     if len(curves) > _MOST_CURVES:
         raise UsageError(
-            f"{len(curves):,} curves are too many for one figure, which takes {_MOST_CURVES}. Choose some."
+            f"{len(curves):,} curves are too many for one figure, which takes {_MOST_CURVES}. Choose some.",
+            code="invalid-option",
         )
     panels = _panels(ax, len(curves), label)
     together = len(panels) < len(curves)
@@ -52,7 +53,8 @@ def _panels(ax: Any, count: int, label: str) -> list[Axes]:
         given = list(np.ravel(np.array(axes(ax), dtype=object)))
         if 1 < len(given) < count:
             raise UsageError(
-                f"There are {count} curves and {len(given)} axes. Give one for all, or one each."
+                f"There are {count} curves and {len(given)} axes. Give one for all, or one each.",
+                code="invalid-option",
             )
         return given[:count]
     import matplotlib.pyplot as plt

@@ -152,7 +152,8 @@ def _checked(limits: Sequence[float]) -> tuple[float, float]:
         or pair[0] >= pair[1]
     ):
         raise UsageError(
-            f"limits must be the first and last interval to show, such as (-90, 90), not {limits!r}."
+            f"limits must be the first and last interval to show, such as (-90, 90), not {limits!r}.",
+            code="invalid-option",
         )
     return pair[0], pair[1]
 
@@ -207,9 +208,14 @@ def _edges(low: float, high: float, count: int, tick: int, width: float | None) 
         width = max(float(f"{ticks[1] - ticks[0]:.3g}"), tick)
         width = math.ceil(width) if tick else width
     if not (isinstance(width, numbers.Real) and 0 < width < math.inf) or (tick and width % 1):
-        raise UsageError(f"width must be a {'whole ' if tick else ''}number above zero, not {width!r}.")
+        raise UsageError(
+            f"width must be a {'whole ' if tick else ''}number above zero, not {width!r}.",
+            code="invalid-option",
+        )
     if (high - low) / width > _MOST_BARS:
-        raise UsageError(f"A width of {width:g} would make more than {_MOST_BARS:,} bars.")
+        raise UsageError(
+            f"A width of {width:g} would make more than {_MOST_BARS:,} bars.", code="invalid-option"
+        )
     first = math.floor(low / width)
     return width * np.arange(first, max(math.ceil((high + tick) / width), first + 1) + 1)
 

@@ -21,7 +21,7 @@ _MOST_LABELS = 12
 
 def labelled_forest(table: pd.DataFrame, labels: Sequence[str], level: float, ax: Axes | None) -> Axes:
     if table.empty:
-        raise UsageError("No row has an estimate.")
+        raise UsageError("No row has an estimate.", code="not-applicable")
     return forest(table.set_axis(list(labels)), "ratio", level, ax)
 
 

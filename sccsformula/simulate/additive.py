@@ -148,7 +148,9 @@ def diarrhoea_cohort(
 
 def _cluster_count(name: str, value: int, people: int) -> int:
     if (count := checks.whole(name, value, 1)) > people:
-        raise UsageError(f"{name} must be at most the number of people, {people:,}, not {count:,}.")
+        raise UsageError(
+            f"{name} must be at most the number of people, {people:,}, not {count:,}.", code="invalid-option"
+        )
     return count
 
 

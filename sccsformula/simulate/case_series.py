@@ -111,7 +111,10 @@ def standard(
 def _observation(start: Any, end: Any) -> tuple[tuple[int, int], tuple[int, int]]:
     starts, ends = checks.day_range("start", start), checks.day_range("end", end)
     if starts[1] > ends[0]:
-        raise UsageError(f"Observation could start on day {starts[1]}, after it ends on day {ends[0]}.")
+        raise UsageError(
+            f"Observation could start on day {starts[1]}, after it ends on day {ends[0]}.",
+            code="invalid-option",
+        )
     checks.room_for(ends[1] - starts[0])
     return starts, ends
 
@@ -130,7 +133,8 @@ def _schedule(exposed: Any, count: int, days: Any, gap: Any, age_edges: list[int
     if checks.is_list(exposed):
         if count > 1 or days is not None:
             raise UsageError(
-                "exposed by age group means one exposure: leave out exposures and exposure_days."
+                "exposed by age group means one exposure: leave out exposures and exposure_days.",
+                code="invalid-option",
             )
         return _by_age_group(exposed, np.array(age_edges))
     share = checks.share("exposed", exposed)
@@ -138,7 +142,9 @@ def _schedule(exposed: Any, count: int, days: Any, gap: Any, age_edges: list[int
         "exposure_days", (age_edges[0], age_edges[-1] - 1) if days is None else days
     )
     if (count - 1) * gap > last - first:
-        raise UsageError(f"{count} exposures {gap} days apart do not fit in days {first} to {last}.")
+        raise UsageError(
+            f"{count} exposures {gap} days apart do not fit in days {first} to {last}.", code="invalid-option"
+        )
     return lambda rng, people: np.where(
         rng.random((people, 1)) < share, spaced_days(rng, (people, count), first, last, gap), np.nan
     )
@@ -148,7 +154,10 @@ def _by_age_group(exposed: Any, edges: Array) -> Schedule:
     given = checks.one_each("exposed", exposed, len(edges) - 1, "age group")
     cumulative = np.cumsum([checks.share("exposed", share) for share in given])
     if cumulative[-1] > 1 + 1e-9:
-        raise UsageError(f"The shares in exposed add up to {cumulative[-1]:g}, which is more than 1.")
+        raise UsageError(
+            f"The shares in exposed add up to {cumulative[-1]:g}, which is more than 1.",
+            code="invalid-option",
+        )
 
     def schedule(rng: np.random.Generator, people: int) -> Array:
         draw = rng.random((people, 1))
@@ -207,13 +216,17 @@ def _read_windows(windows: Any, relative_incidence: Any) -> tuple[Array, Array]:
     effects = np.array([checks.positive("relative_incidence", value) for value in given])
     order = np.argsort(spans[:, 0])
     if (spans[order][1:, 0] <= spans[order][:-1, 1]).any():
-        raise UsageError(f"windows may not overlap, and both ends of each count: {windows!r}.")
+        raise UsageError(
+            f"windows may not overlap, and both ends of each count: {windows!r}.", code="invalid-option"
+        )
     return spans[order], effects[order]
 
 
 def _read_window(window: Any) -> tuple[float, float]:
     if not checks.is_list(window) or len(window) != 2:
-        raise UsageError(f"A window is [first, last], in days from exposure, not {window!r}.")
+        raise UsageError(
+            f"A window is [first, last], in days from exposure, not {window!r}.", code="invalid-option"
+        )
     first = checks.whole("The first day of a window", window[0])
     if window[1] in ("inf", math.inf):
         return first, math.inf
@@ -223,7 +236,9 @@ def _read_window(window: Any) -> tuple[float, float]:
 def _shaped(windows: Array, effects: Array, shape: str) -> tuple[Array, Array]:
     """One window as a window for each of its days, with its relative incidence at the curve's peak."""
     if len(windows) != 1 or not np.isfinite(windows[0, 1]) or windows[0, 1] - windows[0, 0] < 2:
-        raise UsageError(f"shape={shape} needs a single window with an end, at least 3 days long.")
+        raise UsageError(
+            f"shape={shape} needs a single window with an end, at least 3 days long.", code="invalid-option"
+        )
     checks.room_for(windows[0, 1] - windows[0, 0])
     lags = np.arange(windows[0, 0], windows[0, 1] + 1)
     return np.column_stack([lags, lags]), effects[0] ** _CURVES[shape](np.linspace(0, 1, len(lags)))

@@ -179,7 +179,10 @@ def _complete(cases: int, exposures: int, relative_incidence: float, seed: int |
     rng = checks.random_numbers(seed)
     cases, exposures = checks.whole("cases", cases, 1), checks.whole("exposures", exposures, 1)
     if exposures * _RISK_DAYS > LAST_DAY:
-        raise UsageError(f"{exposures} exposures {_RISK_DAYS} days apart do not fit in {LAST_DAY} days.")
+        raise UsageError(
+            f"{exposures} exposures {_RISK_DAYS} days apart do not fit in {LAST_DAY} days.",
+            code="invalid-option",
+        )
     checks.room_for(2 * cases * exposures)
     effect = checks.positive("relative_incidence", relative_incidence)
     baseline = step_baseline(1, LAST_DAY, AGE_CUTS, _AGE_EFFECTS)

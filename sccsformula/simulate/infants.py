@@ -73,7 +73,10 @@ def vaccinated_cohort(
 
 def _baseline_times(rng: np.random.Generator, count: int, shape: float, scale: float) -> Array:
     if (inside := gammainc(shape, _FOLLOW_UP / scale)) < 1e-12:
-        raise UsageError(f"A baseline of shape {shape:g} and scale {scale:g} lies beyond day {_FOLLOW_UP:g}.")
+        raise UsageError(
+            f"A baseline of shape {shape:g} and scale {scale:g} lies beyond day {_FOLLOW_UP:g}.",
+            code="invalid-option",
+        )
     return np.clip(scale * gammaincinv(shape, inside * rng.random(count)), np.finfo(float).tiny, _FOLLOW_UP)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +10,17 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.arrays import Array
-from sccsformula.messages import counted
+from sccsformula.messages import (
+    Count,
+    Levels,
+    Message,
+    Safe,
+    counted,
+)
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.text import Summary
 
-_REASONS_SHOWN = 3
 _PRINTED = {
     "bias": "bias",
     "empirical_se": "empirical SE",
@@ -107,7 +111,8 @@ class Simulation(Result):
     _estimates: pd.DataFrame
     _likelihood_ratios: pd.DataFrame
     _failures: pd.DataFrame
-    _remarks: tuple[str, ...]
+    _failure_notes: tuple[Message, ...]
+    _remarks: tuple[Message, ...]
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -154,34 +159,35 @@ class Simulation(Result):
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Message, ...]:
         """Every fit that failed and every estimate that a measure leaves out."""
-        return (*self._failure_notes(), *self._estimate_notes(), *self._remarks)
+        return (*self._failure_notes, *self._estimate_notes(), *self._remarks)
 
-    def _failure_notes(self) -> list[str]:
-        notes = []
-        for model, reasons in self._failures.groupby("model", sort=False)["reason"]:
-            # Messages that differ only in their counts and rows have one cause.
-            causes = reasons.groupby([re.sub(r"\d[\d,. ]*", "#", r) for r in reasons], sort=False)
-            ranked = sorted((same for _, same in causes), key=len, reverse=True)
-            shown = [f"  {len(same):,}: {' '.join(same.iloc[0].split())}" for same in ranked[:_REASONS_SHOWN]]
-            if others := sum(map(len, ranked[_REASONS_SHOWN:])):
-                shown.append(f"  {others:,}: other reasons")
-            notes.append(
-                "\n".join([f"{model} failed in {len(reasons):,} of {counted(self.runs, 'run')}:", *shown])
-            )
-        return notes
-
-    def _estimate_notes(self) -> list[str]:
+    def _estimate_notes(self) -> list[Message]:
         notes = []
         for (model, term), row in self.table.iterrows():
             if row["infinite"]:
                 notes.append(
-                    f"{term} of {model} was infinite in {counted(row['infinite'], 'run')}. The bias and "
-                    f"standard errors leave those out; the median bias is {row['median_bias']:.3f}."
+                    Message(
+                        "infinite-estimate",
+                        "{term} of {model} was infinite in {runs}. The bias and "
+                        "standard errors leave those out; the median bias is {median_bias:.3f}.",
+                        term=Levels([term]),
+                        model=Safe(model),
+                        runs=Count(row["infinite"], "run"),
+                        median_bias=Safe(row["median_bias"]),
+                    )
                 )
             if row["absent"]:
-                notes.append(f"{term} of {model} was absent from {counted(row['absent'], 'fit')}.")
+                notes.append(
+                    Message(
+                        "not-estimable",
+                        "{term} of {model} was absent from {fits}.",
+                        term=Levels([term]),
+                        model=Safe(model),
+                        fits=Count(row["absent"], "fit"),
+                    )
+                )
         return notes
 
     def summary(self) -> Summary:
@@ -207,7 +213,8 @@ class Simulation(Result):
     def to_dict(self) -> dict[str, Any]:
         """The settings, `table`, `tests` and `notes` as strict JSON data."""
         names = ("runs", "seed", "level", "interval", "formulas", "table", "tests", "notes")
-        return stored.header("simulation") | stored.plain({name: getattr(self, name) for name in names})
+        content = stored.plain({name: getattr(self, name) for name in names})
+        return stored.header("simulation") | content | stored.messages_of(self)
 
 
 def _shown(row: pd.Series, measure: str) -> str:

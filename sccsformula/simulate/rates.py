@@ -10,6 +10,9 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.errors import LimitError
+from sccsformula.messages import (
+    Message,
+)
 
 _BLOCK = 50_000
 _LOWEST_ACCEPTANCE = 1e-4
@@ -25,8 +28,11 @@ def accepted(rng: np.random.Generator, count: int, propose: Callable[[int], tupl
         acceptance = max(float(chances.mean()), 1e-9)
         if acceptance < _LOWEST_ACCEPTANCE and len(rows) == _BLOCK:
             raise LimitError(
-                "These settings are too extreme to simulate: fewer than 1 in 10,000 people drawn would "
-                "be kept. Bring the effects closer to 1."
+                Message(
+                    "limit",
+                    "These settings are too extreme to simulate: fewer than 1 in 10,000 people drawn would "
+                    "be kept. Bring the effects closer to 1.",
+                )
             )
     return np.concatenate(blocks)[:count]
 

@@ -14,10 +14,18 @@ import pandas as pd
 
 from sccsformula import api
 from sccsformula.analyses.compare import lrtest
+from sccsformula.analyses.refits import reason
 from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import ir
-from sccsformula.messages import counted
+from sccsformula.messages import (
+    Count,
+    Message,
+    Safe,
+    followed_by,
+    phrase,
+    withheld,
+)
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit
@@ -51,6 +59,7 @@ GENERATORS: dict[str, Callable[..., Any]] = {
     "diarrhoea_cohort": diarrhoea_cohort,
 }
 _PILOT_RUNS = 5
+_REASONS_SHOWN = 3
 _COLUMNS = {
     "estimates": ["model", "term", "truth", "estimate", "std_error", "ci_lower", "ci_upper"],
     "likelihood_ratios": ["null", "alternative", "statistic", "df", "p_value"],
@@ -67,13 +76,18 @@ class _Run:
 
     estimates: list[tuple] = field(default_factory=list)
     likelihood_ratios: list[tuple] = field(default_factory=list)
-    failures: list[tuple[str, str]] = field(default_factory=list)
+    failures: list[tuple[str, Message]] = field(default_factory=list)
     # Failures that may come from the request rather than from this run's data.
     mistakes: dict[str, Exception] = field(default_factory=dict)
     lost_events: list[str] = field(default_factory=list)
 
     def fail(self, name: str, error: Exception) -> None:
-        self.failures.append((name, error.message if isinstance(error, FormulaError) else str(error)))
+        why = (
+            reason(error)
+            if isinstance(error, SccsError)
+            else Message("error", "{_text}", _text=Safe(str(error)))
+        )
+        self.failures.append((name, why))
         if isinstance(error, _MISTAKES):
             self.mistakes[name] = error.with_traceback(None)
 
@@ -126,7 +140,10 @@ class _Scenario:
 
 def _frailty_variances(fit: Any) -> dict[str, float]:
     if fit.frailty is None:
-        raise UsageError("An additive model has curves, not coefficients: run() measures only its frailty().")
+        raise UsageError(
+            "An additive model has curves, not coefficients: run() measures only its frailty().",
+            code="wrong-design",
+        )
     shared = {"shared variance": fit.frailty.shared} if fit.frailty.n_clusters else {}
     return {"frailty variance": fit.frailty.variance, **shared}
 
@@ -210,7 +227,17 @@ def run(
     texts = tuple((name, str(formula)) for name, formula in parsed.items())
     remarks = _remarks(scenario, found, set(estimates["term"]))
     return Simulation(
-        len(found), seed, level, interval, texts, scenario.compared, estimates, ratios, failures, remarks
+        len(found),
+        seed,
+        level,
+        interval,
+        texts,
+        scenario.compared,
+        estimates,
+        ratios,
+        failures.assign(reason=failures["reason"].map(str)),
+        _failure_notes(found),
+        remarks,
     )
 
 
@@ -228,7 +255,7 @@ def _pilot(scenario: _Scenario, run_seeds: list[int]) -> list[_Run]:
 def _parsed(formulas: Any, vcov: str) -> dict[str, ir.Formula]:
     named = formulas if isinstance(formulas, Mapping) else {"model": formulas}
     if not named or not all(isinstance(k, str) and isinstance(f, Formula) for k, f in named.items()):
-        raise UsageError("formulas must be a formula, or a dict of formulas by name.")
+        raise UsageError("formulas must be a formula, or a dict of formulas by name.", code="invalid-option")
     parsed = {name: api.parse(f) if isinstance(f, str) else f for name, f in named.items()}
     for formula in parsed.values():
         check_options(formula, "native", vcov)
@@ -239,11 +266,15 @@ def _bound(generator: Any, arguments: Mapping[str, Any] | None) -> Callable[...,
     if isinstance(generator, str):
         generator = GENERATORS[checks.word("generator", generator, list(GENERATORS))]
     if not callable(generator):
-        raise UsageError("generator must be a function that makes data from `seed`, not the data themselves.")
+        raise UsageError(
+            "generator must be a function that makes data from `seed`, not the data themselves.",
+            code="invalid-option",
+        )
     arguments = {} if arguments is None else arguments
     if not isinstance(arguments, Mapping) or "seed" in arguments:
         raise UsageError(
-            "arguments is a dict of the generator's arguments, without seed: each run has its own."
+            "arguments is a dict of the generator's arguments, without seed: each run has its own.",
+            code="invalid-option",
         )
     signature = inspect.signature(generator)
     try:
@@ -253,7 +284,8 @@ def _bound(generator: Any, arguments: Mapping[str, Any] | None) -> Callable[...,
             near_miss(str(n), signature.parameters) for n in arguments if n not in signature.parameters
         )
         raise UsageError(
-            f"The generator is called with seed= and `arguments`, and it fails: {error}.{hints}"
+            f"The generator is called with seed= and `arguments`, and it fails: {error}.{hints}",
+            code="invalid-option",
         ) from None
     return functools.partial(generator, **arguments)
 
@@ -262,14 +294,20 @@ def _pairs(compare: Any, names: list[str]) -> tuple[tuple[str, str], ...]:
     listed = checks.as_list(compare)
     pairs = [listed] if listed and isinstance(listed[0], str) else listed
     if not all(checks.is_list(pair) and len(pair) == 2 and pair[0] != pair[1] for pair in pairs):
-        raise UsageError("compare takes the names of two formulas, null first, or a list of such pairs.")
+        raise UsageError(
+            "compare takes the names of two formulas, null first, or a list of such pairs.",
+            code="invalid-option",
+        )
     known = functools.partial(checks.word, "Each name in compare", known=names)
     return tuple(dict.fromkeys((known(null), known(alternative)) for null, alternative in pairs))
 
 
 def _truth(truth: Any) -> dict[str, float]:
     if truth is not None and not isinstance(truth, Mapping):
-        raise UsageError('truth maps coefficients to their log effects, as in {"expo[0:14]": 0.693}.')
+        raise UsageError(
+            'truth maps coefficients to their log effects, as in {"expo[0:14]": 0.693}.',
+            code="invalid-option",
+        )
     return {str(term): checks.number(f"The truth of {term}", value) for term, value in (truth or {}).items()}
 
 
@@ -283,12 +321,54 @@ def _frame(found: list[_Run], run_seeds: list[int], part: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["run", "seed", *_COLUMNS[part]])
 
 
-def _remarks(scenario: _Scenario, found: list[_Run], seen: set[str]) -> tuple[str, ...]:
+def _failure_notes(found: list[_Run]) -> tuple[Message, ...]:
+    by_model: dict[str, dict[tuple[str, str], list[Message]]] = {}
+    for model, why in (failure for each in found for failure in each.failures):
+        # Messages that differ only in their counts and rows have one cause.
+        by_model.setdefault(model, {}).setdefault((why.code, withheld(why)), []).append(why)
+    notes = []
+    for model, causes in by_model.items():
+        ranked = sorted(causes.values(), key=len, reverse=True)
+        shown = [
+            phrase("  {runs}: {reason}", runs=Count(len(same)), reason=same[0])
+            for same in ranked[:_REASONS_SHOWN]
+        ]
+        if others := sum(map(len, ranked[_REASONS_SHOWN:])):
+            shown.append(phrase("  {runs}: other reasons", runs=Count(others)))
+        failed, runs = Count(sum(map(len, ranked))), Count(len(found), "run")
+        head = Message(
+            "refit-failed",
+            "{model} failed in {failed} of {runs}:",
+            model=Safe(model),
+            failed=failed,
+            runs=runs,
+        )
+        notes.append(followed_by(head, *shown, separator="\n"))
+    return tuple(notes)
+
+
+def _remarks(scenario: _Scenario, found: list[_Run], seen: set[str]) -> tuple[Message, ...]:
     lost = Counter(name for each in found for name in each.lost_events)
     unseen = [
         term for term in (scenario.truth if scenario.terms is None else scenario.terms) if term not in seen
     ]
     return (
-        *(f"{name} left out some events in {counted(count, 'run')}." for name, count in lost.items()),
-        *(f"No fit had a coefficient {term!r}.{near_miss(term, sorted(seen), '{!r}')}" for term in unseen),
+        *(
+            Message(
+                "events-lost",
+                "{model} left out some events in {runs}.",
+                model=Safe(name),
+                runs=Count(count, "run"),
+            )
+            for name, count in lost.items()
+        ),
+        *(
+            Message(
+                "no-coefficient",
+                "No fit had a coefficient {term!r}.{_hint}",
+                term=Safe(term),
+                _hint=near_miss(term, sorted(seen), "{!r}"),
+            )
+            for term in unseen
+        ),
     )

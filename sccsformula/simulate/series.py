@@ -71,7 +71,7 @@ def stratified_series(
 
 def _bounds(pair: Any) -> tuple[float, float]:
     if not checks.is_list(pair) or len(pair) != 2:
-        raise UsageError(f"Each of baselines is [lowest, highest], not {pair!r}.")
+        raise UsageError(f"Each of baselines is [lowest, highest], not {pair!r}.", code="invalid-option")
     low = checks.number("The lowest baseline", pair[0], 0)
     return low, checks.number("The highest baseline", pair[1], low)
 
@@ -80,7 +80,8 @@ def _event_days(rng: np.random.Generator, rates: Array) -> tuple[Array, Array]:
     if rates.max() > 1:
         raise UsageError(
             f"A daily rate reaches {rates.max():.3g}, and a whole day holds one event at most. "
-            "Lower the baselines or the slope, or use time=continuous."
+            "Lower the baselines or the slope, or use time=continuous.",
+            code="invalid-option",
         )
     person, day = np.nonzero(rng.random(rates.shape) < rates)
     return person, day + 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,8 +21,13 @@ from sccsformula.designs.registry import design_of, design_words
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, UsageError
 from sccsformula.language import ir
+from sccsformula.language.edit import update, without_parts
 from sccsformula.language.parser import parse_argument
 from sccsformula.language.tree import summands
+from sccsformula.messages import (
+    Message,
+    Safe,
+)
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.matrix import Level
 
@@ -36,23 +42,37 @@ def check_stratifiable(formula: ir.Formula) -> None:
         parts, words = design.model.parts, design_words()
         word = next((name for name in parts.calls if name in words.variants), None)
         word = word or next(name for name in parts.calls if name in words.bases)
-        raise parts.error(word, f"Strata belong to plain case(id) or cohort(id), not {word}().")
+        message = f"Strata belong to plain case(id) or cohort(id), not {word}()."
+        raise FormulaError(message, parts.calls[word].span, code="wrong-design")
 
 
 def variants(formula: ir.Formula, candidates: Candidates) -> dict[str, ir.Formula]:
     """The formula with each candidate in place of its own stratification, by the candidate's text."""
     if isinstance(candidates, str | ir.Node) or not isinstance(candidates, Iterable):
-        raise UsageError('candidates is a list, such as ["none", "strata(year)", "strata(month)"].')
+        raise UsageError(
+            'candidates is a list, such as ["none", "strata(year)", "strata(month)"].',
+            code="invalid-candidate",
+        )
     check_stratifiable(formula)
     self_controlled = design_of(formula).self_controlled
     calls = [_call(candidate, self_controlled) for candidate in candidates]
     names = [str(call) if call else ONE_STRATUM for call in calls]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise UsageError(f"The candidate {repeated[0]} is given twice.")
-    part = "design" if self_controlled else "terms"
-    replaced = {"strata", *(call.name for call in calls if call)}
-    changed = (_replacing(getattr(formula, part), replaced, call) for call in calls)
-    return {name: replace(formula, **{part: node}) for name, node in zip(names, changed, strict=True)}  # type: ignore[arg-type]
+        raise UsageError(f"The candidate {repeated[0]} is given twice.", code="invalid-candidate")
+    plain = without_parts(formula, "strata")
+    if not self_controlled:
+        words = {call.name for call in calls if call}
+        own = {
+            node: None
+            for sign, node in summands(formula.terms)
+            if sign == "+" and isinstance(node, ir.Call) and node.name in words
+        }
+        plain = functools.reduce(lambda kept, term: update(kept, "- term", {"term": term}), own, formula)
+    change = "| candidate" if self_controlled else "+ candidate"
+    return {
+        name: update(plain, change, {"candidate": call}) if call else plain
+        for name, call in zip(names, calls, strict=True)
+    }
 
 
 def _call(candidate: Any, self_controlled: bool) -> ir.Call | None:
@@ -60,24 +80,19 @@ def _call(candidate: Any, self_controlled: bool) -> ir.Call | None:
     if node is None or node == ir.Name(ONE_STRATUM):
         return None
     if not isinstance(node, ir.Node):
-        raise UsageError(f'A candidate is text, such as "strata(every=28)", not {candidate!r}.')
+        raise UsageError(
+            f'A candidate is text, such as "strata(every=28)", not {candidate!r}.', code="invalid-candidate"
+        )
     if not isinstance(node, ir.Call) or (node.name == "strata") != self_controlled:
         wanted = (
             "case() is strata(...)"
             if self_controlled
             else "cohort() is a step function of time, such as calendar(month)"
         )
-        raise FormulaError(f"A candidate for {wanted}, or `none` for one stratum.", node.span)
+        raise FormulaError(
+            f"A candidate for {wanted}, or `none` for one stratum.", node.span, code="invalid-candidate"
+        )
     return node
-
-
-def _replacing(node: ir.Node, names: set[str], call: ir.Call | None) -> ir.Node:
-    kept = [(s, part) for s, part in summands(node) if not (isinstance(part, ir.Call) and part.name in names)]
-    kept += [("+", call)] if call else []
-    if not kept or kept[0][0] == "-":
-        kept.insert(0, ("+", ir.Number(1)))
-    signs, operands = zip(*kept, strict=True)
-    return ir.Sum(operands, signs) if len(kept) > 1 else operands[0]
 
 
 @dataclass(frozen=True)
@@ -111,8 +126,12 @@ def check_same_references(models: Iterable[Iterable[Level]]) -> None:
     for level in (level for levels in models for level in levels if level.reference):
         if references.setdefault(level.term, level.name) != level.name:
             raise DataError(
-                f"The first level of {level.term} has no events, so the candidates measure the other levels "
-                "against different ones. Join it to the next."
+                Message(
+                    "candidates-differ",
+                    "The first level of {term} has no events, so the candidates measure the other levels "
+                    "against different ones. Join it to the next.",
+                    term=Safe(level.term),
+                )
             )
 
 

@@ -11,8 +11,11 @@ from scipy import sparse
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.designs.base import Plan
 from sccsformula.errors import ConvergenceError, UsageError
+from sccsformula.messages import (
+    Levels,
+    phrase,
+)
 from sccsformula.parallel import run_jobs
-from sccsformula.plan.matrix import listed
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
 from sccsformula.solve.likelihoods.shared_strata import SharedBlock, SharedConditional
@@ -53,7 +56,9 @@ class Candidate:
         baseline = np.array([level.role == "intercept" or level.term == name for level in levels], dtype=bool)
         names = [level.name for level, skipped in zip(levels, baseline, strict=True) if not skipped]
         if not names:
-            raise UsageError(f"Under {name} the model has no coefficient by which to judge it.")
+            raise UsageError(
+                f"Under {name} the model has no coefficient by which to judge it.", code="invalid-candidate"
+            )
         penalty = _penalty(plan, baseline)
         eventless = np.array([level.events == 0 for level in levels])[~baseline]
         if penalty:
@@ -108,7 +113,8 @@ def _penalty(plan: Plan, baseline: Array) -> Penalty | None:
     parts, position = plan.matrix.penalties, np.cumsum(~baseline) - 1
     if unset := [part.name for part in parts if None in (part.l1, part.l2)]:
         raise UsageError(
-            f"Give {unset[0]} its strength, so that the candidates differ in their strata alone."
+            f"Give {unset[0]} its strength, so that the candidates differ in their strata alone.",
+            code="invalid-candidate",
         )
     return Penalty.of([p._replace(columns=position[p.columns]) for p in parts], int((~baseline).sum()))
 
@@ -116,12 +122,18 @@ def _penalty(plan: Plan, baseline: Array) -> Penalty | None:
 def _check_steps(name: str, plan: Plan) -> None:
     coding = plan.coding
     if not coding.intercept:
-        raise UsageError("A cohort needs its intercept here, which is the baseline of the first stratum.")
+        raise UsageError(
+            "A cohort needs its intercept here, which is the baseline of the first stratum.",
+            code="invalid-candidate",
+        )
     own = [effect for effect in coding.effects if effect.text == name]
     if name != ONE_STRATUM and not any(
         effect.role == "time" and coding.variables[effect.variables[0]].factor for effect in own
     ):
-        raise UsageError(f"{name} is not a step function of time, such as age(every=30) or calendar(month).")
+        raise UsageError(
+            f"{name} is not a step function of time, such as age(every=30) or calendar(month).",
+            code="invalid-candidate",
+        )
 
 
 def _profiled(cohort: Poisson, step: Array) -> Conditional:
@@ -268,11 +280,13 @@ class Fitted(NamedTuple):
         try:
             found = estimate(candidate.problem, "native", candidate.penalty)
         except ConvergenceError:
-            return cls(candidate, None, "its fit does not converge")
+            return cls(candidate, None, phrase("its fit does not converge"))
         if (lost := found.kept & ~np.isfinite(found.coef) & ~candidate.eventless).any():
-            names = listed([name for name, gone in zip(candidate.names, lost, strict=True) if gone])
-            return cls(candidate, found, f"it has no finite estimate of {names}")
-        return cls(candidate, found, "" if found.optimiser.free.any() else "no term varies within its strata")
+            names = Levels([name for name, gone in zip(candidate.names, lost, strict=True) if gone])
+            return cls(candidate, found, phrase("it has no finite estimate of {levels}", levels=names))
+        return cls(
+            candidate, found, "" if found.optimiser.free.any() else phrase("no term varies within its strata")
+        )
 
 
 @dataclass(frozen=True)

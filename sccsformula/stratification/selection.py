@@ -20,7 +20,14 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsWarning, UsageError
 from sccsformula.fitting import make_request
 from sccsformula.language import ir
-from sccsformula.messages import counted
+from sccsformula.messages import (
+    Count,
+    Levels,
+    Message,
+    Safe,
+    followed_by,
+    phrase,
+)
 from sccsformula.plan.matrix import listed
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
@@ -47,6 +54,7 @@ _TEST_SIZE = 0.1
 # Differences of log-likelihood below this are rounding.
 _TIE = 1e-8
 # With fewer pairs than this, the signed-rank test cannot reach its size.
+_EVENTS_AS_PEOPLE = Message("events-as-people", "Each event of the counts is taken as one person's.")
 _FEW_FOLDS = 4
 
 
@@ -89,48 +97,79 @@ def paired_tests(gains: Array) -> tuple[float, float]:
     return float(special.stdtr(len(gains) - 1, -t)), float(signed_rank.pvalue)
 
 
-def usable_scores(fitted: list[Fitted], scores: Array) -> tuple[Array, list[str]]:
+def usable_scores(fitted: list[Fitted], scores: Array) -> tuple[Array, list[Message]]:
     """The scores that can be paired: those of the folds in which every remaining candidate was fitted."""
     failed = np.isnan(scores)
     out = failed.mean(axis=0) > 0.5
     notes = [
-        f"{one.candidate.name} is left out: "
-        f"{one.failure or f'it has no finite estimates in {count:,} of {len(scores):,} folds'}."
+        Message(
+            "candidate-left-out",
+            "{candidate} is left out: {reason}.",
+            candidate=Safe(one.candidate.name),
+            reason=one.failure
+            or phrase(
+                "it has no finite estimates in {failed} of {folds} folds",
+                failed=Count(count),
+                folds=Count(len(scores)),
+            ),
+        )
         for one, count, gone in zip(fitted, failed.sum(axis=0), out, strict=True)
         if gone
     ]
     if (lost := failed[:, ~out].any(axis=1)).any():
         names = listed([fitted[k].candidate.name for k in np.flatnonzero(failed.any(axis=0) & ~out)])
         notes.append(
-            f"{counted(lost.sum(), 'fold')} left out of every total: the other people give no finite "
-            f"estimates under {names}."
+            Message(
+                "folds-left-out",
+                "{folds} left out of every total: the other people give no finite "
+                "estimates under {candidates}.",
+                folds=Count(lost.sum(), "fold"),
+                candidates=Safe(names),
+            )
         )
     if out.all() or (~lost).sum() < 2:
-        raise DataError(" ".join(["The candidates cannot be compared.", *notes, "Try a simpler model."]))
+        fault = Message("candidates-differ", "The candidates cannot be compared.")
+        raise DataError(followed_by(fault, *notes, phrase("Try a simpler model.")))
     if (~lost).sum() < _FEW_FOLDS:
         notes.append(
-            f"With {(~lost).sum()} folds the paired tests have little power, which favours coarse strata."
+            Message(
+                "few-folds",
+                "With {folds} folds the paired tests have little power, which favours coarse strata.",
+                folds=Count((~lost).sum()),
+            )
         )
     return np.where(out, np.nan, scores)[~lost], notes
 
 
-def nesting_notes(plans: dict[str, Plan], coarse_to_fine: list[str], self_controlled: bool) -> list[str]:
+def nesting_notes(plans: dict[str, Plan], coarse_to_fine: list[str], self_controlled: bool) -> list[Message]:
     *others, finest = coarse_to_fine
     if crossing := [name for name in others if not refines(plans[finest], plans[name], self_controlled)]:
         return [
-            f"The candidates are not nested: strata of {finest}, under which all are scored, cross those of "
-            f"{listed(crossing)}. If one of those is true, the score itself is biased."
+            Message(
+                "candidates-not-nested",
+                "The candidates are not nested: strata of {finest}, under which all are "
+                "scored, cross those of "
+                "{crossing}. If one of those is true, the score itself is biased.",
+                finest=Safe(finest),
+                crossing=Safe(listed(crossing)),
+            )
         ]
     for coarse, fine in itertools.pairwise(others):
         if not refines(plans[fine], plans[coarse], self_controlled):
             return [
-                f"{fine} is not nested in {coarse}, though {finest} is in all. "
-                "Coarser means more time per event."
+                Message(
+                    "candidates-not-nested",
+                    "{fine} is not nested in {coarse}, though {finest} is in all. "
+                    "Coarser means more time per event.",
+                    fine=Safe(fine),
+                    coarse=Safe(coarse),
+                    finest=Safe(finest),
+                )
             ]
     return []
 
 
-def unestimated_notes(fitted: list[Fitted]) -> list[str]:
+def unestimated_notes(fitted: list[Fitted]) -> list[Message]:
     """Coefficients that the score depends on, and that a candidate has to leave at zero."""
 
     def columns(one: Fitted, kept: bool) -> list[str]:
@@ -142,16 +181,27 @@ def unestimated_notes(fitted: list[Fitted]) -> list[str]:
         one.candidate.name: [c for c in columns(one, False) if c in seen] for one in fitted if not one.failure
     }
     return [
-        f"{name} cannot estimate {listed(own)}, and is scored at 0." for name, own in lacking.items() if own
+        Message(
+            "not-estimable",
+            "{candidate} cannot estimate {levels}, and is scored at 0.",
+            candidate=Safe(name),
+            levels=Levels(own),
+        )
+        for name, own in lacking.items()
+        if own
     ]
 
 
-def attrition_notes(plans: dict[str, Plan]) -> list[str]:
+def attrition_notes(plans: dict[str, Plan]) -> list[Message]:
     """What all the candidates leave out or warn of, and then what only some do. The table counts strata."""
     notes = {name: _without_strata(plan.people.attrition).notes() for name, plan in plans.items()}
     first, *others = notes.values()
     shared = [note for note in first if all(note in other for other in others)]
-    return [*shared, *(f"{name}: {note}" for name in notes for note in notes[name] if note not in shared)]
+    own = [(name, note) for name in notes for note in notes[name] if note not in shared]
+    return [
+        *shared,
+        *(Message(note.code, "{candidate}: {note}", candidate=Safe(name), note=note) for name, note in own),
+    ]
 
 
 def _without_strata(attrition: Attrition) -> Attrition:
@@ -178,7 +228,7 @@ class Selection(Result):
     finest: str
     n_people: int
     seed: int | None
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
     _table: pd.DataFrame
     _folds: pd.DataFrame
     _estimates: pd.DataFrame
@@ -310,17 +360,25 @@ def select(
     'strata(cuts=[21, 51, 71])'
     """
     if fit is not None and model is not None:
-        raise UsageError("Give the fit or the formula once, as the first argument.")
+        raise UsageError(
+            "Give the fit or the formula once, as the first argument.", code="conflicting-options"
+        )
     fit = model if fit is None else fit
     request = _request_of(fit, data, tables, reading)
     formulas = variants(request.formula, candidates)
     if len(formulas) < 2:
-        raise UsageError('A choice needs at least two candidates. "none" stands for a single stratum.')
+        raise UsageError(
+            'A choice needs at least two candidates. "none" stands for a single stratum.',
+            code="invalid-candidate",
+        )
     plans = plans_of(request, formulas)
     people, self_controlled = next(iter(plans.values())).people, request.design().self_controlled
     by_event = self_controlled and len(people) == 1 and people.sources.day_column is not None
     if by_event and folds is None:
-        raise UsageError("One series of counts is cross-validated over its events. Give folds=, such as 10.")
+        raise UsageError(
+            "One series of counts is cross-validated over its events. Give folds=, such as 10.",
+            code="missing-argument",
+        )
     ids = np.arange(1, int(people.events.count.sum()) + 1) if by_event else people.ids
     attrition, n_people = people.attrition, len(ids)
     if not isinstance(fit, Fit) and attrition.warning():
@@ -341,7 +399,7 @@ def select(
         seed=None if folds is None else int(seed),
         notes=(
             *nesting_notes(plans, list(table["candidate"]), self_controlled),
-            *(["Each event of the counts is taken as one person's."] if by_event else []),
+            *([_EVENTS_AS_PEOPLE] if by_event else []),
             *failures,
             *unestimated_notes(fitted),
             *attrition_notes(plans),
@@ -358,24 +416,39 @@ def _request_of(fit: Any, data: Any, tables: Mapping[str, Any] | None, reading: 
     if isinstance(fit, Fit):
         if data is not None or tables is not None or reading:
             extra = ", ".join(reading) or "data or tables"
-            raise UsageError(f"A fit brings its own data, so it takes no {extra}.")
+            raise UsageError(
+                f"A fit brings its own data, so it takes no {extra}.", code="conflicting-options"
+            )
         return fit.origin.request
     if not isinstance(fit, str | ir.Formula) or data is None:
-        raise UsageError("Give a fit of case(id) or cohort(id), or a formula with data=.")
+        raise UsageError(
+            "Give a fit of case(id) or cohort(id), or a formula with data=.", code="wrong-design"
+        )
     return make_request(fit, data, tables, **reading)
 
 
 def _folds(n_people: int, folds: int | None, seed: int) -> Array:
     if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise UsageError(f"seed must be a whole number that is not negative, not {seed!r}.")
+        raise UsageError(
+            f"seed must be a whole number that is not negative, not {seed!r}.", code="invalid-option"
+        )
     if n_people < 2:
-        raise DataError("Cross-validation leaves people out, so it needs at least two.")
+        raise DataError(
+            Message(
+                "too-few-to-cross-validate", "Cross-validation leaves people out, so it needs at least two."
+            )
+        )
     if folds is None:
         return np.arange(n_people)
     if not isinstance(folds, numbers.Integral) or not 2 <= folds <= n_people:
         raise UsageError(
-            f"folds must be a whole number from 2 to the {n_people:,} people, or None to leave one out at a "
-            f"time; it is {folds!r}."
+            Message(
+                "invalid-option",
+                "folds must be a whole number from 2 to the {people} people, or None to leave one out at a "
+                "time; it is {folds!r}.",
+                people=Count(n_people),
+                folds=Safe(folds),
+            )
         )
     return np.random.default_rng(seed).permutation(n_people) % folds
 
@@ -400,8 +473,12 @@ def _finest(fitted: list[Fitted]) -> Candidate:
     candidate, found, _ = fitted[-1]
     if found is not None and not found.kept.any():
         raise DataError(
-            f"No term varies within {candidate.name}, the finest candidate, so every estimate would get the "
-            "same score. Leave it out."
+            Message(
+                "invalid-candidate",
+                "No term varies within {candidate}, the finest candidate, so every estimate would get the "
+                "same score. Leave it out.",
+                candidate=Safe(candidate.name),
+            )
         )
     return candidate
 

@@ -18,6 +18,11 @@ from sccsformula.data.people import People
 from sccsformula.data.table import load_table
 from sccsformula.designs.base import Plan
 from sccsformula.errors import ConvergenceError, DataError, UsageError
+from sccsformula.messages import (
+    Levels,
+    Message,
+    Safe,
+)
 from sccsformula.plan.model import Model
 from sccsformula.plan.rates import conditional_problem, expand_rates
 from sccsformula.results.base import Result, known_name
@@ -46,14 +51,22 @@ def baseline_variable(people: People, baseline: Any) -> Variable:
     axis = people.calendar() if dated else people.age()
     if axis is None or axis.clock.dated != dated:
         given, held = ("dates", "day numbers") if dated else ("numbers", "dates")
-        raise UsageError(f"The baseline is given by {given}, but the time line is in {held}.")
+        raise UsageError(
+            f"The baseline is given by {given}, but the time line is in {held}.", code="dates-and-numbers"
+        )
     clock, start = axis.clock, people.extent(axis)[0]
     if not clock.continuous and (days % 1).any():
-        raise UsageError("The baseline changes within a day, but times are whole days here.")
+        raise UsageError(
+            "The baseline changes within a day, but times are whole days here.", code="invalid-option"
+        )
     if days[0] - clock.tick > start:
         raise UsageError(
-            f"The baseline starts at {clock.text(days[0])}, "
-            f"but observation at {clock.text(start + clock.tick)}."
+            Message(
+                "invalid-option",
+                "The baseline starts at {first}, but observation at {start}.",
+                first=Safe(clock.text(days[0])),
+                start=clock.text(start + clock.tick),
+            )
         )
     edges, logs = clock.times(days[1:] - clock.tick), np.log(rates)
     return on_axis(
@@ -63,14 +76,17 @@ def baseline_variable(people: People, baseline: Any) -> Variable:
 
 def _steps(baseline: Any) -> tuple[Array, bool, Array]:
     if not isinstance(baseline, Mapping | pd.Series) or not len(baseline):
-        raise UsageError("baseline maps days or dates to the rate from then on, such as {1: 1.0, 51: 2.0}.")
+        raise UsageError(
+            "baseline maps days or dates to the rate from then on, such as {1: 1.0, 51: 2.0}.",
+            code="invalid-option",
+        )
     times, values = zip(*baseline.items(), strict=True)
     table = load_table({"time": times, "rate": values}, "baseline")
     (days, dated), rates = table.times("time"), table.numbers("rate")
     if (bad := ~(np.isfinite(rates) & (rates > 0))).any():
-        raise DataError(table.problem("rate", "is not a positive number", bad))
+        raise DataError(table.problem("rate", Message("out-of-range", "is not a positive number"), bad))
     if (bad := pd.Series(days).duplicated().to_numpy() | ~np.isfinite(days)).any():
-        raise DataError(table.problem("time", "is empty or repeated", bad))
+        raise DataError(table.problem("time", Message("repeated-day", "is empty or repeated"), bad))
     order = np.argsort(days)
     return days[order], dated, rates[order]
 
@@ -119,7 +135,11 @@ def _root(problem: Problem, beta: Array, kept: Array, target: Array) -> Array:
 
     found = root(excess, np.zeros(kept.sum()), jac=True, tol=1e-12)
     if not np.abs(found.fun).max() < 1e-6:
-        raise ConvergenceError("The expected score has no root within reach. Try a less extreme baseline.")
+        raise ConvergenceError(
+            Message(
+                "no-convergence", "The expected score has no root within reach. Try a less extreme baseline."
+            )
+        )
     return (units @ found.x)[kept]
 
 
@@ -135,10 +155,10 @@ class _ByCandidate(Result):
         return self._table.copy()
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """What the reader of the table should know."""
         if self._table["std_error"].isna().any():
-            return ["A dash marks a coefficient that those strata cannot estimate."]
+            return [Message("not-estimable", "A dash marks a coefficient that those strata cannot estimate.")]
         return []
 
     def _summary(self, table: pd.DataFrame, title: str, headers: list[str], foot: str) -> Summary:
@@ -306,7 +326,8 @@ def bias(
     model = fit.origin.request.design().model
     if model.looks_back:
         raise UsageError(
-            "The expected score of section 3 needs strata fixed in advance; lookback() has none."
+            "The expected score of section 3 needs strata fixed in advance; lookback() has none.",
+            code="not-applicable",
         )
     tables = []
     for name, plan in plans.items():
@@ -320,18 +341,20 @@ def bias(
 
 def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
     if not isinstance(fit, Fit):
-        raise UsageError(f"Give a fit of case(id), not {type(fit).__name__}.")
+        raise UsageError(f"Give a fit of case(id), not {type(fit).__name__}.", code="wrong-design")
     request = fit.origin.request
     check_stratifiable(request.formula)
     design = request.design()
     model = design.model
     if not design.self_controlled or model.response.time_column is None or model.find(Dependence):
-        raise UsageError("Section 3 is about case(id) with times, and without diag().")
+        raise UsageError("Section 3 is about case(id) with times, and without diag().", code="wrong-design")
     if fit.record.penalised:
-        raise UsageError("Section 3 is about the plain likelihood, and this fit is penalised.")
+        raise UsageError(
+            "Section 3 is about the plain likelihood, and this fit is penalised.", code="not-applicable"
+        )
     own = {model.strata.text if model.strata else ONE_STRATUM: request.formula}
     if not (formulas := own if candidates is None else variants(request.formula, candidates)):
-        raise UsageError("The list of candidates is empty.")
+        raise UsageError("The list of candidates is empty.", code="invalid-candidate")
     plans = plans_of(request, formulas)
     check_same_references([fit.record.levels, *(plan.matrix.levels for plan in plans.values())])
     return plans
@@ -339,12 +362,19 @@ def _plans(fit: Fit, candidates: Candidates | None) -> dict[str, Plan]:
 
 def _truth(fit: Fit, coef: Mapping[str, float] | None) -> dict[str, float]:
     if coef is not None and not isinstance(coef, Mapping | pd.Series):
-        raise UsageError('coef maps names to log effects, such as {"pm10": 0.002}.')
+        raise UsageError('coef maps names to log effects, such as {"pm10": 0.002}.', code="invalid-option")
     given = {} if coef is None else {fit.known(name): value for name, value in coef.items()}
     truth = dict(fit.coef) | given
     for name, value in truth.items():
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-            raise UsageError(f"{name} is {value}; give it a finite value with coef=.")
+            raise UsageError(
+                Message(
+                    "infinite-estimate",
+                    "{level} is {value}; give it a finite value with coef=.",
+                    level=Levels([name]),
+                    value=Safe(value),
+                )
+            )
     return truth
 
 
