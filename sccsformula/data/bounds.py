@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ from sccsformula.data.clock import Clock
 from sccsformula.data.sources import Sources
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
-from sccsformula.language.expressions import Expression, quoted_date_hint, read_times
-from sccsformula.language.tree import sum_of, walk
+from sccsformula.language.arithmetic import Constant, anchored, constant
+from sccsformula.language.declarations import Argument
+from sccsformula.language.expressions import Expression, node_of, quoted_date_hint, read_times
 
 
 class Bound(NamedTuple):
@@ -28,6 +30,12 @@ class Bound(NamedTuple):
         if not self.offset:
             return str(self.source)
         return f"{self.source} {'+' if self.offset > 0 else '-'} {abs(self.offset):g}"
+
+    def as_data(self) -> object:
+        if isinstance(self.source, Moment) or not self.offset:
+            return self.source
+        signs = ("+", "+" if self.offset > 0 else "-")
+        return ir.Sum((node_of(self.source), ir.Number(abs(self.offset))), signs)
 
     @property
     def column(self) -> Column | None:
@@ -47,14 +55,24 @@ class Bound(NamedTuple):
         return values + self.offset if self.offset else values
 
 
-def read_bounds(args: Arguments, may_be_endless: bool = False) -> tuple[Bound, Bound]:
-    first = args.take("start", lambda node: _read_bound(args, node, False, may_be_endless))
-    last = args.take("end", lambda node: _read_bound(args, node, True, may_be_endless))
+def period_arguments(may_be_endless: bool) -> tuple[Argument, Argument]:
+    def end(name: str, meaning: str, is_last: bool) -> Argument:
+        read = functools.partial(_read_bound, is_last=is_last, may_be_endless=may_be_endless)
+        return Argument(name, "times", meaning, positional=True, read=read)
+
+    return (
+        end("start", "The first day: a column, an expression or a constant.", is_last=False),
+        end("end", "The last day.", is_last=True),
+    )
+
+
+def read_bounds(args: Arguments) -> tuple[Bound, Bound]:
+    first, last = args["start"], args["end"]
     if isinstance(first.source, Moment) and isinstance(last.source, Moment):
         if last.source.value < first.source.value:
-            raise args.error("the end is before the start.")
+            raise args.error("the end is before the start.", code="end-before-start")
     elif first.source == last.source and last.offset < first.offset:
-        raise args.error("the end is before the start.")
+        raise args.error("the end is before the start.", code="end-before-start")
     return first, last
 
 
@@ -65,15 +83,11 @@ def _read_bound(args: Arguments, node: ir.Node, is_last: bool, may_be_endless: b
             return Bound(Moment(math.inf, False, node.span))
         case ir.Unary("-", ir.Name("inf" | "Inf")) if may_be_endless:
             return Bound(Moment(-math.inf, False, node.span))
-        case ir.Number() | ir.Date() | ir.Unary():
+        case _ if constant(node) or isinstance(node, ir.Unary):
             moment = args.as_moment(node)
             return Bound(Moment(rounded(moment.value), moment.dated, moment.span))
-        case ir.Sum((anchor, *rest), (_, *signs)) if all(map(_is_length, rest)):
-            days = args.as_days(sum_of(list(zip(signs, rest, strict=True))))
-            if isinstance(anchor, ir.Date | ir.Number):
-                moment = args.as_moment(anchor)
-                return Bound(Moment(rounded(moment.value + days), moment.dated, node.span))
-            return Bound(read_times(args, anchor, is_last), rounded(days))
+        case ir.Sum() if (parts := anchored(node)) and _is_offset(args, parts[1]):
+            return Bound(read_times(args, parts[0], is_last), rounded(args.days_of(parts[1], node)))
         case ir.Name() | ir.Member() | ir.Sum() | ir.Call() | ir.Binary("*" | "/"):
             return Bound(read_times(args, node, is_last))
         case ir.Range(first, last):
@@ -84,5 +98,6 @@ def _read_bound(args: Arguments, node: ir.Node, is_last: bool, may_be_endless: b
     raise args.error(f"each end is {forms}.{quoted_date_hint(node)}", node)
 
 
-def _is_length(node: ir.Node) -> bool:
-    return all(isinstance(part, ir.Number | ir.Unary | ir.Sum) for part in walk(node))
+def _is_offset(args: Arguments, shift: Constant) -> bool:
+    """Any other sum is an expression, which is worked out and rounded row by row."""
+    return args.continuous or shift.rounds or shift.value == int(shift.value)

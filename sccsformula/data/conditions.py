@@ -12,15 +12,26 @@ from sccsformula.data.sources import Sources
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.declarations import Argument, read_call
 from sccsformula.language.expressions import Expression, read_values
 from sccsformula.messages import Count, Message, Safe, followed_by
+
+CONDITION = Argument(
+    "condition",
+    "values",
+    "A comparison, on the data or on one extra table.",
+    positional=True,
+    read=read_values,
+)
 
 
 def read_condition(args: Arguments) -> Column:
     for node in args.call.arguments:
         if isinstance(node, ir.Keyword):
-            raise args.error(f"write == to compare: {node.name} == {node.value}.", node)
-    return args.take("condition", lambda node: read_values(args, node))
+            raise args.error(
+                f"write == to compare: {node.name} == {node.value}.", node, code="invalid-expression"
+            )
+    return read_call(args, (CONDITION,), lambda args: args["condition"])
 
 
 def truth_of(sources: Sources, condition: Column, text: str) -> Array:

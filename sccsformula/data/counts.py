@@ -11,8 +11,8 @@ from sccsformula.data.people import Events, Periods, Timeline
 from sccsformula.data.series import check_one_row_a_day
 from sccsformula.data.sources import EACH_ROW, EMPTY, ONE_SERIES, ImpliedId, Sources, missing
 from sccsformula.data.spans import Spans, keyed
-from sccsformula.language.arguments import Arguments, Column
-from sccsformula.language.expressions import Expression, read_own_values, read_times
+from sccsformula.language.arguments import Column
+from sccsformula.language.expressions import Expression
 from sccsformula.messages import Message, Safe, phrase
 
 _NO_HISTORY = "follows one person from event to event, and a day's count is of many people, in no order."
@@ -28,16 +28,6 @@ class Counts:
 
     counts: Column
     time_column: Column | None = None
-
-    @classmethod
-    def read(cls, args: Arguments) -> Counts:
-        counts, time = (
-            read_own_values(args, "y"),
-            args.take("time", lambda node: read_times(args, node), None),
-        )
-        if time and time.table:
-            raise args.error("time= must be a column of the data itself.")
-        return cls(counts, time)
 
     @property
     def implied_id(self) -> ImpliedId:

@@ -14,9 +14,9 @@ from sccsformula.data.spans import Spans, keyed
 from sccsformula.data.ties import tied_times
 from sccsformula.errors import DataError
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column
-from sccsformula.language.elsewhere import COMPETING_RISKS, elsewhere
-from sccsformula.language.expressions import Expression, read_own_times, read_own_values
+from sccsformula.language.arguments import Column
+from sccsformula.language.elsewhere import COMPETING_RISKS
+from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe, followed_by, phrase
 
@@ -30,18 +30,6 @@ class Survival:
     levels: Callable[[Sources], Array] | None = field(default=None, compare=False)
     # The part of the formula, if any, that needs each person on a single time line even so.
     needs_one_timeline: str = field(default="", compare=False)
-
-    @classmethod
-    def read(cls, args: Arguments) -> Survival:
-        for option in (node for node in args.call.arguments if isinstance(node, ir.Keyword)):
-            word = str(option.value).strip("\"'") if option.name == "type" else option.name
-            if advice := elsewhere(word):
-                raise args.error(f"there is no option `{option.name}`.{advice}", option)
-        has_start = len(args.call.arguments) != 2
-        start = read_own_times(args, "start") if has_start else None
-        return cls(
-            start, read_own_times(args, "stop" if has_start else "time"), read_own_values(args, "status")
-        )
 
     @property
     def time_column(self) -> Column:

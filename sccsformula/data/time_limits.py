@@ -33,7 +33,7 @@ class TimeLimit:
 
     @classmethod
     def read(cls, args: Arguments) -> TimeLimit:
-        first, last = read_bounds(args, may_be_endless=True)
+        first, last = read_bounds(args)
         table = one_table(args, tuple(args.columns))
         return cls(str(args.call), args.call.name == "within", first, last, table)
 

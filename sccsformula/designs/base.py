@@ -10,6 +10,8 @@ from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
 from sccsformula.data.sources import Sources
 from sccsformula.errors import FormulaError, UsageError
+from sccsformula.language.declarations import Argument
+from sccsformula.language.faults import Faults
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.matrix import DesignMatrix
@@ -60,6 +62,9 @@ class Design:
     """
 
     title: ClassVar[str]
+    # For the word that picks this design. A first word, such as `case`, takes only the id.
+    help: ClassVar[str] = ""
+    arguments: ClassVar[tuple[Argument, ...]] = ()
     effect: ClassVar[str] = "relative incidence"
     responses: ClassVar[tuple[type, ...]] = (EventTimes, Survival)
     modifiers: ClassVar[tuple[str, ...]] = COHORT_MODIFIERS
@@ -83,6 +88,7 @@ class Design:
     samples_base_series: ClassVar[bool] = False
     # The likelihood is a Poisson one, summed over people: it can be shared among workers, or stratified.
     is_plain_poisson: ClassVar[bool] = False
+    chooses_own_strata: ClassVar[bool] = False
     uses_first_events_only: ClassVar[bool] = False
     # The failed assumptions of a case series that the design itself allows for.
     allows_events_to_alter_exposure: ClassVar[bool] = False
@@ -93,16 +99,25 @@ class Design:
         if isinstance(model.response, EventTimes) and not self.self_controlled:
             # Only a case series can take its time from around the events.
             self.model = replace(self.model, response=replace(model.response, default_period=None))
-        self._check_response()
-        self._check_modifiers()
+        faults = Faults()
+        faults.attempt(self._check_response)
+        for name in (name for name in model.parts.calls if name in MODIFIERS):
+            faults.attempt(self._check_modifier, name)
         for product in model.products:
             if product.constant and self.is_multiplicative:
-                raise product.factors[0].error(
+                message = (
                     f"const() belongs to aalen(id). In the {self.title} an effect is constant unless it "
                     "interacts with time, so leave const() out."
                 )
+                faults.add(product.factors[0].error(message))
             for term in product.factors:
-                self._check_term(term, alone=len(product.factors) == 1)
+                faults.attempt(self._check_term, term, len(product.factors) == 1)
+        faults.raise_all()
+
+    @classmethod
+    def of(cls, model: Model) -> Design:
+        """The design for this model, which its arguments may make a subclass."""
+        return cls(model)
 
     @property
     def default_vcov(self) -> str:
@@ -114,6 +129,10 @@ class Design:
 
     def check_rows(self, sources: Sources) -> None:
         """Record what is wrong with the rows that the design itself reads."""
+
+    def select(self, people: People) -> People:
+        """The people, with only the time that the design compares."""
+        return people
 
     def plan(self, people: People, seed: int) -> Any:
         raise NotImplementedError
@@ -143,25 +162,26 @@ class Design:
         if not isinstance(self.model.response, self.responses):
             wanted = " or ".join(_RESPONSES[kind] for kind in self.responses)
             raise FormulaError(
-                f"The {self.title} needs {wanted} as its response.", self.model.formula.response.span
+                f"The {self.title} needs {wanted} as its response.",
+                self.model.formula.response.span,
+                code="invalid-response",
             )
 
-    def _check_modifiers(self) -> None:
+    def _check_modifier(self, name: str) -> None:
         parts, response = self.model.parts, self.model.response
-        for name in (name for name in parts.calls if name in MODIFIERS):
-            if name == "cluster":
-                self._check_cluster()
-            elif name not in (*self.modifiers, *SELECTING):
-                allowed = ", ".join(f"{word}()" for word in dict.fromkeys([*self.modifiers, *SELECTING]))
-                raise parts.error(name, f"{name}() is not valid in the {self.title}, which takes {allowed}.")
-            if isinstance(response, Counts) and (reason := response.refusal(name)):
-                raise parts.error(name, reason)
-            if name == "obs" and not isinstance(response, EventTimes):
-                rows = _RESPONSES[type(response)]
-                raise parts.error(
-                    name,
-                    f"{rows} give the time at risk themselves, so obs() has no place. within() limits it.",
-                )
+        if name == "cluster":
+            self._check_cluster()
+        elif name not in (*self.modifiers, *SELECTING):
+            allowed = ", ".join(f"{word}()" for word in dict.fromkeys([*self.modifiers, *SELECTING]))
+            raise parts.error(name, f"{name}() is not valid in the {self.title}, which takes {allowed}.")
+        if isinstance(response, Counts) and (reason := response.refusal(name)):
+            raise parts.error(name, reason)
+        if name == "obs" and not isinstance(response, EventTimes):
+            rows = _RESPONSES[type(response)]
+            raise parts.error(
+                name,
+                f"{rows} give the time at risk themselves, so obs() has no place. within() limits it.",
+            )
 
     def _check_cluster(self) -> None:
         if "robust" not in self.covariances:
@@ -170,7 +190,7 @@ class Design:
 
     def _check_term(self, term: Term, alone: bool) -> None:
         for trait, reason in self.refused.items():
-            if isinstance(term, trait) if isinstance(trait, type) else getattr(term, trait):
+            if getattr(term, trait):
                 raise term.error(f"{term.text} is not valid in the {self.title}: {reason}")
         if term.needs_time and self.model.response.time_column is None:
             raise term.error(

@@ -23,6 +23,7 @@ from sccsformula.solve.likelihoods.matched import Matched
 
 class MatchedSets(LikelihoodDesign):
     title = "conditional logistic regression"
+    help = "Compares the rows of each matched set, by conditional logistic regression."
     effect = "odds ratio"
     responses = (Counts,)
     modifiers = ("where",)

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any, NamedTuple
 
 from sccsformula import limits
 from sccsformula.errors import FormulaError, Span, near_miss
 from sccsformula.language import ir
+from sccsformula.language.arithmetic import Constant, constant
 from sccsformula.language.elsewhere import elsewhere
+from sccsformula.language.faults import Faults, misspelt
+from sccsformula.messages import Message, Safe
 
-REQUIRED: Any = object()
-_DAYS_IN = {"": 1, "d": 1, "w": 7, "y": 365.25}
+
+class _Default(Enum):
+    REQUIRED = "required"
+
+    def __repr__(self) -> str:
+        return "REQUIRED"
+
+
+REQUIRED: Any = _Default.REQUIRED
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,10 @@ class Column:
     name: str
     table: str | None = None
     span: Span | None = field(default=None, compare=False, repr=False)
+    # What this use of it needs: "id", "time", "number" or "category", or "" if several would do.
+    kind: str = field(default="", compare=False, repr=False, kw_only=True)
+    # The columns that it is compared with or taken from. If one of them holds times, so does this one.
+    peers: tuple[Column, ...] = field(default=(), compare=False, repr=False, kw_only=True)
 
     def __str__(self) -> str:
         return f"{self.table}${self.name}" if self.table else self.name
@@ -38,52 +52,144 @@ class Moment:
     span: Span | None = field(default=None, compare=False, repr=False)
 
 
+class Reading(NamedTuple):
+    """A call as it was read: the value of each argument by name, and the one name for its spellings."""
+
+    kind: str
+    values: dict[str, Any]
+    span: Span | None
+
+
 class Arguments:
-    """The arguments of one call. Each reader takes `name=value`, or else the next unnamed argument."""
+    """The arguments of one call. `args[name]` is the value of one that is declared.
+
+    Each of the other readers takes `name=value`, or else the next unnamed argument.
+    """
 
     def __init__(self, call: ir.Call, continuous: bool = False) -> None:
         self.call = call
         self.continuous = continuous
         self.unnamed = [node for node in call.arguments if not isinstance(node, ir.Keyword)]
         self.columns: list[Column] = []
+        # The one name for all the spellings of this call.
+        self.kind = call.name
+        # By name: the value of each argument that was read, and the node of each that was given.
+        self.values: dict[str, Any] = {}
+        self.nodes: dict[str, ir.Node] = {}
+        self.declared: frozenset[str] = frozenset()
+        self.faults = Faults()
+        self._failed: dict[str, FormulaError] = {}
         self._named: dict[str, ir.Keyword] = {}
         self._asked: list[str] = []
         for keyword in (node for node in call.arguments if isinstance(node, ir.Keyword)):
             if self._named.setdefault(keyword.name, keyword) is not keyword:
-                raise self.error(f"`{keyword.name}=` is given twice.", keyword)
+                self.faults.add(
+                    self.error(f"`{keyword.name}=` is given twice.", keyword, code="repeated-argument")
+                )
 
-    def error(self, message: str, node: ir.Node | None = None) -> FormulaError:
-        return FormulaError(f"{self.call.name}(): {message}", (node and node.span) or self.call.span)
+    def __getitem__(self, name: str) -> Any:
+        # Whatever depends on a faulty argument stops with that same fault, which is reported once.
+        if name in self._failed:
+            raise self._failed[name]
+        return self.values[name]
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.kind, self.values, self.call.span)
+
+    def settle(self, name: str, value: Any) -> Any:
+        """Give an argument the value that counts, where its default or its rounding is worked out."""
+        self.values[name] = value
+        return value
+
+    def error(
+        self, message: str, node: ir.Node | None = None, *, code: str = "invalid-argument"
+    ) -> FormulaError:
+        fault = Message(code, "{call}(): {_fault}", call=Safe(self.call.name), _fault=Safe(message))
+        return FormulaError(fault, self._span(node))
+
+    def conflict(self, message: str) -> FormulaError:
+        """For arguments that are each valid, and do not go together."""
+        return self.error(message, code="conflicting-arguments")
+
+    def misspelt(
+        self, message: str, node: ir.Node | None, word: str, known: Sequence[str], *, code: str
+    ) -> FormulaError:
+        return misspelt(f"{self.call.name}(): {message}", self._span(node), word, known, code=code)
+
+    def _span(self, node: ir.Node | None) -> Span | None:
+        return (node and node.span) or self.call.span
+
+    def attempt(self, name: str, read: Callable[..., object], *given: Any) -> None:
+        """Read the argument `name`, and keep its fault for later."""
+        try:
+            read(*given)
+        except FormulaError as error:
+            self._failed[name] = error
+            self.faults.add(error)
 
     def option(self, name: str, read: Callable[[ir.Node], Any], default: Any = None) -> Any:
         """An argument that must be given by name."""
         self._asked.append(name)
-        return read(self._named.pop(name).value) if name in self._named else default
+        if name in self._named:
+            return self._read(name, read, self._named.pop(name).value)
+        if default is REQUIRED:
+            raise self.missing(name)
+        self.values.setdefault(name, default)
+        return default
 
     def take(self, name: str, read: Callable[[ir.Node], Any], default: Any = REQUIRED) -> Any:
         if name in self._named or not self.unnamed:
-            if name not in self._named and default is REQUIRED:
-                slip = near_miss(name, self._named) and f" Did you mean `{name}=`?"
-                raise self.error(f"the argument `{name}` is missing.{slip}")
             return self.option(name, read, default)
         self._asked.append(name)
-        return read(self.unnamed.pop(0))
+        return self._read(name, read, self.unnamed.pop(0))
+
+    def _read(self, name: str, read: Callable[[ir.Node], Any], node: ir.Node) -> Any:
+        # A term that declares nothing may read several arguments under one name, as `column()` twice does.
+        key = name if name not in self.nodes else f"{name}{len(self.nodes) + 1}"
+        self.nodes[key] = node
+        return self.settle(key, read(node))
+
+    def take_each(self, name: str, read: Callable[[ir.Node], Any], suits: Callable[[ir.Node], bool]) -> None:
+        """Read all the unnamed arguments that suit, as a tuple."""
+        values: list[Any] = []
+        nodes, self.unnamed = self.unnamed, [node for node in self.unnamed if not suits(node)]
+        for node in filter(suits, nodes):
+            self.attempt(name, lambda node: values.append(read(node)), node)
+        self.settle(name, tuple(values))
 
     def rest(self) -> list[ir.Node]:
         nodes, self.unnamed = self.unnamed, []
+        if nodes:
+            self.settle("rest", tuple(nodes))
         return nodes
+
+    def missing(self, name: str) -> FormulaError:
+        message = f"the argument `{name}` is missing."
+        slips = [word for word in self._named if word not in self.declared and near_miss(name, [word])]
+        if not slips:
+            return self.error(message, code="missing-argument")
+        # The misspelt option is this same fault.
+        del self._named[slips[0]]
+        return self.misspelt(
+            f"{message} Did you mean `{name}=`?", None, slips[0], [name], code="missing-argument"
+        )
 
     def refuse_unread(self) -> None:
         """Refuse whatever no reader has taken."""
         for name, keyword in self._named.items():
             known = f" It takes {', '.join(f'{n}=' for n in self._asked)}." if self._asked else ""
             hint = elsewhere(name) or near_miss(name, self._asked, "`{}=`") or known
-            raise self.error(f"there is no option `{name}`.{hint}", keyword)
-        if self.unnamed:
-            raise self.error("this argument is one too many.", self.unnamed[0])
+            message = f"there is no option `{name}`.{hint}"
+            self.faults.add(self.misspelt(message, keyword, name, self._asked, code="unknown-option"))
+        for node in self.unnamed:
+            self.faults.add(self.error("this argument is one too many.", node, code="extra-argument"))
+        if self._named or self.unnamed:
+            self.faults.raise_all()
 
     def column(self, name: str = "column", default: Any = REQUIRED) -> Column:
-        return self.take(name, self.as_column, default)
+        """A column of times."""
+        return self.take(name, lambda node: self.as_column(node, "time"), default)
 
     def length(self, name: str, default: Any = REQUIRED) -> float:
         """A length of time above zero, in days."""
@@ -95,23 +201,16 @@ class Arguments:
     def word(self, name: str, choices: Sequence[str], default: Any = REQUIRED) -> str:
         return self.take(name, lambda node: self.as_word(node, choices), default)
 
-    def as_column(self, node: ir.Node) -> Column:
-        match node:
-            case ir.Name(name):
-                self.columns.append(Column(name, None, node.span))
-            case ir.Member(table, name):
-                self.columns.append(Column(name, table, node.span))
-            case _:
-                raise self.error("a column name is needed here.", node)
+    def as_column(self, node: ir.Node, kind: str = "", peers: tuple[Column, ...] = ()) -> Column:
+        if (column := column_of(node)) is None:
+            raise self.error("a column name is needed here.", node)
+        self.columns.append(replace(column, kind=kind, peers=peers))
         return self.columns[-1]
 
     def as_number(self, node: ir.Node) -> float:
-        match node:
-            case ir.Number(value, ""):
-                return value
-            case ir.Unary("-", operand):
-                return -self.as_number(operand)
-        raise self.error("a plain number is needed here.", node)
+        if (number := constant(node)) is None or not number.is_plain:
+            raise self.error("a plain number is needed here.", node)
+        return number.value
 
     def as_count(self, node: ir.Node, least: int = 1) -> int:
         value = self.as_number(node)
@@ -120,21 +219,19 @@ class Arguments:
         return int(value)
 
     def as_days(self, node: ir.Node) -> float:
-        """A signed number of days. In whole days, only a length with a unit may have a fraction."""
-        match node:
-            case ir.Unary("-", operand):
-                return -self.as_days(operand)
-            case ir.Sum(operands, signs):
-                return sum(
-                    self.as_days(o) * (1 if s == "+" else -1) for o, s in zip(operands, signs, strict=True)
-                )
-            case ir.Number(value, unit):
-                if value > limits.MAX_DAY / _DAYS_IN[unit]:
-                    raise self.error(f"times are limited to {limits.MAX_DAY:,} days.", node)
-                if not self.continuous and unit in ("", "d") and value != int(value):
-                    raise self.error("time is in whole days; add `+ time(continuous)` for fractions.", node)
-                return value * _DAYS_IN[unit]
-        raise self.error("a number of days is needed here, such as 42, 6w or 1y.", node)
+        """A signed number of days. In whole days, only a length in weeks or years may have a fraction."""
+        return self.days_of(constant(node), node)
+
+    def days_of(self, days: Constant | None, node: ir.Node) -> float:
+        """The rules of `as_days`, for a constant that is worked out from `node`."""
+        if days is None or days.dated or days.power < 0:
+            raise self.error("a number of days is needed here, such as 42, 6w or 1y.", node)
+        if abs(days.value) > limits.MAX_DAY:
+            raise self.error(f"times are limited to {limits.MAX_DAY:,} days.", node)
+        if not (self.continuous or days.rounds) and days.value != int(days.value):
+            message = "time is in whole days; add `+ time(continuous)` for fractions."
+            raise self.error(message, node, code="fraction-of-a-day")
+        return days.value
 
     def as_length(self, node: ir.Node) -> float:
         days = self.as_days(node)
@@ -143,10 +240,9 @@ class Arguments:
         return days
 
     def as_moment(self, node: ir.Node) -> Moment:
-        if isinstance(node, ir.Date):
-            days = (datetime.date.fromisoformat(node.iso) - datetime.date(1970, 1, 1)).days
-            return Moment(days, True, node.span)
-        return Moment(self.as_days(node), False, node.span)
+        time = constant(node)
+        days = self.days_of(time._replace(dated=False) if time else None, node)
+        return Moment(days, bool(time and time.dated), node.span)
 
     def as_cuts(self, node: ir.Node) -> list[Moment]:
         """Rising times, each the first day of a group."""
@@ -155,15 +251,16 @@ class Arguments:
                 "a list is written in square brackets, as [427, 488]; even steps are every=.", node
             )
         cuts = [self.as_moment(item) for item in items(node)]
-        for before, cut in zip(cuts, cuts[1:], strict=False):
+        for before, cut, item in zip(cuts, cuts[1:], items(node)[1:], strict=False):
             if cut.dated != before.dated or cut.value <= before.value:
-                raise FormulaError(f"{self.call.name}(): cuts must rise, all days or all dates.", cut.span)
+                raise self.error("cuts must rise, all days or all dates.", item)
         return [Moment(self.first_day(cut.value), cut.dated, cut.span) for cut in cuts]
 
     def as_word(self, node: ir.Node, choices: Sequence[str]) -> str:
         word = node.name if isinstance(node, ir.Name) else node.value if isinstance(node, ir.Text) else ""
         if word not in choices:
-            raise self.error(f"this must be one of {', '.join(choices)}.{near_miss(word, choices)}", node)
+            message = f"this must be one of {', '.join(choices)}.{near_miss(word, choices)}"
+            raise self.misspelt(message, node, word, choices, code="unknown-choice")
         return word
 
     def as_flag(self, node: ir.Node) -> bool:
@@ -181,6 +278,16 @@ class Arguments:
 
     def last_day(self, days: float) -> float:
         return days if self.continuous or math.isinf(days) else math.floor(days)
+
+
+def column_of(node: ir.Node) -> Column | None:
+    """The column that `node` names, if it is a name."""
+    match node:
+        case ir.Name(name):
+            return Column(name, None, node.span)
+        case ir.Member(table, name):
+            return Column(name, table, node.span)
+    return None
 
 
 def items(node: ir.Node) -> tuple[ir.Node, ...]:

@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 from sccsformula.data.enrol import SelectionRules
 from sccsformula.data.responses import EventTimes, Response
+from sccsformula.errors import FormulaError
 from sccsformula.language import algebra, ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.faults import Faults, messages_from, with_fixes
+from sccsformula.language.tree import summands
+from sccsformula.messages import Message
 from sccsformula.plan.modifiers import (
     DesignCalls,
     DesignWords,
-    own_column,
     read_base,
+    read_id,
     read_response,
     read_selection,
 )
@@ -61,15 +65,34 @@ class Model:
 
     @classmethod
     def of(cls, formula: ir.Formula, words: DesignWords) -> Model:
-        parts = DesignCalls.of(formula, words)
-        base, id_column = read_base(parts, formula.design, words.bases)
-        response = read_response(formula.response, parts)
-        expansion = algebra.expand(formula.terms)
-        terms, products = _read_terms(expansion, parts.continuous, words)
-        follow_running_time(terms, response)
-        parts.read("lookback", lambda _: None)
+        def faults_in(tried: ir.Formula) -> tuple[Message, ...]:
+            return messages_from(lambda faults: cls.of_sound_parts(tried, words, faults))
+
+        try:
+            model = cls.of_sound_parts(formula, words, faults := Faults())
+            faults.raise_all()
+        except FormulaError as error:
+            error.messages = with_fixes(formula, error.messages, faults_in)
+            raise
+        return model
+
+    @classmethod
+    def of_sound_parts(cls, formula: ir.Formula, words: DesignWords, faults: Faults) -> Model:
+        """The model without whatever has a fault. If there is any, it serves only to look for more."""
+        parts = DesignCalls.of(formula, words, faults)
+        base = faults.attempt(read_base, parts, formula.design, words.bases) or ""
+        id_column = faults.attempt(read_id, parts, base)
+        response = read_response(formula.response, parts, faults)
+        expansion = faults.attempt(algebra.expand, formula.terms) or _sound_summands(formula.terms, faults)
+        terms, products = _read_terms(expansion, parts.continuous, words, faults)
+        for term in terms:
+            faults.attempt(follow_running_time, [term], response)
+        faults.attempt(parts.read, "lookback", lambda _: None)
         series = frozenset(c.table for term in terms if term.has_gaps for c in term.columns if c.table)
-        selection, strata = read_selection(parts, series), parts.read("strata", Strata)
+        selection, strata = (
+            read_selection(parts, series, faults),
+            faults.attempt(parts.read, "strata", Strata),
+        )
         if isinstance(response, EventTimes) and strata and "obs" not in parts:
             response = replace(response, default_period=strata.period)
         return cls(
@@ -83,7 +106,7 @@ class Model:
             id=id_column or response.implied_id,
             selection=selection,
             strata=strata,
-            cluster=parts.read("cluster", lambda args: own_column(args, "column")),
+            cluster=faults.attempt(parts.read, "cluster", lambda args: args["column"]),
         )
 
     @property
@@ -116,17 +139,29 @@ class Model:
         return [term for term in self.terms if isinstance(term, kind)]
 
 
+def _sound_summands(terms: ir.Node, faults: Faults) -> algebra.Expansion:
+    total = algebra.Expansion()
+    for node in (node for sign, node in summands(terms) if sign == "+"):
+        with faults.collecting():
+            part = algebra.expand(node)
+            total.add(part.products.values(), terms).holders.update(part.holders)
+    return total
+
+
 def _read_terms(
-    expansion: algebra.Expansion, continuous: bool, words: DesignWords
+    expansion: algebra.Expansion, continuous: bool, words: DesignWords, faults: Faults
 ) -> tuple[tuple[Term, ...], tuple[Product, ...]]:
     ordered = expansion.ordered()
     nodes = dict.fromkeys(node for product in ordered for node in product)
-    terms = {node: make_term(node, continuous, words.all) for node in nodes}
+    made = {node: faults.attempt(make_term, node, continuous, words.all) for node in nodes}
+    terms = {node: term for node, term in made.items() if term is not None}
     calls = {id(call): call for call in expansion.holders.values()}
-    penalties = {key: cast(PenaltyTerm, make_term(call, continuous)) for key, call in calls.items()}
+    penalties = {
+        key: cast(PenaltyTerm, faults.attempt(make_term, call, continuous)) for key, call in calls.items()
+    }
     listed = tuple(terms.values())
     for term in listed:
-        term.link(listed)
+        faults.attempt(term.link, listed)
     products = [
         Product(
             tuple(terms[node] for node in product),
@@ -134,5 +169,6 @@ def _read_terms(
             constant=frozenset(product) in expansion.constant,
         )
         for product in ordered
+        if all(node in terms for node in product)
     ]
     return listed, tuple(products)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sccsformula.arrays import Array, offsets, ragged, run_starts
@@ -12,6 +14,7 @@ from sccsformula.data.spans import Spans
 from sccsformula.errors import near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.declarations import Argument
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.comparisons import Comparisons
@@ -23,21 +26,41 @@ _DAYS_SET = np.array([bits.bit_count() for bits in range(128)])
 _NO_EVENT = Message("stratum-without-event", "no event in them, so no information")
 
 
+def _is_column(node: ir.Node) -> bool:
+    """A column that has the name of a period is written C(month)."""
+    match node:
+        case ir.Name() | ir.Call("C" | "factor", (ir.Name(),)):
+            return str(node) not in _WORDS
+    return False
+
+
+def _read_column(args: Arguments, node: ir.Node) -> Column:
+    name = node.arguments[0] if isinstance(node, ir.Call) else node
+    return args.as_column(replace(name, span=node.span), "category")
+
+
 class Strata:
     """Periods of time, days of the week, spells of observation and the levels of columns, all crossed."""
 
+    arguments = (
+        Argument("every", "length", "Periods of this length, from the first day observed.", None),
+        Argument("cuts", "cuts", "The first day of each period after the first.", None),
+        Argument(
+            "columns",
+            "category",
+            "A stratum for each level.",
+            repeated=True,
+            in_data=True,
+            read=_read_column,
+            suits=_is_column,
+        ),
+        Argument("periods", "word", "A stratum for each.", choices=_WORDS, repeated=True),
+    )
+
     def __init__(self, args: Arguments) -> None:
         self.text, self.span = str(args.call), args.call.span
-        self.every = args.option("every", args.as_length)
-        self.cuts = args.option("cuts", args.as_cuts)
-        words, self.columns = list[str](), list[Column]()
-        for node in args.rest():
-            match node:
-                case ir.Name(name) | ir.Call("C" | "factor", (ir.Name(name),)) if str(node) not in _WORDS:
-                    self.columns.append(args.as_column(ir.Name(name, span=node.span)))
-                case _:
-                    words.append(args.as_word(node, _WORDS))
-        args.refuse_unread()
+        self.every, self.cuts, words = args["every"], args["cuts"], args["periods"]
+        self.columns: list[Column] = list(args["columns"])
         self.by_weekday, self.by_spell = "weekday" in words, "spell" in words
         periods = [word for word in words if word in dates.PERIODS]
         # A month is a month of one year already.
@@ -45,8 +68,10 @@ class Strata:
         self.period = periods[0] if periods else None
         forms = len(periods) + (self.every is not None) + (self.cuts is not None)
         self.divides_time = bool(forms or words)
+        args.settle("periods", sorted({*periods, *(word for word in words if word not in dates.PERIODS)}))
+        args.settle("columns", sorted(set(self.columns), key=str))
         if forms > 1 or not (self.divides_time or self.columns):
-            raise args.error(
+            raise args.conflict(
                 f"give one of every=, cuts=[...], {', '.join(dates.PERIODS)}; weekday, spell and columns "
                 "may be added, or stand alone."
             )

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import inspect
 import math
-import operator
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from typing import Any
 
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
+from sccsformula.language.arithmetic import constant, date_text
 from sccsformula.language.printer import argument_text
 
 MOST_RUNS = 1_000_000
@@ -40,9 +40,6 @@ _RANGES: dict[str, tuple[str, Callable[[Any], bool]]] = {
 }
 _CHOICES = {"interval": ("wald", "profile")}
 _WORDS = {"true": True, "false": False, "TRUE": True, "FALSE": False, "True": True, "False": False}
-_DAYS_IN = {"": 1, "d": 1, "w": 7, "y": 365.25}
-_OPERATORS: dict[str, Callable[..., float]] = {"*": operator.mul, "/": operator.truediv, "^": math.pow}
-_FUNCTIONS: dict[str, Callable[..., float]] = {"log": math.log, "exp": math.exp, "sqrt": math.sqrt}
 
 
 @dataclass(frozen=True)
@@ -136,12 +133,11 @@ def value_of(node: ir.Node) -> Any:
             return value_of(first), value_of(last)
         case ir.Call("c", arguments):
             return _named(arguments)
-    try:
-        number = _number(node)
-    except (ArithmeticError, ValueError):
-        raise FormulaError("This is not a number that can be worked out.", node.span) from None
-    if number is None:
+    if (worked_out := constant(node, {"inf": math.inf})) is None:
         return argument_text(node)
+    number = worked_out.value
+    if worked_out.dated:
+        return date_text(number)
     return int(number) if abs(number) < 2**53 and number == int(number) else number
 
 
@@ -153,30 +149,3 @@ def _named(arguments: tuple[ir.Node, ...]) -> dict[str, Any]:
             raise FormulaError(advice, argument.span)
         named[argument.name] = value_of(argument.value)
     return named
-
-
-def _number(node: ir.Node) -> Any:
-    match node:
-        case ir.Number(value, unit):
-            return value * _DAYS_IN[unit]
-        case ir.Name("inf"):
-            return math.inf
-        case ir.Unary("-", operand):
-            return _applied(operator.neg, operand)
-        case ir.Binary(symbol, left, right) if symbol in _OPERATORS:
-            return _applied(_OPERATORS[symbol], left, right)
-        case ir.Call(name, (operand,)) if name in _FUNCTIONS:
-            return _applied(_FUNCTIONS[name], operand)
-        case ir.Sum(operands, signs):
-            return _applied(
-                lambda *values: sum(v if s == "+" else -v for v, s in zip(values, signs, strict=True)),
-                *operands,
-            )
-    return None
-
-
-def _applied(function: Callable[..., float], *operands: ir.Node) -> float | None:
-    values = [_number(operand) for operand in operands]
-    # Whole numbers stay whole, but may not grow without bound.
-    result = None if None in values else function(*values)
-    return result if result is None or abs(result) < 2**63 else float(result)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,8 @@ from sccsformula.data.people import Axis, People
 from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
+from sccsformula.messages import Message, Safe
 from sccsformula.terms import splines
 from sccsformula.terms.kinds import TimeTerm
 from sccsformula.terms.piecewise import cubic_pieces
@@ -32,45 +33,80 @@ _QUADRATURE_CELLS = 16
 _RUNS = 4
 
 
+def _read_smoothing(args: Arguments, node: ir.Node) -> float | str:
+    if isinstance(node, ir.Name | ir.Text):
+        return args.as_word(node, SMOOTHING.choices)
+    if (strength := args.as_number(node)) < 0:
+        raise args.error("smoothing= is auto, or a number that is not negative.", node)
+    return strength
+
+
+SMOOTHING = Argument(
+    "smoothing",
+    "strength",
+    "The penalty on a spline's roughness.",
+    None,
+    choices=("auto",),
+    read=_read_smoothing,
+)
+_SIZES = (
+    Argument(
+        "groups",
+        "count",
+        "So many groups of equal length.",
+        None,
+        positional=True,
+        suits=lambda node: not isinstance(node, ir.Name),
+    ),
+    Argument("cuts", "cuts", "The first day of each group after the first.", None),
+    Argument("every", "length", "Groups of this length, from the first day observed.", None),
+    Argument("quantiles", "count", "So many groups, cut at quantiles of the event times.", None),
+    Argument("poly", "count", "A polynomial of this degree.", None),
+    Argument("spline", "count", "A cubic spline with so many columns.", None, least=3),
+)
+
+
+def time_arguments(words: tuple[str, ...], meaning: str) -> tuple[Argument, ...]:
+    """The arguments of a term of time whose form may also be one of these words."""
+
+    def read(args: Arguments, node: ir.Node) -> str:
+        word = node.name if isinstance(node, ir.Name) else ""
+        if word in words:
+            return word
+        hint = _LOG_HINT if word == "log" else near_miss(word, words)
+        message = f"this must be one of: {_FORMS}, {', '.join(words)}.{hint}"
+        raise args.misspelt(message, node, word, words, code="unknown-choice")
+
+    return (
+        *_SIZES,
+        Argument("form", "word", meaning, None, choices=words, positional=True, read=read),
+        SMOOTHING,
+    )
+
+
 @register_term("age")
 class Age(TimeTerm):
+    help = "The effect of age, in one of these forms."
     name = "age"
     words: tuple[str, ...] = ("free",)
+    arguments = time_arguments(words, "A free value at each event time.")
     kind_hint = " With dates, `+ born(dob)` gives ages and calendar(...) takes dates."
 
     def __init__(self, args: Arguments) -> None:
-        readers: dict[str, Callable[[ir.Node], Any]] = {
-            "groups": args.as_count,
-            "cuts": args.as_cuts,
-            "every": args.as_length,
-            "quantiles": args.as_count,
-            "poly": args.as_count,
-            "spline": functools.partial(args.as_count, least=3),
-        }
-        given = [
-            (form, size) for form, read in readers.items() if (size := args.option(form, read)) is not None
-        ]
-        for node in args.rest():
-            named = isinstance(node, ir.Name)
-            given.append((self._word(args, node), 0) if named else ("groups", args.as_count(node)))
-        self.smoothing = args.option("smoothing", functools.partial(read_smoothing, args))
-        args.refuse_unread()
+        given = [(size.name, args[size.name]) for size in _SIZES if args[size.name] is not None]
+        if args["form"]:
+            given.append((args["form"], 0))
         if len(given) != 1:
-            raise args.error(f"give exactly one of: {_FORMS}, {', '.join(self.words)}.")
+            raise args.conflict(f"give exactly one of: {_FORMS}, {', '.join(self.words)}.")
         self.form, self.size = given[0]
+        self.smoothing = args["smoothing"]
         if self.smoothing is not None and (self.form != "spline" or self.size > _MAX_SMOOTHED):
-            raise args.error(f"smoothing= goes with spline=, of up to {_MAX_SMOOTHED} columns.")
+            raise args.conflict(f"smoothing= goes with spline=, of up to {_MAX_SMOOTHED} columns.")
         self.is_free_at_event_times = self.form == "free"
         self.may_interact = not self.is_free_at_event_times
         largest = _MAX_DEGREE if self.form == "poly" else limits.MAX_COLUMNS
         if self.form in ("groups", "quantiles", "poly", "spline") and self.size > largest:
             raise args.error(f"the limit here is {largest:,}, for the number of columns.")
-
-    def _word(self, args: Arguments, node: Any) -> str:
-        if node.name in self.words:
-            return str(node.name)
-        hint = _LOG_HINT if node.name == "log" else near_miss(node.name, self.words)
-        raise args.error(f"this must be one of: {_FORMS}, {', '.join(self.words)}.{hint}", node)
 
     def describe(self) -> str:
         if self.smoothing is not None:
@@ -88,7 +124,10 @@ class Age(TimeTerm):
     def time_axis(self, people: People) -> Axis:
         if people.clock.dated and people.born is None:
             people.attrition.note(
-                "The times are dates and there is no born(), so age() follows calendar time."
+                Message(
+                    "age-is-calendar",
+                    "The times are dates and there is no born(), so age() follows calendar time.",
+                )
             )
         return people.age()
 
@@ -133,11 +172,21 @@ class Age(TimeTerm):
         if len(edges) < len(asked) and self.form == "cuts":
             dropped = ", ".join(clock.text(edge + clock.tick) for edge in np.setdiff1d(asked, edges))
             people.attrition.note(
-                f"{self.name}(): cuts outside the data, or on its first day, were dropped: {dropped}."
+                Message(
+                    "cuts-dropped",
+                    "{term}(): cuts outside the data, or on its first day, were dropped: {cuts}.",
+                    term=Safe(self.name),
+                    cuts=Safe(dropped),
+                )
             )
         elif len(edges) < len(asked):
             people.attrition.note(
-                f"{self.text} has {len(edges) + 1} groups, because some of its cuts coincide."
+                Message(
+                    "cuts-coincide",
+                    "{term} has {groups} groups, because some of its cuts coincide.",
+                    term=Safe(self.text),
+                    groups=len(edges) + 1,
+                )
             )
         bounds = [start, *edges, stop]
         labels = [
@@ -162,7 +211,11 @@ class Age(TimeTerm):
         start, last = people.extent(axis)
         first, tally = start + axis.clock.tick, people.event_tally(axis)
         if last <= first:
-            raise DataError(f"{self.text} needs more than one day of observation.")
+            raise DataError(
+                Message(
+                    "too-few-values", "{term} needs more than one day of observation.", term=Safe(self.text)
+                )
+            )
         basis, inner = self._basis(people, first, last, tally)
         x = np.linspace(first, last, 200)
         shape = basis(x) - basis(quantiles(*tally, np.array([0.5])))
@@ -201,7 +254,12 @@ class Age(TimeTerm):
         inner = inner[(first < inner) & (inner < last)]
         if len(inner) < self.size - 3:
             people.attrition.note(
-                f"{self.text} has {len(inner) + 3} columns, because some of its knots coincide."
+                Message(
+                    "knots-coincide",
+                    "{term} has {columns} columns, because some of its knots coincide.",
+                    term=Safe(self.text),
+                    columns=len(inner) + 3,
+                )
             )
         knots = splines.clamped_knots(first, inner, last)
         return cubic_pieces(lambda x: splines.cubic_basis(x, knots)[:, 1:], knots[3:-3]), inner
@@ -229,21 +287,18 @@ class Age(TimeTerm):
     def _limit(self, columns: float) -> None:
         if columns > limits.MAX_COLUMNS:
             raise LimitError(
-                f"{self.text} would make {columns:,.0f} columns; the limit is {limits.MAX_COLUMNS:,}."
+                Message(
+                    "too-many-columns",
+                    "{term} would make {columns:,.0f} columns; the limit is {limit:,}.",
+                    term=Safe(self.text),
+                    columns=columns,
+                    limit=Safe(limits.MAX_COLUMNS),
+                )
             )
 
 
 def _as_float(time: Array) -> Array:
     return time.astype(float, copy=False)
-
-
-def read_smoothing(args: Arguments, node: ir.Node) -> float | str:
-    """A strength, or `auto`."""
-    if isinstance(node, ir.Name | ir.Text):
-        return args.as_word(node, ("auto",))
-    if (strength := args.as_number(node)) < 0:
-        raise args.error("smoothing= is auto, or a number that is not negative.", node)
-    return strength
 
 
 def smoothed(roughness: Array, smoothing: float | str) -> dict[str, Any]:

@@ -16,6 +16,7 @@ def dated_axis(people: People, text: str, span: Span | None) -> Axis:
             f"{text} needs dates: event times as dates, or ages with `+ born(date of birth)`. "
             'If the numbers are Excel\'s serial dates, read them with dates="excel".',
             span,
+            code="needs-dates",
         )
     return axis
 

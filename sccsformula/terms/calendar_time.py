@@ -5,15 +5,17 @@ from __future__ import annotations
 from sccsformula.arrays import Array
 from sccsformula.data import dates
 from sccsformula.data.people import Axis, People
-from sccsformula.terms.age import Age
+from sccsformula.terms.age import Age, time_arguments
 from sccsformula.terms.calendar_axis import dated_axis, period_edges
 from sccsformula.terms.registry import register_term
 
 
 @register_term("calendar")
 class Calendar(Age):
+    help = "The effect of calendar time, in one of these forms."
     name = "calendar"
     words = ("free", *dates.PERIODS)
+    arguments = time_arguments(words, "A free value at each event time, or a group for each such period.")
     kind_hint = " Write a date as 2020-01-31."
 
     def time_axis(self, people: People) -> Axis:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,40 +12,76 @@ from sccsformula.arrays import Array
 from sccsformula.data.clock import number_text
 from sccsformula.data.expressions import FUNCTIONS, Evaluator
 from sccsformula.data.people import People
-from sccsformula.data.sources import Sources
+from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.data.spans import Steps, keyed
-from sccsformula.errors import DataError, LimitError, near_miss
+from sccsformula.errors import DataError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Moment
+from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import read_expression
-from sccsformula.terms.factor_levels import settled_levels
+from sccsformula.messages import Aside, Message, Safe, phrase
+from sccsformula.terms.factor_levels import filling_in, settled_levels, too_many_levels
 from sccsformula.terms.kinds import RowTerm
 from sccsformula.terms.registry import register_term
 from sccsformula.terms.running_time import RunningExpression
 from sccsformula.terms.variable import Track, Variable, stepped
 
-_FIXED = "With event times a covariate is fixed for each person; expo(), env() and Surv() rows can change."
+_FIXED = phrase(
+    "With event times a covariate is fixed for each person; expo(), env() and Surv() rows can change."
+)
+
+
+class RowValue(NamedTuple):
+    """An expression on one row of the data, and the columns without which it has no value."""
+
+    node: ir.Node
+    needed: list[Column]
+
+    def as_data(self) -> ir.Node:
+        return self.node
+
+
+def read_row_value(args: Arguments, node: ir.Node, kind: str = "number") -> RowValue:
+    """`kind` is that of a bare column."""
+    value = RowValue(node, read_expression(args, node, kind=kind if isinstance(node, ir.Name) else "number"))
+    if not args.columns:
+        raise args.error("a covariate needs a column.")
+    return value
+
+
+def row_argument(meaning: str, read: Callable[[Arguments, ir.Node], RowValue] = read_row_value) -> Argument:
+    return Argument("x", "values", meaning, positional=True, in_data=True, read=read)
+
+
+def _read_transformed(args: Arguments, node: ir.Node) -> RowValue:
+    name = args.call.name
+    if name == "covariate":
+        return read_row_value(args, node, kind="")
+    if name == "exp" and any(isinstance(each, ir.Range) for each in args.call.arguments):
+        args.rest()
+        message = "this is the exponential function, and takes no window. Did you mean `expo(`?"
+        raise args.misspelt(message, None, name, ["expo"], code="invalid-argument")
+    return read_row_value(args, ir.Call(name, (node,), span=args.call.span))
 
 
 @register_term("covariate", "scale", *FUNCTIONS)
 class Covariate(RowTerm):
+    help = "A covariate that is worked out from the columns of one row."
+    arguments: tuple[Argument, ...] = (row_argument("A column, or an expression.", _read_transformed),)
+
     def __init__(self, args: Arguments) -> None:
-        node = args.take("x", lambda node: node)
-        if args.call.name == "exp" and any(isinstance(each, ir.Range) for each in args.call.arguments):
-            raise args.error("this is the exponential function, and takes no window. Did you mean `expo(`?")
-        if args.call.name in FUNCTIONS or args.call.name == "scale":
-            node = ir.Call(args.call.name, (node,), span=args.call.span)
-        self.node = node
-        self.needed = read_expression(args, node)
-        if not args.columns:
-            raise args.error("a covariate needs a column.")
+        self.node, self.needed = args["x"]
 
     def describe(self) -> str:
         return f"a function of the running time, {self.clock_name}" if self.clock_name else "a covariate"
 
     def _running(self, people: People) -> RunningExpression:
         people.attrition.note(
-            f"In a term, '{self.clock_name}' is the running time, not the time at which the row ends."
+            Message(
+                "running-time",
+                "In a term, '{column}' is the running time, not the time at which the row ends.",
+                column=Safe(self.clock_name),
+            )
         )
         return RunningExpression(self.node, self.clock_name, self.text, people)
 
@@ -61,10 +97,7 @@ class Covariate(RowTerm):
             with sources.collecting():
                 empty = sources.table.empty(column.name)
                 if column in self.needed:
-                    advice = (
-                        f"Fill it in, or leave those rows out with where(!is.na({ir.Name(column.name)}))."
-                    )
-                    sources.refuse(column, "is empty", empty, advice)
+                    sources.refuse(column, EMPTY, empty, filling_in(column))
                 if not sources.rows_are_periods and len(empty) > len(sources.ids):
                     sources.require_fixed(
                         column, np.where(empty, np.nan, self._compared(sources, column)), _FIXED
@@ -100,7 +133,7 @@ class Covariate(RowTerm):
 
         values = Evaluator(people.sources, scale)(self.node)[rows]
         if not (finite := np.isfinite(values)).all():
-            what = f"makes {self.text} infinite or undefined"
+            what = Message("not-finite", "makes {term} infinite or undefined", term=Safe(self.text))
             raise DataError(people.sources.table.problem(self.columns[0].name, what, np.sort(rows[~finite])))
         return values
 
@@ -115,9 +148,7 @@ class Covariate(RowTerm):
             name, (levels, codes) = self.text, np.unique(self.numbers(people), return_inverse=True)
         codes, names = settled_levels(people, self.text, codes, levels)
         if len(names) > limits.MAX_COLUMNS:
-            raise LimitError(
-                f"{self.text} has {len(names):,} levels; the limit is {limits.MAX_COLUMNS:,} columns."
-            )
+            raise too_many_levels(self.text, len(names))
         if reference is not None:
             first = self._position(reference, names)
             codes = np.where(codes == first, 0, codes + (codes < first))
@@ -134,7 +165,14 @@ class Covariate(RowTerm):
         text = reference if isinstance(reference, str) else number_text(reference)
         if text not in names:
             hint = near_miss(text, names, "{!r}") or f" The levels are {', '.join(names[:20])}."
-            raise self.error(f"The reference level '{text}' is not among those analysed.{hint}")
+            raise self.error(
+                Message(
+                    "unknown-level",
+                    "The reference level '{level}' is not among those analysed.{hint}",
+                    level=Safe(text),
+                    hint=Aside(hint),
+                )
+            )
         return names.index(text)
 
     def spread(self, people: People, values: Array, **fields: Any) -> Variable:
@@ -165,8 +203,12 @@ class Covariate(RowTerm):
                 return basis(values)
             except ValueError:
                 raise DataError(
-                    f"{self.text} is needed beyond its outer knots, as the time runs from the start of each "
-                    "row. Use ns(), which goes on as a line there."
+                    Message(
+                        "beyond-knots",
+                        "{term} is needed beyond its outer knots, as the time runs from the start of each "
+                        "row. Use ns(), which goes on as a line there.",
+                        term=Safe(self.text),
+                    )
                 ) from None
 
         return self._running(people).variable(basis=basis and checked, **fields)
@@ -174,9 +216,17 @@ class Covariate(RowTerm):
 
 @register_term("C", "factor")
 class Factor(Covariate):
+    help = "A factor."
+    arguments = (
+        row_argument(
+            "The column that holds the levels.", lambda args, node: read_row_value(args, node, "category")
+        ),
+        Argument("ref", "label", "The reference level, in place of the first.", None),
+    )
+
     def __init__(self, args: Arguments) -> None:
         super().__init__(args)
-        self.reference = args.option("ref", args.as_label)
+        self.reference = args["ref"]
 
     def describe(self) -> str:
         return (
@@ -197,6 +247,8 @@ class Offset(Covariate):
     role = "offset"
     is_offset = True
     may_interact = False
+    help = "A term whose coefficient is fixed at 1."
+    arguments = (row_argument("Its value, such as log(days)."),)
 
     def describe(self) -> str:
         return "an offset: a term whose coefficient is fixed at 1"
@@ -204,8 +256,14 @@ class Offset(Covariate):
     def variable(self, people: People) -> Variable:
         if self.clock_name and isinstance(self.node, ir.Call) and self.node.name == "log":
             people.attrition.warn(
-                f"{self.text} follows the running time, so it forces the rate itself to rise with time. "
-                "Surv() already counts each row's time at risk: for a model of rates, leave the offset out."
+                Message(
+                    "offset-of-time",
+                    "{term} follows the running time, so it forces the rate itself to rise with time. "
+                    "Surv() already counts each row's time at risk: for a model of rates, leave the "
+                    "offset out.",
+                    term=Safe(self.text),
+                    span=self.span,
+                )
             )
         return self.spread(people, self.numbers(people), labels=(self.text,))
 

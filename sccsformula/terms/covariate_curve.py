@@ -12,47 +12,34 @@ from sccsformula.data.people import People
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
-from sccsformula.terms.covariate import Covariate
+from sccsformula.language.declarations import Argument
+from sccsformula.messages import Count, Message, Safe, followed_by, phrase
+from sccsformula.terms.covariate import Covariate, RowValue, read_row_value, row_argument
 from sccsformula.terms.registry import register_term
 from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution, Part
-from sccsformula.terms.shapes import Basis, Shape, Tally, check_size, knots_note, read_spline
+from sccsformula.terms.shapes import (
+    DEGREE,
+    DF,
+    NATURAL_SPLINE,
+    Basis,
+    Shape,
+    Tally,
+    check_size,
+    knots_note,
+    spline_shape,
+)
 from sccsformula.terms.variable import Variable
 
 Columns = Callable[[Array], Array]
 _LAST_DAY = 100_000
 
 
-@register_term("poly", "bs", "cr", "ns")
 class CovariateCurve(Covariate):
-    def __init__(self, args: Arguments) -> None:
-        _refuse_series(args)
+    def __init__(self, args: Arguments, **options: Any) -> None:
+        """`options` are those of formulaic's function."""
         super().__init__(args)
-        self.shape = Shape(args.call.name, str(args.call))
-        self.options: dict[str, Any] = {}
-        if self.shape.kind == "ns":
-            self.shape = read_spline(args, self.shape, bare_number_is_df=True)
-        elif self.shape.kind == "poly":
-            self.options.update(
-                degree=args.take("degree", args.as_count, 1), raw=args.option("raw", args.as_flag, False)
-            )
-        else:
-            self._read_options(args)
-        check_size(args, max(self.options.get("df") or 0, self.options.get("degree", 0)))
-
-    def _read_options(self, args: Arguments) -> None:
-        df = args.take("df", args.as_count, None)
-        knots = args.option("knots", lambda node: sorted(args.as_number(item) for item in items(node)))
-        if self.shape.kind == "bs":
-            self.options.update(degree=args.option("degree", args.as_count, 3))
-        else:
-            # Without the constraint the columns would sum to the intercept.
-            self.options.update(constraints="center")
-        least = self.options.get("degree", 2)
-        if df is not None and (df < least or knots is not None):
-            raise args.error(f"give either knots=, or df= of at least {least}.")
-        if self.shape.kind == "cr" and df is None and knots is None:
-            raise args.error("give df= or knots=.")
-        self.options.update(df=df, knots=knots)
+        self.shape, self.options = Shape(args.call.name, str(args.call)), options
+        check_size(args, max(options.get("df") or 0, options.get("degree", 0)))
 
     def describe(self) -> str:
         return f"a covariate as a {'polynomial' if self.shape.kind == 'poly' else 'spline'}"
@@ -61,8 +48,8 @@ class CovariateCurve(Covariate):
         values = self.numbers(people)
         tally = Tally(*people.study_facts.tally(self.text, values))
         dated = self._is_dated(people, tally)
-        unit = " These are days from 1970-01-01." if dated else ""
-        columns, basis = self._basis(tally, lambda text: people.attrition.note(text + unit))
+        unit = phrase("These are days from 1970-01-01.") if dated else ""
+        columns, basis = self._basis(tally, lambda note: people.attrition.note(followed_by(note, unit)))
         labels = tuple(f"{self.text}[{k + 1}]" for k in range(basis.size))
         name, folded = str(self.node), self.shape.kind != "poly"
         # A histogram would put counts of people into a saved fit.
@@ -83,7 +70,7 @@ class CovariateCurve(Covariate):
         except DataError:
             return False
 
-    def _basis(self, tally: Tally, note: Callable[[str], None]) -> tuple[Columns, Basis]:
+    def _basis(self, tally: Tally, note: Callable[[Message], None]) -> tuple[Columns, Basis]:
         """The columns, and the same in the form that is saved."""
         if self.shape.kind != "ns":
             return self._by_formulaic(tally, note)
@@ -91,7 +78,7 @@ class CovariateCurve(Covariate):
         self._check_distinct(basis.size, tally)
         return basis, basis
 
-    def _by_formulaic(self, tally: Tally, note: Callable[[str], None]) -> tuple[Columns, Basis]:
+    def _by_formulaic(self, tally: Tally, note: Callable[[Message], None]) -> tuple[Columns, Basis]:
         from formulaic.transforms import TRANSFORMS
 
         kind, state = self.shape.kind, dict[str, Any]()
@@ -105,7 +92,14 @@ class CovariateCurve(Covariate):
                 # The first call stores the knots or the orthogonal polynomials in `state`.
                 size = columns(np.repeat(*tally)).shape[1]
         except ValueError as error:
-            raise DataError(f"{self.text} does not suit these data: {error}") from None
+            raise DataError(
+                Message(
+                    "unsuitable-shape",
+                    "{term} does not suit these data: {reason}",
+                    term=Safe(self.text),
+                    reason=str(error),
+                )
+            ) from None
         self._check_distinct(size, tally)
         breaks = np.unique(state.get("knots", tally.values[[0, -1]]))
         if kind == "cr" and self.options["df"]:
@@ -119,12 +113,18 @@ class CovariateCurve(Covariate):
     def _check_distinct(self, size: int, tally: Tally) -> None:
         if size >= len(tally.values):
             raise DataError(
-                f"{self.text} needs more than {size} distinct values, and there are {len(tally.values)}."
+                Message(
+                    "too-few-values",
+                    "{term} needs more than {columns} distinct values, and there are {values}.",
+                    term=Safe(self.text),
+                    columns=Safe(size),
+                    values=Count(len(tally.values)),
+                )
             )
 
 
-def _refuse_series(args: Arguments) -> None:
-    """`cr(env(...), df=4)` is how R would say it."""
+def _read_covariate(args: Arguments, node: ir.Node) -> RowValue:
+    # `cr(env(...), df=4)` is how R would say it.
     match args.call.arguments:
         case (ir.Call("env", inner), *options):
             kind = "ns" if args.call.name == "cr" else args.call.name
@@ -132,3 +132,63 @@ def _refuse_series(args: Arguments) -> None:
                 options[0] = ir.Keyword("df", options[0])
             wanted = ir.Call("env", (*inner, ir.Keyword("shape", ir.Call(kind, tuple(options)))))
             raise args.error(f"a series takes its shape inside env(). Write `{wanted}`.")
+    return read_row_value(args, node)
+
+
+def _read_knots(args: Arguments, node: ir.Node) -> list[float]:
+    return sorted(args.as_number(item) for item in items(node))
+
+
+def _spline_size(args: Arguments, least: int) -> dict[str, Any]:
+    df, knots = args["df"], args["knots"]
+    if df is not None and (df < least or knots is not None):
+        raise args.conflict(f"give either knots=, or df= of at least {least}.")
+    return {"df": df, "knots": knots}
+
+
+_X = row_argument("A column, or an expression.", _read_covariate)
+_KNOTS = Argument("knots", "numbers", "The inner knots.", None, read=_read_knots)
+
+
+@register_term("poly")
+class PolynomialCurve(CovariateCurve):
+    help = "A covariate as an orthogonal polynomial."
+    arguments = (
+        _X,
+        Argument("degree", "count", "The highest power.", 1, positional=True),
+        Argument("raw", "flag", "Plain powers, in place of orthogonal ones.", False),
+    )
+
+    def __init__(self, args: Arguments) -> None:
+        super().__init__(args, degree=args["degree"], raw=args["raw"])
+
+
+@register_term("bs")
+class BSplineCurve(CovariateCurve):
+    help = "A covariate as a B-spline."
+    arguments = (_X, DF, _KNOTS, DEGREE)
+
+    def __init__(self, args: Arguments) -> None:
+        super().__init__(args, degree=args["degree"], **_spline_size(args, args["degree"]))
+
+
+@register_term("cr")
+class RegressionSplineCurve(CovariateCurve):
+    help = "A covariate as the natural cubic spline of mgcv."
+    arguments = (_X, DF, _KNOTS)
+
+    def __init__(self, args: Arguments) -> None:
+        # Without the constraint the columns would sum to the intercept.
+        super().__init__(args, constraints="center", **_spline_size(args, 2))
+        if args["df"] is None and args["knots"] is None:
+            raise args.error("give df= or knots=.", code="missing-argument")
+
+
+@register_term("ns")
+class NaturalSplineCurve(CovariateCurve):
+    help = "A covariate as the natural cubic spline of R."
+    arguments = (_X, *NATURAL_SPLINE)
+
+    def __init__(self, args: Arguments) -> None:
+        super().__init__(args)
+        self.shape = spline_shape(args, self.shape)

@@ -13,6 +13,8 @@ from sccsformula.data.series import DailySeries
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
+from sccsformula.messages import Message
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.response_curve import Part
 from sccsformula.terms.shapes import Shape, Tally, read_shape
@@ -49,25 +51,33 @@ class Lags:
             return f", averaged over lags of {self.first} to {self.last} days"
         return f", {self.first} days earlier" if self.first else ""
 
-    def basis(self, note: Callable[[str], None]) -> Array | None:
+    def basis(self, note: Callable[[Message], None]) -> Array | None:
         """A row for each lag; None for a mean over several."""
         if self.shape is None:
             return np.eye(self.width) if self.distributed or self.width == 1 else None
         lags = np.arange(self.first, self.last + 1.0)
         tally = Tally(lags, np.ones(self.width, dtype=int))
-        return self.shape.settled(lambda: tally, lambda text: note(f"over the lags, {text}")).basis()(lags)
+
+        def over_lags(own: Message) -> None:
+            note(Message(own.code, "over the lags, {note}", note=own))
+
+        return self.shape.settled(lambda: tally, over_lags).basis()(lags)
 
 
 def read_lags(args: Arguments) -> Lags:
-    mean = args.take("lag", lambda node: _read_range(args, node), None)
-    each = args.option("lags", lambda node: _read_range(args, node))
-    shape = args.option("lag_shape", lambda node: read_shape(args, node, has_constant=True))
+    mean, each, shape = args["lag"], args["lags"], args["lag_shape"]
     if mean and each:
-        raise args.error("lag= is the mean over some lags and lags= an effect at each, so give one of them.")
+        raise args.conflict(
+            "lag= is the mean over some lags and lags= an effect at each, so give one of them."
+        )
     if each is None:
         if shape:
-            raise args.error("lag_shape= shapes the effects of lags=, as in lags=0:21. lag= is their mean.")
-        return Lags(*(mean or (0, 0)))
+            raise args.conflict(
+                "lag_shape= shapes the effects of lags=, as in lags=0:21. lag= is their mean."
+            )
+        first, last = mean or (0, 0)
+        args.settle("lag", first if first == last else mean)
+        return Lags(first, last)
     lags = Lags(each[0], each[1], distributed=True, shape=shape)
     if lags.width == 1:
         hint = f"lags=0:{lags.last} for every lag up to it, or " if lags.last > 0 else ""
@@ -98,6 +108,26 @@ def _read_range(args: Arguments, node: ir.Node) -> tuple[int, int]:
             f"a lag is whole days, or a rising range of at most {_MAX_LAGS:,} such as 0:2.", node
         )
     return int(first), int(last)
+
+
+LAGS = (
+    Argument(
+        "lag",
+        "days or range",
+        "The series so many days earlier, or its mean over these lags.",
+        None,
+        positional=True,
+        read=_read_range,
+    ),
+    Argument("lags", "range", "An effect at each of these lags.", None, read=_read_range),
+    Argument(
+        "lag_shape",
+        "shape",
+        "The shape of the effects over the lags.",
+        None,
+        read=functools.partial(read_shape, has_constant=True),
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +225,9 @@ class RFunction(Term):
             options = f"lags={days[0]}:{days[1]}" if len(days) == 2 else f"lag={days[0] if days else 1}"
         needs = "" if "time=" in start else " A column of the data needs the response counts(y, time=date)."
         raise FormulaError(
-            f"`{call.name}()` is R's. Here, write `env({start}, {options})`.{needs}", call.span
+            f"`{call.name}()` is R's. Here, write `env({start}, {options})`.{needs}",
+            call.span,
+            code="unknown-term",
         )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sccsformula.data.expressions import Evaluator
@@ -9,9 +11,11 @@ from sccsformula.data.people import People
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Moment, items
-from sccsformula.language.expressions import ROW_EXTREMES, read_expression
+from sccsformula.language.declarations import Argument
+from sccsformula.language.expressions import ROW_EXTREMES
 from sccsformula.language.printer import argument_text
-from sccsformula.terms.covariate import Covariate
+from sccsformula.messages import Message, Safe
+from sccsformula.terms.covariate import Covariate, read_row_value, row_argument
 from sccsformula.terms.registry import register_term
 from sccsformula.terms.variable import Variable
 
@@ -20,21 +24,48 @@ from sccsformula.terms.variable import Variable
 class RowFunction(Covariate):
     """The whole call is the expression, as it would be inside I()."""
 
+    help = "A covariate that tests the columns of one row, or picks among them."
+    arguments = (
+        Argument("x", "values", "As inside I().", repeated=True, in_data=True, read=lambda _, node: node),
+    )
+
     def __init__(self, args: Arguments) -> None:
-        self.node = args.call
-        self.needed = read_expression(args, args.call)
-        args.rest()
-        if not args.columns:
-            raise args.error("a covariate needs a column.")
+        args.kind = "covariate"
+        self.node, self.needed = args.settle("x", read_row_value(args, args.call))
+
+
+def _read_cuts(args: Arguments, node: ir.Node) -> list[Moment]:
+    if isinstance(node, ir.Number | ir.Binary):
+        # R would take a bare number for the number of groups.
+        raise args.error(f"list the cuts, each the lowest value of its group: [{node}].", node)
+    if not items(node):
+        raise args.error("the list of cuts is empty.", node)
+    return Arguments(args.call, continuous=True).as_cuts(node)
 
 
 @register_term("cut")
 class Cut(Covariate):
+    help = "A number or a date in groups."
+    arguments = (
+        row_argument("A column, or an expression."),
+        Argument(
+            "cuts",
+            "cuts",
+            "The lowest value of each group after the first.",
+            positional=True,
+            read=_read_cuts,
+        ),
+        Argument("name", "label", "What the coefficients are called.", None),
+    )
+
     def __init__(self, args: Arguments) -> None:
         super().__init__(args)
-        self.written_cuts: ir.Node = args.take("cuts", lambda node: node)
-        self.cuts = _read_cuts(args, self.written_cuts)
-        self.name = str(args.option("name", args.as_label, argument_text(self.node)))
+        self.cuts, self.written_cuts = args["cuts"], args.nodes["cuts"]
+        self.name = args.settle(
+            "name", str(argument_text(self.node) if args["name"] is None else args["name"])
+        )
+        if self.cuts[0].dated:
+            args.columns[0] = replace(args.columns[0], kind="time")
 
     def describe(self) -> str:
         return "a factor, whose groups start at the cuts"
@@ -57,15 +88,11 @@ class Cut(Covariate):
         days, dated = Evaluator(people.sources).times(ir.Call("floor", (self.node,)))
         if not people.study_facts.total(f"{self.text} has dates", int(dated)):
             raise DataError(
-                f"The cuts of {self.text} are dates, but {argument_text(self.node)} holds numbers."
+                Message(
+                    "dates-and-numbers",
+                    "The cuts of {term} are dates, but {column} holds numbers.",
+                    term=Safe(self.text),
+                    column=Safe(argument_text(self.node)),
+                )
             )
         return days[people.first_rows if people.periods is None else people.periods.rows]
-
-
-def _read_cuts(args: Arguments, node: ir.Node) -> list[Moment]:
-    if isinstance(node, ir.Number):
-        # R would take a bare number for the number of groups.
-        raise args.error(f"list the cuts, each the lowest value of its group: [{node}].", node)
-    if not items(node):
-        raise args.error("the list of cuts is empty.", node)
-    return Arguments(args.call, continuous=True).as_cuts(node)

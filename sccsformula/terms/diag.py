@@ -8,6 +8,7 @@ from sccsformula.arrays import Array
 from sccsformula.data.people import People
 from sccsformula.data.spans import rows_of
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
 from sccsformula.solve.likelihoods.kernels import Band, Gaussian
 from sccsformula.terms.kinds import Dependence
 from sccsformula.terms.registry import register_term
@@ -16,11 +17,30 @@ from sccsformula.terms.variable import Track, Variable, regular_cuts
 
 @register_term("diag")
 class Diagonal(Dependence):
+    help = "Dependence between two events of a person that are close in time."
+    arguments = (
+        Argument("delta", "length", "Events are close if they are less than this apart.", positional=True),
+        Argument(
+            "kernel",
+            "word",
+            "Whether dependence stops at delta, or fades.",
+            "band",
+            choices=("band", "gaussian"),
+            positional=True,
+        ),
+        Argument(
+            "method",
+            "word",
+            "All pairs of events, or each last event given the one before.",
+            "pairs",
+            choices=("pairs", "conditional"),
+            positional=True,
+        ),
+    )
+
     def __init__(self, args: Arguments) -> None:
-        self.delta = args.length("delta")
-        shape = args.word("kernel", ("band", "gaussian"), "band")
-        self.method = args.word("method", ("pairs", "conditional"), "pairs")
-        self.kernel = (Band if shape == "band" else Gaussian)(self.delta, args.continuous)
+        self.delta, self.method = args["delta"], args["method"]
+        self.kernel = (Band if args["kernel"] == "band" else Gaussian)(self.delta, args.continuous)
         if self.kernel.reach <= 0:
             raise args.error("no two days are less than 1 day apart, so delta must be 2 or more.")
 

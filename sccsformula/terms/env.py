@@ -11,14 +11,16 @@ import numpy as np
 from sccsformula.arrays import Array, cut_at
 from sccsformula.data.people import Axis, People
 from sccsformula.data.series import DailySeries, keys_text
-from sccsformula.data.sources import Sources
+from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import Expression, read_values
-from sccsformula.messages import counted
-from sccsformula.terms.cross_basis import CrossBasis, Lags, read_lags
+from sccsformula.messages import Aside, Count, Message, Safe, counted, phrase
+from sccsformula.terms.cross_basis import LAGS, CrossBasis, Lags, read_lags
+from sccsformula.terms.factor_levels import filling_in
 from sccsformula.terms.registry import SeriesSource, Term, register_term
 from sccsformula.terms.response_curve import CurveSource, Distribution
 from sccsformula.terms.series_variable import Reader, SeriesVariable
@@ -39,53 +41,89 @@ class _Settled(NamedTuple):
     distribution: Distribution
 
 
+def _read_series(args: Arguments, node: ir.Node) -> Column:
+    """A column, or an expression on the columns of one table, such as `log(air$pm10)`."""
+    series = read_values(args, node)
+    if isinstance(series, Expression) and {column.table for column in series.inputs} != {series.table}:
+        raise args.error("the series is a column, or is worked out from the columns of one table.", node)
+    return series
+
+
+def _in_table(args: Arguments, node: ir.Node) -> ir.Node:
+    """A bare name is a column of the table that holds the series."""
+    table = args["series"].table
+    if table and isinstance(node, ir.Member) and node.table != table:
+        raise args.error(f"this must be a column of table '{table}'.", node, code="wrong-table")
+    return ir.Member(table, node.name, span=node.span) if table and isinstance(node, ir.Name) else node
+
+
+def _read_time(args: Arguments, node: ir.Node) -> Column:
+    return args.as_column(_in_table(args, node), "time")
+
+
+def _read_key(args: Arguments, node: ir.Node) -> Column:
+    """Both tables must have it."""
+    if not args["series"].table:
+        raise args.error("a column of the data is read within each unit, so name it there: case(area).")
+    key = args.as_column(_in_table(args, node), "category")
+    return args.as_column(ir.Name(key.name, span=node.span), "category")
+
+
+def _shape_of(args: Arguments) -> Shape:
+    shape, per = args["shape"] or Shape(), args["per"]
+    if per != 1 and shape.kind != "linear" and shape.threshold is None:
+        raise args.conflict(f"per= sets the unit of a slope, and {shape.text} has no single slope.")
+    if per <= 0:
+        raise args.error("per= is a number above zero, such as 10.")
+    return replace(shape, per=per)
+
+
 @register_term("env")
 class Environment(Term):
     has_gaps = True
+    help = "A daily series that people share."
+    arguments = (
+        Argument(
+            "series",
+            "values",
+            "A column of an extra table, or of dated counts.",
+            positional=True,
+            read=_read_series,
+        ),
+        Argument(
+            "time",
+            "times",
+            "The column of days, which an extra table needs.",
+            None,
+            positional=True,
+            read=_read_time,
+        ),
+        Argument(
+            "by",
+            "category",
+            "The column, in both tables, that gives each person's series.",
+            None,
+            read=_read_key,
+        ),
+        *LAGS,
+        Argument("shape", "shape", "The shape of the effect over the values.", None, read=read_shape),
+        Argument("per", "number", "The slope is per so many units.", 1),
+        Argument("name", "label", "What the coefficients are called.", None),
+    )
 
     def __init__(self, args: Arguments) -> None:
-        self.series = args.take("series", lambda node: _read_series(args, node))
-        self.time: Column | None = None
-        self.by: Column | None = None
-        if self.series.table:
-            self.time = args.take("time", lambda node: args.as_column(self._in_table(args, node)))
-            self.by = args.option("by", lambda node: self._read_key(args, node))
-        else:
-            self.time = args.take("time", args.as_column, None)
-            if args.option("by", lambda node: node):
-                raise args.error(
-                    "a column of the data is read within each unit, so name it there: case(area)."
-                )
+        self.series: Column = args["series"]
+        self.time: Column | None = args["time"]
+        self.by: Column | None = args["by"]
+        if self.series.table and self.time is None:
+            raise args.missing("time")
         self.lags: Lags = read_lags(args)
-        self.shape = self._read_shape(args)
-        self.exposure = str(args.option("name", args.as_label, self.series.name))
+        self.shape = _shape_of(args)
+        self.exposure = args.settle("name", str(self.series.name if args["name"] is None else args["name"]))
         self.name = self.exposure + self.lags.suffix
         self.daily_series = SeriesSource(self.series, self.exposure, self.by)
         self._read: tuple[object, DailySeries] | None = None
         self._settled: _Settled | None = None
-
-    def _in_table(self, args: Arguments, node: ir.Node) -> ir.Node:
-        if isinstance(node, ir.Member) and node.table != self.series.table:
-            raise args.error(f"this must be a column of table '{self.series.table}'.", node)
-        if isinstance(node, ir.Name):
-            return ir.Member(str(self.series.table), node.name, span=node.span)
-        return node
-
-    def _read_key(self, args: Arguments, node: ir.Node) -> Column:
-        """Both tables must have it."""
-        key = args.as_column(self._in_table(args, node))
-        return args.as_column(ir.Name(key.name, span=node.span))
-
-    def _read_shape(self, args: Arguments) -> Shape:
-        shape = args.option("shape", lambda node: read_shape(args, node), Shape())
-        per = args.option("per", args.as_number)
-        if per is None:
-            return shape
-        if shape.kind != "linear" and shape.threshold is None:
-            raise args.error(f"per= sets the unit of a slope, and {shape.text} has no single slope.")
-        if not 0 < per < np.inf:
-            raise args.error("per= is a number above zero, such as 10.")
-        return replace(shape, per=per)
 
     def describe(self) -> str:
         own = f" of each {self.by}" if self.by else ""
@@ -99,10 +137,11 @@ class Environment(Term):
             return
         if self.by:
             codes = sources.table.labels(self.by.name).codes
-            advice = f"Fill it in, or leave those rows out with where(!is.na({ir.Name(self.by.name)}))."
-            sources.refuse(self.by, "is empty", codes < 0, advice)
+            sources.refuse(self.by, EMPTY, codes < 0, filling_in(self.by))
             if not sources.rows_are_periods:
-                advice = "For people who move, write Surv() rows, or give each place an id of its own."
+                advice = phrase(
+                    "For people who move, write Surv() rows, or give each place an id of its own."
+                )
                 sources.require_fixed(self.by, np.where(codes < 0, np.nan, codes), advice)
         self._daily_series(sources)
 
@@ -114,7 +153,9 @@ class Environment(Term):
             )
         if self.time not in (None, sources.day_column):
             raise self.error(f"env(): the days of a column of the data are those of '{sources.day_column}'.")
-        sources.refuse(self.series, "is infinite", np.isinf(sources.numbers(self.series)))
+        sources.refuse(
+            self.series, Message("not-finite", "is infinite"), np.isinf(sources.numbers(self.series))
+        )
 
     def _daily_series(self, sources: Sources) -> DailySeries:
         table = sources.table_of(self.series)
@@ -137,7 +178,12 @@ class Environment(Term):
         if axis is None or axis.clock.dated != dated:
             held = "dates, but the event times are numbers. Add `+ born(...)` if they are ages"
             raise DataError(
-                f"Column '{self.time}' holds {held if dated else 'numbers, but the event times are dates'}."
+                Message(
+                    "dates-and-numbers",
+                    "Column '{column}' holds {held}.",
+                    column=Safe(str(self.time)),
+                    held=Safe(held if dated else "numbers, but the event times are dates"),
+                )
             )
         return axis
 
@@ -150,7 +196,13 @@ class Environment(Term):
         labels = cross.labels(self.exposure)
         folded = self.shape.is_curved or self.lags.shape is not None
         source = CurveSource(
-            self.exposure, self._identity, cross.shape, cross.part(labels), distribution, folded
+            self.exposure,
+            self._identity,
+            cross.shape,
+            cross.part(labels),
+            distribution,
+            folded,
+            is_shared_series=self.by is None,
         )
         read = None
         fields: dict[str, Any] = {
@@ -180,19 +232,31 @@ class Environment(Term):
     def _identity(self) -> str:
         return str(self.series) if self.exposure == self.series.name else self.exposure
 
-    def _gaps(self) -> str:
+    def _gaps(self) -> Message:
         lags = f" at one of the lags {self.lags.first}:{self.lags.last}" if self.lags.distributed else ""
         place = f" in table '{self.series.table}'" if self.series.table else ""
-        return f"no value of {self.name}{place}{lags}"
+        return Message(
+            "gap-in-series",
+            "no value of {series}{place}{lags}",
+            series=Safe(self.name),
+            place=Safe(place),
+            lags=Safe(lags),
+        )
 
     def _settle(self, people: People, series: DailySeries, axis: Axis) -> _Settled:
-        def note(text: str) -> None:
-            people.attrition.note(f"{self.name}: {text}")
+        def note(own: Message) -> None:
+            people.attrition.note(Message(own.code, "{series}: {note}", series=Safe(self.name), note=own))
 
         row_keys = self._row_keys(people, series)
         analysed = self._analysed_values(people, series, axis, row_keys)
         if not len(analysed.values):
-            raise DataError(f"There are no events to analyse: the days observed have {self._gaps()}.")
+            raise DataError(
+                Message(
+                    "no-events",
+                    "There are no events to analyse: the days observed have {gaps}.",
+                    gaps=self._gaps(),
+                )
+            )
         # As in dlnm, a table's whole column places the knots, so that subgroups of people share a basis.
         shape = self.shape.settled(
             lambda: Tally(*series.tally()) if self.series.table else analysed,
@@ -201,13 +265,29 @@ class Environment(Term):
         low, high = analysed.values[[0, -1]]
         if outside := [knot for knot in shape.knots if not low <= knot <= high]:
             note(
-                f"{shape.text} has {counted(len(outside), 'knot')} outside the values analysed, {low:.6g} to "
-                f"{high:.6g}: {numbers_text(outside)}. The data say nothing of the effect there."
+                Message(
+                    "knots-outside-values",
+                    "{shape} has {n} outside the values analysed, {low:.6g} to "
+                    "{high:.6g}: {knots}. The data say nothing of the effect there.",
+                    shape=Safe(shape.text),
+                    n=Safe(counted(len(outside), "knot")),
+                    low=low,
+                    high=high,
+                    knots=numbers_text(outside),
+                )
             )
         if shape.bounds and (low < shape.bounds[0] or high > shape.bounds[1]):
-            note(f"the values analysed, {low:.6g} to {high:.6g}, reach beyond the bounds of {shape.text}.")
+            note(
+                Message(
+                    "beyond-knots",
+                    "the values analysed, {low:.6g} to {high:.6g}, reach beyond the bounds of {shape}.",
+                    low=low,
+                    high=high,
+                    shape=Safe(shape.text),
+                )
+            )
         if shape.per != 1:
-            note(f"coefficients are per {shape.per:g} units.")
+            note(Message("slope-unit", "coefficients are per {per:g} units.", per=Safe(shape.per)))
         cross = CrossBasis(series, shape, self.lags, self.lags.basis(note))
         return _Settled(people.sources, cross, row_keys, Distribution.of(analysed))
 
@@ -231,14 +311,28 @@ class Environment(Term):
         )
         if lacking and not matched:
             raise DataError(
-                f"No value of '{self.by}' in the data, such as {keys_text(sorted(lacking))}, has a series in "
-                f"table '{self.series.table}'. Check that it is written the same way in both (007 is not 7)."
+                Message(
+                    "no-series",
+                    "No value of '{column}' in the data, such as {keys}, has a series in table "
+                    "'{table}'. Check that it is written the same way in both (007 is not 7).",
+                    column=Safe(str(self.by)),
+                    keys=keys_text(sorted(lacking)),
+                    table=Safe(self.series.table),
+                )
             )
         if lacking:
             people.attrition.note(
-                f"Table '{self.series.table}' has no series of {self.series.name} for "
-                f"{counted(len(lacking), 'value')} of '{self.by}', with {counted(lost, 'event')}: "
-                f"{keys_text(sorted(lacking))}."
+                Message(
+                    "no-series",
+                    "Table '{table}' has no series of {series} for {values} of '{column}', "
+                    "with {events}{keys}.",
+                    table=Safe(self.series.table),
+                    series=Safe(self.series.name),
+                    values=Count(len(lacking), "value"),
+                    column=Safe(str(self.by)),
+                    events=Count(lost, "event"),
+                    keys=Aside(f": {keys_text(sorted(lacking))}"),
+                )
             )
         return row_keys
 
@@ -254,14 +348,6 @@ class Environment(Term):
             return Tally(*series.tally(series.among(readers > 0, days)))
         own = series.tally(series.among(readers > 0, days))
         return Tally(*people.study_facts.settle(f"values of {self.text}", own, _added))
-
-
-def _read_series(args: Arguments, node: ir.Node) -> Column:
-    """A column, or an expression on the columns of one table, such as `log(air$pm10)`."""
-    series = read_values(args, node)
-    if isinstance(series, Expression) and {column.table for column in series.inputs} != {series.table}:
-        raise args.error("the series is a column, or is worked out from the columns of one table.", node)
-    return series
 
 
 def _with_series(sources: Sources, series: Column) -> Table:

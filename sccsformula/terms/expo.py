@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,22 +11,22 @@ from sccsformula.arrays import run_starts
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import keyed
-from sccsformula.errors import LimitError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import Expression
-from sccsformula.messages import counted
-from sccsformula.terms.age import read_smoothing
+from sccsformula.messages import Count, Message, Safe
+from sccsformula.terms.age import SMOOTHING
 from sccsformula.terms.episodes import HeldDays
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_curve import exposure_curve
 from sccsformula.terms.exposure_rows import Exposures, Kind
-from sccsformula.terms.exposure_source import ExposureSource
+from sccsformula.terms.exposure_source import EPISODES, STARTS, ExposureSource
+from sccsformula.terms.factor_levels import too_many_levels
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import ExposureLevel, Track, Variable, overlay, stepped, without_days
-from sccsformula.terms.windows import read_windows
+from sccsformula.terms.windows import check_windows, read_window
 
-_MAX_WINDOWS = 1000
 _MAX_SPLINE = 100
 _OVERLAPS = {
     "latest": "a day in several episodes' windows goes to the latest",
@@ -38,21 +37,38 @@ _OVERLAPS = {
 
 @register_term("expo")
 class RiskWindows(Exposure, Term):
+    help = "Risk windows, in days from each exposure."
+    arguments = (
+        *STARTS,
+        *EPISODES,
+        Argument(
+            "overlap",
+            "word",
+            "Who has a day in several windows: latest, or with by= multiply, unless given.",
+            None,
+            choices=tuple(_OVERLAPS),
+        ),
+        Argument("spline", "count", "A smooth effect over one window, with so many columns.", None, least=4),
+        SMOOTHING,
+        Argument("name", "label", "What the coefficients are called.", None),
+        Argument(
+            "windows",
+            "range",
+            "The first and last day, such as 0:14 or 15:stop+30.",
+            repeated=True,
+            read=read_window,
+        ),
+    )
+
     def __init__(self, args: Arguments) -> None:
         self.call = args.call
-        self.source = ExposureSource.read(args).with_options(args)
+        self.source = ExposureSource.read(args)
+        self.windows = list(args["windows"])
+        check_windows(args, self.windows, bool(self.source.stops or self.source.term))
+        args.settle("windows", sorted(self.windows, key=lambda own: (own.first.from_stop, own.first.days)))
         self._usual_overlap = "multiply" if self.source.by and not self.source.by_dose else "latest"
-        self.overlap = args.option(
-            "overlap", lambda n: args.as_word(n, tuple(_OVERLAPS)), self._usual_overlap
-        )
-        self.spline = args.option("spline", functools.partial(args.as_count, least=4))
-        self.smoothing = args.option("smoothing", functools.partial(read_smoothing, args))
-        self.alias = args.option("name", args.as_label)
-        nodes = args.rest()
-        args.refuse_unread()
-        if len(nodes) > _MAX_WINDOWS:
-            raise args.error(f"the limit is {_MAX_WINDOWS:,} windows in one term.")
-        self.windows = read_windows(args, nodes, bool(self.source.stops or self.source.term))
+        self.overlap = args.settle("overlap", args["overlap"] or self._usual_overlap)
+        self.spline, self.smoothing, self.alias = args["spline"], args["smoothing"], args["name"]
         self.names = [str(self.alias or column.name) for column in self.source.starts]
         self.title = str(self.alias or " or ".join(map(str, self.source.starts)))
         self._check_spline(args)
@@ -66,11 +82,13 @@ class RiskWindows(Exposure, Term):
 
     def _check_spline(self, args: Arguments) -> None:
         if self.smoothing is not None and not self.spline:
-            raise args.error("smoothing= goes with spline=.")
+            raise args.conflict("smoothing= goes with spline=.")
         if self.spline:
+            if self.smoothing is None:
+                args.settle("smoothing", "auto")
             (first, last), *others = self.windows
             if others or first.from_stop or last.from_stop or not 0 < last.days - first.days < math.inf:
-                raise args.error("spline= needs one window of fixed length, such as 0:42.")
+                raise args.conflict("spline= needs one window of fixed length, such as 0:42.")
             if self.spline > _MAX_SPLINE:
                 raise args.error(f"the limit for spline= is {_MAX_SPLINE}.")
 
@@ -113,10 +131,16 @@ class RiskWindows(Exposure, Term):
             exposures = self._ordered_with_notes(people, exposures)
         if self.overlap == "multiply" and not self.by:
             people.attrition.note(
-                f"{self.text} has no by=, so each day goes to the latest episode. "
-                "To let every episode count, write overlap=add."
+                Message(
+                    "idle-overlap",
+                    "{term} has no by=, so each day goes to the latest episode. "
+                    "To let every episode count, write overlap=add.",
+                    term=Safe(self.text),
+                    span=self.span,
+                )
             )
-        people.attrition.left_out(not exposures.kinds, "term", f"{self.text} has no episodes")
+        reason = Message("no-episodes", "{term} has no episodes", term=Safe(self.text))
+        people.attrition.left_out(not exposures.kinds, "term", reason)
         return self.variable_from(people, exposures)
 
     def _ordered_with_notes(self, people: People, exposures: Exposures) -> Exposures:
@@ -124,15 +148,24 @@ class RiskWindows(Exposure, Term):
         episodes = exposures.episodes.ordered()
         # In the data itself, the rows of a person's events have to repeat their episodes.
         if any(column.table for column in self.source.starts):
-            reason = f"they record an episode of {self.title} a second time, and it counts once"
+            reason = Message(
+                "repeated-episode",
+                "they record an episode of {exposure} a second time, and it counts once",
+                exposure=Safe(self.title),
+            )
             people.attrition.left_out(len(exposures.episodes.person) - len(episodes.person), "row", reason)
         if self.by and self.overlap == "latest" and not self.source.numbers_rows:
             tied = ~run_starts(keyed(episodes.person, episodes.start)) & run_starts(episodes.level)
             if count := people.study_facts.total(f"ties in {self.text}", int(tied.sum())):
                 people.attrition.note(
-                    f"In {self.text}, episodes of two levels start together {counted(count, 'time')}. The "
-                    "one that stops later has the days, or else the later level. Under overlap=multiply "
-                    "both count."
+                    Message(
+                        "tied-episodes",
+                        "In {term}, episodes of two levels start together {times}. The one that stops "
+                        "later has the days, or else the later level. Under overlap=multiply both "
+                        "count.",
+                        term=Safe(self.text),
+                        times=Count(count, "time"),
+                    )
                 )
         return exposures._replace(episodes=episodes)
 
@@ -185,9 +218,7 @@ class RiskWindows(Exposure, Term):
         if self.spline:
             windows = [f"spline {k + 1}" for k in range(self.spline)]
         if len(kinds) * len(windows) > limits.MAX_COLUMNS:
-            raise LimitError(
-                f"{self.text} has {len(kinds):,} levels; the limit is {limits.MAX_COLUMNS:,} columns."
-            )
+            raise too_many_levels(self.text, len(kinds))
         pairs = [(kind, window) for kind in kinds for window in windows]
         return {
             "name": self.source.by_names[0] if self.by and not self.spline else self.names[0],

@@ -11,6 +11,7 @@ from sccsformula.arrays import Array, ragged, sorted_distinct
 from sccsformula.data.clock import Clock
 from sccsformula.data.spans import Spans, keyed, rows_of, unkeyed
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 from sccsformula.terms import splines
 from sccsformula.terms.episodes import Episodes, HeldDays
 from sccsformula.terms.variable import Curve, Track, Variable, regular_cuts
@@ -33,7 +34,11 @@ class _DaysIntoWindows:
         cuts = sorted_distinct(np.concatenate([start, stop]))
         first = np.searchsorted(cuts, start)
         counts = np.searchsorted(cuts, stop) - first
-        require_memory(100.0 * counts.sum(), f"A curve over {len(first):,} windows", "Use fewer episodes.")
+        require_memory(
+            100.0 * counts.sum(),
+            phrase("A curve over {n} windows", n=Count(len(first))),
+            phrase("Use fewer episodes."),
+        )
         owner, piece = ragged(first, counts)
         order = np.argsort(piece, kind="stable")
         episode = held.episode[owner[order]]

@@ -15,6 +15,7 @@ from sccsformula.data.sources import missing
 from sccsformula.data.spans import keyed, unkeyed
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.episodes import Episodes
 from sccsformula.terms.exposure_source import ExposureSource
 from sccsformula.terms.factor_levels import settled_levels
@@ -187,11 +188,18 @@ def _check_recorded_once(
     start, twice = source.starts[0], np.union1d(order[clashes], order[clashes - 1])
     if other_level[clashes].any():
         differing = " or ".join(str(column) for (column,) in source.by)
-        advice = "Correct or remove one row of each pair."
+        advice = phrase("Correct or remove one row of each pair.")
     else:
-        differing, advice = str(source.stops[0]), "Correct one row of each pair, or join them with gap=0."
+        differing = str(source.stops[0])
+        advice = phrase("Correct one row of each pair, or join them with gap=0.")
     faults = replace(people.sources, problems=[])
     mask = np.isin(np.arange(len(faults.table_of(start))), rows[twice])
-    what = f"records a dose twice, for one person and day with different {differing},"
-    faults.refuse(start, what, mask, f"by_dose=true cannot tell which is right. {advice}")
+    what = Message(
+        "conflicting-doses",
+        "records a dose twice, for one person and day with different {other},",
+        other=Safe(differing),
+    )
+    faults.refuse(
+        start, what, mask, phrase("by_dose=true cannot tell which is right. {advice}", advice=advice)
+    )
     raise DataError(*faults.problems)

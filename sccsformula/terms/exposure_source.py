@@ -13,8 +13,10 @@ from sccsformula.data.conditions import truth_of
 from sccsformula.data.sources import Sources, missing
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, items
+from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import Expression, read_times, read_values
 from sccsformula.language.tree import walk
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.own_periods import TermStarts
 from sccsformula.terms.registry import Term, is_custom_term, make_term
 
@@ -32,37 +34,25 @@ class ExposureSource:
 
     @classmethod
     def read(cls, args: Arguments) -> ExposureSource:
-        """The columns of starts, and where=."""
-        if args.unnamed and is_custom_term(args.unnamed[0]):
-            term = make_term(args.unnamed.pop(0), args.continuous)
-            args.columns += term.columns
-            return cls((TermStarts.of(term),))._refusing(args, "where")
-        named = args.unnamed and _is_column(args.unnamed[0])
-        starts = _read_times(args, args.unnamed.pop(0) if named else ir.Name("expo", span=args.call.span))
-        if len(set(starts)) < len(starts):
-            raise args.error("a column is listed twice.")
-        return cls(starts, where=args.option("where", lambda node: _read_where(args, node, starts)))
-
-    def with_options(self, args: Arguments) -> ExposureSource:
-        """With stop=, by=, by_dose= and gap=."""
-        if self.term:
-            return self._refusing(args, "stop", "by_dose", "by", "gap")
-        stops = args.option("stop", lambda node: _read_times(args, node, is_last_day=True), ())
-        if stops and [stop.table for stop in stops] != [start.table for start in self.starts]:
-            raise args.error("stop= needs one column for each start, from the same table: stop=rx$end.")
-        by_dose = args.option("by_dose", args.as_flag, False)
-        by = args.option("by", lambda node: _read_by(args, node, self.starts), ())
-        gap = args.option("gap", args.as_days)
-        if gap is not None and gap < 0:
-            raise args.error("gap= is the most days between two episodes that are joined, so at least 0.")
-        gap = None if gap is None else args.last_day(gap)
-        return replace(self, stops=stops, by=by, by_dose=by_dose, gap=gap)
-
-    def _refusing(self, args: Arguments, *options: str) -> ExposureSource:
-        for name in options:
-            if node := args.option(name, lambda node: node):
-                raise args.error(f"{self.starts[0]} gives the episodes whole, so {name}= has no place.", node)
-        return self
+        """From the arguments in `STARTS`, and those in `EPISODES` if the term has them."""
+        source = cls(_starts(args), where=args["where"])
+        if source.term:
+            for name in (own.name for own in (STARTS[1], *EPISODES) if own.name in args.nodes):
+                message = f"{source.starts[0]} gives the episodes whole, so {name}= has no place."
+                raise args.error(message, args.nodes[name], code="conflicting-arguments")
+        if "stop" in args.declared:
+            source = replace(
+                source,
+                stops=args["stop"] or (),
+                by=args["by"] or (),
+                by_dose=args["by_dose"],
+                gap=args["gap"],
+            )
+            # One column is the same as a list of one.
+            args.settle("stop", _one_or_all(source.stops))
+            args.settle("by", tuple(map(_one_or_all, source.by)) or None)
+        args.settle("column", _one_or_all(source.starts))
+        return source
 
     @property
     def term(self) -> Term | None:
@@ -125,8 +115,11 @@ class ExposureSource:
         for start in self.starts:
             own = ~missing(sources.times(start)) & (sources.person_of(start) >= 0)
             truth = self._truth(sources, start)[own]
-            sources.attrition.left_out((truth == 0).sum(), "episode", f"where= is false in {term}")
-            reason = f"an empty cell leaves where= unknown in {term}"
+            reason = Message("where-false", "where= is false in {term}", term=Safe(term))
+            sources.attrition.left_out((truth == 0).sum(), "episode", reason)
+            reason = Message(
+                "where-unknown", "an empty cell leaves where= unknown in {term}", term=Safe(term)
+            )
             sources.attrition.left_out(np.isnan(truth).sum(), "episode", reason)
 
     def wanted(self, sources: Sources, start: Column) -> Array:
@@ -157,11 +150,45 @@ def _read_times(args: Arguments, node: ir.Node, is_last_day: bool = False) -> tu
     return tuple(read_times(args, item, is_last_day) for item in items(node))
 
 
-def _read_where(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> Column:
+def _one_or_all(columns: tuple[Column, ...]) -> Column | tuple[Column, ...] | None:
+    return columns[0] if len(set(columns)) == 1 else columns or None
+
+
+def _starts(args: Arguments) -> tuple[Column, ...]:
+    if isinstance(args["column"], str):
+        args.settle("column", _read_starts(args, ir.Name(args["column"], span=args.call.span)))
+    return args["column"]
+
+
+def _read_starts(args: Arguments, node: ir.Node) -> tuple[Column, ...]:
+    if is_custom_term(node):
+        term = make_term(node, args.continuous)
+        args.columns += term.columns
+        return (TermStarts.of(term),)
+    starts = _read_times(args, node)
+    if len(set(starts)) < len(starts):
+        raise args.error("a column is listed twice.")
+    return starts
+
+
+def _read_stops(args: Arguments, node: ir.Node) -> tuple[Column, ...]:
+    stops = _read_times(args, node, is_last_day=True)
+    if [stop.table for stop in stops] != [start.table for start in _starts(args)]:
+        raise args.error("stop= needs one column for each start, from the same table: stop=rx$end.")
+    return stops
+
+
+def _read_gap(args: Arguments, node: ir.Node) -> float:
+    if (gap := args.as_days(node)) < 0:
+        raise args.error("gap= is the most days between two episodes that are joined, so at least 0.")
+    return args.last_day(gap)
+
+
+def _read_where(args: Arguments, node: ir.Node) -> Column:
     condition = read_values(args, node)
     if isinstance(condition, Expression) and not condition.inputs:
         raise args.error('where= needs a condition on a column, such as rx$drug == "N".', node)
-    for start in starts:
+    for start in _starts(args):
         _check_table(args, "where=", condition, start, node)
     return condition
 
@@ -171,7 +198,7 @@ def _read_by(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> tuple[
     if isinstance(node, ir.Range):
         return _read_by(args, node.first, starts) + _read_by(args, node.last, starts)
     if not isinstance(node, ir.List):
-        column = args.as_column(node)
+        column = args.as_column(node, "category")
         for start in starts:
             _check_table(args, "by=", column, start, node)
         return ((column,) * len(starts),)
@@ -191,20 +218,49 @@ def _check_table(args: Arguments, option: str, column: Column, start: Column, no
         raise args.error(
             f"{option} reads table '{column.table}', whose rows are not paired with the episodes in {place}.",
             node,
+            code="wrong-table",
         )
+
+
+STARTS = (
+    Argument(
+        "column",
+        "times",
+        "When each episode starts; for doses, a list of columns.",
+        "expo",
+        positional=True,
+        read=_read_starts,
+        suits=lambda node: is_custom_term(node) or _is_column(node),
+    ),
+    Argument("where", "values", "Only the episodes that meet this condition.", None, read=_read_where),
+)
+EPISODES = (
+    Argument("stop", "times", "When each episode ends.", None, read=_read_stops),
+    Argument("by_dose", "flag", "An effect for each dose.", False),
+    Argument(
+        "by",
+        "category",
+        "An effect for each level; a:b crosses two columns.",
+        None,
+        read=lambda args, node: _read_by(args, node, _starts(args)),
+    ),
+    Argument("gap", "days", "Episodes at most so many days apart are joined.", None, read=_read_gap),
+)
 
 
 def _check_stops(sources: Sources, start: Column, stop: Column, wanted: Array) -> None:
     opens, closes = sources.times(start), sources.times(stop)
     no_start, no_stop = missing(opens), missing(closes)
-    advice = "Give an episode that is still open the last day observed."
-    sources.refuse(
-        stop, f"is empty where '{start.name}' starts an episode", wanted & no_stop & ~no_start, advice
-    )
+    opener, closer = Safe(start.name), Safe(stop.name)
+    what = Message("empty-cell", "is empty where '{other}' starts an episode", other=opener)
+    advice = phrase("Give an episode that is still open the last day observed.")
+    sources.refuse(stop, what, wanted & no_stop & ~no_start, advice)
     # An expression such as min(end, death) has a value in rows without an episode too.
     if not isinstance(stop, Expression):
-        sources.refuse(start, f"is empty where '{stop.name}' ends an episode", wanted & no_start & ~no_stop)
-    sources.refuse(stop, f"is before the start of its episode in '{start.name}'", wanted & (closes < opens))
+        what = Message("empty-cell", "is empty where '{other}' ends an episode", other=closer)
+        sources.refuse(start, what, wanted & no_start & ~no_stop)
+    what = Message("end-before-start", "is before the start of its episode in '{other}'", other=opener)
+    sources.refuse(stop, what, wanted & (closes < opens))
 
 
 def _check_attribute(sources: Sources, start: Column, column: Column, is_episode: Array) -> None:
@@ -214,8 +270,10 @@ def _check_attribute(sources: Sources, start: Column, column: Column, is_episode
         sources.require_fixed(column, np.where(empty, np.nan, codes))
         is_episode = np.isin(sources.person, sources.person_of(start)[is_episode])
     name = ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
-    advice = f"Fill it in, or leave those episodes out with where=!is.na({name})."
-    sources.refuse(column, "is empty in an episode", empty & is_episode, advice)
+    advice = phrase(
+        "Fill it in, or leave those episodes out with where=!is.na({name}).", name=Safe(str(name))
+    )
+    sources.refuse(column, Message("empty-cell", "is empty in an episode"), empty & is_episode, advice)
 
 
 def inputs_of(*columns: Column | None) -> set[Column]:

@@ -7,8 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.people import People
+from sccsformula.errors import LimitError
+from sccsformula.language import ir
+from sccsformula.language.arguments import Column
+from sccsformula.messages import Count, Message, Safe, phrase
 
 
 def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple[Array, list[str]]:
@@ -21,6 +26,24 @@ def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple
     names = [name for name, seen in settled.items() if seen]
     position = {name: index for index, name in enumerate(names)}
     return np.array([position.get(name, 0) for name in local], dtype=np.int64)[codes], names
+
+
+def filling_in(column: Column) -> Message:
+    """The advice for a column of the data that has empty cells."""
+    advice = "Fill it in, or leave those rows out with where(!is.na({column}))."
+    return phrase(advice, column=Safe(str(ir.Name(column.name))))
+
+
+def too_many_levels(term: str, levels: int) -> LimitError:
+    return LimitError(
+        Message(
+            "too-many-columns",
+            "{term} has {levels} levels; the limit is {limit:,} columns.",
+            term=Safe(term),
+            levels=Count(levels),
+            limit=Safe(limits.MAX_COLUMNS),
+        )
+    )
 
 
 def _merged_levels(parts: list[dict[str, bool]]) -> dict[str, bool]:

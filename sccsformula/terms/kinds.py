@@ -8,6 +8,7 @@ from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import Axis, People
 from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError
+from sccsformula.messages import Message, Safe
 from sccsformula.solve.likelihoods.kernels import Kernel
 from sccsformula.terms.registry import Term
 
@@ -69,13 +70,22 @@ class Dependence(Term):
         longest = people.study_facts.extent("longest with recurrence", lengths, lengths)[1]
         if longest < 0:
             raise DataError(
-                f"{self.text} cannot be estimated: there are no recurrent events, as nobody has two."
+                Message(
+                    "no-recurrences",
+                    "{term} cannot be estimated: there are no recurrent events, as nobody has two.",
+                    term=Safe(self.text),
+                )
             )
         if self.delta >= longest:
             raise DataError(
-                f"{self.text} cannot be estimated: delta is not shorter than any observation with a "
-                f"recurrent event (the longest is {longest:g} days), so all pairs of events are close. "
-                "Use a smaller delta."
+                Message(
+                    "delta-too-long",
+                    "{term} cannot be estimated: delta is not shorter than any observation with a "
+                    "recurrent event (the longest is {longest:g} days), so all pairs of events are close. "
+                    "Use a smaller delta.",
+                    term=Safe(self.text),
+                    longest=longest,
+                )
             )
 
     def since_previous(self, people: People) -> Spans:

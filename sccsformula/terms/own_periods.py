@@ -17,7 +17,7 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.people import People
 from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, Reading
 from sccsformula.language.expressions import Expression
 from sccsformula.terms.episodes import Episodes
 from sccsformula.terms.registry import Term
@@ -36,6 +36,9 @@ class TermStarts(Expression):
     @classmethod
     def of(cls, term: Term) -> TermStarts:
         return cls(term.text, None, term.span, node=term.written, inputs=tuple(term.columns), term=term)
+
+    def as_data(self) -> Reading:
+        return self.term.as_read
 
 
 class OwnPeriods(NamedTuple):

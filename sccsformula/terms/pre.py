@@ -11,9 +11,11 @@ from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, steps_over
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
+from sccsformula.messages import Message, Safe
 from sccsformula.terms.exposure import Exposure, PeriodBefore, exposures_among
 from sccsformula.terms.exposure_rows import read_exposures
-from sccsformula.terms.exposure_source import ExposureSource
+from sccsformula.terms.exposure_source import STARTS, ExposureSource
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import ExposureLevel, Track, Variable, joined_spans, stepped
 from sccsformula.terms.windows import Edge, Window
@@ -29,11 +31,24 @@ _RULES = {
 class PreExposure(Term):
     role = "check"
     precedes_exposure = True
+    help = "The days before each exposure."
+    arguments = (
+        *STARTS,
+        Argument("days", "length", "How many days.", positional=True),
+        Argument(
+            "overlap",
+            "word",
+            "Who has a day that is in a risk window too.",
+            "separate",
+            choices=tuple(_RULES),
+            positional=True,
+        ),
+    )
 
     def __init__(self, args: Arguments) -> None:
         self.source = ExposureSource.read(args)
-        self.days = args.last_day(args.length("days"))
-        self.overlap = args.word("overlap", tuple(_RULES), "separate")
+        self.days = args.settle("days", args.last_day(args["days"]))
+        self.overlap = args["overlap"]
         self.exposures: list[Exposure] = []
 
     def link(self, terms: Sequence[Term]) -> None:
@@ -131,5 +146,11 @@ class PreExposure(Term):
         for exposure in self.exposures:
             if others := [str(c) for c in exposure.source.starts if c not in self.source.starts]:
                 people.attrition.note(
-                    f"{self.text} does not cover {', '.join(others)}; list them to cover each dose."
+                    Message(
+                        "doses-not-covered",
+                        "{term} does not cover {columns}; list them to cover each dose.",
+                        term=Safe(self.text),
+                        columns=Safe(", ".join(others)),
+                        span=self.span,
+                    )
                 )

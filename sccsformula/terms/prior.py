@@ -13,6 +13,8 @@ from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans, keyed, rows_of
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
+from sccsformula.messages import Message
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Track, Variable, on_axis, regular_cuts
 
@@ -24,13 +26,23 @@ _GROWTH = 1.5
 class Prior(Term):
     role = "covariate"
     counts_earlier_events = True
+    help = "The person's earlier events, in one of these forms."
+    arguments = (
+        Argument("levels", "count", "A level for each number of them, up to this or more.", None),
+        Argument(
+            "form",
+            "word",
+            "Their number, or their number per unit of time.",
+            None,
+            choices=("count", "rate"),
+            positional=True,
+        ),
+    )
 
     def __init__(self, args: Arguments) -> None:
-        self.top_level = args.option("levels", args.as_count)
-        self.form = args.word("form", ("count", "rate"), None)
-        args.refuse_unread()
+        self.top_level, self.form = args["levels"], args["form"]
         if (self.top_level is None) == (self.form is None) or (self.top_level or 0) > limits.MAX_COLUMNS:
-            raise args.error(f"give exactly one of: count, rate, levels= (up to {limits.MAX_COLUMNS:,}).")
+            raise args.conflict(f"give exactly one of: count, rate, levels= (up to {limits.MAX_COLUMNS:,}).")
 
     def describe(self) -> str:
         how = {"count": "", "rate": " per unit of time"}.get(
@@ -70,7 +82,12 @@ class Prior(Term):
         person, time, _ = people.history.take(run_starts(people.history.person))
         earliest = people.study_facts.extent("first event", time, time)[0]
         if people.clock.dated or earliest + people.clock.tick <= 0:
-            raise DataError("prior(rate) divides by the time, so times must be numbers counted from 0.")
+            raise DataError(
+                Message(
+                    "time-not-from-zero",
+                    "prior(rate) divides by the time, so times must be numbers counted from 0.",
+                )
+            )
         after = Spans(person, time, people.observed.stop[person])
         end = people.extent(Axis(people.clock))[1]
         cells = np.ceil(np.log(end / earliest) / np.log(_GROWTH)) if people.clock.continuous else 0

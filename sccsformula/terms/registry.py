@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import pkgutil
@@ -16,8 +17,11 @@ import numpy as np
 from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError, FormulaError, Span, UsageError, near_miss
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.arguments import Arguments, Column, Reading
+from sccsformula.language.declarations import Argument, Declaration, declaration_of, declared_by, read_call
 from sccsformula.language.elsewhere import elsewhere
+from sccsformula.language.faults import misspelt
+from sccsformula.messages import Message, Safe
 from sccsformula.terms.variable import Track, Variable, regular_cuts, window_factor, without_days
 
 if TYPE_CHECKING:
@@ -48,14 +52,16 @@ class SeriesSource(NamedTuple):
 class Term:
     """Something that changes the event rate: the base of every term, and of one of your own.
 
-    A subclass reads its arguments in `__init__`, and gives its values in `variable` by way of `periods`,
-    `periods_by_level` or `daily`. `register_term` makes it usable in formulas.
+    A subclass declares its `arguments`, each an `Argument`, and a line of `help`. It takes their values in
+    `__init__`, and gives its own in `variable` by way of `periods`, `periods_by_level` or `daily`.
+    `register_term` makes it usable in formulas.
 
     Parameters
     ----------
     args : Arguments
-        The arguments of the call. `args.column(name)`, `args.length(name)`, `args.number(name)` and
-        `args.word(name, choices)` each read one, by name or in turn.
+        The arguments of the call. `args[name]` is the value of one that is declared. A term that declares
+        none reads each, by name or in turn, with `args.column(name)`, `args.length(name)`,
+        `args.number(name)` or `args.word(name, choices)`.
 
     Examples
     --------
@@ -71,6 +77,8 @@ class Term:
     ['fortnight[first]', 'fortnight[second]']
     """
 
+    help = ""
+    arguments: tuple[Argument, ...] = ()
     # "exposure", "time", "covariate", "offset", or "check" for a term that tests an assumption.
     role = "exposure"
     needs_time = True
@@ -91,6 +99,7 @@ class Term:
     # The days that a period before exposure takes from this term's own periods.
     _days_taken: Callable[[People], Callable[[slice], Spans]] | None = None
     written: ir.Node
+    as_read: Reading
     text: str
     span: Span | None
     columns: list[Column]
@@ -137,9 +146,9 @@ class Term:
         Returns
         -------
         str
-            By default the first line of the class's docstring.
+            By default its `help`, or else the first line of the class's docstring.
         """
-        return (type(self).__doc__ or "a registered term").strip().splitlines()[0].rstrip(".")
+        return declaration_of("", "term", type(self)).help.rstrip(".") or "a registered term"
 
     def error(self, message: str) -> FormulaError:
         """Make an error that points at this term in the formula.
@@ -154,7 +163,7 @@ class Term:
         FormulaError
             For the caller to raise.
         """
-        return FormulaError(message, self.span)
+        return FormulaError(message, self.span, code=getattr(message, "code", "") or "invalid-term")
 
     def periods(self, people: People, name: str, person: Array, first: Array, last: Array) -> Variable:
         """Make one effect over some periods, which may overlap.
@@ -242,7 +251,11 @@ class Term:
         def at(person: Array, time: Array) -> Array:
             values = np.broadcast_to(np.asarray(value(person, clock.day(time)), dtype=float), len(time))
             if not np.isfinite(values).all():
-                raise DataError(f"{self.text} is infinite or undefined on some days.")
+                raise DataError(
+                    Message(
+                        "not-finite", "{term} is infinite or undefined on some days.", term=Safe(self.text)
+                    )
+                )
             return values
 
         def track(block: slice) -> Track:
@@ -259,7 +272,13 @@ class Term:
                     f"{len(columns)} names in `columns`, and its shape is {matrix.shape}."
                 )
             if not np.isfinite(matrix).all():
-                raise DataError(f"The basis of {self.text} is infinite or undefined on some days.")
+                raise DataError(
+                    Message(
+                        "not-finite",
+                        "The basis of {term} is infinite or undefined on some days.",
+                        term=Safe(self.text),
+                    )
+                )
             return matrix
 
         labels = tuple(f"{name}[{column}]" for column in columns)
@@ -275,6 +294,8 @@ def as_spans(people: People, person: Any, first: Any, last: Any) -> Spans:
 
 TermType = TypeVar("TermType", bound=type[Term])
 _TERMS: dict[str, type[Term]] = {}
+# The first of the names under which each term was registered.
+_KINDS: dict[str, str] = {}
 _ADVERTISED: set[str] = set()
 
 
@@ -311,7 +332,7 @@ def register_term(name: str, *aliases: str) -> Callable[[TermType], TermType]:
         for word in (name, *aliases):
             if word in _RESERVED and not _is_built_in(term):
                 raise UsageError(f"`{word}` is a built-in term and cannot be replaced.")
-            _TERMS[word] = term
+            _TERMS[word], _KINDS[word] = term, name
         return term
 
     if not isinstance(name, str):
@@ -350,7 +371,9 @@ def _load_advertised_term(call: ir.Call) -> None:
                 register_term(entry.name)(entry.load())
             except Exception as error:
                 raise FormulaError(
-                    f"The package that adds `{call.name}` failed to load: {error}", call.span
+                    f"The package that adds `{call.name}` failed to load: {error}",
+                    call.span,
+                    code="invalid-extension",
                 ) from error
 
 
@@ -369,24 +392,38 @@ def is_custom_term(node: ir.Node) -> bool:
 def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ()) -> Term:
     """The term for one factor of a formula, with its arguments checked."""
     call = node if isinstance(node, ir.Call) else ir.Call("covariate", (node,), span=node.span)
-    if _class_of(call) is None:
-        raise FormulaError(_unknown(call.name, design_words), call.span)
+    if (kind := _class_of(call)) is None:
+        raise _unknown(call, design_words)
     args = Arguments(call, continuous)
-    term = _TERMS[call.name](args)
-    args.refuse_unread()
+    args.kind = _KINDS.get(call.name, call.name)
+    term = read_call(args, declared_by(kind), kind)
     term.text, term.span, term.columns = str(node), node.span, args.columns
-    term.written = node
+    term.written, term.as_read = node, args.reading
     return term
 
 
-def _unknown(name: str, design_words: Sequence[str]) -> str:
+def term_declarations() -> list[Declaration]:
+    """Every term that a formula can hold, with those of installed packages that load."""
+    _load_built_in_terms()
+    for entry in _entry_points(tuple(sys.path)):
+        with contextlib.suppress(FormulaError):
+            _class_of(ir.Call(entry.name))
+    return [declaration_of(name, "term", _TERMS[name]) for name in _known_names() if name in _TERMS]
+
+
+def _known_names() -> list[str]:
+    return sorted({*(name for name, term in _TERMS.items() if term.listed), *_ADVERTISED} - {"covariate"})
+
+
+def _unknown(call: ir.Call, design_words: Sequence[str]) -> FormulaError:
+    name, known = call.name, _known_names()
     if name in design_words:
         other_models = elsewhere("coxme") if name == "frailty" else ""
-        return f"`{name}()` is part of the design, so it goes after the `|`.{other_models}"
-    known = sorted({*(name for name, term in _TERMS.items() if term.listed), *_ADVERTISED} - {"covariate"})
+        message = f"`{name}()` is part of the design, so it goes after the `|`.{other_models}"
+        return FormulaError(message, call.span, code="misplaced-call")
     hint = (
         elsewhere(name)
         or near_miss(name, known, "`{}(`")
         or f" The terms are {', '.join(known)}. A formula never runs Python."
     )
-    return f"There is no term `{name}`.{hint}"
+    return misspelt(f"There is no term `{name}`.{hint}", call.span, name, known, code="unknown-term")

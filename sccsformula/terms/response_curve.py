@@ -90,6 +90,8 @@ class ResponseCurve:
     remark: str = ""
     # Whether the values are dates, as days from 1970.
     dated: bool = False
+    # Whether the values are a daily series that everybody reads, and so are nobody's own.
+    is_shared_series: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -123,6 +125,7 @@ class ResponseCurve:
             folded_terms=tuple(content["folded_terms"]),
             remark=str(content["remark"]),
             dated=bool(content.get("dated", False)),
+            is_shared_series=content.get("is_shared_series") is True,
         )
 
 
@@ -137,6 +140,7 @@ class CurveSource(NamedTuple):
     distribution: Distribution
     folded: bool
     dated: bool = False
+    is_shared_series: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,6 +24,7 @@ from sccsformula.language.arguments import Column
 from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH, Expression
 from sccsformula.language.tree import walk
 from sccsformula.limits import require_memory
+from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.kinds import RowTerm
 from sccsformula.terms.registry import Term
 from sccsformula.terms.variable import Track, Variable
@@ -132,10 +133,19 @@ class RunningExpression:
         )
         if not (finite := np.isfinite(values)).all():
             raise DataError(
-                f"{self.text} is infinite or undefined at time {self.people.clock.text(time[~finite][0])}. "
-                f"'{self.clock_name}' is the running time, so the term needs a value at all times at risk."
+                Message(
+                    "not-finite",
+                    "{term} is infinite or undefined at time {time}. "
+                    "'{column}' is the running time, so the term needs a value at all times at risk.",
+                    term=Safe(self.text),
+                    time=self.people.clock.text(time[~finite][0]),
+                    column=Safe(self.clock_name),
+                )
             )
         return values
+
+    def _following(self) -> Message:
+        return phrase("Following {term} in each row", term=Safe(self.text))
 
     def sample(self) -> Array:
         """The values at the events, from which knots are chosen. The outermost reach the ends of the time."""
@@ -151,8 +161,14 @@ class RunningExpression:
         """The values of an expression that only jumps."""
         if not self._is_step(self.node):
             raise DataError(
-                f"{self.text} would have a level for every moment, as '{self.clock_name}' is the running "
-                f"time. Make groups with cut({ir.Name(self.clock_name)}, [...])."
+                Message(
+                    "running-time",
+                    "{term} would have a level for every moment, as '{column}' is the running "
+                    "time. Make groups with cut({name}, [...]).",
+                    term=Safe(self.text),
+                    column=Safe(self.clock_name),
+                    name=Safe(str(ir.Name(self.clock_name))),
+                )
             )
         span, time = self._cuts(list(self._states(self.node, False)), self.spans, self.rows)
         values = self.at(
@@ -181,9 +197,7 @@ class RunningExpression:
         person, start, stop = self.spans
         first = np.searchsorted(cells, start, "right")
         counts = np.searchsorted(cells, stop) - first
-        require_memory(
-            60.0 * counts.sum(), f"Following {self.text} in each row", "Write it as an interaction."
-        )
+        require_memory(60.0 * counts.sum(), self._following(), phrase("Write it as an interaction."))
         owner, cell = ragged(first, counts)
         span, time = self._cuts([state for state in states if state not in shared], self.spans, self.rows)
         owners = np.concatenate([person, person[owner], person[span]])
@@ -251,7 +265,7 @@ class RunningExpression:
         if not states:
             return np.zeros(0, dtype=np.int64), np.zeros(0)
         grid = np.linspace(*self.people.extent(Axis(self.people.clock)), _SEARCH_CELLS + 1)
-        require_memory(60.0 * len(rows) * _SEARCH_CELLS, f"Following {self.text} in each row", "Simplify it.")
+        require_memory(60.0 * len(rows) * _SEARCH_CELLS, self._following(), phrase("Simplify it."))
         span, _, start, stop = cut_at(grid, spans.start, spans.stop)
         # Each row starts just after its start; each later cell where the one before ended.
         start = np.where(start == spans.start[span], np.nextafter(start, np.inf), start)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,8 +14,10 @@ from sccsformula.data.clock import Clock
 from sccsformula.data.people import Axis, People
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
+from sccsformula.language.arithmetic import constant, date_text
+from sccsformula.language.declarations import Argument
 from sccsformula.terms import splines
-from sccsformula.terms.age import read_smoothing, smoothed
+from sccsformula.terms.age import SMOOTHING, smoothed
 from sccsformula.terms.calendar_axis import dated_axis
 from sccsformula.terms.piecewise import cubic_pieces
 from sccsformula.terms.registry import Term, register_term
@@ -25,25 +26,45 @@ from sccsformula.terms.variable import Curve, Variable, by_day, days_of, on_axis
 _MAX_SPLINE = 52
 
 
+def _read_cuts(args: Arguments, node: ir.Node) -> list[int | str]:
+    cuts = [_read_cut(args, item) for item in items(node)]
+    if len(set(cuts)) < max(2, len(cuts)) or len({*map(type, cuts)}) > 1:
+        raise args.error('give two or more different cuts, all days of the year or all as "MM-DD".')
+    return sorted(cuts)
+
+
 @register_term("season")
 class Season(Term):
     role = "time"
     is_seasonal = True
+    help = "The effect of the time of year, in one of these forms."
+    arguments = (
+        Argument(
+            "cuts",
+            "days of the year",
+            'The first day of each part, as a number or as "03-01".',
+            None,
+            read=_read_cuts,
+        ),
+        Argument("spline", "count", "A cyclic cubic spline with so many columns.", None, least=2),
+        SMOOTHING,
+        Argument(
+            "period",
+            "word",
+            "A group for each such period.",
+            None,
+            choices=("month", "quarter"),
+            positional=True,
+        ),
+    )
 
     def __init__(self, args: Arguments) -> None:
-        self.cuts = args.option("cuts", lambda node: [_read_cut(args, item) for item in items(node)])
-        self.spline = args.option("spline", functools.partial(args.as_count, least=2))
-        self.smoothing = args.option("smoothing", functools.partial(read_smoothing, args))
-        self.period = args.word("period", ("month", "quarter"), None)
-        args.refuse_unread()
+        self.cuts, self.spline, self.period = args["cuts"], args["spline"], args["period"]
+        self.smoothing = args["smoothing"]
         if sum(form is not None for form in (self.cuts, self.spline, self.period)) != 1:
-            raise args.error('give exactly one of: month, quarter, cuts=["03-01", "09-01"], spline=.')
-        if self.cuts is not None and (
-            len(set(self.cuts)) < max(2, len(self.cuts)) or len({*map(type, self.cuts)}) > 1
-        ):
-            raise args.error('give two or more different cuts, all days of the year or all as "MM-DD".')
+            raise args.conflict('give exactly one of: month, quarter, cuts=["03-01", "09-01"], spline=.')
         if self.smoothing is not None and not self.spline:
-            raise args.error("smoothing= goes with spline=.")
+            raise args.conflict("smoothing= goes with spline=.")
         if self.spline and self.spline > _MAX_SPLINE:
             raise args.error(f"the limit for spline= is {_MAX_SPLINE}.")
 
@@ -71,7 +92,7 @@ class Season(Term):
                 if self.period == "month"
                 else (month // 3, ["Q1", "Q2", "Q3", "Q4"])
             )
-        cuts = sorted(self.cuts)
+        cuts = self.cuts
         if isinstance(cuts[0], int):
             place, starts = dates.day_of_year(days), cuts
         else:
@@ -123,8 +144,8 @@ def _share_between_days(clock: Clock, days: Array, shares: Array) -> Callable[[A
 
 
 def _read_cut(args: Arguments, node: ir.Node) -> int | str:
-    if isinstance(node, ir.Date):
-        return node.iso[-5:]
+    if (time := constant(node)) and time.dated:
+        return date_text(args.as_moment(node).value)[-5:]
     if isinstance(node, ir.Text):
         try:
             return datetime.date.fromisoformat(f"2000-{node.value}").isoformat()[-5:]

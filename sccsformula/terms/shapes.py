@@ -13,9 +13,10 @@ from sccsformula.data.clock import number_text
 from sccsformula.errors import DataError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
+from sccsformula.language.declarations import Argument, Declaration, read_call
+from sccsformula.messages import Message, Safe
 
 MAX_SIZE = 100
-_SHAPES = ("ns", "bs", "poly", "above", "below", "steps")
 _EXAMPLES = "ns([10, 25]), ns(df=4), bs(df=5), poly(2), above(25), below(5) or steps([10, 20])"
 
 
@@ -100,32 +101,53 @@ class Shape:
         """The number of columns of a spline without inner knots."""
         return (1 if self.kind == "ns" else self.degree) + self.has_constant
 
-    def settled(self, tally: Callable[[], Tally], note: Callable[[str], None]) -> Shape:
+    def as_data(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("kind", "knots", "df", "bounds", "degree")}
+
+    def settled(self, tally: Callable[[], Tally], note: Callable[[Message], None]) -> Shape:
         """With its bounds and knots fixed. `note` is told of whatever the values decide."""
         if not self.is_curved or (self.bounds and self.df is None):
             return self
         values, counts = tally()
         if len(values) < 2:
-            raise DataError(f"{self.text} needs values that differ.")
+            raise DataError(
+                Message("too-few-values", "{shape} needs values that differ.", shape=Safe(self.text))
+            )
         low, high = self.bounds or (values[0], values[-1])
         knots = np.array(self.knots)
         if self.df is not None:
             used = (low <= values) & (values <= high)
             if not used.any():
-                raise DataError(f"No value lies within the bounds of {self.text}.")
+                raise DataError(
+                    Message(
+                        "too-few-values", "No value lies within the bounds of {shape}.", shape=Safe(self.text)
+                    )
+                )
             shares = np.linspace(0, 1, self.df - self.least_df + 2)[1:-1]
             knots = quantiles(values[used], counts[used], shares)
             if (np.diff([low, *knots, high]) <= 0).any():
                 raise DataError(
-                    f"The values have so many ties that the knots of {self.text} would coincide: "
-                    f"{numbers_text([low, *knots, high])}. Give the knots, or a smaller df."
+                    Message(
+                        "knots-coincide",
+                        "The values have so many ties that the knots of {shape} would coincide: "
+                        "{knots}. Give the knots, or a smaller df.",
+                        shape=Safe(self.text),
+                        knots=numbers_text([low, *knots, high]),
+                    )
                 )
             if len(knots):
                 note(knots_note(self.text, [low, *knots, high], "quantiles of the values"))
         elif (outside := (knots <= low) | (knots >= high)).any():
             note(
-                f"{self.text}: knots outside the data ({low:.6g} to {high:.6g}), or at their ends, were "
-                f"dropped: {numbers_text(knots[outside])}."
+                Message(
+                    "knots-dropped",
+                    "{shape}: knots outside the data ({low:.6g} to {high:.6g}), or at their ends, were "
+                    "dropped: {knots}.",
+                    shape=Safe(self.text),
+                    low=low,
+                    high=high,
+                    knots=Safe(numbers_text(knots[outside])),
+                )
             )
             knots = knots[~outside]
         return replace(self, knots=tuple(map(float, knots)), df=None, bounds=(float(low), float(high)))
@@ -174,50 +196,62 @@ def numbers_text(values: Any) -> str:
     return ", ".join(f"{value:.6g}" for value in values)
 
 
-def knots_note(text: str, knots: Any, rule: str) -> str:
+def knots_note(text: str, knots: Any, rule: str) -> Message:
     """`knots` holds the bounds too."""
-    bounds = f"bounds at {knots[0]:.6g} and {knots[-1]:.6g}"
+    fields = {"shape": Safe(text), "low": knots[0], "high": knots[-1]}
     if len(knots) == 2:
-        return f"{text} has no inner knots, and {bounds}."
-    return f"{text} has knots at {numbers_text(knots[1:-1])} ({rule}), and {bounds}."
+        return Message(
+            "knots-placed", "{shape} has no inner knots, and bounds at {low:.6g} and {high:.6g}.", **fields
+        )
+    return Message(
+        "knots-placed",
+        "{shape} has knots at {knots} ({rule}), and bounds at {low:.6g} and {high:.6g}.",
+        knots=numbers_text(knots[1:-1]),
+        rule=Safe(rule),
+        **fields,
+    )
 
 
 def read_shape(owner: Arguments, node: ir.Node, has_constant: bool = False) -> Shape:
-    if not isinstance(node, ir.Call) or node.name not in _SHAPES:
-        hint = near_miss(node.name, _SHAPES, "`{}(`") if isinstance(node, ir.Call | ir.Name) else ""
-        raise owner.error(f"a shape is such as {_EXAMPLES}.{hint}", node)
-    args, shape = Arguments(node), Shape(node.name, str(node), has_constant=has_constant)
-    if node.name in ("ns", "bs"):
-        shape = read_spline(args, shape, bare_number_is_df=False)
-    elif node.name == "poly":
-        degree = args.take("degree", lambda node: args.as_count(node, least=0 if has_constant else 1))
-        shape = replace(shape, degree=degree)
-    elif node.name == "steps":
-        shape = replace(shape, knots=args.take("cuts", lambda node: _rising(args, node)), degree=0)
+    if not isinstance(node, ir.Call) or node.name not in SHAPES:
+        word = node.name if isinstance(node, ir.Call | ir.Name) else ""
+        message = f"a shape is such as {_EXAMPLES}.{near_miss(word, SHAPES, '`{}(`')}"
+        raise owner.misspelt(message, node, word, tuple(SHAPES), code="invalid-argument")
+    shape = Shape(node.name, str(node), has_constant=has_constant)
+    return read_call(Arguments(node), SHAPES[node.name].arguments, lambda args: _shape(args, shape))
+
+
+def _shape(args: Arguments, shape: Shape) -> Shape:
+    if shape.kind in ("ns", "bs"):
+        if any(node is args.nodes.get("df") for node in args.call.arguments):
+            # After a covariate a bare number is the df, as in R. Here it might be one knot.
+            raise args.error(
+                "write the knots in square brackets, as [10, 25], or give df=.", args.nodes["df"]
+            )
+        return spline_shape(args, shape)
+    if shape.kind == "poly":
+        shape = replace(shape, degree=args.as_count(args["degree"], least=0 if shape.has_constant else 1))
+    elif shape.kind == "steps":
+        shape = replace(shape, knots=args["cuts"], degree=0)
     else:
-        shape = replace(shape, knots=(args.number("threshold"),))
-    args.refuse_unread()
+        shape = replace(shape, knots=(args["threshold"],))
     check_size(args, max(shape.degree, len(shape.knots)))
     return shape
 
 
-def read_spline(args: Arguments, shape: Shape, bare_number_is_df: bool) -> Shape:
-    """Knots or `df=`, and `bounds=`. After a covariate a bare number is the df, as in R."""
-    if args.unnamed and not isinstance(args.unnamed[0], ir.List) and not bare_number_is_df:
-        raise args.error("write the knots in square brackets, as [10, 25], or give df=.", args.unnamed[0])
-    has_list = bool(args.unnamed) and isinstance(args.unnamed[0], ir.List)
-    knots = (args.take if has_list else args.option)("knots", lambda node: _rising(args, node), None)
-    df = args.take("df", args.as_count, None)
-    bounds = args.option("bounds", lambda node: _read_bounds(args, node))
-    bounds = bounds or args.option("Boundary.knots", lambda node: _read_bounds(args, node))
-    degree = args.option("degree", args.as_count, 3) if shape.kind == "bs" else 3
+def spline_shape(args: Arguments, shape: Shape) -> Shape:
+    """From knots or `df=`, and `bounds=`."""
+    knots, df, degree = args["knots"], args["df"], args["degree"] if shape.kind == "bs" else 3
+    if args["Boundary.knots"] and args["bounds"]:
+        raise args.conflict("bounds= and Boundary.knots= are the same, so give one of them.")
+    bounds = args.settle("bounds", args.values.pop("Boundary.knots") or args["bounds"])
     shape = replace(shape, knots=knots or (), df=df, bounds=bounds, degree=degree)
     if df is not None and (df < shape.least_df or knots is not None):
-        raise args.error(f"give either knots, or df= of at least {shape.least_df}.")
+        raise args.conflict(f"give either knots, or df= of at least {shape.least_df}.")
     if shape.kind == "ns" and df is None and knots is None:
-        raise args.error("give the knots, as [10, 25], or df=.")
+        raise args.error("give the knots, as [10, 25], or df=.", code="missing-argument")
     if bounds and knots and not bounds[0] < knots[0] <= knots[-1] < bounds[1]:
-        raise args.error(f"the knots must lie between the bounds, {numbers_text(bounds)}.")
+        raise args.conflict(f"the knots must lie between the bounds, {numbers_text(bounds)}.")
     check_size(args, max(df or 0, len(shape.knots), degree))
     return shape
 
@@ -241,3 +275,36 @@ def _read_bounds(args: Arguments, node: ir.Node) -> tuple[float, float]:
     if len(values) != 2:
         raise args.error("the bounds are two numbers, as [-5, 30].", node)
     return values[0], values[1]
+
+
+DF = Argument("df", "count", "The number of columns, with knots at quantiles.", None, positional=True)
+DEGREE = Argument("degree", "count", "The degree of its pieces.", 3)
+NATURAL_SPLINE = (
+    Argument(
+        "knots",
+        "numbers",
+        "The inner knots.",
+        None,
+        positional=True,
+        read=_rising,
+        suits=lambda node: isinstance(node, ir.List),
+    ),
+    DF,
+    Argument("bounds", "numbers", "The two outer knots.", None, read=_read_bounds),
+    Argument("Boundary.knots", "numbers", "R's name for bounds.", None, read=_read_bounds),
+)
+_THRESHOLD = Argument("threshold", "number", "Where the slope starts.", positional=True)
+# Its lowest value depends on whether the shape has a constant.
+_POWER = Argument("degree", "count", "The highest power.", positional=True, read=lambda _, node: node)
+_STEPS = Argument("cuts", "numbers", "The lowest value of each step.", positional=True, read=_rising)
+SHAPES = {
+    shape.name: shape
+    for shape in (
+        Declaration("ns", "shape", "A natural cubic spline.", NATURAL_SPLINE),
+        Declaration("bs", "shape", "A B-spline.", (*NATURAL_SPLINE, DEGREE)),
+        Declaration("poly", "shape", "A polynomial.", (_POWER,)),
+        Declaration("above", "shape", "A slope above a threshold.", (_THRESHOLD,)),
+        Declaration("below", "shape", "A slope below a threshold.", (_THRESHOLD,)),
+        Declaration("steps", "shape", "A level between each two cuts.", (_STEPS,)),
+    )
+}

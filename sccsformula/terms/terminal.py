@@ -5,6 +5,7 @@ from __future__ import annotations
 from sccsformula.data.people import People
 from sccsformula.data.spans import Spans
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
 from sccsformula.terms.registry import Term, register_term
 from sccsformula.terms.variable import Variable, indicator
 
@@ -13,9 +14,11 @@ from sccsformula.terms.variable import Variable, indicator
 class Terminal(Term):
     role = "check"
     marks_last_days = True
+    help = "The last days of each person's observation."
+    arguments = (Argument("days", "length", "How many days.", positional=True),)
 
     def __init__(self, args: Arguments) -> None:
-        self.days = args.last_day(args.length("days"))
+        self.days = args.settle("days", args.last_day(args["days"]))
 
     def describe(self) -> str:
         return f"the last {self.days:g} days up to the end of each person's observation"

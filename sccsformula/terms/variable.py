@@ -12,6 +12,7 @@ from sccsformula.arrays import Array, ragged, sorted_distinct
 from sccsformula.data.people import Axis, People
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of, steps_over
 from sccsformula.limits import require_memory
+from sccsformula.messages import Count, phrase
 
 # An overlay with no more columns than this is coded like any dense variable.
 FEW_COLUMNS = 32
@@ -203,7 +204,9 @@ def days_of(people: People, axis: Axis) -> Array:
     """Every whole day of an axis from the first observed to the last."""
     first, last = axis.clock.day(np.array(people.extent(axis)))
     require_memory(
-        200.0 * (last - first), f"A value for each of {last - first:,} days", "Check the unit of time."
+        200.0 * (last - first),
+        phrase("A value for each of {days:,} days", days=last - first),
+        phrase("Check the unit of time."),
     )
     return np.arange(first, last + 1)
 
@@ -236,7 +239,9 @@ def overlay(name: str, labels: Sequence[str], spans: Spans, column: Array, **fie
     first = np.searchsorted(cuts, start) + 1
     counts = np.searchsorted(cuts, stop) + 1 - first
     require_memory(
-        60.0 * counts.sum(), f"Overlaying {len(first):,} risk windows", "Use fewer exposures or people."
+        60.0 * counts.sum(),
+        phrase("Overlaying {n} risk windows", n=Count(len(first))),
+        phrase("Use fewer exposures or people."),
     )
     owner, step = ragged(first, counts)
     active = sparse.csr_array((np.ones(len(step)), (step, column[owner])), shape=(len(cuts) + 1, len(labels)))

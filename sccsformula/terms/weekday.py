@@ -12,6 +12,7 @@ from sccsformula.terms.variable import Variable, by_day, days_of
 @register_term("weekday")
 class Weekday(Term):
     role = "time"
+    help = "The day of the week, against Monday."
 
     def describe(self) -> str:
         return "the day of the week, against Monday"

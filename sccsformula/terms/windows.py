@@ -13,7 +13,9 @@ from sccsformula.arrays import Array
 from sccsformula.data.clock import Clock, number_text
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
-from sccsformula.language.tree import sum_of
+from sccsformula.language.arithmetic import anchored
+
+_MAX_WINDOWS = 1000
 
 
 class Edge(NamedTuple):
@@ -28,6 +30,9 @@ class Edge(NamedTuple):
         if not self.days:
             return "stop"
         return f"stop{'+' if self.days > 0 else ''}{number_text(self.days)}"
+
+    def as_data(self) -> float | str:
+        return str(self) if self.from_stop else self.days
 
 
 class Window(NamedTuple):
@@ -46,10 +51,17 @@ class Window(NamedTuple):
         return clock.shifted(opens, self.first.days - clock.tick), last
 
 
-def read_windows(args: Arguments, nodes: Sequence[ir.Node], has_stop: bool) -> list[Window]:
-    if not nodes:
-        raise args.error("give at least one risk window, such as 0:14.")
-    windows = [_read_window(args, node, has_stop) for node in nodes]
+def check_windows(args: Arguments, windows: Sequence[Window], has_stop: bool) -> None:
+    """Record each window that is empty, that overlaps an earlier one, or that lacks its column of stops."""
+    if not windows:
+        raise args.error("give at least one risk window, such as 0:14.", code="missing-argument")
+    if len(windows) > _MAX_WINDOWS:
+        raise args.error(f"the limit is {_MAX_WINDOWS:,} windows in one term.")
+    nodes = [node for node in args.call.arguments if isinstance(node, ir.Range)]
+    for window, node in zip(windows, nodes, strict=True):
+        if (window.first.from_stop or window.last.from_stop) and not has_stop:
+            message = "this window needs the column that ends each episode: add stop=COLUMN."
+            raise args.error(message, node, code="missing-argument")
     clock = Clock(args.continuous)
     durations = _critical_durations(windows)
     start, stop = np.zeros_like(clock.times(durations)), clock.times(durations) if has_stop else None
@@ -59,14 +71,15 @@ def read_windows(args: Arguments, nodes: Sequence[ir.Node], has_stop: bool) -> l
     for later, (window, node) in enumerate(zip(windows, nodes, strict=True)):
         if not (closes[later] > opens[later]).any():
             advice = " In continuous time a:b is (a, b]." if args.continuous else ""
-            raise args.error(f"the window {window} is empty: it must not end before it starts.{advice}", node)
+            message = f"the window {window} is empty: it must not end before it starts.{advice}"
+            args.faults.add(args.error(message, node, code="empty-window"))
         shared = (np.minimum(closes[:later], closes[later]) > np.maximum(opens[:later], opens[later])).any(
             axis=1
         )
         if shared.any():
             advice = "" if args.continuous else " Both ends of a window count, so 0:14 is followed by 15:28."
-            raise args.error(f"the windows {windows[shared.argmax()]} and {window} overlap.{advice}", node)
-    return windows
+            message = f"the windows {windows[shared.argmax()]} and {window} overlap.{advice}"
+            args.faults.add(args.error(message, node, code="overlapping-windows"))
 
 
 def _critical_durations(windows: Sequence[Window]) -> list[float]:
@@ -79,12 +92,10 @@ def _critical_durations(windows: Sequence[Window]) -> list[float]:
     return [0.0, 2e9, *(duration for duration in crossings if duration > 0)]
 
 
-def _read_window(args: Arguments, node: ir.Node, has_stop: bool) -> Window:
+def read_window(args: Arguments, node: ir.Node) -> Window:
     if not isinstance(node, ir.Range):
         raise args.error("a window is written first:last, such as 0:14. Doses go in a list: [d1, d2].", node)
     first, last = _read_edge(args, node.first), _read_edge(args, node.last)
-    if (first.from_stop or last.from_stop) and not has_stop:
-        raise args.error("this window needs the column that ends each episode: add stop=COLUMN.", node)
     if first.from_stop and not last.from_stop and last.days != math.inf:
         raise args.error("a window that starts from stop must end from stop too, or at inf.", node)
     return Window(
@@ -100,8 +111,8 @@ def _read_edge(args: Arguments, node: ir.Node) -> Edge:
             return Edge(-math.inf)
         case ir.Name("stop"):
             return Edge(0, True)
-        case ir.Sum((ir.Name("stop"), *rest), (_, *signs)):
-            return Edge(args.as_days(sum_of(list(zip(signs, rest, strict=True)))), True)
         case ir.Name():
             raise args.error("a window's ends are days, inf, stop, or stop plus or minus days.", node)
+    if (parts := anchored(node)) and parts[0] == ir.Name("stop"):
+        return Edge(args.days_of(parts[1], node), True)
     return Edge(args.as_days(node))

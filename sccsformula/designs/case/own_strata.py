@@ -17,6 +17,7 @@ from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.designs.extension import SelfControlledDesign
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import declared_by
 from sccsformula.messages import Count, Message, Safe
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
@@ -49,7 +50,7 @@ class OwnStrata(LikelihoodDesign):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.text = str(model.parts.calls[self.word])
-        model.parts.read(self.word, self._read)
+        model.parts.read(self.word, self._read, declared_by(type(self)))
 
     def _read(self, args: Arguments) -> None:
         self.own, self.columns = self.extension(args), args.columns

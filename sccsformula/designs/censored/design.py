@@ -18,7 +18,7 @@ from sccsformula.designs.censored.weights import EndWeights, observed_ends
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import DataError, LimitError
 from sccsformula.language.arguments import Arguments, Column
-from sccsformula.language.expressions import read_own_values
+from sccsformula.language.declarations import Argument
 from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
@@ -43,17 +43,33 @@ class Censored(LikelihoodDesign):
     uses_first_events_only = True
     allows_events_to_end_observation = True
     refused = {**NO_PRIOR, "pairs_events": "it uses first events only, so there are no pairs of events."}
+    help = "Allows for events that end observation early."
+    arguments = (
+        Argument(
+            "column",
+            "values",
+            "1 where observation ended before its planned end.",
+            positional=True,
+            in_data=True,
+        ),
+        Argument(
+            "model",
+            "word",
+            "The censoring model, in place of the best by AIC.",
+            None,
+            choices=tuple(FAMILIES),
+        ),
+        Argument("by", "category", "A censoring model for each level.", None, in_data=True),
+    )
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        model.parts.read("censored", self._read)
+        model.parts.read("censored", self._read, self.arguments)
 
     def _read(self, args: Arguments) -> None:
-        self.flag = read_own_values(args, "column")
-        self.forced: str | None = args.option("model", lambda node: args.as_word(node, tuple(FAMILIES)))
-        self.by: Column | None = args.option("by", args.as_column)
-        if self.by and self.by.table:
-            raise args.error("by= must be a column of the data itself.")
+        self.flag: Column = args["column"]
+        self.forced: str | None = args["model"]
+        self.by: Column | None = args["by"]
 
     def describe(self) -> list[str]:
         which = self.forced or f"the best by AIC of {', '.join(FAMILIES)}"

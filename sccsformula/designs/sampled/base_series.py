@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
+from sccsformula.language.arithmetic import constant
+from sccsformula.language.declarations import Argument
 from sccsformula.messages import Count, Levels, Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
@@ -34,6 +36,11 @@ class Weight(NamedTuple):
     term: Term
     # One for each level of a factor; None where the term's own value is the weight.
     levels: tuple[float, ...] | None
+
+    def as_data(self) -> dict[str, object]:
+        # Weights that differ follow the levels in the order in which they are written.
+        in_order = len(set(self.levels or ())) > 1
+        return {"term": self.term.written if in_order else self.term.as_read, "weights": self.levels}
 
     def variable(self, people: People) -> Variable:
         """The variable whose value is the weight."""
@@ -107,6 +114,9 @@ class Intensity:
             weight.term.link([other.term for other in weights])
         return cls(weights)
 
+    def as_data(self) -> tuple[Weight, ...]:
+        return self.weights
+
     def describe(self) -> str:
         if not self.weights:
             return "evenly"
@@ -126,7 +136,7 @@ def _read_weight(args: Arguments, node: ir.Node) -> Weight:
     levels = None
     if isinstance(node, ir.Binary) and node.operator == "*":
         for named, numbers in ((node.left, node.right), (node.right, node.left)):
-            if isinstance(numbers, ir.List | ir.Number | ir.Unary):
+            if isinstance(numbers, ir.List | ir.Unary) or constant(numbers):
                 node, levels = named, tuple(_read_positive(args, item) for item in items(numbers))
                 break
     if isinstance(node, ir.Number | ir.List | ir.Text | ir.Date | ir.Range):
@@ -170,10 +180,17 @@ class BaseSeries(NamedTuple):
 class Sampler:
     ratio: float
     intensity: Intensity
+    help: ClassVar = "Compares the events with a sample of moments: case-base sampling."
+    arguments: ClassVar = (
+        Argument("ratio", "number", "The base moments for each event.", positional=True),
+        Argument(
+            "intensity", "weights", "What makes some moments likelier to be drawn.", None, read=Intensity.read
+        ),
+    )
 
     @classmethod
     def of(cls, model: Model) -> Sampler:
-        sampler = model.parts.read_call(model.parts.calls["base"], cls._read)
+        sampler = model.parts.read_call(model.parts.calls["base"], cls._read, cls.arguments)
         exits = model.response.exit_columns if isinstance(model.response, Survival) else set()
         for term in (weight.term for weight in sampler.intensity.weights):
             if any(column.table is None and column.name in exits for column in term.columns):
@@ -185,9 +202,9 @@ class Sampler:
 
     @classmethod
     def _read(cls, args: Arguments) -> Sampler:
-        if not 0 < (ratio := args.number("ratio")) <= limits.MAX_DAY:
+        if not 0 < (ratio := args["ratio"]) <= limits.MAX_DAY:
             raise args.error(f"the base moments per event must be above 0 and at most {limits.MAX_DAY:,}.")
-        return cls(ratio, args.option("intensity", lambda node: Intensity.read(args, node), Intensity()))
+        return cls(ratio, args["intensity"] or Intensity())
 
     def describe(self, whose: str) -> str:
         how = self.intensity.describe()

@@ -29,6 +29,8 @@ from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense, 
 
 class CohortBase(AbsoluteRateDesign):
     title = "case-base analysis of a cohort"
+    help = Sampler.help
+    arguments = Sampler.arguments
     effect = "rate ratio"
     reweights = True
     uses_seed = True
@@ -72,6 +74,8 @@ class CohortBase(AbsoluteRateDesign):
 
 class SelfMatchedBase(CaseSeries):
     title = "self-matched case-base analysis"
+    help = Sampler.help
+    arguments = Sampler.arguments
     responses = (EventTimes, Survival)  # type: ignore[assignment]
     refused = NO_PRIOR | NO_DIAG  # type: ignore[assignment]
     takes_free_age = False
