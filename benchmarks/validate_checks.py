@@ -19,6 +19,8 @@ import pandas as pd
 import sccsformula as sf
 from benchmarks.assumption_tables import studies
 from benchmarks.markdown import print_table, with_error
+from sccsformula.language import ir
+from sccsformula.language.tree import walk
 
 MOST_STEPS = 5
 HANDLED, SMALL = "handled by the model", "too small to matter"
@@ -92,6 +94,14 @@ BROKEN = [
 ]
 
 
+def step_of(checks) -> str:
+    """The first call that the advice adds, or the kind of standard error that it asks for."""
+    remedy = next(found.remedy for found in checks.findings if found.remedy.fit)
+    if remedy.change is None:
+        return remedy.label
+    return next(f"{node.name}()" for node in walk(remedy.change) if isinstance(node, ir.Call))
+
+
 def one_run(row: Row, seed: int) -> dict:
     """Follow the advice until there is none that has a formula."""
     warnings.simplefilter("ignore", sf.SccsWarning)
@@ -100,7 +110,7 @@ def one_run(row: Row, seed: int) -> dict:
     checks = first = fit.check(censoring=row.censoring)
     steps = []
     while checks.advised_fit is not None and len(steps) < MOST_STEPS:
-        steps.append("".join(checks.table["next_step"]).lstrip("+| ").split("(")[0] + "()")
+        steps.append(step_of(checks))
         fit = checks.advised_fit
         checks = fit.check(censoring=row.censoring)
     found = {

@@ -21,11 +21,8 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
 from sccsformula.language.edit import rewritten as rewritten
-from sccsformula.language.edit import update
 from sccsformula.language.edit import without_parts as without_parts
-from sccsformula.language.expressions import node_of
 from sccsformula.language.parser import parse_argument
 from sccsformula.language.tree import walk
 from sccsformula.limits import require_memory
@@ -77,23 +74,6 @@ def _number(value: float) -> ir.Node:
     if value < 0:
         return ir.Unary("-", _number(-value))
     return ir.Name("inf") if math.isinf(value) else ir.Number(int(value) if value.is_integer() else value)
-
-
-def call(function: str, /, *arguments: ir.Node, **keywords: ir.Node) -> ir.Call:
-    return ir.Call(function, (*arguments, *(ir.Keyword(key, value) for key, value in keywords.items())))
-
-
-def column_node(*columns: Column) -> ir.Node:
-    nodes = tuple(map(node_of, columns))
-    return nodes[0] if len(nodes) == 1 else ir.List(nodes)
-
-
-def with_term(formula: ir.Formula, term: ir.Node) -> ir.Formula:
-    return update(formula, ir.Fragment(terms=term))
-
-
-def with_part(formula: ir.Formula, part: str | ir.Call) -> ir.Formula:
-    return update(formula, ir.Fragment(design=ir.Call(part) if isinstance(part, str) else part))
 
 
 def without_terms(formula: ir.Formula, *texts: str) -> ir.Formula:

@@ -30,6 +30,8 @@ from sccsformula.assumptions.evidence import (
 )
 from sccsformula.assumptions.recurrence import independence
 from sccsformula.errors import FormulaError, LimitError, SccsError
+from sccsformula.language import ir
+from sccsformula.language.edit import update
 from sccsformula.language.values import call
 from sccsformula.messages import Message, Safe, followed_by, joined, phrase
 from sccsformula.results.base import normal_quantile
@@ -354,7 +356,8 @@ class ExposureProcess(Assumption):
             return None
         message = phrase("curtailed() uses no exposure that follows an event.")
         if obstacle := self._unmet_condition():
-            message = followed_by(message, phrase("But {obstacle}.", obstacle=obstacle))
+            but = phrase("But {obstacle}.", obstacle=obstacle, fix=obstacle.fix and Safe(obstacle.fix))
+            message = followed_by(message, but)
             return Finding(self.name, INCONCLUSIVE, message, remarkable=True)
         return Finding(self.name, HANDLED, followed_by(message, remedies.UNTESTABLE), remarkable=True)
 
@@ -372,7 +375,9 @@ class ExposureProcess(Assumption):
         level = context.level
         if level > 0 and (term := remedies.outlasting_window(subject, self.terms, subject.fit, level)):
             return phrase(
-                "the effect seems to outlast the risk windows, which biases it: add {term}", term=Safe(term)
+                "the effect seems to outlast the risk windows, which biases it: add {term}",
+                term=Safe(term),
+                fix=Safe(update(subject.formula, ir.Fragment(term))),
             )
         levels = (level for level in subject.fit.record.levels if level.name in subject.effects)
         if any(level.events < _LEAST_IN_WINDOW for level in levels):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from sccsformula.errors import Span
-from sccsformula.language.ir import Formula, Fragment, Name, Node, Sum, Unary
+from sccsformula.language.ir import Name, Node, Sum, Unary
 
 Signed = tuple[str, Node]
 N = TypeVar("N", bound=Node)
@@ -61,9 +61,3 @@ def substitute(node: Node, values: Mapping[str, Node]) -> Node:
     if isinstance(node, Name):
         return values.get(node.name, node)
     return map_children(node, lambda child: substitute(child, values))
-
-
-def extend(formula: Formula, fragment: Fragment) -> Formula:
-    parts = ((formula.terms, fragment.terms), (formula.design, fragment.design))
-    terms, design = (sum_of(summands(own) + summands(more)) if more else own for own, more in parts)
-    return replace(formula, terms=terms, design=design)

@@ -58,7 +58,7 @@ def _in_columns(study: EnrolledStudy, term: Exposure) -> Iterator[Message]:
     wrong = [(node_of(starts[a]), node_of(starts[b])) for (a, b), n in zip(pairs, by_pair, strict=True) if n]
     fault = Message(
         "doses-out-of-order",
-        "In {share} of the rows with several doses, a later dose is not dated after an earlier one "
+        "In {share}% of the rows with several doses, a later dose is not dated after an earlier one "
         "({later} <= {earlier}). by_dose=true goes by the columns, so with doses out of order it mixes up "
         "their effects.",
         span=term.call.span,
@@ -92,7 +92,7 @@ def _extra_rows(study: EnrolledStudy, term: Exposure, exposures: Exposures) -> I
     if n_undated > _NOTABLE * n_doses:
         fault = Message(
             "undated-doses",
-            "In {exposure}, {share} of the doses are dated before 1901. {_effect}",
+            "In {exposure}, {share}% of the doses are dated before 1901. {_effect}",
             span=term.call.span,
             exposure=Safe(term.title),
             share=Share(n_undated / n_doses),
@@ -107,7 +107,7 @@ def _extra_rows(study: EnrolledStudy, term: Exposure, exposures: Exposures) -> I
     if in_days and stands_out and term.source.gap is None:
         fault = Message(
             "doses-recorded-twice",
-            "In {exposure}, {share} of later doses follow the one before within {days} days, and are "
+            "In {exposure}, {share}% of later doses follow the one before within {days} days, and are "
             "probably that dose recorded twice. {_effect}",
             span=term.call.span,
             exposure=Safe(term.title),
@@ -142,7 +142,7 @@ def _in_rows(study: EnrolledStudy, term: Exposure, exposures: Exposures, positio
     numbered = with_options(term.call, by=by, by_dose=True)
     fault = Message(
         "dose-numbers",
-        "In {column}, {share} of later doses repeat the number or the date of the one before, or have a "
+        "In {column}, {share}% of later doses repeat the number or the date of the one before, or have a "
         "lower number. That mixes up the effects of the doses.",
         span=term.call.span,
         column=Safe(term.source.by[position][0]),

@@ -41,7 +41,7 @@ def ends_after_events(study: EnrolledStudy) -> Iterator[Message]:
         return
     fault = Message(
         "ends-after-events",
-        "Observation ends with the event, or soon after it, in {share} of cases beyond those that chance "
+        "Observation ends with the event, or soon after it, in {share}% of cases beyond those that chance "
         "explains. A case series is biased if the end of observation depends on the event.",
         span=study.observation_span,
         share=Share(share),

@@ -140,12 +140,12 @@ class EnrolledStudy:
 
 
 class Share(float):
-    """A field that is a number from 0 to 1, and reads as a percentage."""
+    """A field that is a number from 0 to 1, and reads as the figure before a per cent sign."""
 
     def __str__(self) -> str:
         if 0.995 <= self < 1:
-            return "over 99%"
-        return "under 1%" if self < 0.005 else f"{self:.0%}"
+            return "over 99"
+        return "under 1" if self < 0.005 else f"{100 * self:.0f}"
 
 
 def within(first: ir.Node | None, last: ir.Node | None) -> ir.Call:

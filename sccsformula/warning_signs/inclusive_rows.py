@@ -38,7 +38,7 @@ def inclusive_rows(study: EnrolledStudy) -> Iterator[Message]:
 
     fault = Message(
         "inclusive-rows",
-        "In {share} of the places where one of a person's rows follows another, it starts exactly 1 after "
+        "In {share}% of the places where one of a person's rows follows another, it starts exactly 1 after "
         "the other stops. Surv() reads a row as (start, stop], so each row loses its first day, and the rate "
         "in short rows comes out too high.",
         span=written.span,

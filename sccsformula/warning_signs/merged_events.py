@@ -53,7 +53,7 @@ def merged_events(study: EnrolledStudy) -> Iterator[Message]:
     fault = Message(
         "id-is-a-group",
         "Each {id} has events on so many days that it is probably a group and no person. Rows with the same "
-        "{id} and time are one event, so at least {share} of the events are lost, most where the rate is "
+        "{id} and time are one event, so at least {share}% of the events are lost, most where the rate is "
         "highest, and ratios come out too close to 1.",
         span=base.span,
         id=Safe(model.id),

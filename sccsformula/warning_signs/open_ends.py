@@ -72,7 +72,7 @@ def open_ends(study: EnrolledStudy) -> Iterator[Message]:
     closes = time_node(clock, np.ceil(last) if clock.dated else last + margin) if ends else None
     fault = Message(
         "open-ends",
-        "Observation {reach}. That is {share} of the time analysed. If it stands for an open or unknown "
+        "Observation {reach}. That is {share}% of the time analysed. If it stands for an open or unknown "
         "date, or the records of events do not cover it, time that nobody observed counts as free of events, "
         "and the ratios are biased.",
         span=study.observation_span,

@@ -33,7 +33,7 @@ def taken_days(study: EnrolledStudy) -> Iterator[Message]:
         if share := _share_taken(study, term, exposures, after, current, "washout"):
             fault = Message(
                 "washout-in-use",
-                "In {term}, {share} of the days after episodes are days on which an earlier, longer episode "
+                "In {term}, {share}% of the days after episodes are days on which an earlier, longer episode "
                 "is still running. They go to the latest episode, so the window after exposure takes over "
                 "some of the effect of current use.",
                 span=term.call.span,
@@ -45,9 +45,9 @@ def taken_days(study: EnrolledStudy) -> Iterator[Message]:
         if share := _share_taken(study, term, exposures, before, ~before, "before"):
             fault = Message(
                 "days-before-at-risk",
-                "In {term}, {share} of the days before episodes are in a risk window of an earlier one. They "
-                "go to the latest episode, so the window before exposure takes over some of the effect of "
-                "exposure.",
+                "In {term}, {share}% of the days before episodes are in a risk window of an earlier one. "
+                "They go to the latest episode, so the window before exposure takes over some of the effect "
+                "of exposure.",
                 span=term.call.span,
                 term=Safe(term.text),
                 share=Share(share),

@@ -44,7 +44,7 @@ def unobserved_time(study: EnrolledStudy) -> Iterator[Message]:
     columns = " and ".join(f"'{name}'" for name, own in (("start", start), ("end", end)) if own is not None)
     fault = Message(
         "unobserved-time",
-        "{part} reaches beyond {columns} in the data, and so adds {share} of the time analysed. That time "
+        "{part} reaches beyond {columns} in the data, and so adds {share}% of the time analysed. That time "
         "was not observed, and counts as free of events.",
         span=study.observation_span,
         part=Safe(study.model.parts.calls["obs"]),

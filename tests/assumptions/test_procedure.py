@@ -105,6 +105,13 @@ def test_curtailed_is_no_cure_for_an_extract_of_exposed_people(rng):
     assert row.verdict == "inconclusive" and "exposed people only" in row.message
 
 
+def test_a_window_that_curtailed_lacks_is_the_fix_of_its_finding(rng):
+    data = studies.sound(rng, 2000, window=56)
+    checks = fitted(f"{ONE} | case(id) + curtailed()", data).check()
+    (found,) = [message for message in checks.messages if message.code == "check-exposure"]
+    assert "outlast" in found and covers(fitted(found.fix, data), 2)
+
+
 def test_curtailed_is_not_advised_if_events_end_episodes(rng):
     data = studies.cancelled(rng, 3000).assign(last=lambda d: d["d1"] + 59)
     formula = "event ~ age(4) + expo(d1, 0:27, 28:stop, stop=last)"
