@@ -24,6 +24,7 @@ from sccsformula.results.text import Summary
 from sccsformula.solve.identification import independent_columns
 from sccsformula.solve.problem import Problem
 
+TERMS_HEADING = "The event rate depends on:"
 _TERMS_SHOWN = 40
 _J_K = Message(
     "rows-not-the-model",
@@ -34,26 +35,32 @@ _J_K = Message(
 
 
 def in_words(design: Design) -> list[str]:
+    return [*design_in_words(design), "", TERMS_HEADING, *(f"  {line}" for line in terms_in_words(design))]
+
+
+def design_in_words(design: Design) -> list[str]:
     model = design.model
-    lines = [
+    return [
         f"Design: {design.title}.",
         *design.describe(),
         model.response.describe(model.continuous),
         *model.selection.describe(),
-        "",
-        "The event rate depends on:",
     ]
+
+
+def terms_in_words(design: Design) -> list[str]:
+    model, lines = design.model, []
     described = {product.factors[0] for product in model.products if len(product.factors) == 1}
     for product in model.products[:_TERMS_SHOWN]:
-        lines.append(f"  {product.text}: {_product(product)}.")
+        lines.append(f"{product.text}: {_product(product)}.")
         # In sex / expo(...) the exposure has no line of its own.
         lines += [
-            f"  In it, {term.text}: {term.describe()}." for term in product.factors if term not in described
+            f"In it, {term.text}: {term.describe()}." for term in product.factors if term not in described
         ]
         described.update(product.factors)
     if len(model.products) > _TERMS_SHOWN:
-        lines.append(f"  and {counted(len(model.products) - _TERMS_SHOWN, 'more term')}.")
-    return lines if model.products else [*lines, "  no term."]
+        lines.append(f"and {counted(len(model.products) - _TERMS_SHOWN, 'more term')}.")
+    return lines or ["no term."]
 
 
 def on_data(request: Request) -> list[str]:

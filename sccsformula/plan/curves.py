@@ -102,6 +102,7 @@ class _Exposure:
             folded_terms=tuple(folded),
             remark=self._remark(levels, numeric),
             dated=sources[0].dated,
+            is_shared_series=all(source.is_shared_series for source in sources),
         )
 
     def _remark(self, levels: Levels, numeric: list[int]) -> str:

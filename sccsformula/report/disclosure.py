@@ -12,7 +12,6 @@ import copy
 import itertools
 import math
 import numbers
-import re
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -416,8 +415,7 @@ def _size_of(formula: str) -> str:
 def _shared_series(record: Record, names: Sequence[str]) -> dict[str, Any]:
     """A curve holds the percentiles of its values, which are nobody's own only in a series for everybody."""
     curves = record.response_curves.items()
-    shared = {own.name for own in record.columns if "env(" in own.term and not re.search(r"\bby=", own.term)}
-    return {name: curve for name, curve in curves if shared.intersection(names).intersection(curve.columns)}
+    return {name: own for name, own in curves if own.is_shared_series and set(names) & set(own.columns)}
 
 
 def _names(levels: Sequence[Level]) -> set[str]:

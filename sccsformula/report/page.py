@@ -14,7 +14,7 @@ import pandas as pd
 
 from sccsformula.analyses.wald import differences, tested
 from sccsformula.assumptions.verdicts import BY_CONCERN, Checks
-from sccsformula.designs.explain import in_words
+from sccsformula.designs.explain import TERMS_HEADING, design_in_words, terms_in_words
 from sccsformula.designs.registry import design_of
 from sccsformula.errors import SccsError, UsageError
 from sccsformula.language.parser import parse_formula
@@ -85,9 +85,8 @@ def model_section(found: ReportItem) -> Section:
     section = Section(
         found, _estimates(fit), details=_details(fit), warnings=fit.warnings, flow=flow(fit.record)
     )
-    lines = in_words(design_of(parse_formula(fit.formula)))
-    section.words = [line for line in lines if line and not line.startswith(" ")]
-    section.terms = [line.strip() for line in lines if line.startswith(" ")]
+    design = design_of(parse_formula(fit.formula))
+    section.words, section.terms = [*design_in_words(design), TERMS_HEADING], terms_in_words(design)
     section.attrition = [[loss.reason, loss.unit, amount_text(loss.count)] for loss in fit.record.losses]
     section.notes = list(other_notes(fit.record))
     for plot, description in _plots_of(fit):

@@ -143,6 +143,28 @@ def test_an_interrupted_run_goes_on_where_it_stopped(extract, tmp_path, monkeypa
     assert not other.table.equals(expected.table)
 
 
+def test_progress_keeps_its_messages_and_may_be_that_of_an_earlier_release(extract, tmp_path, monkeypatch):
+    people, tables = extract
+
+    def run():
+        return sf.screen(FORMULA, people.assign(end=200), tables, each="sex", workers=1, out=tmp_path)
+
+    expected, [journal] = run(), tmp_path.iterdir()
+    monkeypatch.setattr(screening, "_outcome", None)
+    assert [(note, note.code) for note in run().notes] == [(note, note.code) for note in expected.notes]
+    assert any("Over all combinations" in note for note in expected.notes)
+    # There, each message is only its text.
+    saved = journal.read_text()
+    lines = [json.loads(line, object_hook=lambda own: own.get("text", own)) for line in saved.splitlines()]
+    journal.write_text("".join(f"{json.dumps(line)}\n" for line in lines))
+    resumed = run()
+    assert_frame_equal(resumed.table, expected.table)
+    assert (resumed.notes, resumed.warnings) == (expected.notes, expected.warnings)
+    journal.write_text(saved.replace('"severity"', '"other"'))
+    with pytest.raises(sf.UsageError, match="is damaged"):
+        run()
+
+
 def test_progress_goes_by_the_levels_and_not_by_their_order(extract, tmp_path):
     people, tables = extract
 

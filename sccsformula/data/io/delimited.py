@@ -22,7 +22,7 @@ from sccsformula.data.io.decoding import UNKNOWN, as_utf8
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import QUOTED, Source
 from sccsformula.errors import DataError
-from sccsformula.messages import Count, Message, Safe, counted, joined, phrase
+from sccsformula.messages import Aside, Message, Safe, counted
 
 _SEPARATORS = "\t;,|"
 _BATCH = 2_000
@@ -265,9 +265,9 @@ def _is_prose(cells: list[str], last_row: list[str]) -> bool:
 
 
 def _ragged_error(ragged: list[tuple[int, int, bool]], dialect: Dialect) -> DataError:
-    listed = [phrase("line {line} has {width}", line=line, width=Safe(n)) for line, n, _ in ragged[:QUOTED]]
+    listed = [f"line {line} has {width}" for line, width, _ in ragged[:QUOTED]]
     if len(ragged) > QUOTED:
-        listed.append(phrase("and {n} more differ", n=Count(len(ragged) - QUOTED)))
+        listed.append(f"and {len(ragged) - QUOTED:,} more differ")
     return DataError(
         Message(
             "ragged-rows",
@@ -275,6 +275,6 @@ def _ragged_error(ragged: list[tuple[int, int, bool]], dialect: Dialect) -> Data
             "A cell may be left out or hold an unquoted separator, or the file was cut short.",
             cells=Safe(counted(dialect.width, "cell")),
             separator=Safe(dialect.separator),
-            lines=joined(listed, ", "),
+            lines=Aside(", ".join(listed), "some lines differ"),
         )
     )
