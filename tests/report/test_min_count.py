@@ -156,7 +156,7 @@ def test_a_warning_keeps_its_remedy_and_loses_its_numbers(folder, capsys):
     assert found.min_count == 5
     assert [str(warning.message) for warning in raised] == found.models["m"].warnings
     assert "censored(" in found.warnings[0] or "obs(" in found.warnings[0]
-    assert "in # of cases" in found.warnings[0]
+    assert "in #% of cases" in found.warnings[0]
     assert not re.search(r"\d", found.warnings[0])
 
 
