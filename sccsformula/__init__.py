@@ -30,8 +30,11 @@ if typing.TYPE_CHECKING:
     from sccsformula.api import design, explain, fit, load, parse
     from sccsformula.data.table import read
     from sccsformula.designs.aalen.fit import AdditiveFit
+    from sccsformula.designs.description import model
     from sccsformula.designs.extension import SelfControlledDesign
+    from sccsformula.designs.reference import declarations
     from sccsformula.designs.registry import register_design
+    from sccsformula.language.declarations import Argument
     from sccsformula.language.ir import Formula
     from sccsformula.language.serialize import json_schema
     from sccsformula.network.calibrate import calibrate
@@ -40,12 +43,14 @@ if typing.TYPE_CHECKING:
     from sccsformula.omop.reading import from_omop, read_omop
     from sccsformula.results.fit import Fit
     from sccsformula.stratification.selection import select
+    from sccsformula.study.checking import validate
     from sccsformula.study.runner import run
     from sccsformula.terms.registry import Term, register_term
     from sccsformula.terms.variable import Variable
 
 __all__ = [
     "AdditiveFit",
+    "Argument",
     "ConvergenceError",
     "DataError",
     "Fit",
@@ -68,6 +73,7 @@ __all__ = [
     "cohort",
     "compare",
     "contrast",
+    "declarations",
     "design",
     "detectable",
     "embedding",
@@ -78,6 +84,7 @@ __all__ = [
     "json_schema",
     "load",
     "lrtest",
+    "model",
     "parse",
     "pool",
     "power",
@@ -92,6 +99,7 @@ __all__ = [
     "simulate",
     "stratification",
     "sweep",
+    "validate",
     "wald",
 ]
 
@@ -110,6 +118,10 @@ _HOMES = {
     "data.table": ("read",),
     "designs.aalen.fit": ("AdditiveFit",),
     "designs.extension": ("SelfControlledDesign",),
+    "designs.description": ("model",),
+    "designs.reference": ("declarations",),
+    "language.declarations": ("Argument",),
+    "study.checking": ("validate",),
     "designs.registry": ("register_design",),
     "language.ir": ("Formula",),
     "language.serialize": ("json_schema",),

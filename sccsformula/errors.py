@@ -238,4 +238,6 @@ def near_miss(word: str, known: Iterable[str], template: str = "{}") -> str:
     closest = difflib.get_close_matches(word.lower(), by_lower_case, n=3, cutoff=0.6)
     # One wrong letter is the likeliest slip: `exp0` is `expo`, though it holds all of `exp`.
     closest.sort(key=lambda name: len(name) != len(word) or sum(map(str.__ne__, name, word.lower())) > 1)
+    # Likelier still are the right letters in the wrong order: `exop` is `expo` too.
+    closest.sort(key=lambda name: sorted(name) != sorted(word.lower()))
     return f" Did you mean {template.format(by_lower_case[closest[0]])}?" if closest else ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import pkgutil
 from collections.abc import Callable
@@ -28,7 +29,7 @@ DESIGNS: dict[tuple[str, str | None], str] = {
     ("aalen", None): "sccsformula.designs.aalen.design:Aalen",
     ("case", "base"): "sccsformula.designs.sampled.design:SelfMatchedBase",
     ("cohort", "base"): "sccsformula.designs.sampled.design:CohortBase",
-    ("cohort", "riskset"): "sccsformula.designs.cohort.riskset:risk_set_design",
+    ("cohort", "riskset"): "sccsformula.designs.cohort.riskset:RiskSet",
     ("case", "curtailed"): "sccsformula.designs.curtailed.design:Curtailed",
     ("case", "censored"): "sccsformula.designs.censored.design:Censored",
     ("aalen", "frailty"): "sccsformula.designs.aalen.design:Aalen",
@@ -136,11 +137,20 @@ def _parts(node: ir.Node) -> list[ir.Call]:
     return [node] if isinstance(node, ir.Call) else []
 
 
-def design_class(base: str, variant: str | None) -> Callable[[Model], Design]:
-    """What makes the design with these words from a model."""
+def design_class(base: str, variant: str | None) -> type[Design]:
     if variant in _CUSTOM:
         return _wrapped(variant, _CUSTOM[variant])
     return pkgutil.resolve_name(DESIGNS[base, variant])
+
+
+def all_designs() -> dict[tuple[str, str | None], type[Design]]:
+    """Every design by its words, with those of installed packages that load."""
+    for name, entry in advertised(ENTRY_POINT_GROUP).items():
+        if name not in _CUSTOM:
+            # A formula that uses it will say what is wrong.
+            with contextlib.suppress(Exception):
+                register_design(name)(entry.load())
+    return {words: design_class(*words) for words in _pairs()}
 
 
 @functools.cache
@@ -160,6 +170,11 @@ def read_model(formula: ir.Formula) -> Model:
 def design_of(formula: ir.Formula) -> Design:
     """The design, once the whole formula is found to be a valid model."""
     model = read_model(formula)
+    return design_class(model.base, variant_of(model)).of(model)
+
+
+def variant_of(model: Model) -> str | None:
+    """The word that changes the likelihood, if the design has one."""
     variants = [name for name in model.parts.calls if name in design_words().variants]
     advice = elsewhere("coxme") if model.base == "cohort" and "frailty" in variants else ""
     if len(variants) > 1:
@@ -170,4 +185,4 @@ def design_of(formula: ir.Formula) -> Design:
         bases = " or ".join(f"{base}(id)" for base, other in _pairs() if other == variant)
         message = f"{variant}() goes with {bases}, not with {model.base}().{advice}"
         raise model.parts.error(variants[0], message)
-    return design_class(model.base, variant)(model)
+    return variant

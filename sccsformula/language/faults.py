@@ -49,6 +49,9 @@ class Faults:
             self.add(error)
             return None
 
+    def any_in(self, node: ir.Node) -> bool:
+        return any(node.span is None or _lies_in(span, node.span) for _, span in self._messages)
+
     def raise_all(self) -> None:
         if self.first is not None:
             self.first.messages = tuple(self._messages.values())[:MOST_FAULTS]

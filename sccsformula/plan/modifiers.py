@@ -47,7 +47,7 @@ class DesignCalls:
     continuous: bool = False
     columns: list[Column] = field(default_factory=list)
     # Each call as it was read, with the response and any default part.
-    readings: dict[ir.Call, Reading] = field(default_factory=dict)
+    readings: dict[ir.Node, Reading] = field(default_factory=dict)
     # Whether some part is no known call, and may have been meant for any.
     has_unknown: bool = False
 
@@ -163,6 +163,7 @@ def _read_rows_or_times(node: ir.Node, parts: DesignCalls) -> Counts | Survival 
             )
             event = read_times(args, node)
             parts.columns += args.columns
+            parts.readings[node] = Reading("times", {"column": event}, node.span)
             return event
     name, known = node.name if isinstance(node, ir.Call) else "", ("counts", "Surv")
     hint = elsewhere(name) or near_miss(name, known, "`{}(`")

@@ -77,6 +77,7 @@ class AbsoluteRateDesign(CohortDesign):
 
 class Cohort(AbsoluteRateDesign):
     title = "Poisson cohort model"
+    help = "Compares rates in the whole cohort."
     effect = "rate ratio"
     responses = (EventTimes, Survival, Counts)
     reweights = True

@@ -17,6 +17,7 @@ from sccsformula.designs.cohort.set_index import RiskSetIndex
 from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.declarations import Argument
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.coding import Coding, Effect
@@ -83,15 +84,46 @@ class _ListedSets(NamedTuple):
     matrix: DesignMatrix
 
 
+def _read_ties(args: Arguments, node: ir.Node) -> str:
+    if str(node).strip("\"'") == "exact":
+        raise args.error(
+            "the exact rule is for time that is truly discrete. List each risk set as rows for "
+            "matched(set), or see coxph in R's survival package. For rounded times use ties=efron.",
+            node,
+        )
+    return args.as_word(node, _TIES.choices)
+
+
+_TIES = Argument(
+    "ties",
+    "word",
+    "The rule for events at one time.",
+    "breslow",
+    choices=("breslow", "efron"),
+    read=_read_ties,
+)
+
+
 class RiskSet(CohortDesign):
     title = "risk-set analysis of a cohort"
     effect = "rate ratio"
     reweights = True
     estimates_baselines = False
+    help = "Compares each event with those at risk at its time: Cox's model."
+    arguments = (
+        Argument("m", "count", "So many sampled controls, in place of all at risk.", None, positional=True),
+        _TIES,
+    )
 
     def __init__(self, model: Model, controls: int | None = None, ties: str = "breslow") -> None:
         super().__init__(model)
         self.controls, self.ties = controls, ties
+
+    @classmethod
+    def of(cls, model: Model) -> RiskSet:
+        call = model.parts.calls["riskset"]
+        controls, ties = model.parts.read_call(call, lambda args: (args["m"], args["ties"]), cls.arguments)
+        return (RiskSet if controls is None else SampledRiskSet)(model, controls, ties)
 
     def describe(self) -> list[str]:
         whom = "everybody" if self.controls is None else f"a sample of {self.controls:,} of the others"
@@ -149,24 +181,6 @@ class SampledRiskSet(RiskSet):
     # Score residuals by person miss the dependence within a small set: half the variance, with one control.
     covariances = ("model",)
     uses_seed = True
-
-
-def risk_set_design(model: Model) -> RiskSet:
-    controls, ties = model.parts.read_call(model.parts.calls["riskset"], _read_options)
-    return RiskSet(model, None, ties) if controls is None else SampledRiskSet(model, controls, ties)
-
-
-def _read_options(args: Arguments) -> tuple[int | None, str]:
-    def rule(node: ir.Node) -> str:
-        if str(node).strip("\"'") == "exact":
-            raise args.error(
-                "the exact rule is for time that is truly discrete. List each risk set as rows for "
-                "matched(set), or see coxph in R's survival package. For rounded times use ties=efron.",
-                node,
-            )
-        return args.as_word(node, ("breslow", "efron"))
-
-    return args.take("m", args.as_count, None), args.option("ties", rule, "breslow")
 
 
 def _without_time(model: Model, coding: Coding) -> Coding:

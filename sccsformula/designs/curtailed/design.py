@@ -198,6 +198,7 @@ def _for_strata(variable: Variable, case: Array, n_people: int) -> Variable:
 
 class Curtailed(LikelihoodDesign):
     title = "case series with curtailed exposure"
+    help = "Allows for events that stop or alter later exposure."
     responses = (EventTimes,)
     modifiers = ("obs", "born", "first", "where", "time")
     self_controlled = True
