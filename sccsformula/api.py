@@ -11,6 +11,7 @@ from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.parser import as_formula, parse_formula
 from sccsformula.language.values import filled
+from sccsformula.messages import Message, Safe
 from sccsformula.progress import progress
 
 if TYPE_CHECKING:
@@ -169,6 +170,13 @@ def explain(
     >>> sf.explain("event ~ expo(0:28) | case(id)").splitlines()[2]
     'Design: self-controlled case series.'
     """
+    return explanation(formula, data, tables, **reading)[0]
+
+
+def explanation(
+    formula: str | ir.Formula, data: Any = None, tables: Mapping[str, Any] | None = None, **reading: Any
+) -> tuple[Summary, tuple[Message, ...]]:
+    """The text of `explain`, and the warnings and notes that the data give without a fit."""
     from sccsformula.designs.explain import in_words, on_data
     from sccsformula.fitting import make_request
     from sccsformula.results.text import Summary
@@ -176,9 +184,13 @@ def explain(
     formula = as_formula(formula)
     planner = design_of(formula)
     lines = [str(formula), "", *in_words(planner)]
-    if data is not None:
-        lines += ["", *on_data(make_request(formula, data, tables, **reading))]
-    return Summary.of(lines)
+    if data is None:
+        return Summary.of(lines), ()
+    request = make_request(formula, data, tables, **reading)
+    planner = request.design()
+    plan = request.plan(planner)
+    lines += ["", *on_data(planner, plan, request.solver)]
+    return Summary.of(lines), (*plan.people.attrition.warnings, *plan.people.attrition.notes())
 
 
 def load(source: str | os.PathLike[str] | dict[str, Any]) -> Fit | AdditiveFit | dict[str, Fit | AdditiveFit]:
@@ -208,7 +220,13 @@ def load(source: str | os.PathLike[str] | dict[str, Any]) -> Fit | AdditiveFit |
             return _saved_fit(content)
         return {name: _saved_fit(stored.read_content(dict(fit))) for name, fit in content["models"].items()}
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"These saved results are damaged: {type(error).__name__} {error}.") from None
+        damage = Message(
+            "unreadable-results",
+            "These saved results are damaged: {kind} {cause}.",
+            kind=Safe(type(error).__name__),
+            cause=str(error),
+        )
+        raise DataError(damage) from None
 
 
 def _saved_fit(content: dict[str, Any]) -> Fit | AdditiveFit:
@@ -222,4 +240,10 @@ def _saved_fit(content: dict[str, Any]) -> Fit | AdditiveFit:
         from sccsformula.designs.aalen.record import additive_record_from_dict
 
         return AdditiveFit(additive_record_from_dict(content))
-    raise DataError(f"This JSON holds {content['format']}, not a saved fit or study.")
+    raise DataError(
+        Message(
+            "unreadable-results",
+            "This JSON holds {format}, not a saved fit or study.",
+            format=Safe(content["format"]),
+        )
+    )

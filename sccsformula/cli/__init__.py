@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 
 from sccsformula.cli import commands, console
-from sccsformula.cli.arguments import build_parser
+from sccsformula.cli.arguments import asks_for_json, parse_arguments
 from sccsformula.errors import SccsError
 
 _OUR_FAULT = 1
@@ -18,25 +20,29 @@ _CLOSED_PIPE = 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     console.accept_any_text()
+    argv = list(sys.argv[1:] if argv is None else argv)
     try:
         return _dispatch(argv)
     except BrokenPipeError:
         console.abandon_output()
         return _CLOSED_PIPE
     except KeyboardInterrupt:
-        console.tell("Interrupted.")
-        return _INTERRUPTED
-    except Exception as error:
+        error, code = SccsError("Interrupted.", code="interrupted"), _INTERRUPTED
+        console.tell(str(error))
+    except Exception as raised:
         if os.environ.get("SCCSFORMULA_TRACEBACK"):
             raise
-        message, code = _diagnose(error)
-        console.tell(f"Error: {message}")
-        return code
+        error, code = _diagnose(raised)
+        console.tell(f"Error: {error}")
+    if asks_for_json(argv):
+        with contextlib.suppress(OSError):
+            console.show_json({}, error.messages)
+    return code
 
 
-def _dispatch(argv: Sequence[str] | None) -> int:
+def _dispatch(argv: Sequence[str]) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
+        arguments = parse_arguments(argv)
     except SystemExit as stop:
         console.flush()
         return int(stop.code or 0)
@@ -46,13 +52,15 @@ def _dispatch(argv: Sequence[str] | None) -> int:
         return getattr(commands, arguments.command)(arguments)
 
 
-def _diagnose(error: Exception) -> tuple[str, int]:
+def _diagnose(error: Exception) -> tuple[SccsError, int]:
     if isinstance(error, SccsError):
-        return str(error), _BAD_INPUT
+        return error, _BAD_INPUT
     if isinstance(error, MemoryError):
-        return "The memory ran out. Use fewer time groups, fewer rows or fewer workers.", _BAD_INPUT
+        text = "The memory ran out. Use fewer time groups, fewer rows or fewer workers."
+        return SccsError(text, code="out-of-memory"), _BAD_INPUT
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
-        return f"{place}{error.strerror or error}.", _BAD_INPUT
+        return SccsError(f"{place}{error.strerror or error}.", code="system-error"), _BAD_INPUT
     advice = "Set SCCSFORMULA_TRACEBACK=1 to see where, and please report it."
-    return f"This is a fault in sccsformula ({type(error).__name__}: {error}). {advice}", _OUR_FAULT
+    text = f"This is a fault in sccsformula ({type(error).__name__}: {error}). {advice}"
+    return SccsError(text, code="internal-error"), _OUR_FAULT

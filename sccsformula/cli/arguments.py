@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import re
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sccsformula.errors import UsageError
@@ -24,6 +26,10 @@ _RUN = """\
 _EXPLAIN = """\
   sccsformula explain "event ~ age(6) + expo(0:14) | case(id)"
   sccsformula explain "event ~ age(6) + expo(0:14) | case(id)" cases.csv
+"""
+_ROWS = """\
+  sccsformula rows "event ~ age(6) + expo(0:14, 15:28) | case(id)" cases.csv --out rows.dta
+  sccsformula rows "event ~ age(6) + expo(0:14) | cohort(id)" cohort.xlsx --dates dmy --out rows.parquet
 """
 _FMT = """\
   sccsformula fmt study.sccs
@@ -48,7 +54,7 @@ READING = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, examples: str = "", **options: Any) -> None:
         layout = argparse.RawDescriptionHelpFormatter
         super().__init__(
@@ -58,14 +64,31 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         # A misplaced argument may be the address of a database, with its password.
         message = re.sub(r"(\w://)\S+", r"\1...", message)
-        if re.match(r"unrecognized arguments: (?!--)", message):
-            message += ". A formula, or a file's name with spaces, goes in quotes"
-        raise UsageError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+        raise UsageError(
+            f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.", code="invalid-command"
+        )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    examples = "".join(text.splitlines(keepends=True)[0] for text in (_FIT, _RUN, _EXPLAIN, _FMT))
-    parser = _Parser(
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _build_parser()
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        advice = (
+            "" if unknown[0].startswith("--") else ". A formula, or a file's name with spaces, goes in quotes"
+        )
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
+    return arguments
+
+
+def asks_for_json(argv: Sequence[str]) -> bool:
+    """It must be known of a command line that cannot be parsed, too."""
+    options = itertools.takewhile(lambda word: word != "--", argv)
+    return any(word.partition("=")[0] == "--json" for word in options)
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    examples = "".join(text.splitlines(keepends=True)[0] for text in (_FIT, _RUN, _EXPLAIN, _ROWS, _FMT))
+    parser = _CommandParser(
         examples + _FORMULAS,
         prog="sccsformula",
         description="Self-controlled and recurrent-event studies from one formula.",
@@ -76,6 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", "fit one formula to a data file", _FIT + _FORMULAS, _fit),
         ("run", "run a .sccs study file", _RUN, _run),
         ("explain", "say in words what a formula would fit", _EXPLAIN + _FORMULAS, _explain),
+        ("rows", "write the split person-time, for other software to fit", _ROWS + _FORMULAS, _rows),
         ("fmt", "lay out study files, keeping their comments", _FMT, _fmt),
     ):
         description = f"{purpose.capitalize()}."
@@ -115,10 +139,21 @@ def _run(parser: argparse.ArgumentParser) -> None:
 
 def _explain(parser: argparse.ArgumentParser) -> None:
     _formula_and_data(parser, "?")
+    parser.add_argument("--json", action="store_true", help="print the model and its words as JSON")
+
+
+def _rows(parser: argparse.ArgumentParser) -> None:
+    _formula_and_data(parser, None)
+    add = parser.add_argument
+    add("--out", required=True, metavar="FILE", help="the file to write: .csv, .parquet or .dta")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--seed", type=int, default=1, metavar="N", help="as for fit (default 1)")
+    add("--json", action="store_true", help="print what was written as JSON")
 
 
 def _fmt(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("studies", metavar="STUDY.sccs", nargs="+")
+    parser.add_argument("--json", action="store_true", help="print each file's name and new text as JSON")
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--write", action="store_true", help="change the files, and print nothing")
     mode.add_argument(

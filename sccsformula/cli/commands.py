@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from sccsformula.cli import console
 from sccsformula.cli.arguments import READING
 from sccsformula.errors import UsageError
+from sccsformula.messages import counted
 
 if TYPE_CHECKING:
     from sccsformula.report.disclosure import Disclosure
@@ -55,17 +56,24 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise UsageError('--scheduler needs Dask: pip install "dask[dataframe,distributed]".') from None
+        raise UsageError(
+            '--scheduler needs Dask: pip install "dask[dataframe,distributed]".', code="missing-package"
+        ) from None
     if not address.strip():
-        raise UsageError("--scheduler takes the address that the Dask scheduler prints as it starts.")
+        raise UsageError(
+            "--scheduler takes the address that the Dask scheduler prints as it starts.",
+            code="invalid-option",
+        )
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise UsageError(f"No Dask scheduler answers at {address}: {error}") from None
+        raise UsageError(f"No Dask scheduler answers at {address}: {error}", code="no-scheduler") from None
     if not client.nthreads():
         client.close()
-        raise UsageError(f"The Dask scheduler at {address} has no workers. Start some, and try again.")
+        raise UsageError(
+            f"The Dask scheduler at {address} has no workers. Start some, and try again.", code="no-scheduler"
+        )
     return client
 
 
@@ -73,11 +81,16 @@ def fit(arguments: Namespace) -> int:
     from sccsformula import api
 
     if not 0 < arguments.level < 1:
-        raise UsageError(f"--level must lie between 0 and 1, such as 0.95; it is {arguments.level:g}.")
+        raise UsageError(
+            f"--level must lie between 0 and 1, such as 0.95; it is {arguments.level:g}.",
+            code="invalid-option",
+        )
     if arguments.json and arguments.level != 0.95:
-        raise UsageError("--json always holds 95% intervals, so it does not go with --level.")
+        raise UsageError(
+            "--json always holds 95% intervals, so it does not go with --level.", code="conflicting-options"
+        )
     if arguments.profile and not arguments.json:
-        raise UsageError("--profile adds to the JSON, so it goes with --json.")
+        raise UsageError("--profile adds to the JSON, so it goes with --json.", code="conflicting-options")
     formula, options = api.parse(arguments.formula), _data_options(arguments)
     options |= {"solver": arguments.solver, "vcov": arguments.vcov, "seed": arguments.seed}
     with placed(arguments.workers, arguments.scheduler) as client:
@@ -135,9 +148,9 @@ def _databases(given: list[str]) -> dict[str, str]:
     for each in given:
         name, _, place = each.partition("=")
         if not re.fullmatch(r"[\w.]+", name) or not place:
-            raise UsageError("--database takes NAME=PLACE, such as cdm=site.duckdb.")
+            raise UsageError("--database takes NAME=PLACE, such as cdm=site.duckdb.", code="invalid-option")
         if name in places:
-            raise UsageError(f"--database gives the name {name} twice.")
+            raise UsageError(f"--database gives the name {name} twice.", code="invalid-option")
         places[name] = place
     return places
 
@@ -169,8 +182,48 @@ def explain(arguments: Namespace) -> int:
 
     options = _data_options(arguments)
     if arguments.data is None and options:
-        raise UsageError("--table and the options for reading need DATA after the formula.")
-    console.show(api.explain(arguments.formula, arguments.data, **options))
+        raise UsageError(
+            "--table and the options for reading need DATA after the formula.", code="conflicting-options"
+        )
+    text, messages = api.explanation(arguments.formula, arguments.data, **options)
+    if arguments.json:
+        console.show_json({"formula": str(api.parse(arguments.formula)), "text": str(text)}, messages)
+    else:
+        console.show(text)
+    return 0
+
+
+def rows(arguments: Namespace) -> int:
+    from sccsformula import api
+
+    formula, options = api.parse(arguments.formula), _data_options(arguments)
+
+    from sccsformula.cli.row_files import check_destination, file_content
+    from sccsformula.designs.split_time import split_time
+    from sccsformula.files import write_atomically
+    from sccsformula.fitting import make_request
+
+    path, inputs = (
+        Path(os.path.expanduser(arguments.out)),
+        [arguments.data, *options.get("tables", {}).values()],
+    )
+    check_destination(path, inputs, arguments.overwrite)
+    request = make_request(formula, arguments.data, seed=arguments.seed, **options)
+    design = request.design()
+    split = split_time(design, request.plan(design))
+    content = file_content(split, path)
+    # The folder may have changed while the data were cut.
+    check_destination(path, inputs, arguments.overwrite)
+    write_atomically(path, content)
+    for message in split.messages:
+        console.tell(f"{message.severity.capitalize()}: {message}")
+    if arguments.json:
+        written = {"file": str(path), "n_rows": len(split.frame), "columns": list(split.frame)}
+        console.show_json(written | {"titles": split.titles, "terms": split.terms}, split.messages)
+    else:
+        strata = ", and a free level for each stratum" if "stratum" in split.frame else ""
+        console.show(f"Wrote {counted(len(split.frame), 'row')} to {path}: {', '.join(split.frame)}.")
+        console.show(f"The model is a Poisson regression of events on {split.terms}, with offset{strata}.")
     return 0
 
 
@@ -178,21 +231,26 @@ def fmt(arguments: Namespace) -> int:
     from sccsformula.files import read_study, write_atomically
     from sccsformula.study.statements import format_study
 
-    if len(arguments.studies) > 1 and not (arguments.write or arguments.check):
-        raise UsageError("fmt prints one file. For several, add --write or --check.")
+    prints = not (arguments.write or arguments.check)
+    if len(arguments.studies) > 1 and prints and not arguments.json:
+        raise UsageError(
+            "fmt prints one file. For several, add --write or --check.", code="conflicting-options"
+        )
     texts = {name: read_study(Path(name)) for name in arguments.studies}
     tidy = {name: format_study(text, name) for name, text in texts.items()}
     untidy = [
         name for name in texts if tidy[name] != texts[name].removeprefix("\ufeff").replace("\r\n", "\n")
     ]
-    if not (arguments.write or arguments.check):
-        console.show_file(tidy[arguments.studies[0]])
-        return 0
-    for name in untidy:
+    for name in [] if prints else untidy:
         if arguments.write:
             text = tidy[name].replace("\n", "\r\n") if "\r\n" in texts[name] else tidy[name]
             write_atomically(Path(name).resolve(), text.encode())
         console.tell(f"{name} {'was laid out anew' if arguments.write else 'would change'}.")
+    if arguments.json:
+        files = [{"file": name, "was_tidy": name not in untidy, "text": tidy[name]} for name in texts]
+        console.show_json({"files": files}, ())
+    elif prints:
+        console.show_file(tidy[arguments.studies[0]])
     return int(arguments.check and bool(untidy))
 
 
@@ -201,8 +259,10 @@ def _data_options(arguments: Namespace) -> dict[str, Any]:
     for given in arguments.table:
         name, _, file = given.partition("=")
         if not name or not file:
-            raise UsageError(f"--table takes NAME=FILE, such as air=pm10.csv, not {given!r}.")
+            raise UsageError(
+                f"--table takes NAME=FILE, such as air=pm10.csv, not {given!r}.", code="invalid-option"
+            )
         if name in options.setdefault("tables", {}):
-            raise UsageError(f"--table gives the name {name} twice.")
+            raise UsageError(f"--table gives the name {name} twice.", code="invalid-option")
         options["tables"][name] = file
     return options

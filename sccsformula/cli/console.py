@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import io
+import json
 import os
 import sys
+from collections.abc import Iterable
+from typing import Any
+
+from sccsformula.messages import Message
 
 
 def accept_any_text() -> None:
@@ -20,6 +25,11 @@ def show(text: str) -> None:
     except OSError:
         abandon_output()
         raise
+
+
+def show_json(content: dict[str, Any], messages: Iterable[Message]) -> None:
+    listed = [own.to_dict() | {"file": own.span.file if own.span else None} for own in messages]
+    show(json.dumps(content | {"messages": listed}, indent=1, allow_nan=False))
 
 
 def show_file(text: str) -> None:

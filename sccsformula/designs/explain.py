@@ -13,7 +13,6 @@ from scipy import sparse
 from sccsformula.arrays import Array
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
-from sccsformula.designs.request import Request
 from sccsformula.messages import Levels, Message, counted
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Product
@@ -63,14 +62,12 @@ def terms_in_words(design: Design) -> list[str]:
     return lines or ["no term."]
 
 
-def on_data(request: Request) -> list[str]:
-    design = request.design()
-    plan = request.plan(design)
+def on_data(design: Design, plan: Any, solver: str) -> list[str]:
     people, names = plan.people, plan.matrix.names
     events = counted(plan.comparisons.events.count.sum(), "event")
     lines = [f"On these data: {events} in {counted(len(people), 'person', 'people')}."]
     lines.append(f"{counted(len(names), 'column')}: {listed(names) or 'none'}.")
-    lines += ["How it is fitted:", *(f"  {path.value}" for path in design.paths(plan, request.solver))]
+    lines += ["How it is fitted:", *(f"  {path.value}" for path in design.paths(plan, solver))]
     return [*lines, *(f"Note: {note}" for note in people.attrition.notes())]
 
 
@@ -114,7 +111,7 @@ class DesignTable(Result):
 
 def design_table(design: Design, plan: Plan) -> DesignTable:
     rows, kept, names = plan.rows(), _kept_columns(plan), np.array(plan.matrix.names, dtype=object)
-    notes = [*plan.people.attrition.notes(), *_shortfalls(plan)]
+    notes = [*plan.people.attrition.notes(), *shortfalls(plan)]
     notes += [
         Message(
             "aliased-term",
@@ -126,7 +123,7 @@ def design_table(design: Design, plan: Plan) -> DesignTable:
     values = rows.matrix[:, np.flatnonzero(kept)]
     matrix = _sparse_frame(values) if sparse.issparse(values) else pd.DataFrame(values)
     strata = None if rows.strata is None else np.unique(rows.strata, return_inverse=True)[1]
-    frame = _described(design, plan, rows).assign(
+    frame = described_rows(design, plan, rows).assign(
         events=rows.response, **({} if strata is None else {"stratum": strata})
     )
     matrix = matrix.set_axis(list(names[kept]), axis=1)
@@ -143,7 +140,7 @@ def _kept_columns(plan: Plan) -> Array:
     return ~linear | independent_columns(problem.evaluate(problem.start()), linear)
 
 
-def _shortfalls(plan: Plan) -> Iterator[Message]:
+def shortfalls(plan: Plan) -> Iterator[Message]:
     """Why one GLM on the rows would not be the model."""
     if plan.matrix.penalties:
         yield Message("rows-not-the-model", "The penalty is not part of these rows.")
@@ -166,7 +163,7 @@ def _sparse_frame(values: sparse.csr_array) -> pd.DataFrame:
     )
 
 
-def _described(design: Design, plan: Plan, rows: ModelRows) -> pd.DataFrame:
+def described_rows(design: Design, plan: Plan, rows: ModelRows) -> pd.DataFrame:
     """Spans in the user's own convention: first and last day, or (start, stop]."""
     people, about = plan.people, dict(rows.about)
     if "start" in about and isinstance(design.model.response, Counts) and people.periods is not None:

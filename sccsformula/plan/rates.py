@@ -135,6 +135,16 @@ def _centres(values: Array) -> Array:
     return np.where(np.maximum(low, -high) > high - low, (low + high) / 2, 0)
 
 
+class RowPatterns(NamedTuple):
+    """The variables of the coding on intervals of time, before they are coded as a matrix."""
+
+    of_row: Array
+    # Each variable's value in each pattern.
+    values: list[Array]
+    # The levels of each factor that are coded, by its position in the coding; the reference is first.
+    levels: dict[int, Array]
+
+
 class ModelRows(NamedTuple):
     person: Array
     # Whatever else says what each row is, by column name. `start` and `stop` bound a span (start, stop].
@@ -146,6 +156,8 @@ class ModelRows(NamedTuple):
     # None where the model has no baseline for each stratum.
     strata: Array | None
     family: str = "poisson"
+    # None unless the rows are intervals of person-time.
+    patterns: RowPatterns | None = None
 
 
 def interval_rows(
@@ -177,5 +189,12 @@ def interval_rows(
     about = {"start": spans.start[order], "stop": spans.stop[order], "length": length}
     offset, strata = np.log(length) + design.offset[pattern], stratum[order] if stratified else None
     return ModelRows(
-        spans.person[order], about, design.values[pattern], response[kept], offset, np.ones(len(kept)), strata
+        spans.person[order],
+        about,
+        design.values[pattern],
+        response[kept],
+        offset,
+        np.ones(len(kept)),
+        strata,
+        patterns=RowPatterns(pattern, expansion.values, design.present),
     )

@@ -10,12 +10,14 @@ import math
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arithmetic import constant, date_text
 from sccsformula.language.printer import argument_text
+from sccsformula.study.step import together
 
 MOST_RUNS = 1_000_000
 # The runner's own business: a file cannot choose where work is done, or what is drawn on.
@@ -63,22 +65,33 @@ class Signature:
 
     def match(self, arguments: Sequence[ir.Node], place: ir.Node) -> dict[str, ir.Node]:
         """The node for each parameter that is given."""
-        given: dict[str, ir.Node] = {}
-        unnamed = iter(p.name for p in self.parameters.values() if p.kind != p.KEYWORD_ONLY)
-        for node in arguments:
-            name = self._known(node) if isinstance(node, ir.Keyword) else next(unnamed, None)
-            if name is None:
-                raise FormulaError(f"{self.owner}: this argument needs a name. {self._takes()}", node.span)
-            if name in given:
-                raise FormulaError(f"{self.owner}: `{name}` is given twice.", node.span)
-            given[name] = node.value if isinstance(node, ir.Keyword) else node
-        for name, parameter in self.parameters.items():
-            if name not in given and parameter.default is parameter.empty:
-                raise FormulaError(f"{self.owner}: the argument `{name}` is missing.", place.span)
-        return given
+        return self._read(arguments, place, lambda _, node: node)
 
     def values(self, arguments: Sequence[ir.Node], place: ir.Node) -> dict[str, Any]:
-        return {name: self.value(name, node) for name, node in self.match(arguments, place).items()}
+        return self._read(arguments, place, self.value)
+
+    def _read(
+        self, arguments: Sequence[ir.Node], place: ir.Node, convert: Callable[[str, ir.Node], Any]
+    ) -> dict[str, Any]:
+        given: dict[str, Any] = {}
+        unnamed = iter(p.name for p in self.parameters.values() if p.kind != p.KEYWORD_ONLY)
+
+        def read(node: ir.Node) -> None:
+            name = self._known(node) if isinstance(node, ir.Keyword) else next(unnamed, None)
+            if name is None:
+                raise self._error(f"this argument needs a name. {self._takes()}", node, code="extra-argument")
+            if name in given:
+                raise self._error(f"`{name}` is given twice.", node, code="repeated-argument")
+            given[name] = convert(name, node.value if isinstance(node, ir.Keyword) else node)
+
+        together(*(partial(read, node) for node in arguments))
+        for name, parameter in self.parameters.items():
+            if name not in given and parameter.default is parameter.empty:
+                raise self._error(f"the argument `{name}` is missing.", place, code="missing-argument")
+        return given
+
+    def _error(self, text: str, node: ir.Node, code: str = "invalid-option") -> FormulaError:
+        return FormulaError(f"{self.owner}: {text}", node.span, code=code)
 
     def value(self, name: str, node: ir.Node) -> Any:
         if name in _LENGTHS and isinstance(node, ir.Number) and node.unit:
@@ -86,22 +99,22 @@ class Signature:
         value, kinds = value_of(node), _kinds(self.parameters[name].annotation)
         if kinds and not any(type(value) in _TYPES[kind][1] for kind in kinds):
             wanted = ", or ".join(_TYPES[kind][0] for kind in kinds if kind != "None")
-            raise FormulaError(f"{self.owner}: {name} must be {wanted}.", node.span)
+            raise self._error(f"{name} must be {wanted}.", node)
         if name in _RANGES and type(value) in (int, float) and not _RANGES[name][1](value):
-            raise FormulaError(f"{self.owner}: {name} must {_RANGES[name][0]}.", node.span)
+            raise self._error(f"{name} must {_RANGES[name][0]}.", node)
         if name == "baseline" and isinstance(value, dict):
             # Its names are days or dates.
             return {
                 int(day) if re.fullmatch(r"-?[0-9]{1,10}", day) else day: rate for day, rate in value.items()
             }
         if name in _CHOICES and value not in _CHOICES[name]:
-            raise FormulaError(f"{self.owner}: {name} must be {' or '.join(_CHOICES[name])}.", node.span)
+            raise self._error(f"{name} must be {' or '.join(_CHOICES[name])}.", node)
         return value
 
     def _known(self, keyword: ir.Keyword) -> str:
         if keyword.name not in self.parameters:
             hint = near_miss(keyword.name, self.parameters, "`{}=`") or f" {self._takes()}"
-            raise FormulaError(f"{self.owner}: there is no option `{keyword.name}`.{hint}", keyword.span)
+            raise self._error(f"there is no option `{keyword.name}`.{hint}", keyword, code="unknown-option")
         return keyword.name
 
     def _takes(self) -> str:
@@ -116,7 +129,11 @@ def _kinds(annotation: Any) -> list[str]:
 
 def whole_number(number: ir.Number, what: str, least: int) -> int:
     if number.unit or not isinstance(number.value, int) or number.value < least:
-        raise FormulaError(f"{what} is a whole number, {least} or more, written in digits.", number.span)
+        raise FormulaError(
+            f"{what} is a whole number, {least} or more, written in digits.",
+            number.span,
+            code="invalid-option",
+        )
     return number.value
 
 
@@ -146,6 +163,6 @@ def _named(arguments: tuple[ir.Node, ...]) -> dict[str, Any]:
     for argument in arguments:
         if not isinstance(argument, ir.Keyword) or argument.name in named:
             advice = "c() gives each name one value, as in c(`expo[0:14]`=log(2)). A plain list is [1, 2]."
-            raise FormulaError(advice, argument.span)
+            raise FormulaError(advice, argument.span, code="invalid-option")
         named[argument.name] = value_of(argument.value)
     return named

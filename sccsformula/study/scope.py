@@ -5,20 +5,21 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sccsformula.data.sources import no_table
 from sccsformula.designs.base import Design
-from sccsformula.designs.registry import design_of
+from sccsformula.designs.registry import design_of, read_model
 from sccsformula.designs.request import Request
 from sccsformula.errors import FormulaError, SccsError, near_miss
 from sccsformula.fitting import check_options, make_request
 from sccsformula.language import ir
 from sccsformula.language.edit import update
+from sccsformula.language.parser import parse_formula
 from sccsformula.language.statements import Derived, Statement
-from sccsformula.language.tree import walk
+from sccsformula.language.tree import sum_of, summands, walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.parallel import seeds
 from sccsformula.study.arguments import Signature, value_of
@@ -166,12 +167,15 @@ class Scope:
     def formula(self, model: ir.Formula | Derived, hidden: str | None = None) -> ir.Formula:
         """`model` in full. The name `hidden` is a sweep's own, whatever a let has made of it."""
         known = {name: let for name, let in self.lets.items() if name != hidden}
-        if isinstance(model, ir.Formula):
-            self.require_lets(model, hidden=hidden)
-            return filled(model, known)
-        base = self.model(model.base).formula
-        self.require_lets(model.change, hidden=hidden)
-        return update(base, model.change, known)
+        written = model if isinstance(model, ir.Formula) else model.change
+        try:
+            self.require_lets(written, hidden=hidden)
+            if isinstance(model, ir.Formula):
+                return filled(model, known)
+            return update(self.model(model.base).formula, model.change, known)
+        except FollowOnError:
+            self.faults += _unknown_words(written)
+            raise
 
     def check_fit_options(self, statement: StudyStatement, *others: str) -> dict[str, ir.Node]:
         """The statement's options, once they are found to be those of a fit, or `others`."""
@@ -280,18 +284,14 @@ class Scope:
         model = self.checked(formula, options, place, self.data, self.tables)
         if self.data is None:
             self._note_no_data(place)
-        elif not (self.data.brings_tables or self._has_broken_data):
+        elif not (self.data.brings_tables or Broken(DataStatement, None) in self.broken):
             self._note_missing_tables(model)
         return model
 
-    @property
-    def _has_broken_data(self) -> bool:
-        return any(kind in (None, DataStatement) for kind, _ in self.broken)
-
     def _note_no_data(self, place: ir.Node) -> None:
         """The model stands, so that the statements which use it are checked too."""
-        has_simulation = any(getattr(kind, "brings_data", False) for kind, _ in self.broken)
-        if not (self._has_broken_data or has_simulation):
+        kinds = [kind for kind, _ in self.broken]
+        if not any(kind in (None, DataStatement) or getattr(kind, "brings_data", False) for kind in kinds):
             self.faults.append(FormulaError(_NO_DATA, place.span, code="no-data"))
             self.broken.append(Broken(DataStatement, None))
 
@@ -300,6 +300,25 @@ class Scope:
             if column.table and column.table not in self.tables and not self._is_broken(column.table):
                 self.faults.append(FormulaError(no_table(column.table, self.tables), column.span))
                 self.broken.append(Broken(TableStatement, column.table))
+
+
+def _unknown_words(written: ir.Formula | ir.Fragment) -> Iterator[FormulaError]:
+    """The faults of part of a model that are faults whatever the rest of it may be."""
+    plain = parse_formula("event ~ 1 | case(id)")
+    terms, parts = (
+        [own for _, own in summands(node)] if node else [] for node in (written.terms, written.design)
+    )
+    trials = [(replace(plain, terms=term), ("unknown-term", "unknown-option")) for term in terms]
+    trials += [
+        (replace(plain, design=sum_of([("+", plain.design), ("+", part)])), ("unknown-part",))
+        for part in parts
+        if isinstance(part, ir.Call)
+    ]
+    for formula, codes in trials:
+        try:
+            read_model(formula)
+        except FormulaError as error:
+            yield from (FormulaError(message) for message in error.messages if message.code in codes)
 
 
 def _require_column(model: StudyModel, name: str) -> None:

@@ -9,17 +9,10 @@ import pandas as pd
 import pytest
 
 import sccsformula as sf
-from sccsformula.cli import main
 
 VACCINE = str(Path(__file__).resolve().parents[2] / "docs" / "examples" / "vaccine.csv")
 FORMULA = "event ~ age(3) + expo(0:14, 15:28) | case(id)"
 FIT = ["fit", FORMULA, VACCINE, "--solver", "native"]
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return lambda *arguments: (main(list(arguments)), *capsys.readouterr())
 
 
 def strict(text):
