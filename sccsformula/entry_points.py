@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import functools
 import sys
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from sccsformula.errors import FormulaError, Span
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -12,6 +15,15 @@ if TYPE_CHECKING:
 
 def advertised(group: str) -> dict[str, EntryPoint]:
     return _advertised(group, tuple(sys.path))
+
+
+def load(entry: EntryPoint, register: Callable[[str], Callable[[Any], Any]], span: Span | None) -> None:
+    """Import a class and register it. `span` is where a formula names it."""
+    try:
+        register(entry.name)(entry.load())
+    except Exception as error:
+        message = f"The package that adds `{entry.name}` failed to load: {error}"
+        raise FormulaError(message, span, code="invalid-extension") from error
 
 
 @functools.lru_cache(maxsize=2)

@@ -111,6 +111,7 @@ def check(
     found = _run(context, [*of_events, *of_ends, *exposures, *of_time, *of_days])
     rows = [found[each] for each in (*of_events, *exposures)] + untested
     rows += [found[each] for each in (*of_ends, *of_time, *of_days)] + findings.rarity(context)
+    rows += findings.own_strata(context)
     tested = found[robustness].evidence is not None
     rows = [*_one_piece_of_advice(rows, list(found.values())), *_detectable(subject.fit, rules)]
     return Checks(subject.fit, tuple(rows), rules, (*notes, _UNSEEN), censoring if tested else None)

@@ -44,6 +44,7 @@ RARITY = Message("check-rarity", "rare first events")
 EXPOSURE = Message("check-exposure", "event-independent exposure")
 OBSERVATION = Message("check-observation", "event-independent observation")
 ROBUSTNESS = Message("check-censoring", "robustness to censoring")
+STRATA = Message("check-strata", "choice of strata")
 TIME = Message("check-time", "model of time")
 LIKELY_CENSORING = re.compile(r"cen$|cens|cen_|.*_cen$|.*(censor|died|dead|death)", re.IGNORECASE)
 _NO_ENDS = phrase(
@@ -134,6 +135,19 @@ class Recurrences(Assumption):
                 message = followed_by(found.message, hint)
                 return replace(found, verdict=INCONCLUSIVE, message=message, remarkable=True)
         return found
+
+
+def own_strata(context: Context) -> list[Finding]:
+    """Only for a design of one's own."""
+    design = context.subject.design
+    if not design.chooses_own_strata:
+        return []
+    message = phrase(
+        "The {design} chooses the days that are compared. No test shows whether events change that choice, "
+        "and the other checks see those days only.",
+        design=Safe(design.title),
+    )
+    return [Finding(STRATA, NOT_TESTED, message, remarkable=True)]
 
 
 def rarity(context: Context) -> list[Finding]:

@@ -116,7 +116,7 @@ class Request:
         sources = self.sources(design, study_facts)
         sources.table = self.table_with_id(design)
         people = enrol(sources, model.response, model.selection, checks)
-        return getattr(design, "select", lambda people: people)(people)
+        return design.select(people)
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)

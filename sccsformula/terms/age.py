@@ -131,9 +131,6 @@ class Age(TimeTerm):
             )
         return people.age()
 
-    def axis(self, people: People) -> Axis:
-        return self.time_axis(people)
-
     def group_edges(self, people: People, axis: Axis) -> Array | None:
         return None if self.form in ("poly", "spline", "free") else self.edges(people, axis)
 

@@ -248,6 +248,3 @@ def _selection_name(name: str, where: Column) -> str:
         case ir.Binary("==", ir.Member(_, column) | ir.Name(column), ir.Text(value)):
             return f"{name},{column}={value}"
     return f"{name}({where})"
-
-
-__all__ = ["Exposure"]

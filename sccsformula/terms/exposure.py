@@ -158,7 +158,7 @@ class OwnExposure(Exposure):
 
 def exposures_among(terms: Sequence[Term]) -> list[Exposure]:
     """The exposures that an event might change. A series that people share is none."""
-    found = []
+    found: list[Exposure] = []
     for term in terms:
         if isinstance(term, Exposure):
             found.append(term)

@@ -6,7 +6,6 @@ import contextlib
 import functools
 import importlib
 import pkgutil
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from sccsformula.data.spans import Spans
+from sccsformula.entry_points import advertised, load
 from sccsformula.errors import DataError, FormulaError, Span, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Reading
@@ -355,26 +355,11 @@ def _load_built_in_terms() -> None:
         importlib.import_module(f"{__package__}.{module.name}")
 
 
-@functools.lru_cache(maxsize=1)
-def _entry_points(search_path: tuple[str, ...]) -> Any:
-    """Reading every package's metadata is slow, so it is done again only if the path has changed."""
-    from importlib.metadata import entry_points
-
-    return entry_points(group=ENTRY_POINT_GROUP)
-
-
 def _load_advertised_term(call: ir.Call) -> None:
-    for entry in _entry_points(tuple(sys.path)):
-        _ADVERTISED.add(entry.name)
-        if entry.name == call.name:
-            try:
-                register_term(entry.name)(entry.load())
-            except Exception as error:
-                raise FormulaError(
-                    f"The package that adds `{call.name}` failed to load: {error}",
-                    call.span,
-                    code="invalid-extension",
-                ) from error
+    offered = advertised(ENTRY_POINT_GROUP)
+    _ADVERTISED.update(offered)
+    if call.name in offered:
+        load(offered[call.name], register_term, call.span)
 
 
 def _class_of(call: ir.Call) -> type[Term] | None:
@@ -405,9 +390,9 @@ def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ())
 def term_declarations() -> list[Declaration]:
     """Every term that a formula can hold, with those of installed packages that load."""
     _load_built_in_terms()
-    for entry in _entry_points(tuple(sys.path)):
+    for name in advertised(ENTRY_POINT_GROUP):
         with contextlib.suppress(FormulaError):
-            _class_of(ir.Call(entry.name))
+            _class_of(ir.Call(name))
     return [declaration_of(name, "term", _TERMS[name]) for name in _known_names() if name in _TERMS]
 
 
