@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
-import math
-import numbers
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,15 +15,19 @@ from sccsformula.arrays import Array
 from sccsformula.data.table import Table
 from sccsformula.designs.registry import read_model
 from sccsformula.designs.request import Request
-from sccsformula.errors import DataError, SccsError, UsageError
+from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
-from sccsformula.language.edit import rewritten as rewritten
-from sccsformula.language.edit import without_parts as without_parts
 from sccsformula.language.parser import parse_argument
 from sccsformula.language.tree import walk
+from sccsformula.language.values import as_node
 from sccsformula.limits import require_memory
-from sccsformula.messages import Message, Safe, joined
+from sccsformula.messages import (
+    Message,
+    Safe,
+    joined,
+    phrase,
+)
 from sccsformula.plan.model import Product
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
@@ -41,46 +42,18 @@ COLUMNS = ["term", "estimate", "std_error", "ci_lower", "ci_upper", "events"]
 
 def argument(value: Any) -> ir.Node:
     """A Python value as an argument of a call. Text is read as in a formula, and a pair is a range."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = _python_value(value)
-    match value:
-        case ir.Node():
-            return value
-        case str():
-            return parse_argument(value)
-        case bool():
-            return ir.Name(str(value).lower())
-        case numbers.Real() if not math.isnan(value):
-            return _number(float(value))
-        case datetime.timedelta():
-            return _number(value.total_seconds() / 86400)
-        case datetime.date() if value.isoformat()[10:] in ("", "T00:00:00"):
-            return ir.Date(value.isoformat()[:10])
+    match value.tolist() if isinstance(value, np.ndarray) and value.dtype.kind in "UO" else value:
+        case str(text):
+            return parse_argument(text)
         case tuple((first, last)):
             return ir.Range(argument(first), argument(last))
-        case list():
-            return ir.List(tuple(map(argument, value)))
-    raise UsageError(
-        f'{value!r} cannot stand in a formula. Give a number, a date, a list, or text such as "6w" or "0:14".'
-    )
-
-
-def _python_value(value: Any) -> Any:
-    unit = {"M": "datetime64[s]", "m": "timedelta64[s]"}.get(value.dtype.kind)
-    return (value.astype(unit) if unit else value).tolist()
-
-
-def _number(value: float) -> ir.Node:
-    if value < 0:
-        return ir.Unary("-", _number(-value))
-    return ir.Name("inf") if math.isinf(value) else ir.Number(int(value) if value.is_integer() else value)
-
-
-def without_terms(formula: ir.Formula, *texts: str) -> ir.Formula:
-    """Without the terms that print as `texts`, and without their interactions."""
-    if not texts:
-        return formula
-    return rewritten(formula, lambda product: () if any(str(f) in texts for f in product) else product)
+        case list(several):
+            return ir.List(tuple(map(argument, several)))
+    try:
+        return as_node(value)
+    except FormulaError:
+        advice = 'Give a number, a date, a list, or text such as "6w" or "0:14".'
+        raise UsageError(f"{value!r} cannot stand in a formula. {advice}", code="unusable-value") from None
 
 
 def quick_solver(request: Request) -> str:
@@ -109,13 +82,16 @@ def local_request(request: Request, columns: Collection[str] = ()) -> Request:
         if not isinstance(table, DistributedTable):
             return table
         if table.whole is None:
-            raise UsageError("The data were on a cluster, so a pickle of the fit lacks them. Fit it again.")
+            raise UsageError(
+                "The data were on a cluster, so a pickle of the fit lacks them. Fit it again.",
+                code="data-needed",
+            )
         if hasattr(table.whole, "__dask_graph__"):
             headers = {table.resolve(name) for name in wanted}
             part = table.whole[[column for column in table.whole.columns if str(column) in headers]]
-            advice = "Fit a random sample of the people, and use that fit."
+            advice = phrase("Fit a random sample of the people, and use that fit.")
             require_memory(
-                _BYTES_PER_CELL * len(part) * len(headers), "Gathering the data for refits", advice
+                _BYTES_PER_CELL * len(part) * len(headers), phrase("Gathering the data for refits"), advice
             )
             table = replace(table, whole=part)
         return table.gathered()
@@ -206,12 +182,13 @@ def held_at_zero(fit: Fit, names: Sequence[str]) -> Estimate:
     """The maximum of the fit's own likelihood with some coefficients at zero."""
     if np.isnan(fit.loglik):
         raise UsageError(
-            "This needs a likelihood, which curtailed() does not have. Try the model without it."
+            "This needs a likelihood, which curtailed() does not have. Try the model without it.",
+            code="no-likelihood",
         )
     found = fit.origin.estimate
     held, penalty = np.isin(np.arange(len(found.coef)), columns_of(fit, names)), found.optimiser.penalty
     if penalty is not None and (penalty.columns & held).any():
-        raise UsageError("Penalised coefficients have no likelihood-ratio test.")
+        raise UsageError("Penalised coefficients have no likelihood-ratio test.", code="no-test")
     solver = "glum" if penalty is not None and penalty.l1.any() else "native"
     return estimate(found.problem, solver, penalty, np.where(held, 0, found.problem.start()), held)
 
@@ -225,7 +202,7 @@ def likelihood_ratio(fit: Fit, names: Sequence[str], null: Estimate | None = Non
     found, null = fit.origin.estimate, null or held_at_zero(fit, names)
     df = int(found.kept.sum() - null.kept.sum()) + len(names)
     if df < 1 or fit.coef[list(names)].isna().all():
-        raise DataError("The data cannot tell this effect from those of the other terms.")
+        raise DataError(Message("no-test", "The data cannot tell this effect from those of the other terms."))
     return chi_square(2 * (found.optimum.at.loglik - null.optimum.at.loglik) / fit.dispersion, df)
 
 
@@ -239,7 +216,12 @@ def joint_test(fit: Fit, names: Sequence[str], without: Fit | None = None) -> Li
             return chi_square(2 * (fit.loglik - without.loglik) / fit.dispersion, len(names))
         return likelihood_ratio(fit, names)
     if not (finite := [name for name in names if np.isfinite(fit.coef[name])]):
-        raise DataError("The estimate is infinite, and curtailed() has no likelihood with which to test it.")
+        raise DataError(
+            Message(
+                "no-test",
+                "The estimate is infinite, and curtailed() has no likelihood with which to test it.",
+            )
+        )
     values, covariance = fit.coef[finite].to_numpy(), fit.vcov.loc[finite, finite].to_numpy()
     return chi_square(values @ np.linalg.pinv(covariance, hermitian=True) @ values, len(finite))
 

@@ -14,17 +14,17 @@ import pandas as pd
 
 from sccsformula.analyses import refits
 from sccsformula.analyses.compare import LikelihoodRatio
-from sccsformula.analyses.refits import reason
+from sccsformula.analyses.refits import argument, reason
 from sccsformula.data.table import ReadOptions
 from sccsformula.designs.registry import design_of, read_model
 from sccsformula.designs.request import Request
-from sccsformula.errors import FormulaError, SccsError, SccsWarning, UsageError, near_miss
+from sccsformula.errors import SccsError, SccsWarning, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import algebra, ir
 from sccsformula.language.edit import update, without_terms
-from sccsformula.language.parser import parse_argument, parse_formula
+from sccsformula.language.parser import parse_formula
 from sccsformula.language.tree import walk
-from sccsformula.language.values import as_node, filled
+from sccsformula.language.values import filled
 from sccsformula.messages import (
     Message,
     Safe,
@@ -137,7 +137,7 @@ def _sweep_frame(
     points: list[dict[str, ir.Node]], outcomes: list[_Outcome | SccsError], without: pd.Series
 ) -> Sweep:
     """The rows of each point, or one row with the reason why it has none."""
-    rows, notes = [], {}
+    rows, notes = [], dict[str, Message]()
     for values, outcome in zip(points, outcomes, strict=True):
         own, note = _Outcome([{}], reason(outcome)) if isinstance(outcome, SccsError) else outcome
         rows += [values | row | {"note": str(note or "")} for row in own]
@@ -294,23 +294,7 @@ def _nodes(name: str, given: Any, written: set[str]) -> list[ir.Node]:
         raise UsageError(
             f"{name} needs a list of one or more values, such as {name}=[14, 30, 61].", code="invalid-option"
         )
-    return list(dict.fromkeys(map(_node, listed)))
-
-
-def _node(value: Any) -> ir.Node:
-    """Text is read as in a formula, and a pair is a range."""
-    match value:
-        case str():
-            return parse_argument(value)
-        case tuple((first, last)):
-            return ir.Range(_node(first), _node(last))
-        case list():
-            return ir.List(tuple(map(_node, value)))
-    try:
-        return as_node(value)
-    except FormulaError:
-        advice = 'Give a number, a date, a list, or text such as "6w" or "0:14".'
-        raise UsageError(f"{value!r} cannot stand in a formula. {advice}", code="unusable-value") from None
+    return list(dict.fromkeys(map(argument, listed)))
 
 
 def _first_valid(points: list[_Point], check: Callable[[ir.Formula], object]) -> ir.Formula:

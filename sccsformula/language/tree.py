@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from sccsformula.errors import Span
-from sccsformula.language.ir import Name, Node, Sum, Unary
+from sccsformula.language.ir import Node, Sum, Unary
 
 Signed = tuple[str, Node]
 N = TypeVar("N", bound=Node)
@@ -55,9 +55,3 @@ def sum_of(parts: Sequence[Signed], span: Span | None = None) -> Node:
     if not rest:
         return first
     return Sum((first, *(node for _, node in rest)), ("+", *(sign for sign, _ in rest)), span=span)
-
-
-def substitute(node: Node, values: Mapping[str, Node]) -> Node:
-    if isinstance(node, Name):
-        return values.get(node.name, node)
-    return map_children(node, lambda child: substitute(child, values))
