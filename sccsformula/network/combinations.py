@@ -25,6 +25,13 @@ MOST_COMBINATIONS = 1_000_000
 Combination = tuple[int, ...]
 
 
+class _LevelWithLineBreak(ir.Text):
+    """No text can spell this string, but a cell of the data can hold it, and a screen must still fit it."""
+
+    def _check(self) -> None:
+        pass
+
+
 class _Groups:
     """The rows that hold each code, found without a pass over the table."""
 
@@ -78,7 +85,9 @@ class Combinations:
         calls = []
         for column, levels, position in zip(self.columns, self.levels, combination, strict=True):
             node = ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
-            calls.append(ir.Call("where", (ir.Binary("==", node, ir.Text(label_text(levels[position]))),)))
+            text = label_text(levels[position])
+            level = _LevelWithLineBreak(text) if "\n" in text or "\r" in text else ir.Text(text)
+            calls.append(ir.Call("where", (ir.Binary("==", node, level),)))
         return tuple(calls)
 
     def on_all_rows(self, combination: Combination) -> Request:

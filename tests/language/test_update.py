@@ -253,3 +253,9 @@ sf.parse("event ~ expo(0:w) | case(id)", values={"w": sf.ir.Number(28)}).update(
 assert not {"pandas", "glum"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_screen_takes_a_level_that_no_formula_can_spell():
+    data = sf.simulate.standard(seed=1).assign(site=lambda data: np.where(data["id"] % 2, "a\nb", "c"))
+    table = sf.screen("event ~ expo(0:14) | case(id)", data, each="site", workers=1).table
+    assert list(table["site"]) == ["a\nb", "c"] and np.isfinite(table["estimate"]).all()
