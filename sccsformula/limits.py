@@ -72,7 +72,7 @@ def _under_control_groups() -> Iterator[int]:
                 )
 
 
-def require_memory(size: float, what: str, advice: str) -> None:
+def require_memory(size: float, what: Message, advice: Message) -> None:
     """Refuse work of about `size` bytes before it starts, if it cannot fit."""
     if size > _ALWAYS_FITS and size > (available := available_memory()):
         raise LimitError(

@@ -36,7 +36,7 @@ class ShardFacts(StudyFacts):
     settled: dict[str, Any]
     finished: dict[str, Any]
     # What is wrong with the data so far, since a question can come before that is raised.
-    problems: list[str] = field(default_factory=list)
+    problems: list[Message] = field(default_factory=list)
 
     def settle(self, key: str, local: Fact, merge: Callable[[list[Fact]], Fact]) -> Fact:
         if key not in self.settled:

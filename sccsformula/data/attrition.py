@@ -53,7 +53,7 @@ class Attrition:
         asked_for = {reason for part in parts for reason in part.asked_for}
         return cls(counts, remarks, asked_for, _interleaved([part.warnings for part in parts]))
 
-    def left_out(self, count: float, unit: str, reason: str, asked: bool = False) -> None:
+    def left_out(self, count: float, unit: str, reason: Message, asked: bool = False) -> None:
         """Count a loss. One that the formula `asked` for raises no warning."""
         if count:
             self.counts[unit, reason] = self.counts.get((unit, reason), 0) + float(count)

@@ -54,7 +54,7 @@ class Counts:
     def check_rows(self, sources: Sources) -> None:
         with sources.collecting():
             counts = sources.numbers(self.counts)
-            advice = ""
+            advice = None
             if self.time_column:
                 advice = phrase(
                     "Write 0 for a day without events, or add where(!is.na({column})).",

@@ -15,6 +15,7 @@ from sccsformula.data.facts import StudyFacts
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans, keyed, unkeyed
 from sccsformula.language.arguments import Column
+from sccsformula.messages import Message
 
 
 class Events(NamedTuple):
@@ -162,11 +163,11 @@ class People:
         key = f"events {self.stage} {axis.clock.dated} {axis.shift is None}"
         return self.study_facts.tally(key, axis.at(self.events.person, self.events.time))
 
-    def without_events(self, lost: Array, reason: str, asked: bool = False) -> People:
+    def without_events(self, lost: Array, reason: Message, asked: bool = False) -> People:
         self.attrition.left_out(self.events.count[lost].sum(), "event", reason, asked)
         return replace(self, events=self.events.take(~lost)) if lost.any() else self
 
-    def without_unobserved(self, lost: Array, reason: str, asked: bool = False) -> People:
+    def without_unobserved(self, lost: Array, reason: Message, asked: bool = False) -> People:
         """Without some events that lie outside the observed time, which `unobserved` remembers."""
         if not lost.any():
             return self.without_events(lost, reason, asked)
@@ -177,11 +178,11 @@ class People:
         people = self.without_events(lost, reason, asked)
         return replace(people, unobserved=unobserved, history=people.events)
 
-    def with_time(self, reason: str) -> People:
+    def with_time(self, reason: Message) -> People:
         """Without the people who have no spell."""
         return self.only(np.bincount(self.spells.person, minlength=len(self)) > 0, reason)
 
-    def only(self, kept: Array, reason: str, unit: str = "person") -> People:
+    def only(self, kept: Array, reason: Message, unit: str = "person") -> People:
         """The people of a mask, numbered anew."""
         if kept.all():
             return self

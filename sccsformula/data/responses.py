@@ -94,11 +94,11 @@ class EventTimes:
         columns = self.bound_columns
         for column in columns:
             with sources.collecting():
-                advice = phrase(_FOR_OPEN_ENDS, end=Safe(str(column))) if column is self.last.column else ""
+                advice = phrase(_FOR_OPEN_ENDS, end=Safe(str(column))) if column is self.last.column else None
                 sources.refuse(column, EMPTY, missing(sources.times(column)), advice)
         with sources.collecting():
             backwards = self.last.values(sources) < self.first.values(sources)
-            advice = _FOR_STUDY_PERIODS if self._has_constant() else ""
+            advice = _FOR_STUDY_PERIODS if self._has_constant() else None
             if self.last.column:
                 start = f" in '{columns[0]}'" if len(columns) == 2 else ""
                 what = Message(

@@ -67,7 +67,7 @@ class Sources:
     # Each row's person, as a position in `ids`.
     person: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     ids: Any = None
-    problems: list[str] = field(default_factory=list)
+    problems: list[Message] = field(default_factory=list)
     # The extra table whose rows are the events, once no condition is left to remove any.
     event_table: str | None = None
     # Each where() that has left people out, with their ids.
@@ -143,7 +143,7 @@ class Sources:
         except DataError as error:
             self.problems.extend(error.problems)
 
-    def refuse(self, column: Column, what: str, rows: Array, advice: str = "") -> None:
+    def refuse(self, column: Column, what: Message, rows: Array, advice: Message | None = None) -> None:
         """Record a problem with the rows of a mask, if there are any. The clause `what` gives the code."""
         if rows.any():
             table = self._with_values(column) if isinstance(column, Expression) else self.table_of(column)
@@ -317,7 +317,7 @@ class Sources:
         rows[self.person[::-1]] = np.arange(len(self.person) - 1, -1, -1)
         return rows[:-1]
 
-    def require_fixed(self, column: Column, values: Array, advice: str = "") -> None:
+    def require_fixed(self, column: Column, values: Array, advice: Message | None = None) -> None:
         """Record a problem if a person's rows disagree."""
         if len(self.person) > len(self.ids) > 0:
             own = values[self.first_rows()[self.person]]

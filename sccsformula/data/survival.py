@@ -90,10 +90,10 @@ class Survival:
             )
             raise DataError(*(followed_by(problem, advice) for problem in error.problems)) from None
 
-    def _status_advice(self, status: Array) -> str:
+    def _status_advice(self, status: Array) -> Message | None:
         codes = np.unique(status[~missing(status)])
         if isinstance(self.status, Expression) or np.isin(codes, (0, 1)).all() or (codes % 1).any():
-            return ""
+            return None
         condition = phrase(
             "{column} == {value:g}", column=Safe(str(ir.Name(self.status.name))), value=codes[-1]
         )
@@ -118,7 +118,7 @@ class Survival:
             "event-without-time", "has an event with no time at risk after {origin}", origin=origin
         )
         sources.refuse(self.stop, what, (spans.length == 0) & (status == 1))
-        overlaps, whose, advice = _overlaps(spans), "person", ""
+        overlaps, whose, advice = _overlaps(spans), "person", None
         if self.levels and sources.study_facts.total("overlaps", int(overlaps.any())):
             if self.needs_one_timeline:
                 advice = phrase(

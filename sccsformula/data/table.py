@@ -27,7 +27,7 @@ from sccsformula.data.io.source import (
     is_expression,
 )
 from sccsformula.errors import DataError, UsageError, near_miss
-from sccsformula.messages import Count, Message, Safe, counted, followed_by, joined, phrase, restated
+from sccsformula.messages import Count, Message, Safe, counted, followed_by, phrase
 
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
 
@@ -87,7 +87,7 @@ class Table:
     @property
     def notes(self) -> list[Message]:
         """What was skipped, decoded or matched. It grows as columns are used."""
-        notes = [restated(note) for note in self._store.notes]
+        notes = list(self._store.notes)
         if self.name == "data":
             return notes
         return [
@@ -241,11 +241,12 @@ class Table:
         column = ref.store[ref.position]
         if column.fault:
             factor = phrase("If a factor is meant, write C({column}).", column=Safe(name))
-            advice = joined([column.fault.advice, "" if column.fault.ambiguous else factor])
-            raise self._refusal(name, replace(column.fault, advice=advice))
+            raise self._refusal(
+                name, column.fault if column.fault.ambiguous else column.fault.advising(factor)
+            )
         return is_string(column.quantities) or isinstance(column.values.dtype, pd.CategoricalDtype)
 
-    def problem(self, column: str, what: str, rows: np.ndarray, advice: str = "") -> Message:
+    def problem(self, column: str, what: Message, rows: np.ndarray, advice: Message | None = None) -> Message:
         """How many rows of a column are at fault, with some quoted. The clause `what` gives the code."""
         positions, ref, source = row_positions(rows), self._ref(column), self._store.source
         first = positions[:QUOTED]
@@ -265,7 +266,7 @@ class Table:
             rows=quoted.count,
             quoted=quoted,
         )
-        return followed_by(problem, advice)
+        return followed_by(problem, advice) if advice else problem
 
     def _refs(self) -> list[ColumnRef]:
         added = dict(self._added)

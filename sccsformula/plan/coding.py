@@ -154,7 +154,8 @@ def _without_gaps(model: Model, people: People) -> People:
     gappy = _variables([term for term in model.terms if term.has_gaps], people)
     for variable in gappy.values():
         unknown = np.isnan(variable.at(people, people.events.person, people.events.time))
-        people = people.without_events(unknown, variable.gaps)
+        if variable.gaps:
+            people = people.without_events(unknown, variable.gaps)
     return with_events(people, model.selection.self_controlled, "with values") if gappy else people
 
 

@@ -12,7 +12,7 @@ from sccsformula.arrays import Array, ragged, sorted_distinct
 from sccsformula.data.people import Axis, People
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of, steps_over
 from sccsformula.limits import require_memory
-from sccsformula.messages import Count, phrase
+from sccsformula.messages import Count, Message, phrase
 
 # An overlay with no more columns than this is coded like any dense variable.
 FEW_COLUMNS = 32
@@ -103,7 +103,7 @@ class Variable:
     points: Array | None = None
     points_shift: Array | None = None
     # Why the value may be NaN, which takes that time and its events out of the analysis.
-    gaps: str = ""
+    gaps: Message | None = None
     curve: Curve | None = None
     # Set if the labels are those of several curves of the same form, one after another.
     curve_names: tuple[str, ...] = ()

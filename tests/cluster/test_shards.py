@@ -61,6 +61,8 @@ def same_error(formula, rows, whole=None, tables=TABLES, shards=4):
     with pytest.raises(type(expected.value)) as found:
         sf.fit(formula, rows, tables, client=AtOnce(shards))
     assert sorted(str(found.value).split("\n")) == sorted(str(expected.value).split("\n"))
+    saved = [[message.to_dict() for message in sorted(own.value.messages)] for own in (found, expected)]
+    assert saved[0] == saved[1]
     return str(found.value)
 
 

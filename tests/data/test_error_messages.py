@@ -137,6 +137,7 @@ def test_the_name_of_a_partition_is_a_cell(tmp_path, monkeypatch):
     message = only_message(lambda: sf.read("cases"))
     assert "ZQton" in message
     assert_private(message, "stale-parts", "'cases'", "may be stale")
+    assert_private(only_message(lambda: sf.read_omop("cases", exposure=1, outcome=2)), "no-table", "'person'")
 
 
 def test_notes_keep_their_codes_and_withhold_what_they_quote(tmp_path):

@@ -17,7 +17,7 @@ from sccsformula.data.io.labels import lookalikes_note
 from sccsformula.data.io.missing import MissingMarks
 from sccsformula.data.io.options import ReadOptions, how_to_set
 from sccsformula.data.io.source import Fault, Source, TypedColumn
-from sccsformula.messages import Aside, Count, Message, Safe, joined, phrase
+from sccsformula.messages import Aside, Count, Message, Safe, phrase
 
 _SAMPLE = 400
 
@@ -230,9 +230,9 @@ def _digits_fault(
         return fault
     if fault.ambiguous:
         what = Message(fault.what.code, "seems to hold dates of six digits, and {fault}", fault=fault.what)
-        return replace(fault, what=what, advice=joined([fault.advice, escape]))
+        return replace(fault, what=what).advising(escape)
     if len(strays := np.unique(numbers[fault.rows])) > 2:
-        return replace(fault, advice=joined([fault.advice, escape]))
+        return fault.advising(escape)
     # For this column alone, since 0 is a value in others.
     marks = ",".join(f"{name}={stray:.15g}" for stray in strays)
     option = Aside(how_to_set("missing", marks), "the option missing")

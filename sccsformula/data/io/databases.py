@@ -115,8 +115,8 @@ class _Folder(Database):
     def _entries(self, schema: str | None) -> list[Path]:
         folder = self.path
         if schema is not None:
-            folder /= _schema_among([path.name for path in folder.iterdir() if path.is_dir()], schema, self)
-        return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+            folder /= _schema_among([path.name for path in _listed(folder) if path.is_dir()], schema, self)
+        return _listed(folder)
 
 
 class _Connection(Database):
@@ -330,6 +330,15 @@ def _open_postgres(backend: Any, url: str, schema: str) -> Database:
     connection = psycopg.connect(psycopg.conninfo.make_conninfo(**settings), autocommit=True)
     connection.execute("SET default_transaction_read_only = on")
     return _Connection(backend.from_connection(connection), connection, schema or None)
+
+
+def _listed(folder: Path) -> list[Path]:
+    """A folder such as id=7 is no table or schema, and its name holds a cell, which is not `Safe`."""
+    return sorted(
+        path
+        for path in folder.iterdir()
+        if not path.name.startswith(".") and not (path.is_dir() and "=" in path.name)
+    )
 
 
 def _stem(path: Path) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from sccsformula.errors import DataError, UsageError
-from sccsformula.messages import Count, Message, Safe, joined, phrase
+from sccsformula.messages import Count, Message, Safe, followed_by, joined, phrase
 
 # How many rows or values a message quotes.
 QUOTED = 3
 # Where a frame from `read` keeps the `units` of its source.
 KEPT_UNITS = "sccsformula.units"
-NO_ADVICE = phrase("")
 
 
 def first_few(items: Iterable[Any], total: int, separator: str = ", ") -> str:
@@ -42,9 +41,12 @@ class Fault:
 
     what: Message
     rows: np.ndarray
-    advice: Message = NO_ADVICE
+    advice: Message | None = None
     # The cells are sound, and an option would settle how to read them.
     ambiguous: bool = False
+
+    def advising(self, more: Message) -> Fault:
+        return replace(self, advice=followed_by(self.advice, more) if self.advice else more)
 
 
 @dataclass(frozen=True, eq=False)
