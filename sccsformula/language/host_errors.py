@@ -122,7 +122,7 @@ class _Failure:
             if not expected <= self.inner or not any(PREFIX in name for name in expected):
                 return None
             kind = "fragment" if "|" in self._literals(expected) else "formula"
-            return self._worded(kind, self.position, self._end(self.position, self.hosts - self.inner))
+            return self._worded(kind, self.position, self._end(self.position, self.hosts))
         rule, start, followers = opened
         # A whole formula, and no other, lets the host go on.
         onward = set() if self._depth(start) else self.stopped.interactive_parser.accepts() & followers
@@ -171,7 +171,7 @@ class _Failure:
         if not (word := WORD.match(text, self.position)):
             return self.position
         depth = self._depth(start)
-        if depth <= 0 and word[0] in self._literals(followers):
+        if depth <= 0 and word[0] in self._literals(followers | (self.hosts - self.inner)):
             return self.position
         for later in WORD.finditer(text, self.position):
             if (depth := depth + _DEPTHS.get(later[0], 0)) <= 0:

@@ -2,6 +2,8 @@
 
 import pickle
 
+import pytest
+
 import sccsformula as sf
 
 
@@ -10,7 +12,9 @@ def test_a_sweeps_note_keeps_the_code_of_its_cause():
     swept = sf.sweep(
         "event ~ expo(0:14) + pre(tau) | case(id)", data, tau=[14, -1], solver="native", workers=1
     )
-    [cause] = sf.validate("event ~ expo(0:14) + pre(-1) | case(id)")
+    with pytest.raises(sf.FormulaError) as caught:
+        sf.parse("event ~ expo(0:14) + pre(-1) | case(id)")
+    cause = caught.value.message
     for own in (swept, pickle.loads(pickle.dumps(swept))):
         assert [(note.code, note) for note in own.notes] == [(cause.code, f"At tau = -1: {cause}")]
 
