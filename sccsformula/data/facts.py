@@ -27,6 +27,10 @@ class StudyFacts:
         """The result of costly work, which is kept if planning has to start again."""
         return work()
 
+    def levels(self, factor: str, local: Fact, merge: Callable[[list[Fact]], Fact]) -> Fact:
+        """Whether each level of a factor occurs anywhere in the study."""
+        return self.settle(f"levels of {factor}", local, merge)
+
     def total(self, key: str, local: Fact) -> Fact:
         return self.settle(key, local, _total)
 

@@ -134,7 +134,8 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         details=plan.details | _tuning_tables(tuning),
     )
     record = replace(record, notes=(*record.notes, *few_events_notes(record)))
-    return Fit(record, Origin(request, found, tuple(map(int, kept)), _dropped(plan.matrix, found.kept)))
+    dropped = _dropped(plan.matrix, found.kept)
+    return Fit(record, Origin(request, found, tuple(map(int, kept)), dropped, plan.matrix.factors))
 
 
 def _solved(plan: PlanSummary, request: Request) -> tuple[Tuning, Estimate]:

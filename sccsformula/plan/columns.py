@@ -30,10 +30,11 @@ class MatrixColumn(NamedTuple):
     # What it is the product of, as (a variable's position in the coding, the position of one of its labels).
     parts: Parts
 
+    def labels(self, coding: Coding) -> tuple[str, ...]:
+        return tuple(label_of(coding.variables[index], number) for index, number in self.parts)
+
     def name(self, coding: Coding) -> str:
-        return (
-            ":".join(label_of(coding.variables[index], number) for index, number in self.parts) or "Intercept"
-        )
+        return ":".join(self.labels(coding)) or "Intercept"
 
 
 class CodedColumns(NamedTuple):

@@ -36,6 +36,8 @@ class DesignMatrix:
     absent: tuple[Level, ...] = ()
     # The levels that are coded of each factor, by its position in the coding; the reference is first.
     present: dict[int, Array] = field(default_factory=dict)
+    # The labels whose values each column multiplies, by its name. Those that are absent are here too.
+    factors: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -74,6 +76,7 @@ def build_matrix(
     totals, overall = coding.people.study_facts.total("columns", local)
     kept = _observed_columns(coding, columns, totals[3] > 0)
     absent = _absent(coding, columns, kept)
+    factors = {column.name(coding): column.labels(coding) for column in columns.columns}
     columns = columns.take(kept)
     matrix = columns.matrix if coding.sparse else np.ascontiguousarray(columns.matrix)
     levels = _levels(coding, columns, present, np.where(totals[2] > 0, np.nan, totals[:2])[:, kept], overall)
@@ -86,6 +89,7 @@ def build_matrix(
         time_in_gaps,
         absent,
         present,
+        factors,
     )
 
 

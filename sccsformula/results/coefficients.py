@@ -38,7 +38,9 @@ class Origin(NamedTuple):
     # The column of `estimate` behind each coefficient.
     columns: tuple[int, ...]
     # The columns of `estimate` that have no coefficient, and then those that had no person-time.
-    dropped: tuple[Level, ...] = ()
+    dropped: tuple[Level, ...]
+    # The labels whose values each column multiplies, by its name.
+    factors: dict[str, tuple[str, ...]]
 
 
 class Coefficients(FitBase[Origin]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -129,7 +129,6 @@ class PersonTime:
     n_patterns: int
     day_sums: DaySumPath = field(default=DaySumPath.INTERVALS, kw_only=True)
     pattern_path: ClassVar[PatternPath] = PatternPath.SHARED
-    widths = cast(Any, None)
 
     def lift(self, values: Any) -> Any:
         """The table that a block's `time` multiplies to integrate `values`, which has a row per pattern."""

@@ -11,16 +11,13 @@ from scipy import sparse
 from sccsformula.arrays import Array, offsets, ragged
 from sccsformula.designs.base import Plan
 from sccsformula.errors import ConvergenceError, UsageError
-from sccsformula.messages import (
-    Levels,
-    phrase,
-)
+from sccsformula.messages import Levels, phrase
 from sccsformula.parallel import run_jobs
 from sccsformula.solve.estimate import Estimate, estimate
 from sccsformula.solve.likelihoods.poisson import Conditional, Poisson
 from sccsformula.solve.likelihoods.shared_strata import SharedBlock, SharedConditional
 from sccsformula.solve.penalty import Penalty
-from sccsformula.solve.person_time import Block, PersonTime
+from sccsformula.solve.person_time import Block, PersonTime, RunningTotals
 from sccsformula.solve.problem import dense, scaled
 from sccsformula.stratification.candidates import ONE_STRATUM
 
@@ -232,7 +229,7 @@ class FoldLikelihoods:
         rate = np.exp(log_rate)
         table = self.merged.lift(rate)
         totals = self.time @ table
-        floor = 0 if self.merged.widths is None else _CANCELLATION * table.max(axis=0)
+        floor = _CANCELLATION * table.max(axis=0) if isinstance(self.merged, RunningTotals) else 0
         return log_rate, rate, np.where(totals > floor, totals, np.nan)
 
     def _training_scores(self, betas: Array, folds: Array) -> Array:
@@ -262,9 +259,7 @@ def _event_people(block: Block) -> Array:
 def _cheapest(whole: PersonTime, rows: Any) -> PersonTime:
     """Some rows of person-time. Once strata are few, listing their cells beats running totals."""
     none = np.zeros(0, dtype=int)
-    time = whole.with_blocks(
-        [Block(rows, np.arange(rows.shape[0]), np.ones(rows.shape[0]), none, none, none)]
-    )
+    time = whole.as_one_block(Block(rows, np.arange(rows.shape[0]), np.ones(rows.shape[0]), none, none, none))
     return time.explicit() if time.n_cells < _ENTRIES_PER_TOTAL * rows.shape[1] else time
 
 

@@ -22,7 +22,7 @@ def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple
 
     # Levels that are absent here still tell the order of those that occur elsewhere.
     local = dict(zip(map(label_text, levels), np.bincount(codes, minlength=len(levels)) > 0, strict=True))
-    settled = people.study_facts.settle(f"levels of {key}", local, _merged_levels)
+    settled = people.study_facts.levels(key, local, _merged_levels)
     names = [name for name, seen in settled.items() if seen]
     position = {name: index for index, name in enumerate(names)}
     return np.array([position.get(name, 0) for name in local], dtype=np.int64)[codes], names

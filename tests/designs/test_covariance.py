@@ -127,3 +127,20 @@ def test_robust_errors_of_a_smoothed_curve_hold_the_smoothing_bias():
     bread = linalg.inv(information + strength * second.T @ second)
     wanted = bread @ (scores.T @ scores - information) @ bread
     np.testing.assert_allclose(robust.vcov - model.vcov, wanted, atol=1e-6)
+
+
+def test_the_sandwich_of_risk_sets_follows_efrons_rule_for_ties():
+    rng = np.random.default_rng(2)
+    x, time, status = rng.normal(size=40), rng.integers(1, 6, 40), rng.random(40) < 0.7
+    data = pd.DataFrame({"id": range(40), "x": x, "time": time, "status": 1 * status})
+    formula = "Surv(time, status) ~ x | cohort(id) + riskset(ties=efron)"
+    fit = sf.fit(formula, data, solver="native", vcov="robust")
+    scores, information = np.zeros(40), 0.0
+    for day in np.unique(time[status]):
+        tied = status & (time == day)
+        for gone in np.arange(tied.sum()) / tied.sum():
+            rates = np.exp(fit.coef["x"] * x) * (time >= day) * (1 - gone * tied)
+            shares = rates / rates.sum()
+            scores += (tied / tied.sum() - shares) * (x - shares @ x)
+            information += shares @ (x - shares @ x) ** 2
+    assert fit.se["x"] == pytest.approx(np.linalg.norm(scores) / information)

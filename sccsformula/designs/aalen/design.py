@@ -110,22 +110,6 @@ class Aalen(Design):
             lines.append(f"Each person's rate is multiplied by a gamma frailty{shared}.")
         return lines
 
-    def variants(self, dated: bool) -> dict[str, str]:
-        """The formula with fixed covariates only, with a dynamic one, and with frailty, by name."""
-        model = self.model
-        with_prior = [p for p in model.products if any(term.counts_earlier_events for term in p.factors)]
-        dynamic = [f"const({p.text})" if p.constant else p.text for p in with_prior]
-        own = f"{model.formula.response} ~ {model.formula.terms}"
-        fixed = own + "".join(f" - {text}" for text in dynamic)
-        design = " + ".join(str(call) for call in model.parts.listed if call.name != "frailty")
-        # Dates have no origin to count a rate from.
-        added = ", ".join(dynamic) or ("prior(count)" if dated else "prior(rate)")
-        return {
-            "fixed": f"{fixed} | {design}",
-            f"dynamic: {added}": f"{own if dynamic else f'{own} + {added}'} | {design}",
-            "frailty": f"{fixed} | {design} + {model.parts.calls.get('frailty', 'frailty()')}",
-        }
-
     def check_rows(self, sources: Sources) -> None:
         if self.cluster:
             check_cluster_column(sources, self.cluster)

@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.designs.case.dependence import Dependence, EventPairs
+from sccsformula.designs.case.dependence import DependentEvents, EventPairs
 from sccsformula.messages import Message, phrase
 from sccsformula.solve.likelihoods.kernels import Kernel
 from sccsformula.solve.paths import PairPath
@@ -110,7 +110,7 @@ class _Sums:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DayPairs(Dependence):
+class DayPairs(DependentEvents):
     lines: tuple[DayLine, ...]
 
     def weighted_pairs(self) -> list[tuple[Array, EventPairs]]:

@@ -61,7 +61,7 @@ def event_pairs(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Dependence(Problem):
+class DependentEvents(Problem):
     """The coefficients are those of `plain`, which has a stratum for each person, and then theta."""
 
     plain: Conditional

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from sccsformula.arrays import Array, offsets, ragged
-from sccsformula.designs.case.dependence import Dependence, EventPairs
+from sccsformula.designs.case.dependence import DependentEvents, EventPairs
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, phrase
 from sccsformula.solve.likelihoods.kernels import Gaussian, Kernel, Rectangles
@@ -108,7 +108,7 @@ class Integrals:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pairs(Dependence):
+class Pairs(DependentEvents):
     """`plain` is explicit."""
 
     blocks: tuple[PairBlock, ...]

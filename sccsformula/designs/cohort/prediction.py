@@ -123,10 +123,8 @@ def prediction(
             'profile maps columns to values, as in profile={"sex": "F", "expo": [60, 120]}.',
             code="invalid-profile",
         )
-    subject, dropped = (
-        ProfilePerson.of(source.request, profile),
-        DroppedColumns.of(source.dropped, source.estimate),
-    )
+    subject = ProfilePerson.of(source, profile)
+    dropped = DroppedColumns.of(source.dropped, source.estimate)
     clock = subject.people.clock
     origin, times = _times(subject, times, start)
     rate, gradient = _rates(subject, record, dropped, times)

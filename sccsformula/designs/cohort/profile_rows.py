@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -15,13 +16,13 @@ from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import Spans
 from sccsformula.data.table import Table, load_table
-from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, UsageError, near_miss
 from sccsformula.language.arguments import Column
 from sccsformula.messages import Levels, Message, Safe
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.matrix import Level
 from sccsformula.plan.model import Model
+from sccsformula.results.coefficients import Origin
 from sccsformula.solve.estimate import Estimate
 from sccsformula.solve.problem import dense
 from sccsformula.terms.registry import Term
@@ -41,22 +42,24 @@ class _FittedFacts(StudyFacts):
     def settle(self, key: str, local: Fact, merge: Callable[[list[Fact]], Fact]) -> Fact:
         if self.learning:
             self.facts[key] = local
-        known = self.facts.get(key, local)
-        if key.startswith("levels of "):
-            _check_levels(key, local, known)
+        return self.facts.get(key, local)
+
+    def levels(self, factor: str, local: Fact, merge: Callable[[list[Fact]], Fact]) -> Fact:
+        known = super().levels(factor, local, merge)
+        _check_levels(factor, local, known)
         return known
 
 
-def _check_levels(key: str, given: Any, known: Any) -> None:
+def _check_levels(factor: str, given: Any, known: Any) -> None:
     """Both say whether each level occurs. A new one would otherwise be coded as the reference."""
     levels = [name for name, seen in known.items() if seen]
     if new := [name for name, seen in given.items() if seen and not known.get(name)]:
         raise UsageError(
             Message(
                 "invalid-profile",
-                "'{given}' is not among the {what} in the data, which are {levels}.",
+                "'{given}' is not among the levels of {factor} in the data, which are {levels}.",
                 given=Safe(new[0]),
-                what=Safe(key),
+                factor=Safe(factor),
                 levels=", ".join(levels[:20]),
             )
         )
@@ -72,9 +75,12 @@ class ProfilePerson:
     own: dict[Term, Variable]
     # The people of the fit.
     cohort: People
+    # The labels whose values each column multiplies, by its name.
+    factors: Mapping[str, tuple[str, ...]]
 
     @classmethod
-    def of(cls, request: Request, profile: Mapping[str, Any]) -> ProfilePerson:
+    def of(cls, origin: Origin, profile: Mapping[str, Any]) -> ProfilePerson:
+        request = origin.request
         design, facts = request.design(), _FittedFacts()
         model = design.model
         cohort = Coding.of(model, request.people(design, facts), intercept=model.intercept).people
@@ -91,7 +97,7 @@ class ProfilePerson:
         people = _person(model, cohort, sources, any(map(_follows_time, terms)))
         own = {term: term.variable(people) for term in terms}
         sources.raise_problems()
-        return cls(model, people, fitted, own, cohort)
+        return cls(model, people, fitted, own, cohort, origin.factors)
 
 
 def _follows_time(term: Term) -> bool:
@@ -221,15 +227,14 @@ class DroppedColumns(NamedTuple):
 def new_rows(
     subject: ProfilePerson, levels: Sequence[Level], dropped: DroppedColumns, time: Array
 ) -> tuple[Array, Array]:
-    """The matrix and the offset. A coefficient's name lists the labels whose values it multiplies."""
+    """The matrix and the offset."""
     parts = {term: _parts(subject, term, time) for term in subject.model.terms}
-    factors = {product.text: product.factors for product in subject.model.products}
-    every = [{label: values for own in parts.values() for label, values in own.items()}]
+    products = {product.text: product.factors for product in subject.model.products}
     columns, used = [], set[str]()
     for level in (level for level in (*levels, *dropped.levels) if not level.reference):
-        own = [parts[term] for term in factors[level.term]] if level.term in factors else every
-        found = {} if level.role == "intercept" else _multiplied(level.name, own)
-        assert found is not None
+        # Very many expo() terms are coded as one effect, which is no product of the formula.
+        values = ChainMap(*(parts[term] for term in products.get(level.term, subject.model.terms)))
+        found = {label: values[label] for label in subject.factors[level.name]}
         columns.append(np.prod([np.ones(len(time)), *found.values()], axis=0))
         used |= set(found)
     matrix, rest = np.hsplit(np.array(columns).reshape(len(columns), len(time)).T, [len(dropped.mix)])
@@ -270,17 +275,6 @@ def _parts(subject: ProfilePerson, term: Term, time: Array) -> LabelValues:
             )
         ) from None
     return dict(zip(labels, columns.T.astype(float), strict=True))
-
-
-def _multiplied(name: str, terms: Sequence[LabelValues]) -> LabelValues | None:
-    """The labels that, joined by colons, make `name`: at most one of each term, in order."""
-    for position, own in enumerate(terms):
-        if name in own:
-            return {name: own[name]}
-        for label in (name[:k] for k, character in enumerate(name) if character == ":" and name[:k] in own):
-            if (rest := _multiplied(name[len(label) + 1 :], terms[position + 1 :])) is not None:
-                return {label: own[label], **rest}
-    return None
 
 
 def _unseen(
