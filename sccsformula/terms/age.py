@@ -173,7 +173,7 @@ class Age(TimeTerm):
                     "cuts-dropped",
                     "{term}(): cuts outside the data, or on its first day, were dropped: {cuts}.",
                     term=Safe(self.name),
-                    cuts=Safe(dropped),
+                    cuts=dropped,
                 )
             )
         elif len(edges) < len(asked):

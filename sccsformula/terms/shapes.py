@@ -146,7 +146,7 @@ class Shape:
                     shape=Safe(self.text),
                     low=low,
                     high=high,
-                    knots=Safe(numbers_text(knots[outside])),
+                    knots=numbers_text(knots[outside]),
                 )
             )
             knots = knots[~outside]

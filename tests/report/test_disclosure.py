@@ -97,9 +97,11 @@ def test_a_message_names_only_the_levels_that_are_shown():
 
 def test_a_level_that_one_model_hides_is_named_by_no_later_result():
     disclosure = Disclosure(5)
-    disclosure.fit(made_up(term("day", "time", 200, 200)))
-    disclosure.fit(made_up(term("day", "time", *[1] * 5)))
-    assert disclosure.text(phrase("At {names}", names=Levels(["day[1]"]))) == "At [withheld]"
+    disclosure.fit(made_up(term("day", "time", *[50] * 8)))
+    named = phrase("At {names}", names=Levels(["day[1]", "day[7]"]))
+    given = {"dropped": [Level("day[7]", "day", "time")], "losses": (Exclusion("event", 50, named),)}
+    fit = disclosure.fit(made_up(term("day", "time", *[1] * 5), **given))
+    assert disclosure.text(named) == fit.record.losses[0].reason == "At [withheld]"
     table = pd.DataFrame({"term": ["day[1]", "x"], "estimate": 1.0})
     assert list(disclosure.excerpt({"table": table}, None).table["term"]) == ["x"]
 
@@ -170,7 +172,8 @@ def test_the_exposure_keeps_its_counts_before_a_covariate_and_time_has_a_margin_
 )  # fmt: skip
 def test_a_profile_is_withheld_if_its_slopes_give_a_small_count(in_level, inside, outside, is_shared):
     values = np.linspace(-7, 7, 71)
-    loglik = inside * values - (inside + outside) * np.logaddexp(0, values) - 1000
+    # At the ends of the grid the slope is still some way from its limit.
+    loglik = inside * values - (inside + outside) * np.logaddexp(0, values + 2) - 1000
     profiles = {"expo[1]": pd.DataFrame({"value": values, "loglik": loglik})}
     record = released(term("expo", "exposure", 400 - in_level, in_level), profiles=profiles).record
     assert record.withheld_profiles == (() if is_shared else ("expo[1]",))
@@ -225,7 +228,9 @@ def test_pooling_repeats_only_the_safe_part_of_the_warnings_of_a_site():
     content = made_up(warnings=(TELLING,)).to_dict()
     old = {key: value for key, value in content.items() if key != "messages"}
     new, earlier = (Disclosure(5).warned(sf.load(saved)).warnings for saved in (content, old))
-    assert new == [SAFE] and "2021" not in earlier[0]
+    assert new == [SAFE] and new[0].fix is None and "2021" not in earlier[0]
+    del content["messages"][0]["shareable"]
+    assert Disclosure(5).warned(sf.load(content)).warnings == earlier
 
 
 def test_an_excerpt_keeps_only_known_columns_and_no_rare_row():
@@ -334,6 +339,8 @@ def test_a_screen_loses_its_totals_and_the_counts_in_its_notes():
         ([4, 100, 100], 204, [None, None, None]),
         ([398, 200], 400, [None, None]),
         ([150, 253], 400, [150, None]),
+        ([398, 100, 2], 400, [None, None, None]),
+        ([199, 199, 100], 400, [None, None, None]),
         ([100, math.nan], 400, [None, None]),
     ],
 )
@@ -341,6 +348,20 @@ def test_a_small_cell_is_covered_by_another(counts, total, shown):
     audit = CountAudit(5)
     audit.total(total, ["terms"])
     assert [None if math.isnan(count) else count for count in audit.cells(counts, total, "terms")] == shown
+
+
+def test_the_sum_of_the_withheld_cells_counts_as_shown():
+    audit = CountAudit(5)
+    audit.total(400, ["terms"])
+    # The levels overlap in 3 events, which with the 253 make 256.
+    audit.cells([150, 253], 400, "terms")
+    assert not audit.total(258, ["terms"])
+
+
+def test_a_term_with_too_many_sums_to_try_is_not_shown_beside_other_counts():
+    audit, counts = CountAudit(5), [10 * 2**k for k in range(13)]
+    assert audit.total(sum(counts), ["terms"]) and audit.total(12, ["terms"])
+    assert np.isnan(audit.cells(counts, sum(counts), "terms")).all()
 
 
 def test_an_audit_that_is_closed_or_too_full_shows_nothing_more():
