@@ -13,6 +13,7 @@ from sccsformula.data.sources import no_table
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of, read_model
 from sccsformula.designs.request import Request
+from sccsformula.designs.validation import faults_of
 from sccsformula.errors import FormulaError, SccsError, near_miss
 from sccsformula.fitting import check_options, make_request
 from sccsformula.language import ir
@@ -189,12 +190,13 @@ class Scope:
         values = signature.values(own, statement)
         return {**(self.model(model.base).options if isinstance(model, Derived) else {}), **values}
 
-    def formula_and_options(self, statement: StudyStatement, model: ir.Formula | Derived) -> list[Any]:
-        def valid_formula() -> ir.Formula:
-            design_of(formula := self.formula(model))
-            return formula
-
-        return together(valid_formula, lambda: self.fit_options(statement, model))
+    def formula_and_options(
+        self, statement: StudyStatement, model: ir.Formula | Derived
+    ) -> tuple[ir.Formula, dict[str, Any]]:
+        formula, options = together(
+            lambda: _valid(self.formula(model)), lambda: self.fit_options(statement, model)
+        )
+        return formula, options
 
     def options_on(
         self, model: ir.Node, signature: Signature, arguments: Sequence[ir.Node], place: ir.Node
@@ -272,7 +274,7 @@ class Scope:
     ) -> StudyModel:
         """A valid model. If it has `data`, its columns are looked for in them before the first fit."""
         with located(place):
-            check_options(formula, **options)
+            check_options(_valid(formula), **options)
         seed = options.get("seed", self.seed)
         model = StudyModel(formula, design_of(formula), options, seed, place, data, dict(tables or {}))
         if data is not None:
@@ -302,15 +304,24 @@ class Scope:
                 self.broken.append(Broken(TableStatement, column.table))
 
 
+def _valid(formula: ir.Formula) -> ir.Formula:
+    """After the fault that a fit would raise come all that `validate` finds, with their fixes."""
+    try:
+        design_of(formula)
+    except FormulaError as error:
+        raise ExceptionGroup("Faults of a formula", [error, *map(FormulaError, faults_of(formula))]) from None
+    return formula
+
+
 def _unknown_words(written: ir.Formula | ir.Fragment) -> Iterator[FormulaError]:
     """The faults of part of a model that are faults whatever the rest of it may be."""
     plain = parse_formula("event ~ 1 | case(id)")
     terms, parts = (
         [own for _, own in summands(node)] if node else [] for node in (written.terms, written.design)
     )
-    trials = [(replace(plain, terms=term), ("unknown-term", "unknown-option")) for term in terms]
+    trials = [(replace(plain, terms=term), {"unknown-term", "unknown-option"}) for term in terms]
     trials += [
-        (replace(plain, design=sum_of([("+", plain.design), ("+", part)])), ("unknown-part",))
+        (replace(plain, design=sum_of([("+", plain.design), ("+", part)])), {"unknown-part"})
         for part in parts
         if isinstance(part, ir.Call)
     ]

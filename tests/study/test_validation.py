@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import sccsformula as sf
-from sccsformula.study.validation import prepare_study, validate_study
+from sccsformula.study.validation import prepare_study
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = 'data "absent.csv"\n'
@@ -46,7 +46,7 @@ def test_every_fault_at_once(tmp_path):
         "seed 2": ["seed"],
     }
     (path := tmp_path / "study.sccs").write_text("\n".join(lines))
-    messages = validate_study(path)
+    messages = sf.validate(path)
     expected = [
         (number, (line.index("))") + 1 if piece == ")" else line.index(piece)) + 1)
         for number, (line, pieces) in enumerate(lines.items(), start=1)
@@ -90,6 +90,13 @@ def test_a_statement_that_rests_on_a_broken_one_shows_its_own_slips():
     assert [line for line, _ in places(text)] == [2, 3, 3, 3]
 
 
+def test_a_model_has_the_faults_and_fixes_of_its_formula():
+    formula = "event ~ age(0) + diag(42, kernal=band) + prior(count) | case(id)"
+    found, alone = prepare_study(f"{DATA}model m = {formula}").messages, sf.validate(formula)
+    assert len(alone) == 3
+    assert [(own, own.fix, own.column - 10) for own in found] == [(own, own.fix, own.column) for own in alone]
+
+
 def test_the_models_and_inputs_come_from_text_alone():
     inputs = 'database cdm\ndata read_table(cdm, people)\ntable air = "air.csv" dates=dmy\n'
     study = prepare_study(f"{inputs}{MODEL}model n = m | first()")
@@ -103,17 +110,16 @@ def test_the_models_and_inputs_come_from_text_alone():
 
 
 def test_a_file_that_cannot_be_read_is_a_message(tmp_path):
-    assert [own.code for own in validate_study(tmp_path / "absent.sccs")] == ["no-file"]
+    assert [own.code for own in sf.validate(tmp_path / "absent.sccs")] == ["no-file"]
 
 
 def test_sound_studies_pass_and_neither_data_nor_glum_are_opened():
     script = """if True:
         import sys, pathlib, sccsformula as sf
-        from sccsformula.study.validation import validate_study
         folders = [pathlib.Path("docs/examples").resolve(), pathlib.Path("tests/stored").resolve()]
         studies, opened = [path for folder in folders for path in folder.rglob("*.sccs")], set()
         sys.addaudithook(lambda event, given: event == "open" and opened.add(str(given[0])))
-        assert [message for path in studies for message in validate_study(path)] == []
+        assert [message for path in studies for message in sf.validate(path)] == []
         opened = {name for name in opened if name.startswith(tuple(map(str, folders)))}
         assert opened == set(map(str, studies))
         assert not {"glum", "ibis", "duckdb"} & set(sys.modules)
