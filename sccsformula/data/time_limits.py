@@ -13,6 +13,7 @@ from sccsformula.data.people import People
 from sccsformula.data.sources import Sources, missing
 from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError
+from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.expressions import one_table
 from sccsformula.messages import Count, Message, Safe, phrase
@@ -23,7 +24,7 @@ _OPEN_DATE = 84_006
 
 @dataclass(frozen=True)
 class TimeLimit:
-    text: str
+    call: ir.Call
     # True for within(), and False for without().
     keeps: bool
     first: Bound
@@ -35,7 +36,11 @@ class TimeLimit:
     def read(cls, args: Arguments) -> TimeLimit:
         first, last = read_bounds(args)
         table = one_table(args, tuple(args.columns))
-        return cls(str(args.call), args.call.name == "within", first, last, table)
+        return cls(args.call, args.call.name == "within", first, last, table)
+
+    @property
+    def text(self) -> str:
+        return str(self.call)
 
     def describe(self) -> str:
         rows = f", in any of a person's rows of {self.table}," if self.table else ""

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from sccsformula.data.counts import Counts
-from sccsformula.data.time_limits import TimeLimit
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.edit import replaced, update
@@ -102,7 +101,7 @@ def _laid_out_by_event(study: EnrolledStudy, part: ir.Call) -> Message:
     )
     without_it = replaced(study.formula, part, None)
     if part.name == "without":
-        limit = TimeLimit.read(Arguments(part, study.model.continuous))
+        limit = next(limit for limit in study.model.selection.limits if limit.call == part)
         if 0 <= limit.first.offset <= 1 <= limit.last.offset and limit.first.source == limit.last.source:
             washout = update(without_it, ir.Fragment(design=call("washout", rounded(limit.last.offset))))
             if not study.model.selection.washout and study.is_valid(washout):
