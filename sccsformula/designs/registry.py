@@ -5,15 +5,16 @@ from __future__ import annotations
 import contextlib
 import functools
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from sccsformula.designs.extension import SelfControlledDesign
-from sccsformula.entry_points import advertised
-from sccsformula.errors import FormulaError, UsageError
+from sccsformula.entry_points import advertised, load
+from sccsformula.errors import UsageError
 from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
+from sccsformula.language.tree import walk
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS, DesignWords
 from sccsformula.terms.registry import Term, custom_terms, register_term
@@ -96,6 +97,12 @@ class Extensions:
     def registered(cls) -> Extensions:
         return cls(custom_terms(), dict(_CUSTOM))
 
+    @classmethod
+    def named_in(cls, formulas: Iterable[ir.Formula]) -> Extensions:
+        names = {node.name for formula in formulas for node in walk(formula) if isinstance(node, ir.Call)}
+        terms = {name: term for name, term in custom_terms().items() if name in names}
+        return cls(terms, {name: design for name, design in _CUSTOM.items() if name in names})
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _arrived, (self.terms, self.designs)
 
@@ -123,11 +130,7 @@ def design_words(formula: ir.Formula | None = None) -> DesignWords:
         return words
     offered = advertised(ENTRY_POINT_GROUP)
     for call in (call for call in unknown if call.name in offered):
-        try:
-            register_design(call.name)(offered[call.name].load())
-        except Exception as error:
-            message = f"The package that adds `{call.name}` failed to load: {error}"
-            raise FormulaError(message, call.span, code="invalid-extension") from error
+        load(offered[call.name], register_design, call.span)
     return words._replace(variants=(*words.variants, *(name for name in offered if name not in words.all)))
 
 
@@ -139,7 +142,7 @@ def _parts(node: ir.Node) -> list[ir.Call]:
 
 def design_class(base: str, variant: str | None) -> type[Design]:
     if variant in _CUSTOM:
-        return _wrapped(variant, _CUSTOM[variant])
+        return _wrapped(variant, _CUSTOM[variant])  # type: ignore[arg-type]
     return pkgutil.resolve_name(DESIGNS[base, variant])
 
 

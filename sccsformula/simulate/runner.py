@@ -15,6 +15,7 @@ import pandas as pd
 from sccsformula import api
 from sccsformula.analyses.compare import lrtest
 from sccsformula.analyses.refits import reason
+from sccsformula.designs.registry import Extensions
 from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import ir
@@ -102,6 +103,7 @@ class _Scenario:
     level: float
     interval: str
     vcov: str
+    extensions: Extensions
 
     def run(self, seed: int) -> _Run:
         made = self.generator(seed=seed)
@@ -211,6 +213,7 @@ def run(
     scenario = _Scenario(
         _bound(generator, arguments), parsed, _pairs(compare, list(parsed)), _truth(truth), _terms(terms),
         level, checks.word("interval", interval, ("wald", "profile")), vcov,
+        Extensions.named_in(parsed.values()),
     )  # fmt: skip
     seed = seeds(None, 1)[0] if seed is None else seed
     run_seeds = seeds(seed, checks.whole("runs", runs, 1))
