@@ -113,7 +113,7 @@ def reason(error: SccsError) -> Message:
     problems = error.messages if isinstance(error, DataError) else error.messages[:1]
     return Message(
         problems[0].code,
-        "{reason}" if len(problems) == 1 else "The data have {_number} problems: - {reason}",
+        "The data have {_number} problems: - {reason}" if problems[1:] else "{reason}",
         _number=Safe(len(problems)),
         reason=joined(problems, " - "),
     )
