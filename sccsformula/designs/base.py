@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
 from sccsformula.data.sources import Sources
-from sccsformula.errors import FormulaError, UsageError
+from sccsformula.errors import FormulaError, Span, UsageError
 from sccsformula.language.declarations import Argument
 from sccsformula.language.faults import Faults
 from sccsformula.plan.coding import Coding
@@ -109,7 +110,7 @@ class Design:
                     f"const() belongs to aalen(id). In the {self.title} an effect is constant unless it "
                     "interacts with time, so leave const() out."
                 )
-                faults.add(product.factors[0].error(message))
+                faults.add(_invalid(product.factors[0].span, message))
             for term in product.factors:
                 faults.attempt(self._check_term, term, len(product.factors) == 1)
         faults.raise_all()
@@ -136,6 +137,10 @@ class Design:
 
     def plan(self, people: People, seed: int) -> Any:
         raise NotImplementedError
+
+    def paths(self, plan: Any, solver: str) -> tuple[Enum, ...]:
+        """The ways of working that were chosen for this plan, for `explain`."""
+        return ()
 
     def fit(self, request: Request, plan: Any) -> FitBase:
         raise NotImplementedError
@@ -173,35 +178,43 @@ class Design:
             self._check_cluster()
         elif name not in (*self.modifiers, *SELECTING):
             allowed = ", ".join(f"{word}()" for word in dict.fromkeys([*self.modifiers, *SELECTING]))
-            raise parts.error(name, f"{name}() is not valid in the {self.title}, which takes {allowed}.")
+            raise _invalid(
+                parts.calls[name].span, f"{name}() is not valid in the {self.title}, which takes {allowed}."
+            )
         if isinstance(response, Counts) and (reason := response.refusal(name)):
-            raise parts.error(name, reason)
+            raise _invalid(parts.calls[name].span, reason)
         if name == "obs" and not isinstance(response, EventTimes):
             rows = _RESPONSES[type(response)]
-            raise parts.error(
-                name,
+            raise _invalid(
+                parts.calls[name].span,
                 f"{rows} give the time at risk themselves, so obs() has no place. within() limits it.",
             )
 
     def _check_cluster(self) -> None:
         if "robust" not in self.covariances:
             message = f"cluster() gives robust errors, which are not valid in the {self.title}."
-            raise self.model.parts.error("cluster", message)
+            raise _invalid(self.model.parts.calls["cluster"].span, message)
 
     def _check_term(self, term: Term, alone: bool) -> None:
         for trait, reason in self.refused.items():
             if getattr(term, trait):
-                raise term.error(f"{term.text} is not valid in the {self.title}: {reason}")
+                raise _invalid(term.span, f"{term.text} is not valid in the {self.title}: {reason}")
         if term.needs_time and self.model.response.time_column is None:
-            raise term.error(
-                f"{term.text} needs times, and counts() rows have none. Give its values as a column."
+            raise _invalid(
+                term.span,
+                f"{term.text} needs times, and counts() rows have none. Give its values as a column.",
             )
         if not (alone or term.may_interact):
-            raise term.error(f"{term.text} cannot be part of an interaction.")
+            raise _invalid(term.span, f"{term.text} cannot be part of an interaction.")
         if term.is_free_at_event_times:
             if not self.takes_free_age:
-                raise term.error(
-                    f"{term.text} is the semiparametric case series; it is not valid in the {self.title}."
+                raise _invalid(
+                    term.span,
+                    f"{term.text} is the semiparametric case series; it is not valid in the {self.title}.",
                 )
             if sum(other.is_free_at_event_times for other in self.model.terms) > 1:
-                raise term.error("Only one term can be free at each event time.")
+                raise _invalid(term.span, "Only one term can be free at each event time.")
+
+
+def _invalid(span: Span | None, message: str) -> FormulaError:
+    return FormulaError(message, span, code="invalid-in-design")

@@ -6,7 +6,6 @@ from sccsformula.designs.registry import all_designs
 from sccsformula.language.declarations import Argument, Declaration, declaration_of
 from sccsformula.plan.declared import DECLARED_MODIFIERS, ID, RESPONSES
 from sccsformula.terms.registry import term_declarations
-from sccsformula.terms.shapes import SHAPES
 
 # The term algebra reads this call, so it has no class of its own.
 _CONST = Declaration(
@@ -39,5 +38,5 @@ def declarations() -> tuple[Declaration, ...]:
             designs[base] = declaration_of(base, "design", design)._replace(arguments=(ID,))
         else:
             designs[variant] = declaration_of(variant, "design", design)
-    terms = sorted([*term_declarations(), _CONST], key=lambda term: term.name.lower())
-    return (*RESPONSES, *terms, *SHAPES.values(), *designs.values(), *DECLARED_MODIFIERS.values())
+    terms = sorted([*term_declarations(), _CONST], key=lambda own: (own.place != "term", own.name.lower()))
+    return (*RESPONSES, *terms, *designs.values(), *DECLARED_MODIFIERS.values())

@@ -33,7 +33,7 @@ DESIGNS: dict[tuple[str, str | None], str] = {
     ("cohort", "riskset"): "sccsformula.designs.cohort.riskset:RiskSet",
     ("case", "curtailed"): "sccsformula.designs.curtailed.design:Curtailed",
     ("case", "censored"): "sccsformula.designs.censored.design:Censored",
-    ("aalen", "frailty"): "sccsformula.designs.aalen.design:Aalen",
+    ("aalen", "frailty"): "sccsformula.designs.aalen.design:AalenWithFrailty",
 }
 ENTRY_POINT_GROUP = "sccsformula.designs"
 # The first word that a design of one's own goes with.

@@ -110,7 +110,7 @@ class Arguments:
 
     def conflict(self, message: str) -> FormulaError:
         """For arguments that are each valid, and do not go together."""
-        return self.error(message, code="conflicting-arguments")
+        return self.error(message, code="conflicting-options")
 
     def misspelt(
         self, message: str, node: ir.Node | None, word: str, known: Sequence[str], *, code: str

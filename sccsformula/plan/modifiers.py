@@ -16,7 +16,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Reading
 from sccsformula.language.declarations import Argument, read_call
 from sccsformula.language.elsewhere import elsewhere
-from sccsformula.language.expressions import of_the_data, one_table, read_times
+from sccsformula.language.expressions import one_table, read_times
 from sccsformula.language.faults import Faults, misspelt
 from sccsformula.plan.declared import COUNTS, DECLARED_MODIFIERS, ID, SURVIVAL, SURVIVAL_FROM_ZERO
 
@@ -118,10 +118,6 @@ def _known_call(node: ir.Node, words: tuple[str, ...]) -> ir.Call:
         case _:
             message = "The parts of a design are joined by +, as in case(id) + obs(start, end)."
     raise FormulaError(message, node.span, code="unknown-part")
-
-
-def own_column(args: Arguments, name: str) -> Column:
-    return of_the_data(args, args.column(name))
 
 
 def read_base(parts: DesignCalls, design: ir.Node, known: tuple[str, ...]) -> str:

@@ -39,7 +39,7 @@ class ExposureSource:
         if source.term:
             for name in (own.name for own in (STARTS[1], *EPISODES) if own.name in args.nodes):
                 message = f"{source.starts[0]} gives the episodes whole, so {name}= has no place."
-                raise args.error(message, args.nodes[name], code="conflicting-arguments")
+                raise args.error(message, args.nodes[name], code="conflicting-options")
         if "stop" in args.declared:
             source = replace(
                 source,

@@ -22,6 +22,7 @@ from sccsformula.language.declarations import Argument, Declaration, declaration
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.faults import misspelt
 from sccsformula.messages import Message, Safe
+from sccsformula.terms.shapes import SHAPES
 from sccsformula.terms.variable import Track, Variable, regular_cuts, window_factor, without_days
 
 if TYPE_CHECKING:
@@ -163,7 +164,7 @@ class Term:
         FormulaError
             For the caller to raise.
         """
-        return FormulaError(message, self.span, code=getattr(message, "code", "") or "invalid-term")
+        return FormulaError(message, self.span, code=getattr(message, "code", "") or "unsuitable-term")
 
     def periods(self, people: People, name: str, person: Array, first: Array, last: Array) -> Variable:
         """Make one effect over some periods, which may overlap.
@@ -388,12 +389,13 @@ def make_term(node: ir.Node, continuous: bool, design_words: Sequence[str] = ())
 
 
 def term_declarations() -> list[Declaration]:
-    """Every term that a formula can hold, with those of installed packages that load."""
+    """Every term, with those of installed packages that load, and the shapes that stand inside terms."""
     _load_built_in_terms()
     for name in advertised(ENTRY_POINT_GROUP):
         with contextlib.suppress(FormulaError):
             _class_of(ir.Call(name))
-    return [declaration_of(name, "term", _TERMS[name]) for name in _known_names() if name in _TERMS]
+    terms = [declaration_of(name, "term", _TERMS[name]) for name in _known_names() if name in _TERMS]
+    return [*terms, *SHAPES.values()]
 
 
 def _known_names() -> list[str]:

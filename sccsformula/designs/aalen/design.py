@@ -24,14 +24,14 @@ from sccsformula.designs.cohort.design import note_if_only_cases
 from sccsformula.designs.cohort.strata import STRATIFIED_MODIFIERS, stratified, warn_if_marginal, whole_people
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, UsageError
-from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.arguments import Column
+from sccsformula.language.declarations import Argument
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons, whole
 from sccsformula.plan.matrix import DesignMatrix, listed
 from sccsformula.plan.model import Model
-from sccsformula.plan.modifiers import own_column
 from sccsformula.plan.moments import RiskRows, risk_rows
 from sccsformula.plan.rates import ModelRows
 from sccsformula.progress import progress
@@ -67,6 +67,7 @@ class AdditivePlan:
 
 class Aalen(Design):
     title = "additive intensity model"
+    help = "Effects that add to the rate, and may change with time."
     effect = "cumulative coefficient"
     is_multiplicative = False
     modifiers = STRATIFIED_MODIFIERS
@@ -76,7 +77,7 @@ class Aalen(Design):
     def __init__(self, model: Model) -> None:
         super().__init__(stratified(model, self.title, as_terms=True))
         self.has_frailty = "frailty" in model.parts
-        self.cluster = model.parts.read("frailty", _read_cluster)
+        self.cluster = model.parts.read("frailty", lambda args: args["cluster"], self.arguments)
         if not model.intercept:
             message = Message(
                 "invalid-in-design",
@@ -160,6 +161,20 @@ class Aalen(Design):
         return _additive_fit(request, self, plan)
 
 
+class AalenWithFrailty(Aalen):
+    help = "Gives each person a gamma multiplier of their rate."
+    arguments = (
+        Argument(
+            "cluster",
+            "category",
+            "People of one level share part of it.",
+            None,
+            positional=True,
+            in_data=True,
+        ),
+    )
+
+
 def _constant_effects(model: Model, coding: Coding) -> set[str]:
     """The effects that `const()` holds, by their text. Very many expo() terms are coded as one effect."""
     constant = {product.text for product in model.products if product.constant}
@@ -172,10 +187,6 @@ def _constant_effects(model: Model, coding: Coding) -> set[str]:
             code="invalid-in-design",
         )
     return constant | (coded - written)
-
-
-def _read_cluster(args: Arguments) -> Column | None:
-    return own_column(args, "cluster") if args.call.arguments else None
 
 
 def _separable(clusters: Clustering, column: Column) -> Array:

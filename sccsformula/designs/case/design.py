@@ -37,6 +37,7 @@ _TREND_WARNING = Message(
 
 class CaseSeries(LikelihoodDesign):
     title = "self-controlled case series"
+    help = "Compares each case's events with their own other time."
     responses = (EventTimes, Survival, Counts)
     modifiers = MODIFIERS
     refused = NO_PRIOR
