@@ -13,6 +13,7 @@ from sccsformula.data.sources import Sources
 from sccsformula.errors import FormulaError, Span, UsageError
 from sccsformula.language.declarations import Argument
 from sccsformula.language.faults import Faults
+from sccsformula.messages import Message, Safe
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
 from sccsformula.plan.matrix import DesignMatrix
@@ -106,9 +107,11 @@ class Design:
             faults.attempt(self._check_modifier, name)
         for product in model.products:
             if product.constant and self.is_multiplicative:
-                message = (
-                    f"const() belongs to aalen(id). In the {self.title} an effect is constant unless it "
-                    "interacts with time, so leave const() out."
+                message = Message(
+                    "invalid-in-design",
+                    "const() belongs to aalen(id). In the {design} an effect is constant unless it "
+                    "interacts with time, so leave const() out.",
+                    design=Safe(self.title),
                 )
                 faults.add(_invalid(product.factors[0].span, message))
             for term in product.factors:
@@ -149,7 +152,8 @@ class Design:
         """Absolute rates, which only a design that keeps the baseline has."""
         raise UsageError(
             f"The baseline cancels in the {self.title}, so it has no absolute rates. "
-            "Use cohort(id), or cohort(id) + base(100), on the whole cohort."
+            "Use cohort(id), or cohort(id) + base(100), on the whole cohort.",
+            code="no-prediction",
         )
 
     @property
@@ -179,7 +183,14 @@ class Design:
         elif name not in (*self.modifiers, *SELECTING):
             allowed = ", ".join(f"{word}()" for word in dict.fromkeys([*self.modifiers, *SELECTING]))
             raise _invalid(
-                parts.calls[name].span, f"{name}() is not valid in the {self.title}, which takes {allowed}."
+                parts.calls[name].span,
+                Message(
+                    "invalid-in-design",
+                    "{modifier}() is not valid in the {design}, which takes {allowed}.",
+                    modifier=Safe(name),
+                    design=Safe(self.title),
+                    allowed=Safe(allowed),
+                ),
             )
         if isinstance(response, Counts) and (reason := response.refusal(name)):
             raise _invalid(parts.calls[name].span, reason)
@@ -187,33 +198,66 @@ class Design:
             rows = _RESPONSES[type(response)]
             raise _invalid(
                 parts.calls[name].span,
-                f"{rows} give the time at risk themselves, so obs() has no place. within() limits it.",
+                Message(
+                    "invalid-in-design",
+                    "{rows} give the time at risk themselves, so obs() has no place. within() limits it.",
+                    rows=Safe(rows),
+                ),
             )
 
     def _check_cluster(self) -> None:
         if "robust" not in self.covariances:
-            message = f"cluster() gives robust errors, which are not valid in the {self.title}."
+            message = Message(
+                "invalid-in-design",
+                "cluster() gives robust errors, which are not valid in the {design}.",
+                design=Safe(self.title),
+            )
             raise _invalid(self.model.parts.calls["cluster"].span, message)
 
     def _check_term(self, term: Term, alone: bool) -> None:
         for trait, reason in self.refused.items():
             if getattr(term, trait):
-                raise _invalid(term.span, f"{term.text} is not valid in the {self.title}: {reason}")
+                raise _invalid(
+                    term.span,
+                    Message(
+                        "invalid-in-design",
+                        "{term} is not valid in the {design}: {reason}",
+                        term=Safe(term.text),
+                        design=Safe(self.title),
+                        reason=Safe(reason),
+                    ),
+                )
         if term.needs_time and self.model.response.time_column is None:
             raise _invalid(
                 term.span,
-                f"{term.text} needs times, and counts() rows have none. Give its values as a column.",
+                Message(
+                    "invalid-in-design",
+                    "{term} needs times, and counts() rows have none. Give its values as a column.",
+                    term=Safe(term.text),
+                ),
             )
         if not (alone or term.may_interact):
-            raise _invalid(term.span, f"{term.text} cannot be part of an interaction.")
+            raise _invalid(
+                term.span,
+                Message(
+                    "invalid-in-design", "{term} cannot be part of an interaction.", term=Safe(term.text)
+                ),
+            )
         if term.is_free_at_event_times:
             if not self.takes_free_age:
                 raise _invalid(
                     term.span,
-                    f"{term.text} is the semiparametric case series; it is not valid in the {self.title}.",
+                    Message(
+                        "invalid-in-design",
+                        "{term} is the semiparametric case series; it is not valid in the {design}.",
+                        term=Safe(term.text),
+                        design=Safe(self.title),
+                    ),
                 )
             if sum(other.is_free_at_event_times for other in self.model.terms) > 1:
-                raise _invalid(term.span, "Only one term can be free at each event time.")
+                raise _invalid(
+                    term.span, Message("invalid-in-design", "Only one term can be free at each event time.")
+                )
 
 
 def _invalid(span: Span | None, message: str) -> FormulaError:
