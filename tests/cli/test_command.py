@@ -149,8 +149,9 @@ def test_fmt_prints_checks_and_writes(command):
 )
 def test_bad_input_is_one_error_and_exit_code_2(command, arguments, message):
     code, out, err = command(*arguments)
-    assert (code, out, err.count("Error: ")) == (2, "", 1)
+    assert (code, err.count("Error: ")) == (2, 1)
     assert message in err
+    assert message in strict(out)["messages"][0]["text"] if "--json" in arguments else out == ""
 
 
 @pytest.mark.parametrize(
