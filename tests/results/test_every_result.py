@@ -112,8 +112,11 @@ def test_a_result_keeps_the_promise_of_its_base(name, tmp_path):
     assert repr(result) == str(result) == str(result.summary()) != ""
     assert result._repr_html_().startswith("<")
     assert isinstance(result.table, pd.DataFrame) and len(result.table)
-    assert isinstance(result.notes, list | tuple) and all(isinstance(note, str) for note in result.notes)
+    assert isinstance(result.notes, list | tuple)
+    messages = [*getattr(result, "warnings", ()), *result.notes]
+    assert [own for own in messages if not isinstance(own, sf.Message) or own.code in ("", "text")] == []
     content = result.to_dict()
+    assert set(messages) <= {own["text"] for own in content["messages"]}
     assert content["format"].startswith("sccsformula.") and content["format_version"] == 1
     assert json.loads(result.to_json()) == content
 
@@ -130,7 +133,13 @@ def _subclasses(base):
 
 def test_every_public_function_returns_a_result_or_a_plain_value():
     functions = [getattr(space, name) for space in NAMESPACES for name in space.__all__]
-    results = _subclasses(Result) | {DesignTable.__name__, "Sweep"}
+    results = _subclasses(Result) | {
+        DesignTable.__name__,
+        "Sweep",
+        "Declaration",
+        "ModelDescription",
+        "Message",
+    }
     returned = {f.__qualname__: str(f.__annotations__["return"]) for f in functions if inspect.isfunction(f)}
     others = {
         name: kind
