@@ -170,7 +170,7 @@ def calibrate(table: Any, controls: Any, *, term: str | None = None, level: floa
     if used.sum() < FEW_CONTROLS:
         alerts.append(
             Message(
-                "few-controls",
+                "few-negative-controls",
                 "Only {controls} negative controls have an estimate, too few to measure the systematic "
                 "error: calibrated intervals are likely to be too narrow. Use {enough} or more.",
                 severity="warning",
