@@ -106,7 +106,7 @@ def _respellings(formula: ir.Formula, message: Message) -> list[ir.Formula]:
     return []
 
 
-def _renamed(tree: Any, node: object, name: str) -> Any:
+def _renamed(tree: Any, node: Any, name: str) -> Any:
     if tree is node:
         return replace(tree, name=name)
     return map_children(tree, lambda child: _renamed(child, node, name))
