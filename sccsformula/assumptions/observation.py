@@ -106,7 +106,10 @@ def _doses(term: Exposure) -> ir.Node:
 def window_term(terms: Sequence[Exposure], window: ir.Range, word: str) -> ir.Call:
     """One more window on the episodes of an exposure. It multiplies with the exposure's own."""
     term = next((term for term in terms if term.source.stops), terms[0])
-    options = term.options("stop", "where", "gap")
+    options = term.options("stop", "supply", "carry", "where", "gap")
+    if term.source.carry:
+        # Supply is carried within a level, so without the levels these would be other episodes.
+        options |= term.options("by")
     return call("expo", _doses(term), window, **options, name=f"{word} {term.names[0]}")
 
 

@@ -74,6 +74,8 @@ class Sources:
     left_out_ids: list[tuple[str, Array]] = field(default_factory=list)
     # Each table that where() has cut, as it was given, with the positions of the rows that are kept.
     whole: dict[str | None, tuple[Table, Array]] = field(default_factory=dict)
+    # As it was written, so that a message can mend it.
+    formula: ir.Formula | None = None
     _times: dict[Column, Array] = field(default_factory=dict)
     _joins: dict[str, Array] = field(default_factory=dict)
 

@@ -67,6 +67,7 @@ class Request:
             Clock(model.continuous),
             study_facts or StudyFacts(),
             rows_are_periods=periods,
+            formula=self.formula,
             day_column=model.response.time_column if isinstance(model.response, Counts) else None,
         )
         try:

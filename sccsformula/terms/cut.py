@@ -43,20 +43,16 @@ def _read_cuts(args: Arguments, node: ir.Node) -> list[Moment]:
     return Arguments(args.call, continuous=True).as_cuts(node)
 
 
+CUTS = Argument(
+    "cuts", "cuts", "The lowest value of each group after the first.", positional=True, read=_read_cuts
+)
+NAME = Argument("name", "label", "What the coefficients are called.", None)
+
+
 @register_term("cut")
 class Cut(Covariate):
     help = "A number or a date in groups."
-    arguments = (
-        row_argument("A column, or an expression."),
-        Argument(
-            "cuts",
-            "cuts",
-            "The lowest value of each group after the first.",
-            positional=True,
-            read=_read_cuts,
-        ),
-        Argument("name", "label", "What the coefficients are called.", None),
-    )
+    arguments = (row_argument("A column, or an expression."), CUTS, NAME)
 
     def __init__(self, args: Arguments) -> None:
         super().__init__(args)

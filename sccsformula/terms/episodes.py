@@ -87,6 +87,27 @@ class Episodes(NamedTuple):
             np.maximum.at(joined.stop, course, self.end)
         return joined.take(np.argsort(joined.person, kind="stable")).ordered()
 
+    def carried(self, clock: Clock, most: float) -> Episodes:
+        """Each as long as it is, but put off by up to `most` days until its level's earlier ones are over.
+
+        They keep their places. Each round moves the next fill of everybody who has one.
+        """
+        own = np.unique(self._person_and(self.level), return_inverse=True)[1]
+        order = np.lexsort((self.end, keyed(own, self.start)))
+        start, stop = self.start[order], self.end[order]
+        is_first = np.append(run_starts(own[order]), True)
+        fills = np.flatnonzero(is_first[:-1])
+        covered = stop[fills]
+        while (has_next := ~is_first[fills + 1]).any():
+            fills, covered = fills[has_next] + 1, covered[has_next]
+            dispensed = start[fills]
+            start[fills] = np.clip(covered + clock.tick, dispensed, clock.shifted(dispensed, most))
+            stop[fills] = clock.shifted(stop[fills], start[fills] - dispensed)
+            covered = np.maximum(covered, stop[fills])
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order))
+        return self._replace(start=start[place], stop=stop[place])
+
     def _person_and(self, number: Array) -> Array:
         return self.person.astype(np.int64) * (int(number.max(initial=0)) + 1) + number
 

@@ -112,17 +112,24 @@ class RiskWindows(Exposure, Term):
         text = f"{shape} {', '.join(map(str, self.windows))}, in days from each {columns}"
         if source.where:
             text += f" where {source.where}"
+        if source.is_supply:
+            text += f", which lasts {' or '.join(dict.fromkeys(map(str, source.stops)))} days"
         each = [f"level of {' or '.join(dict.fromkeys(map(str, own)))}" for own in source.by]
         if source.by_dose:
             each.append("dose, numbered in time order" if source.numbers_rows else "dose")
         if each:
             text += f", with an effect for each {' and '.join(each)}"
+        if math.isfinite(source.last_dose):
+            text += f", but one for dose {source.last_dose} and all later ones"
+        if source.carry:
+            limit = f", but at most {source.carry:g} days late" if math.isfinite(source.carry) else ""
+            text += f"; a fill starts when the earlier supply{' of its level' * self.by} has run out{limit}"
         if source.gap is not None:
             text += f"; episodes at most {source.gap:g} days apart are joined"
         return text if self.overlap == self._usual_overlap else f"{text}; {_OVERLAPS[self.overlap]}"
 
     def check_rows(self, sources: Sources) -> None:
-        self.source.check_rows(sources)
+        self.source.check_rows(sources, self.call)
         self.source.count_unwanted(sources, self.text)
 
     def variable(self, people: People) -> Variable:
@@ -225,21 +232,28 @@ class RiskWindows(Exposure, Term):
             "labels": tuple(f"{self._name(kind, self.names[0])}[{window}]" for kind, window in pairs),
             "shown": tuple(f"{self._name(kind, self.title)}[{window}]" for kind, window in pairs),
             "exposure_levels": tuple(
-                ExposureLevel(self.title, window, str(kind.dose or ""), kind.by) for kind, window in pairs
+                ExposureLevel(self.title, window, self._dose(kind), kind.by) for kind, window in pairs
             ),
         }
+
+    def _has_later_doses(self, kind: Kind) -> bool:
+        source = self.source
+        return kind.dose == source.last_dose and (source.numbers_rows or kind.dose < len(source.starts))
+
+    def _dose(self, kind: Kind) -> str:
+        return f"{kind.dose or ''}{'+' * self._has_later_doses(kind)}"
 
     def _name(self, kind: Kind, exposure: str) -> str:
         """The part of a coefficient's name before its window."""
         if kind == Kind():
             return exposure
         if not (kind.by or self.alias or self.source.numbers_rows):
-            return self.names[kind.dose - 1]
+            return self.names[kind.dose - 1] + "+" * self._has_later_doses(kind)
         if self.alias and len(kind.by) == 1 and not kind.dose:
             return f"{self.alias}={kind.by[0][1]}"
         parts = [f"{column}={value}" for column, value in kind.by]
         if kind.dose:
-            parts.append(f"dose={kind.dose}")
+            parts.append(f"dose={self._dose(kind)}")
         return ",".join([exposure, *parts] if self.alias or not kind.by else parts)
 
 

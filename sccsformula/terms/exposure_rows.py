@@ -1,4 +1,4 @@
-"""From rows to episodes: joined by `gap=`, numbered by `by_dose=`, and only then picked by any `where`."""
+"""From rows to episodes: carried, joined by `gap=`, numbered by `by_dose=`, and then picked by a `where`."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ from sccsformula.data.sources import missing
 from sccsformula.data.spans import keyed, unkeyed
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
-from sccsformula.messages import Message, Safe, phrase
+from sccsformula.messages import Count, Message, Safe, phrase
+from sccsformula.terms.attributes import attribute_labels
 from sccsformula.terms.episodes import Episodes
 from sccsformula.terms.exposure_source import ExposureSource
 from sccsformula.terms.factor_levels import settled_levels
 from sccsformula.terms.own_periods import OwnPeriods, read_periods
+from sccsformula.terms.supply import last_days, supply_of
 
 _NUMBER_BITS = 31
 
@@ -59,7 +61,9 @@ def read_exposures(people: People, source: ExposureSource, key: str) -> Exposure
                 f"{source.term.text} is a number for each day, and has no episodes to count days from."
             )
         return Exposures(periods.episodes._replace(level=np.zeros_like(periods.episodes.level)), [Kind()])
-    if len(source.starts) == 1 and not (source.by or source.by_dose or source.where):
+    if len(source.starts) == 1 and not (
+        source.by or source.by_dose or source.where or source.is_supply or source.carry
+    ):
         # A registry's rows are not copied unless an option needs that.
         person, (start, *stop) = people.records(source.starts[0], *source.stops)
         episodes = Episodes(person, start, stop[0] if stop else None, np.broadcast_to(0, len(person)))
@@ -71,13 +75,71 @@ def read_exposures(people: People, source: ExposureSource, key: str) -> Exposure
         level, pairs = _crossed(people, f"levels and {name} in {key}", episodes.level, codes)
         kinds = [Kind((*kinds[old].by, (name, values[new]))) for old, new in pairs]
         episodes = episodes._replace(level=level)
+    dispensed = episodes
+    if source.carry:
+        episodes = _carried(people, source, dispensed)
+        _note_carried(people, source, dispensed, episodes, key)
     if source.by_dose:
-        level, pairs = _crossed(
-            people, f"doses of {key}", episodes.level, _doses(people, source, episodes, rows)
-        )
+        doses = _doses(people, source, dispensed, _first_of_course(people.clock, episodes, source.gap), rows)
+        doses = np.minimum(doses, source.last_dose - 1).astype(np.int64)
+        level, pairs = _crossed(people, f"doses of {key}", episodes.level, doses)
         kinds = [Kind(kinds[old].by, dose + 1) for old, dose in pairs]
         episodes = episodes._replace(level=level)
     return Exposures(_by_person(episodes), kinds)
+
+
+def _carried(people: People, source: ExposureSource, episodes: Episodes) -> Episodes:
+    """Each row of an extra table is a fill. The rows of a person's events only repeat theirs."""
+    if not source.carry:
+        return episodes
+    if not _rows_repeat_fills(people, source):
+        return episodes.carried(people.clock, source.carry)
+    first, copy = _distinct(episodes)
+    return episodes.take(first).carried(people.clock, source.carry).take(copy)
+
+
+def _rows_repeat_fills(people: People, source: ExposureSource) -> bool:
+    return any(start.table in (None, people.sources.event_table) for start in source.starts)
+
+
+def _distinct(episodes: Episodes) -> tuple[Array, Array]:
+    """The first of each set of equal episodes, and each episode's set."""
+    keys = keyed(episodes.person, episodes.start)
+    order = np.lexsort((episodes.level, episodes.end, keys))
+    opens = run_starts(keys[order]) | run_starts(episodes.end[order]) | run_starts(episodes.level[order])
+    number = np.empty_like(order)
+    number[order] = np.cumsum(opens) - 1
+    return order[opens], number
+
+
+def _note_carried(
+    people: People, source: ExposureSource, dispensed: Episodes, carried: Episodes, key: str
+) -> None:
+    exposure, moved = Safe(" or ".join(map(str, source.starts))), carried.start > dispensed.start
+    n_fills, n_moved = len(_distinct(dispensed)[0]), int(moved.sum())
+    n_twins = len(moved) - n_fills
+    if _rows_repeat_fills(people, source):
+        n_moved, n_twins = len(_distinct(dispensed.take(moved))[0]), 0
+    n_moved, n_twins = people.study_facts.total(f"carried in {key}", np.array([n_moved, n_twins]))
+    if n_moved:
+        people.attrition.note(
+            Message(
+                "fills-carried",
+                "carry= puts off {fills} of {exposure}, dispensed while earlier supply was left.",
+                fills=Count(n_moved, "fill"),
+                exposure=exposure,
+            )
+        )
+    if n_twins:
+        people.attrition.note(
+            Message(
+                "fills-alike",
+                "{fills} of {exposure} {fills:has|have} the person, day and supply of another. Under "
+                "carry= each adds its supply, as a second pack does; remove any that are recorded twice.",
+                fills=Count(n_twins, "fill"),
+                exposure=exposure,
+            )
+        )
 
 
 def _by_person(episodes: Episodes) -> Episodes:
@@ -97,15 +159,22 @@ def _episodes(people: People, source: ExposureSource, rows: list[Array]) -> Epis
         return np.concatenate([people.sources.times(c)[own] for c, own in zip(columns, rows, strict=True)])
 
     person = np.concatenate([people.person_of(c)[own] for c, own in zip(source.starts, rows, strict=True)])
-    start = times(source.starts)
-    # Only a row that a where leaves out, and that is read for its place among the doses, can lack its stop.
-    stop = people.clock.times(np.fmax(times(source.stops), start)) if source.stops else None
-    return Episodes(person, people.clock.times(start), stop, np.zeros(len(person), dtype=np.int64))
+    clock, stop = people.clock, None
+    start = clock.times(times(source.starts))
+    if source.is_supply:
+        doses = zip(source.starts, source.stops, rows, strict=True)
+        stop = last_days(
+            clock, start, np.concatenate([supply_of(people.sources, *c)[own] for *c, own in doses])
+        )
+    elif source.stops:
+        # Only a row that a where leaves out, and that is read for its place among the doses, can lack one.
+        stop = clock.times(np.fmax(times(source.stops), start))
+    return Episodes(person, start, stop, np.zeros(len(person), dtype=np.int64))
 
 
 def _labels(people: People, column: Column, start: Column, rows: Array) -> tuple[Array, Array]:
     """Codes and levels of a column in some rows of the table of `start`."""
-    codes, levels = people.sources.table_of(column).labels(column.name)
+    codes, levels = attribute_labels(people.sources, column)
     if column.table != start.table:
         rows = people.first_rows[people.person_of(start)[rows]]
     return codes[rows], levels
@@ -138,9 +207,10 @@ def _crossed(people: People, key: str, first: Array, second: Array) -> tuple[Arr
     return np.searchsorted(known, codes), [divmod(int(code), 1 << _NUMBER_BITS) for code in known]
 
 
-def _doses(people: People, source: ExposureSource, episodes: Episodes, rows: list[Array]) -> Array:
-    """Each episode's dose, from 0. Episodes that gap= joins have that of their first."""
-    first = _first_of_course(people.clock, episodes, source.gap)
+def _doses(
+    people: People, source: ExposureSource, episodes: Episodes, first: Array, rows: list[Array]
+) -> Array:
+    """Each episode's dose, from 0: that of the `first` of its course, by the day it was dispensed."""
     if not source.numbers_rows:
         return np.repeat(np.arange(len(rows)), [len(own) for own in rows])[first]
     keys = keyed(episodes.person, episodes.start)
@@ -167,11 +237,12 @@ def _starts_left_out(people: People, source: ExposureSource, wanted: Array) -> A
     others = ~missing(whole.sources.times(start)) & (whole.person_of(start) >= 0)
     others[wanted if kept is None else kept[wanted]] = False
     rows = np.flatnonzero(others)
-    episodes = _episodes(whole, source if source.gap is not None else replace(source, stops=()), [rows])
+    episodes = _episodes(whole, source if source.gap is not None else source.starts_only(), [rows])
     if source.by and source.gap is not None:
         codes = [_labels(whole, column, start, rows)[0] for (column,) in source.by]
         episodes = episodes._replace(level=np.unique(codes, axis=1, return_inverse=True)[1].ravel())
-    return keyed(episodes.person, episodes.start)[_first_of_course(people.clock, episodes, source.gap)]
+    carried = episodes if source.gap is None else _carried(people, source, episodes)
+    return keyed(episodes.person, episodes.start)[_first_of_course(people.clock, carried, source.gap)]
 
 
 def _check_recorded_once(
@@ -181,7 +252,7 @@ def _check_recorded_once(
     keys = keyed(episodes.person, episodes.start)[first]
     order = np.argsort(keys, kind="stable")
     other_level = run_starts(episodes.level[order])
-    other_stop = run_starts(episodes.end[order]) & (source.gap is None)
+    other_stop = run_starts(episodes.end[order]) & (not source.moves_starts)
     clashes = np.flatnonzero(~run_starts(keys[order]) & (other_level | other_stop))
     if not len(clashes):
         return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,13 +13,17 @@ from sccsformula.arrays import Array
 from sccsformula.data.conditions import truth_of
 from sccsformula.data.sources import Sources, missing
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column, items
+from sccsformula.language.arguments import Arguments, Column, column_of, items
+from sccsformula.language.arithmetic import constant
 from sccsformula.language.declarations import Argument
-from sccsformula.language.expressions import Expression, read_times, read_values
+from sccsformula.language.expressions import Expression, node_of, read_times, read_values
+from sccsformula.language.printer import argument_text
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe, phrase
+from sccsformula.terms.attributes import attribute_labels, attribute_name, read_attribute, values_of
 from sccsformula.terms.own_periods import TermStarts
 from sccsformula.terms.registry import Term, is_custom_term, make_term
+from sccsformula.terms.supply import check_supply, read_supplies
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,12 @@ class ExposureSource:
     by_dose: bool = False
     where: Column | None = None
     gap: float | None = None
+    # Whether `stops` give the length of each episode, and not its last day.
+    is_supply: bool = False
+    # The most days by which a fill waits for the earlier supply to run out.
+    carry: float = 0
+    # The dose whose effect all later ones share.
+    last_dose: float = math.inf
 
     @classmethod
     def read(cls, args: Arguments) -> ExposureSource:
@@ -41,15 +52,22 @@ class ExposureSource:
                 message = f"{source.starts[0]} gives the episodes whole, so {name}= has no place."
                 raise args.error(message, args.nodes[name], code="conflicting-options")
         if "stop" in args.declared:
+            if args["stop"] and args["supply"]:
+                raise args.conflict("stop= and supply= both end the episodes. Give one of them.")
             source = replace(
                 source,
-                stops=args["stop"] or (),
+                stops=args["stop"] or args["supply"] or (),
                 by=args["by"] or (),
-                by_dose=args["by_dose"],
+                by_dose=bool(args["by_dose"]),
                 gap=args["gap"],
+                is_supply=bool(args["supply"]),
+                carry=math.inf if args["carry"] is True else float(args["carry"]),
+                last_dose=math.inf if isinstance(args["by_dose"], bool) else args["by_dose"],
             )
+            if source.carry and not source.stops:
+                raise args.conflict("carry= needs to know how long each fill lasts: add supply= or stop=.")
             # One column is the same as a list of one.
-            args.settle("stop", _one_or_all(source.stops))
+            args.settle("supply" if source.is_supply else "stop", _one_or_all(source.stops))
             args.settle("by", tuple(map(_one_or_all, source.by)) or None)
         args.settle("column", _one_or_all(source.starts))
         return source
@@ -73,13 +91,18 @@ class ExposureSource:
         return self.by_dose and len(self.starts) == 1
 
     @property
+    def moves_starts(self) -> bool:
+        """Whether the days on which episodes start depend on their ends and levels."""
+        return self.gap is not None or bool(self.carry)
+
+    @property
     def by_names(self) -> list[str]:
         """Columns that differ only by a last number, as brand1 and brand2 do, share the rest as a name."""
         names = []
         for columns in self.by:
-            stems = {re.sub(r"[\d_.]+$", "", column.name) for column in columns}
+            stems = {re.sub(r"[\d_.]+$", "", attribute_name(column)) for column in columns}
             shared = len(set(columns)) > 1 and len(stems) == 1 and stems.pop()
-            names.append(shared or columns[0].name)
+            names.append(shared or attribute_name(columns[0]))
         return names
 
     def only(self, starts: Sequence[Column]) -> ExposureSource:
@@ -93,17 +116,22 @@ class ExposureSource:
             by_dose=False,
         )
 
-    def check_rows(self, sources: Sources) -> None:
+    def starts_only(self) -> ExposureSource:
+        return replace(self, stops=(), is_supply=False, by=())
+
+    def check_rows(self, sources: Sources, call: ir.Call) -> None:
         if self.term:
             self.term.check_rows(sources)
             return
-        for column in (*self.starts, *self.stops):
+        for column in self.starts if self.is_supply else (*self.starts, *self.stops):
             with sources.collecting():
                 sources.times(column)
                 sources.person_of(column)
         for dose, start in enumerate(self.starts):
             filled, wanted = ~missing(sources.times(start)), self.wanted(sources, start)
-            if self.stops:
+            if self.is_supply:
+                check_supply(sources, call, start, self.stops[dose], filled & wanted)
+            elif self.stops:
                 _check_stops(sources, start, self.stops[dose], wanted)
             for columns in self.by:
                 _check_attribute(sources, start, columns[dose], filled & wanted)
@@ -138,7 +166,7 @@ def _is_column(node: ir.Node) -> bool:
     """Whether the first argument gives the starts, and not a window or a length."""
     if isinstance(node, ir.List):
         return True
-    return not isinstance(node, ir.Range) and any(isinstance(n, ir.Name | ir.Member) for n in walk(node))
+    return not isinstance(node, ir.Range) and any(map(column_of, walk(node)))
 
 
 def _read_times(args: Arguments, node: ir.Node, is_last_day: bool = False) -> tuple[Column, ...]:
@@ -178,6 +206,25 @@ def _read_stops(args: Arguments, node: ir.Node) -> tuple[Column, ...]:
     return stops
 
 
+def _read_supplies(args: Arguments, node: ir.Node) -> tuple[Column, ...]:
+    supplies = read_supplies(args, node, _starts(args))
+    for supply, start in zip(supplies, _starts(args), strict=True):
+        _check_table(args, "supply=", supply, start, node)
+    return supplies
+
+
+def _read_carry(args: Arguments, node: ir.Node) -> bool | float:
+    if not constant(node):
+        return args.as_flag(node)
+    if (days := args.as_days(node)) < 0:
+        raise args.error("carry= is true, or the most days by which a fill is put off, so at least 0.", node)
+    return args.last_day(days) or False
+
+
+def _read_by_dose(args: Arguments, node: ir.Node) -> bool | int:
+    return args.as_count(node, least=2) if constant(node) else args.as_flag(node)
+
+
 def _read_gap(args: Arguments, node: ir.Node) -> float:
     if (gap := args.as_days(node)) < 0:
         raise args.error("gap= is the most days between two episodes that are joined, so at least 0.")
@@ -198,7 +245,7 @@ def _read_by(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> tuple[
     if isinstance(node, ir.Range):
         return _read_by(args, node.first, starts) + _read_by(args, node.last, starts)
     if not isinstance(node, ir.List):
-        column = args.as_column(node, "category")
+        column = read_attribute(args, node)
         for start in starts:
             _check_table(args, "by=", column, start, node)
         return ((column,) * len(starts),)
@@ -236,11 +283,25 @@ STARTS = (
 )
 EPISODES = (
     Argument("stop", "times", "When each episode ends.", None, read=_read_stops),
-    Argument("by_dose", "flag", "An effect for each dose.", False),
+    Argument("supply", "values", "In place of stop=: how many days each lasts.", None, read=_read_supplies),
+    Argument(
+        "carry",
+        "flag",
+        "A fill waits for the earlier supply to run out; with a number, at most so many days.",
+        False,
+        read=_read_carry,
+    ),
+    Argument(
+        "by_dose",
+        "flag",
+        "An effect for each dose; with a number, one for that dose and all later ones.",
+        False,
+        read=_read_by_dose,
+    ),
     Argument(
         "by",
         "category",
-        "An effect for each level; a:b crosses two columns.",
+        "An effect for each level of a column or an expression; a:b crosses two.",
         None,
         read=lambda args, node: _read_by(args, node, _starts(args)),
     ),
@@ -264,15 +325,14 @@ def _check_stops(sources: Sources, start: Column, stop: Column, wanted: Array) -
 
 
 def _check_attribute(sources: Sources, start: Column, column: Column, is_episode: Array) -> None:
-    codes = sources.table_of(column).labels(column.name).codes
+    codes, column = attribute_labels(sources, column)[0], values_of(column)
     empty = codes < 0
     if column.table != start.table:
         sources.require_fixed(column, np.where(empty, np.nan, codes))
         is_episode = np.isin(sources.person, sources.person_of(start)[is_episode])
-    name = ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
-    advice = phrase(
-        "Fill it in, or leave those episodes out with where=!is.na({name}).", name=Safe(str(name))
-    )
+    inputs = sorted(inputs_of(column), key=str)
+    filled = " & ".join(f"!is.na({argument_text(node_of(own))})" for own in inputs)
+    advice = phrase("Fill it in, or leave those episodes out with where={filled}.", filled=Safe(filled))
     sources.refuse(column, Message("empty-cell", "is empty in an episode"), empty & is_episode, advice)
 
 

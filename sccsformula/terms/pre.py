@@ -46,7 +46,7 @@ class PreExposure(Term):
     )
 
     def __init__(self, args: Arguments) -> None:
-        self.source = ExposureSource.read(args)
+        self.call, self.source = args.call, ExposureSource.read(args)
         self.days = args.settle("days", args.last_day(args["days"]))
         self.overlap = args["overlap"]
         self.exposures: list[Exposure] = []
@@ -75,10 +75,10 @@ class PreExposure(Term):
         )
 
     def check_rows(self, sources: Sources) -> None:
-        self.source.check_rows(sources)
+        self.source.check_rows(sources, self.call)
 
     def _sources(self) -> list[ExposureSource]:
-        """The episodes are those of the linked terms, as their where= and gap= leave them."""
+        """The episodes are those of the linked terms, as their where=, carry= and gap= leave them."""
         where = self.source.where
         linked = [term.source.only(self.source.starts) for term in self.exposures]
         covered = {column for source in linked for column in source.starts}
@@ -86,7 +86,7 @@ class PreExposure(Term):
         sources = [
             replace(source, where=where or source.where) for source in (*linked, rest) if source.starts
         ]
-        return list(dict.fromkeys(s if s.gap is not None else replace(s, stops=(), by=()) for s in sources))
+        return list(dict.fromkeys(s if s.moves_starts else s.starts_only() for s in sources))
 
     def _spans(self, people: People) -> Callable[[slice], Spans]:
         clock = people.clock

@@ -60,7 +60,7 @@ def check_windows(args: Arguments, windows: Sequence[Window], has_stop: bool) ->
     nodes = [node for node in args.call.arguments if isinstance(node, ir.Range)]
     for window, node in zip(windows, nodes, strict=True):
         if (window.first.from_stop or window.last.from_stop) and not has_stop:
-            message = "this window needs the column that ends each episode: add stop=COLUMN."
+            message = "this window needs the column that ends each episode: add stop=COLUMN, or supply=DAYS."
             raise args.error(message, node, code="missing-argument")
     clock = Clock(args.continuous)
     durations = _critical_durations(windows)
