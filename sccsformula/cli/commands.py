@@ -168,7 +168,7 @@ def _findings(runner: Runner, quietly: bool) -> Iterator[ReportItem]:
         if not quietly:
             console.show(f"\n{heading(found)}" if number > 1 else heading(found))
         for warning in runner.warnings_of(found):
-            if warning not in text:
+            if warning not in getattr(text, "warnings", ()):
                 console.tell(f"Warning on {found.subject or found.title}: {warning}")
         if not quietly:
             console.show(text)

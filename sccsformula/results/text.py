@@ -43,6 +43,7 @@ class Summary(str):
     html: str = ""
     # What it was made of, for a page that lays it out in its own way. Warnings are no part of it.
     parts: SummaryParts | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -58,7 +59,7 @@ class Summary(str):
         summary = cls("\n\n".join(part for part in parts if part))
         marked = _paragraph(warned, "; border-left: 3px solid #b3261e; padding-left: 0.6em")
         summary.html = "".join([_paragraph(head), marked, html_table(rows), _paragraph(foot)])
-        summary.parts = SummaryParts(head, rows, foot)
+        summary.parts, summary.warnings = SummaryParts(head, rows, foot), tuple(warnings)
         return summary
 
     def __repr__(self) -> str:
