@@ -39,6 +39,17 @@ from sccsformula.terms.exposure import Exposure
 # A log ratio that stands in for an infinite one, and still leaves digits in what it multiplies.
 _FAR = 16.0
 _ALL = "all exposures"
+_JOINT = Message(
+    "excesses-overlap",
+    "An exposure's row holds the events that would go without it, its interactions included. An "
+    "interaction's row is the joint effect on the days that the exposures share. The rows overlap, and must "
+    "not be added.",
+)
+_OWN_SHARE = Message(
+    "excesses-overlap",
+    "These events would go without this exposure alone. Those of an interaction's row are in the exposure's "
+    "own row too, and must not be added.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +113,8 @@ def attributable(
 ) -> Attributable:
     """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
 
-    Days before an exposure are not counted. Risk days that are also before the next dose are.
+    Days before an exposure are not counted. Risk days that are also before the next dose are. Where
+    exposures interact, each one's row includes the interaction, and the interaction's is their joint effect.
 
     Parameters
     ----------
@@ -134,8 +146,8 @@ def attributable(
         burden, notes = series_burden(fit, term, ref, level, draws, seed)
         return Attributable(burden, fit.n_events, level, notes)
     design = design_of(parse_formula(fit.formula))
-    excess = Excess(fit, design, level)
     effects, remarks = _effects(fit, design, term)
+    excess = Excess(fit, design, level, effects)
     by_term = _by_term(effects)
     folded, rows = folded_terms(fit.record), []
     for text, own in by_term.items():
@@ -153,8 +165,11 @@ def attributable(
                     term=Safe(text),
                 )
             )
+    interacts = any(effect.level.other_exposures for effect in effects)
+    if interacts:
+        remarks.append(_JOINT if term is None else _OWN_SHARE)
     if len(by_term) > 1 and excess.has_events(effects):
-        rows.append((_ALL, *excess.total(effects)))
+        rows.append((f"all of {term}" if term and interacts else _ALL, *excess.total(effects)))
     elif len(by_term) > 1:
         remarks.append(
             Message(
@@ -198,20 +213,20 @@ class WindowEffect(NamedTuple):
 def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEffect], list[Message]]:
     levels = [row for row in fit.record.columns if row.role == "exposure" or row.window == "overlap"]
     if term is not None:
-        known = list(dict.fromkeys(row.exposure or row.term for row in levels))
-        levels = [row for row in levels if term in (row.exposure, row.term)]
+        known = list(dict.fromkeys(own.exposure or own.term for row in levels for own in _windows_of(row)))
+        levels = [row for row in levels if _windows_of(row, term)]
         if not levels:
             hint = near_miss(str(term), known, "{!r}") or f" It has {listed(known) or 'none'}."
             raise UsageError(f"This fit has no exposure {term!r}.{hint}", code="no-coefficient")
     graded = [row for row in levels if np.isnan(row.events) and not row.exposure]
-    before = [row for row in levels if _days(row, design)[0] < 0 and not _is_across_day_0(row, design)]
+    before = [row for row in levels if all(_is_before(own, design) for own in _windows_of(row, term))]
     counted = [row for row in levels if row not in graded and row not in before]
     if not any(row.role == "exposure" for row in counted):
         raise UsageError(
             "Attributable events need risk windows: an expo() term with days from 0 on.",
             code="not-applicable",
         )
-    _require_whole_effects(design, counted)
+    _require_whole_effects(fit, design, counted)
     remarks = []
     if graded:
         others = listed(list(dict.fromkeys(row.term for row in graded)))
@@ -243,7 +258,7 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEff
             )
         )
     effects = [_effect(fit, row) for row in counted]
-    if across := [row for row in counted if _is_across_day_0(row, design)]:
+    if across := [row for row in counted if any(_is_across_day_0(own, design) for own in _windows_of(row))]:
         effects = _from_day_0(fit, design, effects, across)
         remarks.append(
             Message(
@@ -254,6 +269,15 @@ def _effects(fit: Fit, design: Design, term: str | None) -> tuple[list[WindowEff
             )
         )
     return effects, remarks
+
+
+def _windows_of(level: Level, term: str | None = None) -> list[Level]:
+    """The level as one of each exposure that is in it, or of the one that `term` names."""
+    return [own for own in level.of_each_exposure() if term in (None, own.exposure, own.term)]
+
+
+def _is_before(level: Level, design: Design) -> bool:
+    return _days(level, design)[0] < 0 and not _is_across_day_0(level, design)
 
 
 def _days(level: Level, design: Design) -> tuple[float, float]:
@@ -285,7 +309,7 @@ def _from_day_0(
     fit: Fit, design: Design, effects: list[WindowEffect], across: list[Level]
 ) -> list[WindowEffect]:
     """The same effects, with the events that their levels hold once no window starts before day 0."""
-    if fit._origin is None or any(np.isnan(effect.level.events) for effect in effects):
+    if fit._origin is None or any(np.isnan(e.level.events) or e.level.other_exposures for e in effects):
         cause = "a loaded fit lacks the data" if fit._origin is None else "its effect differs from day to day"
         raise UsageError(
             Message(
@@ -354,18 +378,31 @@ def _by_term(effects: list[WindowEffect]) -> dict[str, list[WindowEffect]]:
     }
 
 
-def _require_whole_effects(design: Design, levels: list[Level]) -> None:
-    """Each coefficient must be all of an exposure's effect on its days, and nothing else."""
+def _require_whole_effects(fit: Fit, design: Design, levels: list[Level]) -> None:
+    """The coefficients of an exposure, and of its products with others, must be its effect and no more."""
     model, counted = design.model, {level.term for level in levels}
     products = {frozenset(product.factors) for product in model.products}
     used = {term for product in model.products if product.text in counted for term in product.factors}
+    shared = [row for row in fit.record.columns if row.other_exposures]
+    # Without its main effects, a product has columns for unexposed days too.
+    joint = {row.term for row in shared} - {
+        row.term
+        for row in shared
+        if row.role != "exposure" or any(w.window == "none" for w in _windows_of(row))
+    }
+    exposures = {exposure.term for exposure in model.exposures}
     for term in (term for term in model.terms if term in used and term.role in ("exposure", "check")):
-        own, *more = (factors - {term} for factors in products if term in factors)
+        own, *more = {
+            frozenset(product.factors) - (exposures if product.text in joint else {term})
+            for product in model.products
+            if term in product.factors
+        }
         has_margin = not own or own in products or design.self_controlled
         if more or not has_margin or any(other.needs_time for other in own):
             raise UsageError(
                 f"{term.text} enters an interaction, so no one coefficient is its effect. Give each "
-                "fixed group its own: C(sex) / expo(...).",
+                "fixed group its own, as in C(sex) / expo(...), and write two exposures as "
+                "expo(...) * expo(...).",
                 code="not-applicable",
             )
 
@@ -390,6 +427,8 @@ class Excess:
     fit: Fit
     design: Design
     level: float
+    # All that are counted.
+    effects: list[WindowEffect]
 
     @functools.cached_property
     def _problem(self) -> RateProblem | None:
@@ -418,10 +457,10 @@ class Excess:
             values = self._problem.matrix[counts > 0][:, [self._column(effect.level) for effect in effects]]
             return counts[counts > 0], dense(values)
         counts = np.array([effect.level.events for effect in effects])
-        if np.isnan(counts).any():
+        if np.isnan(counts).any() or any(effect.level.other_exposures for effect in effects):
             raise UsageError(
-                "A smooth or added effect differs from event to event, so this needs a case(id) or "
-                "cohort(id) fit of event times that holds its data.",
+                "A smooth, added or interacting effect differs from event to event, so this needs a "
+                "case(id) or cohort(id) fit of event times that holds its data.",
                 code="not-applicable",
             )
         return counts[counts > 0], np.eye(len(effects))[counts > 0]
@@ -439,7 +478,7 @@ class Excess:
 
     def of_level(self, effect: WindowEffect) -> tuple[str | float, ...]:
         name, events = effect.level.name, effect.level.events
-        if effect.without or np.isnan(events) or np.isnan(effect.log_ratio):
+        if effect.without or np.isnan(events) or np.isnan(effect.log_ratio) or self._partners([effect]):
             return name, *self.total([effect])
         log_ratios = np.append(effect.log_ratio, self.fit.confint(self.level, terms=[name]).iloc[0])
         with np.errstate(all="ignore"):
@@ -447,15 +486,35 @@ class Excess:
                 return name, events, *(self.missed(effect) * np.expm1(log_ratios))
             return name, events, *(events * -np.expm1(-log_ratios))
 
-    def total(self, effects: list[WindowEffect]) -> tuple[float, ...]:
-        """The interval is Wald's for the logarithm of the events expected without exposure."""
+    def _partners(self, own: list[WindowEffect]) -> list[WindowEffect]:
+        """The other effects that go when these exposures do, because the exposures interact."""
+        windows = set().union(*(effect.level.windows for effect in own))
+        return [
+            effect
+            for effect in self.effects
+            if effect.level.windows & windows
+            and not any(effect is each for each in own)
+            and any(each.level.other_exposures for each in (effect, *own))
+        ]
+
+    def _missed_without(self, effect: WindowEffect, effects: list[WindowEffect]) -> float:
+        """As `missed`, but without the lower terms of an interaction too."""
+        lower = sum(own.log_ratio for own in effects if own.level.factors < effect.level.factors)
+        with np.errstate(all="ignore"):
+            return self.missed(effect) * np.exp(-lower)
+
+    def total(self, own: list[WindowEffect]) -> tuple[float, ...]:
+        """On the days of these effects. The interval is Wald's for the log of the events expected anyway."""
+        effects = [*own, *self._partners(own)]
         counts, values = self._events(effects)
-        exposed = values.any(axis=1)
+        exposed = values[:, : len(own)].any(axis=1)
         counts, values = counts[exposed], values[exposed]
         log_ratios = np.array([effect.log_ratio for effect in effects])
         with np.errstate(all="ignore"):
             anyway = counts * np.exp(-np.where(values != 0, values * log_ratios, 0).sum(axis=1))
-        expected = anyway.sum() + sum(self.missed(e) for e in effects if e.log_ratio == -np.inf)
+        empty = (e for e in effects if e.log_ratio == -np.inf)
+        inside = (e for e in empty if any(each.level.factors <= e.level.factors for each in own))
+        expected = anyway.sum() + sum(self._missed_without(effect, effects) for effect in inside)
         events = float(counts.sum())
         if not (np.isfinite(log_ratios[values.any(axis=0)]).all() and anyway.sum() > 0):
             return events, events - expected, np.nan, np.nan

@@ -57,7 +57,8 @@ def contrast(fit: Fit, levels: Levels, against: Levels | None = None, level: flo
         A fit, which may have been loaded.
     levels, against : str, list or dict
         A coefficient's name; or a list of windows to pool, whose ratios are averaged by their
-        person-time; or a dict of weights on the log scale.
+        person-time; or a dict of weights on the log scale. A list of an interaction and its main effects
+        is their joint effect: the product of their ratios.
     level : float
         The level of the interval.
 
@@ -98,6 +99,8 @@ def _side(fit: Fit, levels: Levels) -> tuple[float, Array, str]:
     if isinstance(levels, Mapping):
         return (*_linear(fit, levels), " ".join(f"{weight:+g} {name}" for name, weight in levels.items()))
     names = [fit.known(name) for name in np.ravel(np.array(levels, dtype=object))]
+    if _act_together(fit, names):
+        return *_linear(fit, dict.fromkeys(names, 1)), f"{', '.join(names)} jointly"
     time, coef = fit.levels.loc[names, "person_time"], fit.coef[names]
     rates = time * np.exp(coef)
     if len(set(names)) < max(1, len(names)) or not 0 < rates.sum(skipna=False) < np.inf:
@@ -107,6 +110,26 @@ def _side(fit: Fit, levels: Levels) -> tuple[float, Array, str]:
         )
     gradient = (rates / rates.sum()).reindex(fit.coef.index, fill_value=0).to_numpy()
     return float(np.log(rates.sum() / time.sum())), gradient, f"{', '.join(names)} pooled"
+
+
+def _act_together(fit: Fit, names: list[str]) -> bool:
+    """Whether they are an interaction and lower terms of it, which all act on its days."""
+    listed = [level for level in fit.record.columns if level.name in names]
+    if len(names) < 2 or len(set(names)) < len(names):
+        return False
+    if any(sum(own.factors < top.factors for own in listed) == len(names) - 1 for top in listed):
+        return True
+    # In sex / expo(), the main effect of sex is no part of a window's ratio.
+    if any(
+        own.role == top.role and own.factors < top.factors for top in listed for own in fit.record.columns
+    ):
+        raise UsageError(
+            "An interaction is a ratio of ratios, so it cannot be pooled with other levels. For a joint "
+            "effect, list one interaction with its own main effects; for any other sum, give a dict of "
+            "weights.",
+            code="invalid-option",
+        )
+    return False
 
 
 def _linear(fit: Fit, weights: Mapping[str, float]) -> tuple[float, Array]:

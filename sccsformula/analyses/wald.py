@@ -28,6 +28,7 @@ from sccsformula.results.text import Summary
 from sccsformula.wording import p_text
 
 _SINGULAR = 1e-10
+_NONE = "none"
 _NOTHING_TO_TEST = (
     "This fit has no exposure or covariate that is tested unasked, as a penalised curve is not. "
     "Name the `terms` to test."
@@ -140,7 +141,8 @@ def wald(
         return tested(fit, [*_no_effects(fit), *differences(fit)])
     names = [] if terms is None else list(dict.fromkeys(fit.chosen(terms)))
     if across is not None:
-        levels = _risk_windows(fit) if terms is None else [c for c in fit.record.columns if c.name in names]
+        chosen = [own for c in fit.record.columns if c.name in names for own in c.of_each_exposure()]
+        levels = _risk_windows(fit) if terms is None else chosen
         return tested(fit, [_asked_across(levels, across)])
     sums = [frozenset([name]) for name in names]
     if equal:
@@ -160,7 +162,8 @@ def _risk_windows(fit: Fit) -> list[Level]:
     folded = folded_terms(fit.record) if fit.record.penalised else {}
     return [
         level
-        for level in fit.record.columns
+        for column in fit.record.columns
+        for level in column.of_each_exposure()
         if level.role == "exposure" and level.term not in folded and not _is_before(level)
     ]
 
@@ -174,7 +177,10 @@ def _no_effects(fit: Fit) -> Iterator[Hypothesis]:
     """Of each exposure, in all the terms that it enters; or of each covariate, if there is no exposure."""
     levels = _risk_windows(fit) or [level for level in fit.record.columns if level.role == "covariate"]
     for name, own in _by_exposure(levels).items():
-        yield Hypothesis(f"No effect of {name}", [[frozenset(), *(frozenset([level.name]) for level in own)]])
+        # In a / b, the unexposed days of a have a column, and the windows of a are set against that.
+        unexposed = {level.groups: frozenset([level.name]) for level in own if level.window == _NONE}
+        sums = ([unexposed.get(level.groups, frozenset()), frozenset([level.name])] for level in own)
+        yield Hypothesis(f"No effect of {name}", [pair for pair in sums if pair[0] != pair[1]])
 
 
 def _by_exposure(levels: list[Level]) -> dict[str, list[Level]]:
@@ -230,7 +236,9 @@ def _cells(levels: list[Level]) -> list[Cell]:
     """Windows that first appear in different terms need not be split in the same way."""
     first_term: dict[tuple, str] = {}
     by_term: dict[str, list[Level]] = {}
-    for level in (level for level in levels if level.exposure):
+    # With a column for its unexposed days, an exposure's effect in a group is no sum of coefficients.
+    nesting = {level.exposure for level in levels if level.window == _NONE}
+    for level in (level for level in levels if level.exposure and level.exposure not in nesting):
         by_term.setdefault(first_term.setdefault(_window(level), level.term), []).append(level)
     return [cell for own in by_term.values() for cell in _cells_of_term(own)]
 

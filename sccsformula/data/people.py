@@ -178,6 +178,14 @@ class People:
         people = self.without_events(lost, reason, asked)
         return replace(people, unobserved=unobserved, history=people.events)
 
+    def only_during(self, spells: Spans, reason: Message) -> People:
+        """With only these parts of the spells. The other events were observed, so they stay in `history`."""
+        self.attrition.left_out(self.spells.length.sum() - spells.length.sum(), self.clock.unit, reason)
+        people = self.without_events(spells.locate(self.events.person, self.events.time) < 0, reason)
+        ended = self.observed.stop if self.ended is None else self.ended
+        people = replace(people, spells=spells, recorded_spells=self.enrolled, ended=ended)
+        return people.with_time(Message("no-time-left", "on all their days {reason}", reason=reason))
+
     def with_time(self, reason: Message) -> People:
         """Without the people who have no spell."""
         return self.only(np.bincount(self.spells.person, minlength=len(self)) > 0, reason)

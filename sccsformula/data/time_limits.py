@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sccsformula.arrays import Array
+from sccsformula.arrays import Array, run_starts
 from sccsformula.data.bounds import Bound, read_bounds
 from sccsformula.data.people import People
 from sccsformula.data.sources import Sources, missing
@@ -15,11 +15,22 @@ from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import one_table
 from sccsformula.messages import Count, Message, Safe, phrase
 
 # 1 January 2200. Observation that is recorded as ending later is still open.
 _OPEN_DATE = 84_006
+
+
+def _read_gap(args: Arguments, node: ir.Node) -> float:
+    if (gap := args.as_days(node)) < 0:
+        raise args.error("gap= is the most days between two periods that are joined, so at least 0.", node)
+    return args.last_day(gap)
+
+
+GAP = Argument("gap", "days", "Periods at most so many days apart are joined.", 0, read=_read_gap)
+OWN_BASELINES = Argument("strata", "flag", "A baseline for each period.", False)
 
 
 @dataclass(frozen=True)
@@ -31,12 +42,16 @@ class TimeLimit:
     last: Bound
     # The extra table that has a row for each period, or None for the data.
     table: str | None
+    gap: float = 0
+    # Whether events are compared only within their own period.
+    makes_strata: bool = False
 
     @classmethod
     def read(cls, args: Arguments) -> TimeLimit:
         first, last = read_bounds(args)
         table = one_table(args, tuple(args.columns))
-        return cls(args.call, args.call.name == "within", first, last, table)
+        keeps = args.call.name == "within"
+        return cls(args.call, keeps, first, last, table, args["gap"], keeps and args["strata"])
 
     @property
     def text(self) -> str:
@@ -45,7 +60,8 @@ class TimeLimit:
     def describe(self) -> str:
         rows = f", in any of a person's rows of {self.table}," if self.table else ""
         period = f"time from {self.first} to {self.last}{rows}"
-        return f"Only the observed {period} is kept." if self.keeps else f"The {period} is taken out."
+        text = f"Only the observed {period} is kept." if self.keeps else f"The {period} is taken out."
+        return f"{text} Periods at most {self.gap:g} days apart are joined." if self.gap else text
 
     def check_rows(self, sources: Sources, observation: Collection[Column]) -> None:
         """`observation` holds the columns that bound it, which another time may well lie beyond."""
@@ -60,7 +76,7 @@ class TimeLimit:
             sources.refuse(end, what, last < first, advice)
 
     def applied(self, people: People) -> People:
-        periods = self._periods(people)
+        periods = self.periods(people)
         spells = (people.spells.within(periods) if self.keeps else people.spells.outside(periods))[1]
         limit = Safe(self.text)
         reason = Message(
@@ -72,7 +88,8 @@ class TimeLimit:
         people = replace(people.without_unobserved(lost, reason, asked=True), spells=spells)
         return people.with_time(Message("no-time-left", "no time is left to them by {limit}", limit=limit))
 
-    def _periods(self, people: People) -> Spans:
+    def periods(self, people: People) -> Spans:
+        """Sorted, and joined where they overlap, touch, or lie within `gap` of each other."""
         sources, clock = people.sources, people.clock
         first, last = self.first.values(sources, self.table), self.last.values(sources, self.table)
         person = people.person_of(Column("", self.table))
@@ -83,7 +100,12 @@ class TimeLimit:
             last = np.where(no_end, np.inf, last)
         if not rows.all():
             person, first, last = person[rows], first[rows], last[rows]
-        return Spans(person, clock.times(first) - clock.tick, clock.times(last)).union()
+        periods = Spans(person, clock.times(first) - clock.tick, clock.times(last)).union()
+        if not self.gap:
+            return periods
+        person, start, stop = periods
+        opens = run_starts(person) | (start > clock.shifted(np.roll(stop, 1), self.gap))
+        return Spans(person[opens], start[opens], stop[np.roll(opens, -1)])
 
     def _note_rows(
         self, people: People, rows: Array, no_start: Array, no_end: Array, backwards: Array

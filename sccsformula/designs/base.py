@@ -20,6 +20,7 @@ from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS, SELECTING
 from sccsformula.plan.rates import ModelRows
+from sccsformula.plan.strata import Strata
 from sccsformula.solve.problem import Problem
 from sccsformula.terms.registry import Term
 
@@ -105,6 +106,9 @@ class Design:
         faults.attempt(self._check_response)
         for name in (name for name in model.parts.calls if name in MODIFIERS):
             faults.attempt(self._check_modifier, name)
+        if model.strata and model.strata.limits and "strata" not in self.modifiers:
+            reason = "its likelihood is built on all of a person's time under one baseline"
+            faults.add(no_baseline_by_period(model.strata, self.title, reason))
         for product in model.products:
             if product.constant and self.is_multiplicative:
                 message = Message(
@@ -258,6 +262,17 @@ class Design:
                 raise _invalid(
                     term.span, Message("invalid-in-design", "Only one term can be free at each event time.")
                 )
+
+
+def no_baseline_by_period(strata: Strata, title: str, reason: str) -> FormulaError:
+    message = Message(
+        "invalid-in-design",
+        "strata=true gives each period of each person a baseline of its own, which is not valid in the "
+        "{design}: {reason}. Leave it out, or use plain case(id).",
+        design=Safe(title),
+        reason=Safe(reason),
+    )
+    return _invalid(strata.limits[0].call.span, message)
 
 
 def _invalid(span: Span | None, message: str) -> FormulaError:

@@ -9,9 +9,11 @@ import numpy as np
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts
 from sccsformula.data.sources import Sources
+from sccsformula.data.spans import keyed
 from sccsformula.designs.base import NO_DIAG, NO_PRIOR, Plan
 from sccsformula.designs.estimation import LikelihoodDesign
 from sccsformula.errors import DataError
+from sccsformula.language.arguments import Column
 from sccsformula.messages import Message, Safe, phrase
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import whole
@@ -53,14 +55,31 @@ class MatchedSets(LikelihoodDesign):
         sources.refuse(
             column, Message("not-0-or-1", "is above 1"), sources.table.numbers(column.name) > 1, advice
         )
+        for term in self.model.exposures:
+            for start in term.source.starts:
+                if start.table is None and term.source.term is None:
+                    with sources.collecting():
+                        self._check_one_history(sources, start)
+
+    def _check_one_history(self, sources: Sources, start: Column) -> None:
+        """The rows of a set may be of different people, whose exposures must not be pooled."""
+        assert self.model.response.time_column is not None
+        advice = phrase(
+            "In matched(), expo() reads a set's rows as days of one person, and every row must have the same "
+            "exposures. For each row's own, write a covariate, such as "
+            "I(coalesce({lag} >= 1 & {lag} <= 28, 0)).",
+            lag=Safe(f"{self.model.response.time_column} - {start}"),
+        )
+        sources.require_fixed(start, np.nan_to_num(sources.times(start), nan=np.inf), advice)
 
     def plan(self, people: People, seed: int) -> Plan:
-        people = _mixed_sets(people)
+        people = _mixed_sets(self._with_values(people))
         coding = Coding.of(self._within_sets, people, intercept=None)
         assert people.periods is not None
-        (stratum, _, moment), source = people.periods
+        stratum, _, moment = people.spells
+        source = people.periods.rows[people.periods.spans.locate(stratum, moment)]
         is_event, ones = np.zeros(len(moment), dtype=bool), np.ones(len(moment))
-        is_event[np.searchsorted(moment, people.events.time)] = True
+        is_event[np.searchsorted(keyed(stratum, moment), keyed(*people.events[:2]))] = True
         values = [variable.at(people, stratum, moment) for variable in coding.variables]
         pattern = np.arange(len(moment))
         if all(variable.factor for variable in coding.variables):
@@ -76,6 +95,15 @@ class MatchedSets(LikelihoodDesign):
             )
 
         return Plan(coding, matrix, problem, rows, whole(people))
+
+    def _with_values(self, people: People) -> People:
+        """A row on a day that a series lacks leaves its set, before the sets are judged."""
+        for term in (term for term in self.model.terms if term.has_gaps):
+            variable = term.variable(people)
+            if variable.gaps:
+                lacking = np.isnan(variable.at(people, people.spells.person, people.spells.stop))
+                people = people.only_during(people.spells.take(~lacking), variable.gaps)
+        return people
 
 
 def _mixed_sets(people: People) -> People:

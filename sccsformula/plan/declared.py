@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from sccsformula.data.bounds import period_arguments
 from sccsformula.data.conditions import CONDITION
+from sccsformula.data.time_limits import GAP, OWN_BASELINES
 from sccsformula.language.declarations import Argument, Declaration
 from sccsformula.plan.strata import Strata
 
@@ -52,10 +53,14 @@ DECLARED_MODIFIERS = dict(
             *period_arguments(may_be_endless=False),
         ),
         _modifier(
-            "within", "Keeps only the observed time in a period.", *period_arguments(may_be_endless=True)
+            "within",
+            "Keeps only the observed time in a period.",
+            *period_arguments(may_be_endless=True),
+            GAP,
+            OWN_BASELINES,
         ),
         _modifier(
-            "without", "Takes a period out of the observed time.", *period_arguments(may_be_endless=True)
+            "without", "Takes a period out of the observed time.", *period_arguments(may_be_endless=True), GAP
         ),
         _modifier(
             "born",

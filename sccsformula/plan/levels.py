@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,26 @@ class Level(NamedTuple):
     by: tuple[tuple[str, str], ...] = ()
     # The column's other parts, as (variable, level). The level of a number is empty.
     groups: tuple[tuple[str, str], ...] = ()
+    # In a product of exposures: the five fields above, as each of the other exposures would have them.
+    other_exposures: tuple[tuple[Any, ...], ...] = ()
+
+    def of_each_exposure(self) -> list[Level]:
+        """This level, and the same with each of its other exposures in the first place."""
+        names = (*ExposureLevel._fields, "groups")
+        return [self, *(self._replace(**dict(zip(names, own, strict=True))) for own in self.other_exposures)]
+
+    @property
+    def windows(self) -> set[tuple[Any, ...]]:
+        """The level of each exposure that is in it."""
+        return {
+            (own.exposure, own.window, own.dose, own.by) for own in self.of_each_exposure() if own.exposure
+        }
+
+    @property
+    def factors(self) -> frozenset[tuple[Any, ...]]:
+        """What the column is a product of. Those of a main effect are among those of its interactions."""
+        groups = set.intersection(*(set(own.groups) for own in self.of_each_exposure()))
+        return frozenset(self.windows | groups)
 
 
 def level_of(
@@ -43,6 +63,10 @@ def level_of(
     # In a product of two exposures, the second is a group like any other.
     first = exposures[0] if exposures else None
     own = first[0].exposure_levels[first[1]] if first else ExposureLevel()
+
+    def groups_beside(exposure: tuple[Variable, int] | None) -> tuple[tuple[str, str], ...]:
+        return tuple(_group(*part) for part in parts if part is not exposure)
+
     return Level(
         name=column.name(coding),
         term=column.effect.text,
@@ -51,7 +75,10 @@ def level_of(
         time=time,
         reference=reference,
         label=":".join(shown_label(variable, number) for variable, number in parts) or "Intercept",
-        groups=tuple(_group(*part) for part in parts if part is not first),
+        groups=groups_beside(first),
+        other_exposures=tuple(
+            (*part[0].exposure_levels[part[1]], groups_beside(part)) for part in exposures[1:]
+        ),
         **own._asdict(),
     )
 

@@ -91,8 +91,9 @@ class Model:
         series = frozenset(c.table for term in terms if term.has_gaps for c in term.columns if c.table)
         selection, strata = (
             read_selection(parts, series, faults),
-            faults.attempt(parts.read, "strata", Strata),
+            faults.attempt(parts.read, "strata", Strata.read),
         )
+        strata = Strata.with_limits(strata, selection.limits)
         if isinstance(response, EventTimes) and strata and "obs" not in parts:
             response = replace(response, default_period=strata.period)
         return cls(

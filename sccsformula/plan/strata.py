@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from sccsformula.data import dates
 from sccsformula.data.people import Axis, People
 from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.data.spans import Spans
-from sccsformula.errors import near_miss
+from sccsformula.data.time_limits import TimeLimit
+from sccsformula.errors import Span, near_miss
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.arguments import Arguments, Column, Moment
 from sccsformula.language.declarations import Argument
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, Safe, phrase
@@ -39,10 +42,22 @@ def _read_column(args: Arguments, node: ir.Node) -> Column:
     return args.as_column(replace(name, span=node.span), "category")
 
 
+@dataclass(frozen=True)
 class Strata:
     """Periods of time, days of the week, spells of observation and the levels of columns, all crossed."""
 
-    arguments = (
+    text: str
+    span: Span | None
+    every: float | None = None
+    cuts: Sequence[Moment] | None = None
+    period: str | None = None
+    by_weekday: bool = False
+    by_spell: bool = False
+    columns: tuple[Column, ...] = ()
+    # Each within(strata=true).
+    limits: tuple[TimeLimit, ...] = ()
+
+    arguments: ClassVar[tuple[Argument, ...]] = (
         Argument("every", "length", "Periods of this length, from the first day observed.", None),
         Argument("cuts", "cuts", "The first day of each period after the first.", None),
         Argument(
@@ -57,24 +72,41 @@ class Strata:
         Argument("periods", "word", "A stratum for each.", choices=_WORDS, repeated=True),
     )
 
-    def __init__(self, args: Arguments) -> None:
-        self.text, self.span = str(args.call), args.call.span
-        self.every, self.cuts, words = args["every"], args["cuts"], args["periods"]
-        self.columns: list[Column] = list(args["columns"])
-        self.by_weekday, self.by_spell = "weekday" in words, "spell" in words
+    @classmethod
+    def read(cls, args: Arguments) -> Strata:
+        every, cuts, words, columns = args["every"], args["cuts"], args["periods"], args["columns"]
         periods = [word for word in words if word in dates.PERIODS]
         # A month is a month of one year already.
         periods = [word for word in periods if word != "year"] or periods
-        self.period = periods[0] if periods else None
-        forms = len(periods) + (self.every is not None) + (self.cuts is not None)
-        self.divides_time = bool(forms or words)
+        forms = len(periods) + (every is not None) + (cuts is not None)
         args.settle("periods", sorted({*periods, *(word for word in words if word not in dates.PERIODS)}))
-        args.settle("columns", sorted(set(self.columns), key=str))
-        if forms > 1 or not (self.divides_time or self.columns):
+        args.settle("columns", sorted(set(columns), key=str))
+        if forms > 1 or not (forms or words or columns):
             raise args.conflict(
                 f"give one of every=, cuts=[...], {', '.join(dates.PERIODS)}; weekday, spell and columns "
                 "may be added, or stand alone."
             )
+        return cls(
+            str(args.call),
+            args.call.span,
+            every,
+            cuts,
+            period=periods[0] if periods else None,
+            by_weekday="weekday" in words,
+            by_spell="spell" in words,
+            columns=tuple(columns),
+        )
+
+    @classmethod
+    def with_limits(cls, written: Strata | None, limits: Sequence[TimeLimit]) -> Strata | None:
+        """Those of strata(), crossed with the periods of each limit that asks for it."""
+        if not (own := tuple(limit for limit in limits if limit.makes_strata)):
+            return written
+        return replace(written or cls(own[0].text, own[0].call.span), limits=own)
+
+    @property
+    def divides_time(self) -> bool:
+        return any((self.every, self.cuts, self.period, self.by_weekday, self.by_spell, self.limits))
 
     def describe(self) -> str:
         parts = {
@@ -83,6 +115,7 @@ class Strata:
             "period between the cuts": self.cuts,
             "day of the week": self.by_weekday,
             "spell of observation": self.by_spell,
+            **{f"period from {limit.first} to {limit.last}": limit for limit in self.limits},
             f"level of {' and '.join(map(str, self.columns))}": self.columns,
         }
         return " and ".join(str(text) for text, given in parts.items() if given)
@@ -185,6 +218,8 @@ class Strata:
         part = person
         if self.by_spell:
             part = people.enrolled.union().locate(person, stop)
+        for limit in self.limits:
+            part = np.cumsum(run_starts(part) | run_starts(limit.periods(people).locate(person, stop))) - 1
         if self.columns and people.periods is not None:
             codes, names = self.row_levels(people.sources)
             level = codes[people.periods.rows[people.periods.spans.locate(person, stop)]]

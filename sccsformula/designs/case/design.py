@@ -8,7 +8,7 @@ from sccsformula.arrays import run_starts
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes, Survival
 from sccsformula.data.sources import Sources
-from sccsformula.designs.base import NO_PRIOR, Plan
+from sccsformula.designs.base import NO_PRIOR, Plan, no_baseline_by_period
 from sccsformula.designs.case.day_lines import choose_pairs, day_pair_problem
 from sccsformula.designs.case.day_pairs import DayPairs
 from sccsformula.designs.case.pairs import Pairs
@@ -75,6 +75,9 @@ class CaseSeries(LikelihoodDesign):
             )
         if any(product.penalty for product in model.products if self.diag in product.factors):
             raise self.diag.error(Message("invalid-penalty", "diag() cannot be penalised."))
+        if model.strata and model.strata.limits:
+            reason = "diag() needs all of a person's events together, and the periods part them"
+            raise no_baseline_by_period(model.strata, "case series with diag()", reason)
         for name in ("first", "strata", "lookback", "washout"):
             if name in model.parts:
                 reason = (

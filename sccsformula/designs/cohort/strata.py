@@ -11,7 +11,7 @@ from sccsformula.arrays import Array, run_starts
 from sccsformula.data.people import Events, People
 from sccsformula.data.spans import keyed
 from sccsformula.data.survival import Survival
-from sccsformula.designs.base import COHORT_MODIFIERS
+from sccsformula.designs.base import COHORT_MODIFIERS, no_baseline_by_period
 from sccsformula.language import ir
 from sccsformula.messages import Message, Safe
 from sccsformula.plan.model import Model, Product
@@ -26,6 +26,8 @@ def stratified(model: Model, title: str, as_terms: bool) -> Model:
     """The model whose rows may overlap across strata. `as_terms` gives each level coefficients."""
     if model.strata is None:
         return model
+    if model.strata.limits:
+        raise no_baseline_by_period(model.strata, title, "people share a baseline in it")
     if model.strata.divides_time:
         raise model.parts.error(
             "strata",
