@@ -3,9 +3,13 @@
 import multiprocessing
 from pathlib import Path
 
+from benchmarks.sizes import is_tiny
 
-def in_fresh_process(function, *arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+
+def in_fresh_process(function, *arguments, start="spawn"):
+    if is_tiny():
+        return function(*arguments)
+    with multiprocessing.get_context(start).Pool(1) as pool:
         return pool.apply(function, arguments)
 
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import difflib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
-from sccsformula.messages import Message, Safe, as_messages, restated
+from sccsformula.messages import Aside, Message, Safe, as_messages, restated, with_fields
+from sccsformula.passwords import blanked, without_password
 
 if TYPE_CHECKING:
     from sccsformula.language.ir import Formula
@@ -38,12 +39,21 @@ class Span:
 
     def excerpt(self) -> str:
         """The offending line, shortened if it is long, with carets under the span."""
-        line = self.source.split("\n")[self.line - 1].rstrip("\r")
+        line = blanked(self.source.split("\n")[self.line - 1].rstrip("\r"))
         skipped = max(0, self.column - 1 - _EXCERPT_WIDTH * 2 // 3) if len(line) > _EXCERPT_WIDTH else 0
         shown = "".join(c if c.isprintable() else " " for c in line[skipped : skipped + _EXCERPT_WIDTH])
         indent = self.column - 1 - skipped
         carets = "^" * max(1, min(self.end - self.start, len(shown) - indent))
         return f"    {shown}\n    {' ' * indent}{carets}"
+
+
+def _field_without_password(field: Any) -> Any:
+    if isinstance(field, Safe):
+        return Safe(_field_without_password(field.value))
+    if isinstance(field, Aside):
+        return replace(field, text=without_password(field.text))
+    hidden = without_password(str(field))
+    return field if hidden == str(field) else hidden
 
 
 class SccsError(Exception):
@@ -73,7 +83,10 @@ class SccsError(Exception):
 
     def _as_message(self, given: object, code: str | None) -> Message:
         text = given if isinstance(given, str) else str(given)
-        return restated(text, code=code or getattr(given, "code", "") or self._usual_code, severity="error")
+        code = code or getattr(given, "code", "") or self._usual_code
+        message = restated(text, code=code, severity="error")
+        # The address of a database may be given by mistake for any name or option, and be quoted as that.
+        return message if without_password(text) == text else with_fields(message, _field_without_password)
 
     def __str__(self) -> str:
         if self.span is None:

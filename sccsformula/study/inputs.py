@@ -16,6 +16,7 @@ from sccsformula.data.table import ReadOptions, Table, load_table
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.printer import argument_text
+from sccsformula.passwords import without_password
 from sccsformula.report.provenance import InputRecord
 from sccsformula.study.arguments import Signature, value_of
 from sccsformula.study.step import located, together
@@ -88,7 +89,12 @@ def local_path(source: ir.Text, folder: Path) -> Path:
     if re.match(r"\w\w+://|[/\\]{2}", source.value):
         message = "A study reads local files only. Copy this one beside it."
         raise FormulaError(message, source.span, code="invalid-file-name")
-    return folder / os.path.expanduser(relative_path(source))
+    path = folder / os.path.expanduser(relative_path(source))
+    # Joined to the folder, the address of a database would be quoted as any other path.
+    if without_password(source.value) != source.value and not os.path.exists(path):
+        message = "There is no such file. If this is the address of a database, give it with --database."
+        raise FormulaError(message, source.span, code="invalid-file-name")
+    return path
 
 
 def refuse_device(path: Path, source: ir.Text) -> None:

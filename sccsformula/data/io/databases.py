@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import atexit
 import functools
+import importlib
 import os
 import re
 import shutil
 import sqlite3
 import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from sccsformula.data.io.connections import backend_of
 from sccsformula.data.io.files import format_of
-from sccsformula.data.io.passwords import without_password
 from sccsformula.data.io.queries import attempt
 from sccsformula.data.io.source import first_few
 from sccsformula.errors import DataError, UsageError, near_miss
 from sccsformula.messages import Message, Safe
+from sccsformula.passwords import without_password
 
 _TITLES = {"duckdb": "DuckDB", "sqlite": "SQLite", "postgres": "PostgreSQL"}
 _DRIVERS = {"sqlite3": "sqlite", "duckdb": "duckdb", "_duckdb": "duckdb", "psycopg": "postgres"}
 _URL = re.compile(r"(?:jdbc:)?([a-z][a-z0-9]+)(?:\+\w+)?://(.*)", re.IGNORECASE | re.DOTALL)
+_CATALOG_AND_SCHEMA = re.compile(r"([\w$-]+)\.([\w$-]+)")
 # The rows of `_Entry`. Ibis's own lists fail on DuckDB 2, and miss materialised views and some schemas.
 _CATALOGUES = {
     "duckdb": """
@@ -120,18 +123,29 @@ class _Folder(Database):
 
 
 class _Connection(Database):
-    """Only names that the database itself has listed are sent back to it, and Ibis quotes them."""
+    """Only plain words and names that the database itself has listed are sent to it, and Ibis quotes them."""
 
     def __init__(self, backend: Any, opened: Any = None, schema: str | None = None) -> None:
         self.label = f"{_TITLES.get(backend.name, backend.name)} database"
         self._backend, self._opened, self._schema = backend, opened, schema
 
     def find(self, name: str, schema: str | None = None) -> Any:
+        failure = Message("database-failure", "Table '{table}' cannot be read", table=Safe(name))
+        if (place := self._other_catalog(schema)) and name.isidentifier():
+            return attempt(failure, lambda: self._unlisted(name, place))
         places = self._places(schema)
         if (stored := _matching(list(places), name)) is None:
             return None
-        failure = Message("database-failure", "Table '{table}' cannot be read", table=Safe(name))
         return attempt(failure, lambda: self._backend.table(stored, database=places[stored]))
+
+    def _unlisted(self, name: str, place: tuple[str, ...]) -> Any:
+        """A user may have the right to read the tables of another catalog, but not to list them."""
+        from ibis.common.exceptions import TableNotFound
+
+        for spelling in dict.fromkeys((name, name.lower(), name.upper())):
+            with suppress(TableNotFound):
+                return self._backend.table(spelling, database=place)
+        return None
 
     def close(self) -> None:
         if self._opened is not None:
@@ -142,15 +156,26 @@ class _Connection(Database):
 
     def _places(self, schema: str | None) -> dict[str, Any]:
         """The tables of a schema, each with what Ibis needs to find it."""
-        if (schema := schema or self._schema) is not None:
-            schema = _schema_among(self._schemas(), schema, self)
+        schema = schema or self._schema
         if self._backend.name not in _CATALOGUES:
-            return dict.fromkeys(self._ask(lambda: self._backend.list_tables(database=schema)), schema)
-        return {
-            entry.table: (entry.catalog, entry.schema)
-            for entry in self._catalogue()
-            if (entry.is_default if schema is None else entry.full_schema == schema)
-        }
+            place = schema and (self._other_catalog(schema) or _schema_among(self._schemas(), schema, self))
+            return dict.fromkeys(self._ask(lambda: self._backend.list_tables(database=place)), place)
+        entries = self._catalogue()
+        if schema is None:
+            entries = [entry for entry in entries if entry.is_default]
+        elif found := _matching([entry.full_schema for entry in entries], schema):
+            entries = [entry for entry in entries if entry.full_schema == found]
+        elif found := _matching([entry.with_catalog for entry in entries], schema):
+            entries = [entry for entry in entries if entry.with_catalog == found]
+        else:
+            raise _no_schema(self._schemas(), schema, self)
+        return {entry.table: (entry.catalog, entry.schema) for entry in entries}
+
+    def _other_catalog(self, schema: str | None) -> tuple[str, ...] | None:
+        """The parts of catalog.schema, where Ibis lists only the schemas of the current catalog."""
+        if self._backend.name in _CATALOGUES or not (parts := _CATALOG_AND_SCHEMA.fullmatch(schema or "")):
+            return None
+        return None if _matching(self._schemas(), parts[0]) else parts.groups()
 
     def _schemas(self) -> list[str]:
         if self._backend.name not in _CATALOGUES:
@@ -184,6 +209,10 @@ class _Entry(NamedTuple):
     table: str
     full_schema: str
     is_default: bool
+
+    @property
+    def with_catalog(self) -> str:
+        return f"{self.catalog}.{self.schema}"
 
 
 class _Borrowed(Database):
@@ -220,16 +249,14 @@ def connect(source: Any) -> Database:
             "The connection has changes that reading would commit. Commit or roll back first.",
             code="no-connection",
         )
-    backend = _backend(driver)
+    _require_ibis(driver)
     failure = Message("no-connection", "The connection cannot be used")
-    return _Connection(attempt(failure, lambda: backend.from_connection(source)))
+    return _Connection(attempt(failure, lambda: backend_of(driver, source)))
 
 
-def _backend(name: str) -> Any:
+def _require_ibis(backend: str) -> None:
     try:
-        import ibis
-
-        return getattr(ibis, name)
+        getattr(importlib.import_module("ibis"), backend)
     except ImportError:
         raise UsageError(
             "A database needs Ibis: pip install 'sccsformula[db]'.", code="missing-package"
@@ -241,7 +268,7 @@ def _from_path(name: str) -> Database:
     if name and os.path.isdir(path):
         return _Folder(path)
     if not os.path.isfile(path):
-        shown = Safe(without_password(name, name)[:300])
+        shown = Safe(without_password(name)[:300])
         raise DataError(Message("no-file", "There is no database file or folder {file!r}.", file=shown))
     failure = Message("no-connection", "The database '{file}' cannot be opened", file=Safe(name))
     kind = format_of(attempt(failure, lambda: _first_bytes(path)))
@@ -253,8 +280,8 @@ def _from_path(name: str) -> Database:
                 file=Safe(name),
             )
         )
-    backend = _backend(kind.lower())
-    return attempt(failure, lambda: (_open_sqlite if kind == "SQLite" else _open_duckdb)(backend, path))
+    _require_ibis(kind.lower())
+    return attempt(failure, lambda: (_open_sqlite if kind == "SQLite" else _open_duckdb)(path))
 
 
 def _first_bytes(path: Path) -> bytes:
@@ -262,12 +289,14 @@ def _first_bytes(path: Path) -> bytes:
         return file.read(100)
 
 
-def _open_sqlite(backend: Any, path: Path) -> Database:
-    connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, check_same_thread=False)
-    return _Connection(backend.from_connection(connection), connection)
+def _open_sqlite(path: Path) -> Database:
+    # SQLite takes no host, so the server of a Windows share is written as a part of the path.
+    uri = re.sub("^file://(?!/)", "file:////", path.absolute().as_uri())
+    connection = sqlite3.connect(f"{uri}?mode=ro", uri=True, check_same_thread=False)
+    return _Connection(backend_of("sqlite", connection), connection)
 
 
-def _open_duckdb(backend: Any, path: Path) -> Database:
+def _open_duckdb(path: Path) -> Database:
     import duckdb
 
     settings: dict[str, Any] = {
@@ -287,7 +316,7 @@ def _open_duckdb(backend: Any, path: Path) -> Database:
             )
         ) from None
     connection.execute("SET enable_progress_bar = false")  # It would be printed among the results.
-    return _Connection(backend.from_connection(connection), connection)
+    return _Connection(backend_of("duckdb", connection), connection)
 
 
 @functools.cache
@@ -318,18 +347,19 @@ def _from_url(scheme: str, rest: str) -> Database:
     place, _, options = rest.partition("?")
     server, _, path = place.partition("/")
     name, _, schema = path.partition("/")
-    url, backend = f"postgresql://{server}/{name}?{options}".removesuffix("?"), _backend("postgres")
+    url = f"postgresql://{server}/{name}?{options}".removesuffix("?")
+    _require_ibis("postgres")
     failure = Message("no-connection", "The PostgreSQL database cannot be reached")
-    return attempt(failure, lambda: _open_postgres(backend, url, schema), url)
+    return attempt(failure, lambda: _open_postgres(url, schema), url)
 
 
-def _open_postgres(backend: Any, url: str, schema: str) -> Database:
+def _open_postgres(url: str, schema: str) -> Database:
     import psycopg
 
     settings = {"connect_timeout": _SECONDS_TO_CONNECT} | psycopg.conninfo.conninfo_to_dict(url)
     connection = psycopg.connect(psycopg.conninfo.make_conninfo(**settings), autocommit=True)
     connection.execute("SET default_transaction_read_only = on")
-    return _Connection(backend.from_connection(connection), connection, schema or None)
+    return _Connection(backend_of("postgres", connection), connection, schema or None)
 
 
 def _listed(folder: Path) -> list[Path]:
@@ -364,14 +394,17 @@ def _matching(names: Sequence[str], wanted: str) -> str | None:
 
 def _schema_among(names: Sequence[str], schema: str, database: Database) -> str:
     if (found := _matching(names, schema)) is None:
-        listed = first_few(names[:20], len(names)) or "none"
-        raise DataError(
-            Message(
-                "no-schema",
-                "The {database} has no schema '{schema}'. It has {schemas}.",
-                database=Safe(database.label),
-                schema=Safe(schema),
-                schemas=Safe(listed),
-            )
-        )
+        raise _no_schema(names, schema, database)
     return found
+
+
+def _no_schema(names: Sequence[str], schema: str, database: Database) -> DataError:
+    return DataError(
+        Message(
+            "no-schema",
+            "The {database} has no schema '{schema}'. It has {schemas}.",
+            database=Safe(database.label),
+            schema=Safe(schema),
+            schemas=Safe(first_few(names[:20], len(names)) or "none"),
+        )
+    )

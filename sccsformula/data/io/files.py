@@ -12,10 +12,10 @@ from sccsformula.data.io import delimited, parquet, stata_sas_spss, workbooks
 from sccsformula.data.io.archives import read_to_end, unpacked
 from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions
-from sccsformula.data.io.passwords import without_password
 from sccsformula.data.io.source import Source, cannot_read
 from sccsformula.errors import DataError, SccsError, near_miss
 from sccsformula.messages import Aside, Message, Safe
+from sccsformula.passwords import without_password
 
 _SIGNATURES = {
     "Parquet": rb"PAR1\x15",
@@ -65,7 +65,7 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
             Message(
                 "no-file",
                 "There is no file {file!r}.{_hint}",
-                file=Safe(without_password(name, name)[:300]),
+                file=Safe(without_password(name)[:300]),
                 _hint=Safe(_hint(name, path)),
             )
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime as dt
+import decimal
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,15 +16,17 @@ import pyarrow as pa
 
 from sccsformula import limits
 from sccsformula.data.io.cells import plain
-from sccsformula.data.io.passwords import without_password
+from sccsformula.data.io.connections import time_zone
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, SccsError, UsageError
 from sccsformula.messages import Aside, Message, phrase
+from sccsformula.passwords import without_password
 
 Answer = TypeVar("Answer")
 
 _BATCH = 100_000
 _LAST_DAY = dt.date(9999, 12, 31)
+_LOCAL = " (local)"
 
 
 def attempt(failure: Message, work: Callable[[], Answer], address: str = "") -> Answer:
@@ -34,7 +37,7 @@ def attempt(failure: Message, work: Callable[[], Answer], address: str = "") -> 
     except (SccsError, MemoryError):
         raise
     except Exception as error:  # Each driver has errors of its own.
-        cause = without_password(without_password(str(error), address), str(error))
+        cause = without_password(str(error), address)
         cause = " ".join(cause.split())[:300].rstrip(".") or type(error).__name__
     # Raised out here, so that a traceback does not show the driver's error as its context.
     raise DataError(Message(failure.code, "{failure}{cause}.", failure=failure, cause=Aside(f": {cause}")))
@@ -54,9 +57,16 @@ def _fetch(expression: Any) -> dict[str, pd.Series]:
     is_plain_sql = not expression.op().find((InMemoryTable, ScalarUDF))
     if backend.name == "sqlite" and is_plain_sql:
         return _fetch_as_stored(backend, expression)
-    expression = expression.select({name: _fetchable(expression[name]) for name in expression.columns})
+    kinds = dict(expression.schema().items())
+    columns = {name: _fetchable(expression[name], backend) for name in kinds}
+    zoned = [name for name, kind in kinds.items() if kind.is_timestamp() and kind.timezone]
+    if zoned and (zone := time_zone(backend)):
+        for name in zoned:
+            columns[name] = _fetchable(_on_clocks("UTC", expression[name]), backend)
+            columns[name + _LOCAL] = _fetchable(_on_clocks(zone, expression[name]), backend)
+    expression = expression.select(columns)
     batches, size = [], 0
-    if backend.name != "duckdb":
+    if "duckdb" not in type(getattr(backend, "con", None)).__module__:
         reader = expression.to_pyarrow_batches(chunk_size=_BATCH, limit=None)
     elif is_plain_sql:  # Ibis's own batches fail on DuckDB 2.
         reader = pa.RecordBatchReader.from_stream(backend.con.sql(backend.compile(expression)))
@@ -67,11 +77,37 @@ def _fetch(expression: Any) -> dict[str, pd.Series]:
             batches.append(batch)
             _check_memory(3 * (size := size + batch.nbytes))
         table = pa.Table.from_batches(batches, None if batches else reader.schema)
-    return {name: plain(table[name]) for name in expression.columns}
+    return {name: _fetched_column(table, name, kind) for name, kind in kinds.items()}
 
 
-def _fetchable(column: Any) -> Any:
+def _on_clocks(zone: str, moments: Any) -> Any:
+    """The database converts, since it knows zones under names of its own."""
+    import ibis
+
+    def timezone(zone: str, moment: Any) -> Any: ...
+
+    signature = ((ibis.dtype("string"), moments.type()), ibis.dtype("timestamp"))
+    return ibis.udf.scalar.builtin(timezone, signature=signature)(zone, moments)
+
+
+def _fetched_column(table: pa.Table, name: str, kind: Any) -> pd.Series:
+    if kind.is_decimal() and not pa.types.is_decimal(table[name].type):
+        cells = [cell and decimal.Decimal(cell) for cell in table[name].to_pylist()]
+        return plain(pd.Series(cells, dtype=object))
+    column = plain(table[name])
+    if name + _LOCAL not in table.column_names:
+        return column
+    # Moments that are all midnight in UTC are dates, which a zone in the west would move a day back.
+    known = column.dropna()
+    return column if (known == known.dt.normalize()).all() else plain(table[name + _LOCAL])
+
+
+def _fetchable(column: Any, backend: Any) -> Any:
     kind = column.type()
+    if kind.is_decimal() and backend.name == "postgres":  # It may have more digits than Arrow holds.
+        return column.cast("string")
+    if kind.is_timestamp() and kind.scale == 9 and backend.name == "duckdb":  # These end in 2262.
+        return column
     if kind.is_date() or kind.is_timestamp():  # The date "infinity" is an open end like any other.
         last = _LAST_DAY if kind.is_date() else dt.datetime.combine(_LAST_DAY, dt.time())
         return (column > last).ifelse(last, column).cast(kind)

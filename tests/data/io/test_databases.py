@@ -7,7 +7,9 @@ import socket
 import sqlite3
 import sys
 import traceback
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import duckdb
@@ -18,7 +20,7 @@ import psycopg
 import pytest
 
 import sccsformula as sf
-from sccsformula.data.io import queries
+from sccsformula.data.io import databases, queries
 from sccsformula.data.io.databases import connect
 from sccsformula.data.table import load_table
 from sccsformula.errors import DataError, LimitError, UsageError
@@ -104,11 +106,9 @@ def test_too_many_rows_are_refused(monkeypatch):
 
 @each_database
 def test_open_ends_and_the_types_of_each_database(stored, kind):
-    place = stored(kind, {"other": pd.DataFrame({"x": [1]})})
     last = "9999-12-31" if kind == "sqlite" else "infinity"
     rows = f"('{'0' * 31}1', '9999-12-31', '{last}', 1.5), (NULL, '2020-01-01', NULL, 2)"
-    opened = {"sqlite": sqlite3, "duckdb": duckdb, "postgres": psycopg}[kind].connect(str(place))
-    with contextlib.closing(opened) as connection:
+    with opened(stored, kind) as connection:
         connection.execute("CREATE TABLE t (id UUID, a DATE, b TIMESTAMP, dose NUMERIC(5, 2))")
         connection.execute(f"INSERT INTO t VALUES {rows}")
         connection.commit()
@@ -118,6 +118,84 @@ def test_open_ends_and_the_types_of_each_database(stored, kind):
             np.testing.assert_array_equal(table.times("b").values, [2932896, np.nan])
             assert (table.numbers("dose").tolist(), table.labels("id").codes.tolist()) == ([1.5, 2], [0, -1])
         assert connection.execute("SELECT count(*) FROM t").fetchone() == (2,)
+
+
+@contextlib.contextmanager
+def opened(stored, kind):
+    place = stored(kind, {"other": pd.DataFrame({"x": [1]})})
+    driver = {"sqlite": sqlite3, "duckdb": duckdb, "postgres": psycopg}[kind]
+    with contextlib.closing(driver.connect(str(place))) as connection:
+        yield connection
+
+
+@pytest.mark.parametrize("kind", ["duckdb", "postgres"])
+@pytest.mark.parametrize("zone", ["Europe/Copenhagen", "America/Lima", "Pacific/Auckland"])
+def test_moments_give_the_date_in_the_zone_of_the_connection(stored, kind, zone):
+    with opened(stored, kind) as connection:
+        connection.execute(f"SET TimeZone = '{zone}'")
+        connection.execute("CREATE TABLE t (a TIMESTAMPTZ, b TIMESTAMPTZ, dates TIMESTAMPTZ)")
+        connection.execute(
+            "INSERT INTO t VALUES ('2020-01-01', '2020-01-01 23:30', '2020-01-01 00:00+00'), "
+            "('2020-07-01', 'infinity', NULL)"
+        )
+        table = load_table(connect(connection).table("t"))
+        days = [np.floor(table.times(name).values) for name in ("a", "b", "dates")]
+        np.testing.assert_array_equal(days, [[18262, 18444], [18262, 2932896], [18262, np.nan]])
+        assert connection.execute("SELECT current_setting('TimeZone')").fetchone() == (zone,)
+
+
+def test_the_zone_that_ibis_has_replaced_is_still_used(stored):
+    url = stored("postgres", {"other": pd.DataFrame({"x": [1]})})
+    with psycopg.connect(url, options="-ctimezone=Asia/Tokyo") as connection:
+        connection.execute(
+            "CREATE TABLE t AS SELECT timestamptz '2020-01-01 01:00' AS a, 400 / 365.25 AS years"
+        )
+        table = load_table(ibis.postgres.from_connection(connection).table("t"))
+        assert np.floor(table.times("a").values) == 18262
+        assert table.numbers("years") == pytest.approx(400 / 365.25)
+
+
+def test_nanoseconds_keep_their_date():
+    table = load_table(view("SELECT TIMESTAMP_NS '2020-01-01 23:59:59.5' AS a"))
+    assert np.floor(table.times("a").values) == 18262
+
+
+@each_database
+def test_a_connection_of_the_users_is_neither_changed_nor_misread(stored, kind):
+    with opened(stored, kind) as connection:
+        if kind == "sqlite":
+            connection.row_factory, connection.text_factory = lambda _, row: {"found": row[0]}, bytes
+        elif kind == "postgres":
+            connection.row_factory, connection.cursor_factory = psycopg.rows.dict_row, psycopg.RawCursor
+        frame = pd.DataFrame({"found": [True]})  # noqa: F841
+        query = "SELECT found FROM frame" if kind == "duckdb" else "SELECT 'a' LIKE 'A' AS found"
+        before = connection.execute(query).fetchall()
+        with connect(connection) as database:
+            assert load_table(database.table("other")).numbers("x").tolist() == [1]
+        assert connection.execute(query).fetchall() == before
+
+
+def test_a_schema_may_start_with_its_catalog(monkeypatch):
+    (connection := duckdb.connect()).execute("ATTACH ':memory:' AS cdm; CREATE SCHEMA cdm.dbo")
+    connection.execute("CREATE TABLE cdm.dbo.t AS SELECT 5 AS x")
+    for catalog in ("memory", "cdm"):
+        connection.execute(f"USE {catalog}")
+        assert load_table(connect(connection).table("t", "CDM.dbo")).numbers("x") == 5
+    other = SimpleNamespace(
+        name="mssql",
+        list_databases=lambda: ["main"],
+        table=lambda name, database: (*database, name),
+    )
+    assert databases._Connection(other).table("t", "cdm.dbo") == ("cdm", "dbo", "t")
+    assert "has no schema" in refusal(databases._Connection(other).table, "t", "cdm.dbo'; --")
+
+
+def test_a_sqlite_file_on_a_windows_share_is_opened(stored, frames, monkeypatch):
+    path = stored("sqlite", frames)
+    uri = path.as_uri().replace("file:///", "file://")  # Its first folder stands for the server.
+    monkeypatch.setattr(Path, "as_uri", lambda _: uri)
+    with connect(path) as database:
+        assert len(load_table(database.table("vac"))) == len(frames["vac"])
 
 
 def test_sqlite_cells_are_read_as_those_of_a_file():
@@ -163,7 +241,8 @@ def refusal(work, *arguments):
     """All that a user would see of the error."""
     with pytest.raises(sf.SccsError) as caught:
         work(*arguments)
-    return "".join(traceback.format_exception(caught.value))
+    fields = [message.to_dict() for message in caught.value.messages]
+    return "".join(traceback.format_exception(caught.value)) + repr(caught.value) + json.dumps(fields)
 
 
 def test_a_file_that_is_absent_or_no_database_is_not_created(tmp_path, stored, frames):
@@ -194,6 +273,14 @@ def test_without_the_extra_the_error_names_it(stored, frames, monkeypatch):
         ("mssql://me:hunter2@{}/cdm", "connect with Ibis"),
         ("host={} password=hunter2", "There is no database file"),
         ("me:hunter2@{}/cdm", "There is no database file"),
+        ("me/hunter2@{}/cdm", "There is no database file"),
+        ("jdbc:oracle:thin:me/hunter2@//{}/cdm", "There is no database file"),
+        ("Server={};PWD={{x}}}};a=hunter2}};UID=me", "PWD=***;UID=me"),
+        ("Server={};Password=two hunter2;User Id=me", "Password=***;User Id=me"),
+        ("host={} password='a\\' b=hunter2' user=me", "password=*** user=me"),
+        ("Server%3D{}%3BPWD%3Dhunter2%3BUID%3Dme", "PWD%3D***%3BUID"),
+        ('{{"host": "{}", "password": "hunter2"}}', "There is no database file"),
+        ("postgresql://{}/cdm?password=x&hunter2", "cannot be reached"),
     ],
 )
 def test_an_unreachable_database_gets_one_error_without_the_password(address, message):
@@ -203,6 +290,17 @@ def test_an_unreachable_database_gets_one_error_without_the_password(address, me
         seen = refusal(connect, address)
     assert message in seen and seen.count("Traceback") == 1
     assert "hunter2" not in seen + refusal(sf.fit, FORMULA, address)
+
+
+@pytest.mark.parametrize("line", ['database d = "{}"', 'data "{}"', "data {}", 'data read_omop("{}")'])
+@pytest.mark.parametrize(
+    "address", ["postgresql://me:hunter2@127.0.0.1/x", "me/hunter2@x", "a=1;PWD=hunter2"]
+)
+def test_an_error_in_a_study_shows_no_password(tmp_path, line, address):
+    (study := tmp_path / "s.sccs").write_text(line.format(address))
+    assert "hunter2" not in refusal(sf.run, study)
+    study.write_text("database d")
+    assert "hunter2" not in refusal(partial(sf.run, databases={address: tmp_path}), study)
 
 
 def test_the_password_of_a_real_server_reaches_no_output(stored, frames):
