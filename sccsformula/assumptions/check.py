@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
+import pkgutil
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -92,6 +93,8 @@ def check(
         raise UsageError(CheckedFit.obstacle(fit))
     _check_columns(fit, censoring, by)
     _check_population(fit, population)
+    if own_checks := fit.origin.request.design().own_checks:
+        return pkgutil.resolve_name(own_checks)(fit, rules)
     if obstacle := CheckedFit.obstacle(fit):
         return _without_people(fit, rules, obstacle)
     subject, notes = _subject(fit, [name for name in (censoring, by) if name])

@@ -73,9 +73,10 @@ def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, Attrition]:
 
 def refuse_local(request: Request, design: Design) -> None:
     model, advice = design.model, "Fit it without a client, from a pandas frame or a file."
-    if not design.is_plain_poisson:
+    if not (design.is_plain_poisson or design.adds_over_people):
         raise UsageError(
-            f"The {design.title} is local: a cluster fits plain case(id) and cohort(id). {advice}",
+            f"The {design.title} is local: a cluster fits plain case(id) and cohort(id), and referents(). "
+            f"{advice}",
             code="local-only",
         )
     if custom := [term.text for term in model.terms if type(term) in custom_terms().values()]:

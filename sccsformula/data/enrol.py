@@ -36,6 +36,12 @@ class SelectionRules:
     washout: float = 0
     # A self-controlled design learns nothing from people without events, and keeps the time after an event.
     self_controlled: bool = True
+    needs_non_cases: bool = False
+
+    @property
+    def cases_only(self) -> bool:
+        """Whether the people without events play no part."""
+        return self.self_controlled and not self.needs_non_cases
 
     def describe(self) -> list[str]:
         lines = [
@@ -72,7 +78,7 @@ def enrol(
         people = _first_events(people, selection)
     if selection.recurrences_only:
         people = _recurrences(people)
-    return with_events(people, selection.self_controlled, "observed")
+    return with_events(people, selection.cases_only, "observed")
 
 
 def with_events(people: People, cases_only: bool, stage: str) -> People:

@@ -52,6 +52,8 @@ class Plan:
     details: dict[str, Any] = field(default_factory=dict)
     # Takes the solver's name, for a design that solves equations other than its problem's score.
     estimator: Callable[[str], Any] | None = None
+    # Whether the likelihood takes parts of one person as independent, so that errors must be by person.
+    needs_robust_errors: bool = False
 
     @property
     def people(self) -> People:
@@ -68,9 +70,15 @@ class Design:
     # For the word that picks this design. A first word, such as `case`, takes only the id.
     help: ClassVar[str] = ""
     arguments: ClassVar[tuple[Argument, ...]] = ()
+    # Another word of the design that this one adds to, where two would otherwise be rivals.
+    builds_on: ClassVar[str] = ""
     effect: ClassVar[str] = "relative incidence"
+    # What the time in a level is counted in, if it is not person-time.
+    time_unit: ClassVar[str] = ""
     responses: ClassVar[tuple[type, ...]] = (EventTimes, Survival)
     modifiers: ClassVar[tuple[str, ...]] = COHORT_MODIFIERS
+    # The reason against a modifier, where there is more to say than which ones are taken.
+    refused_modifiers: ClassVar[Mapping[str, str]] = {}
     # Why a term with one of these traits is not valid here.
     refused: ClassVar[Mapping[str, str]] = NO_DIAG
     takes_free_age: ClassVar[bool] = False
@@ -81,6 +89,8 @@ class Design:
     case_noun: ClassVar[str] = "case"
     # Events are compared within a person or set, so whatever is constant there cancels.
     self_controlled: ClassVar[bool] = False
+    # Whether it reads the people without events, although it is self-controlled.
+    needs_non_cases: ClassVar[bool] = False
     # Each person's events are compared with their own time, under the assumptions of a case series.
     is_case_series: ClassVar[bool] = False
     # Terms multiply the rate and have coefficients. In the additive model they are curves over time.
@@ -91,6 +101,10 @@ class Design:
     samples_base_series: ClassVar[bool] = False
     # The likelihood is a Poisson one, summed over people: it can be shared among workers, or stratified.
     is_plain_poisson: ClassVar[bool] = False
+    # The likelihood is not Poisson, but is still a sum over people that workers can share.
+    adds_over_people: ClassVar[bool] = False
+    # For assumptions other than a case series': the function from a fit and the rules to its `Checks`.
+    own_checks: ClassVar[str] = ""
     chooses_own_strata: ClassVar[bool] = False
     uses_first_events_only: ClassVar[bool] = False
     # The failed assumptions of a case series that the design itself allows for.
@@ -98,7 +112,10 @@ class Design:
     allows_events_to_end_observation: ClassVar[bool] = False
 
     def __init__(self, model: Model) -> None:
-        self.model = replace(model, selection=replace(model.selection, self_controlled=self.self_controlled))
+        selection = replace(
+            model.selection, self_controlled=self.self_controlled, needs_non_cases=self.needs_non_cases
+        )
+        self.model = replace(model, selection=selection)
         if isinstance(model.response, EventTimes) and not self.self_controlled:
             # Only a case series can take its time from around the events.
             self.model = replace(self.model, response=replace(model.response, default_period=None))
@@ -184,6 +201,15 @@ class Design:
         parts, response = self.model.parts, self.model.response
         if name == "cluster":
             self._check_cluster()
+        elif name in self.refused_modifiers:
+            message = Message(
+                "invalid-in-design",
+                "{modifier}() is not valid in the {design}: {reason}",
+                modifier=Safe(name),
+                design=Safe(self.title),
+                reason=Safe(self.refused_modifiers[name]),
+            )
+            raise _invalid(parts.calls[name].span, message)
         elif name not in (*self.modifiers, *SELECTING):
             allowed = ", ".join(f"{word}()" for word in dict.fromkeys([*self.modifiers, *SELECTING]))
             raise _invalid(

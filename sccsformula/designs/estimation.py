@@ -54,6 +54,7 @@ class PlanSummary:
     response_curves: dict[str, Any]
     # With `cluster(column)`, each person's cluster.
     clusters: Array | None = None
+    needs_robust_errors: bool = False
 
     @classmethod
     def of(cls, plan: Plan, cluster: Column | None = None) -> PlanSummary:
@@ -69,6 +70,7 @@ class PlanSummary:
             estimator=plan.estimator,
             response_curves=response_curves(plan.coding, plan.matrix),
             clusters=clusters_of(plan.people, cluster).code if cluster else None,
+            needs_robust_errors=plan.needs_robust_errors,
         )
 
 
@@ -84,6 +86,8 @@ class LikelihoodDesign(Design):
 
 def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     attrition = plan.attrition
+    if plan.needs_robust_errors and request.vcov == "model":
+        request = replace(request, vcov="robust")
     if request.vcov == "quasi" and plan.matrix.penalties:
         raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".', code="invalid-vcov")
     n_people, n_cases, n_events = map(int, plan.counts)
@@ -98,7 +102,8 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     with progress("Solving"):
         tuning, found = _solved(plan, request)
         covariance = _covariance(found, tuning, request.vcov == "robust", plan.clusters)
-    note_columns(attrition, plan.matrix, found)
+    loglik = found.loglik + plan.loglik_shift
+    note_columns(attrition, plan.matrix, found, has_likelihood=not np.isnan(loglik))
     note_tuning(attrition, tuning, request.seed)
     if found.optimiser.penalty:
         note_penalty(attrition, found, tuning)
@@ -120,7 +125,7 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         levels=_kept_levels(plan.matrix.levels, found.kept),
         coef=_frozen(found.coef[kept]),
         covariance=_frozen(dispersion * covariance[np.ix_(kept, kept)]),
-        loglik=found.loglik + plan.loglik_shift,
+        loglik=loglik,
         n_people=n_people,
         n_cases=n_cases,
         n_events=n_events,
@@ -184,8 +189,8 @@ def _frozen(values: Array) -> Array:
 
 
 def _time_unit(design: Design) -> str:
-    if design.case_noun == "set":
-        return "rows"
+    if design.time_unit:
+        return design.time_unit
     if isinstance(design.model.response, Counts):
         return "person-time" if any(term.role == "offset" for term in design.model.terms) else "rows"
     return "person-time" if design.model.continuous else "person-days"

@@ -27,6 +27,7 @@ class MatchedSets(LikelihoodDesign):
     title = "conditional logistic regression"
     help = "Compares the rows of each matched set, by conditional logistic regression."
     effect = "odds ratio"
+    time_unit = "rows"
     responses = (Counts,)
     modifiers = ("where",)
     refused = {**NO_PRIOR, **NO_DIAG}

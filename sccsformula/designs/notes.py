@@ -21,7 +21,7 @@ def _named(matrix: DesignMatrix, mask: Array) -> Levels:
     return Levels([names[index] for index in np.flatnonzero(mask)])
 
 
-def note_columns(attrition: Attrition, matrix: DesignMatrix, found: Estimate) -> None:
+def note_columns(attrition: Attrition, matrix: DesignMatrix, found: Estimate, has_likelihood: bool) -> None:
     events = np.array([level.events for level in matrix.levels if not level.reference])
     flat, aliased = _named(matrix, found.flat), _named(matrix, found.aliased)
     others = _named(matrix, found.entangled & found.kept)
@@ -48,11 +48,12 @@ def note_columns(attrition: Attrition, matrix: DesignMatrix, found: Estimate) ->
                 "If a covariate is only nearly aliased, as raw powers of a year are, use scale() or poly().",
             )
         )
-    _note_limits(attrition, matrix, found, events == 0)
+    _note_limits(attrition, matrix, found, events == 0, has_likelihood)
 
 
-def _note_limits(attrition: Attrition, matrix: DesignMatrix, found: Estimate, no_events: Array) -> None:
-    profiled = not np.isnan(found.loglik)
+def _note_limits(
+    attrition: Attrition, matrix: DesignMatrix, found: Estimate, no_events: Array, profiled: bool
+) -> None:
     interval = Safe("its interval comes from the profile likelihood" if profiled else "it has no interval")
     low, high = found.coef == -np.inf, found.coef == np.inf
     for mask, why in (

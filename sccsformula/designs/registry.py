@@ -33,6 +33,8 @@ DESIGNS: dict[tuple[str, str | None], str] = {
     ("cohort", "riskset"): "sccsformula.designs.cohort.riskset:RiskSet",
     ("case", "curtailed"): "sccsformula.designs.curtailed.design:Curtailed",
     ("case", "censored"): "sccsformula.designs.censored.design:Censored",
+    ("case", "referents"): "sccsformula.designs.crossover.design:CaseCrossover",
+    ("case", "controls"): "sccsformula.designs.crossover.design:CaseTimeControl",
     ("aalen", "frailty"): "sccsformula.designs.aalen.design:AalenWithFrailty",
 }
 ENTRY_POINT_GROUP = "sccsformula.designs"
@@ -179,6 +181,9 @@ def design_of(formula: ir.Formula) -> Design:
 def variant_of(model: Model) -> str | None:
     """The word that changes the likelihood, if the design has one."""
     variants = [name for name in model.parts.calls if name in design_words().variants]
+    if len(variants) > 1:
+        designs = [design_class(model.base, name) for name in variants if (model.base, name) in _pairs()]
+        variants = [name for name in variants if all(design.builds_on != name for design in designs)]
     advice = elsewhere("coxme") if model.base == "cohort" and "frailty" in variants else ""
     if len(variants) > 1:
         message = f"{variants[0]}() and {variants[1]}() are different likelihoods; choose one.{advice}"

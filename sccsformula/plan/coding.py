@@ -156,7 +156,7 @@ def _without_gaps(model: Model, people: People) -> People:
         unknown = np.isnan(variable.at(people, people.events.person, people.events.time))
         if variable.gaps:
             people = people.without_events(unknown, variable.gaps)
-    return with_events(people, model.selection.self_controlled, "with values") if gappy else people
+    return with_events(people, model.selection.cases_only, "with values") if gappy else people
 
 
 def _without_constants(

@@ -31,6 +31,8 @@ class Level(NamedTuple):
     groups: tuple[tuple[str, str], ...] = ()
     # In a product of exposures: the five fields above, as each of the other exposures would have them.
     other_exposures: tuple[tuple[Any, ...], ...] = ()
+    # For a column of the controls: the effect from which it takes the trend.
+    control_of: str = ""
 
     def of_each_exposure(self) -> list[Level]:
         """This level, and the same with each of its other exposures in the first place."""
@@ -49,6 +51,10 @@ class Level(NamedTuple):
         """What the column is a product of. Those of a main effect are among those of its interactions."""
         groups = set.intersection(*(set(own.groups) for own in self.of_each_exposure()))
         return frozenset(self.windows | groups)
+
+
+def in_controls(name: str) -> str:
+    return f"{name} in controls"
 
 
 def level_of(

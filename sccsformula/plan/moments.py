@@ -20,7 +20,7 @@ from sccsformula.plan.pieces import Pieces, merged_cuts, split
 from sccsformula.terms.variable import Variable
 
 # The time given to a sampled moment, so that its pattern is coded and adds nothing to any total.
-_INSTANT = 1e-200
+INSTANT = 1e-200
 
 
 def constant_pieces(people: People, variables: Sequence[Variable], spans: Spans) -> Pieces:
@@ -50,7 +50,7 @@ def matrix_at(
     real, table = expansion.time.total_time, dict(zip(tallied, expansion.values, strict=True))
     values = [np.append(own, table.get(k, np.repeat(own[:1], len(real)))) for k, own in enumerate(values)]
     counts = np.bincount(pattern, events)
-    time = np.append(np.full(len(counts), _INSTANT), real)
+    time = np.append(np.full(len(counts), INSTANT), real)
     return pattern, build_matrix(coding, values, time, np.append(counts, np.zeros(len(real))))
 
 

@@ -62,7 +62,10 @@ _OF_A_RECORD = (
     *("formula", "design", "effect", "time_unit", "solver", "covariance_kind", "seed"),
     *("dispersion", "penalised"),
 )
-_OF_A_LEVEL = ("name", "term", "role", "reference", "label", "exposure", "window", "dose", "by", "groups")
+_OF_A_LEVEL = (
+    *("name", "term", "role", "reference", "label"),
+    *("exposure", "window", "dose", "by", "groups", "control_of"),
+)
 # The kinds of count that the number of events is set against, and those of the attrition by its unit.
 _KINDS = ("time", "terms", "events", "people")
 _KIND_OF_UNIT = {"event": "events", "row": "events", "person": "people", "case": "people", "term": "columns"}

@@ -16,6 +16,7 @@ from sccsformula.messages import Aside, Message, Safe
 from sccsformula.results import stored
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.coefficients import Coefficients, Origin
+from sccsformula.results.controls import in_groups, side_by_side
 from sccsformula.results.layout import described, sections
 from sccsformula.results.record import Record
 from sccsformula.results.response_curves import FittedCurve, Reference, curve_name
@@ -70,10 +71,13 @@ class Fit(SeriesMethods, Coefficients):
         pandas.DataFrame
             `term`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `p_value`, `events` and `person_time`.
             Then what the row stands for: its `label`, `exposure`, `window`, `dose` and `group`, and a
-            column for each `by=` column and each factor that an exposure is split by.
+            column for each `by=` column and each factor that an exposure is split by. With `controls()`,
+            an effect's row ends with its two parts, from `cases_estimate` to `controls_p_value`.
         """
         table = self._estimates(self.record.names, level).join(self.levels[["events", "person_time"]])
-        return table.rename_axis("term").reset_index().join(described(self.record.columns))
+        table = table.rename_axis("term").reset_index().join(described(self.record.columns))
+        groups = in_groups(self.record, level)
+        return table.join(side_by_side(groups), on="term") if groups else table
 
     def summary(self, level: float = 0.95) -> Summary:
         """The text that the fit prints: ratios with intervals at `level`, events and person-time."""
@@ -279,7 +283,11 @@ class Fit(SeriesMethods, Coefficients):
     def to_dict(self, profile: Sequence[str] | None = None) -> dict[str, Any]:
         """The fit as strict JSON data, which `sccsformula.load` reads again. `profile` is as in `save`."""
         names = list(self.record.profiles) if profile is None else self.chosen(profile)
-        return stored.fit_to_dict(self.record, self.tidy(), {name: self.profile_grid(name) for name in names})
+        content = stored.fit_to_dict(
+            self.record, self.tidy(), {name: self.profile_grid(name) for name in names}
+        )
+        groups = in_groups(self.record, 0.95)
+        return content | {group: stored.plain(table.reset_index()) for group, table in groups.items()}
 
     def save(
         self, path: str | os.PathLike[str], overwrite: bool = False, *, profile: Sequence[str] | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from sccsformula.language import ir
@@ -11,12 +11,15 @@ from sccsformula.language.parser import parse_formula
 from sccsformula.language.tree import walk
 from sccsformula.messages import counted
 from sccsformula.plan.levels import Level
+from sccsformula.results.controls import in_groups
 from sccsformula.results.layout import ADJUSTED_FOR, folded_terms, label_of, sections
 from sccsformula.results.response_curves import Folded, curve_rows
 from sccsformula.results.text import Heading, Summary, formula_text
 from sccsformula.wording import amount_text, count_text, interval_text, p_text, ratio_digits, ratio_text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sccsformula.results.fit import Fit
 
 _ERRORS = {"model": "", "robust": ", robust errors", "quasi": ", quasi-Poisson errors"}
@@ -31,7 +34,8 @@ def summarise(fit: Fit, level: float, with_notes: bool = True, with_plots: bool 
     parts = sections(record)
     names = [shown.name for part in parts for shown in part if not shown.reference]
     estimates = fit._estimates(names, level).to_dict("index")
-    main, adjustments = ([_row(shown, estimates) for shown in part] for part in parts)
+    groups = in_groups(record, level)
+    main, adjustments = ([row for shown in part for row in _rows(shown, estimates, groups)] for part in parts)
     main += [[row.label, "", "", *_estimate_cells(row._asdict())] for row in curve_rows(record, level)]
     header = ["", "events", record.time_unit, record.effect, f"{100 * level:g}% interval", "p"]
     if main and adjustments:
@@ -40,6 +44,8 @@ def summarise(fit: Fit, level: float, with_notes: bool = True, with_plots: bool 
     if not any(row[1] or row[2] for row in rows[1:]):
         rows = [type(row)([row[0], *row[3:]]) for row in rows]
     foot = [f"{term}: {_folded_text(folded, with_plots)}." for term, folded in folded_terms(record).items()]
+    if groups:
+        foot.append("Each effect is the odds ratio of the cases over that of the controls.")
     if "Intercept" in estimates:
         foot.append("The Intercept's row is the rate at the reference levels, per unit of time.")
     if not with_notes:
@@ -55,6 +61,18 @@ def _folded_text(folded: Folded, with_plots: bool) -> str:
     return f"{folded.description}; see curve({folded.curve!r}) and plot_curve()"
 
 
+def _rows(
+    level: Level, estimates: Mapping[str, Mapping[str, float]], groups: Mapping[str, pd.DataFrame]
+) -> Iterator[list[str]]:
+    """With controls, an effect is followed by the two ratios that it is made of."""
+    if any(level.control_of in table.index for table in groups.values()):
+        return
+    yield _row(level, estimates)
+    for group, table in groups.items():
+        if level.name in table.index:
+            yield [f"  in {group}", "", "", *_estimate_cells(table.loc[level.name])]
+
+
 def _row(level: Level, estimates: Mapping[str, Mapping[str, float]]) -> list[str]:
     cells = ["1", "reference", ""] if level.reference else _estimate_cells(estimates[level.name])
     return [label_of(level), amount_text(level.events), amount_text(level.time), *cells]
@@ -68,7 +86,8 @@ def _estimate_cells(row: Mapping[str, float]) -> list[str]:
 
 def _head(fit: Fit) -> list[str]:
     record = fit.record
-    people = count_text(record.n_cases, "set" if record.effect == "odds ratio" else "case")
+    has_sets = record.effect == "odds ratio" and record.time_unit == "rows"
+    people = count_text(record.n_cases, "set" if has_sets else "case")
     if record.n_people not in (record.n_cases, None):
         people += f" of {counted(record.n_people, 'person', 'people')}"
     errors = _ERRORS[record.covariance_kind]

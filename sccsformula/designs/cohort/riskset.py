@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sccsformula.arrays import Array, ragged
+from sccsformula.arrays import Array
 from sccsformula.data.people import People
 from sccsformula.designs.base import Plan
 from sccsformula.designs.cohort.design import CohortDesign, CohortPlan, note_if_only_cases
 from sccsformula.designs.cohort.grouped_sets import choose_risk_sets, grouped_likelihood
 from sccsformula.designs.cohort.partial_likelihood import AtRisk, PartialLikelihood, SetRanges, tier_of
-from sccsformula.designs.cohort.set_index import RiskSetIndex
+from sccsformula.designs.cohort.set_index import RiskSetIndex, distinct_ranks
 from sccsformula.designs.cohort.strata import level_at, whole_people
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
@@ -46,33 +46,12 @@ def draw_controls(model: Model, people: People, size: int, seed: int) -> tuple[A
         phrase("Drawing {controls} controls", controls=Count(total)),
         phrase("Use fewer, or riskset() for all at risk."),
     )
-    event, rank = _distinct_ranks(others, size, np.random.default_rng(seed))
+    event, rank = distinct_ranks(others, size, np.random.default_rng(seed))
     control = person[ranges.member(own[event], rank)]
     # Nobody drew the last at risk, who stands in where the case itself was drawn.
     itself = control == events.person[event]
     control[itself] = person[ranges.member(own[event[itself]], others[event[itself]])]
     return event, control
-
-
-def _distinct_ranks(counts: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """For each i, `size` distinct numbers below `counts[i]`, or all of them, as (i, number)."""
-    few, many = np.flatnonzero(counts <= 3 * size), np.flatnonzero(counts > 3 * size)
-    owner, place = ragged(np.zeros(len(few), dtype=np.int64), counts[few])
-    shuffled, kept = place[np.lexsort((rng.random(len(owner)), owner))], place < size
-    if not len(many):
-        return few[owner[kept]], shuffled[kept]
-    drawn = _by_rejection(counts[many], size, rng).ravel()
-    return np.append(few[owner[kept]], np.repeat(many, size)), np.append(shuffled[kept], drawn)
-
-
-def _by_rejection(counts: Array, size: int, rng: np.random.Generator) -> Array:
-    drawn, unsettled = rng.integers(counts[:, None], size=(len(counts), size)), np.arange(len(counts))
-    while len(unsettled):
-        drawn[unsettled] = own = np.sort(drawn[unsettled], axis=1)
-        row, column = np.nonzero(own[:, 1:] == own[:, :-1])
-        drawn[unsettled[row], column] = rng.integers(counts[unsettled[row]])
-        unsettled = unsettled[np.unique(row)]
-    return drawn
 
 
 Sets = tuple[AtRisk, Array, DesignMatrix]

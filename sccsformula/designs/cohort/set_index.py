@@ -1,4 +1,4 @@
-"""Which risk sets there are, and which of them each span of time is in."""
+"""Which risk sets there are, which of them each span of time is in, and samples of their members."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sccsformula.arrays import Array
+from sccsformula.arrays import Array, ragged
 
 
 def sets_of(times: Array, start: Array, stop: Array) -> tuple[Array, Array]:
@@ -41,3 +41,24 @@ class RiskSetIndex(NamedTuple):
 
     def of_events(self, level: Array, time: Array) -> Array:
         return np.searchsorted(self.keys, level * len(self.times) + np.searchsorted(self.times, time))
+
+
+def distinct_ranks(counts: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """For each i, `size` distinct numbers below `counts[i]`, or all of them, as (i, number)."""
+    few, many = np.flatnonzero(counts <= 3 * size), np.flatnonzero(counts > 3 * size)
+    owner, place = ragged(np.zeros(len(few), dtype=np.int64), counts[few])
+    shuffled, kept = place[np.lexsort((rng.random(len(owner)), owner))], place < size
+    if not len(many):
+        return few[owner[kept]], shuffled[kept]
+    drawn = _by_rejection(counts[many], size, rng).ravel()
+    return np.append(few[owner[kept]], np.repeat(many, size)), np.append(shuffled[kept], drawn)
+
+
+def _by_rejection(counts: Array, size: int, rng: np.random.Generator) -> Array:
+    drawn, unsettled = rng.integers(counts[:, None], size=(len(counts), size)), np.arange(len(counts))
+    while len(unsettled):
+        drawn[unsettled] = own = np.sort(drawn[unsettled], axis=1)
+        row, column = np.nonzero(own[:, 1:] == own[:, :-1])
+        drawn[unsettled[row], column] = rng.integers(counts[unsettled[row]])
+        unsettled = unsettled[np.unique(row)]
+    return drawn

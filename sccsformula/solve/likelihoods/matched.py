@@ -21,7 +21,7 @@ from sccsformula.arrays import Array, offsets, run_starts
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, phrase
 from sccsformula.solve.likelihoods.poisson import centred_rows
-from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, dense
+from sccsformula.solve.problem import TIE, Evaluation, GlmRows, Problem, column_extremes, dense
 
 # Up to this many subsets, or members of risk sets, are written out for glum.
 FEW_ROWS = 100_000
@@ -336,6 +336,10 @@ class Matched(Problem):
             members.append(sparse.csr_array(entries, shape=(len(rows) // fewer, len(self.pattern))))
             strata.append(np.repeat(sets, len(places)))
         return np.concatenate(strata), sparse.vstack(members, format="csr")
+
+    @property
+    def extremes(self) -> tuple[Array, Array]:
+        return column_extremes(self.matrix[np.unique(self.pattern)])
 
     def empty_columns(self) -> Array:
         return empty_columns(self.matrix, self.pattern, self.pattern[self.is_event])

@@ -1,0 +1,1 @@
+"""`referents()` and `controls()`: the case-crossover and case-time-control designs."""
