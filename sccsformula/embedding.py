@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from lark import Lark, UnexpectedInput
+from lark import Lark, Tree, UnexpectedInput
 from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
 
@@ -70,7 +70,7 @@ def host_parser(grammar: str, **options: Any) -> Lark:
     )
 
 
-def parse(parser: Lark, text: str, file: str | None = None, **options: Any) -> Any:
+def parse(parser: Lark, text: str, file: str | None = None, **options: Any) -> Tree:
     """Parse a host's text. A fault inside a formula raises a `FormulaError` that points into that text.
 
     That error is also the `UnexpectedInput` that Lark raised. A fault of the host's own is only that.

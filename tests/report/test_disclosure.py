@@ -50,7 +50,7 @@ def made_up(*terms, dropped=(), **given):
         covariance=np.eye(size), loglik=-1.0, n_people=400, n_cases=400, n_events=400, dispersion=1.0,
         penalised=False, notes=(), losses=(),
     )  # fmt: skip
-    return sf.Fit(replace(record, **given), Origin(None, None, (), tuple(dropped)))
+    return sf.Fit(replace(record, **given), Origin(None, None, (), tuple(dropped), {}))
 
 
 def released(*terms, **given):
