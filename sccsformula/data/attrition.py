@@ -8,6 +8,7 @@ from typing import NamedTuple
 from sccsformula.messages import Count, Message, Safe, joined, restated
 
 _PLURALS = {"person": "people", "stratum": "strata", "unit of time": "units of time"}
+MANY_LOST = "many-events-lost"
 REPEATED = Message("repeated-event", "rows that repeat a person and an event time are one event")
 
 
@@ -70,7 +71,8 @@ class Attrition:
 
     def alerts(self) -> list[Message]:
         """What is raised as `SccsWarning`: the warnings, and the loss of events if there is any."""
-        return [message for message in (*self.warnings, self.warning()) if message]
+        is_told = any(warning.code == MANY_LOST for warning in self.warnings)
+        return [message for message in (*self.warnings, None if is_told else self.warning()) if message]
 
     def losses(self) -> tuple[Exclusion, ...]:
         return tuple(Exclusion(unit, count, reason) for (unit, reason), count in self.counts.items())
@@ -78,9 +80,12 @@ class Attrition:
     def notes(self) -> tuple[Message, ...]:
         return (*(loss.message for loss in self.losses()), *self.remarks)
 
+    def unasked_events(self) -> list[Exclusion]:
+        return [loss for loss in self.losses() if loss.unit == "event" and loss.reason not in self.asked_for]
+
     def warning(self) -> Message:
-        lost = [loss for loss in self.losses() if loss.unit == "event" and loss.reason not in self.asked_for]
-        return restated(joined(loss.message for loss in lost), code="events-lost", severity="warning")
+        lost = joined(loss.message for loss in self.unasked_events())
+        return restated(lost, code="events-lost", severity="warning")
 
 
 def _interleaved(lists: list[list]) -> list:

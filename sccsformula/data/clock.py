@@ -11,6 +11,8 @@ from sccsformula.data.spans import FOREVER
 from sccsformula.errors import FormulaError
 from sccsformula.language.arguments import Moment
 
+IF_EXCEL = 'If the numbers are Excel\'s serial dates, read them with dates="excel".'
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -67,6 +69,7 @@ class Clock:
         """A constant from the formula, which must be of the same kind as this time line."""
         if moment.dated != self.dated:
             given, held = ("a date", "day numbers") if moment.dated else ("a number", "dates")
+            hint += f" {IF_EXCEL}" if moment.dated else ""
             raise FormulaError(
                 f"This is {given}, but the time line here is in {held}.{hint}",
                 moment.span,

@@ -101,6 +101,15 @@ class DailySeries:
         means = np.lib.stride_tricks.sliding_window_view(self.values, width).mean(axis=1)
         return replace(self, values=means[ragged(self.first_rows[long], runs.length)[1]], runs=runs)
 
+    @property
+    def spacing(self) -> int | None:
+        """The usual days from one value to the next, if they are evenly spaced as weeks or months are."""
+        key, _, day = self.runs
+        if len(key) < len(self.values) or not len(steps := np.diff(day)[key[1:] == key[:-1]]):
+            return None
+        usual = int(np.median(steps))
+        return usual if np.mean(abs(steps - usual) <= usual / 9) > 0.8 else None
+
     @functools.cached_property
     def first_rows(self) -> Array:
         """Where each run begins in `values`."""

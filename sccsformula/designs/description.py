@@ -6,7 +6,7 @@ import functools
 import json
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,6 +20,7 @@ from sccsformula.language.parser import as_formula
 from sccsformula.language.printer import argument_text
 from sccsformula.language.tree import map_children
 from sccsformula.language.values import as_node
+from sccsformula.plan.column_kinds import column_kinds
 from sccsformula.plan.model import Model
 from sccsformula.terms.registry import Term
 
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     from sccsformula.designs.base import Design
 
 FORMAT_VERSION = 1
-# Of the uses of one column, the first of these decides what it must hold.
-_COLUMN_KINDS = ("id", "time", "number", "category")
 
 
 class NamedValues(Mapping[str, Any]):
@@ -173,6 +172,7 @@ def _described(design: Design) -> ModelDescription:
         effects.append(EffectDescription(tuple(terms[term] for term in product.factors), product.constant))
         if product.penalty:
             penalised.setdefault(product.penalty, []).append(effects[-1])
+    kinds = column_kinds([*model.columns, *_joining_ids(model)])
     return ModelDescription(
         response=_call(model.parts.readings[model.formula.response]),
         terms=tuple(terms.values()),
@@ -183,7 +183,7 @@ def _described(design: Design) -> ModelDescription:
         ),
         intercept=model.intercept and not design.self_controlled,
         design=DesignDescription(model.base, variant_of(model), design.title, _parts(model)),
-        columns=_columns([*model.columns, *_joining_ids(model)]),
+        columns=tuple(ColumnDescription(column.table, column.name, kind) for column, kind in kinds.items()),
     )
 
 
@@ -260,28 +260,6 @@ def _joining_ids(model: Model) -> list[Column]:
         c.table for c in model.columns if c.table not in (None, *model.selection.series_tables)
     )
     return [Column(model.id.name, table, kind="id") for table in tables if model.id in model.columns]
-
-
-def _columns(uses: Iterable[Column]) -> tuple[ColumnDescription, ...]:
-    kinds: dict[Column, set[str]] = {}
-    peers = []
-    for use in uses:
-        kinds.setdefault(use, set()).add(use.kind)
-        peers.append((use, *use.peers))
-    # A column that is set against a time is a time, and may pass that on.
-    while reached := {
-        column
-        for group in peers
-        if any("time" in kinds.get(peer, ()) for peer in group)
-        for column in group
-        if column in kinds and "time" not in kinds[column]
-    }:
-        for column in reached:
-            kinds[column].add("time")
-    return tuple(
-        ColumnDescription(column.table, column.name, next((k for k in _COLUMN_KINDS if k in own), "number"))
-        for column, own in kinds.items()
-    )
 
 
 def _json(value: Any) -> Any:

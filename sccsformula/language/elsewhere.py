@@ -1,4 +1,4 @@
-"""Models of survival analysis that this package leaves to others, by the words that people try for them."""
+"""Words that people bring from other packages: what to write here, or where such a model is fitted."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ _ACCELERATED = (
     "Accelerated failure times are not fitted here; see survreg in R's survival package, or lifelines in "
     "Python. With Surv(time, status), the term log(time) gives Weibull's model as one of rates."
 )
+_LIKELIHOOD_RATIO = "The likelihood-ratio test is the statement `compare`, or sf.lrtest in Python."
 _ADVICE = {
     **dict.fromkeys(("weight", "weights", "weights_col", "sample_weight"), _WEIGHTS),
     **dict.fromkeys(("finegray", "crr", "Hist", "Event", "cause", "competing", "failcode"), COMPETING_RISKS),
@@ -36,6 +37,9 @@ _ADVICE = {
     "mstate": COMPETING_RISKS,
     "tt": "The time column of Surv() follows the clock in any term, so write x:log(time) or the like.",
     "pspline": "Penalised splines of covariates are in R's survival and mgcv. Here, use ns(x, df=4).",
+    **dict.fromkeys(("subset", "filter"), "To keep some rows, write `+ where(sex == 1)` after the `|`."),
+    **dict.fromkeys(("lrtest", "lrtsccs", "anova"), _LIKELIHOOD_RATIO),
+    "dob": "Dates of birth go after the `|`, as `+ born(dob)`.",
     "ridge": "Write penalize(x, l2=1).",
 }
 

@@ -11,6 +11,7 @@ from lark import Lark
 
 from sccsformula.errors import FormulaError, Span, near_miss
 from sccsformula.language import ir
+from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.lexical import QUOTED, Passage, is_name_character, stray_character
 from sccsformula.language.parser import InlineBuilder, grammar_directory, read, require_text
 from sccsformula.language.statements import Derived, Slot, Statement, syntax_items
@@ -127,9 +128,9 @@ class StudyParser:
             return self._kinds[word]
         if not word.isprintable() or not (word.isascii() or is_name_character(word[0])):
             raise stray_character(passage.offset, passage.source, passage.file)
-        advice = near_miss(word, self._kinds) or (
-            f" Statements start with {', '.join(self._kinds)}. To continue the line above, indent this one."
-        )
+        words = ", ".join(self._kinds)
+        usage = f" Statements start with {words}. To continue the line above, indent this one."
+        advice = elsewhere(word) or near_miss(word, self._kinds) or usage
         raise FormulaError(
             f"A statement cannot start with {word}.{advice}",
             passage.span(0, len(word)),

@@ -74,6 +74,7 @@ def time_arguments(words: tuple[str, ...], meaning: str) -> tuple[Argument, ...]
         if word in words:
             return word
         hint = _LOG_HINT if word == "log" else near_miss(word, words)
+        hint = hint or f" If {node} holds dates of birth, write `+ born({node})` after the `|`."
         message = f"this must be one of: {_FORMS}, {', '.join(words)}.{hint}"
         raise args.misspelt(message, node, word, words, code="unknown-choice")
 

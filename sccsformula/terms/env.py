@@ -123,6 +123,7 @@ class Environment(Term):
         self.name = self.exposure + self.lags.suffix
         self.daily_series = SeriesSource(self.series, self.exposure, self.by)
         self._read: tuple[object, DailySeries] | None = None
+        self._spacing: int | None = None
         self._settled: _Settled | None = None
 
     def describe(self) -> str:
@@ -170,6 +171,7 @@ class Environment(Term):
             else:
                 assert sources.day_column is not None
                 series = DailySeries.of_rows(sources, self.series, sources.day_column)
+            self._spacing = series.spacing
             self._read = table, series if self.lags.distributed else series.averaged(self.lags.width)
         return self._read[1]
 
@@ -237,10 +239,11 @@ class Environment(Term):
         place = f" in table '{self.series.table}'" if self.series.table else ""
         return Message(
             "gap-in-series",
-            "no value of {series}{place}{lags}",
+            "no value of {series}{place}{lags}{spacing}",
             series=Safe(self.name),
             place=Safe(place),
             lags=Safe(lags),
+            spacing=_spaced(self._spacing) if self._spacing else "",
         )
 
     def _settle(self, people: People, series: DailySeries, axis: Axis) -> _Settled:
@@ -348,6 +351,14 @@ class Environment(Term):
             return Tally(*series.tally(series.among(readers > 0, days)))
         own = series.tally(series.among(readers > 0, days))
         return Tally(*people.study_facts.settle(f"values of {self.text}", own, _added))
+
+
+def _spaced(days: int) -> Message:
+    return phrase(
+        ". Its rows are {days} days apart, and env() reads a value for each day. To count time and lags in "
+        "weeks or months, give their number as time=, such as time=floor((date - 2000-01-03) / 7)",
+        days=days,
+    )
 
 
 def _with_series(sources: Sources, series: Column) -> Table:

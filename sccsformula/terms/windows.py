@@ -12,7 +12,7 @@ import numpy as np
 from sccsformula.arrays import Array
 from sccsformula.data.clock import Clock, number_text
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments
+from sccsformula.language.arguments import Arguments, column_of
 from sccsformula.language.arithmetic import anchored
 
 _MAX_WINDOWS = 1000
@@ -94,7 +94,10 @@ def _critical_durations(windows: Sequence[Window]) -> list[float]:
 
 def read_window(args: Arguments, node: ir.Node) -> Window:
     if not isinstance(node, ir.Range):
-        raise args.error("a window is written first:last, such as 0:14. Doses go in a list: [d1, d2].", node)
+        advice = ""
+        if column_of(node):
+            advice = f" If {node} ends each episode, write 0:stop, stop={node}. Doses go in a list: [d1, d2]."
+        raise args.error(f"a window is written first:last, such as 0:14.{advice}", node)
     first, last = _read_edge(args, node.first), _read_edge(args, node.last)
     if first.from_stop and not last.from_stop and last.days != math.inf:
         raise args.error("a window that starts from stop must end from stop too, or at inf.", node)

@@ -20,6 +20,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.values import as_node, call
 from sccsformula.messages import Message, Safe, followed_by, phrase, restated
+from sccsformula.plan.column_kinds import column_kinds
 from sccsformula.plan.model import Model
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_rows import Exposures
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
 
 # A formula with more exposures than this adjusts for most of them, and reading each again would be slow.
 _MOST_EXPOSURES = 20
-# An earlier date is a code for an unknown one.
-YEAR_1901 = np.datetime64("1901-01-01").astype(int)
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,18 @@ class EnrolledStudy:
         return {term: term.exposures(self.people) for term in terms[:_MOST_EXPOSURES]}
 
     @functools.cached_property
+    def distinct_exposures(self) -> dict[Exposure, Exposures]:
+        """The first of each set of them that read the same records."""
+        first: dict[object, Exposure] = {}
+        for term in self.exposures:
+            first.setdefault((term.source.starts, term.source.where), term)
+        return {term: self.exposures[term] for term in first.values()}
+
+    def columns_of_kind(self, kind: str) -> list[Column]:
+        kinds = column_kinds(self.model.columns_in(self.people.sources.table))
+        return [column for column, own in kinds.items() if own == kind]
+
+    @functools.cached_property
     def windows(self) -> Spans:
         """The time in any of their windows."""
         clock = self.people.clock
@@ -110,21 +121,12 @@ class EnrolledStudy:
         return values if n_filled and not n_unfit else None
 
     def is_valid(self, formula: ir.Formula) -> bool:
-        try:
-            self.design_of(formula)
-        except FormulaError:
-            return False
-        return True
+        return _is_valid(formula, self.design_of)
 
     def warning(
         self, fault: Message, remedy: Message, mended: ir.Formula | None = None, quotes_data: bool = False
     ) -> Message:
-        """The mended formula comes last, so that it can be copied. One that `quotes_data` is not safe."""
-        if mended is not None and self.is_valid(mended):
-            advice = phrase("{remedy}: {fix}", remedy=remedy, fix=mended if quotes_data else Safe(mended))
-        else:
-            advice = phrase("{remedy}.", remedy=remedy)
-        return restated(followed_by(fault, advice), severity="warning")
+        return advised(fault, remedy, mended, self.design_of, quotes_data)
 
     @property
     def observation_span(self) -> Span | None:
@@ -137,6 +139,29 @@ class EnrolledStudy:
         """The first argument of obs(), as it is written or implied."""
         written = self.model.parts.calls.get("obs")
         return Arguments(written).take("start", lambda node: node) if written else ir.Name("start")
+
+
+def _is_valid(formula: ir.Formula, design_of: Callable[[ir.Formula], Design]) -> bool:
+    try:
+        design_of(formula)
+    except FormulaError:
+        return False
+    return True
+
+
+def advised(
+    fault: Message,
+    remedy: Message,
+    mended: ir.Formula | None,
+    design_of: Callable[[ir.Formula], Design],
+    quotes_data: bool = False,
+) -> Message:
+    """The mended formula comes last, so that it can be copied. One that `quotes_data` is not safe."""
+    if mended is not None and _is_valid(mended, design_of):
+        advice = phrase("{remedy}: {fix}", remedy=remedy, fix=mended if quotes_data else Safe(mended))
+    else:
+        advice = phrase("{remedy}.", remedy=remedy)
+    return restated(followed_by(fault, advice), severity="warning")
 
 
 class Share(float):

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from sccsformula.arrays import Array
-from sccsformula.data.clock import Clock
 from sccsformula.data.counts import Counts
 from sccsformula.data.people import Axis
 from sccsformula.data.spans import Spans
@@ -17,13 +15,13 @@ from sccsformula.language.edit import update
 from sccsformula.messages import Message, joined, phrase
 from sccsformula.terms.kinds import TimeTerm
 from sccsformula.warning_signs.enrolled_study import (
-    YEAR_1901,
     EnrolledStudy,
     Share,
     time_by_person,
     time_node,
     within,
 )
+from sccsformula.warning_signs.profiles import are_coded_times
 
 # At a constant rate, time that is expected to hold this many events holds none once in 160,000 studies.
 _MISSING_EVENTS = 12
@@ -32,7 +30,6 @@ _MISSING_EVENTS = 12
 _NOTABLE, _FAR, _ABSURD = 0.25, 5, 50
 # The share of events whose own time may be a code for "unknown".
 _STRAYS = 0.05
-_NINES = 10 ** np.arange(3, 10) - 1
 
 
 def open_ends(study: EnrolledStudy) -> Iterator[Message]:
@@ -88,19 +85,12 @@ def open_ends(study: EnrolledStudy) -> Iterator[Message]:
     )
 
 
-def _are_codes(clock: Clock, times: Array) -> Array:
-    """Which times are a row of nines, a date that has yet to come, or one from before 1901."""
-    if clock.dated:
-        return (times > time.time() / 86400) | (times < YEAR_1901)
-    return np.isin(np.abs(times), _NINES)
-
-
 def _outermost_events(study: EnrolledStudy) -> tuple[float, float]:
     """The first and the last event, apart from a few whose own time is a code."""
     clock, times = study.people.clock, study.people.events.time
     extent = study.extent("events", times, times)
-    if _are_codes(clock, np.array(extent)).any():
-        real = times[~_are_codes(clock, times)]
+    if are_coded_times(clock, np.array(extent)).any():
+        real = times[~are_coded_times(clock, times)]
         n_real, n_events = study.total("real events", len(real), len(times))
         if n_events - n_real <= max(1, _STRAYS * n_events) and n_real:
             return study.extent("real events' times", real, real)
@@ -111,7 +101,7 @@ def _is_open(study: EnrolledStudy, spells: Spans, event: float, bound: float, sp
     """Whether the time from the outermost `event` to the outermost `bound` was probably not observed."""
     clock, (low, high) = study.people.clock, sorted([event, bound])
     reach = (high - low) / span if span else 0
-    codes = _are_codes(clock, np.array([event, bound]) + (0 if bound > event else clock.tick))
+    codes = are_coded_times(clock, np.array([event, bound]) + (0 if bound > event else clock.tick))
     is_code = codes[1] and not codes[0]
     if reach <= _NOTABLE and not is_code:
         return False

@@ -20,9 +20,10 @@ from sccsformula.designs.aalen.forward import CountingProcess, ForwardPass, Time
 from sccsformula.designs.aalen.frailty import GammaFrailty
 from sccsformula.designs.aalen.influence import add_residuals, unit_sums
 from sccsformula.designs.aalen.record import VarianceError
-from sccsformula.designs.aalen.risk_sets import front_loaded, inverses
+from sccsformula.designs.aalen.risk_sets import dependent_columns, front_loaded, inverses
+from sccsformula.errors import DataError
 from sccsformula.limits import require_memory
-from sccsformula.messages import phrase
+from sccsformula.messages import Message, phrase
 
 _MOST_PERIODS = 48
 _FEWEST_PERIODS = 12
@@ -58,6 +59,12 @@ class FrailtyErrors:
 
 
 def frailty_errors(fit: AdditiveEstimate) -> FrailtyErrors:
+    if fit.process.rows.n_units < 2:
+        raise DataError(
+            Message(
+                "one-unit", "A frailty compares people or clusters with each other, and these data hold one."
+            )
+        )
     influence, (inflation, df) = frailty_influence(fit), _few_units(fit)
     known = np.einsum("ukj,ukj,uj->kj", influence.curves, influence.curves, inflation)
     rates = influence.rates * np.sqrt(inflation[:, fit.process.rows.n_curves :])
@@ -270,7 +277,9 @@ def _few_units(fit: AdditiveEstimate) -> tuple[Array, Array]:
     rows, risk = fit.process.rows, fit.process.risk
     by_unit = unit_sums(risk.person if rows.units is None else rows.units[risk.person], rows.n_units)
     times = (risk.last - risk.first)[:, None]
-    inverse = inverses((times * risk.matrix).T @ risk.matrix)
+    products = (times * risk.matrix).T @ risk.matrix
+    # A penalty lets in columns that are empty, or that others add up to.
+    inverse = inverses(products + np.diag(dependent_columns(products[None])[0] * (products.diagonal() + 1)))
     effects = risk.matrix @ risk.uncentred(inverse)
     share, leverage = by_unit(times * effects**2), np.zeros((rows.n_units, len(rows.names)))
     for term, effect in enumerate(effects.T):
@@ -281,9 +290,10 @@ def _few_units(fit: AdditiveEstimate) -> tuple[Array, Array]:
             out=leverage[:, term],
             where=share[:, term] > 0,
         )
-    df = share.sum(axis=0) ** 2 / (share**2).sum(axis=0) - 1
+    squares, df = (share**2).sum(axis=0), np.full(len(rows.names), float(rows.n_units))
+    np.divide(share.sum(axis=0) ** 2, squares, out=df, where=squares > 0)
     # The jackknife's square suits people. With a few dozen clusters and Student's t, it is too cautious.
-    return 1 / (1 - leverage.clip(max=0.9)) ** (2 if rows.units is None else 1), df
+    return 1 / (1 - leverage.clip(max=0.9)) ** (2 if rows.units is None else 1), df - 1
 
 
 def _variance_errors(fit: AdditiveEstimate, influence: Array) -> tuple[VarianceError, ...]:
