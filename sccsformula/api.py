@@ -73,8 +73,9 @@ def fit(
     solver
         "auto", "glum" or "native".
     vcov
-        The standard errors: "model", "robust" (by person) or "quasi". By default they are the model's,
-        or robust under `cluster()`. With `frailty()`, "paper" gives those of Elgmati et al. (2008).
+        The standard errors: "model", "robust" (by person), "jackknife" (each person or cluster left out
+        in turn, with t intervals) or "quasi". By default they are the model's, or robust under
+        `cluster()`. With `frailty()`, "paper" gives those of Elgmati et al. (2008).
     seed
         Fixes all sampling. None draws a seed, which the fit records.
     client

@@ -18,7 +18,7 @@ from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.parser import as_formula
 
 SOLVERS = ("auto", "glum", "native")
-COVARIANCES = ("model", "robust", "quasi")
+COVARIANCES = ("model", "robust", "jackknife", "quasi")
 
 
 def make_request(
@@ -68,7 +68,7 @@ def check_options(
             raise UsageError(
                 f"{name} must be one of {', '.join(choices)}, not {given!r}.{hint}", code="invalid-option"
             )
-    if vcov not in design.covariances:
+    if ("robust" if vcov == "jackknife" else vcov) not in design.covariances:
         raise UsageError(
             f"vcov={vcov!r} is not defined for the {design.title}. Use {' or '.join(design.covariances)}.",
             code="invalid-vcov",

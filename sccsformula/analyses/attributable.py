@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses.burden import series_burden, series_of
+from sccsformula.analyses.burden import event_dispersion, series_burden, series_of
 from sccsformula.analyses.refits import refit
 from sccsformula.arrays import Array
 from sccsformula.data.responses import EventTimes
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import design_of
-from sccsformula.errors import UsageError, near_miss
+from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.edit import rewritten
 from sccsformula.language.parser import parse_formula
@@ -27,7 +28,8 @@ from sccsformula.messages import (
 )
 from sccsformula.plan.levels import Level
 from sccsformula.plan.matrix import listed
-from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results import stored
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, require_fit, standard_error
 from sccsformula.results.layout import folded_terms, label_of, window_days
 from sccsformula.results.response_curves import Reference
@@ -39,6 +41,7 @@ from sccsformula.terms.exposure import Exposure
 # A log ratio that stands in for an infinite one, and still leaves digits in what it multiplies.
 _FAR = 16.0
 _ALL = "all exposures"
+_INTERVALS = {"expected": "for the excess expected in such a study", "observed": "given the events observed"}
 _JOINT = Message(
     "excesses-overlap",
     "An exposure's row holds the events that would go without it, its interactions included. An "
@@ -56,24 +59,31 @@ _OWN_SHARE = Message(
 class Attributable(Result):
     """The result of `attributable`."""
 
-    # The term, its events, and the excess among them with its limits.
+    # The term, its events, the excess among them with its limits, and the limits given those events.
     rows: tuple[tuple[str | float, ...], ...]
     n_events: int
     level: float
     remarks: tuple[Message, ...] = ()
     # What to print for a term, where that is not its name.
     labels: Mapping[str, str] = field(default_factory=dict)
+    interval: str = "expected"
+    warnings: tuple[Message, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
         """`fraction` is of the events in the level, and `population_fraction` of all events."""
-        table = pd.DataFrame(self.rows, columns=["term", "events", "excess", "excess_lower", "excess_upper"])
-        for name, total in (
-            ("fraction", table["events"].where(table["events"] > 0)),
-            ("population_fraction", self.n_events),
-        ):
-            for end in ("", "_lower", "_upper"):
-                table[name + end] = table["excess" + end] / total
+        names = ["term", "events", "excess", "excess_lower", "excess_upper"]
+        table = pd.DataFrame(self.rows, columns=[*names, "given_lower", "given_upper"])
+        exposed = table["events"].where(table["events"] > 0)
+        table["fraction"] = table["excess"] / exposed
+        for end in ("_lower", "_upper"):
+            # A level's fraction is a function of its ratio alone.
+            given = table.pop("given" + end)
+            table["fraction" + end] = given / exposed
+            if self.interval == "observed":
+                table["excess" + end] = given
+        for end in ("", "_lower", "_upper"):
+            table["population_fraction" + end] = (table["excess" + end] / self.n_events).clip(upper=1)
         return table
 
     @property
@@ -81,7 +91,8 @@ class Attributable(Result):
         """What the intervals assume, and what was not counted."""
         assumed = Message(
             "interval-method",
-            "{percent:g}% intervals, given the events observed, if the effect is causal.",
+            "{percent:g}% intervals, {meaning}, if the effect is causal.",
+            meaning=Safe(_INTERVALS[self.interval]),
             percent=Safe(100 * self.level),
         )
         return [assumed, *self.remarks]
@@ -93,7 +104,11 @@ class Attributable(Result):
             shares = _cell(row, "fraction", ".1%"), _cell(row, "population_fraction", ".1%")
             label = self.labels.get(row["term"], row["term"])
             rows.append([label, f"{row['events']:,.0f}", _cell(row, "excess", ",.1f"), *shares])
-        return Summary.of(["Events attributable to exposure."], rows, self.notes)
+        return Summary.of(["Events attributable to exposure."], rows, self.notes, self.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON data."""
+        return super().to_dict() | stored.plain({"interval": self.interval, "warnings": self.warnings})
 
 
 def _cell(row: pd.Series, name: str, form: str) -> str:
@@ -110,6 +125,7 @@ def attributable(
     ref: Reference = None,
     draws: int = 1000,
     seed: int | None = None,
+    interval: str = "expected",
 ) -> Attributable:
     """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
 
@@ -129,6 +145,9 @@ def attributable(
         first row is then the total, and rows for the values below and above `ref` follow.
     draws, seed : int, optional
         For a series: how many draws of the coefficients give the intervals, and their seed.
+    interval : {"expected", "observed"}
+        By default the limits are for the number of excess events that such a study would be expected to
+        have. "observed" takes the events as given, and allows only for the error of the ratios.
 
     Returns
     -------
@@ -142,9 +161,15 @@ def attributable(
     [5.0, 25.0, 30.0]
     """
     require_fit(fit)
+    if interval not in tuple(_INTERVALS):
+        raise UsageError(
+            f"interval must be 'expected' or 'observed', not {interval!r}.", code="invalid-option"
+        )
     if ref is not None or (series_of(fit, term) and not _has_levels(fit, term)):
-        burden, notes = series_burden(fit, term, ref, level, draws, seed)
-        return Attributable(burden, fit.n_events, level, notes)
+        burden, notes, alerts = series_burden(fit, term, ref, level, draws, seed, interval == "observed")
+        for alert in alerts:
+            warnings.warn(alert, SccsWarning, stacklevel=2)
+        return Attributable(burden, fit.n_events, level, notes, interval=interval, warnings=alerts)
     design = design_of(parse_formula(fit.formula))
     effects, remarks = _effects(fit, design, term)
     excess = Excess(fit, design, level, effects)
@@ -187,7 +212,7 @@ def attributable(
             )
         )
     labels = {effect.level.name: label_of(effect.level) for effect in effects}
-    return Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels)
+    return Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels, interval)
 
 
 def _has_levels(fit: Fit, term: str | None) -> bool:
@@ -483,8 +508,15 @@ class Excess:
         log_ratios = np.append(effect.log_ratio, self.fit.confint(self.level, terms=[name]).iloc[0])
         with np.errstate(all="ignore"):
             if events == 0 and effect.log_ratio == -np.inf:
-                return name, events, *(self.missed(effect) * np.expm1(log_ratios))
-            return name, events, *(events * -np.expm1(-log_ratios))
+                excess, *limits = self.missed(effect) * np.expm1(log_ratios)
+                return name, events, excess, *limits, *limits
+            anyway = events * np.exp(-log_ratios)
+            if np.isinf(effect.log_ratio):
+                limits = self._expected_limits(events, anyway, self.fit.dispersion)
+            else:
+                gradient = (self.fit.coef.index == name).astype(float)
+                limits = self._finite_limits(events, anyway[0], 1 / events, gradient)
+            return name, events, events - anyway[0], *limits, *(events - anyway[1:])
 
     def _partners(self, own: list[WindowEffect]) -> list[WindowEffect]:
         """The other effects that go when these exposures do, because the exposures interact."""
@@ -517,11 +549,35 @@ class Excess:
         expected = anyway.sum() + sum(self._missed_without(effect, effects) for effect in inside)
         events = float(counts.sum())
         if not (np.isfinite(log_ratios[values.any(axis=0)]).all() and anyway.sum() > 0):
-            return events, events - expected, np.nan, np.nan
+            return events, events - expected, *[np.nan] * 4
         gradient = pd.Series(0.0, self.fit.coef.index)
         for effect, share in zip(effects, anyway @ values / expected, strict=True):
             gradient[effect.level.name] += share
             if effect.without:
                 gradient[effect.without] -= share
-        margin = normal_quantile(self.level) * standard_error(self.fit, gradient.to_numpy())
-        return events, *(events - expected * np.exp([0, margin, -margin]))
+        margin = self.fit.record.student.quantile(self.level) * standard_error(self.fit, gradient.to_numpy())
+        counted = anyway**2 @ (1 / counts) / expected**2
+        limits = self._finite_limits(events, expected, counted, gradient.to_numpy())
+        return events, events - expected, *limits, *(events - expected * np.exp([margin, -margin]))
+
+    def _finite_limits(self, events: float, anyway: float, counted: float, gradient: Array) -> list[float]:
+        """The events expected `anyway` rest on the other time alone.
+
+        So their variance, on the log scale, is that of the ratios less the part `counted` of it that
+        comes from the exposed events themselves.
+        """
+        variance = standard_error(self.fit, gradient) ** 2
+        dispersion = event_dispersion(self.fit, gradient, most=variance / counted)
+        margin = self.fit.record.student.quantile(self.level) * np.sqrt(
+            max(variance - dispersion * counted, 0)
+        )
+        return self._expected_limits(events, anyway * np.exp([0, margin, -margin]), dispersion)
+
+    def _expected_limits(self, events: float, anyway: Array, dispersion: float) -> list[float]:
+        """Of the difference of two independent estimates, from the limits of each (Zou and Donner 2008).
+
+        `anyway` is an estimate, with its upper and its lower limit.
+        """
+        margin = self.fit.record.student.quantile(self.level) * np.sqrt(dispersion / events)
+        below, above = np.hypot(events * np.expm1([-margin, margin]), anyway[1:] - anyway[0])
+        return [events - anyway[0] - below, events - anyway[0] + above]

@@ -17,6 +17,7 @@ from sccsformula.arrays import Array, ragged
 from sccsformula.data.table import Table, match_labels
 from sccsformula.designs.base import Design
 from sccsformula.designs.request import Request
+from sccsformula.designs.time_clusters import estimate_by_period, period_problem
 from sccsformula.errors import ConvergenceError, DataError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
@@ -31,7 +32,7 @@ from sccsformula.results.base import Result, check_level
 from sccsformula.results.fit import Fit
 from sccsformula.results.layout import label_of
 from sccsformula.results.text import Summary, estimate_text
-from sccsformula.solve.estimate import Estimate, estimate
+from sccsformula.solve.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -222,7 +223,14 @@ def bootstrap(
     design = origin.request.design()
     refit: Any
     shared: Any
-    if design.reweights:
+    if design.model.cluster_period:
+        periods = period_problem(design, origin.request.plan(design))
+        units = np.arange(periods.n_periods)
+        refit, shared = (
+            _reweighted,
+            (estimate_by_period(periods, origin.estimate), units, list(origin.columns)),
+        )
+    elif design.reweights:
         units = _units_of_plan(fit, design)
         refit, shared = _reweighted, (origin.estimate, units, list(origin.columns))
         if not origin.estimate.problem.travels:
@@ -232,7 +240,7 @@ def bootstrap(
         request = replace(origin.request.portable(), solver="native")
         units = _units_of_data(request, design)
         refit, shared = _replanned, (request, units, fit.record.names)
-    if (n_units := min(units.max() + 1, fit.n_cases)) < 2:
+    if (n_units := min(units.max() + 1, fit.n_events if design.model.cluster_period else fit.n_cases)) < 2:
         raise UsageError(
             "The bootstrap resamples independent people, series or clusters, and this fit has only one. "
             'For one series of counts, vcov="quasi" allows for overdispersion.',
@@ -281,10 +289,7 @@ def _times_drawn(units: Array, seed: int) -> Array:
 
 def _reweighted(shared: tuple[Estimate, Array, list[int]], seed: int) -> Array:
     fitted, units, columns = shared
-    problem = fitted.problem.reweighted(_times_drawn(units, seed).astype(float))
-    found = estimate(problem, "native", fitted.optimiser.penalty, fitted.optimum.beta, ~fitted.kept)
-    # A coefficient that took over an aliased one's effect is no longer the same quantity.
-    return np.where(found.entangled, np.nan, found.coef)[columns]
+    return fitted.reweighted(_times_drawn(units, seed).astype(float))[columns]
 
 
 def _replanned(shared: tuple[Request, Array, list[str]], seed: int) -> Array:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.cluster.fitting import in_memory
@@ -22,7 +23,7 @@ from sccsformula.plan.curves import GroupCurve, group_curves
 from sccsformula.plan.matrix import columns_like
 from sccsformula.plan.model import Model
 from sccsformula.results.base import check_level
-from sccsformula.results.fit import Fit
+from sccsformula.results.fit import Fit, standard_error
 from sccsformula.results.response_curves import FittedCurve, Reference, coefficient_draws
 from sccsformula.solve.problem import dense
 from sccsformula.terms.kinds import RowTerm
@@ -44,9 +45,9 @@ def series_of(fit: Fit, term: str | None) -> list[str]:
 
 
 def series_burden(
-    fit: Fit, term: str | None, ref: Reference, level: float, draws: int, seed: int | None
-) -> tuple[tuple[Row, ...], tuple[Message, ...]]:
-    """Rows of (name, events, excess, lower, upper), the total first, and what the reader should know."""
+    fit: Fit, term: str | None, ref: Reference, level: float, draws: int, seed: int | None, as_observed: bool
+) -> tuple[tuple[Row, ...], tuple[Message, ...], tuple[Message, ...]]:
+    """The rows of `Attributable`, the total first, with their notes and their warnings."""
     check_level(level)
     names, seed = _chosen_curves(fit, term), fit.seed if seed is None else seed
     request = in_memory(fit.origin.request)
@@ -62,20 +63,27 @@ def series_burden(
     events = _EventPatterns.of(plan)
     parts = [events.contrasts(found, references[found.name]) for found in groups]
     used = np.any([part.rows.any(axis=0) for own in parts for part in own], axis=0)
-    coef, covariance = _estimates(
-        fit, [name for name, kept in zip(plan.matrix.names, used, strict=True) if kept]
-    )
-    drawn = coefficient_draws(coef, covariance, draws, seed)
+    columns = [name for name, kept in zip(plan.matrix.names, used, strict=True) if kept]
+    coef, covariance = _estimates(fit, columns)
+    drawn = coefficient_draws(coef, covariance, draws, seed, fit.record.student)
     betas = np.vstack([coef, *([] if drawn is None else [drawn])]).T
-    # Groups by (total, below, above) by (events, the estimate, the draws).
-    sums = np.array([[np.append(part.n_events, part.excess(used, betas)) for part in own] for own in parts])
+    slope = pd.Series(sum(own[0].counts @ own[0].rows[:, used] for own in parts), columns)
+    dispersion = event_dispersion(fit, slope.reindex(fit.coef.index, fill_value=0).to_numpy())
+    sums = np.array([[part.sums(used, betas, dispersion) for part in own] for own in parts])
+    flat = _flat_curves(fit, list(references), level) if ref == "min" and drawn is not None else []
     exposure = groups[0].curve.exposure if len(groups) > 1 else groups[0].name
     distinct = set(references.values())
     against = f"{distinct.pop():.4g}" if len(distinct) == 1 else "each group's least risk"
     labels = [exposure, f"{exposure} below {against}", f"{exposure} above {against}"]
-    rows = [_row(label, own, level) for label, own in zip(labels, sums.sum(axis=0), strict=True)]
+    rows = [
+        _row(label, own, level, len(flat) == len(groups), as_observed)
+        for label, own in zip(labels, sums.sum(axis=0), strict=True)
+    ]
     if len(groups) > 1:
-        rows += [_row(found.name, own[0], level) for found, own in zip(groups, sums, strict=True)]
+        rows += [
+            _row(found.name, own[0], level, found.name in flat, as_observed)
+            for found, own in zip(groups, sums, strict=True)
+        ]
     remarks = [
         Message(
             "reference-value",
@@ -106,7 +114,39 @@ def series_burden(
                 seed=Safe(seed),
             )
         )
-    return tuple(rows), tuple(remarks)
+    return tuple(rows), tuple(remarks), (_undetermined_reference(flat),) if flat else ()
+
+
+def event_dispersion(fit: Fit, gradient: Array, most: float = 1.0) -> float:
+    """How many times their Poisson variance the events have, on the days that `gradient` is about.
+
+    A loaded fit with robust errors does not say, and is given the `most` that those errors allow.
+    """
+    if not fit.record.is_robust or np.isnan(fit.loglik):
+        return fit.dispersion
+    if fit._origin is None:
+        return most
+    columns = np.array(fit.origin.columns)[gradient != 0]
+    own = gradient[gradient != 0]
+    by_model = own @ fit.origin.estimate.covariance()[np.ix_(columns, columns)] @ own
+    return standard_error(fit, gradient) ** 2 / by_model if by_model > 0 else 1.0
+
+
+def _flat_curves(fit: Fit, names: list[str], level: float) -> list[str]:
+    """Those that cannot be told from no effect, at the error rate of one end of an interval."""
+    wanted = (1 - level) / 2 / len(names)
+    return [name for name in names if not FittedCurve.of(fit.record, name).flatness_p_value() < wanted]
+
+
+def _undetermined_reference(flat: list[str]) -> Message:
+    return Message(
+        "reference-not-determined",
+        "The curve of {curves} cannot be told from a flat one, so its value of least risk is chance, and "
+        "the excess against that value is too large: it may be none. Give ref= a value that was chosen "
+        "beforehand.",
+        severity="warning",
+        curves=Levels(flat),
+    )
 
 
 def _chosen_curves(fit: Fit, term: str | None) -> list[str]:
@@ -161,9 +201,14 @@ def _estimates(fit: Fit, names: list[str]) -> tuple[Array, Array]:
     return coef.to_numpy(), fit.vcov.loc[names, names].to_numpy()
 
 
-def _row(label: str, sums: Array, level: float) -> Row:
-    limits = np.quantile(sums[2:], [(1 - level) / 2, (1 + level) / 2]) if len(sums) > 2 else [np.nan] * 2
-    return (label, *map(float, [sums[0], sums[1], *limits]))
+def _row(label: str, sums: Array, level: float, may_be_none: bool, as_observed: bool) -> Row:
+    (events, added, excess), drawn = sums[:3], sums[3:]
+    limits = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2]) if len(drawn) else np.full(2, np.nan)
+    if not as_observed and len(drawn) and (variance := drawn.var()) > 0:
+        limits = excess + (limits - excess) * np.sqrt(max(1 + added / variance, 0))
+        if may_be_none:
+            limits[0] = min(limits[0], 0)
+    return (label, *map(float, [events, excess, *limits, *limits]))
 
 
 class _Contrasts(NamedTuple):
@@ -172,9 +217,10 @@ class _Contrasts(NamedTuple):
     rows: Array
     counts: Array
 
-    @property
-    def n_events(self) -> float:
-        return self.counts.sum()
+    def sums(self, used: Array, betas: Array, dispersion: float) -> Array:
+        """The events, the variance that their own chance adds to the excess, and that for each of `betas`."""
+        added = dispersion * self.counts @ -np.expm1(-2 * self.rows[:, used] @ betas[:, 0])
+        return np.concatenate([[self.counts.sum(), added], self.excess(used, betas)])
 
     def excess(self, used: Array, betas: Array) -> Array:
         """For each column of `betas`."""

@@ -157,7 +157,7 @@ def _tested(small: Fit, large: Fit) -> LikelihoodRatio:
     # The solver's own values, since `loglik` leaves out the offset of counts, in which the two may differ.
     gain = large.origin.estimate.loglik - small.origin.estimate.loglik
     statistic, df = max(0.0, 2 * gain) / large.dispersion, large.df - small.df
-    test = ModelBasedRatio if large.record.covariance_kind == "robust" else LikelihoodRatio
+    test = ModelBasedRatio if large.record.is_robust else LikelihoodRatio
     return test(statistic, df, float(special.chdtrc(df, statistic)))
 
 
@@ -251,7 +251,7 @@ class Comparison(Result):
         ]
         if not _same_lengths(*(fit for _, fit in self.fits if fit._origin and not math.isnan(fit.loglik))):
             notes.append(Message("aic-not-comparable", "Among these fits, {reason}.", reason=_OTHER_LENGTHS))
-        if any(fit.record.covariance_kind == "robust" for _, fit in self.fits):
+        if any(fit.record.is_robust for _, fit in self.fits):
             notes.append(_NOT_ROBUST)
         return notes
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sccsformula import messages
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
 from sccsformula.messages import Message
-from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, require_fit, standard_error
 from sccsformula.results.text import Summary, estimate_text, p_text
 
@@ -88,7 +87,8 @@ def contrast(fit: Fit, levels: Levels, against: Levels | None = None, level: flo
                 name=name,
             )
         )
-    margin, p_value = normal_quantile(level) * error, 2 * special.ndtr(-abs(estimate) / error)
+    student = fit.record.student
+    margin, p_value = student.quantile(level) * error, student.p_value(estimate / error)
     return Contrast(name, estimate, error, estimate - margin, estimate + margin, float(p_value), level)
 
 

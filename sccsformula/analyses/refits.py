@@ -29,7 +29,6 @@ from sccsformula.messages import (
     phrase,
 )
 from sccsformula.plan.model import Product
-from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import Estimate, estimate
 
@@ -163,7 +162,7 @@ def estimate_rows(fit: Fit, names: Sequence[str]) -> list[tuple]:
     events = {level.name: float(level.events) for level in fit.record.levels if not level.reference}
     names, rows = [name for name in names if name in events], []
     for name, value, error in zip(names, *with_errors(fit, names), strict=True):
-        margin = normal_quantile(0.95) * error
+        margin = fit.record.student.quantile(0.95) * error
         limits = fit.confint(terms=[name]).iloc[0] if np.isinf(value) else (value - margin, value + margin)
         rows.append((name, value, error, *limits, events[name]))
     return rows
@@ -223,7 +222,8 @@ def joint_test(fit: Fit, names: Sequence[str], without: Fit | None = None) -> Li
             )
         )
     values, covariance = fit.coef[finite].to_numpy(), fit.vcov.loc[finite, finite].to_numpy()
-    return chi_square(values @ np.linalg.pinv(covariance, hermitian=True) @ values, len(finite))
+    statistic = max(0.0, float(values @ np.linalg.pinv(covariance, hermitian=True) @ values))
+    return LikelihoodRatio(statistic, len(finite), fit.record.student.joint_p_value(statistic, len(finite)))
 
 
 def chi_square(statistic: float, df: int) -> LikelihoodRatio:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError, near_miss
@@ -292,7 +292,9 @@ def tested(fit: Fit, hypotheses: Sequence[Hypothesis]) -> Wald:
                 )
             )
         else:
-            tests.append(WaldTest(hypothesis.text, statistic, df, float(special.chdtrc(df, statistic))))
+            tests.append(
+                WaldTest(hypothesis.text, statistic, df, fit.record.student.joint_p_value(statistic, df))
+            )
     if left_out:
         labels = Levels([label_of(level) for level in fit.record.columns if level.name in left_out])
         advice = (

@@ -112,7 +112,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--solver", default="auto", metavar="S", help="auto (the default), glum or native")
     add(
-        "--vcov", metavar="KIND", help="model, robust, quasi, or paper with frailty() (default: the design's)"
+        "--vcov",
+        metavar="KIND",
+        help="model, robust, jackknife, quasi, or paper with frailty() (default: the design's)",
     )
     add("--seed", type=int, default=1, metavar="N", help="fixes all sampling (default 1)")
     add("--level", type=float, default=0.95, help="of the intervals in the table (default 0.95)")

@@ -79,6 +79,11 @@ def refuse_local(request: Request, design: Design) -> None:
             f"{advice}",
             code="local-only",
         )
+    if model.cluster_period:
+        raise UsageError(
+            f"cluster({model.cluster_period}) is local: a period holds the people of every worker. {advice}",
+            code="local-only",
+        )
     if custom := [term.text for term in model.terms if type(term) in custom_terms().values()]:
         raise UsageError(
             f"{custom[0]} is local: a registered term may need to see everybody. {advice}", code="local-only"

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sccsformula.arrays import Array, run_starts
+from sccsformula.data import dates
 from sccsformula.data.people import People
 from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
-from sccsformula.messages import Message, Safe, phrase
+from sccsformula.messages import Message, Safe, followed_by, phrase
+
+CLUSTER_PERIODS = ("week", *dates.PERIODS)
 
 
 class Clustering(NamedTuple):
@@ -30,6 +33,11 @@ def check_cluster_column(sources: Sources, column: Column) -> None:
         sources = replace(sources, person=person, ids=ids)
     sources.refuse(column, EMPTY, code < 0)
     advice = phrase("A person cannot be in two clusters.")
+    if column.name in CLUSTER_PERIODS:
+        by_time = phrase(
+            "To cluster by the {period} of the calendar, rename this column.", period=Safe(column)
+        )
+        advice = followed_by(advice, by_time)
     sources.require_fixed(column, np.where(code < 0, np.nan, code), advice)
 
 

@@ -23,6 +23,8 @@ from sccsformula.designs.notes import (
     note_tuning,
 )
 from sccsformula.designs.request import Request
+from sccsformula.designs.standard_errors import Units, check_clusters, check_heterogeneity, jackknifed
+from sccsformula.designs.time_clusters import estimate_by_period, period_problem
 from sccsformula.errors import DataError, UsageError
 from sccsformula.language.arguments import Column
 from sccsformula.messages import Count, Message, Safe, phrase
@@ -31,8 +33,9 @@ from sccsformula.plan.matrix import DesignMatrix, Level
 from sccsformula.progress import progress
 from sccsformula.results.exact import few_events_notes
 from sccsformula.results.fit import Fit, Origin
-from sccsformula.results.record import Record
+from sccsformula.results.record import ROBUST_KINDS, Record
 from sccsformula.solve.estimate import Estimate, accurate_estimate, choose_solver
+from sccsformula.solve.likelihoods.periods import PeriodRates
 from sccsformula.solve.paths import SolverPath
 from sccsformula.solve.penalty import Penalty, has_l1
 from sccsformula.solve.problem import Problem
@@ -54,6 +57,8 @@ class PlanSummary:
     response_curves: dict[str, Any]
     # With `cluster(column)`, each person's cluster.
     clusters: Array | None = None
+    # With `cluster(month)`, the likelihood by period.
+    periods: PeriodRates | None = None
     needs_robust_errors: bool = False
 
     @classmethod
@@ -81,7 +86,10 @@ class LikelihoodDesign(Design):
         return *plan.problem.paths, choose_solver(plan.problem, solver, plan.matrix.penalties)
 
     def fit(self, request: Request, plan: Plan) -> Fit:
-        return estimated_fit(request, self, PlanSummary.of(plan, self.model.cluster))
+        summary = PlanSummary.of(plan, self.model.cluster_column)
+        if self.model.cluster_period:
+            summary = replace(summary, periods=period_problem(self, plan))
+        return estimated_fit(request, self, summary)
 
 
 def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
@@ -91,17 +99,18 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
     if request.vcov == "quasi" and plan.matrix.penalties:
         raise UsageError('vcov="quasi" is not defined with a penalty. Use "robust".', code="invalid-vcov")
     n_people, n_cases, n_events = map(int, plan.counts)
-    if request.vcov == "robust" and (n_cases if design.self_controlled else n_people) < 2:
+    is_by_person = request.vcov in ROBUST_KINDS and plan.periods is None
+    if is_by_person and (n_cases if design.self_controlled else n_people) < 2:
         raise DataError(
             Message(
                 "one-unit",
                 "Robust errors compare people or units with each other, and these data hold one. For one "
-                'series of counts, vcov="quasi" allows for overdispersion.',
+                'series of counts, vcov="quasi" allows for overdispersion, and cluster(month) for '
+                "dependence between days.",
             )
         )
     with progress("Solving"):
         tuning, found = _solved(plan, request)
-        covariance = _covariance(found, tuning, request.vcov == "robust", plan.clusters)
     loglik = found.loglik + plan.loglik_shift
     note_columns(attrition, plan.matrix, found, has_likelihood=not np.isnan(loglik))
     note_tuning(attrition, tuning, request.seed)
@@ -109,11 +118,12 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         note_penalty(attrition, found, tuning)
     dispersion = _dispersion(found, attrition) if request.vcov == "quasi" else 1.0
     kept = np.flatnonzero(found.kept)
-    if request.vcov == "robust" and design.model.cluster:
-        assert plan.clusters is not None
-        note_clusters(attrition, design.model.cluster, int(plan.clusters.max()) + 1, len(kept))
-    if request.vcov == "robust":
-        note_robust_errors(attrition, plan.matrix, found, covariance, n_cases)
+    units = _units(design, plan, found)
+    with progress("Standard errors"):
+        covariance = _covariance(request.vcov, design, plan, units, dispersion)
+    if request.vcov in ROBUST_KINDS and tuning.paths:
+        covariance += found.smoothing_bias()
+    covariance = sum((path.added_covariance(found) for path in tuning.paths), covariance)
     record = Record(
         formula=str(request.formula),
         design=design.title,
@@ -124,7 +134,8 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         seed=request.seed,
         levels=_kept_levels(plan.matrix.levels, found.kept),
         coef=_frozen(found.coef[kept]),
-        covariance=_frozen(dispersion * covariance[np.ix_(kept, kept)]),
+        covariance=_frozen(covariance[np.ix_(kept, kept)]),
+        degrees_of_freedom=units.count - 1.0 if request.vcov == "jackknife" else np.inf,
         loglik=loglik,
         n_people=n_people,
         n_cases=n_cases,
@@ -217,13 +228,34 @@ def _tuning_tables(tuning: Tuning) -> dict[str, pd.DataFrame]:
     return {title: pd.DataFrame(rows) for title, rows in tables.items() if rows}
 
 
-def _covariance(found: Estimate, tuning: Tuning, robust: bool, clusters: Array | None) -> Array:
-    covariance = (
-        found.covariance(robust, clusters) if robust and clusters is not None else found.covariance(robust)
+def _units(design: Design, plan: PlanSummary, found: Estimate) -> Units:
+    name = str(design.model.cluster or ("set" if design.case_noun == "set" else "person"))
+    if plan.periods is not None:
+        return Units(estimate_by_period(plan.periods, found), np.arange(plan.periods.n_periods), name)
+    return Units(
+        found, np.arange(plan.counts[0], dtype=int) if plan.clusters is None else plan.clusters, name
     )
-    if robust and tuning.paths:
-        covariance += found.smoothing_bias()
-    return sum((path.added_covariance(found) for path in tuning.paths), covariance)
+
+
+def _covariance(kind: str, design: Design, plan: PlanSummary, units: Units, dispersion: float) -> Array:
+    """With the notes and warnings that it calls for."""
+    attrition, found, (_, n_cases, n_events) = plan.attrition, units.found, map(int, plan.counts)
+    columns = [level for level in plan.matrix.levels if not level.reference]
+    if kind == "jackknife":
+        return jackknifed(attrition, units, columns)
+    if kind == "robust":
+        covariance = found.covariance(True, units.code if design.model.cluster else None)
+        if design.model.cluster:
+            note_clusters(attrition, units.name, units.count)
+            check_clusters(attrition, units, columns, covariance)
+        note_robust_errors(
+            attrition, plan.matrix, found, covariance, n_cases if plan.periods is None else n_events
+        )
+        return covariance
+    covariance = dispersion * found.covariance()
+    if not design.self_controlled and "robust" in design.covariances and n_events > n_cases:
+        check_heterogeneity(attrition, units, columns, covariance)
+    return covariance
 
 
 def _dispersion(found: Estimate, attrition: Attrition) -> float:

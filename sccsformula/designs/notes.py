@@ -6,14 +6,12 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
-from sccsformula.language.arguments import Column
 from sccsformula.messages import Count, Levels, Message, Safe, followed_by, phrase
 from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.solve.estimate import Estimate
 from sccsformula.solve.tuning import FOLDS, Tuning
 
 _FEW_CASES = 30
-_VERY_FEW_CLUSTERS = 10
 
 
 def _named(matrix: DesignMatrix, mask: Array) -> Levels:
@@ -101,32 +99,15 @@ def note_penalty(attrition: Attrition, found: Estimate, tuning: Tuning) -> None:
     attrition.note(note)
 
 
-def note_clusters(attrition: Attrition, column: Column, n_clusters: int, n_coefficients: int) -> None:
+def note_clusters(attrition: Attrition, unit: str, n_clusters: int) -> None:
     attrition.note(
         Message(
             "clustered-errors",
             "Errors are robust by {column}, in {clusters} clusters.",
-            column=Safe(column),
+            column=Safe(unit),
             clusters=Count(n_clusters),
         )
     )
-    message = Message(
-        "few-clusters",
-        "Robust errors from only {clusters} clusters are likely to be too small.",
-        clusters=Count(n_clusters),
-    )
-    if n_clusters < max(_VERY_FEW_CLUSTERS, n_coefficients + 1):
-        attrition.warn(
-            followed_by(
-                message,
-                phrase(
-                    "Use smaller clusters, or leave out cluster({column}) for errors by person.",
-                    column=Safe(column),
-                ),
-            )
-        )
-    elif n_clusters < max(_FEW_CASES, 2 * n_coefficients):
-        attrition.note(message)
 
 
 def note_few_cases(attrition: Attrition, n_cases: int) -> None:

@@ -51,6 +51,12 @@ def split_time(design: Design, plan: Plan) -> SplitTime:
             f"{' '.join(design.describe())} In Python, sf.design gives the rows that it does use.",
             code="no-split-time",
         )
+    if period := design.model.cluster_period:
+        raise UsageError(
+            f"An interval can span several {period}s, so it lies in no one cluster. Leave out "
+            f"cluster({period}), and cut the time with calendar().",
+            code="no-split-time",
+        )
     coding, size = plan.coding, len(rows.response)
     width = sum(1 if variable.factor else len(variable.labels) for variable in coding.variables)
     work = phrase("A table of {rows}", rows=Count(size, "row"))
@@ -80,8 +86,8 @@ def _intervals(design: Design, plan: Plan, rows: ModelRows) -> dict[str, Any]:
     columns |= {"events": rows.response.astype(np.int64), "offset": rows.offset}
     if rows.strata is not None:
         columns["stratum"] = 1 + np.unique(rows.strata, return_inverse=True)[1]
-    if design.model.cluster:
-        code, labels = clusters_of(plan.people, design.model.cluster)
+    if design.model.cluster_column:
+        code, labels = clusters_of(plan.people, design.model.cluster_column)
         columns["cluster"] = np.asarray(labels)[code[rows.person]]
     return columns
 

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sccsformula.analyses import refits
 from sccsformula.data.attrition import REPEATED, Exclusion
@@ -34,6 +33,7 @@ from sccsformula.results import stored
 from sccsformula.results.base import Result, check_level
 from sccsformula.results.fit import Fit
 from sccsformula.results.text import Summary
+from sccsformula.solve.saddlepoint import conditional_p_value
 from sccsformula.wording import amount_text, estimate_text, p_text
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ ESTIMATES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 _OWN_COLUMNS = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
 _MOST_SHOWN = 60
 _MOST_NOTES = 10
+# Wald's p-value fails with the information of very few events, and in its tail with that of some dozens.
+_VERY_FEW_EVENTS, _FEW_EVENTS, _TAIL = 5, 50, 0.01
 # A cell of `note` opens with this if its model has a warning. It is how a CSV file tells `pool` so.
 WARNING_MARK = "Warning: "
 
@@ -128,6 +130,7 @@ class _Options(NamedTuple):
     check: bool
     has_exposure: bool
     release: OutcomeRelease | None
+    p_values: str
 
 
 def screen(
@@ -141,6 +144,7 @@ def screen(
     check: bool = False,
     withhold: bool = False,
     fdr: bool = False,
+    p_values: str = "conditional",
     solver: str = "auto",
     vcov: str | None = None,
     seed: int | None = 1,
@@ -167,6 +171,9 @@ def screen(
         Check, and leave out the estimates of models with a violated assumption.
     fdr : bool
         Add `q_value`, the false discovery rate of Benjamini and Hochberg over the rows with a p-value.
+    p_values : {"conditional", "wald"}
+        By default, a window or group with few events gets the chance of its count, given the others.
+        Wald's p-value, which `fit` shows, is then often far too small.
     out : str or path, optional
         A folder in which results are kept as they come. A run that was interrupted goes on from there.
     workers, client : optional
@@ -195,6 +202,7 @@ def screen(
         check=check,
         withhold=withhold,
         fdr=fdr,
+        p_values=p_values,
         out=out,
         workers=workers,
         client=client,
@@ -210,6 +218,7 @@ def screen_request(
     check: bool = False,
     withhold: bool = False,
     fdr: bool = False,
+    p_values: str = "conditional",
     out: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -217,6 +226,10 @@ def screen_request(
 ) -> Screen:
     """With a `release`, nothing else of a combination reaches the journal or the result."""
     check_level(level)
+    if p_values not in ("conditional", "wald"):
+        raise UsageError(
+            f"p_values must be 'conditional' or 'wald', not {p_values!r}.", code="invalid-option"
+        )
     columns = each_columns(each)
     design = request.design()
     request.sources(design).require(columns)
@@ -226,7 +239,7 @@ def screen_request(
     named = (terms,) if isinstance(terms, str) else tuple(terms or ())
     has_exposure = any(term.role == "exposure" for term in request.design().model.terms)
     options = _Options(
-        () if terms == "all" else named or None, level, check or withhold, has_exposure, release
+        () if terms == "all" else named or None, level, check or withhold, has_exposure, release, p_values
     )
     combinations = Combinations(request.portable(), columns)
     _check_fault_is_not_general(combinations)
@@ -347,8 +360,10 @@ def _described(fit: Fit, options: _Options, conditions: list[str]) -> Outcome:
         names = [name for name in options.terms if name in names]
     losses = [loss for loss in fit.record.losses if loss.unit == "event"]
     checks = fit.check() if options.check else None
+    sparse = _sparse_levels(fit, names) if options.p_values == "conditional" else set()
     figures = {
-        "rows": _rows(fit, names, options.level),
+        "rows": _rows(fit, names, options.level, sparse),
+        "has_conditional_p": bool(sparse),
         "names": [] if names else fit.record.names[:50],
         "exposures": [name for name in exposures if name in names],
         "n_cases": fit.n_cases,
@@ -362,9 +377,21 @@ def _described(fit: Fit, options: _Options, conditions: list[str]) -> Outcome:
     return stored.plain(figures) | {"left_out": lost, "warnings": fit.warnings}
 
 
-def _rows(fit: Fit, names: list[str], level: float) -> list[list[Any]]:
+def _sparse_levels(fit: Fit, names: list[str]) -> set[str]:
+    """Those with too few events for Wald's test, in a fit that takes its events as independent."""
+    record = fit.record
+    if record.covariance_kind != "model" or not record.has_plain_likelihood:
+        return set()
+    variances = record.covariance.diagonal()
+    is_far = record.student.p_value(record.coef / np.sqrt(variances)) < _TAIL
+    too_few = np.isinf(record.coef) | (variances * np.where(is_far, _FEW_EVENTS, _VERY_FEW_EVENTS) > 1)
+    levels = (level for level, own in zip(record.columns, too_few, strict=True) if own)
+    return {own.name for own in levels if own.role != "intercept" and not np.isnan(own.events)} & set(names)
+
+
+def _rows(fit: Fit, names: list[str], level: float, sparse: set[str]) -> list[list[Any]]:
     """Some rows of `tidy()`, without the cost of a frame or of the limits of other infinite coefficients."""
-    record, z = fit.record, special.ndtri((1 + level) / 2)
+    record, z = fit.record, fit.record.student.quantile(level)
     events = {own.name: own.events for own in record.levels}
     positions = {name: position for position, name in enumerate(record.names)}
     rows = []
@@ -372,9 +399,11 @@ def _rows(fit: Fit, names: list[str], level: float) -> list[list[Any]]:
         k = positions[name]
         estimate, error = record.coef[k], np.sqrt(record.covariance[k, k])
         with np.errstate(all="ignore"):
-            rest = estimate - z * error, estimate + z * error, 2 * special.ndtr(-abs(estimate / error))
+            rest = estimate - z * error, estimate + z * error, record.student.p_value(estimate / error)
         if np.isinf(estimate):
             rest = fit._boundary(name, level)
+        if name in sparse:
+            rest = *rest[:2], conditional_p_value(fit.origin.estimate, fit.origin.columns[k])
         rows.append([name, estimate, error, *rest, events[name]])
     return rows
 
@@ -461,7 +490,7 @@ def _table_rows(outcome: Outcome, withhold: bool) -> list[list[Any]]:
             estimates = blank
             notes.append("The estimate is withheld, because an assumption is violated.")
         elif estimates[0] in ("inf", "-inf"):
-            notes.append("An infinite estimate has its interval and p-value from the profile likelihood.")
+            notes.append("An infinite estimate has its interval from the profile likelihood.")
         elif estimates[0] is None:
             notes.append("No estimate: infinite coefficients take out this term's time.")
         rows.append([name, *estimates, events, " ".join(notes)])
@@ -505,6 +534,14 @@ def _notes(combinations: Combinations, outcomes: list[Outcome], lists_failures: 
                 "There is no estimate in {failed} of {combinations}.",
                 failed=Count(failed),
                 combinations=Count(len(outcomes), "combination"),
+            )
+        )
+    if any(outcome.get("has_conditional_p") for outcome in outcomes):
+        notes.append(
+            Message(
+                "conditional-p-values",
+                "Where events are few, the p-value is the chance of their count given the others, and is "
+                "a better guide than the interval.",
             )
         )
     request = combinations.request

@@ -92,7 +92,11 @@ DECLARED_MODIFIERS = dict(
             "cluster",
             "Robust errors.",
             Argument(
-                "column", "category", "The column that holds the clusters.", positional=True, in_data=True
+                "column",
+                "category",
+                "The column that holds the clusters; or week, month, quarter or year.",
+                positional=True,
+                in_data=True,
             ),
         ),
     ]

@@ -62,6 +62,8 @@ class Model:
     cluster: Column | None
     # Whether each day must be a cell of its own, as Pearson's statistic needs.
     lists_days: bool = False
+    # Such as "month", if `cluster` names no column of the data but a period of the calendar.
+    cluster_period: str | None = None
 
     @classmethod
     def of(cls, formula: ir.Formula, words: DesignWords) -> Model:
@@ -115,6 +117,11 @@ class Model:
         return self.parts.continuous
 
     @property
+    def cluster_column(self) -> Column | None:
+        """The column that puts people in clusters."""
+        return None if self.cluster_period else self.cluster
+
+    @property
     def looks_back(self) -> bool:
         """Whether each event is compared with earlier time only."""
         return "lookback" in self.parts
@@ -123,6 +130,8 @@ class Model:
     def columns(self) -> list[Column]:
         """Every column that is read, in the order of the formula."""
         columns = [*self.parts.columns, *(column for term in self.terms for column in term.columns)]
+        if self.cluster_period:
+            columns = [column for column in columns if column is not self.cluster]
         return sorted(columns, key=lambda column: column.span.start if column.span else 0)
 
     def columns_in(self, table: Table) -> list[Column]:

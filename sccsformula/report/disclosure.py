@@ -237,6 +237,7 @@ class Disclosure:
                 coef=record.coef[kept],
                 covariance=record.covariance[np.ix_(kept, kept)],
                 loglik=math.nan,
+                degrees_of_freedom=math.inf if self.is_too_small(fit) else record.degrees_of_freedom,
                 notes=(
                     *map(_loss_note, losses),
                     *(() if self.is_too_small(fit) else self._remarks(fit)),

@@ -129,7 +129,7 @@ class Coefficients(FitBase[Origin]):
         return self._limits(names, level, method)
 
     def _limits(self, names: list[str], level: float, method: str) -> pd.DataFrame:
-        coef, margin = self.coef[names], normal_quantile(level) * self.se[names]
+        coef, margin = self.coef[names], self.record.student.quantile(level) * self.se[names]
         limits = pd.DataFrame({"ci_lower": coef - margin, "ci_upper": coef + margin})
         if method == "profile":
             self._require_likelihood()
@@ -147,7 +147,7 @@ class Coefficients(FitBase[Origin]):
         """With errors, limits and p-values. An infinite one takes refits, so ask only for those needed."""
         check_level(level)
         coef, se, limits = self.coef[names], self.se[names], self._limits(names, level, "wald")
-        p_value = 2 * special.ndtr(-(coef / se).abs())
+        p_value = self.record.student.p_value(coef / se)
         for name in coef.index[np.isinf(coef)]:
             p_value[name] = self._boundary(name, level)[2]
         return pd.concat([coef, se, limits, p_value.rename("p_value")], axis=1)

@@ -122,7 +122,7 @@ class Fit(SeriesMethods, Coefficients):
         with np.errstate(invalid="ignore"):
             estimate = basis @ self.coef[own].to_numpy()
             error = np.sqrt(np.maximum(((basis @ self.vcov.loc[own, own].to_numpy()) * basis).sum(axis=1), 0))
-        margin = normal_quantile(level) * error
+        margin = self.record.student.quantile(level) * error
         x = (86400 * x).astype("datetime64[s]") if dated else x
         return pd.DataFrame(
             {

@@ -10,8 +10,12 @@ from sccsformula.arrays import Array
 from sccsformula.data.attrition import Exclusion
 from sccsformula.messages import as_messages
 from sccsformula.plan.levels import Level
+from sccsformula.results.student import Student
 from sccsformula.terms.response_curve import ResponseCurve
 from sccsformula.terms.variable import Curve
+
+# The kinds of covariance that need only the people, or their clusters, to be independent.
+ROBUST_KINDS = ("robust", "jackknife")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,8 @@ class Record:
     # Under a minimum count: whether every estimate was held back, and the coefficients whose profile was.
     withheld: bool = False
     withheld_profiles: tuple[str, ...] = ()
+    # Of every interval and test that is made from the covariance.
+    degrees_of_freedom: float = math.inf
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", as_messages(self.notes, "note"))
@@ -61,7 +67,15 @@ class Record:
     @property
     def has_plain_likelihood(self) -> bool:
         """Whether intervals may be read from the likelihood, in place of the standard errors."""
-        return not (self.penalised or math.isnan(self.loglik) or self.covariance_kind == "robust")
+        return not (self.penalised or math.isnan(self.loglik) or self.is_robust)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.covariance_kind in ROBUST_KINDS
+
+    @property
+    def student(self) -> Student:
+        return Student(self.degrees_of_freedom)
 
     @property
     def names(self) -> list[str]:

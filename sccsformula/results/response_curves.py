@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg
 
 from sccsformula.arrays import Array
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.messages import Aside, Message, Safe
-from sccsformula.results.base import Result, check_level, normal_quantile
+from sccsformula.results.base import Result, check_level
+from sccsformula.results.student import NORMAL, Student
 from sccsformula.results.text import Summary
 from sccsformula.terms.response_curve import ResponseCurve
 
@@ -68,6 +69,7 @@ class FittedCurve:
     curve: ResponseCurve
     coef: Array
     covariance: Array
+    student: Student = NORMAL
 
     @classmethod
     def of(cls, record: Record, name: str | None) -> FittedCurve:
@@ -93,6 +95,7 @@ class FittedCurve:
             curves[found],
             np.append(record.coef, np.nan)[position],
             covariance[np.ix_(position, position)],
+            record.student,
         )
 
     def contrasts(self, values: Array, ref: float, lag: int | None = None) -> Array:
@@ -110,7 +113,7 @@ class FittedCurve:
         return estimate, np.where(rows[:, ~sound].any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0)))
 
     def table(self, at: Any, lag: Any, ref: Reference, level: float) -> pd.DataFrame:
-        margin, reference = normal_quantile(level), self.reference(ref)
+        margin, reference = self.student.quantile(level), self.reference(ref)
         values = self.grid(_POINTS, reference) if at is None else _numbers(self._as_days(at), "at")
         self.warn_if_beyond(np.append(values, reference))
         tables = []
@@ -224,6 +227,17 @@ class FittedCurve:
             values = self._candidates((max(values.min(), best - step), min(values.max(), best + step)), best)
         return float(best)
 
+    def flatness_p_value(self) -> float:
+        """Of Wald's test that the risk, summed over the lags, is the same at every value."""
+        rows = self.contrasts(self.grid(_POINTS), self.curve.reference)
+        used = rows.any(axis=0)
+        rows, covariance = rows[:, used], self.covariance[np.ix_(used, used)]
+        error = np.sqrt(covariance.diagonal())
+        axes = linalg.orth((rows * error).T, rcond=1e-9).T / error
+        distances = axes @ self.coef[used]
+        statistic = distances @ np.linalg.pinv(axes @ covariance @ axes.T, hermitian=True) @ distances
+        return self.student.joint_p_value(statistic, len(axes))
+
     def _candidates(self, between: tuple[float, float] | None, *also: float) -> Array:
         values = self.grid(_FINE_POINTS, self.curve.reference, *also, between=between)
         return values[np.argsort(np.abs(values - self.curve.reference), kind="stable")]
@@ -239,9 +253,8 @@ class FittedCurve:
         best, values = self.minimum(between), self._candidates(between)
         rows = self.contrasts(values, self.curve.reference)
         used, notes = rows.any(axis=0), []
-        if (
-            drawn := coefficient_draws(self.coef[used], self.covariance[np.ix_(used, used)], draws, seed)
-        ) is None:
+        covariance = self.covariance[np.ix_(used, used)]
+        if (drawn := coefficient_draws(self.coef[used], covariance, draws, seed, self.student)) is None:
             lower = upper = np.nan
             notes.append(
                 Message(
@@ -293,8 +306,10 @@ def _as_dates(days: Any) -> Any:
     return pd.to_datetime(days, unit="D")
 
 
-def coefficient_draws(coef: Array, covariance: Array, draws: int, seed: int) -> Array | None:
-    """A row for each draw from the estimates' normal distribution; None if they have none."""
+def coefficient_draws(
+    coef: Array, covariance: Array, draws: int, seed: int, student: Student = NORMAL
+) -> Array | None:
+    """A row for each draw from the estimates' distribution; None if they have none."""
     if not isinstance(draws, numbers.Integral) or not 100 <= draws <= 10**6:
         raise UsageError(f"draws must be a whole number from 100 to 1,000,000, not {draws!r}.")
     if not isinstance(seed, numbers.Integral) or seed < 0:
@@ -304,7 +319,9 @@ def coefficient_draws(coef: Array, covariance: Array, draws: int, seed: int) -> 
     # The symmetric root is unique, so a seed draws the same whichever solver or machine made the fit.
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    return coef + np.random.default_rng(seed).standard_normal((draws, len(coef))) @ root
+    random = np.random.default_rng(seed)
+    moves = random.standard_normal((draws, len(coef))) @ root
+    return coef + student.scales(random, draws)[:, None] * moves
 
 
 def _numbers(given: Any, name: str) -> Array:
@@ -386,7 +403,7 @@ def folded_by_curves(record: Record) -> dict[str, Folded]:
 
 def curve_rows(record: Record, level: float) -> Iterator[CurveRow]:
     """Ratios in the exposure's units, for each curve that its coefficients do not tell plainly."""
-    margin = normal_quantile(level)
+    margin = record.student.quantile(level)
     for name, curve in record.response_curves.items():
         # A curve of dates is an adjustment for time.
         if (curve.folded_terms or len(curve.lags) > 1) and not curve.dated:
@@ -395,7 +412,7 @@ def curve_rows(record: Record, level: float) -> Iterator[CurveRow]:
                 labels, *FittedCurve.of(record, name).log_ratios(values, reference), strict=True
             ):
                 if error != 0:
-                    p_value = 2 * special.ndtr(-abs(estimate) / error)
+                    p_value = record.student.p_value(estimate / error)
                     yield CurveRow(
                         label, estimate, estimate - margin * error, estimate + margin * error, p_value
                     )

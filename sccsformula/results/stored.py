@@ -160,6 +160,8 @@ def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataF
     content["curves"] = {
         name: curve._asdict() | {"columns": columns} for name, (curve, columns) in record.curves.items()
     }
+    if not record.student.is_normal:
+        content["degrees_of_freedom"] = record.degrees_of_freedom
     if record.response_curves:
         content["response_curves"] = {name: curve.to_dict() for name, curve in record.response_curves.items()}
     if profiles:
@@ -181,6 +183,7 @@ def record_from_dict(content: dict[str, Any]) -> Record:
         covariance=numbers(content["vcov"]).reshape(len(rows), len(rows)),
         loglik=float(numbers(content["loglik"])),
         **remarks_from_dict(content),
+        degrees_of_freedom=float(content.get("degrees_of_freedom", math.inf)),
         withheld=withheld,
         withheld_profiles=tuple(map(str, profiles)),
         profiles={

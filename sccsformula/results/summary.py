@@ -22,7 +22,12 @@ if TYPE_CHECKING:
 
     from sccsformula.results.fit import Fit
 
-_ERRORS = {"model": "", "robust": ", robust errors", "quasi": ", quasi-Poisson errors"}
+_ERRORS = {
+    "model": "",
+    "robust": ", robust errors",
+    "quasi": ", quasi-Poisson errors",
+    "jackknife": ", jackknife errors",
+}
 
 
 def summarise(fit: Fit, level: float, with_notes: bool = True, with_plots: bool = False) -> Summary:
@@ -91,7 +96,7 @@ def _head(fit: Fit) -> list[str]:
     if record.n_people not in (record.n_cases, None):
         people += f" of {counted(record.n_people, 'person', 'people')}"
     errors = _ERRORS[record.covariance_kind]
-    if record.covariance_kind == "robust":
+    if record.is_robust:
         errors += f" by {_independent_unit(record.formula)}"
     quality = "" if math.isnan(fit.loglik) else f"Log-likelihood {fit.loglik:,.3f}, AIC {fit.aic:,.2f}, "
     return [

@@ -6,7 +6,7 @@ import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,8 @@ class Estimate:
         return float(self.unpenalised.loglik)
 
     @functools.cached_property
-    def _bread(self) -> Array:
+    def bread(self) -> Array:
+        """What turns a change in the score into one of the coefficients."""
         active, penalty = self.optimiser.free, self.optimiser.penalty
         if penalty is not None:
             active = independent_columns(
@@ -88,25 +89,25 @@ class Estimate:
 
     @property
     def effective_df(self) -> float:
-        return float(np.sum(self._bread * self.unpenalised.information))
+        return float(np.sum(self.bread * self.unpenalised.information))
 
     def smoothing_bias(self) -> Array:
         """The mean squared bias under the penalty's prior: a sandwich lacks this part."""
-        return self._bread @ (self.optimum.at.information - self.unpenalised.information) @ self._bread
+        return self.bread @ (self.optimum.at.information - self.unpenalised.information) @ self.bread
 
     def moved_by(self, error: Array) -> float:
         """How far an error in the score moves any coefficient, in standard errors where those exceed 1."""
-        scale = np.maximum(1, np.sqrt(np.abs(self._bread.diagonal())))
-        return float((np.abs(self._bread @ error) / scale).max(initial=0))
+        scale = np.maximum(1, np.sqrt(np.abs(self.bread.diagonal())))
+        return float((np.abs(self.bread @ error) / scale).max(initial=0))
 
     def covariance(self, robust: bool = False, clusters: Array | None = None) -> Array:
         """NaN for coefficients that are not finite, and for those that the lasso selects among.
 
         Robust errors are by person, unless each person's cluster is given.
         """
-        bread, problem, beta = self._bread, self.optimiser.problem, self.optimum.beta
+        bread, problem, beta = self.bread, self.optimiser.problem, self.optimum.beta
         if clusters is not None:
-            sums = problem.score_sums(beta, clusters, int(clusters.max()) + 1)
+            sums = self.cluster_scores(beta, clusters)
             result = bread @ gram(sums, np.ones(sums.shape[0])) @ bread
         else:
             result = bread @ problem.score_products(beta) @ bread if robust else bread.copy()
@@ -115,6 +116,20 @@ class Estimate:
         )
         result[void], result[:, void] = np.nan, np.nan
         return result
+
+    def cluster_scores(self, beta: Array, clusters: Array) -> Any:
+        return self.optimiser.problem.score_sums(beta, clusters, int(clusters.max()) + 1)
+
+    def influences(self, clusters: Array) -> Array:
+        """Clusters by coefficients: to first order, how far each cluster has moved them."""
+        return self.cluster_scores(self.optimum.beta, clusters) @ self.bread.T
+
+    def reweighted(self, weights: Array) -> Array:
+        """The coefficients if person i counts `weights[i]` times."""
+        problem = self.problem.reweighted(weights)
+        found = estimate(problem, "native", self.optimiser.penalty, self.optimum.beta, ~self.kept)
+        # A coefficient that took over an aliased one's effect is no longer the same quantity.
+        return np.where(found.entangled, np.nan, found.coef)
 
 
 class _Peak(NamedTuple):

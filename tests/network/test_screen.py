@@ -54,7 +54,7 @@ def extract():
 )
 def test_each_combination_is_the_fit_with_where(extract, formula, each):
     people, tables = extract
-    found = sf.screen(formula, people, tables, each=each, terms="all", workers=1)
+    found = sf.screen(formula, people, tables, each=each, terms="all", p_values="wald", workers=1)
     names = [column.split("$")[-1] for column in each]
     assert list(found.table) == [*names, "term", *FIGURES, "note"]
     for levels, rows in found.table.groupby(names):

@@ -15,6 +15,7 @@ from sccsformula.data.sources import Sources
 from sccsformula.data.spans import keyed
 from sccsformula.designs.aalen.estimate import AdditiveEstimate, choose_additive_solver, estimate_additive
 from sccsformula.designs.aalen.fit import AdditiveFit, AdditiveOrigin
+from sccsformula.designs.aalen.jackknife import with_jackknife_errors
 from sccsformula.designs.aalen.notes import note_fit
 from sccsformula.designs.aalen.record import AdditiveRecord, ConstantRecord, Frailty
 from sccsformula.designs.aalen.risk_sets import CountingRows
@@ -296,6 +297,9 @@ def _additive_fit(request: Request, design: Aalen, plan: AdditivePlan) -> Additi
     if vcov == "robust":
         with progress("robust errors"):
             record = with_robust_errors(record, found)
+    elif vcov == "jackknife":
+        with progress("jackknife"):
+            record = with_jackknife_errors(record, found)
     else:
         warn_if_marginal(design.model, plan.coding.people)
     note_fit(attrition, record, found, plan.matrix.levels)

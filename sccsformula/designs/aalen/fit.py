@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from sccsformula.designs.aalen.influence import (
     robust_test_se,
     robust_variances,
 )
+from sccsformula.designs.aalen.jackknife import with_jackknife_errors
 from sccsformula.designs.aalen.record import (
     AdditiveRecord,
     ConstantRecord,
@@ -38,6 +39,7 @@ from sccsformula.messages import counted, phrase
 from sccsformula.plots import additive as plots
 from sccsformula.results.base import FitBase, known_name, recorded
 from sccsformula.results.fit import Fit
+from sccsformula.results.record import ROBUST_KINDS
 from sccsformula.results.text import Summary, p_text
 
 if TYPE_CHECKING:
@@ -169,7 +171,7 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
         ----------
         times : number, date or sequence, optional
             By default, every event time.
-        vcov : {"model", "robust", "paper"}, optional
+        vcov : {"model", "robust", "jackknife", "paper"}, optional
             As in `sccsformula.fit`. By default, the fit's own.
 
         Returns
@@ -185,7 +187,7 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
 
         Parameters
         ----------
-        vcov : {"model", "robust", "paper"}, optional
+        vcov : {"model", "robust", "jackknife", "paper"}, optional
             As in `sccsformula.fit`. By default, the fit's own.
 
         Returns
@@ -194,8 +196,8 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
             By term: `statistic`, `std_error`, `z` and `p_value`.
         """
         record, error = self.record, self.record.model_test_se
-        if self._is_robust(vcov):
-            error = self._robust_record.robust_test_se if self.frailty else record.robust_test_se
+        if self._kind(vcov) in ROBUST_KINDS:
+            error = self._with_errors(vcov).robust_test_se
             if np.isnan(error).any() and self._has_errors:
                 error = robust_test_se(self.origin.estimate)[: len(error)]
         z = record.statistic / np.where(error > 0, error, np.nan)
@@ -335,32 +337,40 @@ class AdditiveFit(FitBase[AdditiveOrigin]):
     def _has_errors(self) -> bool:
         return not np.isnan(self.record.model_test_se).any()
 
-    def _is_robust(self, vcov: str | None) -> bool:
-        if vcov not in (None, "model", "robust", "paper"):
+    def _kind(self, vcov: str | None) -> str:
+        if vcov not in (None, "model", *ROBUST_KINDS, "paper"):
             raise UsageError(
-                f"vcov must be 'model' or 'robust', or 'paper' with frailty(), not {vcov!r}.",
+                f"vcov must be 'model' or 'robust', 'jackknife', or 'paper' with frailty(), not {vcov!r}.",
                 code="invalid-vcov",
             )
-        if vcov == "model" and self.frailty:
-            return True
-        return (vcov or self.record.covariance_kind) == "robust"
+        return "robust" if vcov == "model" and self.frailty else vcov or self.record.covariance_kind
+
+    def _with_errors(self, vcov: str | None) -> AdditiveRecord:
+        """A record that has robust errors of this kind, or NaN where they are left to be worked out."""
+        kind, own = self._kind(vcov), self.record.covariance_kind
+        if kind == own or (kind == "robust" and own == "model"):
+            return self.record
+        return self._jackknife_record if kind == "jackknife" else self._robust_record
 
     @functools.cached_property
     def _robust_record(self) -> AdditiveRecord:
-        """With a frailty, the errors at all times are worked out together."""
-        if self.record.covariance_kind == "robust":
-            return self.record
-        return with_robust_errors(self.record, self.origin.estimate)
+        unknown, df = np.full_like(self.record.robust_se, np.nan), np.full(len(self.record.names), np.inf)
+        plain = replace(self.record, robust_se=unknown, degrees_of_freedom=df)
+        return with_robust_errors(plain, self.origin.estimate)
+
+    @functools.cached_property
+    def _jackknife_record(self) -> AdditiveRecord:
+        return with_jackknife_errors(self.record, self.origin.estimate)
 
     def _df(self, vcov: str | None) -> Array:
-        if self.frailty and self._is_robust(vcov):
-            return self._robust_record.degrees_of_freedom
+        if self._kind(vcov) in ROBUST_KINDS:
+            return self._with_errors(vcov).degrees_of_freedom
         return np.full(len(self.record.names), np.inf)
 
     def _errors(self, n_times: Array, vcov: str | None) -> Array:
-        if not self._is_robust(vcov):
+        if self._kind(vcov) not in ROBUST_KINDS:
             return self.record.model_se[n_times - 1]
-        errors = (self._robust_record if self.frailty else self.record).robust_se[n_times - 1]
+        errors = self._with_errors(vcov).robust_se[n_times - 1]
         if (unknown := np.isnan(errors[:, 0]) & (n_times > 0)).any() and self._has_errors:
             checkpoints, position = np.unique(n_times[unknown], return_inverse=True)
             variances = robust_variances(self.origin.estimate, checkpoints)
@@ -430,8 +440,8 @@ def _head(record: AdditiveRecord, level: float) -> list[str]:
     errors = "the paper's errors, which are too small" if record.frailty else "martingale errors"
     if math.isnan(record.model_test_se[0]):
         errors = "no errors"
-    elif record.covariance_kind == "robust":
-        errors = f"robust errors by {record.unit}"
+    elif record.covariance_kind in ROBUST_KINDS:
+        errors = f"{record.covariance_kind} errors by {record.unit}"
     times = counted(len(record.times), "time" if record.constant else "event time")
     return [
         record.formula[:_LONGEST_FORMULA] + (" ..." if len(record.formula) > _LONGEST_FORMULA else ""),

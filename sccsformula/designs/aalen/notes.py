@@ -7,8 +7,10 @@ import numpy as np
 from sccsformula.data.attrition import Attrition
 from sccsformula.data.clock import Clock
 from sccsformula.designs.aalen.estimate import AdditiveEstimate
+from sccsformula.designs.aalen.jackknife import check_errors
 from sccsformula.designs.aalen.record import AdditiveRecord, Frailty
 from sccsformula.designs.notes import note_few_cases
+from sccsformula.designs.standard_errors import note_jackknife
 from sccsformula.messages import Count, Levels, Message, Safe
 from sccsformula.plan.matrix import Level
 
@@ -31,6 +33,9 @@ def note_fit(
         _note_frailty(attrition, found, record.frailty)
     if record.covariance_kind == "robust":
         _note_robust(attrition, record, found)
+    if record.covariance_kind == "jackknife" and not found.process.rows.l1.any():
+        note_jackknife(attrition, record.unit, found.process.rows.n_units)
+    check_errors(attrition, record, found)
 
 
 def _note_robust(attrition: Attrition, record: AdditiveRecord, found: AdditiveEstimate) -> None:
@@ -38,18 +43,12 @@ def _note_robust(attrition: Attrition, record: AdditiveRecord, found: AdditiveEs
     if record.unit == "person":
         if record.n_cases < max(_FEW_CASES, 2 * len(rows.names)):
             note_few_cases(attrition, record.n_cases)
-    elif rows.n_units < _FEW_CASES:
+    elif record.frailty and rows.n_units < _FEW_CASES:
         attrition.note(
             Message(
                 "few-clusters",
                 "The errors rest on only {clusters} clusters. Intervals and tests allow for that by "
                 "Student's t, but can still be too narrow for the baseline and the variances.",
-                clusters=Count(rows.n_units),
-            )
-            if record.frailty
-            else Message(
-                "few-clusters",
-                "Robust errors from only {clusters} clusters are likely to be too small.",
                 clusters=Count(rows.n_units),
             )
         )

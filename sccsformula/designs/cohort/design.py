@@ -22,6 +22,7 @@ from sccsformula.plan.model import Model
 from sccsformula.plan.rates import ModelRows, expand_rates, interval_rows
 from sccsformula.plan.shared_strata import with_daily_cells, with_daily_patterns
 from sccsformula.results.fit import Fit
+from sccsformula.results.record import ROBUST_KINDS
 from sccsformula.solve.likelihoods.poisson import Poisson
 from sccsformula.solve.person_time import joined
 
@@ -63,7 +64,7 @@ class CohortDesign(LikelihoodDesign):
             self.model.strata.check_rows(sources)
 
     def fit(self, request: Request, plan: Plan) -> Fit:
-        if request.vcov != "robust":
+        if request.vcov not in ROBUST_KINDS:
             warn_if_marginal(self.model, plan.coding.people)
         return super().fit(request, plan)
 

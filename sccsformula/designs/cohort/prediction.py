@@ -23,7 +23,7 @@ from sccsformula.plan.matrix import listed
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.plan.pieces import quadrature
 from sccsformula.results import stored
-from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results.base import Result
 from sccsformula.results.record import Record
 from sccsformula.results.text import Summary
 
@@ -115,7 +115,7 @@ def _cells(row: dict[str, Any], name: str) -> list[str]:
 def prediction(
     record: Record, source: Origin, times: Any, profile: Any, start: Any, level: float
 ) -> Prediction:
-    quantile = normal_quantile(level)
+    quantile = record.student.quantile(level)
     _check_has_times(source.request)
     profile = dict(profile.items()) if isinstance(profile, pd.Series) else {} if profile is None else profile
     if not isinstance(profile, Mapping):

@@ -39,12 +39,28 @@ class Root(Estimate):
     """A solution of equations that are no likelihood."""
 
     # The inverse of the equations' slope, and each case's part of the equations.
-    bread: Array
+    inverse_slope: Array
     scores: Any
+    equations: WeightedScores
 
     @property
     def loglik(self) -> float:
         return np.nan
+
+    @property
+    def bread(self) -> Array:
+        return self.inverse_slope
+
+    def cluster_scores(self, beta: Array, clusters: Array) -> Any:
+        return super().cluster_scores(beta, np.append(clusters[self.equations.case], clusters.max()))
+
+    def reweighted(self, weights: Array) -> Array:
+        """Each weight is 0 or 1."""
+        whole, kept = self.equations, weights[self.equations.case]
+        without = replace(whole, counted=whole.counted * kept, shift=scaled(kept, whole.shift)).solve(
+            "native"
+        )
+        return np.where(without.entangled & ~self.entangled, np.nan, without.coef)
 
     def covariance(self, robust: bool = False, clusters: Array | None = None) -> Array:
         scores = self.scores
@@ -92,7 +108,8 @@ class WeightedScores:
             entangled=found.entangled,
             optimiser=replace(found.optimiser, problem=root.problem),
             optimum=found.optimum._replace(beta=root.beta, at=root.at),
-            bread=bread,
+            inverse_slope=bread,
+            equations=self,
             scores=summing(self.case, self.case.max() + 1) @ root.scores,
         )
 
