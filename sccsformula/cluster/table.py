@@ -183,7 +183,7 @@ class ShardTable(Table):
             if fault := rounded_labels(column := ref.store[ref.position]):
                 raise self._refusal(name, fault)
             codes, levels = encode(column.values, sort)
-            return Labels(codes[ref.rows], levels)
+            return Labels(codes if ref.rows is None else codes[ref.rows], levels)
         if not cells.is_string(text := ref.store.raw(ref.position)):
             return super().labels(name, sort)
         if fault := rounded_labels(TypedColumn(text, numbers=text)):
@@ -191,8 +191,9 @@ class ShardTable(Table):
         return encode(ref.kept(text), sort)
 
     def _refusal(self, name: str, fault: Fault) -> DataError:
-        codes = {header: self._store.source.body[header].to_numpy() for header, _ in self._added}
-        added = tuple((header, ref._replace(rows=codes[header])) for header, ref in self._added)
+        coded = [(header, ref) for header, ref in self._added if isinstance(ref.store, _Vocabularies)]
+        codes = {header: self._store.source.body[header].to_numpy() for header, _ in coded}
+        added = tuple((header, ref._replace(rows=codes[header])) for header, ref in coded)
         header = self.resolve(name)
         rows = np.isin(codes[header], row_positions(fault.rows)) if header in codes else fault.rows
         whole = replace(self, _rows=None, _added=added)

@@ -88,7 +88,7 @@ def _read_bound(args: Arguments, node: ir.Node, is_last: bool, may_be_endless: b
             return Bound(Moment(rounded(moment.value), moment.dated, moment.span))
         case ir.Sum() if (parts := anchored(node)) and _is_offset(args, parts[1]):
             return Bound(read_times(args, parts[0], is_last), rounded(args.days_of(parts[1], node)))
-        case ir.Name() | ir.Member() | ir.Sum() | ir.Call() | ir.Binary("*" | "/"):
+        case ir.Name() | ir.Member() | ir.Part() | ir.Sum() | ir.Call() | ir.Binary("*" | "/"):
             return Bound(read_times(args, node, is_last))
         case ir.Range(first, last):
             raise args.error(

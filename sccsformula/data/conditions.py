@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.declarations import Argument, read_call
 from sccsformula.language.expressions import Expression, read_values
+from sccsformula.language.parts import source_of
 from sccsformula.messages import Count, Message, Safe, followed_by
 
 CONDITION = Argument(
@@ -34,13 +36,24 @@ def read_condition(args: Arguments) -> Column:
     return read_call(args, (CONDITION,), lambda args: args["condition"])
 
 
-def truth_of(sources: Sources, condition: Column, text: str) -> Array:
-    """1, 0 or NaN in each row of the condition's table. It must hold somewhere. `text` names it in errors."""
-    evaluator = Evaluator(sources, table=condition.table)
+class Outcome(NamedTuple):
+    # 1, 0 or NaN in each row.
+    truth: Array
+    # In the whole study.
+    n_met: int
+    # What its tests of codes have missed.
+    remarks: list[Message]
+
+
+def tested(sources: Sources, condition: Column, text: str, table: str | None) -> Outcome:
+    """A condition in each row of `table`. `text` names it in errors."""
+    evaluator = Evaluator(sources, table=table)
     truth = evaluator(condition.node) if isinstance(condition, Expression) else evaluator.column(condition)
     sources.raise_problems()
     neither = (truth != 0) & (truth != 1) & ~np.isnan(truth)
-    other, met = sources.study_facts.total(f"truth of {text}", np.array([neither.sum(), (truth == 1).sum()]))
+    other, met = sources.study_facts.total(
+        f"truth of {text} in {table}", np.array([neither.sum(), (truth == 1).sum()])
+    )
     if other:
         raise DataError(
             Message(
@@ -50,17 +63,27 @@ def truth_of(sources: Sources, condition: Column, text: str) -> Array:
                 rows=Count(other, "row"),
             )
         )
-    if not met:
-        unmet = Message(
-            "condition-never-met",
-            "No row of table '{table}' meets {condition}."
-            if condition.table
-            else "No row meets {condition}, so there are no events.",
-            table=Safe(condition.table),
-            condition=Safe(text),
-        )
-        raise DataError(followed_by(unmet, *evaluator.unmatched))
-    return truth
+    return Outcome(truth, int(met), evaluator.unmatched)
+
+
+def never_met(table: str | None, text: str, outcome: Outcome, empties: bool = True) -> Message:
+    """`empties` says whether only the rows that meet the condition would be analysed."""
+    unmet = Message(
+        "condition-never-met",
+        "No row of table '{table}' meets {condition}." if table else "No row meets {condition}{_so}.",
+        table=Safe(table and str(table)),
+        condition=Safe(text),
+        _so=Safe(", so there are no events" if empties else ""),
+    )
+    return followed_by(unmet, *outcome.remarks)
+
+
+def truth_of(sources: Sources, condition: Column, text: str) -> Array:
+    """1, 0 or NaN in each row of the condition's table. It must hold somewhere."""
+    outcome = tested(sources, condition, text, condition.table)
+    if not outcome.n_met:
+        raise DataError(never_met(condition.table, text, outcome))
+    return outcome.truth
 
 
 def keep_people(
@@ -94,11 +117,11 @@ def keep_people(
 def keep_records(sources: Sources, conditions: Sequence[Column], series: Collection[str]) -> None:
     """Apply the conditions on extra tables. Those that need no person go first, since they need no join."""
     on_tables = [condition for condition in conditions if condition.table is not None]
-    for condition in sorted(on_tables, key=_reads_the_data):
-        if _reads_the_data(condition):
+    for condition in sorted(on_tables, key=reads_the_person):
+        if reads_the_person(condition):
             # Rows without a person are counted by the join, under their own reason.
             sources.keep_rows(condition.table, np.flatnonzero(sources.person_of(condition) >= 0))
-        if condition.table in series:
+        if source_of(condition.table) in series:
             # Every worker of a cluster holds all of a series, so its rows cannot be added up.
             met = truth_of(sources, condition, f"where({condition})") == 1
             sources.attrition.note(
@@ -115,8 +138,12 @@ def keep_records(sources: Sources, conditions: Sequence[Column], series: Collect
         sources.keep_rows(condition.table, np.flatnonzero(met))
 
 
-def _reads_the_data(condition: Column) -> bool:
-    return isinstance(condition, Expression) and any(column.table is None for column in condition.inputs)
+def reads_the_person(condition: Column) -> bool:
+    """Whether a condition on an extra table also needs each row's person."""
+    return any(
+        (column.table is None and not column.is_optional) or (column.made_by and column.made_by.days)
+        for column in condition.read_columns
+    )
 
 
 def _counted_truth(sources: Sources, condition: Column) -> Array:

@@ -19,8 +19,8 @@ from sccsformula.errors import DataError, FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Column
 from sccsformula.language.expressions import Expression, node_of
-from sccsformula.language.tree import walk
-from sccsformula.messages import Count, Message, Safe, followed_by, phrase
+from sccsformula.language.parts import source_of, walk_row
+from sccsformula.messages import Count, Message, Safe, followed_by, phrase, restated
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
@@ -31,6 +31,13 @@ _VARIES = Message("varies-within-person", "varies within a person: it differs fr
 
 def missing(values: Array) -> Array:
     return np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), dtype=bool)
+
+
+def as_cells(times: Array, dated: bool) -> Array:
+    """Times as a table holds them, from which they read back unchanged."""
+    if not dated:
+        return times
+    return np.round(86_400_000 * np.clip(times, -limits.MAX_DAY, limits.MAX_DAY)).astype("datetime64[ms]")
 
 
 class ImpliedId(Column):
@@ -76,6 +83,8 @@ class Sources:
     whole: dict[str | None, tuple[Table, Array]] = field(default_factory=dict)
     # As it was written, so that a message can mend it.
     formula: ir.Formula | None = None
+    # For each part, the positions of its rows in its table as that was given.
+    part_rows: dict[str, Array] = field(default_factory=dict)
     _times: dict[Column, Array] = field(default_factory=dict)
     _joins: dict[str, Array] = field(default_factory=dict)
 
@@ -99,17 +108,21 @@ class Sources:
 
         Nothing is counted twice: the result has an attrition of its own.
         """
-        from sccsformula.data.table import match_labels
-
         if table not in self.whole:
             return self, None
         given, kept = self.whole[table]
         sources = replace(self, attrition=Attrition(), whole={}, _times={}, _joins={})
-        codes, levels = given.labels(self.id.name)
-        person = np.append(match_labels(levels, self.ids), -1)[codes]
+        person = self.owners_of(given)
         if table is None:
             return replace(sources, table=given, person=person), kept
         return replace(sources, tables={**self.tables, table: given}, _joins={table: person}), kept
+
+    def owners_of(self, table: Table) -> Array:
+        """The person of each row of a table, or -1. Nothing is checked or counted."""
+        from sccsformula.data.table import match_labels
+
+        codes, levels = table.labels(self.id.name, sort=False)
+        return np.append(match_labels(levels, self.ids), -1)[codes]
 
     def require(self, columns: Iterable[Column]) -> None:
         """One error for all the columns that do not exist."""
@@ -154,10 +167,7 @@ class Sources:
     def _with_values(self, expression: Expression) -> Table:
         """The table with an expression as one more column, so that a message can quote its values."""
         values, dated = Evaluator(replace(self, problems=[]), table=expression.table).times(expression.node)
-        if dated:
-            seconds = np.round(86400 * np.clip(values, -limits.MAX_DAY, limits.MAX_DAY))
-            values = seconds.astype("datetime64[s]")
-        return self.table_of(expression).with_columns({expression.name: values})
+        return self.table_of(expression).with_columns({expression.name: as_cells(values, dated)})
 
     def raise_problems(self) -> None:
         if self.problems:
@@ -203,7 +213,7 @@ class Sources:
         if not isinstance(column, Expression):
             return self.table_of(column).times(column.name)
         values, dated = Evaluator(self, table=column.table).times(column.node)
-        in_years = any(isinstance(node, ir.Number) and node.unit for node in walk(column.node))
+        in_years = any(isinstance(node, ir.Number) and node.unit for node in walk_row(column.node))
         if in_years and not self.clock.continuous:
             # As in obs(dob + 18y, ...), a period holds the whole days that lie inside it.
             values = np.floor(values) if column.is_last_day else np.ceil(values)
@@ -292,6 +302,14 @@ class Sources:
         )
         self.attrition.left_out(n_rows.sum(), unit, reason)
         return int(n_rows.sum())
+
+    def count_strays(self, losses: Attrition) -> None:
+        """Count the rows of nobody in the tables that only per-person values and near() have read."""
+        joined = {source_of(table) for table in self._joins}
+        for loss in losses.losses():
+            reason = restated(loss.reason)
+            if source_of(reason.fields["table"]) not in joined:
+                self.attrition.left_out(loss.count, loss.unit, reason)
 
     def _warn_of_leading_zeros(self, key: Column, unknown: Array, n_rows: Array) -> None:
         from sccsformula.data.table import label_text

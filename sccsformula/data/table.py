@@ -32,6 +32,7 @@ from sccsformula.messages import Count, Message, Safe, counted, followed_by, phr
 __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table", "match_labels", "read"]
 
 _NO_OPTIONS = ReadOptions()
+_AS_WORKED_OUT = ReadOptions(dates="none", missing=())
 _KEPT_OPTIONS = "sccsformula.options"
 
 
@@ -147,6 +148,11 @@ class Table:
         added = {name: ColumnRef(store, position, None) for position, name in enumerate(columns)}
         return replace(self, _added=tuple((dict(self._added) | added).items()))
 
+    def with_derived(self, name: str, values: np.ndarray) -> Table:
+        """With a column that was worked out, in which no number is a date and no text a missing value."""
+        store = ColumnStore(from_frame({name: values}), _AS_WORKED_OUT)
+        return replace(self, _added=tuple((dict(self._added) | {name: ColumnRef(store, 0, None)}).items()))
+
     def resolve(self, name: str) -> str | None:
         """The header that `name` means, which is then counted among the columns in use."""
         if (header := self._header(name)) is not None:
@@ -229,6 +235,25 @@ class Table:
         if fault := rounded_labels(column):
             raise self._refusal(name, fault)
         return encode(ref.kept(column.values), sort)
+
+    def codes(self, name: str) -> Labels:
+        """The labels, with any zeros that a number was written with: 250.00 is not 250.0."""
+        ref = self._ref(name)
+        written = ref.store.with_last_zeros(ref.position)
+        return self.labels(name) if written is None else encode(ref.kept(written))
+
+    def is_written(self, name: str) -> bool:
+        """Whether the labels are text, even if they also read as numbers, as 0410 does."""
+        ref = self._ref(name)
+        values = ref.store[ref.position].values
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return pd.api.types.infer_dtype(values.cat.categories) == "string"
+        return is_string(values)
+
+    def is_damaged(self, name: str) -> bool:
+        """Whether it is mostly numbers or dates, and some cells cannot be read as such."""
+        ref = self._ref(name)
+        return ref.store[ref.position].fault is not None
 
     def empty(self, name: str) -> np.ndarray:
         """Which cells are missing, whatever the others hold."""

@@ -16,7 +16,6 @@ from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
 from sccsformula.language.declarations import Argument
-from sccsformula.language.expressions import one_table
 from sccsformula.messages import Count, Message, Safe, phrase
 
 # 1 January 2200. Observation that is recorded as ending later is still open.
@@ -49,7 +48,7 @@ class TimeLimit:
     @classmethod
     def read(cls, args: Arguments) -> TimeLimit:
         first, last = read_bounds(args)
-        table = one_table(args, tuple(args.columns))
+        table = args.one_table()
         keeps = args.call.name == "within"
         return cls(args.call, keeps, first, last, table, args["gap"], keeps and args["strata"])
 

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from sccsformula.arrays import Array
+from sccsformula.data.derived import describe
 from sccsformula.data.responses import Counts
 from sccsformula.designs.base import Design, Plan
 from sccsformula.messages import Levels, Message, counted
@@ -43,6 +44,7 @@ def design_in_words(design: Design) -> list[str]:
         f"Design: {design.title}.",
         *design.describe(),
         model.response.describe(model.continuous),
+        *map(describe, model.derivations),
         *model.selection.describe(),
     ]
 

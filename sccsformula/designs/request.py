@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from sccsformula.data.clock import Clock
 from sccsformula.data.clusters import check_cluster_column
+from sccsformula.data.derived import derive
 from sccsformula.data.enrol import enrol, note_unseen_firsts
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.people import People
@@ -116,7 +117,9 @@ class Request:
             checks.append(partial(check_cluster_column, column=model.cluster))
         sources = self.sources(design, study_facts)
         sources.table = self.table_with_id(design)
+        strays = derive(sources, model.derivations, model.selection.series_tables, model.needed_parts)
         people = enrol(sources, model.response, model.selection, checks)
+        sources.count_strays(strays)
         return design.select(people)
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:

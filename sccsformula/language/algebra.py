@@ -68,7 +68,7 @@ def expand(node: ir.Node) -> Expansion:
             return _held(node)
         case ir.Call("const"):
             return _constant(node)
-        case ir.Name() | ir.Member() | ir.Call():
+        case ir.Name() | ir.Member() | ir.Part() | ir.Call():
             return Expansion().add([(node,)], node)
         case ir.Range():
             raise FormulaError(

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
 from sccsformula import limits
 from sccsformula.errors import FormulaError, Span, near_miss
-from sccsformula.language import ir
+from sccsformula.language import ir, parts
 from sccsformula.language.arithmetic import Constant, constant
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.faults import Faults, misspelt
+from sccsformula.language.printer import argument_text
 from sccsformula.messages import Message, Safe
 
 
@@ -29,7 +31,7 @@ REQUIRED: Any = _Default.REQUIRED
 
 @dataclass(frozen=True)
 class Column:
-    """A column of the data, or of the extra table `table`."""
+    """A column of the data, or of `table`, which is an extra table or a part of one."""
 
     name: str
     table: str | None = None
@@ -38,9 +40,65 @@ class Column:
     kind: str = field(default="", compare=False, repr=False, kw_only=True)
     # The columns that it is compared with or taken from. If one of them holds times, so does this one.
     peers: tuple[Column, ...] = field(default=(), compare=False, repr=False, kw_only=True)
+    # How the part that holds it is made, or the column itself if no table has it.
+    made_by: Derivation | None = field(default=None, compare=False, repr=False, kw_only=True)
+    # Whether the data may lack it, as they may `pi`.
+    is_optional: bool = field(default=False, compare=False, repr=False, kw_only=True)
 
     def __str__(self) -> str:
-        return f"{self.table}${self.name}" if self.table else self.name
+        return (
+            f"{parts.title_of(self.table)}${self.name}" if self.table and not self.is_derived else self.name
+        )
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether it is worked out before the analysis, as `any(...)` is. Its name is then its text."""
+        return self.made_by is not None and self.made_by.name == self.name
+
+    @property
+    def read_columns(self) -> tuple[Column, ...]:
+        """Those that are read in one of its rows. An expression has several."""
+        return (self,)
+
+
+class Derivation(NamedTuple):
+    """A part of a table, or a column that is worked out from the tables as they are given."""
+
+    node: ir.Node
+    # The new column, which is "" for a part, and the table or part that has it.
+    name: str
+    table: str | None
+    # Its condition, or its arguments.
+    inputs: tuple[Column, ...]
+    # The range of near().
+    days: tuple[float, float] | None = None
+
+
+def all_columns(columns: Iterable[Column]) -> Iterator[Column]:
+    """The columns that these read, each after those from which it or its part is made."""
+    for column in (own for each in columns for own in each.read_columns):
+        if column.made_by:
+            yield from all_columns(column.made_by.inputs)
+        yield column
+
+
+def in_given_table(column: Column) -> Column:
+    """For a column of a part, that of the whole table."""
+    table = parts.source_of(column.table)
+    return column if table is column.table else replace(column, table=table, made_by=None)
+
+
+def given_columns(columns: Iterable[Column]) -> list[Column]:
+    """All that must be read from the user's tables to have these columns."""
+    return [in_given_table(column) for column in all_columns(columns) if not column.is_derived]
+
+
+def derivations_of(columns: Iterable[Column]) -> tuple[Derivation, ...]:
+    """What must be worked out to have these columns, in an order in which it can be."""
+    found: dict[tuple[str, str | None], Derivation] = {}
+    for own in (column.made_by for column in all_columns(columns) if column.made_by):
+        found.setdefault((own.name, own.table), own)
+    return tuple(found.values())
 
 
 @dataclass(frozen=True)
@@ -66,9 +124,11 @@ class Arguments:
     Each of the other readers takes `name=value`, or else the next unnamed argument.
     """
 
-    def __init__(self, call: ir.Call, continuous: bool = False) -> None:
+    def __init__(self, call: ir.Call, continuous: bool = False, shares_parts: bool = True) -> None:
         self.call = call
         self.continuous = continuous
+        # Whether a plain `rx$days` reads the rows of a part of rx that stands beside it.
+        self._shares_parts = shares_parts
         self.unnamed = [node for node in call.arguments if not isinstance(node, ir.Keyword)]
         self.columns: list[Column] = []
         # The one name for all the spellings of this call.
@@ -204,8 +264,46 @@ class Arguments:
     def as_column(self, node: ir.Node, kind: str = "", peers: tuple[Column, ...] = ()) -> Column:
         if (column := column_of(node)) is None:
             raise self.error("a column name is needed here.", node)
-        self.columns.append(replace(column, kind=kind, peers=peers))
+        made_by = None
+        if not isinstance(node, ir.Name | ir.Member):
+            from sccsformula.language.derived import read_derivation
+
+            made_by = read_derivation(self, node)
+        table = self._rows_meant(column.table, node)
+        self.columns.append(replace(column, table=table, kind=kind, peers=peers, made_by=made_by))
         return self.columns[-1]
+
+    @functools.cached_property
+    def _parts(self) -> dict[str, list[parts.TablePart]]:
+        return parts.parts_in(self.call.arguments) if self._shares_parts else {}
+
+    def nested(self, call: ir.Call) -> Arguments:
+        """The arguments of a call inside this one, whose plain columns read the same parts."""
+        inner = Arguments(call, self.continuous)
+        inner._parts = self._parts
+        return inner
+
+    def _rows_meant(self, table: str | None, node: ir.Node) -> str | None:
+        beside = self._parts.get(table, []) if table else []
+        if len(beside) > 1:
+            written = parts.on_part(node, beside[0])
+            message = f"{node} stands beside several parts of '{table}'. Say which it reads: {written}."
+            raise self.error(message, node, code="wrong-table")
+        return beside[0] if beside else table
+
+    def one_table(self, node: ir.Node | None = None, columns: Sequence[Column] | None = None) -> str | None:
+        """The table on whose rows these columns, or all so far, are read. None is the data."""
+        own = self.columns if columns is None else columns
+        tables = list(dict.fromkeys(column.table for column in own if column.table))
+        if len(tables) > 1:
+            raise self.unpaired(tables[0], tables[1], node)
+        return tables[0] if tables else None
+
+    def unpaired(self, table: str, other: str, node: ir.Node | None) -> FormulaError:
+        """The error for an expression on the rows of `table` that also reads those of `other`."""
+        from sccsformula.language.pairing import unpaired
+
+        return unpaired(self, table, other, node)
 
     def as_number(self, node: ir.Node) -> float:
         if (number := constant(node)) is None or not number.is_plain:
@@ -281,13 +379,15 @@ class Arguments:
 
 
 def column_of(node: ir.Node) -> Column | None:
-    """The column that `node` names, if it is a name."""
+    """The column that `node` stands for, if it is no mere expression."""
     match node:
         case ir.Name(name):
             return Column(name, None, node.span)
         case ir.Member(table, name):
             return Column(name, table, node.span)
-    return None
+        case ir.Part(column=name):
+            return Column(name, parts.TablePart.of(node), node.span)
+    return Column(argument_text(node), parts.table_of(node), node.span) if parts.is_derived(node) else None
 
 
 def items(node: ir.Node) -> tuple[ir.Node, ...]:

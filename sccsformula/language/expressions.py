@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from sccsformula.errors import FormulaError, near_miss
-from sccsformula.language import ir
+from sccsformula.language import ir, parts
 from sccsformula.language.arguments import Arguments, Column, column_of, items
 from sccsformula.language.printer import argument_text
 from sccsformula.language.tree import summands, walk
 
-TRANSFORMS = ("I", "log", "log2", "log10", "exp", "sqrt", "abs", "floor")
+ROUNDINGS = ("floor", "ceiling", "round")
+TRANSFORMS = ("I", "log", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", *ROUNDINGS)
 ROW_EXTREMES = ("min", "max", "pmin", "pmax")
-FUNCTIONS = (*TRANSFORMS, *ROW_EXTREMES, "isin", "is.na", "scale")
+# Each of these gives one of its values, and so a date if they are dates.
+PICKS = (*ROW_EXTREMES, *parts.CHOICES)
+FUNCTIONS = (*TRANSFORMS, *PICKS, *parts.CODE_TESTS, *parts.PER_PERSON, "near", "is.na", "scale")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 TRUTH = {"true": 1.0, "TRUE": 1.0, "false": 0.0, "FALSE": 0.0}
+_MOST_DIGITS = 15
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -32,12 +37,21 @@ class Expression(Column):
     def __str__(self) -> str:
         return self.name
 
+    @property
+    def read_columns(self) -> tuple[Column, ...]:
+        return self.inputs
+
 
 def node_of(column: Column) -> ir.Node:
     """A column or an expression as it is written in a formula."""
     if isinstance(column, Expression):
-        return column.node
-    return ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
+        stands_beside = isinstance(column.table, parts.TablePart) and not parts.parts_in([column.node])
+        return (
+            parts.on_part(column.node, cast(parts.TablePart, column.table)) if stands_beside else column.node
+        )
+    if column.made_by and column.is_derived:
+        return column.made_by.node
+    return parts.member(column.table, column.name)
 
 
 def read_expression(
@@ -61,13 +75,19 @@ def read_expression(
     match node:
         case ir.Name(name) if name in TRUTH:
             return []
-        case ir.Member() if not extra_tables:
-            advice = (
-                f"Use env() for a shared series, and where() or expo(by=) for the rows of '{node.table}'."
-            )
-            raise error(f"a covariate must be a column of the data. {advice}")
-        case ir.Name() | ir.Member():
-            return [args.as_column(node, kind, peers)]
+        case ir.Name("pi"):
+            args.columns.append(Column("pi", None, node.span, kind=kind, peers=peers, is_optional=True))
+            return args.columns[-1:]
+        case _ if parts.is_column(node):
+            column = args.as_column(node, kind, peers)
+            if column.table and not extra_tables:
+                advice = (
+                    f"Use env() for a shared series, and where() or expo(by=) for the rows of "
+                    f"'{column.table}'. For one value of each person, write any(), count(), "
+                    "earliest() or latest()."
+                )
+                raise error(f"a covariate must be a column of the data. {advice}")
+            return [column]
         case ir.Number() | ir.Date():
             return []
         case ir.Unary(_, operand):
@@ -78,23 +98,52 @@ def read_expression(
                 for operand, own, beside in _summand_kinds(node, kind, peers)
                 for column in read(operand, kind=own, peers=beside)
             ]
-        case ir.Binary("==" | "!=", ir.Name() | ir.Member() as column, ir.Text()):
-            return read(column, kind="category")
-        case ir.Binary("==" | "!=", ir.Text(), ir.Name() | ir.Member() as column):
-            return read(column, kind="category")
+        case ir.Binary("==" | "!=", tested, ir.Text()) if parts.is_column(tested):
+            return read(tested, kind="category")
+        case ir.Binary("==" | "!=", ir.Text(), tested) if parts.is_column(tested):
+            return read(tested, kind="category")
         case ir.Binary(operator, left, right) if operator in COMPARISONS and not _has_text(left, right):
             return read(left, right, kind=_kind_together(left, right), peers=_anchors(left, right))
         case ir.Binary("/", ir.Sum(_, signs) as left, right) if "-" in signs and _is_length(right):
             return read(left, kind="time")
         case ir.Binary(operator, left, right) if operator != ":" and not _has_text(left, right):
             return read(left, right)
-        case ir.Call("is.na", (ir.Name() | ir.Member() as column,)):
-            read(column, kind="")
+        case ir.Call("is.na", (tested,)) if parts.is_column(tested):
+            read(tested, kind="")
             return []
-        case ir.Call("isin", (column, listed)) if _is_list_test(column, listed):
-            return read(column, kind="category" if _has_text(*items(listed)) else "number")
+        case ir.Call("isin", (tested, listed)) if _is_list_test(tested, listed):
+            return read(tested, kind="category" if _has_text(*items(listed)) else "number")
         case ir.Call("isin"):
-            raise error('write a column and a list of texts or of numbers: isin(x, ["a", "b"]).')
+            raise error(
+                'write a column and a list of texts or of numbers: isin(x, ["a", "b"]). '
+                "For a list in a table, write isin(x, codes$code)."
+            )
+        case ir.Call("startsWith", (tested, listed)) if _is_list_test(tested, listed) and _has_text(
+            *items(listed)
+        ):
+            return read(tested, kind="category")
+        case ir.Call("startsWith"):
+            raise error(
+                'write a column and codes in quotes: startsWith(x, "I21") or startsWith(x, ["I21", "410"]). '
+                "For a list in a table, write startsWith(x, codes$code)."
+            )
+        case ir.Call(name, arguments) if name in parts.CHOICES:
+            if any(isinstance(each, ir.Keyword) for each in arguments) or not _has_enough(node):
+                form = (
+                    "ifelse(test, yes, no)" if name == "ifelse" else "coalesce(x, y), with two or more values"
+                )
+                raise error(f"write {form}.")
+            needed = read(arguments[0]) if name == "ifelse" else []
+            values = parts.choices(node)
+            read(
+                *values,
+                kind="time" if kind == "time" else _kind_together(*values),
+                peers=(*peers, *_anchors(*values)),
+            )
+            return needed
+        case ir.Call("round", (argument, _)):
+            digits_of(args, node)
+            return read(argument)
         case ir.Call(name, arguments) if name in ROW_EXTREMES:
             if len(arguments) < 2 or any(isinstance(each, ir.Keyword) for each in arguments):
                 reason = "goes by row and skips empty cells, so it takes two or more values and no option"
@@ -102,7 +151,7 @@ def read_expression(
             own = "time" if kind == "time" else _kind_together(*arguments)
             read(*arguments, kind=own, peers=(*peers, *_anchors(*arguments)))
             return []
-        case ir.Call("I" | "floor", (argument,)) if kind in ("time", "number"):
+        case ir.Call(name, (argument,)) if name in ("I", *ROUNDINGS) and kind in ("time", "number"):
             return read(argument, kind=kind, peers=peers)
         case ir.Call(name, (argument,)) if name in TRANSFORMS or name == "scale":
             return read(argument, peers=peers)
@@ -114,6 +163,19 @@ def read_expression(
             known = () if name in FUNCTIONS else FUNCTIONS
             raise args.misspelt(message, node, name, known, code="invalid-expression")
     raise error(f"this is not arithmetic or a comparison of columns and numbers.{quoted_date_hint(node)}")
+
+
+def _has_enough(call: ir.Call) -> bool:
+    return len(call.arguments) == 3 if call.name == "ifelse" else len(call.arguments) > 1
+
+
+def digits_of(args: Arguments, call: ir.Call) -> int:
+    """The decimal places of `round(x, 1)` or `round(x, digits=1)`."""
+    node = call.arguments[1]
+    digits = args.as_number(node.value if isinstance(node, ir.Keyword) and node.name == "digits" else node)
+    if digits % 1 or abs(digits) > _MOST_DIGITS:
+        raise args.error(f"round() takes a whole number of digits, at most {_MOST_DIGITS}.", node)
+    return int(digits)
 
 
 def _summand_kinds(
@@ -145,8 +207,8 @@ def _anchors(*nodes: ir.Node) -> tuple[Column, ...]:
             found.append(column)
         elif isinstance(node, ir.Sum) and not _is_difference(node):
             found += _anchors(*node.operands)[:1]
-        elif isinstance(node, ir.Call) and node.name in (*ROW_EXTREMES, "floor", "I"):
-            found += _anchors(*node.arguments)
+        elif isinstance(node, ir.Call) and node.name in (*PICKS, *ROUNDINGS, "I"):
+            found += _anchors(*parts.choices(node))
     return tuple(found)
 
 
@@ -184,17 +246,17 @@ def _has_text(*nodes: ir.Node) -> bool:
 def _is_list_test(column: ir.Node, listed: ir.Node) -> bool:
     values = [item.operand if isinstance(item, ir.Unary) else item for item in items(listed)]
     kinds = {type(value) for value in values}
-    return isinstance(column, ir.Name | ir.Member) and kinds in ({ir.Text}, {ir.Number})
+    return parts.is_column(column) and kinds in ({ir.Text}, {ir.Number})
 
 
 def read_values(args: Arguments, node: ir.Node, is_last_day: bool = False, kind: str = "number") -> Column:
     """A column, or an expression on the data and at most one extra table, such as a condition."""
-    if isinstance(node, ir.Name | ir.Member) and str(node) not in TRUTH:
+    if parts.is_column(node) and str(node) not in TRUTH:
         return args.as_column(node, kind)
     known = len(args.columns)
     read_expression(args, node, extra_tables=True, kind=kind)
     inputs = tuple(args.columns[known:])
-    table = one_table(args, inputs, node)
+    table = args.one_table(node, inputs)
     return Expression(
         argument_text(node), table, node.span, node=node, inputs=inputs, is_last_day=is_last_day
     )
@@ -202,9 +264,9 @@ def read_values(args: Arguments, node: ir.Node, is_last_day: bool = False, kind:
 
 def read_times(args: Arguments, node: ir.Node, is_last_day: bool = False) -> Column:
     """A column of times, or an expression such as `min(end, death)` or `vac$date + 6w`."""
-    if isinstance(node, ir.Name | ir.Member):
+    if parts.is_column(node):
         return args.as_column(node, "time")
-    for part in walk(node):
+    for part in parts.walk_row(node):
         if isinstance(part, ir.Sum):
             for number in (operand for operand in part.operands if isinstance(operand, ir.Number)):
                 args.as_days(number)
@@ -227,16 +289,3 @@ def of_the_data(args: Arguments, column: Column) -> Column:
         place = replace(node_of(column), span=column.span)
         raise args.error("this must be a column of the data itself.", place, code="wrong-table")
     return column
-
-
-def one_table(args: Arguments, columns: tuple[Column, ...], node: ir.Node | None = None) -> str | None:
-    """The extra table whose rows these columns are read on, or None for the data."""
-    tables = list(dict.fromkeys(column.table for column in columns if column.table))
-    if len(tables) > 1:
-        raise args.error(
-            f"this mixes the tables '{tables[0]}' and '{tables[1]}', whose rows are not paired with each "
-            f"other. Write one {args.call.name}() for each table.",
-            node,
-            code="wrong-table",
-        )
-    return tables[0] if tables else None

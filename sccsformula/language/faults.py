@@ -98,12 +98,18 @@ def _lies_in(inner: Span | None, outer: Span | None) -> bool:
 
 
 def _respellings(formula: ir.Formula, message: Message) -> list[ir.Formula]:
-    """The formula with each word that a fault from `misspelt` may have meant."""
+    """The formula with each word that a fault from `misspelt` may have meant, or with its `rewritten`."""
+    if rewritten := message.fields.get("rewritten"):
+        return [_in_place_of(formula, message.fields["written"], rewritten)]
     near = message.fields.get("near")
     for node in walk(formula) if near else ():
         if _lies_in(node.span, message.span) and getattr(node, "name", None) == message.fields["word"]:
             return [_renamed(formula, node, name) for name in near or ()]
     return []
+
+
+def _in_place_of(tree: Any, old: ir.Node, new: ir.Node) -> Any:
+    return new if tree == old else map_children(tree, lambda child: _in_place_of(child, old, new))
 
 
 def _renamed(tree: Any, node: Any, name: str) -> Any:

@@ -110,6 +110,39 @@ class Member(Node):
 
 
 @dataclass(frozen=True)
+class Part(Node):
+    """A column of an extra table, in the rows that meet a condition.
+
+    Attributes
+    ----------
+    table : str
+    condition : Node
+    column : str
+    title : str
+        The name that a study file gave these rows, for results. Like `span`, it is not compared or saved.
+
+    Examples
+    --------
+    >>> is_stroke = sf.ir.Binary("==", sf.ir.Member("dx", "icd"), sf.ir.Text("I63"))
+    >>> print(sf.ir.Part("dx", is_stroke, "date"))
+    dx[dx$icd == "I63"]$date
+    """
+
+    table: str
+    condition: Node
+    column: str
+    title: str = field(default="", compare=False, repr=False, kw_only=True)
+
+    _places = _ANYWHERE
+
+    def _check(self) -> None:
+        _check_text(self, "table")
+        _check_text(self, "column")
+        _check_text(self, "title", may_be_empty=True)
+        _hold(self, (self.condition,), _AS_VALUE)
+
+
+@dataclass(frozen=True)
 class Number(Node):
     """A finite number without a sign. A negative one is a `Unary`, and infinity is `Name("inf")`.
 

@@ -99,6 +99,10 @@ class NodeBuilder:
     def member(self, parts: list[Any]) -> ir.Member:
         return ir.Member(*map(self.name_of, parts[::2]), span=self.span_of(parts[0], parts[2]))
 
+    def part(self, parts: list[Any]) -> ir.Part:
+        table, _, condition, _, _, column = parts
+        return ir.Part(self.name_of(table), condition, self.name_of(column), span=self.span_of(table, column))
+
     def number(self, parts: list[Any]) -> ir.Number:
         return lexical.read_number(str(parts[0]), self.span_of(*parts))
 

@@ -115,6 +115,8 @@ def _atom(node: ir.Node) -> str:
             return name_text(name)
         case ir.Member(table, column):
             return f"{name_text(table)}${name_text(column)}"
+        case ir.Part(table, condition, column):
+            return f"{name_text(table)}[{argument_text(condition)}]${name_text(column)}"
         case ir.Number(value, unit):
             return f"{value}{unit}"
         case ir.Date(iso):

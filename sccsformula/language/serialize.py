@@ -53,6 +53,7 @@ def _definitions() -> dict[str, Any]:
     anywhere = {
         "Name": _node_schema("Name", name=_NAME),
         "Member": _node_schema("Member", table=_NAME, column=_NAME),
+        "Part": _node_schema("Part", table=_NAME, condition=value, column=_NAME),
         "Number": _node_schema(
             "Number", value={"type": "number", "minimum": 0}, unit={"enum": ["", "d", "w", "y"]}
         ),
@@ -115,10 +116,10 @@ def _reference(name: str) -> dict[str, Any]:
 # No character of a formula takes 100 characters of JSON.
 _MAX_JSON_LENGTH = 100 * MAX_FORMULA_LENGTH
 _LEAVES = (ir.Name, ir.Member, ir.Number, ir.Date, ir.Text)
-_BRANCHES = (ir.List, ir.Range, ir.Keyword, ir.Call, ir.Unary, ir.Binary, ir.Sum, ir.Formula)
+_BRANCHES = (ir.Part, ir.List, ir.Range, ir.Keyword, ir.Call, ir.Unary, ir.Binary, ir.Sum, ir.Formula)
 _KINDS: dict[str, type[ir.Node]] = {kind.__name__: kind for kind in (*_LEAVES, *_BRANCHES)}
 _SCALARS = {"str": ((str,), "text"), "int | float": ((int, float), "a number")}
-_FIELDS = {kind: {f.name: str(f.type) for f in fields(kind) if f.name != "span"} for kind in _KINDS.values()}
+_FIELDS = {kind: {f.name: str(f.type) for f in fields(kind) if f.compare} for kind in _KINDS.values()}
 
 
 def to_json(formula: ir.Formula) -> str:

@@ -36,6 +36,7 @@ _FOREIGN = {
 }
 _EXAMPLE = "event ~ expo(0:14) | case(id)"
 _NO_DESIGN = "The design is missing. End the formula with one, such as | case(id), where id is the person."
+_PART = 'For some rows of a table, write one condition and then the column: dx[dx$icd == "I21"]$date.'
 _SPACED_NAME = "A name with spaces goes in backticks."
 
 
@@ -49,6 +50,7 @@ class Stop:
     in_call: bool
     start: str  # The rule being parsed.
     opener: str | None  # The word of a statement after which its model starts.
+    broken_part: int | None  # Which word opens the brackets, if `table[condition]$column` is broken here.
 
     @property
     def in_formula(self) -> bool:
@@ -109,8 +111,8 @@ def _foreign(stop: Stop) -> str | None:
         return None
     if word in _PYTHON_WORDS or (previous in _PYTHON_WORDS and is_value(word)):
         return f"This looks like Python. {remedy}"
-    if word == "[" and _ends_value(previous):
-        return f"A column cannot be indexed with [ ]. {remedy}"
+    if (word == "[" and _ends_value(previous)) or stop.broken_part is not None:
+        return f"A column cannot be indexed with [ ]. {_PART} {NEVER_PYTHON}"
     if previous in (")", "]") and (word == "(" or word.startswith(".")):
         return f"Only a name can be called, and a result has no methods. Is a + missing? {NEVER_PYTHON}"
     if word == previous == ":":
@@ -216,6 +218,8 @@ def syntax_error(passage: Passage, position: int, start: str, usage: str, opener
     end = len(passage.text.rstrip())
     span = passage.span(*words[index].span()) if index < len(words) else passage.span(end, end + 1)
     stop = _stop([word[0] for word in words], index, start, opener)
+    if stop.broken_part is not None:
+        span = passage.span(*words[stop.broken_part].span())
     if (found := advice(stop, usage)) is None:
         return stray_character(span.start, span.source, span.file)
     return respelling(*found, span, _replacement(stop))
@@ -253,15 +257,21 @@ def _unmatched_bracket(passage: Passage, words: list[re.Match[str]]) -> FormulaE
 
 def _stop(words: list[str], index: int, start: str, opener: str | None) -> Stop:
     calls: list[bool] = []
-    outside = []
-    for previous, word in zip(["", *words], words[:index], strict=False):
+    # For each open bracket, its position if it follows a name as that of a part does.
+    brackets: list[int | None] = []
+    outside, closed = [], None
+    for position, (previous, word) in enumerate(zip(["", *words], words[:index], strict=False)):
+        closed = None
         if word in _CLOSERS:
             calls.append(word == "[" or is_value(previous))
+            is_part = word == "[" and is_value(previous) and (len(calls) > 1 or previous != "in")
+            brackets.append(position if is_part else None)
         elif word in _CLOSERS.values():
             calls.pop()
+            closed = brackets.pop()
         elif not calls:
             outside.append(word)
     word = words[index] if index < len(words) else ""
-    return Stop(
-        word, words[index - 1] if index else "", outside, any(calls) or start == "argument", start, opener
-    )
+    broken = brackets[-1] if closed is None and brackets and word in (",", "]") else closed
+    previous = words[index - 1] if index else ""
+    return Stop(word, previous, outside, any(calls) or start == "argument", start, opener, broken)

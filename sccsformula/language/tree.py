@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from sccsformula.errors import Span
-from sccsformula.language.ir import Node, Sum, Unary
+from sccsformula.language.ir import Binary, Node, Sum, Unary
 
 Signed = tuple[str, Node]
 N = TypeVar("N", bound=Node)
@@ -46,6 +47,18 @@ def map_children(node: N, change: Callable[[Node], Node]) -> N:
 def summands(node: Node) -> list[Signed]:
     """The signs and operands of a sum. Anything else is a sum of one."""
     return list(zip(node.signs, node.operands, strict=True)) if isinstance(node, Sum) else [("+", node)]
+
+
+def conjuncts(node: Node) -> list[Node]:
+    """The tests that `&` joins. Anything else is one test."""
+    if isinstance(node, Binary) and node.operator == "&":
+        return conjuncts(node.left) + conjuncts(node.right)
+    return [node]
+
+
+def all_of(tests: Sequence[Node]) -> Node:
+    """The reverse of `conjuncts`, for one test or more."""
+    return functools.reduce(lambda left, right: Binary("&", left, right), tests)
 
 
 def sum_of(parts: Sequence[Signed], span: Span | None = None) -> Node:

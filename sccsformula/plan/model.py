@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
@@ -9,8 +10,9 @@ from sccsformula.data.enrol import SelectionRules
 from sccsformula.data.responses import EventTimes, Response
 from sccsformula.errors import FormulaError
 from sccsformula.language import algebra, ir
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, Derivation, all_columns, derivations_of, given_columns
 from sccsformula.language.faults import Faults, messages_from, with_fixes
+from sccsformula.language.parts import CODE_TESTS, TablePart, source_of
 from sccsformula.language.tree import summands
 from sccsformula.messages import Message
 from sccsformula.plan.modifiers import (
@@ -96,6 +98,11 @@ class Model:
             faults.attempt(parts.read, "strata", Strata.read),
         )
         strata = Strata.with_limits(strata, selection.limits)
+        used = [*parts.columns, *(column for term in terms for column in term.columns)]
+        code_tables = faults.attempt(_code_tables, used) or frozenset()
+        selection = replace(
+            selection, series_tables=frozenset(str(source_of(own)) for own in series) | code_tables
+        )
         if isinstance(response, EventTimes) and strata and "obs" not in parts:
             response = replace(response, default_period=strata.period)
         return cls(
@@ -127,16 +134,31 @@ class Model:
         return "lookback" in self.parts
 
     @property
+    def used_columns(self) -> list[Column]:
+        """The columns that the calls read, some of them in parts or derived, in the order of the formula."""
+        return _in_order([*self.parts.columns, *(column for term in self.terms for column in term.columns)])
+
+    @property
     def columns(self) -> list[Column]:
-        """Every column that is read, in the order of the formula."""
-        columns = [*self.parts.columns, *(column for term in self.terms for column in term.columns)]
-        if self.cluster_period:
-            columns = [column for column in columns if column is not self.cluster]
-        return sorted(columns, key=lambda column: column.span.start if column.span else 0)
+        """Every column that the user's tables must have, in the order of the formula."""
+        return [column for column in _in_order(given_columns(self.used_columns)) if not column.is_optional]
+
+    @property
+    def derivations(self) -> tuple[Derivation, ...]:
+        """The parts and columns that are worked out before the analysis."""
+        return derivations_of(self.used_columns)
+
+    @property
+    def needed_parts(self) -> frozenset[str]:
+        """Those whose rows are analysed or give the events. Any other may well be empty."""
+        event = self.response.time_column
+        tables = (column.table for column in (*self.used_columns, *all_columns([event] if event else [])))
+        return frozenset(table for table in tables if isinstance(table, TablePart))
 
     def columns_in(self, table: Table) -> list[Column]:
-        """Those of `columns` that are read when the data are this table."""
-        columns, response = self.columns, self.response
+        """The columns that are read when the data are this table."""
+        given, response = _in_order(given_columns(self.used_columns)), self.response
+        columns = [column for column in given if not column.is_optional or table.resolve(column.name)]
         if isinstance(response, EventTimes) and response.is_observed_around_events(table):
             return [c for c in columns if not any(c is default for default in response.bound_columns)]
         return columns
@@ -147,6 +169,33 @@ class Model:
 
     def find(self, kind: type[Kind]) -> list[Kind]:
         return [term for term in self.terms if isinstance(term, kind)]
+
+
+def _in_order(columns: list[Column]) -> list[Column]:
+    return sorted(columns, key=lambda column: column.span.start if column.span else 0)
+
+
+def _code_tables(columns: list[Column]) -> frozenset[str]:
+    """The tables that hold lists of codes. Everybody shares them, so none may also be read by person."""
+    tests = (own for own in derivations_of(columns) if getattr(own.node, "name", "") in CODE_TESTS)
+    lists = {str(source_of(own.inputs[1].table)): own.inputs[1] for own in tests}
+
+    def by_person(columns: Iterable[Column]) -> Iterator[Column]:
+        for column in (own for each in columns for own in each.read_columns):
+            yield column
+            if made := column.made_by:
+                yield from by_person(
+                    made.inputs[: 1 if getattr(made.node, "name", "") in CODE_TESTS else None]
+                )
+
+    for column in by_person(columns):
+        if (table := source_of(column.table)) in lists:
+            message = (
+                f"Table '{table}' is a list of codes in {lists[table]}, which is the same for everybody, and "
+                "is read by person here. Give the list as a table of its own."
+            )
+            raise FormulaError(message, column.span, code="wrong-table")
+    return frozenset(lists)
 
 
 def _sound_summands(terms: ir.Node, faults: Faults) -> algebra.Expansion:

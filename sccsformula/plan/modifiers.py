@@ -16,14 +16,16 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column, Reading
 from sccsformula.language.declarations import Argument, read_call
 from sccsformula.language.elsewhere import elsewhere
-from sccsformula.language.expressions import one_table, read_times
+from sccsformula.language.expressions import PICKS, ROUNDINGS, read_times
 from sccsformula.language.faults import Faults, misspelt
+from sccsformula.language.parts import is_column
 from sccsformula.plan.declared import COUNTS, DECLARED_MODIFIERS, ID, SURVIVAL, SURVIVAL_FROM_ZERO
 
 Read = TypeVar("Read")
 MODIFIERS = tuple(DECLARED_MODIFIERS)
 # Every design takes these wherever its response allows, since they only choose the data.
 SELECTING = ("where", "within", "without")
+_OF_TIMES = ("I", *ROUNDINGS, *PICKS)
 
 
 class DesignWords(NamedTuple):
@@ -152,11 +154,11 @@ def _read_rows_or_times(node: ir.Node, parts: DesignCalls) -> Counts | Survival 
             return parts.read_call(node, lambda args: Counts(args["y"], args["time"]), COUNTS.arguments)
         case ir.Call("Surv"):
             return _read_survival(node, parts)
-        case ir.Name() | ir.Member() | ir.Call("I" | "floor" | "min" | "max" | "pmin" | "pmax"):
-            args = Arguments(
-                ir.Call(node.name if isinstance(node, ir.Call) else "response", span=node.span),
-                parts.continuous,
-            )
+        case ir.Call("any" | "count" | "near"):
+            pass
+        case _ if is_column(node) or (isinstance(node, ir.Call) and node.name in _OF_TIMES):
+            name = node.name if isinstance(node, ir.Call) else "response"
+            args = Arguments(ir.Call(name, (node,), span=node.span), parts.continuous)
             event = read_times(args, node)
             parts.columns += args.columns
             parts.readings[node] = Reading("times", {"column": event}, node.span)
@@ -184,11 +186,11 @@ def _read_survival(call: ir.Call, parts: DesignCalls) -> Survival:
 
 def _read_observation(args: Arguments) -> tuple[Bound, Bound]:
     bounds = read_bounds(args)
-    if table := one_table(args, tuple(args.columns)):
+    if table := args.one_table():
         periods = ir.Call("within", args.call.arguments)
         raise args.error(
             f"its ends are columns of the data itself. To keep the days that the rows of '{table}' cover, "
-            f"write {periods}.",
+            f"write {periods}. For one time of each person, write earliest() or latest().",
             code="wrong-table",
         )
     return bounds

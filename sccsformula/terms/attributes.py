@@ -54,7 +54,7 @@ def read_attribute(args: Arguments, node: ir.Node) -> Column:
         case ir.Call("C" | "factor", (inner,)):
             return read_attribute(args, inner)
         case ir.Call("cut"):
-            own = Arguments(node, args.continuous)
+            own = args.nested(node)
             groups = read_call(own, _CUT, _groups)
             args.columns += own.columns
             return groups
@@ -102,10 +102,10 @@ def attribute_labels(sources: Sources, column: Column) -> tuple[Array, Array]:
         values = _grouped_values(sources, column)
         codes = np.searchsorted([cut.value for cut in column.cuts], values, side="right")
         return np.where(np.isnan(values), -1, codes), np.array(column.labels, dtype=object)
-    if not isinstance(column, Expression):
+    if not (isinstance(column, Expression) or (column.is_derived and _is_condition(node_of(column)))):
         return sources.table_of(column).labels(column.name)
     values = np.round(sources.numbers(column), 9)
-    if _is_condition(column.node):
+    if _is_condition(node_of(column)):
         return np.nan_to_num(values, nan=-1).astype(np.int64), np.array(["false", "true"], dtype=object)
     levels = np.unique(values[~np.isnan(values)])
     return np.where(np.isnan(values), -1, np.searchsorted(levels, values)), levels

@@ -16,7 +16,7 @@ from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.data.spans import Steps, keyed
 from sccsformula.errors import DataError, near_miss
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column, Moment
+from sccsformula.language.arguments import Arguments, Column, Moment, column_of
 from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import read_expression
 from sccsformula.messages import Aside, Message, Safe, phrase
@@ -43,7 +43,7 @@ class RowValue(NamedTuple):
 
 def read_row_value(args: Arguments, node: ir.Node, kind: str = "number") -> RowValue:
     """`kind` is that of a bare column."""
-    value = RowValue(node, read_expression(args, node, kind=kind if isinstance(node, ir.Name) else "number"))
+    value = RowValue(node, read_expression(args, node, kind=kind if column_of(node) else "number"))
     if not args.columns:
         raise args.error("a covariate needs a column.")
     return value
@@ -64,7 +64,7 @@ def _read_transformed(args: Arguments, node: ir.Node) -> RowValue:
     return read_row_value(args, ir.Call(name, (node,), span=args.call.span))
 
 
-@register_term("covariate", "scale", *FUNCTIONS)
+@register_term("covariate", "scale", *(name for name in FUNCTIONS if name != "round"))
 class Covariate(RowTerm):
     help = "A covariate that is worked out from the columns of one row."
     arguments: tuple[Argument, ...] = (row_argument("A column, or an expression.", _read_transformed),)
@@ -93,7 +93,7 @@ class Covariate(RowTerm):
         return self._running(people).variable(values.searchsorted, labels=labels, factor=True)
 
     def check_rows(self, sources: Sources) -> None:
-        for column in self.columns:
+        for column in self._columns_in(sources):
             with sources.collecting():
                 empty = sources.table.empty(column.name)
                 if column in self.needed:
@@ -103,6 +103,9 @@ class Covariate(RowTerm):
                         column, np.where(empty, np.nan, self._compared(sources, column)), _FIXED
                     )
 
+    def _columns_in(self, sources: Sources) -> list[Column]:
+        return [own for own in self.columns if not own.is_optional or sources.table.resolve(own.name)]
+
     def _compared(self, sources: Sources, column: Column) -> Array:
         """Numbers that are equal where the cells are."""
         table = sources.table
@@ -110,7 +113,7 @@ class Covariate(RowTerm):
 
     def variable(self, people: People) -> Variable:
         table = people.sources.table
-        named = self.node.name if isinstance(self.node, ir.Name) else None
+        named = column.name if (column := column_of(self.node)) else None
         if self.clock_name:
             return self._running(people).variable(labels=(named or self.text,))
         if named and people.study_facts.total(f"{self.text} is text", int(table.is_text(named))):
@@ -134,15 +137,16 @@ class Covariate(RowTerm):
         values = Evaluator(people.sources, scale)(self.node)[rows]
         if not (finite := np.isfinite(values)).all():
             what = Message("not-finite", "makes {term} infinite or undefined", term=Safe(self.text))
-            raise DataError(people.sources.table.problem(self.columns[0].name, what, np.sort(rows[~finite])))
+            column = next(iter(self._columns_in(people.sources)), people.sources.id)
+            raise DataError(people.sources.table.problem(column.name, what, np.sort(rows[~finite])))
         return values
 
     def factor(self, people: People, reference: str | float | None = None) -> Variable:
         if self.clock_name:
             levels = self._running(people).levels()
             name, codes = self.text, np.arange(len(levels))
-        elif isinstance(self.node, ir.Name):
-            name, (codes, levels) = self.node.name, people.sources.table.labels(self.node.name)
+        elif column := column_of(self.node):
+            name, (codes, levels) = column.name, people.sources.table.labels(column.name)
             codes = codes[_rows(people)]
         else:
             name, (levels, codes) = self.text, np.unique(self.numbers(people), return_inverse=True)
@@ -234,7 +238,7 @@ class Factor(Covariate):
         )
 
     def _compared(self, sources: Sources, column: Column) -> Array:
-        if isinstance(self.node, ir.Name):
+        if column_of(self.node):
             return sources.table.labels(column.name).codes
         return super()._compared(sources, column)
 

@@ -12,7 +12,8 @@ from sccsformula.errors import DataError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Moment, items
 from sccsformula.language.declarations import Argument
-from sccsformula.language.expressions import ROW_EXTREMES
+from sccsformula.language.expressions import PICKS
+from sccsformula.language.parts import PER_PERSON
 from sccsformula.language.printer import argument_text
 from sccsformula.messages import Message, Safe
 from sccsformula.terms.covariate import Covariate, read_row_value, row_argument
@@ -20,11 +21,11 @@ from sccsformula.terms.registry import register_term
 from sccsformula.terms.variable import Variable
 
 
-@register_term("isin", "is.na", *ROW_EXTREMES)
+@register_term("isin", "is.na", *PICKS, "startsWith", *PER_PERSON, "near", "round")
 class RowFunction(Covariate):
     """The whole call is the expression, as it would be inside I()."""
 
-    help = "A covariate that tests the columns of one row, or picks among them."
+    help = "A covariate that tests or picks among the columns of one row, or sums up a person's rows."
     arguments = (
         Argument("x", "values", "As inside I().", repeated=True, in_data=True, read=lambda _, node: node),
     )

@@ -11,8 +11,8 @@ from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.people import People
 from sccsformula.errors import LimitError
-from sccsformula.language import ir
 from sccsformula.language.arguments import Column
+from sccsformula.language.expressions import node_of
 from sccsformula.messages import Count, Message, Safe, phrase
 
 
@@ -31,7 +31,7 @@ def settled_levels(people: People, key: str, codes: Array, levels: Any) -> tuple
 def filling_in(column: Column) -> Message:
     """The advice for a column of the data that has empty cells."""
     advice = "Fill it in, or leave those rows out with where(!is.na({column}))."
-    return phrase(advice, column=Safe(str(ir.Name(column.name))))
+    return phrase(advice, column=Safe(str(node_of(column))))
 
 
 def too_many_levels(term: str, levels: int) -> LimitError:

@@ -20,9 +20,9 @@ from sccsformula.data.spans import Spans, keyed, rows_of, unkeyed
 from sccsformula.data.survival import Survival
 from sccsformula.errors import DataError
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
-from sccsformula.language.expressions import COMPARISONS, ROW_EXTREMES, TRUTH, Expression
-from sccsformula.language.tree import walk
+from sccsformula.language.arguments import Column, column_of, given_columns
+from sccsformula.language.expressions import COMPARISONS, ROUNDINGS, ROW_EXTREMES, TRUTH, Expression
+from sccsformula.language.parts import columns_under
 from sccsformula.limits import require_memory
 from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.kinds import RowTerm
@@ -32,6 +32,7 @@ from sccsformula.terms.variable import Track, Variable
 _SINGULAR = ("log", "log2", "log10", "sqrt")
 _SMOOTH_CELLS = 6
 _SPLINE_CELLS = 16
+_WAVE_CELL = np.pi / 4
 # An expression that jumps there and back within one of this many parts of the time is missed.
 _SEARCH_CELLS = 64
 # The first cell may hold this share of a rate's integral. Weibull shapes down to the last are allowed for.
@@ -49,7 +50,7 @@ class State(NamedTuple):
 
 
 def names_in(node: ir.Node) -> set[str]:
-    return {part.name for part in walk(node) if isinstance(part, ir.Name)} - set(TRUTH)
+    return {column.name for column in map(column_of, columns_under(node)) if column} - set(TRUTH)
 
 
 @dataclass(frozen=True)
@@ -240,6 +241,8 @@ class RunningExpression:
             smooth = False
         elif smooth and isinstance(node, ir.Call) and node.name == "abs":
             yield self._state(operands[0], np.signbit)
+        elif smooth and isinstance(node, ir.Call) and node.name in ("sin", "cos"):
+            yield self._state(operands[0], lambda angles: np.floor(angles / _WAVE_CELL))
         elif smooth and isinstance(node, ir.Call) and node.name in ROW_EXTREMES:
             for one, other in combinations(operands, 2):
                 yield self._state(ir.Binary("<", one, other))
@@ -338,7 +341,7 @@ def _jumps(node: ir.Node) -> bool:
             return operator in (*COMPARISONS, "&", "|")
         case ir.Unary(operator):
             return operator == "!"
-    return isinstance(node, ir.Call) and node.name == "floor"
+    return isinstance(node, ir.Call) and node.name in ROUNDINGS
 
 
 def _singular_argument(node: ir.Node) -> ir.Node | None:
@@ -358,6 +361,13 @@ def follow_running_time(terms: Sequence[Term], response: object) -> None:
     if not isinstance(response, Survival):
         return
     for term in terms:
+        for column in term.columns:
+            inner = given_columns(column.made_by.inputs if column.made_by else ())
+            if exits := [c for c in inner if c.table is None and c.name in response.exit_columns]:
+                raise term.error(
+                    f"{column} is worked out once, and would read '{exits[0]}', which the event decides. To "
+                    f"follow the running time, compare outside it, as in I({exits[0]} > earliest(rx$date))."
+                )
         for name in (c.name for c in term.columns if c.table is None and c.name in response.exit_columns):
             if isinstance(response.stop, Expression):
                 raise term.error(

@@ -81,7 +81,7 @@ def test_a_cohort_keeps_the_people_without_a_row():
 def test_a_list_of_codes_is_one_outcome():
     result = fit(STUDY.replace('dx$code == "myo"', 'isin(dx$code, ["myo", "peri", "perri"])'))
     assert result.loglik == pytest.approx(conditional_fit(person_days(PEOPLE, TABLES, ["myo", "peri"]))[1])
-    assert "Column 'dx$code' is never 'perri'. Did you mean 'peri'?" in result.notes
+    assert any(note.endswith("1 matches nothing ('perri'). Did you mean 'peri'?") for note in result.notes)
 
 
 def test_a_condition_may_set_a_row_against_its_person():

@@ -31,6 +31,7 @@ class ColumnStore:
         # The headers that a formula has named. The other columns may settle a doubt, but raise none.
         self.named: set[str] = set()
         self._read: dict[int, TypedColumn] = {}
+        self._written: dict[int, pd.Series | None] = {}
 
     def __getitem__(self, position: int) -> TypedColumn:
         if position not in self._read:
@@ -42,6 +43,15 @@ class ColumnStore:
 
     def raw(self, position: int) -> pd.Series:
         return cells.plain(self.source.column(position))
+
+    def with_last_zeros(self, position: int) -> pd.Series | None:
+        """Text that was read as numbers, as it is written, if that has zeros which the numbers have lost."""
+        if position not in self._written:
+            self._written[position] = None
+            values = self[position].values
+            if position in self._read and values.dtype.kind in "iuf":
+                self._written[position] = numerals.with_last_zeros(cells.trimmed(self.raw(position)), values)
+        return self._written[position]
 
     def noted(self, column: TypedColumn) -> TypedColumn:
         if column.note:

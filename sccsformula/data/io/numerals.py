@@ -125,6 +125,21 @@ def _are_codes(bare: pa.ChunkedArray, numbers: pd.Series) -> bool:
     return pc.count_distinct(pc.replace_substring_regex(bare, r"\.0*$", "")).as_py() > numbers.nunique()
 
 
+def with_last_zeros(text: pa.ChunkedArray, numbers: pd.Series) -> pd.Series | None:
+    """The cells that gave these numbers, if some end in a zero after the point, as the code 250.00 does."""
+    filled = numbers.notna().to_numpy()
+    if not matches(text, r"\d+\.\d*0").any() or not matches(text, r"\d+(?:\.\d+)?")[filled].all():
+        return None
+    # Whole numbers that went through a float all end in .0, and a point may have grouped thousands.
+    if matches(text, r"\d+\.0")[filled].all():
+        return None
+    written = pc.if_else(pa.array(filled), text, None)
+    is_as_read = np.array_equal(
+        written.cast(pa.float64()).to_numpy()[filled], numbers[filled].to_numpy(float)
+    )
+    return text_series(written) if is_as_read else None
+
+
 def _integers(digits: pa.ChunkedArray) -> TypedColumn:
     padded = pc.any(pc.and_(pc.starts_with(digits, "0"), pc.not_equal(digits, "0"))).as_py()
     for exact in (pa.int64(), pa.uint64()):

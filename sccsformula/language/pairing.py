@@ -1,0 +1,80 @@
+"""The advice for a condition across two tables, whose rows are not paired with each other."""
+
+from __future__ import annotations
+
+import functools
+
+from sccsformula.errors import FormulaError
+from sccsformula.language import ir, parts
+from sccsformula.language.arguments import Arguments
+from sccsformula.language.printer import argument_text
+from sccsformula.language.tree import conjuncts
+from sccsformula.messages import Message, Safe
+
+
+def unpaired(args: Arguments, table: str, other: str, node: ir.Node | None) -> FormulaError:
+    """Its field `rewritten` is the expression that asks each person's rows of `other`, if there is one."""
+    rewritten = node and _for_each_person(node, table, other)
+    if rewritten is not None:
+        advice = f"To ask whether the person has such a row, write {argument_text(rewritten)}."
+    elif parts.source_of(table) == parts.source_of(other):
+        advice = f"Write {parts.source_of(table)}$COLUMN, and put the part's condition beside it with &."
+    else:
+        advice = (
+            "For one value of each person, write any(), count(), earliest() or latest(), as in "
+            f"earliest({other}$DATE). To pair rows by their times, write "
+            f"near({table}$DATE, {other}$DATE, 0:30)."
+        )
+    if args.call.name in ("where", "within", "without"):
+        advice += f" Or write one {args.call.name}() for each table."
+    fault = Message(
+        "wrong-table",
+        "{call}(): this mixes the tables '{table}' and '{other}', whose rows are not paired with each other. "
+        "{_advice}",
+        call=Safe(args.call.name),
+        table=Safe(str(table)),
+        other=Safe(str(other)),
+        _advice=Safe(advice),
+        written=Safe(node),
+        rewritten=Safe(rewritten),
+    )
+    return FormulaError(fault, (node and node.span) or args.call.span)
+
+
+def _for_each_person(node: ir.Node, table: str, other: str) -> ir.Node | None:
+    """The tests of `other` alone go into any(), or into near() beside a comparison of two times."""
+    kept, theirs, mixed = [], [], []
+    for test in conjuncts(node):
+        tables = {parts.table_of(column) for column in parts.columns_under(test)} - {None}
+        (kept if other not in tables else theirs if tables == {other} else mixed).append(test)
+    if not mixed:
+        return _all([*kept, ir.Call("any", (_all(theirs),))]) if _are_tests(theirs) else None
+    near = _as_near(mixed[0], other, theirs) if len(mixed) == 1 else None
+    return near and _all([*kept, near])
+
+
+def _as_near(test: ir.Node, other: str, theirs: list[ir.Node]) -> ir.Node | None:
+    """`rx$date >= dx$date` is near(rx$date, dx$date, 0:inf)."""
+    if not (isinstance(test, ir.Binary) and test.operator in ("<", "<=", ">", ">=")):
+        return None
+    is_first = parts.table_of(test.right) == other
+    own, second = (test.left, test.right) if is_first else (test.right, test.left)
+    if not (isinstance(own, ir.Member | ir.Part) and isinstance(second, ir.Member | ir.Part)):
+        return None
+    if theirs:
+        if not isinstance(second, ir.Member):
+            return None
+        second = ir.Part(second.table, _all(theirs), second.column)
+    least, endless = ir.Number(0 if "=" in test.operator else 1), ir.Name("inf")
+    if (">" in test.operator) == is_first:
+        return ir.Call("near", (own, second, ir.Range(least, endless)))
+    most = ir.Unary("-", least) if least.value else least
+    return ir.Call("near", (own, second, ir.Range(ir.Unary("-", endless), most)))
+
+
+def _are_tests(nodes: list[ir.Node]) -> bool:
+    return bool(nodes) and not any(isinstance(node, ir.Sum) for node in nodes)
+
+
+def _all(tests: list[ir.Node]) -> ir.Node:
+    return functools.reduce(lambda left, right: ir.Binary("&", left, right), tests)
