@@ -120,17 +120,16 @@ def _trend(subject: CheckedFit, rules: Rules) -> Finding:
         name="people without events",
     )
     evidence = Evidence((result,), *[result.p_value < rules.alpha] * 2)
-    remedy = _remedy(subject, list(trends)) if evidence.significant else Remedy()
-    move, weak = _move(subject, remedy.fit or tested, list(trends), rules), is_wide(result.tested_rows)
+    move, weak = _move(subject, tested, list(trends), rules), is_wide(result.tested_rows)
     verdict = verdict_of(evidence, move, weak)
     message = joined(
         [
             phrase("Among people without events, {trend}.", trend=_strongest(tested, list(trends))),
             doubt(evidence, move, weak),
-            move.under(phrase("With controls")),
+            move.under(phrase("Divided by that")),
         ]
     )
-    remedy = remedy if verdict in FAILED else Remedy()
+    remedy = _remedy(subject, list(trends)) if verdict in FAILED else Remedy()
     return Finding(TREND, verdict, message, evidence, move, remedy, remarkable=verdict != NO_EVIDENCE)
 
 

@@ -297,7 +297,7 @@ def check_screenable(design: Design, columns: Sequence[Column], with_checks: boo
                 f"The formula does not read table '{column.table}', so every level of {column} would give "
                 f"the same fit. For outcomes, write {column.table}$DATE as the response."
             )
-    if with_checks and not design.is_case_series:
+    if with_checks and not (design.is_case_series or design.own_checks):
         raise UsageError(
             f"The checks are of a case series' assumptions, which the {design.title} lacks.",
             code="wrong-design",

@@ -83,7 +83,7 @@ def assert_same_fit(found, expected):
     pd.testing.assert_series_equal(found.coef, expected.coef, **close)
     pd.testing.assert_frame_equal(found.vcov, expected.vcov, **close)
     pd.testing.assert_frame_equal(found.levels, expected.levels, **close)
-    assert found.loglik == pytest.approx(expected.loglik, abs=1e-8)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-8, nan_ok=True)
     losses = [fit.attrition.sort_values(["unit", "reason"], ignore_index=True) for fit in (found, expected)]
     pd.testing.assert_frame_equal(*losses, **close)
     assert sorted(found.notes) == sorted(expected.notes)

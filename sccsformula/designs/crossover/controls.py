@@ -17,7 +17,7 @@ from sccsformula.designs.crossover.referents import IndexDays, Referents
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
 from sccsformula.language.declarations import Argument
-from sccsformula.messages import Count, Message, Safe
+from sccsformula.messages import Count, Message, Safe, counted
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces
 from sccsformula.terms.registry import Term, make_term
@@ -141,7 +141,7 @@ class Controls:
     def describe(self) -> str:
         terms = " and ".join(term.text for term in self.matching.terms)
         return (
-            f"Each event's day also goes to {Count(self.size, 'control')}, drawn from the people"
+            f"Each event's day also goes to {counted(self.size, 'control')}, drawn from the people"
             f"{f' with the same {terms}' if terms else ''} who were observed on it and had no event yet."
         )
 

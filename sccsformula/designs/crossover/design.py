@@ -45,7 +45,7 @@ _LATER_REFERENTS = Message(
 
 
 class CaseCrossover(LikelihoodDesign):
-    title = "case-crossover"
+    title = "case-crossover analysis"
     help = "Compares the day of each event with the same person's days at fixed distances."
     arguments = Referents.arguments
     effect = "odds ratio"
@@ -174,7 +174,7 @@ class CaseCrossover(LikelihoodDesign):
 
 
 class CaseTimeControl(CaseCrossover):
-    title = "case-time-control"
+    title = "case-time-control analysis"
     help = "With referents(): divides the cases' odds ratio by that of controls on the same days."
     arguments = Controls.arguments  # type: ignore[assignment]
     builds_on = "referents"
@@ -239,7 +239,7 @@ class CaseTimeControl(CaseCrossover):
         people = usable.people
         controls = self.controls.draw(people, first_event, cases, self.referents, seed)
         controls = controls.take(usable.with_values(controls.person, controls.time, "control"))
-        controls = usable.with_usable_referents(controls, f"control's {REFERENT_DAY}")
+        controls = usable.with_usable_referents(controls, f"control {REFERENT_DAY}")
         kept = controls.has_referent.any(axis=1)
         reason = Message("no-referent", "none of their referent days can be compared")
         people.attrition.left_out((~kept).sum(), "control", reason)

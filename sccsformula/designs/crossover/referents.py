@@ -35,6 +35,11 @@ def _read_offset(args: Arguments, node: ir.Node) -> float:
     return days
 
 
+def _listed(days: list[float]) -> str:
+    *others, last = (f"{own:g}" for own in days)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 @dataclass(frozen=True)
 class Referents:
     # In days from the index day, rising.
@@ -73,8 +78,7 @@ class Referents:
             "before": [-days for days in reversed(self.offsets) if days < 0],
             "after": [days for days in self.offsets if days > 0],
         }
-        listed = (f"{', '.join(f'{d:g}' for d in days)} days {side}" for side, days in sides.items() if days)
-        return " and ".join(listed)
+        return ", and ".join(f"{_listed(days)} days {side}" for side, days in sides.items() if days)
 
     def require_memory(self, n_sets: float) -> None:
         days = n_sets * (1 + len(self.offsets))
