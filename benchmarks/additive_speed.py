@@ -4,13 +4,10 @@ python -m benchmarks.additive_speed [--only aareg errors timereg scale]
 """
 
 import argparse
-import multiprocessing
 import resource
-import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -18,9 +15,14 @@ import numpy as np
 import pandas as pd
 
 import sccsformula as sf
+from benchmarks.fresh import in_fresh_process
 from benchmarks.markdown import print_table
+from benchmarks.peers import rscript, unless_absent
+from benchmarks.sizes import few, sized
 
 CLUSTERED = " + frailty(cluster=district)"
+TINY_COHORT = {"children": 40, "districts": 4, "days": 10}
+REPEATS = sized(3, 1)
 
 
 def timed(work):
@@ -38,7 +40,7 @@ def formula(data, design=""):
 
 def counting_rows():
     """The paper-sized cohort as the rows that R needs. Both sides start from these."""
-    data = sf.simulate.diarrhoea_cohort(seed=1)
+    data = sf.simulate.diarrhoea_cohort(**sized({}, TINY_COHORT), seed=1)
     rows = sf.fit(formula(data), data).origin.estimate.process.rows
     frame = {"id": rows.person + 1, "start": rows.start, "stop": rows.stop, "status": rows.events.astype(int)}
     frame["district"] = data.groupby("id")["district"].first().to_numpy()[rows.person]
@@ -48,30 +50,23 @@ def counting_rows():
 def in_r(rows, peer):
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
-        command = ["Rscript", Path(__file__).with_name("additive_peers.R"), path, peer]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        output = rscript("additive_peers.R", path, peer)
     return map(float, output.split()[-3:])
 
 
 def with_multipliers(data, vcov="robust"):
-    return sf.additive.constancy(sf.fit(formula(data), data, vcov=vcov), runs=1000)
+    return sf.additive.constancy(sf.fit(formula(data), data, vcov=vcov), runs=sized(1000, 100))
 
 
 def clustered_fit(data):
     return sf.fit(formula(data, CLUSTERED), data, vcov="paper")
 
 
-def clustered_against_aareg():
-    """Our seconds and aareg's, each the best of three."""
-    rows = counting_rows()
-    return min(timed(lambda: clustered_fit(rows))[0] for _ in range(3)), next(in_r(rows, "aareg"))
-
-
 def cost_of_errors():
     rows, lines = counting_rows(), []
-    for name, design in (("frailty()", " + frailty()"), ("Clustered frailty", CLUSTERED)):
+    for name, design in few((("Clustered frailty", CLUSTERED), ("frailty()", " + frailty()"))):
         (paper, paper_cpu), (default, cpu) = (
-            min(timed(partial(sf.fit, formula(rows, design), rows, vcov=vcov)) for _ in range(3))
+            min(timed(partial(sf.fit, formula(rows, design), rows, vcov=vcov)) for _ in range(REPEATS))
             for vcov in ("paper", None)
         )
         seconds = f"{paper:.2f} ({paper_cpu:.2f})", f"{default:.2f} ({cpu:.2f})"
@@ -88,17 +83,12 @@ def against_r(peers):
     intercept = sf.fit(formula(rows), rows).cumulative().iloc[-1, 0]
     for peer in peers:
         ours, theirs, work = tasks[peer]
-        wall, cpu = min(timed(lambda work=work: work(rows)) for _ in range(3))
-        r_wall, r_cpu, r_intercept = in_r(rows, peer)
-        seconds = f"{wall:.2f} ({cpu:.2f})", theirs, f"{r_wall:.2f} ({r_cpu:.2f})"
-        lines.append(
-            [
-                ours,
-                *seconds,
-                f"{r_wall / wall:.3g} ({r_cpu / cpu:.3g})",
-                f"{abs(r_intercept / intercept - 1):.0e}",
-            ]
-        )
+        wall, cpu = min(timed(lambda work=work: work(rows)) for _ in range(REPEATS))
+        with unless_absent():
+            r_wall, r_cpu, r_intercept = in_r(rows, peer)
+            seconds = f"{wall:.2f} ({cpu:.2f})", theirs, f"{r_wall:.2f} ({r_cpu:.2f})"
+            ratio = f"{r_wall / wall:.3g} ({r_cpu / cpu:.3g})"
+            lines.append([ours, *seconds, ratio, f"{abs(r_intercept / intercept - 1):.0e}"])
     header = [
         "Task",
         "Seconds (CPU)",
@@ -112,16 +102,24 @@ def against_r(peers):
 
 
 def daily():
-    return sf.simulate.diarrhoea_cohort(children=100_000, districts=2800, seed=1)
+    return sf.simulate.diarrhoea_cohort(
+        **sized({"children": 100_000, "districts": 2800}, TINY_COHORT), seed=1
+    )
 
 
 def continuous():
-    options = {"duration": 455, "baseline": 0.005, "effects": [0.001] * 12}
-    return sf.simulate.additive_cohort(people=100_000, **options, seed=1)
+    options = {"duration": sized(455, 50), "baseline": 0.005, "effects": [0.001] * 12}
+    return sf.simulate.additive_cohort(people=sized(100_000, 100), **options, seed=1)
 
 
 def large_clusters():
-    options = {"duration": 365, "baseline": 0.18, "effects": [0.04, 0.04], "variance": 0.84, "shared": 0.27}
+    options = {
+        "duration": 365,
+        "baseline": 0.18,
+        "effects": [0.04, 0.04],
+        "variance": 0.84,
+        "shared": 0.27,
+    }
     rows = sf.simulate.additive_cohort(people=2000, clusters=4, **options, seed=1)
     rows = rows.assign(start=np.ceil(rows["start"]), stop=np.ceil(rows["stop"]))
     return rows[rows["stop"] > rows["start"]].rename(columns={"cluster": "district"})
@@ -157,8 +155,7 @@ def main():
         cost_of_errors()
     if "scale" in chosen:
         # A fresh process for each, so that each peak is its own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-            rows = list(pool.map(at_scale, SCALE))
+        rows = [in_fresh_process(at_scale, name) for name in sized(SCALE, list(SCALE)[::3])]
         print_table(["Fit", "Events", "Seconds (CPU)", "Peak GB, with the data"], rows, "Larger data")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.additive.clusters import rank_statistic
 from sccsformula.designs.aalen.estimate import estimate_additive
 from sccsformula.designs.aalen.influence import multiplier_draws, robust_variances
@@ -75,8 +76,8 @@ def frailty_sample(options, seed):
 
 def table_one(scale):
     rows, errors = [], []
-    for k, ((people, variance), (printed, printed_sd)) in enumerate(TABLE_I.items()):
-        options = {"people": people, "variance": variance}
+    for k, ((people, variance), (printed, printed_sd)) in enumerate(few(TABLE_I).items()):
+        options = {"people": sized(people, 15), "variance": variance}
         found, effect, plain, se, robust = repeated(frailty_sample, options, 100 * scale, k).T
         sd, both = found.std(ddof=1), math.sqrt(1 + len(found) / PRINTED_SAMPLES)
         off = (found.mean() - printed) / math.sqrt(sd**2 / len(found) + printed_sd**2 / PRINTED_SAMPLES)
@@ -105,7 +106,7 @@ def table_one(scale):
 
 
 def grouping_sample(_, seed):
-    data = sf.simulate.additive_cohort(people=100, seed=seed)
+    data = sf.simulate.additive_cohort(people=sized(100, 5), seed=seed)
     exact = sf.fit(FORMULA + " + frailty()", data).frailty.variance
     return estimate_additive(grouped(data), frailty=True).process.frailty.variance - exact
 
@@ -119,7 +120,7 @@ def grouping(scale):
 
 
 def clustered_sample(_, seed):
-    data = sf.simulate.diarrhoea_cohort(seed=seed)
+    data = sf.simulate.diarrhoea_cohort(**sized({}, {"children": 60, "districts": 4, "days": 15}), seed=seed)
     terms = " + ".join(data.columns[5:])
     frailty = sf.fit(
         f"event ~ {terms} | aalen(id) + frailty(cluster=district) + washout(3)", data, vcov="paper"
@@ -154,9 +155,12 @@ def constancy_sample(options, seed):
 
 def constancy(scale):
     rows = []
-    for k, (people, trend) in enumerate([(100, 0), (400, 0), (400, 0.1), (400, 0.2), (400, 0.4)]):
+    for k, (people, trend) in enumerate(few([(100, 0), (400, 0), (400, 0.1), (400, 0.2), (400, 0.4)])):
         found = repeated(
-            constancy_sample, {"people": people, "trend": trend}, (150 if trend else 600) * scale, 30 + k
+            constancy_sample,
+            {"people": sized(people, 30), "trend": trend},
+            (150 if trend else 600) * scale,
+            30 + k,
         )
         rows.append([people, trend, len(found), *map(percent, found.T)])
     header = ["People", "Trend", "Samples", "Integrated square, %", "Supremum, %", "Band holds the curve, %"]
@@ -174,7 +178,7 @@ def rank_sample(variance, seed):
 
 
 def rank(scale):
-    found = {variance: repeated(rank_sample, variance, 150 * scale, 40) for variance in (0, 0.5)}
+    found = {variance: repeated(rank_sample, variance, 150 * scale, 40) for variance in few((0, 0.5))}
     rows = [[variance, len(flags), *map(percent, flags.T)] for variance, flags in found.items()]
     header = ["Individual variance", "Samples", "Given covariates, %", "Given frailty too, %"]
     print_table(header, rows, "Rejections by the rank test at 5%, when clusters do not differ")
@@ -183,7 +187,7 @@ def rank(scale):
 def main():
     parts = {part.__name__: part for part in (table_one, grouping, clustered, constancy, rank)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scale", type=float, default=1, help="multiplies the numbers of samples")
+    parser.add_argument("--scale", type=float, default=sized(1, 0), help="multiplies the numbers of samples")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
     for name in arguments.only:

@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.sizes import few, is_tiny, sized
 from sccsformula.cluster import fitting
 
 PLAIN = "event ~ age(12) + expo(0:14, 15:28) | case(id)"
@@ -63,7 +64,7 @@ def metered_fit(client, formula, folder):
 def measured(client, cases):
     with tempfile.TemporaryDirectory() as folder:
         size = write_parts(folder, cases)
-        for name, formula in FORMULAS.items():
+        for name, formula in few(FORMULAS).items():
             (fit, meter), local = (
                 metered_fit(client, formula, folder),
                 sf.fit(formula, folder, solver="native"),
@@ -84,14 +85,15 @@ def measured(client, cases):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, nargs="+", default=[20_000, 200_000])
-    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--cases", type=int, nargs="+", default=sized([20_000, 200_000], [200]))
+    parser.add_argument("--workers", type=int, default=sized(2, 1))
     options = parser.parse_args()
     local = {
         "n_workers": options.workers,
         "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
+        "processes": not is_tiny(),
+        "host": sized("127.0.0.1", None),
+        "dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(**local) as cluster, Client(cluster) as client:
         rows = [row for cases in options.cases for row in measured(client, cases)]

@@ -4,7 +4,6 @@ python -m benchmarks.cox_speed [--rows 1000000]
 """
 
 import argparse
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -14,6 +13,8 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.peers import rscript, unless_absent
+from benchmarks.sizes import sized
 
 FORMULA = (
     "Surv(start, stop, status) ~ treat + sex + age + dose + score"
@@ -44,20 +45,19 @@ def counting_rows(size, seed=1):
 def in_r(rows):
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
-        command = ["Rscript", Path(__file__).with_name("cox_peer.R"), path]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        output = rscript("cox_peer.R", path)
     wall, cpu, *figures = map(float, output.split())
     return wall, cpu, np.array(figures)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--rows", type=int, default=sized(1_000_000, 1000))
     rows = counting_rows(parser.parse_args().rows)
     # Imports are paid before the clock starts, on both sides.
     sf.fit(FORMULA, rows.head(4000), solver="native")
     wall, cpu = time.perf_counter(), time.process_time()
-    fit = sf.fit(FORMULA, rows)
+    fit = sf.fit(FORMULA, rows, solver=sized("auto", "native"))
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     r_wall, r_cpu, figures = in_r(rows)
     line = [
@@ -73,4 +73,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with unless_absent():
+        main()

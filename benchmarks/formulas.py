@@ -8,7 +8,6 @@ with what. Times are CPU seconds, so that they do not depend on the number of co
 
 import argparse
 import itertools
-import multiprocessing
 import signal
 import sys
 import tempfile
@@ -20,8 +19,9 @@ import numpy as np
 import pandas as pd
 
 import sccsformula as sf
-from benchmarks.fresh import memory
+from benchmarks.fresh import in_fresh_process, memory
 from benchmarks.markdown import print_table
+from benchmarks.sizes import sized
 from sccsformula.progress import no_progress
 
 PLAIN = "event ~ age(6) + expo(0:28) | case(id) + born(dob)"
@@ -196,33 +196,33 @@ def _measure(formula, table, folders):
             seconds.append(time.process_time() - started)
     except (sf.SccsError, TimeoutError) as error:
         return str(error).strip().splitlines()[0]
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
     return *np.round(seconds, 4).tolist(), max(0, memory() - before)
-
-
-def in_a_fork(function, *arguments):
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=1000)
+    parser.add_argument("--people", type=int, default=sized(1000, 20))
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", default="", help="only the formulas that hold this text")
     arguments = parser.parse_args()
     formulas = [(formula, "people") for formula in drawn(arguments.seed)]
     formulas += [(formula, table) for table, own in OTHERS.items() for formula in own]
-    formulas = [(PLAIN, "people"), *(pair for pair in formulas if arguments.only in pair[0])]
-    sizes = (200, arguments.people, 10 * arguments.people)
+    formulas = [
+        (PLAIN, "people"),
+        *(pair for pair in sized(formulas, formulas[:1]) if arguments.only in pair[0]),
+    ]
+    sizes = (sized(200, 60), arguments.people, 10 * arguments.people)
     with tempfile.TemporaryDirectory() as temporary:
         folders = [Path(temporary) / str(number) for number in range(3)]
         for folder, size in zip(folders, sizes, strict=True):
-            in_a_fork(write_files, folder, size)
+            in_fresh_process(write_files, folder, size, start="fork")
         # Whatever is loaded here is loaded in every fork.
         printed(PLAIN.replace("age(6)", "age(spline=4)"), "people", folders[0])
         found = {}
         for formula, table in formulas:
-            found[formula] = in_a_fork(_measure, formula, table, folders)
+            found[formula] = in_fresh_process(_measure, formula, table, folders, start="fork")
             print(f"{len(found)}/{len(formulas)} {formula}: {found[formula]}", file=sys.stderr, flush=True)
     fitted = {formula: own for formula, own in found.items() if not isinstance(own, str)}
     rows = [

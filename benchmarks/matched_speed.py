@@ -5,8 +5,6 @@ Usage: python -m benchmarks.matched_speed [--rows N]. clogit needs about two min
 
 import argparse
 import json
-import multiprocessing
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -15,7 +13,10 @@ import numpy as np
 import pandas as pd
 
 import sccsformula as sf
+from benchmarks.fresh import in_fresh_process, memory
 from benchmarks.markdown import print_table
+from benchmarks.peers import rscript, unless_absent
+from benchmarks.sizes import sized
 
 FORMULA = "counts(y) ~ x1 + x2 + x3 + x4 | matched(set)"
 # Rows and events in a set.
@@ -39,21 +40,18 @@ def ours(rows, size, events):
     wall, cpu = time.perf_counter(), time.process_time()
     fit = sf.fit(FORMULA, data)
     times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return times | {"coef": fit.coef.to_numpy(), "se": fit.se.to_numpy(), "peak": peak}
+    return times | {"coef": fit.coef.to_numpy(), "se": fit.se.to_numpy(), "peak": memory()}
 
 
 def clogit(rows, size, events):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows.csv"
         matched_rows(rows, size, events).to_csv(path, index=False)
-        command = ["Rscript", str(Path(__file__).with_name("matched_peer.R")), str(path)]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout)
+        return json.loads(rscript("matched_peer.R", path))
 
 
 def compared(rows, size, events):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        own = pool.apply(ours, (rows, size, events))
+    own = in_fresh_process(ours, rows, size, events)
     peer = clogit(rows, size, events)
     gap = max(np.abs((own[name] - peer[name]) / own["se"]).max() for name in ("coef", "se"))
     if not gap < 1e-3:
@@ -67,7 +65,7 @@ def compared(rows, size, events):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--rows", type=int, default=sized(1_000_000, 500))
     rows = parser.parse_args().rows
     header = ["Rows in a set", "Events", "sccsformula, s (CPU)", "clogit, s (CPU)", "Ratio (CPU)", "Peak GB"]
     found = [compared(rows, *shape) for shape in SHAPES]
@@ -75,4 +73,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with unless_absent():
+        main()

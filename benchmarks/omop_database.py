@@ -12,6 +12,7 @@ import duckdb
 
 from benchmarks.fresh import in_fresh_process, memory
 from benchmarks.markdown import print_table
+from benchmarks.sizes import sized
 
 DRUG, OUTCOME = 1000, 2000
 # Three eras and three conditions a person, in no order of person or concept, so that no block can be skipped.
@@ -102,4 +103,4 @@ def report(people):
 
 
 if __name__ == "__main__":
-    report(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000)
+    report(int(sys.argv[1]) if len(sys.argv) > 1 else sized(10_000_000, 8_000))

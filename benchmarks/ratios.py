@@ -18,8 +18,10 @@ import numpy as np
 import sccsformula as sf
 from benchmarks import additive_speed, by_day, workloads
 from benchmarks.markdown import print_table
+from benchmarks.peers import require_package, unless_absent
 from benchmarks.scale import against, ours, timed
 from benchmarks.scale_peers import fit_rows
+from benchmarks.sizes import sized
 from sccsformula.progress import no_progress
 
 OMOP_TABLES = ("person", "observation_period", "drug_era", "condition_occurrence")
@@ -36,16 +38,16 @@ def row(model, peer, own, other, gap, remark=""):
 
 
 def headline(_):
-    own, other, gap = against("gnm", "standard", 100_000)
+    own, other, gap = against("gnm", "standard", sized(100_000, 300))
     remark = f"Peak memory {own['peak'] / 1e9:.2f} GB against {other['peak'] / 1e9:.2f}"
     return row("Age groups and three windows, 100,000 cases", "gnm", own, other, gap, remark)
 
 
 def splines(_):
     """gnm on monthly rows only approximates the model, so exactness is judged by the likelihood by day."""
-    fit = sf.fit(*workloads.three_splines(10_000))
-    other = fit_rows("gnm", *by_day.monthly_rows(fit))
+    fit = sf.fit(*workloads.three_splines(sized(10_000, 100)))
     step, errors = by_day.newton_step(fit)
+    other = fit_rows("gnm", *by_day.monthly_rows(fit))
     monthly = abs(other["coef"][0] - fit.coef.iloc[0])
     if not (np.abs(step).max() < 1e-6 and monthly < 0.01):
         raise SystemExit(
@@ -63,11 +65,11 @@ def splines(_):
 
 def counts(_):
     model = "`counts()` with 20 numeric columns, 600,000 rows"
-    return row(model, "gnm", *against("gnm", "numeric_counts", 100_000))
+    return row(model, "gnm", *against("gnm", "numeric_counts", sized(100_000, 100)))
 
 
 def interaction(_):
-    own, other, gap = against("pyfixest", "graded_effect", 30_000)
+    own, other, gap = against("pyfixest", "graded_effect", sized(30_000, 300))
     large = ours("graded_effect", 300_000)
     growth = f"Ten times the cases take {large['wall'] / own['wall']:.1f} times as long"
     model = "An interaction with a continuous covariate, 30,000 cases"
@@ -90,6 +92,7 @@ def omop(folder):
     files = [next(folder.glob(f"{name}.*"), None) for name in OMOP_TABLES]
     if None in files:
         return [model, *[""] * 6, f"Not run: {folder} lacks the OMOP tables"]
+    require_package("glum")
     own, other = _command(PRINT_OMOP, *files), _command("import glum")
     return row(model, "only `import glum`", own, other, None, "Whole commands; a coefficient is infinite")
 
@@ -97,7 +100,7 @@ def omop(folder):
 def frailty(_):
     rows = additive_speed.counting_rows()
     clustered = additive_speed.formula(rows, additive_speed.CLUSTERED)
-    own = timed(lambda: sf.fit(clustered, rows, vcov="paper"), 3)
+    own = timed(lambda: sf.fit(clustered, rows, vcov="paper"), additive_speed.REPEATS)
     wall, cpu, baseline = additive_speed.in_r(rows, "aareg")
     other = {"wall": wall, "cpu": cpu}
     if (
@@ -119,9 +122,9 @@ def main():
     arguments = parser.parse_args()
     rows = []
     for part in arguments.parts or PARTS:
-        with no_progress():
+        with no_progress(), unless_absent():
             rows.append(PARTS[part](arguments.omop))
-        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     header = ["Model", "Seconds", "Peer", "Seconds", "Times as fast", "In CPU time", "Largest difference"]
     print_table([*header, "Remarks"], rows)
 

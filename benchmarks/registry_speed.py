@@ -15,6 +15,7 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.sizes import sized
 
 FIRST, LAST = pd.Timestamp("2020-10-01"), pd.Timestamp("2022-03-31")
 DELIVERED = (
@@ -66,8 +67,8 @@ def timed(work, repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=1_000_000)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--people", type=int, default=sized(1_000_000, 3000))
+    parser.add_argument("--repeats", type=int, default=sized(3, 1))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sf.SccsWarning)
     people, tables = extract(arguments.people)

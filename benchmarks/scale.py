@@ -17,7 +17,9 @@ import sccsformula as sf
 from benchmarks import start_up, workloads
 from benchmarks.fresh import in_fresh_process, memory
 from benchmarks.markdown import print_table
+from benchmarks.peers import unless_absent
 from benchmarks.scale_peers import fit_peer
+from benchmarks.sizes import few, sized
 from sccsformula.progress import no_progress
 
 # The workload, the smaller size for growth, the peer, and a size that the peer can take.
@@ -30,6 +32,7 @@ SHAPES = {
 # gnm has no way to add J_k, so under `diag` it fits a slightly different likelihood.
 ALLOWED_GAP = {"busy_person": 0.02}
 SLOW = ("sparse_exposures", "three_splines", "numeric_counts")
+RESAMPLES = sized(50, 2)
 
 
 def timed(function, runs):
@@ -46,7 +49,8 @@ def timed(function, runs):
 def _ours(path, workload, runs):
     """From data frame to standard errors, after one small fit has paid for the imports."""
     sf.fit(
-        *getattr(workloads, workload)(3_000), solver="auto" if workload == "sparse_exposures" else "native"
+        *getattr(workloads, workload)(sized(3_000, 100)),
+        solver="auto" if workload == "sparse_exposures" else "native",
     )
     with path.open("rb") as file:
         arguments = pickle.load(file)
@@ -64,7 +68,7 @@ def _ours(path, workload, runs):
 
 @functools.cache
 def ours(workload, cases, runs=None):
-    runs = runs or (9 if cases <= 100_000 and workload not in SLOW else 3)
+    runs = runs or sized(9 if cases <= 100_000 and workload not in SLOW else 3, 1)
     with tempfile.TemporaryDirectory() as folder:
         with (path := Path(folder) / "workload").open("wb") as file:
             pickle.dump(getattr(workloads, workload)(cases), file, protocol=5)
@@ -90,11 +94,12 @@ def peers(shrink):
     own = ours("standard", cases)
     rows = [["sccsformula, with the splitting", f"{own['wall']:.3f}", "1", f"{own['peak'] / 1e9:.2f}", ""]]
     for peer in ("clogit", "pyfixest"):
-        own, other, gap = against(peer, "standard", cases)
-        ratio = other["wall"] / own["wall"]
-        rows.append(
-            [peer, f"{other['wall']:.1f}", f"{ratio:.0f}", f"{other['peak'] / 1e9:.2f}", f"{gap:.0e}"]
-        )
+        with unless_absent():
+            own, other, gap = against(peer, "standard", cases)
+            ratio = other["wall"] / own["wall"]
+            rows.append(
+                [peer, f"{other['wall']:.1f}", f"{ratio:.0f}", f"{other['peak'] / 1e9:.2f}", f"{gap:.0e}"]
+            )
     print_table(["", "Seconds", "Times ours", "Peak GB", "Largest difference"], rows, f"{cases:,} cases")
     plain, paired = (ours(workload, cases)["wall"] for workload in ("two_events", "two_events_diag"))
     print(f"With two events each, `diag` takes {paired:.2f} s, {paired / plain:.1f} times the plain fit.\n")
@@ -116,19 +121,15 @@ def growth(shrink):
 
 def shapes(shrink):
     rows = []
-    for name, (workload, size, peer, peer_size) in SHAPES.items():
+    for name, (workload, size, peer, peer_size) in list(SHAPES.items())[: sized(None, 1)]:
         small, large = ours(workload, size // shrink), ours(workload, 10 * size // shrink)
-        own, other, gap = against(peer, workload, max(3_000, peer_size // shrink))
-        rows.append(
-            [
-                name,
-                f"{10 * size // shrink:,}",
-                f"{large['wall']:.2f}",
-                f"{large['wall'] / small['wall']:.1f}",
-            ]
-            + [f"{large['beyond'] / 1e9:.2f}", f"{peer}, {max(3_000, peer_size // shrink):,}"]
-            + [f"{other['wall'] / own['wall']:.0f}", f"{gap:.0e}"]
-        )
+        cells = [name, f"{10 * size // shrink:,}", f"{large['wall']:.2f}"]
+        cells += [f"{large['wall'] / small['wall']:.1f}", f"{large['beyond'] / 1e9:.2f}"]
+        compared, cases = [""] * 3, sized(max(3_000, peer_size // shrink), size // shrink)
+        with unless_absent():
+            own, other, gap = against(peer, workload, cases)
+            compared = [f"{peer}, {cases:,}", f"{other['wall'] / own['wall']:.0f}", f"{gap:.0e}"]
+        rows.append(cells + compared)
     header = [
         "Shape",
         "Cases",
@@ -142,11 +143,11 @@ def shapes(shrink):
 
 def repeats(shrink):
     rows = []
-    for cases in (1_000, 100_000 // shrink):
+    for cases in few((1_000, 100_000 // shrink)):
         workload = workloads.standard(cases)
         fit = sf.fit(*workload, solver="native")
-        once = timed(lambda workload=workload: sf.fit(*workload, solver="native"), 5)["wall"]
-        resample = timed(lambda fit=fit: sf.bootstrap(fit, 50, workers=1), 1)["wall"] / 50
+        once = timed(lambda workload=workload: sf.fit(*workload, solver="native"), sized(5, 1))["wall"]
+        resample = timed(lambda fit=fit: sf.bootstrap(fit, RESAMPLES, workers=1), 1)["wall"] / RESAMPLES
         rows.append([f"{cases:,}", f"{1000 * once:.1f}", f"{1000 * resample:.1f}"])
     print_table(["Cases", "A native fit, ms", "A bootstrap resample, ms"], rows, "Refits in one process")
 
@@ -163,10 +164,13 @@ PARTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="all of them by default")
-    parser.add_argument("--shrink", type=int, default=1, help="divide the numbers of cases by this")
+    parser.add_argument(
+        "--shrink", type=int, default=sized(1, 1000), help="divide the numbers of cases by this"
+    )
     arguments = parser.parse_args()
     for part in arguments.parts or PARTS:
-        PARTS[part](arguments.shrink)
+        with unless_absent():
+            PARTS[part](arguments.shrink)
 
 
 if __name__ == "__main__":

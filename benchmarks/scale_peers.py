@@ -1,7 +1,6 @@
 """The peers of the scale benchmark. Each gets the data already split, and is timed on the fit alone."""
 
 import json
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -13,6 +12,7 @@ from scipy import io, sparse
 import sccsformula as sf
 from benchmarks import workloads
 from benchmarks.fresh import in_fresh_process, memory
+from benchmarks.peers import require_package, rscript
 
 
 def fit_peer(peer, workload, cases):
@@ -32,13 +32,13 @@ def fit_rows(peer, response, offset, weights, strata, matrix):
             for column in (response, offset, weights, strata, *matrix.T):
                 np.asarray(column, dtype=float).tofile(file)
         if peer == "pyfixest":
+            require_package(peer)
             return in_fresh_process(_by_pyfixest, path, matrix.shape[1])
         return _in_r("scale_peers.R", peer, path, *matrix.shape)
 
 
 def _in_r(script, *arguments):
-    command = ["Rscript", Path(__file__).with_name(script), *map(str, arguments)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(rscript(script, *arguments))
 
 
 def _by_pyfixest(path, width):

@@ -11,11 +11,12 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.sizes import sized
 
 FORMULA = "dx$date ~ calendar(quarter) + expo(vac$date, 1:28) | case(id)"
 
 
-def extract(outcomes: int, cases: int, people: int = 200_000) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+def extract(outcomes: int, cases: int, people: int) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     rng, first = np.random.default_rng(1), np.datetime64("2021-01-01")
     ids = np.arange(people)
     dose = rng.integers(30, 600, people)
@@ -33,12 +34,12 @@ def extract(outcomes: int, cases: int, people: int = 200_000) -> tuple[pd.DataFr
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("--outcomes", type=int, default=500)
+    parser.add_argument("--outcomes", type=int, default=sized(500, 2))
     parser.add_argument("--loop", type=int, default=40, help="outcomes on which the loops are timed")
     parser.add_argument("--cpu", action="store_true", help="time the processor, and use one core only")
     options = parser.parse_args()
     clock = time.process_time if options.cpu else time.perf_counter
-    data, tables = extract(options.outcomes, 1000)
+    data, tables = extract(options.outcomes, sized(1000, 200), sized(200_000, 500))
     codes = sorted(tables["dx"]["code"].unique())[: options.loop]
 
     def one(code: str, solver: str) -> float:

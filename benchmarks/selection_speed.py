@@ -7,7 +7,6 @@ alone; `select` is timed from the data frame to the choice. Neither is timed on 
 """
 
 import argparse
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -17,8 +16,10 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.peers import rscript, unless_absent
+from benchmarks.sizes import sized
 
-PEOPLE, EVENTS, FOLDS, TARGET = 2801, 5362, 28, 5
+PEOPLE, EVENTS, FOLDS, TARGET = sized(2801, 100), sized(5362, 200), sized(28, 3), 5
 DAYS = pd.date_range("1990-01-01", "1995-12-31")
 FORMULA = "event ~ env(air$co, time=day) + env(air$temp, time=day) | case(id) + obs(1990-01-01, 1995-12-31)"
 # Each candidate, and the days on which a new stratum starts.
@@ -53,9 +54,7 @@ def timed_gnm(air, training):
         days, counts, out = (Path(folder, name) for name in ("days.csv", "counts.csv", "out.csv"))
         air.assign(**strata).to_csv(days, index=False)
         training.to_csv(counts, index=False)
-        subprocess.run(
-            ["Rscript", Path(__file__).with_name("selection_peer.R"), days, counts, out], check=True
-        )
+        rscript("selection_peer.R", days, counts, out)
         found = pd.read_csv(out)
     return dict(found.iloc[0]) | {"coef": found[["co", "temp"]].to_numpy().reshape(len(STARTS), -1, 2)}
 
@@ -93,4 +92,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with unless_absent():
+        main()

@@ -9,7 +9,6 @@ the whole process, data included.
 """
 
 import argparse
-import subprocess
 import tempfile
 import time
 import warnings
@@ -21,6 +20,8 @@ import pandas as pd
 import sccsformula as sf
 from benchmarks.fresh import in_fresh_process, memory
 from benchmarks.markdown import print_table
+from benchmarks.peers import rscript, unless_absent
+from benchmarks.sizes import sized
 from sccsformula.terms.shapes import Shape
 
 TARGET, MEMORY_TARGET, LAGS = 5, 1.5e9, 4
@@ -56,7 +57,7 @@ def tables(layout, areas, rate):
 
 def timed_fit(layout, areas, rate):
     warnings.simplefilter("ignore", sf.SccsWarning)
-    sf.fit(FORMULAS[layout], *tables(layout, 50, 1), solver="native", vcov="quasi")
+    sf.fit(FORMULAS[layout], *tables(layout, sized(50, 5), 1), solver="native", vcov="quasi")
     data, extra = tables(layout, areas, rate)
     wall, cpu = time.perf_counter(), time.process_time()
     fit = sf.fit(FORMULAS[layout], data, extra, vcov="quasi")
@@ -81,22 +82,21 @@ def timed_gnm(cells):
     with tempfile.TemporaryDirectory() as folder:
         path, out = Path(folder, "cells.bin"), Path(folder, "out.csv")
         cells.T.tofile(path)
-        script = Path(__file__).with_name("series_peer.R")
-        subprocess.run(["Rscript", script, path, str(cells.shape[1]), out], check=True)
+        rscript("series_peer.R", path, cells.shape[1], out)
         found = pd.read_csv(out)
     return dict(found.iloc[0]) | {key: found[key].to_numpy() for key in ("coef", "se")}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--areas", type=int, default=10_000)
+    parser.add_argument("--areas", type=int, default=sized(10_000, 20))
     parser.add_argument("--deaths", type=float, default=0.13, help="a day in an area, as in London's")
     options = parser.parse_args()
     cells = ready_columns(options.areas, options.deaths)
     stratum = cells[:, 1].astype(int)
     informative = cells[np.bincount(stratum, cells[:, 0])[stratum] > 0]
-    peers = {f"gnm, {len(own):,} rows": timed_gnm(own) for own in (cells, informative)}
     runs = {layout: in_fresh_process(timed_fit, layout, options.areas, options.deaths) for layout in FORMULAS}
+    peers = {f"gnm, {len(own):,} rows": timed_gnm(own) for own in (cells, informative)}
     rows = [
         [name, f"{run['wall']:.2f}", f"{run['cpu']:.2f}", f"{run['memory'] / 1e9:.2f}"]
         + [f"{peer['wall'] / run['wall']:.1f} ({peer['cpu'] / run['cpu']:.1f})" for peer in peers.values()]
@@ -117,4 +117,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with unless_absent():
+        main()

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.peers import rscript
 
 DATA = Path(__file__).resolve().parents[1] / "docs" / "examples" / "vaccine.csv"
 FORMULA = "event ~ age(6) + expo(0:14, 15:28) | case(id)"
@@ -45,6 +46,7 @@ def report():
     }
     with tempfile.TemporaryDirectory() as folder:
         split.to_csv(path := Path(folder) / "split.csv", index=False)
+        rscript("-e", R_FIT, path)  # To find out that gnm is there, before anything is timed.
         times = seconds({PEER: ["Rscript", "-e", R_FIT, path], **commands})
     rows = [[name, f"{own:.2f}", f"{own / times[PEER]:.2f}"] for name, own in times.items()]
     print_table(["Command", "Seconds", "As a multiple of R"], rows, "Start-up")

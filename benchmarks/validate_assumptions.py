@@ -6,6 +6,7 @@ python -m benchmarks.validate_assumptions [--scale 5] [--only bias power reading
 import argparse
 
 from benchmarks.assumption_tables import farrington_hocine, readings, size, whitaker
+from benchmarks.sizes import sized
 
 PARTS = {
     "bias": lambda scale, workers: farrington_hocine.print_bias(scale),
@@ -18,7 +19,9 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the runs and the pairs")
+    parser.add_argument(
+        "--scale", type=float, default=sized(1.0, 0.01), help="multiplies the runs and the pairs"
+    )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--workers", type=int, help="processes; all cores by default")
     options = parser.parse_args()

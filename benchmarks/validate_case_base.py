@@ -10,6 +10,7 @@ from scipy.special import gammainc
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.parallel import run_jobs, seeds
 
 EFFECTS = (0.0, 0.5, 1.5)
@@ -36,7 +37,7 @@ def true_risks():
 
 def one_run(effect, seed):
     """The estimate and error of each estimator; and the last fit's risks with their limits."""
-    data = sf.simulate.vaccinated_cohort(log_effect=effect, seed=seed)
+    data = sf.simulate.vaccinated_cohort(**sized({}, {"people": 1000}), log_effect=effect, seed=seed)
     fit = sf.fit("event ~ expo(0:7) | cohort(id) + riskset() + time(continuous)", data, solver="native")
     found = [sf.cohort.mantel_haenszel(fit).table.loc[0, ["estimate", "std_error"]].to_list()]
     found.append([fit.coef[TERM], fit.se[TERM]])
@@ -69,11 +70,11 @@ def estimator_row(key, printed, effect, estimate, error, full):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=sized(200, 2))
     parser.add_argument("--workers", type=int)
     options, risks = parser.parse_args(), []
     header = ["Estimator", "Mean", "printed", "SD", "printed", "Mean SE", "printed", "Coverage", "Efficiency"]
-    for place, effect in enumerate(EFFECTS):
+    for place, effect in enumerate(few(EFFECTS)):
         runs = run_jobs(
             one_run, seeds(place, options.runs), shared=effect, workers=options.workers, progress="runs"
         )

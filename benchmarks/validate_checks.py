@@ -8,7 +8,6 @@ import math
 import time
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,8 +18,10 @@ import pandas as pd
 import sccsformula as sf
 from benchmarks.assumption_tables import studies
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.language import ir
 from sccsformula.language.tree import walk
+from sccsformula.parallel import run_jobs
 
 MOST_STEPS = 5
 HANDLED, SMALL = "handled by the model", "too small to matter"
@@ -105,7 +106,7 @@ def step_of(checks) -> str:
 def one_run(row: Row, seed: int) -> dict:
     """Follow the advice until there is none that has a formula."""
     warnings.simplefilter("ignore", sf.SccsWarning)
-    data = row.make(np.random.default_rng([seed, row.cases, *row.name.encode()]), row.cases)
+    data = row.make(np.random.default_rng([seed, row.cases, *row.name.encode()]), sized(row.cases, 200))
     fit = first_fit = sf.fit(f"{row.terms} | {row.design}", data, solver="native")
     checks = first = fit.check(censoring=row.censoring)
     steps = []
@@ -128,12 +129,12 @@ def one_run(row: Row, seed: int) -> dict:
     return found
 
 
-def all_runs(row: Row, runs: int, pool: ProcessPoolExecutor, keep: Path | None) -> pd.DataFrame:
+def all_runs(row: Row, runs: int, workers: int, keep: Path | None) -> pd.DataFrame:
     """A finished row is kept, so that a long run can be stopped and taken up again."""
     path = keep and keep / f"{row.name} {row.cases} {runs}.parquet"
     if path and path.exists():
         return pd.read_parquet(path)
-    found = pd.DataFrame(pool.map(partial(one_run, row), range(runs), chunksize=10))
+    found = pd.DataFrame(run_jobs(one_run, range(runs), shared=row, workers=workers))
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         found.to_parquet(path)
@@ -173,25 +174,24 @@ def broken_cells(runs: pd.DataFrame) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=sized(400, 2))
     parser.add_argument("--only", nargs="+", default=[""], help="rows whose name and cases hold any of these")
     parser.add_argument("--workers", type=int, default=1, help="processes")
     parser.add_argument("--keep", type=Path, help="a folder for finished rows, which are not run again")
     options, start = parser.parse_args(), time.perf_counter()
-    with ProcessPoolExecutor(options.workers) as pool:
-        for title, rows, cells in (
-            ("Sound studies", SOUND, sound_cells),
-            ("Broken assumptions", BROKEN, broken_cells),
-        ):
-            lines = []
-            for row in rows:
-                if any(text in f"{row.name} {row.cases}." for text in options.only):
-                    runs = all_runs(row, options.runs, pool, options.keep)
-                    lines.append({"Study": row.name, "Cases": f"{row.cases:,}", **cells(runs)})
-            if lines:
-                print_table(
-                    list(lines[0]), [list(line.values()) for line in lines], f"{title}, {options.runs} runs"
-                )
+    for title, rows, cells in (
+        ("Sound studies", SOUND, sound_cells),
+        ("Broken assumptions", BROKEN, broken_cells),
+    ):
+        lines = []
+        for row in few(rows):
+            if any(text in f"{row.name} {row.cases}." for text in options.only):
+                runs = all_runs(row, options.runs, options.workers, options.keep)
+                lines.append({"Study": row.name, "Cases": f"{row.cases:,}", **cells(runs)})
+        if lines:
+            print_table(
+                list(lines[0]), [list(line.values()) for line in lines], f"{title}, {options.runs} runs"
+            )
     print(f"{time.perf_counter() - start:.0f} s")
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.parallel import run_jobs, seeds
 
 
@@ -115,8 +116,8 @@ def share(flags):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--rows", type=int, nargs="+", default=range(len(SCENARIOS)))
+    parser.add_argument("--runs", type=int, default=sized(400, 1))
+    parser.add_argument("--rows", type=int, nargs="+", default=few(range(len(SCENARIOS))))
     parser.add_argument("--workers", type=int)
     options, rows = parser.parse_args(), []
     for k in options.rows:

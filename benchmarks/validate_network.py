@@ -7,9 +7,10 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.sizes import few, sized
 
-RUNS = 400
-HELD_OUT = 50
+RUNS = sized(400, 2)
+HELD_OUT = sized(50, 2)
 
 
 def covered(table: pd.DataFrame, kind: str = "") -> float:
@@ -31,7 +32,7 @@ def normal_estimates(controls: int, mean: float, sd: float) -> list[object]:
     return ["Normal estimates", controls, f"{mean}, {sd}", percent(before), percent(after)]
 
 
-def screened_outcomes(runs: int = 15, controls: int = 50, cases: int = 400) -> list[object]:
+def screened_outcomes(runs: int, controls: int, cases: int = 400) -> list[object]:
     """Case series whose recorded rate on days 1 to 28 is biased by a factor of each outcome's own."""
     rng, before, after = np.random.default_rng(1), [], []
     outcomes = controls + HELD_OUT
@@ -50,8 +51,8 @@ def screened_outcomes(runs: int = 15, controls: int = 50, cases: int = 400) -> l
 
 def main() -> None:
     warnings.simplefilter("ignore", sf.SccsWarning)
-    rows = [normal_estimates(controls, 0.2, 0.2) for controls in (5, 10, 15, 25, 50, 100)]
-    rows += [normal_estimates(50, 0, 0), screened_outcomes()]
+    rows = [normal_estimates(controls, 0.2, 0.2) for controls in few((5, 10, 15, 25, 50, 100))]
+    rows += [normal_estimates(50, 0, 0), screened_outcomes(sized(15, 1), sized(50, 10))]
     header = ["Data", "Controls", "Mean and sd of the error", "Coverage before, %", "Coverage after, %"]
     print_table(header, rows)
 

@@ -12,6 +12,7 @@ from scipy.stats import binom, chi2
 import sccsformula as sf
 from benchmarks.assumption_tables.independent import multinomial_fit
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 
 FIRST, LAST = 366, 730
 CRITICAL = chi2.isf(0.05, 1)
@@ -49,10 +50,10 @@ def simulated_power(effect, risk_days, events, design, **options) -> tuple[float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--runs", type=int, default=sized(500, 2))
     parser.add_argument("--workers", type=int, help="processes; all cores by default")
     options, rows = vars(parser.parse_args()), []
-    for seed, (name, effect, risk_days, wanted, design) in enumerate(DESIGNS, start=1):
+    for seed, (name, effect, risk_days, wanted, design) in enumerate(few(DESIGNS, 2), start=1):
         plan = {"risk_days": risk_days, "observation": [FIRST, LAST], **design}
         events = sf.sample_size(effect, power=wanted, **plan)
         planned = sf.power(effect, events, **plan)
@@ -63,7 +64,7 @@ def main() -> None:
         rows.append([name, effect, risk_days, events, f"{planned:.3f}", *measured])
     header = ["Design", "Relative incidence", "Risk days", "Events", "Planned", "Simulated", "Errors off"]
     print_table([*header, "Exact", "Failed"], rows, f"Power in {options['runs']:,} runs")
-    print_cost_of_age()
+    print_cost_of_age(runs=sized(2000, 2))
 
 
 def exact_power(effect, risk_days, events) -> float:
@@ -84,7 +85,7 @@ def age_design(effect, risk_days):
     return time, chances / chances.sum()
 
 
-def print_cost_of_age(effect=2.5, risk_days=21, events=132, runs=2000) -> None:
+def print_cost_of_age(runs, effect=2.5, risk_days=21, events=132) -> None:
     """The design with age groups by independent code, with the age effects known and estimated."""
     time, chances = age_design(effect, risk_days)
     design = np.column_stack([np.arange(8) >= 4, *(np.arange(8) % 4 == k for k in (1, 2, 3))]).astype(float)

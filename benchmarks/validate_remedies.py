@@ -7,6 +7,7 @@ import argparse
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 
 AGES = "age(cuts=[101, 201])"
 COLUMNS = ["Standard: bias", "coverage", "Remedy: bias", "coverage", "empirical SE", "mean SE", "lost runs"]
@@ -29,7 +30,6 @@ CENSORING_SCENARIOS = [
     ("from_start", "uniform"),
     ("from_start", "soon"),
 ]
-# The shape, how many times the baseline grows over the year, and the model of age.
 
 
 def compared(generator, terms, remedy, term, runs, workers, **arguments):
@@ -64,7 +64,7 @@ def overlapping_doses(seed):
 
 def print_curtailed(scale, workers):
     rows, runs = [], 250 * scale
-    for change, exposures, tau, probability in EXPOSURE_SCENARIOS:
+    for change, exposures, tau, probability in few(EXPOSURE_SCENARIOS):
         generator = getattr(sf.simulate, f"{change}_exposures")
         options = {"exposures": exposures, "tau": tau, "probability": probability}
         cells = compared(
@@ -81,10 +81,16 @@ def print_curtailed(scale, workers):
 
 def print_censored(scale, workers):
     rows, runs, terms = [], 250 * scale, f"{AGES} + expo(0:stop, stop=expo_end)"
-    for exposure, censoring in CENSORING_SCENARIOS:
-        options = {"cases": 200, "exposure": exposure, "censoring": censoring}
+    for exposure, censoring in few(CENSORING_SCENARIOS):
+        options = {"cases": sized(200, 60), "exposure": exposure, "censoring": censoring}
         cells = compared(
-            sf.simulate.early_censoring, terms, "censored(cen)", "expo[0:stop]", runs, workers, **options
+            sf.simulate.early_censoring,
+            terms,
+            sized("censored(cen)", "censored(cen, model=weibull_age)"),
+            "expo[0:stop]",
+            runs,
+            workers,
+            **options,
         )
         rows.append([exposure, censoring, *cells])
     print_table(["Exposure", "Censoring", *COLUMNS], rows, f"censored(), {runs:.0f} runs")
@@ -95,7 +101,7 @@ PARTS = {"curtailed": print_curtailed, "censored": print_censored}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the runs")
+    parser.add_argument("--scale", type=float, default=sized(1.0, 0.008), help="multiplies the runs")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--workers", type=int, help="processes; all cores by default")
     options = parser.parse_args()

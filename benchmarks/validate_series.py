@@ -11,6 +11,7 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.assumptions.counts import autocorrelation, overdispersion
 from sccsformula.parallel import run_jobs, seeds
 
@@ -61,10 +62,10 @@ def one_run(scenario, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=sized(200, 1))
     parser.add_argument("--workers", type=int, help="processes; all cores by default")
     options, rows = parser.parse_args(), []
-    for seed, (name, scenario) in enumerate(SCENARIOS.items(), start=1):
+    for seed, (name, scenario) in enumerate(few(SCENARIOS).items(), start=1):
         found = run_jobs(one_run, seeds(seed, options.runs), shared=scenario, workers=options.workers)
         shares = np.mean(found, axis=0)
         rows.append([name, *(with_error(p, np.sqrt(p * (1 - p) / options.runs)) for p in shares)])

@@ -11,6 +11,7 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.parallel import run_jobs
 
 DAYS = np.arange(1, 366)
@@ -70,8 +71,8 @@ def one_run(row, seed):
 
 def main(runs):
     rows = []
-    for name, (term, _, _, sizes) in CURVES.items():
-        for cases in sizes:
+    for name, (term, _, _, sizes) in few(CURVES, 2).items():
+        for cases in few(sizes):
             found = np.array(run_jobs(one_run, range(runs), shared=(name, cases), progress=name), dtype=float)
             means, errors = found.mean(axis=0), found.std(axis=0, ddof=1) / np.sqrt(runs)
             cells = [with_error(mean, error) for mean, error in zip(means[:4], errors, strict=False)]
@@ -81,4 +82,4 @@ def main(runs):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 400)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else sized(400, 2))

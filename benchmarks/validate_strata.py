@@ -10,6 +10,7 @@ from scipy.stats import chi2_contingency
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 from sccsformula.parallel import run_jobs, seeds
 
 FORMULA = "event ~ env(air$x, time=day) | case(id) + time(continuous)"
@@ -52,11 +53,11 @@ def homogeneity(ours, theirs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=150)
+    parser.add_argument("--runs", type=int, default=sized(150, 1))
     parser.add_argument("--workers", type=int, help="processes; all cores by default")
     options, rows = parser.parse_args(), []
     cells = [(bounds, *row) for bounds, *paper in TABLE for row in zip(("I", "II"), paper, strict=True)]
-    for seed, (bounds, pattern, paper) in enumerate(cells, start=1):
+    for seed, (bounds, pattern, paper) in enumerate(few(cells), start=1):
         scenario = {"baselines": bounds, "trend": pattern == "I"}
         found = run_jobs(choices, seeds(seed, options.runs), shared=scenario, workers=options.workers)
         best, chosen = np.array(found).T

@@ -10,6 +10,7 @@ import numpy as np
 import sccsformula as sf
 from benchmarks import workloads
 from benchmarks.markdown import print_table
+from benchmarks.sizes import sized
 from benchmarks.warning_studies import FAULTY, SOUND
 from sccsformula.designs.registry import design_of
 from sccsformula.fitting import make_request
@@ -38,7 +39,7 @@ def runs_of(make, row, size, runs):
 
 
 def false_alarms(scale):
-    runs = {size: max(1, round(count * scale)) for size, count in SOUND_RUNS.items()}
+    runs = {size: max(1, round(count * scale)) for size, count in sized(SOUND_RUNS, {50: 1}).items()}
     rows, totals, kinds = [], Counter(), Counter()
     for row, (name, make) in enumerate(SOUND.items()):
         found = {size: runs_of(make, row, size, count) for size, count in runs.items()}
@@ -52,7 +53,7 @@ def false_alarms(scale):
 
 
 def catches(scale):
-    runs = {size: max(1, round(count * scale)) for size, count in FAULTY_RUNS.items()}
+    runs = {size: max(1, round(count * scale)) for size, count in sized(FAULTY_RUNS, {50: 1}).items()}
     rows = []
     for row, (name, (make, code)) in enumerate(FAULTY.items(), 100):
         found = (runs_of(make, row, size, count) for size, count in runs.items())
@@ -66,16 +67,16 @@ def seconds(work):
     return time.process_time() - start
 
 
-def cost(cases=100_000):
-    rows = []
+def cost():
+    cases, repeats, rows = sized(100_000, 200), sized(7, 1), []
     studies = {
         "The headline benchmark": workloads.standard(cases)[:2],
         "Second year of life": SOUND["Second year of life"](np.random.default_rng(1), cases),
         "Refills, unequal follow-up": SOUND["Refills, unequal follow-up"](np.random.default_rng(1), cases),
     }
     for name, study in studies.items():
-        whole = statistics.median(seconds(lambda s=study: sf.fit(*s)) for _ in range(7))
-        each = (enrolled(study) for _ in range(7))
+        whole = statistics.median(seconds(lambda s=study: sf.fit(*s)) for _ in range(repeats))
+        each = (enrolled(study) for _ in range(repeats))
         part = statistics.median(seconds(lambda own=own: record_warnings(*own, design_of)) for own in each)
         rows.append([name, f"{1000 * whole:.0f}", f"{1000 * part:.1f}", f"{part / (whole - part):.1%}"])
     print_table([f"{cases:,} cases", "Fit, CPU ms", "Of which warnings", "They add"], rows)

@@ -8,6 +8,7 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 
 RATIO, WASHOUT, DAYS = 3, 28, 365
 # The daily rate and the number of people.
@@ -47,4 +48,4 @@ def row(rate, people):
 
 if __name__ == "__main__":
     header = ["Events per case", "Time in washouts", "Ignored", "Days dropped", "`washout()`"]
-    print_table(header, [row(*scenario) for scenario in SCENARIOS])
+    print_table(header, [row(rate, sized(people, 100)) for rate, people in few(SCENARIOS)])

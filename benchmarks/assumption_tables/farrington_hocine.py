@@ -5,6 +5,7 @@ import math
 import sccsformula as sf
 from benchmarks.assumption_tables import independent
 from benchmarks.assumption_tables.cells import Cell, power_cell, print_cells
+from benchmarks.sizes import few, sized
 
 EXPOSURE = "expo[0:0.1]"
 GENERATORS = {"planar": "planar_pairs", "event": "event_dependent_pairs", "frailty": "frailty_pairs"}
@@ -91,10 +92,10 @@ def bias_cells(model, printed_pairs, setting, printed, pairs, seed) -> list[Cell
 
 def print_bias(scale: float) -> None:
     pairs = round(100_000 * scale)
-    for (number, model, printed_pairs), table in BIAS.items():
+    for (number, model, printed_pairs), table in few(BIAS).items():
         cells = [
             cell
-            for k, (setting, printed) in enumerate(table.items())
+            for k, (setting, printed) in enumerate(few(table).items())
             for cell in bias_cells(model, printed_pairs, setting, printed, pairs, seed=100 * number + k)
         ]
         print_cells(f"Table {number}: bias in {pairs:,} {NAMES[model]} pairs", [*SETTING, "Model"], cells)
@@ -115,17 +116,17 @@ def simulated_power(model, setting, printed, runs, seed, workers) -> Cell:
     if tests["failed"]:
         print(f"The test could not be made in {tests['failed']:.0f} runs of {setting}.\n")
     check = independent.independence_power(
-        independent.pair_cells(model, effect, dependence, delta), cases, 1000
+        independent.pair_cells(model, effect, dependence, delta), cases, sized(1000, 2)
     )
     return power_cell(setting, printed, 1000, tests["power"], tests["tested"], independent=check)
 
 
 def print_power(scale: float, workers: int | None) -> None:
     runs = round(400 * scale)
-    for (number, model), table in POWER.items():
+    for (number, model), table in few(POWER).items():
         cells = [
             simulated_power(model, setting, printed, runs, 100 * number + k, workers)
-            for k, (setting, printed) in enumerate(table.items())
+            for k, (setting, printed) in enumerate(few(table).items())
         ]
         title = f"Table {number}: power in {runs:,} runs of {NAMES[model]} pairs"
         print_cells(title, [*SETTING, "Pairs"], cells)

@@ -5,6 +5,7 @@ import math
 from benchmarks.assumption_tables import independent
 from benchmarks.assumption_tables.farrington_hocine import BIAS, POWER, SETTING
 from benchmarks.markdown import print_table
+from benchmarks.sizes import few
 
 
 def print_readings() -> None:
@@ -15,8 +16,8 @@ def print_readings() -> None:
 
 
 def _bias_rows():
-    for (number, model, _), table in BIAS.items():
-        for (delta, effect, dependence), (_, printed) in table.items():
+    for (number, model, _), table in few(BIAS).items():
+        for (delta, effect, dependence), (_, printed) in few(table).items():
             if model != "planar" and dependence >= 5:
                 cells = independent.pair_cells(model, effect, dependence, delta)
                 models = ([0, 1, 2, 3, 4], [0, 1], [0, 2, 3, 4])
@@ -25,8 +26,8 @@ def _bias_rows():
 
 
 def _power_rows():
-    for (number, model), table in POWER.items():
-        for (delta, effect, dependence, cases), printed in table.items():
+    for (number, model), table in few(POWER).items():
+        for (delta, effect, dependence, cases), printed in few(table).items():
             if dependence > 1 and (model == "frailty" or (model == "event" and delta == 0.25)):
                 bands = [independent.pair_cells(model, effect, dependence, delta, b) for b in (None, 0.1)]
                 powers = [

@@ -2,6 +2,7 @@
 
 import sccsformula as sf
 from benchmarks.markdown import print_table, with_error
+from benchmarks.sizes import few, sized
 
 DELTAS = (3, 90)
 DATA = {
@@ -14,12 +15,12 @@ COMMON = {"age_cuts": [183], "age_effects": [1, 2], "windows": [0, 27], "relativ
 def print_size(scale: float, workers: int | None) -> None:
     runs, rows = round(400 * scale), []
     standard = "event ~ age(cuts=[183]) + expo(0:27)"
-    formulas = {f"{delta}": f"{standard} + diag(delta={delta}) | case(id)" for delta in DELTAS}
-    for seed, (name, arguments) in enumerate(DATA.items(), start=1):
+    formulas = {f"{delta}": f"{standard} + diag(delta={delta}) | case(id)" for delta in few(DELTAS)}
+    for seed, (name, arguments) in enumerate(few(DATA).items(), start=1):
         result = sf.simulate.run(
             "standard",
             {"standard": f"{standard} | case(id)", **formulas},
-            arguments=COMMON | arguments,
+            arguments=COMMON | arguments | sized({}, {"cases": 100}),
             compare=[("standard", delta) for delta in formulas],
             terms="diag",
             runs=runs,

@@ -7,6 +7,7 @@ import numpy as np
 import sccsformula as sf
 from benchmarks.assumption_tables import independent
 from benchmarks.assumption_tables.cells import Cell, power_cell, print_cells
+from benchmarks.sizes import few
 
 TAU, EXPOSURE = 30, "expo[0:9]"
 # The paper does not say.
@@ -69,7 +70,7 @@ class Study:
         self.exposures, self.runs, self.workers = exposures, runs, workers
         rules = {UNCHANGED: {"none"}}
         for table in tables:
-            for scenario, printed in table.items():
+            for scenario, printed in few(table).items():
                 rules.setdefault(scenario, set()).update(printed)
         self.estimates = {
             scenario: self._simulate(scenario, sorted(used)) for scenario, used in rules.items()
@@ -138,7 +139,9 @@ def print_tables(scale: float, workers: int | None) -> None:
         ("Table 2: bias with five exposures", TABLE_2, five.bias),
         ("Table 3: bias with one exposure", TABLE_3, one.bias),
     ]:
-        cells = [measure(scenario, *printed) for scenario, row in table.items() for printed in row.items()]
+        cells = [
+            measure(scenario, *printed) for scenario, row in few(table).items() for printed in row.items()
+        ]
         print_cells(f"{title}, in {runs:,} runs", HEADER, cells)
     differences = five.differences_from_independent_code() + one.differences_from_independent_code()
     print(f"Independent code repeats {len(differences)} of these fits to within {np.max(differences):.0e}.\n")
