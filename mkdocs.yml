@@ -43,6 +43,7 @@ nav:
   - To start:
       - tutorial.md
       - registry-study.md
+      - drug-study.md
       - designs.md
       - from-r.md
   - Case series:
@@ -55,6 +56,7 @@ nav:
       - smoothing.md
       - recipes.md
   - Other designs:
+      - crossover.md
       - series.md
       - stratified.md
       - cohorts.md
@@ -85,6 +87,7 @@ nav:
       - validation/assumptions.md
       - validation/remedies.md
       - validation/washout.md
+      - validation/crossover.md
       - validation/series.md
       - validation/strata.md
       - validation/case-base.md

@@ -69,7 +69,7 @@ class Combinations:
         if self.fault is None and not isinstance(design.model.id, ImpliedId):
             time = design.model.response.time_column
             # Where only cases count, people without a row of the combination's events can go at once.
-            events = time.table if time and design.self_controlled else None
+            events = time.table if time and design.model.selection.cases_only else None
             self._deciding = [t for t in dict.fromkeys([events, None]) if any(c.table == t for c in columns)]
             joined = {column.table for column in design.model.columns} - design.model.selection.series_tables
             self._index(given, joined | {None})

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from sccsformula.results.base import normal_quantile
 from sccsformula.results.record import Record
 
 _FIGURES = ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
@@ -23,7 +21,7 @@ def in_groups(record: Record, level: float) -> dict[str, pd.DataFrame]:
 
     def table(estimate: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
         error = np.sqrt(variance)
-        margin, p_value = normal_quantile(level) * error, 2 * special.ndtr(-np.abs(estimate / error))
+        margin, p_value = record.student.quantile(level) * error, record.student.p_value(estimate / error)
         columns = (estimate, error, estimate - margin, estimate + margin, p_value)
         return pd.DataFrame(dict(zip(_FIGURES, columns, strict=True)), pd.Index(list(pairs), name="term"))
 

@@ -152,7 +152,7 @@ class CaseCrossover(LikelihoodDesign):
             people.attrition.note(
                 Message(
                     "errors-by-person",
-                    "Errors are robust by person, since {people} {people:has|have} several index days.",
+                    "Errors are by person, since {people} {people:has|have} several index days.",
                     people=Count(repeated, "person", "people"),
                 )
             )

@@ -128,6 +128,13 @@ def test_no_likelihood_ratio_takes_a_trend_for_an_effect(fit):
     assert sf.wald(fit).df == 1
 
 
+def test_a_screen_keeps_the_people_without_events(fit):
+    given = tables() | {"dx": tables()["dx"].assign(code="bleed")}
+    screen = sf.screen(fit.formula, given["people"], given, each=["dx$code"], check=True, solver="native")
+    row = screen.table.set_index("term").loc[EFFECT]
+    assert row["estimate"] == pytest.approx(fit.coef[EFFECT]) and row["verdict"] == "handled by the model"
+
+
 def test_a_smooth_effect_has_a_smooth_trend():
     fit = fitted("expo(rx$day, 0:28, spline=4, smoothing=5)", DESIGN)
     assert list(fit.record.curves) == ["day in controls", "day"] and "spline 1" not in str(fit)
