@@ -13,7 +13,7 @@ from sccsformula.data.conditions import keep_people, keep_records
 from sccsformula.data.people import People
 from sccsformula.data.responses import EventTimes, Response
 from sccsformula.data.sources import EMPTY, Sources, missing
-from sccsformula.data.spans import Spans
+from sccsformula.data.spans import Spans, keyed
 from sccsformula.data.time_limits import TimeLimit
 from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
@@ -50,7 +50,7 @@ class SelectionRules:
         ]
         optional = {
             f"Column {self.born} links age and calendar time.": self.born,
-            f"No new event can occur for {self.washout:g} days after one.": self.washout,
+            f"No new event can occur for {self.washout:g} days after any record.": self.washout,
             "Only first events count.": self.first_only,
             "Observation starts after each person's first event.": self.recurrences_only,
         }
@@ -72,8 +72,8 @@ def enrol(
     sources.event_table = response.time_column.table if response.time_column else None
     _check_rows(sources, response, selection, checks)
     people = _observed_people(sources, response, selection)
-    if people.washed_out is not None and not selection.self_controlled:
-        people = _not_at_risk(people, people.washed_out, "washout()")
+    if people.washed_out is not None:
+        people = _after_washouts(people, people.washed_out, selection.self_controlled)
     if selection.first_only:
         people = _first_events(people, selection)
     if selection.recurrences_only:
@@ -176,15 +176,27 @@ def note_unseen_firsts(people: People) -> None:
 
 
 def _merged_episodes(people: People, selection: SelectionRules) -> People:
-    person, time, _ = people.events
-    ends = people.clock.shifted(time, selection.washout)
-    continues = ~run_starts(person) & (time <= np.roll(ends, 1))
+    """A record outside observation is no event, but it shows that an episode was under way."""
+    records = filter(None, (people.events, people.unobserved))
+    person, time, _ = map(np.concatenate, zip(*records, strict=True))
+    washed_out = Spans(person, time, people.clock.shifted(time, selection.washout)).union()
     people = people.without_events(
-        continues,
+        washed_out.locate(people.events.person, people.events.time) >= 0,
         Message("same-episode", "within the washout of the one before, so part of the same episode"),
     )
-    washed_out = Spans(person, time, ends).union()
     return replace(people, history=people.events, washed_out=washed_out)
+
+
+def _after_washouts(people: People, washed_out: Spans, self_controlled: bool) -> People:
+    """Without the time not at risk. A case series keeps that after its own events, for their comparisons."""
+    events = keyed(people.events.person, people.events.time)
+    stays = np.isin(keyed(washed_out.person, washed_out.start), events) & self_controlled
+    if stays.all():
+        return people
+    if self_controlled:
+        people = replace(people, washed_out=washed_out.take(stays))
+    people = _not_at_risk(people, washed_out.take(~stays), "washout()")
+    return people.with_time(Message("no-time-left", "all their time is in the washout of an earlier event"))
 
 
 def _first_events(people: People, selection: SelectionRules) -> People:

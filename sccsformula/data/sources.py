@@ -103,6 +103,10 @@ class Sources:
         if table in self._joins:
             self._joins[table] = self._joins[table][rows]
 
+    def with_rows(self, rows: Array) -> Sources:
+        """The same people, with these rows of the data, which may repeat."""
+        return replace(self, table=self.table.take(rows), person=self.person[rows], whole={}, _times={})
+
     def unfiltered(self, table: str | None) -> tuple[Sources, Array | None]:
         """These people with all the rows of one table, and the positions that where() keeps, if it cut any.
 

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sccsformula.data.clock import Clock
 from sccsformula.data.clusters import check_cluster_column
 from sccsformula.data.derived import derive
-from sccsformula.data.enrol import enrol, note_unseen_firsts
+from sccsformula.data.enrol import enrol, note_unseen_firsts, with_events
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
@@ -24,6 +26,7 @@ from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.plan.model import Model
+from sccsformula.terms.kinds import RowTerm
 from sccsformula.threads import one_blas_thread
 from sccsformula.warning_signs import record_warnings
 
@@ -120,7 +123,7 @@ class Request:
         strays = derive(sources, model.derivations, model.selection.series_tables, model.needed_parts)
         people = enrol(sources, model.response, model.selection, checks)
         sources.count_strays(strays)
-        return design.select(people)
+        return design.select(_on_known_days(design, people))
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)
@@ -135,6 +138,21 @@ class Request:
             for note in table.notes:
                 people.attrition.note(note)
         return plan
+
+
+def _on_known_days(design: Design, people: People) -> People:
+    """Without the days on which a covariate has no value."""
+    known = people
+    for term in design.model.find(RowTerm):
+        known = term.on_known_days(known)
+    if known is people:
+        return people
+    if design.uses_first_events_only:
+        # A later event must not take the place of a first one that had no value.
+        first = known.history.time[np.searchsorted(known.history.person, known.events.person)]
+        reason = Message("first-events-only", "the design uses first events only")
+        known = known.without_events(known.events.time > first, reason)
+    return with_events(known, design.model.selection.cases_only, "with known values")
 
 
 @contextlib.contextmanager

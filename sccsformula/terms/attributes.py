@@ -87,8 +87,9 @@ def attribute_name(column: Column) -> str:
 
 
 def _without_tables(node: ir.Node) -> ir.Node:
-    column = column_of(node)
-    return ir.Name(column.name) if column else map_children(node, _without_tables)
+    if isinstance(node, ir.Member | ir.Part):
+        return ir.Name(node.column)
+    return node if column_of(node) else map_children(node, _without_tables)
 
 
 def values_of(column: Column) -> Column:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,31 +23,42 @@ from sccsformula.language.expressions import read_expression
 from sccsformula.messages import Aside, Message, Safe, phrase
 from sccsformula.terms.factor_levels import filling_in, settled_levels, too_many_levels
 from sccsformula.terms.kinds import RowTerm
+from sccsformula.terms.last_value import LastValue, in_stretches, with_stand_ins
 from sccsformula.terms.registry import register_term
 from sccsformula.terms.running_time import RunningExpression
 from sccsformula.terms.variable import Track, Variable, stepped
 
 _FIXED = phrase(
-    "With event times a covariate is fixed for each person; expo(), env() and Surv() rows can change."
+    "With event times a covariate is fixed for each person; last(), expo(), env() and Surv() rows can change."
 )
 
 
 class RowValue(NamedTuple):
-    """An expression on one row of the data, and the columns without which it has no value."""
+    """An expression on one row of the data."""
 
+    written: ir.Node
+    # The same with a name in place of each of `lasts`.
     node: ir.Node
+    lasts: list[LastValue]
+    # The columns that it reads in the row, and those of them without which it has no value.
+    columns: list[Column]
     needed: list[Column]
 
     def as_data(self) -> ir.Node:
-        return self.node
+        return self.written
 
 
 def read_row_value(args: Arguments, node: ir.Node, kind: str = "number") -> RowValue:
     """`kind` is that of a bare column."""
-    value = RowValue(node, read_expression(args, node, kind=kind if column_of(node) else "number"))
+    plain, lasts = with_stand_ins(args, node)
+    known, stand_ins = len(args.columns), {last.name for last in lasts}
+    needed = read_expression(args, plain, kind=kind if column_of(plain) else "number")
+    categories = {column.name for column in args.columns[known:] if column.kind == "category"}
+    args.columns[known:] = (column for column in args.columns[known:] if column.name not in stand_ins)
     if not args.columns:
         raise args.error("a covariate needs a column.")
-    return value
+    lasts = [replace(last, is_category=last.name in categories) for last in lasts]
+    return RowValue(node, plain, lasts, args.columns[known:], needed)
 
 
 def row_argument(meaning: str, read: Callable[[Arguments, ir.Node], RowValue] = read_row_value) -> Argument:
@@ -70,9 +82,13 @@ class Covariate(RowTerm):
     arguments: tuple[Argument, ...] = (row_argument("A column, or an expression.", _read_transformed),)
 
     def __init__(self, args: Arguments) -> None:
-        self.node, self.needed = args["x"]
+        self.value: RowValue = args["x"]
+        self.node, self.needs_time = self.value.node, bool(self.value.lasts)
 
     def describe(self) -> str:
+        return "; ".join([self._describe(), *(last.describe() for last in self.value.lasts)])
+
+    def _describe(self) -> str:
         return f"a function of the running time, {self.clock_name}" if self.clock_name else "a covariate"
 
     def _running(self, people: People) -> RunningExpression:
@@ -93,10 +109,13 @@ class Covariate(RowTerm):
         return self._running(people).variable(values.searchsorted, labels=labels, factor=True)
 
     def check_rows(self, sources: Sources) -> None:
+        for last in self.value.lasts:
+            with sources.collecting():
+                last.check_rows(sources)
         for column in self._columns_in(sources):
             with sources.collecting():
                 empty = sources.table.empty(column.name)
-                if column in self.needed:
+                if column in self.value.needed:
                     sources.refuse(column, EMPTY, empty, filling_in(column))
                 if not sources.rows_are_periods and len(empty) > len(sources.ids):
                     sources.require_fixed(
@@ -104,14 +123,23 @@ class Covariate(RowTerm):
                     )
 
     def _columns_in(self, sources: Sources) -> list[Column]:
-        return [own for own in self.columns if not own.is_optional or sources.table.resolve(own.name)]
+        in_row = (column for column in self.columns if column in self.value.columns)
+        return [own for own in in_row if not own.is_optional or sources.table.resolve(own.name)]
 
     def _compared(self, sources: Sources, column: Column) -> Array:
         """Numbers that are equal where the cells are."""
         table = sources.table
         return table.labels(column.name).codes if table.is_text(column.name) else table.numbers(column.name)
 
+    def on_known_days(self, people: People) -> People:
+        for last in self.value.lasts:
+            people = last.on_known_days(people)
+        return people
+
     def variable(self, people: People) -> Variable:
+        return self._variable(in_stretches(people, self.value.lasts) if self.value.lasts else people)
+
+    def _variable(self, people: People) -> Variable:
         table = people.sources.table
         named = column.name if (column := column_of(self.node)) else None
         if self.clock_name:
@@ -135,6 +163,10 @@ class Covariate(RowTerm):
             return (values - mean) / np.sqrt(counts @ (distinct - mean) ** 2 / (counts.sum() - 1))
 
         values = Evaluator(people.sources, scale)(self.node)[rows]
+        if self.value.lasts and not np.isfinite(values).all():
+            raise DataError(
+                Message("not-finite", "{term} is infinite or undefined on some days.", term=Safe(self.text))
+            )
         if not (finite := np.isfinite(values)).all():
             what = Message("not-finite", "makes {term} infinite or undefined", term=Safe(self.text))
             column = next(iter(self._columns_in(people.sources)), people.sources.id)
@@ -232,7 +264,7 @@ class Factor(Covariate):
         super().__init__(args)
         self.reference = args["ref"]
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return (
             f"a factor, against its {'first level' if self.reference is None else f'level {self.reference}'}"
         )
@@ -242,7 +274,7 @@ class Factor(Covariate):
             return sources.table.labels(column.name).codes
         return super()._compared(sources, column)
 
-    def variable(self, people: People) -> Variable:
+    def _variable(self, people: People) -> Variable:
         return self.factor(people, self.reference)
 
 
@@ -254,10 +286,10 @@ class Offset(Covariate):
     help = "A term whose coefficient is fixed at 1."
     arguments = (row_argument("Its value, such as log(days)."),)
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return "an offset: a term whose coefficient is fixed at 1"
 
-    def variable(self, people: People) -> Variable:
+    def _variable(self, people: People) -> Variable:
         if self.clock_name and isinstance(self.node, ir.Call) and self.node.name == "log":
             people.attrition.warn(
                 Message(

@@ -41,17 +41,17 @@ class CovariateCurve(Covariate):
         self.shape, self.options = Shape(args.call.name, str(args.call)), options
         check_size(args, max(options.get("df") or 0, options.get("degree", 0)))
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return f"a covariate as a {'polynomial' if self.shape.kind == 'poly' else 'spline'}"
 
-    def variable(self, people: People) -> Variable:
+    def _variable(self, people: People) -> Variable:
         values = self.numbers(people)
         tally = Tally(*people.study_facts.tally(self.text, values))
         dated = self._is_dated(people, tally)
         unit = phrase("These are days from 1970-01-01.") if dated else ""
         columns, basis = self._basis(tally, lambda note: people.attrition.note(followed_by(note, unit)))
         labels = tuple(f"{self.text}[{k + 1}]" for k in range(basis.size))
-        name, folded = str(self.node), self.shape.kind != "poly"
+        name, folded = str(self.value.written), self.shape.kind != "poly"
         # A histogram would put counts of people into a saved fit.
         spread = Distribution.of(tally)._replace(shares=np.zeros(0))
         source = CurveSource(name, name, self.shape, Part(labels, basis), spread, folded, dated)

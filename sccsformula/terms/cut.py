@@ -17,6 +17,7 @@ from sccsformula.language.parts import PER_PERSON
 from sccsformula.language.printer import argument_text
 from sccsformula.messages import Message, Safe
 from sccsformula.terms.covariate import Covariate, read_row_value, row_argument
+from sccsformula.terms.last_value import LAST
 from sccsformula.terms.registry import register_term
 from sccsformula.terms.variable import Variable
 
@@ -32,7 +33,20 @@ class RowFunction(Covariate):
 
     def __init__(self, args: Arguments) -> None:
         args.kind = "covariate"
-        self.node, self.needed = args.settle("x", read_row_value(args, args.call))
+        args.settle("x", read_row_value(args, args.call))
+        super().__init__(args)
+
+
+@register_term("last")
+class LastRecord(Covariate):
+    help = "The value of the person's latest record, which changes with time. It may stand in any covariate."
+    arguments = LAST
+
+    def __init__(self, args: Arguments) -> None:
+        value = args["x"]
+        args.settle("x", read_row_value(args, args.call, kind=""))
+        super().__init__(args)
+        args.settle("x", value)
 
 
 def _read_cuts(args: Arguments, node: ir.Node) -> list[Moment]:
@@ -59,15 +73,15 @@ class Cut(Covariate):
         super().__init__(args)
         self.cuts, self.written_cuts = args["cuts"], args.nodes["cuts"]
         self.name = args.settle(
-            "name", str(argument_text(self.node) if args["name"] is None else args["name"])
+            "name", str(argument_text(self.value.written) if args["name"] is None else args["name"])
         )
         if self.cuts[0].dated:
             args.columns[0] = replace(args.columns[0], kind="time")
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return "a factor, whose groups start at the cuts"
 
-    def variable(self, people: People) -> Variable:
+    def _variable(self, people: People) -> Variable:
         dated = self.cuts[0].dated
         texts = [argument_text(cut) for cut in items(self.written_cuts)]
         middle = [f"{low} to <{high}" for low, high in zip(texts, texts[1:], strict=False)]
@@ -89,7 +103,7 @@ class Cut(Covariate):
                     "dates-and-numbers",
                     "The cuts of {term} are dates, but {column} holds numbers.",
                     term=Safe(self.text),
-                    column=Safe(argument_text(self.node)),
+                    column=Safe(argument_text(self.value.written)),
                 )
             )
         return days[people.first_rows if people.periods is None else people.periods.rows]

@@ -25,6 +25,10 @@ class RowTerm(Term):
         """The value for each person, or for each row where rows are periods."""
         raise NotImplementedError
 
+    def on_known_days(self, people: People) -> People:
+        """Without the days on which it has no value, and their events."""
+        return people
+
     def follow_clock(self, name: str) -> None:
         """From here on, the column `name` is the running time, and is not read from the rows."""
         self.clock_name = name

@@ -15,8 +15,9 @@ from sccsformula.language.arguments import Arguments, Column, items
 from sccsformula.language.arithmetic import constant
 from sccsformula.language.edit import replaced, with_options
 from sccsformula.language.expressions import Expression, node_of, read_values
+from sccsformula.language.parts import source_of
 from sccsformula.language.printer import argument_text
-from sccsformula.messages import Message, Safe, phrase
+from sccsformula.messages import Message, Safe, followed_by, phrase
 
 
 def read_supplies(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> tuple[Column, ...]:
@@ -70,12 +71,10 @@ def check_supply(sources: Sources, term: ir.Call, start: Column, supply: Column,
         usable = ir.Binary("&", usable, ir.Binary("<", node_of(supply), ir.Number(limits.MAX_DAY)))
     leave_out = _leaving_out(sources, term, start, usable)
     fill_in = phrase(
-        "Every fill needs a supply. Give those the usual one, as in supply={filled}. {leave_out}",
+        "Every fill needs a supply. Give those the usual one, as in supply={filled}.",
         filled=Safe(ir.Call("coalesce", (node_of(supply), ir.Number(30)))),
-        leave_out=leave_out,
-        fix=leave_out.fix and Safe(leave_out.fix),
     )
-    sources.refuse(supply, EMPTY, empty, fill_in)
+    sources.refuse(supply, EMPTY, empty, followed_by(fill_in, leave_out))
     sources.refuse(supply, Message("invalid-supply", "gives a supply of 0 days or less"), nothing, leave_out)
     sources.refuse(supply, Message("invalid-supply", "gives an endless supply"), endless, leave_out)
 
@@ -96,7 +95,8 @@ def _leaving_out(sources: Sources, term: ir.Call, start: Column, usable: ir.Node
         # A condition would take all the doses of a row.
         return phrase("To leave such a fill out, empty its cell in '{start}'.", start=Safe(str(start)))
     wanted = ir.Binary("&", given["where"], usable) if "where" in given else usable
-    part = f"a part of the table, [{argument_text(usable)}], or by " if start.table else ""
+    part = f"a part of the table, {start.table}[{argument_text(usable)}], or by "
+    part = part if start.table and source_of(start.table) is start.table else ""
     return phrase(
         "Such fills can be left out by {_part}where=, and their days then count as unexposed: {fix}",
         _part=Safe(part),

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sccsformula.language import ir
-from sccsformula.language.edit import replaced
+from sccsformula.language.edit import replaced, without_terms
 from sccsformula.language.expressions import ROW_EXTREMES, Expression, node_of
 from sccsformula.language.tree import map_children, walk
 from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.exposure_source import inputs_of
+from sccsformula.terms.kinds import RowTerm
 from sccsformula.warning_signs.enrolled_study import (
     EnrolledStudy,
 )
@@ -20,6 +21,18 @@ def exposure_by_event(study: EnrolledStudy) -> Iterator[Message]:
     if not study.design.is_case_series or study.response is None:
         return
     event = study.response.event
+    for covariate in study.model.find(RowTerm):
+        if covariate.needs_time and inputs_of(event) & set(covariate.columns):
+            fault = Message(
+                "exposure-from-event",
+                "{term} changes with the events themselves. A case series is biased unless a covariate would "
+                "have been the same whenever the event had come.",
+                span=covariate.span,
+                term=Safe(covariate.text),
+            )
+            yield study.warning(
+                fault, phrase("Leave it out"), without_terms(study.formula, covariate.written)
+            )
     for term in study.model.exposures:
         columns = [*term.source.starts, *term.source.stops]
         # curtailed() drops the doses after the event in any case.

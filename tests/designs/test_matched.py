@@ -199,3 +199,33 @@ def test_bad_responses(y, message):
 def test_design_names_the_rows_of_counts_after_people_are_left_out():
     data = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "y": [0, 0, 1, 0, 2, 1], "x": [1, 2, 3, 4, 5, 6]})
     assert list(sf.design("counts(y) ~ x | case(id)", data).rows.row) == [2, 3, 4, 5]
+
+
+def dated_pairs():
+    """Each event's day and the day 50 before it: 30 exposed only at the event, 10 only before, 20 neither."""
+    day = 100 + 7 * (np.arange(60) % 13)
+    given = day - np.repeat([5, 55, 30], [30, 10, 20])
+    events = pd.DataFrame({"id": range(60), "day": day, "given": given, "y": 1})
+    return pd.concat([events, events.assign(day=day - 50, y=0)], ignore_index=True)
+
+
+def test_dated_rows_take_exposures_limits_and_series():
+    rows, formula = dated_pairs(), "counts(y, time=day) ~ expo(given, 1:10) | matched(id)"
+    assert np.exp(sf.fit(formula, rows, solver="native").coef.iloc[0]) == pytest.approx(3)
+    late = rows[rows["day"] >= 70]
+    found = sf.fit(f"{formula} + within(70, inf)", rows, solver="native")
+    assert found.loglik == pytest.approx(sf.fit(formula, late, solver="native").loglik)
+    air = pd.DataFrame({"day": np.arange(70, 170)}).assign(pm=lambda t: np.sin(t["day"]))
+    with pytest.warns(sf.SccsWarning):
+        found = sf.fit("counts(y, time=day) ~ env(air$pm, time=day) | matched(id)", rows, {"air": air})
+        expected = sf.fit("counts(y) ~ pm | matched(id)", rows.merge(air))
+    assert (found.coef.iloc[0], found.n_events) == (pytest.approx(expected.coef.iloc[0]), expected.n_events)
+
+
+def test_the_exposures_of_different_people_in_a_set_are_not_pooled():
+    rows = dated_pairs().assign(given=lambda t: t["given"].where((t["y"] == 1) | (t["id"] % 2 == 0)))
+    with pytest.raises(sf.DataError, match="varies within") as raised:
+        sf.fit("counts(y, time=day) ~ expo(given, 1:10) | matched(id)", rows)
+    advised = str(raised.value).partition("such as ")[2].rstrip(".")
+    found = sf.fit(f"counts(y, time=day) ~ {advised} | matched(id)", rows, solver="native")
+    assert np.exp(found.coef.iloc[0]) == pytest.approx(30 / 5)

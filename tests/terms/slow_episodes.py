@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 SPLINE_DAYS = 12
+_BY = {"size": "cut(rx$pills, [9])"}
 _SPLINES = BSpline.design_matrix(np.arange(SPLINE_DAYS + 1.0), SPLINE_DAYS * np.arange(-3.0, 5), 3).toarray()
 
 
@@ -16,6 +17,12 @@ class Row(NamedTuple):
     stop: int
     brand: str
     site: str
+    # For a row that carry= has moved, the day that the table holds.
+    dispensed: int | None = None
+
+    @property
+    def size(self):
+        return "under 9" if self.stop - self.start + 1 < 5 else "9+"
 
 
 class Episode(NamedTuple):
@@ -28,43 +35,77 @@ class Episode(NamedTuple):
 @dataclass(frozen=True)
 class Options:
     by: tuple = ()
-    by_dose: bool = False
+    by_dose: bool | int = False
     where: bool = False
     gap: int | None = None
     overlap: str | None = None
     stops: bool = False
     spline: bool = False
+    # Whether the stops are written as a supply, and the condition as a part of the table.
+    supply: bool = False
+    part: bool = False
+    carry: bool | int = False
+
+    @property
+    def column(self):
+        return 'rx[rx$site == "arm"]$first' if self.part else "rx$first"
 
     def __str__(self):
         windows = "0:2, 3:stop, stop+1:stop+4" if self.stops else "0:3, 4:9"
         given = {
             f"0:{SPLINE_DAYS}, spline=4, smoothing=0" if self.spline else windows: True,
-            "stop=rx$last": self.stops,
-            "by=" + ":".join(f"rx${column}" for column in self.by): self.by,
-            "by_dose=true": self.by_dose,
+            "supply=rx$pills / 2" if self.supply else "stop=rx$last": self.stops,
+            f"carry={self.carry}".lower(): self.carry,
+            "by=" + ":".join(_BY.get(column, f"rx${column}") for column in self.by): self.by,
+            f"by_dose={self.by_dose}".lower(): self.by_dose,
             'where=rx$site == "arm"': self.where,
             f"gap={self.gap}": self.gap is not None,
             f"overlap={self.overlap}": self.overlap,
         }
-        return f"expo(rx$first, {', '.join(text for text, holds in given.items() if holds)})"
+        return f"expo({self.column}, {', '.join(text for text, holds in given.items() if holds)})"
+
+    def _group(self, row, keeps):
+        kept = keeps(row) and (not self.where or row.site == "arm")
+        return kept, tuple(getattr(row, column) for column in self.by)
+
+    def fills(self, rows, keeps=lambda row: True):
+        """The rows of the part, each on the days on which its supply is used."""
+        rows = sorted(row for row in rows if row.site == "arm" or not self.part)
+        if not self.carry:
+            return sorted(set(rows))
+        moved = []
+        for row in rows:
+            earlier = [other.stop for other in moved if self._group(other, keeps) == self._group(row, keeps)]
+            delay = max([0, *(stop + 1 - row.start for stop in earlier)])
+            delay = delay if self.carry is True else min(delay, self.carry)
+            moved.append(row._replace(start=row.start + delay, stop=row.stop + delay, dispensed=row.start))
+        return moved
+
+    def _dose(self, number):
+        if self.by_dose is True or number < self.by_dose:
+            return str(number)
+        return f"{self.by_dose}+" if self.by_dose else ""
 
     def episodes(self, rows, keeps=lambda row: True):
-        """`keeps` stands for a where() of the design."""
+        """`rows` are fills, and `keeps` stands for a where() of the design."""
         courses = []
         for row in sorted(set(rows)):
-            kept = keeps(row) and (not self.where or row.site == "arm")
-            group = (kept, tuple(getattr(row, column) for column in self.by))
+            group = self._group(row, keeps)
             stop = row.stop if self.stops else row.start
             earlier = [course for course in courses if course["group"] == group]
             if self.gap is not None and earlier and row.start - earlier[-1]["stop"] - 1 <= self.gap:
                 earlier[-1]["stop"] = max(earlier[-1]["stop"], stop)
             else:
-                courses.append({"group": group, "start": row.start, "stop": stop})
-        return [
-            Episode(course["start"], course["stop"], course["group"][1], str(number) if self.by_dose else "")
-            for number, course in enumerate(courses, 1)
+                day = row.start if row.dispensed is None else row.dispensed
+                courses.append({"group": group, "start": row.start, "stop": stop, "day": day})
+        days = sorted({course["day"] for course in courses})
+        return sorted(
+            Episode(
+                course["start"], course["stop"], course["group"][1], self._dose(days.index(course["day"]) + 1)
+            )
+            for course in courses
             if course["group"][0]
-        ]
+        )
 
     def windows_at(self, episode, day):
         """The value of each of an episode's columns on a day."""

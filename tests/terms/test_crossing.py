@@ -20,10 +20,10 @@ import sccsformula as sf
 pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 DAYS = np.arange(1, 51)
 OPTIONS = [
-    Options(where=True, stops=True),
+    Options(where=True, stops=True, supply=True),
     Options(by=("brand",)),
     Options(by=("brand", "site"), overlap="latest"),
-    Options(by_dose=True),
+    Options(by_dose=2),
     Options(by=("brand",), by_dose=True, where=True),
     Options(by=("brand",), by_dose=True, overlap="multiply"),
     Options(gap=0, stops=True),
@@ -33,13 +33,26 @@ OPTIONS = [
     Options(overlap="add"),
     Options(spline=True, by=("brand",)),
     Options(spline=True, overlap="add", where=True),
+    Options(stops=True, supply=True, carry=True, gap=0, by_dose=2, where=True),
+    Options(stops=True, carry=2, by=("size",)),
+    Options(stops=True, supply=True, carry=True, by=("brand",), by_dose=True, part=True),
 ]
-TERMS = {"alone": "{}", "by sex": "sex / {}", "with pre": "{} + pre(rx$first, 5)"}
+LAB_DAYS = 22
+LAST = f"last(lab$value, time=lab$day, days={LAB_DAYS})"
+TERMS = {
+    "alone": "{0}",
+    "by sex": "sex / {0}",
+    "with pre": "{0} + pre({0.column}, 5)",
+    "with last": f"{{0}} + log({LAST})",
+    "by last": "cut(last(lab$value, time=lab$day, default=1), [50], name=lab) / {0}",
+}
+BY_COURSE = "+ within(courses$first, courses$last, gap=2, strata=true)"
 MODIFIERS = {
     "": lambda person, day: True,
     "+ within(6, 44) + without(stays$first, stays$last)": lambda p, day: 6 <= day <= 44 and day not in p.stay,
     '+ where(rx$brand == "A")': lambda person, day: True,
     "+ within(rx$first - 8, rx$first + 20)": lambda p, day: any(-8 <= day - r.start <= 20 for r in p.rows),
+    BY_COURSE: lambda person, day: any(day in course for course in person.courses),
 }
 # The only combinations that are refused, and the reason that each is given.
 REFUSALS = [
@@ -47,6 +60,10 @@ REFUSALS = [
     ("curtailed()", "spline=", "penalty needs a likelihood"),
     ("curtailed()", "gap=5", "may have stopped that refill"),
     ("curtailed()", "within(rx$first", "depend on the doses"),
+    ("curtailed()", "strata=true", "under one baseline"),
+    ("censored(", "strata=true", "under one baseline"),
+    ("cohort(", "strata=true", "people share a baseline"),
+    ("diag(", "strata=true", "the periods part them"),
 ]
 
 
@@ -64,7 +81,19 @@ def people():
         stay = range(admitted, admitted + 4)
         own = {"start": start, "end": end, "events": events, "rows": rows, "stay": stay}
         found.append(SimpleNamespace(id=number, sex="FM"[number % 2], **own))
+    for person in found:
+        shift = person.id % 5
+        # The first row of some people is recorded twice.
+        person.recorded = [*person.rows, *person.rows[: person.id % 9 == 0]]
+        person.courses = [range(2, 20 + shift), range(23 + shift, 49)]
+        days = np.cumsum([rng.integers(-6, 6), rng.integers(5, 28), rng.integers(5, 28)])
+        person.labs = {int(day): int(rng.integers(20, 80)) for day in days}
     return found
+
+
+def last_value(person, day, days=np.inf, default=None):
+    latest = max((taken for taken in person.labs if taken <= day), default=-np.inf)
+    return person.labs[latest] if day - latest < days else default
 
 
 @functools.cache
@@ -72,19 +101,32 @@ def tables():
     def table(rows, columns):
         return pd.DataFrame(rows, columns=columns.split()).sample(frac=1, random_state=1)
 
-    # The first row of some people is recorded twice.
-    rx = [(p.id, *row) for p in people() for row in (*p.rows, *p.rows[: p.id % 9 == 0])]
+    rx = [(p.id, *r[:4], 2 * (r.stop - r.start + 1) - r.start % 2) for p in people() for r in p.recorded]
+    # Two days part the first two records of a course, and three part the courses.
+    courses = [
+        (p.id, *ends) for p in people() for ends in ((2, 9), (12, p.courses[0][-1]), (p.courses[1][0], 48))
+    ]
     return {
         "people": table([(p.id, p.start, p.end, p.sex) for p in people()], "id start end sex"),
         "dx": table([(p.id, day) for p in people() for day in p.events], "id day"),
-        "rx": table(rx, "id first last brand site"),
+        "rx": table(rx, "id first last brand site pills"),
+        "courses": table(courses, "id first last"),
+        "lab": table([(p.id, *record) for p in people() for record in p.labs.items()], "id day value"),
         "stays": table([(p.id, p.stay[0], p.stay[-1]) for p in people()], "id first last"),
     }
 
 
+def is_brand_a(row):
+    return row.brand == "A"
+
+
+def is_any_row(row):
+    return True
+
+
 @functools.cache
-def daily_columns(options, pre, only_brand_a, rows):
-    episodes = options.episodes(rows, lambda row: row.brand == "A" or not only_brand_a)
+def daily_columns(options, pre, keeps, rows):
+    episodes = options.episodes(rows, keeps)
     return [options.columns(episodes, day, pre) for day in DAYS]
 
 
@@ -93,6 +135,8 @@ class Study:
 
     def __init__(self, options, terms, modifier, levels):
         self.options, self.terms, self.modifier = options, terms, modifier
+        # A part is of the table as it was given.
+        self.keeps = is_brand_a if "where(" in modifier and not options.part else is_any_row
         self.position = {self._key(level): k for k, level in enumerate(levels)}
         assert len(self.position) == len(levels)
 
@@ -100,7 +144,24 @@ class Study:
     def _key(level):
         if not level.exposure:
             return level.name.partition(":")[0]
-        return tuple(value for _, value in level.by), level.dose, level.window, dict(level.groups).get("sex")
+        group = next((value for _, value in level.groups), None)
+        return tuple(value for _, value in level.by), level.dose, level.window, group
+
+    def rows(self, person):
+        return self.options.fills(person.recorded, self.keeps)
+
+    def group(self, person, day):
+        if self.terms == "by last":
+            return "50+" if last_value(person, day, default=1) >= 50 else "<50"
+        return person.sex if self.terms == "by sex" else None
+
+    def comparable(self, person, days, events):
+        """The days that have a value, and their events, in each period that has a baseline of its own."""
+        if self.terms == "with last":
+            days = np.array([day for day in days if last_value(person, day, LAB_DAYS)], dtype=int)
+        for period in person.courses if self.modifier == BY_COURSE else [DAYS]:
+            own = np.intersect1d(days, period)
+            yield own, np.intersect1d(events, own)
 
     def days(self, person):
         own = range(person.start, person.end + 1)
@@ -108,15 +169,18 @@ class Study:
 
     def matrix(self, person, days, rows=None):
         """A column that the fit lacks is a KeyError."""
-        pre, sex = 5 if self.terms == "with pre" else 0, person.sex if self.terms == "by sex" else None
-        rows = tuple(person.rows if rows is None else rows)
-        columns = daily_columns(self.options, pre, "where(" in self.modifier, rows)
+        rows = tuple(self.rows(person) if rows is None else rows)
+        columns = daily_columns(self.options, 5 if self.terms == "with pre" else 0, self.keeps, rows)
         matrix = np.zeros((len(days), len(self.position)))
         for row, day in zip(matrix, days, strict=True):
             for key, value in columns[day - 1].items():
                 if value:
-                    row[self.position[*key, sex]] = value
+                    row[self.position[*key, self.group(person, day)]] = value
         others = {"Intercept": 1, "sex[M]": person.sex == "M", "age[26": days >= 26}
+        if self.terms == "by last":
+            others["lab[50+]"] = [self.group(person, day) == "50+" for day in days]
+        if self.terms == "with last":
+            others[f"log({LAST})"] = np.log([last_value(person, day) for day in days])
         for name in others.keys() & self.position.keys():
             matrix[:, self.position[name]] = others[name]
         return matrix
@@ -124,7 +188,8 @@ class Study:
     def strata(self, parts=lambda days, events: [(days, events)], cases_only=True):
         for person in people():
             observed = self.days(person)
-            for days, events in parts(observed, np.intersect1d(person.events, observed)):
+            chosen = parts(observed, np.intersect1d(person.events, observed))
+            for days, events in (own for part in chosen for own in self.comparable(person, *part)):
                 if len(events) or not cases_only:
                     matrix = self.matrix(person, days)
                     at_events = matrix[np.searchsorted(days, events)]
@@ -150,6 +215,10 @@ def first_events(days, events):
 
 def halves(days, events):
     return [(days[(days >= 20) == late], events[(events >= 20) == late]) for late in (False, True)]
+
+
+def referents(days, events):
+    return [(np.intersect1d(days, [event - 14, event - 7, event]), [event]) for event in events]
 
 
 def check_conditional(parts):
@@ -183,8 +252,7 @@ def check_curtailed(fit, study):
     beta, score = coefficients(fit), 0
     for case in study.strata(first_events):
         person, options = case.person, study.options
-        given = [row for row in person.rows if row.start <= case.events[0]]
-        keeps = (lambda row: row.brand == "A") if "where(" in study.modifier else (lambda row: True)
+        given, keeps = [row for row in study.rows(person) if row.start <= case.events[0]], study.keeps
         doses = [row for row in given if keeps(row) and (row.site == "arm" or not options.where)]
         real = study.matrix(person, case.events, given)[0]
         first_day = case.days[:1]
@@ -209,7 +277,7 @@ def _reaches(options, rows, keeps, dose, day):
 
 def check_censored(fit, study):
     """The weights are those of the model with a piece for each day, which test_censored.py checks."""
-    weight = day_weights(study.modifier)
+    weight = day_weights(study.modifier, f"+ {LAST}" if study.terms == "with last" else "")
     strata = list(study.strata(first_events))
     logs = [np.log([weight[s.person.id, day] for day in s.days]) for s in strata]
 
@@ -222,8 +290,8 @@ def check_censored(fit, study):
 
 
 @functools.cache
-def day_weights(modifier):
-    formula = f"dx$day ~ age(every=1) | case(id) + censored(end < 50) {modifier}"
+def day_weights(modifier, term):
+    formula = f"dx$day ~ age(every=1) {term} | case(id) + censored(end < 50) {modifier}"
     rows = sf.design(formula, tables()["people"], tables()).rows
     return rows.set_index(["id", "stop"])["length"].to_dict()
 
@@ -235,6 +303,7 @@ DESIGNS = {
     "+ diag(delta=6) | case(id)": check_pairs,
     "| case(id) + curtailed()": check_curtailed,
     "| case(id) + censored(end < 50)": check_censored,
+    "| case(id) + referents(-7, -14)": check_conditional(referents),
     "| cohort(id)": check_cohort,
     "| cohort(id) + riskset()": check_risk_sets,
 }
@@ -251,7 +320,7 @@ def combinations():
 
 @pytest.mark.parametrize(("options", "design", "terms", "modifier"), combinations(), ids=str)
 def test_each_combination_agrees_with_the_days_or_is_refused(options, design, terms, modifier):
-    age = "" if "riskset" in design else "age(cuts=[26]) + "
+    age = "" if "riskset" in design or "referents" in design else "age(cuts=[26]) + "
     formula = f"dx$day ~ {age}{TERMS[terms].format(options)} {design} {modifier}"
     if reasons := [reason for *parts, reason in REFUSALS if all(part in formula for part in parts)]:
         with pytest.raises(sf.FormulaError, match="|".join(reasons)):

@@ -145,7 +145,7 @@ def _read_weight(args: Arguments, node: ir.Node) -> Weight:
     if term.counts_earlier_events or term.role == "check" or term.is_free_at_event_times:
         reason = "it may follow covariates, time and exposure, but not events or what they may cause"
         raise args.error(f"the intensity cannot depend on {term.text}: {reason}.", node)
-    if term.is_offset or (levels is None and not isinstance(term, RowTerm)):
+    if term.is_offset or (levels is None and (term.needs_time or not isinstance(term, RowTerm))):
         raise args.error(f"{term.text} is not a weight. {_FORMS}", node)
     args.columns += term.columns
     return Weight(term, levels)
