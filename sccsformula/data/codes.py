@@ -91,7 +91,7 @@ def tested_codes(sources: Sources, test: CodeTest) -> tuple[Array, list[Message]
         _alike(test, missed, _without_zeros),
     )
     found = sources.study_facts.settle(f"codes of {test.text} in {test.column}", local, _merged)
-    messages = list(_messages(test, found, codes))
+    messages = list(_messages(sources, test, found, codes))
     for message in messages:
         (sources.attrition.warn if message.severity == "warning" else sources.attrition.note)(message)
     return np.array([*(bool(matches.get(code)) for code in codes), np.nan])[positions], messages
@@ -102,7 +102,7 @@ def noted_numbers(sources: Sources, test: CodeTest, seen: Array) -> list[Message
     seen = sources.study_facts.total(f"numbers of {test.text} in {test.column}", seen)
     if not (unmatched := [code for code, count in zip(test.listed, seen, strict=True) if not count]):
         return []
-    sources.attrition.note(never := _unmatched(test, unmatched, []))
+    sources.attrition.note(never := _unmatched(sources, test, unmatched, []))
     return [never]
 
 
@@ -141,9 +141,9 @@ def _merged(parts: list[_Findings]) -> _Findings:
     return _Findings(*(set().union(*own) for own in zip(*parts, strict=True)))
 
 
-def _messages(test: CodeTest, found: _Findings, codes: list[str]) -> Iterable[Message]:
+def _messages(sources: Sources, test: CodeTest, found: _Findings, codes: list[str]) -> Iterable[Message]:
     if unmatched := [code for code in dict.fromkeys(test.listed) if code not in found.matched]:
-        yield _unmatched(test, unmatched, codes)
+        yield _unmatched(sources, test, unmatched, codes)
     if found.longer:
         by_prefix = ir.Call("startsWith", (node_of(test.column), ir.Name("...")))
         yield Message(
@@ -165,11 +165,13 @@ def _messages(test: CodeTest, found: _Findings, codes: list[str]) -> Iterable[Me
         yield _similar(test, padded, "zeros at either end", advice)
 
 
-def _unmatched(test: CodeTest, unmatched: list[str], codes: list[str]) -> Message:
+def _unmatched(sources: Sources, test: CodeTest, unmatched: list[str], codes: list[str]) -> Message:
+    among = Safe(" in the rows that where() keeps" if test.column.table in sources.whole else "")
     if len(test.listed) == 1 and not test.by_prefix and unmatched[0] in test.text:
         return Message(
             "level-never-seen",
-            "Column '{column}' is never '{level}'.{_hint}",
+            "Column '{column}' is never '{level}'{_among}.{_hint}",
+            _among=among,
             column=Safe(str(test.column)),
             level=Safe(unmatched[0]),
             _hint=Aside(near_miss(unmatched[0], codes, "{!r}")),
@@ -177,7 +179,8 @@ def _unmatched(test: CodeTest, unmatched: list[str], codes: list[str]) -> Messag
         )
     return Message(
         "codes-never-seen",
-        "Of the {listed} in {test}, {n} {n:matches|match} nothing{examples}.{_hint}",
+        "Of the {listed} in {test}, {n} {n:matches|match} nothing{_among}{examples}.{_hint}",
+        _among=among,
         listed=Count(len(set(test.listed)), "code"),
         test=Safe(test.text),
         n=Count(len(unmatched)),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sccsformula.arrays import Array
+from sccsformula.data.clock import IF_EXCEL
 from sccsformula.data.codes import (
     CodeTest,
     bare_code,
@@ -369,7 +370,8 @@ def _require_alike(nodes: Sequence[ir.Node], times: Sequence[Value]) -> None:
                 raise DataError(
                     Message(
                         "dates-and-numbers",
-                        "'{column}' holds numbers, but is set beside dates.",
+                        "'{column}' holds numbers, but is set beside dates. {_hint}",
+                        _hint=Safe(IF_EXCEL),
                         column=Safe(argument_text(node)),
                         span=node.span,
                     )
@@ -380,7 +382,8 @@ def _unlike_sides(numbers: ir.Node, dates: ir.Node) -> Message:
     if parts.is_column(numbers) and isinstance(dates, ir.Date):
         return Message(
             "dates-and-numbers",
-            "Column '{column}' holds numbers, but the formula compares it with a date.",
+            "Column '{column}' holds numbers, but the formula compares it with a date. {_hint}",
+            _hint=Safe(IF_EXCEL),
             column=Safe(str(numbers)),
             span=numbers.span,
         )

@@ -327,7 +327,7 @@ class Arguments:
         if abs(days.value) > limits.MAX_DAY:
             raise self.error(f"times are limited to {limits.MAX_DAY:,} days.", node)
         if not (self.continuous or days.rounds) and days.value != int(days.value):
-            message = "time is in whole days; add `+ time(continuous)` for fractions."
+            message = "time is in whole days; write years as 1.5y, or add `+ time(continuous)` for fractions."
             raise self.error(message, node, code="fraction-of-a-day")
         return days.value
 
@@ -348,11 +348,28 @@ class Arguments:
             raise self.error(
                 "a list is written in square brackets, as [427, 488]; even steps are every=.", node
             )
+        self._refuse_bare_years(node)
         cuts = [self.as_moment(item) for item in items(node)]
         for before, cut, item in zip(cuts, cuts[1:], items(node)[1:], strict=False):
             if cut.dated != before.dated or cut.value <= before.value:
                 raise self.error("cuts must rise, all days or all dates.", item)
         return [Moment(self.first_day(cut.value), cut.dated, cut.span) for cut in cuts]
+
+    def _refuse_bare_years(self, node: ir.Node) -> None:
+        """Cuts such as 1.25 are more likely years than fractions of a day."""
+        bare = [item for item in items(node) if isinstance(item, ir.Number) and not item.unit]
+        if self.continuous or all(number.value % 1 == 0 for number in bare):
+            return
+        years = ir.List(tuple(replace(own, unit="y") if own in bare else own for own in items(node)))
+        fault = Message(
+            "fraction-of-a-day",
+            "{call}(): cuts are whole days. For years write {rewritten}, and for fractions of a day add "
+            "`+ time(continuous)`.",
+            call=Safe(self.call.name),
+            written=Safe(node),
+            rewritten=Safe(years),
+        )
+        raise FormulaError(fault, self._span(node))
 
     def as_word(self, node: ir.Node, choices: Sequence[str]) -> str:
         word = node.name if isinstance(node, ir.Name) else node.value if isinstance(node, ir.Text) else ""

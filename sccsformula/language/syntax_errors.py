@@ -36,6 +36,10 @@ _FOREIGN = {
 }
 _EXAMPLE = "event ~ expo(0:14) | case(id)"
 _NO_DESIGN = "The design is missing. End the formula with one, such as | case(id), where id is the person."
+_NO_COHORT_DESIGN = (
+    "The design is missing. End the formula with one: | cohort() + riskset() is Cox's model, and | cohort() "
+    "a model of rates. If a person has several rows, write cohort(id)."
+)
 _PART = 'For some rows of a table, write one condition and then the column: dx[dx$icd == "I21"]$date.'
 _SPACED_NAME = "A name with spaces goes in backticks."
 
@@ -72,7 +76,7 @@ def advice(stop: Stop, usage: str) -> tuple[str, str] | None:
     if message := _foreign(stop):
         return "foreign-syntax", message
     if stop.lacks_design:
-        return "missing-design", _NO_DESIGN
+        return "missing-design", _NO_COHORT_DESIGN if "Surv" in stop.outside else _NO_DESIGN
     if stop.in_formula and not stop.in_call and (message := _wrong_structure(stop)):
         return "formula-shape", message
     if message := _in_call(stop) if stop.in_call else _between_terms(stop):

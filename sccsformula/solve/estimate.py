@@ -111,6 +111,8 @@ class Estimate:
             result = bread @ gram(sums, np.ones(sums.shape[0])) @ bread
         else:
             result = bread @ problem.score_products(beta) @ bread if robust else bread.copy()
+        # A sandwich that is all but zero may round to less.
+        np.fill_diagonal(result, np.abs(result.diagonal()))
         void = ~np.isfinite(self.coef) | (
             self.optimiser.penalty is not None and self.optimiser.penalty.l1 > 0
         )

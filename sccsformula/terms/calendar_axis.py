@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from sccsformula.arrays import Array, run_starts
 from sccsformula.data import dates
+from sccsformula.data.clock import IF_EXCEL
 from sccsformula.data.people import Axis, People
 from sccsformula.errors import FormulaError, Span
 from sccsformula.terms.variable import days_of
@@ -13,8 +14,7 @@ def dated_axis(people: People, text: str, span: Span | None) -> Axis:
     axis = people.calendar()
     if axis is None or not axis.clock.dated:
         raise FormulaError(
-            f"{text} needs dates: event times as dates, or ages with `+ born(date of birth)`. "
-            'If the numbers are Excel\'s serial dates, read them with dates="excel".',
+            f"{text} needs dates: event times as dates, or ages with `+ born(date of birth)`. {IF_EXCEL}",
             span,
             code="needs-dates",
         )

@@ -13,6 +13,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Column, column_of
 from sccsformula.language.edit import rewritten, update
 from sccsformula.language.expressions import node_of
+from sccsformula.language.parts import source_of
 from sccsformula.language.tree import children, walk
 from sccsformula.language.values import as_node, call
 from sccsformula.messages import Count, Message, Safe, phrase
@@ -51,9 +52,10 @@ def _quantities(node: ir.Node) -> Iterator[Column]:
 
 
 def _profiles(study: EnrolledStudy) -> dict[Column, NumberProfile]:
-    people, shared = study.people, study.model.selection.series_tables
-    quantities = set(_quantities(study.formula))
-    columns = [column for column in study.columns_of_kind("number") if column in quantities]
+    people = study.people
+    quantities = {column.name for column in _quantities(study.formula)}
+    columns = [column for column in study.columns_of_kind("number") if column.name in quantities]
+    shared = {own.table for own in columns if source_of(own.table) in study.model.selection.series_tables}
 
     def profile(column: Column) -> NumberProfile:
         table, numbers = people.sources.table_of(column), np.zeros(0)

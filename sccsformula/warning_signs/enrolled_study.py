@@ -18,6 +18,8 @@ from sccsformula.data.spans import Spans
 from sccsformula.errors import DataError, FormulaError, Span
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.expressions import node_of
+from sccsformula.language.parts import is_derived
 from sccsformula.language.values import as_node, call
 from sccsformula.messages import Message, Safe, followed_by, phrase, restated
 from sccsformula.plan.column_kinds import column_kinds
@@ -96,8 +98,9 @@ class EnrolledStudy:
         return {term: self.exposures[term] for term in first.values()}
 
     def columns_of_kind(self, kind: str) -> list[Column]:
-        kinds = column_kinds(self.model.columns_in(self.people.sources.table))
-        return [column for column, own in kinds.items() if own == kind]
+        """The user's own columns that the model reads as this kind, those in parts of tables among them."""
+        given = (own for own in self.model.used_columns if not (own.is_optional or is_derived(node_of(own))))
+        return [column for column, own in column_kinds(given).items() if own == kind]
 
     @functools.cached_property
     def windows(self) -> Spans:

@@ -34,7 +34,11 @@ ONLY_CASES = Message(
 
 
 def note_if_only_cases(people: People) -> None:
-    if not people.study_facts.total("without events", int((people.event_counts() == 0).sum())):
+    """Where hardly any count is as low as 1, as in the months of a population, none would be 0."""
+    counts = people.event_counts()
+    tally = np.array([(counts == 0).sum(), (counts == 1).sum(), len(counts)])
+    n_without, n_single, n_people = people.study_facts.total("without events", tally)
+    if not n_without and n_single > n_people / 20:
         people.attrition.note(ONLY_CASES)
 
 
@@ -94,8 +98,7 @@ class Cohort(AbsoluteRateDesign):
     def plan(self, people: People, seed: int) -> Plan:
         coding = Coding.of(self.model, people, intercept=self.model.intercept)
         people, owner = whole_people(self.model, coding.people)
-        if not (isinstance(self.model.response, Counts) and self.model.response.time_column):
-            note_if_only_cases(people)
+        note_if_only_cases(people)
         comparisons = whole(coding.people)
         expansion, matrix, shift = expand_rates(
             self.model, with_daily_patterns(self.model, coding), comparisons
