@@ -12,7 +12,7 @@ import numpy as np
 from sccsformula import limits
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
-from sccsformula.data.clock import Clock
+from sccsformula.data.clock import IF_EXCEL, Clock
 from sccsformula.data.expressions import Evaluator
 from sccsformula.data.facts import StudyFacts
 from sccsformula.errors import DataError, FormulaError, near_miss
@@ -186,7 +186,8 @@ class Sources:
                 raise DataError(
                     Message(
                         "dates-and-numbers",
-                        "Column '{column}' holds {held}, but the event times are {wanted}.",
+                        "Column '{column}' holds {held}, but the event times are {wanted}. {_hint}",
+                        _hint=Safe(IF_EXCEL),
                         column=Safe(str(column)),
                         held=Safe(held),
                         wanted=Safe(wanted),
