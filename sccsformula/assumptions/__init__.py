@@ -9,6 +9,7 @@ from sccsformula.assumptions.displays import (
 )
 from sccsformula.assumptions.observation import censoring, pre_exposure, terminal
 from sccsformula.assumptions.recurrence import conditional_efficiency, first_and_recurrences, independence
+from sccsformula.assumptions.scan import observed_against_expected
 from sccsformula.assumptions.stability import time_stability, yearly_cycle
 from sccsformula.assumptions.verdicts import Checks
 
@@ -20,6 +21,7 @@ __all__ = [
     "conditional_efficiency",
     "first_and_recurrences",
     "independence",
+    "observed_against_expected",
     "overdispersion",
     "plot_exposure_intervals",
     "plot_gaps",

@@ -10,7 +10,10 @@ from dataclasses import dataclass, field
 from sccsformula.analyses import refits
 from sccsformula.assumptions import remedies
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
+from sccsformula.assumptions.clocks import ScanClock
+from sccsformula.assumptions.counts import Residuals
 from sccsformula.assumptions.evidence import (
+    FEW_EVENTS,
     NO_EVIDENCE,
     Evidence,
     Finding,
@@ -20,13 +23,11 @@ from sccsformula.assumptions.evidence import (
     doubt,
     verdict_of,
 )
+from sccsformula.assumptions.scan import Misfits, misfits_of
 from sccsformula.language import ir
 from sccsformula.language.edit import update
 from sccsformula.messages import Message, Safe, joined, phrase
 from sccsformula.results.fit import Fit
-
-# With fewer, a test that is not significant says little.
-_FEW_EVENTS = 200
 
 Test = Callable[[CheckedFit], Sensitivity]
 
@@ -45,6 +46,24 @@ class Context:
     finer: list[ir.Call] = field(default_factory=list)
     time_is_coarse: bool = False
     ends_may_follow_events: bool = False
+    exposure_may_follow_events: bool = False
+    # Whether an assumption has failed already, so that no further remedy is needed.
+    has_fault: bool = False
+    _checked: dict[int, CheckedFit] = field(default_factory=dict)
+    _scans: dict[int, Misfits] = field(default_factory=dict)
+
+    def checked(self, fit: Fit) -> CheckedFit:
+        """One for each fit, so that its people are enrolled once."""
+        return self.subject if fit is self.subject.fit else self._checked.setdefault(id(fit), CheckedFit(fit))
+
+    def misfits(self, fit: Fit) -> Misfits:
+        if id(fit) not in self._scans:
+            self._scans[id(fit)] = misfits_of(self.checked(fit))
+        return self._scans[id(fit)]
+
+    @functools.cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.subject.fit)
 
     @functools.cached_property
     def risk(self) -> remedies.Risk | None:
@@ -89,6 +108,14 @@ class Assumption:
     def tests(self) -> list[Test]:
         raise NotImplementedError
 
+    def shows_on(self, clock: ScanClock) -> bool:
+        """Whether the failure of this assumption is the usual cause of a misfit on a clock."""
+        return False
+
+    def with_other_causes(self, fit: Fit) -> Fit:
+        """The model in which a significant test is made again."""
+        return self.context.with_finer_time(fit)
+
     def state(self, result: Sensitivity) -> Message:
         """What a test shows, as a sentence."""
         raise NotImplementedError
@@ -100,7 +127,7 @@ class Assumption:
         self, evidence: Evidence, move: Move, adjustment: Message, weak: bool, remedy: Remedy
     ) -> Finding:
         """By the general rule. A `remedy` that has a fit gave the `move`."""
-        weak = weak or self.subject.fit.n_events < _FEW_EVENTS
+        weak = weak or self.subject.fit.n_events < FEW_EVENTS
         message = joined([self.state(evidence.result), doubt(evidence, move, weak), move.under(adjustment)])
         verdict = verdict_of(evidence, move, weak)
         remarkable = evidence.suspect and verdict != NO_EVIDENCE

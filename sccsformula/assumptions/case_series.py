@@ -15,7 +15,7 @@ from sccsformula.analyses import refits
 from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
-from sccsformula.designs.base import Design
+from sccsformula.designs.base import Design, Plan
 from sccsformula.designs.registry import read_model
 from sccsformula.errors import UsageError
 from sccsformula.language import ir
@@ -91,11 +91,14 @@ class CheckedFit:
         return self.fit.origin.request.design()
 
     @functools.cached_property
+    def plan(self) -> Plan:
+        return self.fit.origin.request.plan(self.design)
+
+    @functools.cached_property
     def people(self) -> People:
-        request, design = self.fit.origin.request, self.design
         # Only a plan leaves out the events on days that a series lacks.
         gappy = any(term.has_gaps for term in self.model.terms)
-        return request.plan(design).people if gappy else request.people(design)
+        return self.plan.people if gappy else self.fit.origin.request.people(self.design)
 
     @functools.cached_property
     def effects(self) -> list[str]:
@@ -132,7 +135,8 @@ class CheckedFit:
 
     @property
     def controls_time_by_design(self) -> bool:
-        return bool(self.model.strata) or self.model.looks_back
+        strata = self.model.strata
+        return bool(strata and (strata.period or strata.every or strata.cuts)) or self.model.looks_back
 
     def refit(self, formula: ir.Formula) -> Fit:
         if formula not in self._refits:
@@ -149,6 +153,12 @@ class CheckedFit:
                 label += f" where {term.source.where}"
             groups.setdefault(label, []).append(term)
         return groups
+
+    @functools.cached_property
+    def free_exposures(self) -> dict[str, list[Exposure]]:
+        """Those of `exposures` that are under no penalty."""
+        free = {term for product in self.model.products if not product.penalty for term in product.factors}
+        return {label: terms for label, terms in self.exposures.items() if any(t.term in free for t in terms)}
 
     @functools.cached_property
     def without_episodes(self) -> list[Exposure]:

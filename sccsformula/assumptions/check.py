@@ -14,16 +14,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from sccsformula.analyses import refits
-from sccsformula.assumptions import findings
+from sccsformula.assumptions import findings, misfits
 from sccsformula.assumptions.assumption import Assumption, Context, Test
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
+from sccsformula.assumptions.clocks import MOST_EXPOSURES
 from sccsformula.assumptions.detectable import DETECTABLE, detectable_effects
 from sccsformula.assumptions.evidence import (
     FAILED,
+    HANDLED,
     INCONCLUSIVE,
     NOT_TESTED,
+    VIOLATED,
     Evidence,
     Finding,
+    Move,
     Remedy,
     Rules,
 )
@@ -34,6 +38,7 @@ from sccsformula.assumptions.findings import (
     TIME,
     TimeModel,
 )
+from sccsformula.assumptions.scan import Misfit
 from sccsformula.assumptions.stability import LONGEST_LIFE, scales
 from sccsformula.assumptions.variation import of_counts
 from sccsformula.assumptions.verdicts import Checks
@@ -44,7 +49,6 @@ from sccsformula.progress import progress
 from sccsformula.results.fit import Fit
 from sccsformula.terms.exposure import Exposure
 
-_MOST_EXPOSURES = 20
 _OPEN = Message(
     "open-ends",
     "Some cases are observed for longer than anyone lives. Give them a real end, and check again.",
@@ -54,6 +58,7 @@ _UNSEEN = Message(
     "No check sees confounding that changes within a person, and long-term dependence cannot be seen from "
     "cases alone.",
 )
+_UNSEEN_IN_COHORT = Message("beyond-checks", "No check sees confounding by what differs between people.")
 _NO_REASSURANCE = Message("beyond-checks", "This is no reassurance.")
 
 
@@ -109,11 +114,11 @@ def check(
     robustness = findings.Robustness(context, by)
     of_ends = [findings.Observation(context, kappa), robustness]
     of_time = [TimeModel(context, scale) for scale in scales(subject.people)]
-    of_days = of_counts(context)
+    of_days, scan = of_counts(context), misfits.ObservedAgainstExpected(context)
     # In the order of causes. The first three distort time, and are themselves tested with finer time.
-    found = _run(context, [*of_events, *of_ends, *exposures, *of_time, *of_days])
+    found = _run(context, [*of_events, *of_ends, *exposures, *of_time, *of_days], scan)
     rows = [found[each] for each in (*of_events, *exposures)] + untested
-    rows += [found[each] for each in (*of_ends, *of_time, *of_days)] + findings.rarity(context)
+    rows += [found[each] for each in (*of_ends, *of_time, *of_days, scan)] + findings.rarity(context)
     rows += findings.own_strata(context)
     tested = found[robustness].evidence is not None
     rows = [*_one_piece_of_advice(rows, list(found.values())), *_detectable(subject.fit, rules)]
@@ -128,20 +133,68 @@ class _Made(NamedTuple):
 
 
 @progress("Checks")
-def _run(context: Context, assumptions: list[Assumption]) -> dict[Assumption, Finding]:
-    made = {each: _make_tests(each) for each in assumptions}
+def _run(
+    context: Context, assumptions: list[Assumption], scan: misfits.ObservedAgainstExpected
+) -> dict[Assumption, Finding]:
+    made = {each: _make_tests(each) for each in (*assumptions, scan)}
     context.level = context.rules.alpha / max(1, sum(len(tests.results) for tests in made.values()))
     of_time = [r for each in assumptions if isinstance(each, TimeModel) for r in made[each].results.values()]
     context.finer = [term for result in of_time for term in result.added]
     context.time_is_coarse = any(result.p_value < context.level for result in of_time)
     found: dict[Assumption, Finding] = {}
+    if first := _misfit_as_cause(scan, made):
+        found[scan] = first
     for assumption, (results, reason) in made.items():
+        if assumption in found:
+            continue
         if not results:
             found[assumption] = assumption.without_test() or Finding(assumption.name, NOT_TESTED, reason)
             continue
         earlier = [row for each, row in found.items() if each.cause != assumption.cause]
+        context.has_fault = any(row.verdict in FAILED for row in earlier)
         found[assumption] = _judged(assumption, _evidence(assumption, results, earlier), earlier)
-    return _best_model_of_time(found)
+    if found[scan].verdict in FAILED and scan.lead:
+        found |= _failing_with(found[scan], scan.lead.misfit, found)
+    return _never_handled_beside_a_fault(_best_model_of_time(found))
+
+
+def _misfit_as_cause(scan: misfits.ObservedAgainstExpected, made: dict[Assumption, _Made]) -> Finding | None:
+    """A misfit is judged first if it is a spike, or is the strongest sign and no other test's business."""
+    if not made[scan].results or (lead := scan.lead) is None or lead.verdict not in FAILED:
+        return None
+    (result,), clock = made[scan].results.values(), lead.misfit.clock
+    others = {each: own.results.values() for each, own in made.items() if own.results and each is not scan}
+    strongest = all(result.p_value <= own.p_value for results in others.values() for own in results)
+    if not lead.misfit.is_spike and (not strongest or any(each.shows_on(clock) for each in others)):
+        return None
+    found = _judged(scan, Evidence((result,), True, True), [])
+    # Waves that no model of time follows may be a matter for the standard errors.
+    return None if clock.measures_bias and found.remedy.fit is None else found
+
+
+def _failing_with(
+    row: Finding, misfit: Misfit, found: dict[Assumption, Finding]
+) -> dict[Assumption, Finding]:
+    """An assumption that has no test of its own here fails with the misfit on its clock."""
+    message = phrase("The scan by {clock} shows it: see {row}.", clock=misfit.clock.name, row=row.assumption)
+    untested = (
+        each for each, own in found.items() if own.verdict == NOT_TESTED and each.shows_on(misfit.clock)
+    )
+    return {each: Finding(each.name, row.verdict, message, move=row.move) for each in untested}
+
+
+def _never_handled_beside_a_fault(found: dict[Assumption, Finding]) -> dict[Assumption, Finding]:
+    fault = next((row for row in found.values() if row.verdict in FAILED), None)
+    handled = {each: row for each, row in found.items() if row.verdict == HANDLED}
+    if fault is None:
+        return found | {each: replace(row, remarkable=True) for each, row in handled.items()}
+    doubt = phrase(
+        "This cannot be relied on while the check of {assumption} fails.", assumption=fault.assumption
+    )
+    return found | {
+        each: replace(row, verdict=INCONCLUSIVE, message=followed_by(row.message, doubt), remarkable=True)
+        for each, row in handled.items()
+    }
 
 
 def _make_tests(assumption: Assumption) -> _Made:
@@ -165,7 +218,7 @@ def _evidence(assumption: Assumption, results: dict[Test, Sensitivity], earlier:
                 again = (
                     result
                     if control is assumption.subject.fit
-                    else test(CheckedFit(control)).exact_if_empty()
+                    else test(assumption.context.checked(control)).exact_if_empty()
                 )
                 overturned = again.p_value >= (level if result.p_value < level else alpha)
                 if overturned or (assumption.context.time_is_coarse and again.p_value > result.p_value):
@@ -180,7 +233,7 @@ def _control(assumption: Assumption, earlier: list[Finding]) -> Fit:
     context = assumption.context
     faults = (row for row in earlier if row.evidence and row.evidence.significant)
     fit = [context.subject.fit, *(row.remedy.fit for row in faults if row.remedy.fit)][-1]
-    return fit if isinstance(assumption, TimeModel) else context.with_finer_time(fit)
+    return assumption.with_other_causes(fit)
 
 
 def _judged(assumption: Assumption, evidence: Evidence, earlier: list[Finding]) -> Finding:
@@ -189,12 +242,38 @@ def _judged(assumption: Assumption, evidence: Evidence, earlier: list[Finding]) 
     except SccsError as error:
         return Finding(assumption.name, NOT_TESTED, refits.reason(error))
     first = next((row for row in earlier if row.verdict in FAILED), None)
-    if first is None or found.verdict not in FAILED:
+    if first is None:
+        return _with_remedy_tested(assumption, found)
+    if found.verdict not in FAILED:
         return found
     cause = phrase(
         "The failure of {assumption} can cause this: mend that first.", assumption=first.assumption
     )
     return replace(found, verdict=INCONCLUSIVE, message=followed_by(found.message, cause), remedy=Remedy())
+
+
+def _with_remedy_tested(assumption: Assumption, found: Finding) -> Finding:
+    """A remedy that leaves the misfit, or no reference time, is neither advised nor a measure of the bias."""
+    context, remedy, evidence = assumption.context, found.remedy, found.evidence
+    if not (evidence and evidence.significant and remedy.fit and remedy.change and not remedy.vcov):
+        return found
+    if isinstance(assumption, misfits.ObservedAgainstExpected):
+        return found
+    own: list[Misfit] = []
+    with contextlib.suppress(SccsError):
+        own = [
+            each
+            for each in context.misfits(context.subject.fit).significant(context.level)
+            if assumption.shows_on(each.clock)
+        ]
+    if not (
+        why := misfits.why_no_remedy(
+            context, remedy, [each for each in own if not each.is_course_of_effect][:1]
+        )
+    ):
+        return found
+    message = assumption.state(evidence.result)
+    return replace(found, verdict=VIOLATED, message=message, move=Move(), remedy=Remedy(why), remarkable=True)
 
 
 def _best_model_of_time(found: dict[Assumption, Finding]) -> dict[Assumption, Finding]:
@@ -217,12 +296,9 @@ def _one_piece_of_advice(rows: list[Finding], by_cause: list[Finding]) -> list[F
 
 def _exposures(context: Context, tau: float | str | None) -> tuple[list[Assumption], list[Finding]]:
     subject = context.subject
-    free = {term for product in subject.model.products if not product.penalty for term in product.factors}
-    chosen = [
-        (label, terms) for label, terms in subject.exposures.items() if any(t.term in free for t in terms)
-    ]
+    chosen = list(subject.free_exposures.items())
     tested: list[Assumption] = [
-        findings.ExposureProcess(context, label, terms, tau) for label, terms in chosen[:_MOST_EXPOSURES]
+        findings.ExposureProcess(context, label, terms, tau) for label, terms in chosen[:MOST_EXPOSURES]
     ]
     untested = [_without_episodes(term) for term in subject.without_episodes]
     if others := len(subject.exposures) - len(tested):
@@ -230,7 +306,7 @@ def _exposures(context: Context, tau: float | str | None) -> tuple[list[Assumpti
             "{exposures} under a penalty, or after the first {limit}, can be tested one by one with "
             "sf.assumptions.pre_exposure.",
             exposures=Safe(counted(others, "exposure")),
-            limit=Safe(_MOST_EXPOSURES),
+            limit=Safe(MOST_EXPOSURES),
         )
         return tested, [*untested, Finding(EXPOSURE, NOT_TESTED, message, remarkable=True)]
     message = phrase(
@@ -256,22 +332,23 @@ def _detectable(fit: Fit, rules: Rules) -> list[Finding]:
 
 
 def _without_people(fit: Fit, rules: Rules, obstacle: Message) -> Checks:
-    """Other designs and counts() rows, which have no histories of cases. Counts have tests of their own."""
+    """Other designs and counts() rows, which get the scan, and for counts some tests of their own."""
     rows = [Finding(name, NOT_TESTED, obstacle) for name in (RECURRENCES, EXPOSURE, OBSERVATION)]
-    subject, assumptions = CheckedFit(fit), []
-    if subject.has_counts:
-        subject = CheckedFit(refits.local(fit))
-        context = Context(subject, rules)
-        if subject.design.is_case_series and subject.model.response.time_column is not None:
-            assumptions += [TimeModel(context, scale) for scale in scales(subject.people)]
+    subject, assumptions = CheckedFit(refits.local(fit)), list[Assumption]()
+    context = Context(subject, rules)
+    if subject.design.is_case_series and subject.model.response.time_column is not None:
+        assumptions += [TimeModel(context, scale) for scale in scales(subject.people)]
     if not assumptions:
         rows.append(Finding(TIME, NOT_TESTED, obstacle))
-    if subject.has_counts:
-        rows += _run(context, [*assumptions, *of_counts(context)]).values()
-    notes = (_UNSEEN,) if any(row.evidence for row in rows) else (obstacle, _NO_REASSURANCE)
+    assumptions += of_counts(context) if subject.has_counts else []
+    scan = misfits.ObservedAgainstExpected(context)
+    found = _run(context, assumptions, scan)
+    rows += [found[each] for each in (*assumptions, scan)]
+    unseen = _UNSEEN if subject.design.self_controlled else _UNSEEN_IN_COHORT
+    notes = (unseen,) if any(row.evidence for row in rows) else (obstacle, _NO_REASSURANCE)
     if subject.design.is_case_series:
         rows += _detectable(subject.fit, rules)
-    return Checks(subject.fit, tuple(_one_piece_of_advice(rows, rows)), rules, notes)
+    return Checks(subject.fit, tuple(_one_piece_of_advice(rows, list(found.values()))), rules, notes)
 
 
 def _subject(fit: Fit, columns: list[str]) -> tuple[CheckedFit, list[Message]]:
@@ -285,7 +362,7 @@ def _subject(fit: Fit, columns: list[str]) -> tuple[CheckedFit, list[Message]]:
                 "base() samples the time of a case series, so the checks are those of the whole series.",
             )
         )
-    if fit.record.covariance_kind == "robust" and not math.isnan(fit.loglik):
+    if fit.record.is_robust and not math.isnan(fit.loglik):
         notes.append(
             Message(
                 "scope-of-tests", "Likelihood-ratio tests trust the model, and do not use the robust errors."

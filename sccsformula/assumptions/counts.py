@@ -64,7 +64,7 @@ class CountTest(Result):
         return Summary.of([], [["", "estimate", "p", "standard errors times"], row], self.notes)
 
 
-class _Residuals:
+class Residuals:
     """Pearson residuals. A cohort is taken as one stratum, as its intercept fixes the total."""
 
     def __init__(self, fit: Fit) -> None:
@@ -156,7 +156,10 @@ def overdispersion(fit: Fit) -> CountTest:
     >>> sf.assumptions.overdispersion(fit).p_value < 0.001
     True
     """
-    found = _Residuals(fit)
+    return dispersion_test(Residuals(fit))
+
+
+def dispersion_test(found: Residuals) -> CountTest:
     k, n = np.bincount(found.stratum).astype(float), found.totals
     r1, r2 = (np.bincount(found.stratum, found.share**-power) for power in (1.0, 2.0))
     variance = (2 * (k - 1) + (r1 - k**2 - 2 * k + 2) / n).sum()
@@ -197,9 +200,16 @@ def autocorrelation(fit: Fit) -> CountTest:
     >>> sf.assumptions.autocorrelation(fit).p_value < 0.001
     True
     """
-    found = _Residuals(fit)
+    return autocorrelation_test(Residuals(fit))
+
+
+def _require_days(found: Residuals) -> None:
     if found.cells.design.model.response.time_column is None:
         raise UsageError(Message("cannot-test", "It needs the day of each row: counts(y, time=date)."))
+
+
+def autocorrelation_test(found: Residuals) -> CountTest:
+    _require_days(found)
     first, second = found.pairs(1)
     if len(first) < _FEWEST_PAIRS or not (variance := _variance(found, first, second)) > 0:
         raise DataError(
@@ -214,7 +224,7 @@ def autocorrelation(fit: Fit) -> CountTest:
     return CountTest("autocorrelation", correlation, z, 1, p_value, _error_ratio(found))
 
 
-def _variance(found: _Residuals, first: Array, second: Array) -> float:
+def _variance(found: Residuals, first: Array, second: Array) -> float:
     """Of the sum of the products. Those that join the same two strata are correlated through their totals."""
     a, b = found.share[first], found.share[second]
     joined = pd.factorize(found.stratum[first] * len(found.totals) + found.stratum[second])[0]
@@ -226,20 +236,54 @@ def _variance(found: _Residuals, first: Array, second: Array) -> float:
     return together * max(found.dispersion**2, (found.products(first, second) ** 2).sum() / apart)
 
 
-def _error_ratio(found: _Residuals) -> float:
+def _influence(found: Residuals) -> Array:
+    """What each cell's residual adds to each exposure's estimate."""
     rows, levels = found.cells.rows, found.cells.plan.matrix.levels
     roles = np.array([level.role for level in levels if not level.reference], dtype=str)[found.free]
     if not len(roles):
-        return 1.0
+        return np.zeros((len(found.used), 0))
     matrix = dense(rows.matrix[found.used][:, np.flatnonzero(found.free)])
     if rows.strata is not None:
         matrix = matrix - (summing(found.stratum, len(found.totals), found.share) @ matrix)[found.stratum]
     scores = scaled(np.sqrt(found.expected), matrix)
-    influence = scores @ np.linalg.pinv(scores.T @ scores, hermitian=True)
-    influence = influence[:, roles == "exposure"] if "exposure" in roles else influence
+    inverse = np.linalg.pinv(scores.T @ scores, hermitian=True)
+    return scores @ (inverse[:, roles == "exposure"] if "exposure" in roles else inverse)
+
+
+def _largest_ratio(influence: Array, covariances: Array) -> float:
+    """Of the standard errors with the residuals' `covariances` to those without."""
     independent = (influence**2).sum(axis=0)
-    variance = independent.copy()
+    ratios = 1 + covariances[independent > 0] / independent[independent > 0]
+    return float(np.sqrt(max(ratios.max(), 0))) if len(ratios) else 1.0
+
+
+def _error_ratio(found: Residuals) -> float:
+    influence = _influence(found)
+    covariances = np.zeros(influence.shape[1])
     for lag in range(1, _LONGEST_LAG + 1):
         first, second = found.pairs(lag)
-        variance += 2 * found.correlation(first, second) * (influence[first] * influence[second]).sum(axis=0)
-    return float(np.sqrt(np.max(variance[independent > 0] / independent[independent > 0], initial=0)))
+        covariances += (
+            2 * found.correlation(first, second) * (influence[first] * influence[second]).sum(axis=0)
+        )
+    return _largest_ratio(influence, covariances)
+
+
+def shared_days_test(found: Residuals) -> CountTest:
+    """Whether the residuals summed by day vary more than their parts do, as when areas share waves."""
+    _require_days(found)
+    day = np.unique(found.cells.day[found.used], return_inverse=True)[1]
+    sums, squares, fourths, sizes = (np.bincount(day, found.values**power) for power in (1, 2, 4, 0))
+    if (sizes > 1).sum() < _FEWEST_PAIRS or not (variance := 2 * (squares**2 - fourths).sum()) > 0:
+        raise DataError(Message("cannot-test", "It needs several units that are observed on the same days."))
+    # The days of a stratum share its total, and those of a unit may follow each other.
+    serial = sum(max(found.correlation(*found.pairs(lag)), 0) ** 2 for lag in range(1, _LONGEST_LAG + 1))
+    variance *= len(found.used) / found.df * (1 + 2 * serial)
+    # A shifted chi-squared with that variance, and the skewness of a sum over so many days.
+    products = (sums**2 - squares).sum()
+    z, df = products / np.sqrt(variance), min(2 * squares.sum() ** 2 / variance, len(sizes))
+    p_value = float(special.chdtrc(df, max(df + z * np.sqrt(2 * df), 0)))
+    correlation = float(products / ((sizes - 1) * squares).sum())
+    influence = _influence(found)
+    pairs = ((summing(day, len(sizes)) @ influence) ** 2).sum(axis=0) - (influence**2).sum(axis=0)
+    ratio = _largest_ratio(influence, correlation * pairs)
+    return CountTest("correlation between units", correlation, float(z), 1, p_value, ratio)

@@ -27,6 +27,8 @@ NOT_TESTED = "not tested"
 INFORMATION = "for information"
 FAILED = (MATTERS, VIOLATED)
 
+# With fewer, a test that is not significant says little.
+FEW_EVENTS = 200
 # A test that cannot rule out a doubling or a halving is no reassurance.
 WIDE = math.log(2)
 _ONE_SIDED_95 = 1.645

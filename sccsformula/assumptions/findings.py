@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sccsformula.assumptions import observation, remedies, stability
+from sccsformula.assumptions import clocks, observation, remedies, stability
 from sccsformula.assumptions.assumption import Assumption, Context, Test
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.evidence import (
@@ -31,10 +33,11 @@ from sccsformula.assumptions.evidence import (
 from sccsformula.assumptions.recurrence import independence
 from sccsformula.errors import FormulaError, LimitError, SccsError
 from sccsformula.language import ir
-from sccsformula.language.edit import update
+from sccsformula.language.edit import update, without_parts
 from sccsformula.language.values import call
 from sccsformula.messages import Message, Safe, followed_by, joined, phrase
 from sccsformula.results.base import normal_quantile
+from sccsformula.results.fit import Fit
 from sccsformula.results.text import estimate_text
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.kinds import Dependence
@@ -89,6 +92,9 @@ class Recurrences(Assumption):
     def tests(self) -> list[Test]:
         return [self._independence]
 
+    def shows_on(self, clock: clocks.ScanClock) -> bool:
+        return isinstance(clock, clocks.FromPreviousEvent)
+
     def _independence(self, subject: CheckedFit) -> Sensitivity:
         """From all pairs, or by the conditional method if the model's effects of time allow no pairs."""
         try:
@@ -123,9 +129,9 @@ class Recurrences(Assumption):
         """diag() is a cure only if the dependence reaches no further than its delta."""
         subject, result = self.subject, evidence.result
         move = self.context.move_in(result)
-        found = Finding(
-            self.name, HANDLED, joined([self.state(result), move.under(phrase("With it"))]), evidence, move
-        )
+        assumes = phrase("diag() assumes that the dependence reaches no further than its delta.")
+        message = joined([self.state(result), move.under(phrase("With it")), assumes])
+        found = Finding(self.name, HANDLED, message, evidence, move)
         with contextlib.suppress(SccsError):
             wider = independence(subject.fit, 2 * subject.model.find(Dependence)[0].delta)
             if evidence.suspect and wider.statistic > result.statistic:
@@ -204,6 +210,9 @@ class Observation(Assumption):
     def tests(self) -> list[Test]:
         return [lambda subject: observation.terminal_test(subject, self.kappa)]
 
+    def shows_on(self, clock: clocks.ScanClock) -> bool:
+        return isinstance(clock, clocks.ToEnd)
+
     def state(self, result: Sensitivity) -> Message:
         return phrase(
             "With the weights of censored(), the rate just before the end is {ratios} times the usual."
@@ -230,7 +239,8 @@ class Observation(Assumption):
             remedy = remedies.for_early_ends(self.subject, context.censoring, context.why_not_first_events)
         found = self.by_remedy(evidence, remedy, _SET_APART, weak)
         if weighted and found.verdict == NO_EVIDENCE and not context.why_not_first_events:
-            return replace(found, verdict=HANDLED)
+            assumes = phrase("This assumes that its model of the time from event to end is close enough.")
+            return replace(found, verdict=HANDLED, message=followed_by(found.message, assumes))
         return found
 
 
@@ -299,10 +309,15 @@ class TimeModel(Assumption):
 
     def without_test(self) -> Finding | None:
         if any(term.is_free_at_event_times for term in self.own):
-            return Finding(self.name, HANDLED, phrase("The effect is free at each event time."))
+            return Finding(
+                self.name,
+                HANDLED,
+                phrase("The effect is free at each event time, and assumed to be the same for everybody."),
+            )
         if self.subject.controls_time_by_design:
             message = phrase(
-                "strata() and lookback() control time by design. Compare stratifications with sf.select."
+                "strata() and lookback() control time by design, so no finer groups are fitted. Compare "
+                "stratifications with sf.select."
             )
             return Finding(self.name, NOT_TESTED, message)
         return None
@@ -310,6 +325,14 @@ class TimeModel(Assumption):
     def tests(self) -> list[Test]:
         tests: list[Test] = [lambda subject: stability.stability_test(subject, self.scale)]
         return [*tests, stability.season_test] if self.axis.clock.dated else tests
+
+    def shows_on(self, clock: clocks.ScanClock) -> bool:
+        return (
+            type(clock) in (clocks.OverTime, clocks.DayOfYear) and getattr(clock, "scale", "") == self.scale
+        )
+
+    def with_other_causes(self, fit: Fit) -> Fit:
+        return fit
 
     def state(self, result: Sensitivity) -> Message:
         if result.p_value >= self.context.rules.alpha:
@@ -383,8 +406,6 @@ class ExposureProcess(Assumption):
             return phrase(
                 "hardly any case is unexposed, and it is biased if the extract holds exposed people only"
             )
-        if remedies.events_end_episodes(subject, self.terms, context.rules.alpha):
-            return remedies.ENDS_EPISODES
         # The level is not known until the tests are counted, and then this is asked again.
         level = context.level
         if level > 0 and (term := remedies.outlasting_window(subject, self.terms, subject.fit, level)):
@@ -404,7 +425,28 @@ class ExposureProcess(Assumption):
     def _known_obstacle(self) -> Message:
         if self.context.ends_may_follow_events or self.subject.design.allows_events_to_end_observation:
             return phrase("events seem to end observation, and it needs the ends that were planned")
+        if self._events_end_episodes:
+            return phrase("events also seem to end episodes, so it needs their planned ends")
         return self.context.why_not_first_events
+
+    @functools.cached_property
+    def _events_end_episodes(self) -> bool:
+        """curtailed() takes the end of an episode as fixed at its start. If not, events crowd before it."""
+        subject, context = self.subject, self.context
+        if not self.terms[0].has_ends(subject.people):
+            return False
+        with contextlib.suppress(SccsError):
+            plain = subject.refit(without_parts(subject.formula, "curtailed"))
+            own = (each for each in context.misfits(plain).each if self._is_own(each.clock))
+            crowded = (each for each in own if isinstance(each.clock, clocks.BeforeStop) and each.is_excess)
+            return any(math.exp(-each.strength) < context.rules.alpha for each in crowded)
+        return False
+
+    def _is_own(self, clock: clocks.ScanClock) -> bool:
+        return isinstance(clock, clocks.FromExposure) and clock.label == self.label
+
+    def shows_on(self, clock: clocks.ScanClock) -> bool:
+        return self._is_own(clock) and not isinstance(clock, clocks.BeforeStop)
 
     def tests(self) -> list[Test]:
         return [
@@ -429,6 +471,7 @@ class ExposureProcess(Assumption):
         weak = all(is_wide(result.tested_rows) for result in evidence.results)
         remedy = Remedy()
         if evidence.suspect:
+            context.exposure_may_follow_events = True
             remedy = remedies.for_changed_exposure(
                 self.subject, self.terms, self._known_obstacle(), context.level
             )

@@ -15,7 +15,7 @@ from sccsformula.analyses import refits
 from sccsformula.arrays import Array, run_starts
 from sccsformula.assumptions.case_series import CheckedFit, Sensitivity
 from sccsformula.assumptions.evidence import Remedy
-from sccsformula.assumptions.observation import censored_cases, dose_times, lasting_period, window_term
+from sccsformula.assumptions.observation import censored_cases, dose_times, window_term
 from sccsformula.errors import SccsError
 from sccsformula.language import ir
 from sccsformula.language.edit import added, replaced, update, without_parts, without_terms
@@ -40,14 +40,15 @@ _LEAST_UNEXPOSED = 0.01
 _FURTHER_WINDOWS = ((1, 0.5), (3, 0.25), (6, 0.25))
 UNTESTABLE = phrase(
     "This holds only if the data hold all the unexposed cases and the effect is over when the windows end. "
-    "A lasting effect gives the same signs, and the remedy then adds to the bias."
+    "A lasting effect gives the same signs, and the remedy then adds to the bias. Exposure that is "
+    "deferred during "
+    "illness (a healthy-vaccinee effect) gives them too, and its bias remains."
 )
 _COHORT = phrase(
     "If the data hold people without events too, cohort(id) compares people and needs no such condition."
 )
 _PLANNED_ENDS = phrase("curtailed() with the ends that observation would have had without the event")
 _UNKNOWN_BIAS = phrase("The size of the bias is not known.")
-ENDS_EPISODES = phrase("events also seem to end episodes, so it needs their planned ends")
 
 
 class Risk(NamedTuple):
@@ -117,12 +118,15 @@ def has_pairs_only(subject: CheckedFit) -> bool:
     return bool((counts > 2).sum() <= _MOST_TRIPLES * (counts > 1).sum())
 
 
-def _tried(subject: CheckedFit, plain: ir.Formula, change: ir.Fragment, advice: Message) -> Remedy:
-    """`change` is made to `plain`. It is advised only if it can be fitted, and its fit gives no warning."""
+def tried(subject: CheckedFit, plain: ir.Formula, change: ir.Fragment, advice: Message) -> Remedy:
+    return offered(subject, update(plain, change), change, advice)
+
+
+def offered(subject: CheckedFit, formula: ir.Formula, change: ir.Fragment, advice: Message) -> Remedy:
+    """`formula` has the `change`. It is advised only if it can be fitted, and its fit gives no warning."""
     label, written = Safe(Remedy(change=change).label), subject.formula
     span = (written.terms if change.terms else written.design).span
     try:
-        formula = update(plain, change)
         fit = subject.refit(formula)
     except SccsError as error:
         template, reason = (
@@ -146,17 +150,22 @@ def _without(subject: CheckedFit, terms: Sequence[Term]) -> tuple[ir.Formula, Me
     return without_terms(subject.formula, *(term.written for term in terms)), instead
 
 
+def with_first_events(subject: CheckedFit, is_excess: bool) -> Remedy:
+    plain, instead = _without(subject, subject.model.find(Dependence))
+    advice = Message(
+        "use-first-events", "Use first events only: add first() to the design{instead}.", instead=instead
+    )
+    if not is_excess:
+        washout = phrase("If the case definition keeps events apart, washout(DAYS) states that.")
+        advice = followed_by(advice, washout)
+    return tried(subject, plain, ir.Fragment(design=call("first")), advice)
+
+
 def for_dependence(subject: CheckedFit, result: Sensitivity, obstacle: Message) -> Remedy:
     """`obstacle` is why first events will not do."""
-    plain, instead = _without(subject, subject.model.find(Dependence))
     if not obstacle:
-        advice = Message(
-            "use-first-events", "Use first events only: add first() to the design{instead}.", instead=instead
-        )
-        if result.tested_rows["estimate"].iloc[0] < 0:
-            washout = phrase("If the case definition keeps events apart, washout(DAYS) states that.")
-            advice = followed_by(advice, washout)
-        return _tried(subject, plain, ir.Fragment(design=call("first")), advice)
+        return with_first_events(subject, not result.tested_rows["estimate"].iloc[0] < 0)
+    plain = _without(subject, subject.model.find(Dependence))[0]
     if has_pairs_only(subject):
         (term,) = result.added
         advice = Message(
@@ -165,7 +174,7 @@ def for_dependence(subject: CheckedFit, result: Sensitivity, obstacle: Message) 
             term=Safe(term),
             obstacle=obstacle,
         )
-        return _tried(subject, plain, ir.Fragment(term), advice)
+        return tried(subject, plain, ir.Fragment(term), advice)
     advice = Message(
         "no-remedy",
         "No case series is known to be valid: {obstacle}, and diag() overcorrects when people have three or "
@@ -231,7 +240,7 @@ def for_early_ends(subject: CheckedFit, column: str | None, obstacle: Message) -
             " in place of curtailed(). If events also change exposure, use {_ends}", _ends=_PLANNED_ENDS
         )
     advice = Message("use-censored", "Add {part} to the design{instead}.", part=Safe(part), instead=instead)
-    return _tried(subject, without_parts(plain, "curtailed"), ir.Fragment(design=part), advice)
+    return tried(subject, without_parts(plain, "curtailed"), ir.Fragment(design=part), advice)
 
 
 def _first_doses(subject: CheckedFit, terms: Sequence[Exposure]) -> tuple[Array, bool]:
@@ -249,30 +258,11 @@ def may_lack_unexposed(subject: CheckedFit, terms: Sequence[Exposure]) -> bool:
     return bool(time_before.any() and np.isinf(first).mean() < _LEAST_UNEXPOSED)
 
 
-def events_end_episodes(subject: CheckedFit, terms: Sequence[Exposure], alpha: float) -> bool:
-    """curtailed() takes the end of an episode as fixed at its start. If not, events crowd before it."""
-    if not terms[0].has_ends(subject.people):
-        return False
-    days = subject.default_length("tau") / 4 if subject.model.continuous else 7
-    term = window_term(terms, ir.Range(_edge_node(Edge(-days, True)), ir.Name("stop")), "end of")
-    formula = update(
-        without_parts(subject.formula, "curtailed"),
-        ir.Fragment(added([lasting_period(subject, terms), term])),
-    )
-    with contextlib.suppress(SccsError):
-        fit = subject.refit(formula)
-        names = refits.names_of(fit, [str(term)])
-        return bool((fit.coef[names] > 0).all() and refits.joint_test(fit, names).p_value < alpha)
-    return False
-
-
 def for_changed_exposure(
     subject: CheckedFit, terms: Sequence[Exposure], obstacle: Message, alpha: float
 ) -> Remedy:
     """`obstacle` is a condition of curtailed() that is known to fail."""
     unknown = phrase("The size of the bias is not known: pre() corrects only a part of it, or too much.")
-    if not obstacle and events_end_episodes(subject, terms, alpha):
-        obstacle = ENDS_EPISODES
     if obstacle:
         advice = Message(
             "no-remedy", "curtailed() is no remedy as the data stand: {obstacle}.", obstacle=obstacle
@@ -290,7 +280,7 @@ def for_changed_exposure(
         )
         if plain != unchecked:
             advice = followed_by(advice, phrase("Leave out the windows before exposure."))
-        remedy = _tried(subject, plain, ir.Fragment(design=call("curtailed")), advice)
+        remedy = tried(subject, plain, ir.Fragment(design=call("curtailed")), advice)
     if remedy.fit is None:
         return Remedy(followed_by(remedy.advice, unknown))
     if term := outlasting_window(subject, terms, remedy.fit, alpha):
@@ -299,7 +289,7 @@ def for_changed_exposure(
             "The effect seems to outlast the risk windows, which gives the same signs. Add {term}.",
             term=Safe(term),
         )
-        return _tried(subject, subject.formula, ir.Fragment(term), advice)
+        return tried(subject, subject.formula, ir.Fragment(term), advice)
     return remedy._replace(advice=followed_by(remedy.advice, UNTESTABLE))
 
 
@@ -324,7 +314,7 @@ def _from_first_dose(
         parts=Safe(design),
         instead=instead,
     )
-    remedy = _tried(subject, plain, ir.Fragment(design=design), advice)
+    remedy = tried(subject, plain, ir.Fragment(design=design), advice)
     if remedy.fit and not set(subject.effects) <= set(remedy.fit.record.names):
         no_effect = phrase("The time from that dose on cannot give the effect. Add the unexposed cases.")
         return Remedy(followed_by(why, no_effect))
@@ -357,7 +347,7 @@ def outlasting_window(
     found = {}
     for multiple, share in _FURTHER_WINDOWS if math.isfinite(last.days) else ():
         days = (last.days + subject.people.clock.tick, last.days + multiple * subject.default_length("tau"))
-        window = ir.Range(*(_edge_node(Edge(each, last.from_stop)) for each in days))
+        window = ir.Range(*(edge_node(Edge(each, last.from_stop)) for each in days))
         term = window_term(terms, window, "after")
         with contextlib.suppress(SccsError):
             fit = refits.refit(remedied, update(remedied.origin.request.formula, ir.Fragment(term)))
@@ -367,7 +357,7 @@ def outlasting_window(
     return max(found, key=found.__getitem__, default=None)
 
 
-def _edge_node(edge: Edge) -> ir.Node:
+def edge_node(edge: Edge) -> ir.Node:
     if not edge.from_stop:
         return rounded(edge.days)
     offset = [("+" if edge.days > 0 else "-", rounded(abs(edge.days)))] if edge.days else []
@@ -381,4 +371,4 @@ def for_time(subject: CheckedFit, finer: ir.Call, own: Sequence[Term], aim: Mess
     instead = phrase(" in place of {terms}" if old else "", terms=_listed(old))
     advice = Message("refine-time", "{aim}: use {term}{instead}.", aim=aim, term=Safe(finer), instead=instead)
     change = sum_of([("+", finer), *(("-", term.written) for term in old)])
-    return _tried(subject, subject.formula, ir.Fragment(change), advice)
+    return tried(subject, subject.formula, ir.Fragment(change), advice)

@@ -29,6 +29,7 @@ from sccsformula.assumptions.evidence import (
     Rules,
 )
 from sccsformula.assumptions.observation import dose_times
+from sccsformula.assumptions.scan import Scan
 from sccsformula.assumptions.stability import Stability
 from sccsformula.errors import UsageError
 from sccsformula.messages import Message, counted, joined
@@ -143,6 +144,11 @@ class Checks(Result):
         """The test behind each check that could be made, with all its estimates and fits."""
         return {str(found.assumption): found.result for found in self.findings if found.result is not None}
 
+    @property
+    def scan(self) -> Scan | None:
+        """Observed against expected events on each clock, with `clocks` and `plot()`, if it could be made."""
+        return next((result for _, result in self._all_results if isinstance(result, Scan)), None)
+
     def summary(self, full: bool = False) -> Summary:
         """The verdict and its reasons, as text.
 
@@ -225,6 +231,8 @@ class Checks(Result):
         for assumption, result in self._all_results:
             if isinstance(result, Stability):
                 found[f"Observed over expected events under the {assumption}"] = result.plot
+            elif isinstance(result, Scan):
+                found["Observed over expected events on each clock"] = result.plot
         return found
 
     def _plots_of_cases(self, subject: CheckedFit) -> dict[str, Callable[..., Axes]]:

@@ -16,6 +16,7 @@ from sccsformula.language.faults import Faults
 from sccsformula.messages import Message, Safe
 from sccsformula.plan.coding import Coding
 from sccsformula.plan.comparisons import Comparisons
+from sccsformula.plan.expansion import Measure
 from sccsformula.plan.matrix import DesignMatrix
 from sccsformula.plan.model import Model
 from sccsformula.plan.modifiers import MODIFIERS, SELECTING
@@ -54,6 +55,8 @@ class Plan:
     estimator: Callable[[str], Any] | None = None
     # Whether the likelihood takes parts of one person as independent, so that errors must be by person.
     needs_robust_errors: bool = False
+    # What a span of time counts for in the likelihood, if that is not its length.
+    measure: Measure | None = None
 
     @property
     def people(self) -> People:
@@ -95,6 +98,8 @@ class Design:
     is_case_series: ClassVar[bool] = False
     # Terms multiply the rate and have coefficients. In the additive model they are curves over time.
     is_multiplicative: ClassVar[bool] = True
+    # Whether the baseline rate has coefficients, as in a Poisson cohort model.
+    estimates_baselines: ClassVar[bool] = False
     has_frailty: bool = False
     # Whether the comparison is a random sample, so that only fits with one seed share a likelihood.
     uses_seed: ClassVar[bool] = False

@@ -5,6 +5,7 @@ It is given only lookups, so nothing reaches `eval`, and only one row, so that a
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -59,27 +60,38 @@ def coded_columns(coding: Coding, values: list[Array], levels: dict[int, Array],
 
 def _structure(coding: Coding, levels: dict[int, Array]) -> list[MatrixColumn]:
     """A numeric variable is coded alike whatever its number of columns."""
+    effects = [effect for effect in coding.effects if effect.role != "offset"]
+    if coding.intercept is not False:
+        effects = [INTERCEPT, *effects]
+    if not effects:
+        return []
+    factors = tuple((index, tuple(own.tolist())) for index, own in levels.items())
+    coded = _coded_names(tuple(effect.variables for effect in effects), factors)
+    return [
+        MatrixColumn(effect, parts)
+        for effect, names in zip(effects, coded, strict=True)
+        if not effect.hidden and (effect is not INTERCEPT or coding.intercept)
+        for parts in _columns_of(coding, effect, list(names))
+    ]
+
+
+@functools.lru_cache(maxsize=256)
+def _coded_names(
+    products: tuple[tuple[int, ...], ...], factors: tuple[tuple[int, tuple[int, ...]], ...]
+) -> tuple[tuple[str, ...], ...]:
+    """The names that formulaic gives each product's columns. This is a third of the time of a small refit."""
     import pandas as pd
     from formulaic.formula import SimpleFormula
     from formulaic.parser.types import Factor, Term
 
-    effects = [effect for effect in coding.effects if effect.role != "offset"]
-    terms = [Term([Factor(f"v{i}", eval_method="lookup") for i in effect.variables]) for effect in effects]
-    if coding.intercept is not False:
-        effects, terms = [INTERCEPT, *effects], [Term([Factor("1", eval_method="literal")]), *terms]
-    if not terms:
-        return []
-    used = {index for effect in effects for index in effect.variables}
-    row = {f"v{i}": pd.Categorical.from_codes([0], levels[i]) if i in levels else [1.0] for i in used}
+    one, levels = [Factor("1", eval_method="literal")], dict(factors)
+    terms = [Term([Factor(f"v{i}", eval_method="lookup") for i in product] or one) for product in products]
+    used = {index for product in products for index in product}
+    row = {f"v{i}": pd.Categorical.from_codes([0], list(levels[i])) if i in levels else [1.0] for i in used}
     coded = SimpleFormula(terms, _ordering="none").get_model_matrix(
         pd.DataFrame(row, index=pd.RangeIndex(1)), context={}, output="numpy", na_action="raise"
     )
-    return [
-        MatrixColumn(effect, parts)
-        for effect, term in zip(effects, coded.model_spec.structure, strict=True)
-        if not effect.hidden and (effect is not INTERCEPT or coding.intercept)
-        for parts in _columns_of(coding, effect, term.columns)
-    ]
+    return tuple(tuple(term.columns) for term in coded.model_spec.structure)
 
 
 def _columns_of(coding: Coding, effect: Effect, coded: list[str]) -> list[Parts]:

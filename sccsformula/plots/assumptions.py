@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,6 +25,9 @@ _HEIGHT = 0.6
 _MOST_LABELS = 16
 _MOST_BARS = 2000
 _CURVE_POINTS = 1000
+_RATIO = "Observed over expected events"
+# Red marks a misfit.
+_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C7", "C8", "C9")
 
 
 class Timelines(NamedTuple):
@@ -236,8 +240,32 @@ def _legend_above(ax: Axes) -> None:
 
 
 def observed_and_expected(periods: pd.DataFrame, scale: str, ax: Axes | None = None) -> Axes:
+    ax = _ratios(axes(ax), periods)
+    ax.set(xlabel="Age" if scale == "age" else "Calendar time", ylabel=_RATIO)
+    return ax
+
+
+def clock_panels(panels: Mapping[str, pd.DataFrame], ax: Axes | None = None) -> Axes:
+    """A panel for each clock, in the place of `ax`. The periods also have a `group`, and mark the `worst`."""
+    n_columns = min(len(panels), 2 if len(panels) <= 6 else 3)
+    n_rows = math.ceil(len(panels) / n_columns)
+    whole = axes(ax, (max(7.0, 3.4 * n_columns), 0.6 + 2.1 * n_rows))
+    place, figure = whole.get_subplotspec(), whole.figure
+    if place is None:
+        raise UsageError("The panels need axes that are a subplot, as from plt.subplots().")
+    whole.remove()
+    grid, drawn = place.subgridspec(n_rows, n_columns), []
+    for number, (name, periods) in enumerate(panels.items()):
+        drawn.append(panel := _ratios(figure.add_subplot(grid[number]), periods))
+        panel.set_xlabel(textwrap.fill(plain(name[0].upper() + name[1:]), 42))
+        if number % n_columns == 0:
+            panel.set_ylabel("Observed / expected")
+    return drawn[0]
+
+
+def _ratios(ax: Axes, periods: pd.DataFrame) -> Axes:
     """`periods` has `start`, `end`, `observed` and `expected`. The bars are exact Poisson intervals."""
-    ax, periods = axes(ax), periods[periods["expected"] > 1e-9]
+    periods = periods[periods["expected"] > 1e-9]
     observed, expected = periods["observed"].to_numpy(float), periods["expected"].to_numpy(float)
     ends = np.nan_to_num([special.gammaincinv(observed, 0.025), special.gammaincinv(observed + 1, 0.975)])
     with np.errstate(divide="ignore"):
@@ -245,12 +273,21 @@ def observed_and_expected(periods: pd.DataFrame, scale: str, ax: Axes | None = N
     low, high = ratio_range(values)
     ratio, lower, upper = np.exp(np.clip(values, low, high))
     middle = (periods["start"] + (periods["end"] - periods["start"]) / 2).to_numpy()
-    ax.vlines(middle, lower, upper, color="C0", linewidth=1)
-    ax.plot(middle, ratio, "o", color="C0", markersize=4, clip_on=False)
+    group, labels = pd.factorize(periods["group"] if "group" in periods else np.zeros(len(periods)))
+    for number, label in enumerate(labels):
+        own, colour = group == number, _COLOURS[number % len(_COLOURS)]
+        ax.vlines(middle[own], lower[own], upper[own], color=colour, linewidth=1)
+        ax.plot(middle[own], ratio[own], "o", color=colour, markersize=4, clip_on=False, label=plain(label))
+    if "worst" in periods:
+        worst = periods["worst"].to_numpy()
+        ax.plot(middle[worst], ratio[worst], "o", color="C3", fillstyle="none", markersize=9, clip_on=False)
+    if len(labels) > 1:
+        ax.legend(fontsize="x-small", frameon=False)
     ax.axhline(1, color="0.5", linewidth=0.8, zorder=0)
-    ax.set(yscale="log", ylim=np.exp([low, high]), ylabel="Observed over expected events")
-    ax.set_xlabel("Age" if scale == "age" else "Calendar time")
+    ax.set(yscale="log", ylim=np.exp([low, high]))
     ratio_axis(ax.yaxis, *np.exp([low, high]))
     if middle.dtype.kind == "M":
         date_axis(ax)
+    elif middle.dtype.kind == "f" and "label" in periods:
+        ax.set_xticks(middle, periods["label"])
     return ax

@@ -28,6 +28,7 @@ from sccsformula.warning_signs.merged_events import merged_events
 from sccsformula.warning_signs.open_ends import open_ends
 from sccsformula.warning_signs.selected_times import selected_event_times
 from sccsformula.warning_signs.shared_days import shared_days
+from sccsformula.warning_signs.spikes import spikes_at_exposure
 from sccsformula.warning_signs.taken_days import taken_days
 from sccsformula.warning_signs.unobserved_time import unobserved_time
 
@@ -46,6 +47,7 @@ SIGNS = (
     selected_event_times,
     exposure_by_event,
     no_event_before_exposure,
+    spikes_at_exposure,
     taken_days,
     doses_out_of_order,
     merged_events,

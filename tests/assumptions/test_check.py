@@ -12,6 +12,7 @@ STANDARD = "event ~ age(6) + expo(0:14, 15:28)"
 THIRDS = "event ~ age(cuts=[101, 201]) + "
 RECURRENCES, EXPOSURE = "independent recurrences", "event-independent exposure: expo"
 OBSERVATION, ROBUSTNESS = "event-independent observation", "robustness to censoring"
+SCAN = "observed against expected"
 MATTERS, HANDLED = "violated, and it matters", "handled by the model"
 
 
@@ -28,7 +29,7 @@ def test_sound_data_raise_no_alarm(fit):
     assert "long-term dependence cannot be seen from cases alone" in str(checks)
     assert str(pickle.loads(pickle.dumps(checks))) == str(checks)
     assert len(json.loads(json.dumps(checks.to_dict(), allow_nan=False))["checks"]) == len(table)
-    assert [draw().has_data() for draw in checks.plots().values()] == [True] * 5
+    assert [draw().has_data() for draw in checks.plots().values()] == [True] * 6
 
 
 def test_dependent_events():
@@ -152,7 +153,9 @@ def test_dates_give_the_same_tests_and_one_of_calendar_time(vaccine, fit):
         "statistic"
     ].dropna()
     expected = fit.check().table.set_index("assumption")["statistic"].dropna()
-    assert dated.drop("model of calendar time").to_dict() == approx(expected.to_dict(), abs=1e-6)
+    # The scan has more clocks with dates.
+    dated, expected = dated.drop(["model of calendar time", SCAN]), expected.drop(SCAN)
+    assert dated.to_dict() == approx(expected.to_dict(), abs=1e-6)
 
 
 def test_names_stay_text(vaccine):
@@ -160,7 +163,7 @@ def test_names_stay_text(vaccine):
     checks = sf.fit("event ~ expo(`<b>$x$) + y`, 0:28) | case(id)", data, solver="native").check(
         censoring="<i>"
     )
-    assert checks.table["statistic"].notna().sum() == 5
+    assert checks.table["statistic"].notna().sum() == 6
     assert "<b>" not in checks._repr_html_() and "<i>" not in checks._repr_html_()
 
 

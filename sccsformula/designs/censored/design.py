@@ -114,6 +114,7 @@ class Censored(LikelihoodDesign):
             comparisons,
             weights.at_events(),
             details={"censoring models": table},
+            measure=weights.over,
         )
 
     def _weights(self, people: People, seed: int) -> tuple[EndWeights, pd.DataFrame]:
