@@ -8,17 +8,19 @@ from collections import Counter
 import numpy as np
 
 import sccsformula as sf
-from benchmarks import workloads
+from benchmarks import profile_studies, warning_studies, workloads
 from benchmarks.markdown import print_table
 from benchmarks.sizes import sized
-from benchmarks.warning_studies import FAULTY, SOUND
 from sccsformula.designs.registry import design_of
 from sccsformula.fitting import make_request
 from sccsformula.warning_signs import record_warnings
 
+SOUND = warning_studies.SOUND | profile_studies.SOUND
+FAULTY = warning_studies.FAULTY | profile_studies.FAULTY
 # The runs for each number of cases.
-SOUND_RUNS = {20: 200, 50: 200, 200: 200, 1000: 100, 10_000: 20, 100_000: 4}
-FAULTY_RUNS = {20: 50, 50: 50, 200: 50, 1000: 50, 10_000: 10}
+SOUND_RUNS = {20: 200, 50: 200, 200: 200, 1000: 100, 10_000: 10, 50_000: 2}
+FAULTY_RUNS = {20: 50, 50: 50, 200: 50, 1000: 50, 10_000: 5}
+FIX_RUNS, FIX_CASES = 200, 2000
 
 
 def enrolled(study):
@@ -27,15 +29,15 @@ def enrolled(study):
     return design, request.people(design)
 
 
-def codes_of(study):
+def warnings_of(study):
     """The warnings are found before the fit, which is therefore not made."""
     design, people = enrolled(study)
     record_warnings(design, people, design_of)
-    return [warning.code for warning in people.attrition.warnings]
+    return {warning.code: warning for warning in people.attrition.warnings}
 
 
 def runs_of(make, row, size, runs):
-    return [codes_of(make(np.random.default_rng([row, size, run]), size)) for run in range(runs)]
+    return [list(warnings_of(make(np.random.default_rng([row, size, run]), size))) for run in range(runs)]
 
 
 def false_alarms(scale):
@@ -61,6 +63,21 @@ def catches(scale):
     print_table(["Fault", *(f"{size:,} cases" for size in runs)], rows)
 
 
+def coverage(scale):
+    rows = []
+    for row, (name, (position, ratio)) in enumerate(profile_studies.TRUTHS.items(), 200):
+        (make, code), fits, runs = FAULTY[name], [], max(1, round(sized(FIX_RUNS, 1) * scale))
+        for run in range(runs):
+            study = make(np.random.default_rng([row, run]), FIX_CASES)
+            if warning := warnings_of(study).get(code):
+                fits.append(sf.fit(warning.fix, *study[1:], solver="native"))
+        coef, se = np.array([(fit.coef.iloc[position], fit.se.iloc[position]) for fit in fits]).T
+        covered = np.mean(abs(coef - np.log(ratio)) < 1.96 * se)
+        warned = sum(bool(fit.warnings) for fit in fits)
+        rows.append([name, len(fits), f"{ratio:.3g}", f"{np.exp(coef.mean()):.3g}", f"{covered:.3f}", warned])
+    print_table(["Fault", "Runs fixed", "True ratio", "After the fix", "Coverage", "Still warned"], rows)
+
+
 def seconds(work):
     start = time.process_time()
     work()
@@ -72,6 +89,7 @@ def cost():
     studies = {
         "The headline benchmark": workloads.standard(cases)[:2],
         "Second year of life": SOUND["Second year of life"](np.random.default_rng(1), cases),
+        "Dated supplies": SOUND["Supplies of 28, 30 and 90 days"](np.random.default_rng(1), cases),
         "Refills, unequal follow-up": SOUND["Refills, unequal follow-up"](np.random.default_rng(1), cases),
     }
     for name, study in studies.items():
@@ -83,7 +101,7 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {"sound": false_alarms, "faulty": catches, "cost": lambda _: cost()}
+    parts = {"sound": false_alarms, "faulty": catches, "fixes": coverage, "cost": lambda _: cost()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the runs")
