@@ -574,7 +574,7 @@ class Excess:
         return self._expected_limits(events, anyway * np.exp([0, margin, -margin]), dispersion)
 
     def _expected_limits(self, events: float, anyway: Array, dispersion: float) -> list[float]:
-        """Of the difference of two independent estimates, from the limits of each (Zou and Donner 2008).
+        """Of the difference of two independent estimates, from the limits of each.
 
         `anyway` is an estimate, with its upper and its lower limit.
         """

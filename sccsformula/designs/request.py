@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sccsformula.data.clock import Clock
-from sccsformula.data.clusters import check_cluster_column
+from sccsformula.data.clusters import CLUSTER_PERIODS, check_cluster_column
 from sccsformula.data.derived import derive
 from sccsformula.data.enrol import enrol, note_unseen_firsts, with_events
 from sccsformula.data.facts import StudyFacts
@@ -20,6 +20,7 @@ from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.designs.base import Design
 from sccsformula.designs.registry import Extensions, design_of
+from sccsformula.designs.time_clusters import check_time_clusters
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError
 from sccsformula.language import ir
 from sccsformula.language.expressions import Expression
@@ -58,6 +59,10 @@ class Request:
     def design(self) -> Design:
         design = design_of(self.formula)
         design.model = replace(design.model, lists_days=self.vcov == "quasi")
+        cluster = design.model.cluster
+        if cluster and cluster.name in CLUSTER_PERIODS and self.table.resolve(cluster.name) is None:
+            design.model = replace(design.model, cluster_period=cluster.name)
+            check_time_clusters(design)
         return design
 
     def sources(self, design: Design, study_facts: StudyFacts | None = None) -> Sources:
@@ -116,8 +121,8 @@ class Request:
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
         model = design.model
         checks = [design.check_rows, *(term.check_rows for term in model.terms)]
-        if model.cluster:
-            checks.append(partial(check_cluster_column, column=model.cluster))
+        if model.cluster_column:
+            checks.append(partial(check_cluster_column, column=model.cluster_column))
         sources = self.sources(design, study_facts)
         sources.table = self.table_with_id(design)
         strays = derive(sources, model.derivations, model.selection.series_tables, model.needed_parts)

@@ -145,10 +145,10 @@ def warn_of_heterogeneity(
     if n_people < _FEWEST_UNITS or any(own.code == "marginal-errors" for own in attrition.warnings):
         return
     ratios = (influences**2).sum(axis=0) / variances
-    # The error of a log ratio, which is never taken as less than it is for normal influences.
-    errors = np.sqrt(np.maximum(_relative_spread(influences) - 1 / n_people, 2 / n_people))
-    critical = -special.ndtri(_FALSE_ALARMS / len(ratios))
-    clear = ratios > np.maximum(_TOO_SMALL, np.exp(critical * errors))
+    critical = special.ndtri(_FALSE_ALARMS / len(ratios)) ** 2
+    clear = ratios > _TOO_SMALL
+    for k in np.flatnonzero(clear):
+        clear[k] = _evidence_above_one(n_people * influences[:, k] ** 2 / variances[k]) > critical
     if not clear.any():
         return
     attrition.warn(
@@ -162,6 +162,15 @@ def warn_of_heterogeneity(
             vcov=Safe("robust" if n_people >= _MANY_UNITS else "jackknife"),
         )
     )
+
+
+def _evidence_above_one(values: Array) -> float:
+    """The empirical likelihood-ratio statistic that the mean of some values, none negative, is above 1.
+
+    Unlike a t statistic, it is never lowered by one very large value.
+    """
+    tilts = np.geomspace(1 / len(values), 0.9, 20)
+    return 2 * max(float(np.log1p(tilt * (values - 1)).sum()) for tilt in tilts)
 
 
 def _relative_spread(influences: Array) -> Array:

@@ -136,7 +136,10 @@ class Model:
     @property
     def used_columns(self) -> list[Column]:
         """The columns that the calls read, some of them in parts or derived, in the order of the formula."""
-        return _in_order([*self.parts.columns, *(column for term in self.terms for column in term.columns)])
+        columns = [*self.parts.columns, *(column for term in self.terms for column in term.columns)]
+        if self.cluster and self.cluster_period:
+            columns.remove(self.cluster)
+        return _in_order(columns)
 
     @property
     def columns(self) -> list[Column]:

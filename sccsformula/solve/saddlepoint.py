@@ -19,7 +19,7 @@ _CENTRE = 0.02
 def conditional_p_value(found: Estimate, column: int) -> float:
     """Twice the chance, with no effect, of a count as extreme as the one in a column of zeros and ones.
 
-    It is the double saddlepoint approximation for a whole number (Skovgaard 1987), which needs one more
+    It is Skovgaard's double saddlepoint approximation for a whole number, which needs one more
     fit. An infinite estimate has the most extreme count there is, whose chance is the likelihood ratio.
     """
     estimate = found.coef[column]
