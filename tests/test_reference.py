@@ -8,7 +8,17 @@ import pytest
 
 @pytest.mark.parametrize(
     "group",
-    ["core", "assumptions", "designs", "additive", "extensions", "registry", "environment", "cohorts"],
+    [
+        "core",
+        "assumptions",
+        "designs",
+        "additive",
+        "extensions",
+        "registry",
+        "environment",
+        "cohorts",
+        "drugs",
+    ],
 )
 def test_reference_models_agree(shared, group):
     done = subprocess.run(

@@ -155,6 +155,12 @@ def read_expression(
             return read(argument, kind=kind, peers=peers)
         case ir.Call(name, (argument,)) if name in TRANSFORMS or name == "scale":
             return read(argument, peers=peers)
+        case ir.Call("last"):
+            raise error(
+                "last() changes from day to day, so it stands only in the numbers of a covariate. For "
+                "groups, write cut(last(...), [...]); for an effect in each, "
+                "cut(last(...), [...]) / expo(...)."
+            )
         case ir.Call(name):
             hint = (
                 near_miss(name, FUNCTIONS, "{}()") if name not in FUNCTIONS else " This one takes one value."

@@ -16,7 +16,7 @@ from sccsformula.language.arguments import Arguments, Column, Moment, column_of,
 from sccsformula.language.declarations import Argument, read_call
 from sccsformula.language.expressions import COMPARISONS, Expression, node_of, read_column_values
 from sccsformula.language.printer import argument_text
-from sccsformula.language.tree import map_children, walk
+from sccsformula.language.tree import map_children
 from sccsformula.messages import Message, Safe
 from sccsformula.terms.cut import CUTS, NAME
 
@@ -42,12 +42,6 @@ class Groups(Expression):
 
 
 def read_attribute(args: Arguments, node: ir.Node) -> Column:
-    if any(isinstance(part, ir.Call) and part.name == "last" for part in walk(node)):
-        raise args.error(
-            "by= labels whole episodes, and last() changes from day to day. Write an interaction: "
-            "cut(last(...), [...]) / expo(...).",
-            node,
-        )
     if column_of(node):
         return args.as_column(node, "category")
     match node:

@@ -202,12 +202,16 @@ def in_stretches(people: People, lasts: Sequence[LastValue]) -> People:
     if people.periods is not None:
         source, spans = people.periods.spans.within(spans)
         rows = people.periods.rows[source]
-    steps = {last.name: last.steps(people) for last in lasts}
-    cuts = sorted_distinct(np.concatenate([own.cuts for own, _ in steps.values()]))
+    steps = [last.steps(people) for last in lasts]
+    cuts = sorted_distinct(np.concatenate([own.cuts for own, _ in steps]))
     source, _, start, stop = cut_at(cuts, keyed(spans.person, spans.start), keyed(spans.person, spans.stop))
     spans, rows = Spans(*unkeyed(start), unkeyed(stop)[1]), rows[source]
-    columns = {name: values[own.at(spans.person, spans.stop)] for name, (own, values) in steps.items()}
     sources = people.sources.with_rows(rows)
-    for name, values in columns.items():
-        sources.table = sources.table.with_derived(name, values)
+    for last, (own, values) in zip(lasts, steps, strict=True):
+        record = own.at(spans.person, spans.stop)
+        # An analysis has left such days out, but a prediction or a weight cannot.
+        if last.default is None and not record.all():
+            message = "{term} has no value on some of the days that are needed. Give it default=."
+            raise DataError(Message("no-value", message, term=Safe(last.name), span=last.call.span))
+        sources.table = sources.table.with_derived(last.name, values[record])
     return replace(people, sources=sources, periods=Periods(spans, np.arange(len(rows))))

@@ -199,7 +199,7 @@ class Study:
 
 
 def coefficients(fit):
-    return np.nan_to_num(fit.coef.to_numpy(), neginf=-40)
+    return np.nan_to_num(fit.coef.to_numpy(), posinf=40, neginf=-40)
 
 
 def assert_is_maximum(fit, each):

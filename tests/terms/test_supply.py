@@ -162,7 +162,7 @@ def test_an_episode_without_a_group_is_refused_with_a_condition_that_works():
         ("carry=true", "add supply= or stop="),
         ("supply=30, carry=-1", "at least 0"),
         ("by_dose=1", "from 2"),
-        ("by=cut(last(lab$x, time=lab$day), [1])", "Write an interaction"),
+        ("by=cut(last(lab$x, time=lab$day), [1])", "changes from day to day"),
     ],
 )
 def test_options_that_make_no_sense_are_refused_without_data(options, reason):
