@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
 import secrets
 import shutil
@@ -30,8 +31,9 @@ def write_atomically(path: Path, content: bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
+        advice = " Free some space and run again." if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
         raise UsageError(
-            f"{path} cannot be written: {error.strerror or error}.", code="cannot-write"
+            f"{path} cannot be written: {error.strerror or error}.{advice}", code="cannot-write"
         ) from None
 
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import functools
 import math
 import numbers
+import os
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from sccsformula.errors import UsageError
+from sccsformula.errors import LimitError, UsageError
+from sccsformula.messages import Message, phrase
 from sccsformula.progress import no_progress
 
 Job = TypeVar("Job")
@@ -24,6 +29,8 @@ _QUIET_SECONDS = 1.5
 _BATCHES_PER_WORKER = 16
 # The progress bar moves only when a batch ends.
 _LARGEST_BATCH = 100
+_SECONDS_BETWEEN_LOOKS = 0.5
+_RESUMING = phrase("A screen that has an output folder goes on from where it stopped.")
 
 _inside_job: ContextVar[bool] = ContextVar("inside_job", default=False)
 
@@ -60,8 +67,10 @@ def run_jobs(
     jobs = list(jobs)
     work = functools.partial(function, shared)
     results: list[Outcome] = []
-    with _progress_bar(progress, len(jobs)) as advance:
-        for batch in _completed_batches(work, jobs, workers, client):
+    # Closing stops the workers at once, should `on_batch` fail.
+    batches = contextlib.closing(_completed_batches(work, jobs, workers, client))
+    with _progress_bar(progress, len(jobs)) as advance, batches as completed:
+        for batch in completed:
             results.extend(batch)
             if on_batch is not None:
                 on_batch(batch)
@@ -89,16 +98,19 @@ def check_placement(workers: int | None, client: Any) -> None:
         )
 
 
-def _completed_batches(work: Callable, jobs: list, workers: int | None, client: Any) -> Iterator[list]:
+def _completed_batches(
+    work: Callable, jobs: list, workers: int | None, client: Any
+) -> Generator[list, None, None]:
     if not jobs:
-        return iter(())
+        return
     if client is not None:
-        return _on_cluster(work, jobs, client)
-    if workers == 1 or _inside_job.get():
-        return _here(work, jobs)
-    if workers is None:
-        return _here_while_short(work, jobs)
-    return _on_processes(work, jobs, workers)
+        yield from _on_cluster(work, jobs, client)
+    elif workers == 1 or _inside_job.get():
+        yield from _here(work, jobs)
+    elif workers is None:
+        yield from _here_while_short(work, jobs)
+    else:
+        yield from _on_processes(work, jobs, workers)
 
 
 def _run_batch(batch: list, work: Callable) -> list:
@@ -153,13 +165,60 @@ def _is_worth_processes(seconds: float, done: int, left: int) -> bool:
 
 def _on_processes(work: Callable, jobs: list, workers: int) -> Iterator[list]:
     from joblib import Parallel, delayed, parallel_config
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-    with parallel_config(backend="loky", inner_max_num_threads=1):
-        pool = Parallel(workers, batch_size=1, return_as="generator", mmap_mode="c")
-        return pool(delayed(_run_batch)(batch, work) for batch in _split(jobs, workers))
+    settings = {"inner_max_num_threads": 1, "initializer": _end_with, "initargs": (os.getpid(),)}
+    try:
+        with parallel_config(backend="loky", **settings):
+            pool = Parallel(workers, batch_size=1, return_as="generator", mmap_mode="c")
+            results = pool(delayed(_run_batch)(batch, work) for batch in _split(jobs, workers))
+        yield from results
+    except TerminatedWorkerError:
+        raise _worker_lost() from None
+    except Exception as error:
+        # Large arrays reach the workers through files. Of a failure to write one, only the text is left.
+        if f"[Errno {errno.ENOSPC}]" not in f"{error}{error.__cause__}":
+            raise
+        raise LimitError(
+            Message(
+                "disk-full",
+                "The disk that holds the workers' temporary files is full. Free some space, name another "
+                "folder in JOBLIB_TEMP_FOLDER or use one worker, and run again. {_resuming}",
+                _resuming=_RESUMING,
+            )
+        ) from None
+
+
+def _end_with(parent_id: int) -> None:
+    """Each worker watches the process that it works for, since one that is killed can tell nobody."""
+    import psutil
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(parent_id)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(1)
+
+    # Ctrl-C reaches every process of the terminal. It is the parent's to report, and to end its workers.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _worker_lost() -> LimitError:
+    return LimitError(
+        Message(
+            "worker-lost",
+            "A worker was stopped before it had finished, most likely because memory ran out. Run again with "
+            "fewer workers or more memory. {_resuming}",
+            _resuming=_RESUMING,
+        )
+    )
 
 
 def _on_cluster(work: Callable, jobs: list, client: Any) -> Iterator[list]:
+    from distributed import KilledWorker
+
     # Inside partials, lists and tuples stay data: Dask would search bare ones for tasks.
     [scattered] = client.scatter([work], broadcast=True, hash=False)
     batches = _split(jobs, max(1, sum(client.nthreads().values())))
@@ -167,6 +226,8 @@ def _on_cluster(work: Callable, jobs: list, client: Any) -> Iterator[list]:
     try:
         for future in futures:
             yield future.result()
+    except KilledWorker:
+        raise _worker_lost() from None
     finally:
         client.cancel(futures)
 

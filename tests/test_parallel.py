@@ -1,13 +1,16 @@
+import errno
 import os
+import signal
 import subprocess
 import sys
 import time
 
 import numpy as np
+import psutil
 import pytest
 
 from sccsformula import parallel
-from sccsformula.errors import DataError, UsageError
+from sccsformula.errors import DataError, LimitError, UsageError
 from sccsformula.parallel import run_jobs, seeds
 
 
@@ -102,3 +105,34 @@ def test_bad_workers_and_seeds_are_refused(bad):
         run_jobs(max, [1], workers=bad)
     with pytest.raises(UsageError, match="seed must"):
         seeds(bad, 1)
+
+
+def test_a_killed_worker_is_no_fault_of_the_package():
+    with pytest.raises(LimitError, match="A worker was stopped.*goes on from where it stopped"):
+        run_jobs(lambda *_: os._exit(9), range(2), workers=2)
+
+
+def test_a_full_disk_under_the_workers_is_named():
+    class Unwritable:
+        def __reduce__(self):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(LimitError, match="temporary files is full"):
+        run_jobs(lambda *_: 1, range(2), shared=Unwritable(), workers=2)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends signals")
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+def test_workers_end_with_their_command(name):
+    script = """
+import signal, time
+from sccsformula.parallel import run_jobs
+signal.signal(signal.SIGINT, signal.default_int_handler)
+run_jobs(lambda _, job: time.sleep(job), [0, 60, 60], workers=2, on_batch=lambda _: print(flush=True))"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], start_new_session=True, **pipes) as command:
+        command.stdout.readline()
+        assert len(psutil.Process(command.pid).children()) >= 2
+        (os.killpg if name == "SIGINT" else os.kill)(command.pid, getattr(signal, name))
+        # The pipe closes only when every process that holds it has ended.
+        command.communicate(timeout=30)

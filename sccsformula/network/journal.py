@@ -52,8 +52,19 @@ class Journal:
 
     def add(self, entries: Sequence[dict[str, Any]], save: Callable[[Any], Any]) -> None:
         lines = [json.dumps({name: save(own) for name, own in entry.items()}) for entry in entries]
-        with self._open() as file:
-            file.write("".join(f"{line}\n" for line in lines).encode())
+        try:
+            with self._open() as file:
+                file.write("".join(f"{line}\n" for line in lines).encode())
+        except OSError as error:
+            raise UsageError(
+                Message(
+                    "cannot-write",
+                    "Progress cannot be kept in {folder}: {cause}. Mend that and run again with the same "
+                    "folder, and the screen goes on from where it stopped.",
+                    folder=Safe(self.path.parent),
+                    cause=Safe(error.strerror),
+                )
+            ) from None
 
     def _open(self) -> Any:
         if self.path.is_symlink():

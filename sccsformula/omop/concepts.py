@@ -13,10 +13,11 @@ import pandas as pd
 from sccsformula.data.io.source import first_few
 from sccsformula.data.table import Table, label_text
 from sccsformula.errors import DataError, UsageError
-from sccsformula.messages import Aside, Message, Safe, counted, followed_by
+from sccsformula.messages import Aside, Count, Message, Safe, counted, followed_by
 from sccsformula.omop.tables import COHORT, CdmColumns, CdmTable
 
 _ANCESTOR, _DESCENDANT = "ancestor_concept_id", "descendant_concept_id"
+_UNMAPPED = 0
 
 
 def id_list(option: str, given: Any) -> list[int]:
@@ -46,6 +47,32 @@ class Records(NamedTuple):
         return np.array([int(label_text(level)) for level in levels], np.int64)[codes]
 
 
+def narrowest(concepts: pd.DataFrame) -> pd.DataFrame:
+    """The pairs, without those whose concept is also in another asked id that lies within theirs."""
+    members = {asked: set(own) for asked, own in concepts.groupby("asked").concept}
+    inner = {
+        asked: set().union(*(other for other in members.values() if other < own))
+        for asked, own in members.items()
+    }
+    return concepts[[concept not in inner[asked] for asked, concept in concepts.to_numpy()]]
+
+
+def _mapped(table: CdmTable, columns: CdmColumns, ids: list[int], notes: list[Message]) -> list[int]:
+    """Lists of concepts get a 0 from each source code that has no mapping."""
+    n_rows = sum(table.with_ids(columns.concept, [_UNMAPPED]).counts(columns.concept).values())
+    message = Message(
+        "unmapped-records",
+        "Concept 0 stands for whatever was not mapped, so it is left out, with its {records} in table "
+        "'{table}'.",
+        records=Count(n_rows, "record"),
+        table=Safe(table.name),
+    )
+    if len(ids) == 1:
+        raise DataError(message)
+    notes.append(message)
+    return [each for each in ids if each != _UNMAPPED]
+
+
 @dataclass(frozen=True)
 class Concepts:
     """The vocabulary's tables. Without `ancestors`, no descendants are looked up."""
@@ -58,6 +85,8 @@ class Concepts:
         self, table: CdmTable, kinds: Sequence[CdmColumns], ids: list[int], notes: list[Message]
     ) -> Records:
         columns = table.kind_among(kinds)
+        if columns != COHORT and _UNMAPPED in ids:
+            ids = _mapped(table, columns, ids, notes)
         concepts, listed_in = pd.DataFrame({"asked": ids, "concept": ids}), None
         if self.ancestors is not None and columns != COHORT:
             concepts, listed_in = self._with_descendants(self.ancestors, concepts, notes)

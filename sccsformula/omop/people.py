@@ -11,8 +11,10 @@ from sccsformula.data.sources import EMPTY
 from sccsformula.data.table import Table, label_text, match_labels
 from sccsformula.errors import DataError
 from sccsformula.messages import Count, Message, Safe
+from sccsformula.omop.tables import with_moments
 
 NEVER = limits.MAX_DAY
+DIED, SUPPLY = "death_datetime", "days_supply"
 PERSON_COLUMNS = (
     "person_id",
     "gender_concept_id",
@@ -20,12 +22,15 @@ PERSON_COLUMNS = (
     "month_of_birth",
     "day_of_birth",
     "birth_datetime",
+    DIED,
 )
 _SEXES = {"8507": "male", "8532": "female"}
 _SECONDS_A_DAY = 86_400
+# Smaller numbers are likelier to count days, and larger ones milliseconds.
+_FEWEST_SECONDS, _MOST_SECONDS = 1e7, 2.6e11
 _IN_SECONDS = Message(
     "dates-in-seconds",
-    "Dates that are stored as numbers are whole days in seconds since 1970, and are read as such.",
+    "Dates that are stored as numbers are read as seconds since 1970.",
 )
 
 
@@ -43,15 +48,26 @@ def rows_of(table: Table, column: str, ids: np.ndarray) -> tuple[Table, np.ndarr
 
 
 def days_or_nan(table: Table, column: str, notes: list[Message]) -> np.ndarray:
+    """Where a date is empty or absent, that of its column of times is taken, as version 6 needs."""
+    moment = f"{column}time"
+    if not table.resolve(moment):
+        return _days_of(table, column, notes)
+    values = _days_of(table, column, notes) if table.resolve(column) else np.full(len(table), np.nan)
+    if (empty := np.isnan(values)).any():
+        values[empty] = _days_of(table.take(empty), moment, notes)
+    return values
+
+
+def _days_of(table: Table, column: str, notes: list[Message]) -> np.ndarray:
     values, dated = table.times(column)
     if dated or np.isnan(values).all():
-        return np.floor(values)
+        return np.floor(values).astype(float)
     # As in the SQLite files that OHDSI's tools write.
-    check_rows(
-        table, column, Message("not-a-date", "holds a number, not a date,"), values % _SECONDS_A_DAY > 0
-    )
+    has_times = column.endswith("_datetime") and np.nanmax(np.abs(values)) > _FEWEST_SECONDS
+    wrong = (np.abs(values) > _MOST_SECONDS) | ((values % _SECONDS_A_DAY > 0) & (not has_times))
+    check_rows(table, column, Message("not-a-date", "holds a number, not a date,"), wrong)
     notes.append(_IN_SECONDS)
-    return values / _SECONDS_A_DAY
+    return np.floor(values / _SECONDS_A_DAY)
 
 
 def days(table: Table, column: str, notes: list[Message]) -> np.ndarray:
@@ -61,25 +77,49 @@ def days(table: Table, column: str, notes: list[Message]) -> np.ndarray:
 
 
 def periods(table: Table, person: np.ndarray, start: str, end: str, notes: list[Message]) -> pd.DataFrame:
-    frame = pd.DataFrame(
-        {"person": person, "start": days(table, start, notes), "end": days(table, end, notes)}
-    )
+    first = days(table, start, notes)
+    last = _supplied_ends(table, first, end, notes) if table.resolve(SUPPLY) else days(table, end, notes)
+    frame = pd.DataFrame({"person": person, "start": first, "end": last})
     what = Message("end-before-start", "is before '{start}'", start=Safe(start))
     check_rows(table, end, what, (frame.end < frame.start).to_numpy())
     return frame
 
 
-def run_numbers(spans: pd.DataFrame, keys: list[str]) -> np.ndarray:
+def _supplied_ends(table: Table, first: np.ndarray, end: str, notes: list[Message]) -> np.ndarray:
+    """The last days of prescriptions. One without an end lasts for its supply, and for one day at least."""
+    has_ends = any(map(table.resolve, with_moments(end)))
+    last = days_or_nan(table, end, notes) if has_ends else np.full(len(table), np.nan)
+    if (empty := np.isnan(last)).any():
+        rows = table.take(empty)
+        supply = rows.numbers(SUPPLY).astype(float)
+        check_rows(
+            rows, SUPPLY, Message("empty-cell", "is empty, as is '{end}',", end=Safe(end)), np.isnan(supply)
+        )
+        check_rows(
+            rows, SUPPLY, Message("out-of-range", "is no number of days"), (supply < 0) | (supply > NEVER)
+        )
+        last[empty] = first[empty] + np.maximum(np.ceil(supply), 1) - 1
+        notes.append(
+            Message(
+                "ends-from-supply",
+                "The last day of supply, by days_supply, is taken as the end of {records} without one.",
+                records=Count(empty.sum(), "record"),
+            )
+        )
+    return last.astype(np.int64)
+
+
+def run_numbers(spans: pd.DataFrame, keys: list[str], touching: bool = True) -> np.ndarray:
     """For spans in order of `keys` and start, a number that those which overlap or touch have in common."""
     group = spans.groupby(keys, sort=False).ngroup()
     reach = spans.end.groupby(group).cummax().groupby(group).shift()
-    return (~(spans.start <= reach + 1)).cumsum().to_numpy()
+    return (~(spans.start <= reach + int(touching))).cumsum().to_numpy()
 
 
-def joined(spans: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+def joined(spans: pd.DataFrame, keys: list[str], touching: bool = True) -> pd.DataFrame:
     spans = spans.sort_values([*keys, "start"], ignore_index=True)
     rules = dict.fromkeys(keys, "first") | {"start": "min", "end": "max"}
-    return spans.groupby(run_numbers(spans, keys)).agg(rules)
+    return spans.groupby(run_numbers(spans, keys, touching)).agg(rules)
 
 
 def demographics(table: Table, ids: np.ndarray, spells: pd.DataFrame, notes: list[Message]) -> pd.DataFrame:
@@ -90,15 +130,24 @@ def demographics(table: Table, ids: np.ndarray, spells: pd.DataFrame, notes: lis
     return pd.DataFrame({"dob": _births(table, first_seen, notes), "sex": _sexes(table)}, index=person)
 
 
-def deaths(table: Table, ids: np.ndarray, notes: list[Message]) -> pd.Series:
-    """The day of death, indexed by person."""
-    table, person = rows_of(table, "person_id", ids)
-    column = (
-        "death_datetime"
-        if table.resolve("death_datetime") and not table.resolve("death_date")
-        else "death_date"
-    )
-    dates = pd.Series(days(table, column, notes)).groupby(person)
+def deaths(death: Table | None, people: Table, ids: np.ndarray, notes: list[Message]) -> pd.Series:
+    """The day of death, indexed by person. Version 6 has it in the person table."""
+    found = []
+    if death is not None:
+        death, person = rows_of(death, "person_id", ids)
+        found.append(pd.Series(days(death, "death_date", notes), person))
+    if people.resolve(DIED):
+        people, person = rows_of(people, "person_id", ids)
+        found.append(pd.Series(days_or_nan(people, DIED, notes), person).dropna().astype(np.int64))
+        if len(found[-1]):
+            notes.append(
+                Message(
+                    "deaths-in-person-table",
+                    "The person table gives the death of {people} with the outcome.",
+                    people=Count(len(found[-1]), "person", "people"),
+                )
+            )
+    dates = pd.concat(found).groupby(level=0)
     if several := (dates.nunique() > 1).sum():
         notes.append(
             Message(

@@ -15,7 +15,14 @@ from sccsformula.omop.cases import CaseSelection, Cdm, Criteria, OmopCases
 from sccsformula.omop.concepts import Concepts
 from sccsformula.omop.tables import COHORT, CdmTable, cdm_table
 
-_CLINICAL_TABLES = ("drug_era", "drug_exposure", "condition_occurrence", "condition_era")
+_CLINICAL_TABLES = (
+    "drug_era",
+    "drug_exposure",
+    "condition_occurrence",
+    "condition_era",
+    "observation",
+    "procedure_occurrence",
+)
 
 
 def from_omop(
@@ -32,6 +39,7 @@ def from_omop(
     study_start: str | dt.date | None = None,
     study_end: str | dt.date | None = None,
     first_only: bool = False,
+    rules: str = "person",
     **reading: Any,
 ) -> OmopCases:
     """A case series from four OMOP tables, each a frame, a file or an Ibis expression.
@@ -43,7 +51,7 @@ def from_omop(
     drug_era : frame or path
         That table, or drug_exposure, or a cohort table.
     outcomes : frame or path
-        A cohort, condition_occurrence or condition_era table.
+        A cohort, condition_occurrence, condition_era, observation or procedure_occurrence table.
     exposure : int, list or dict
         Concept or cohort ids, which are pooled. A dict of names and ids keeps several exposures apart.
     outcome : int, list or dict
@@ -51,6 +59,7 @@ def from_omop(
         outcomes, in the table `dx`, for `screen`.
     death : frame or path, optional
         That table. Observation then ends at death, and `cen` is 1 for those whose observation does so.
+        A column `death_datetime` in `person` serves too.
     by_drug : bool
         Keep the eras of each drug apart, for an effect of each. Otherwise eras that overlap are joined.
     washout : int
@@ -59,6 +68,9 @@ def from_omop(
         The first and last dates to observe.
     first_only : bool
         Keep only each person's first record of the outcome, if it falls in the time observed.
+    rules : str
+        "person" makes each person one case. With "ohdsi", each observation period has its own baseline and
+        its own first outcome, and `cen` is 1 if it ends before the last day in the database.
     **reading
         The options of `read`, for all tables.
 
@@ -88,6 +100,7 @@ def from_omop(
         study_start=study_start,
         study_end=study_end,
         first_only=first_only,
+        rules=rules,
     )
     cdm = Cdm(
         person=cdm_table(person, "person", options),
@@ -111,6 +124,7 @@ def read_omop(
     study_start: str | dt.date | None = None,
     study_end: str | dt.date | None = None,
     first_only: bool = False,
+    rules: str = "person",
     exposure_table: str = "drug_era",
     outcome_table: str = "condition_occurrence",
     cohort_table: str = "cohort",
@@ -126,7 +140,7 @@ def read_omop(
     source : path, URL or connection
         A folder with a file for each table, a SQLite or DuckDB file, the URL of a PostgreSQL database,
         or a connection from Ibis, sqlite3, duckdb or psycopg. Nothing is written to it.
-    exposure, outcome, by_drug, washout, study_start, study_end, first_only
+    exposure, outcome, by_drug, washout, study_start, study_end, first_only, rules
         As in `from_omop`.
     descendants : bool
         Whether a concept includes those below it in concept_ancestor.
@@ -135,11 +149,12 @@ def read_omop(
     exposure_table : str
         "drug_era", "drug_exposure", or "cohort" if `exposure` gives cohort ids.
     outcome_table : str
-        "condition_occurrence", "condition_era", or "cohort" if `outcome` gives cohort ids.
+        "condition_occurrence", "condition_era", "observation", "procedure_occurrence", or "cohort" if
+        `outcome` gives cohort ids.
     cohort_table : str
         The name of the table that holds the cohorts.
     schema : str, optional
-        The schema of the clinical tables.
+        The schema of the clinical tables, which may be written "catalog.schema".
     vocabulary_schema, cohort_schema : str, optional
         Those of the vocabulary and the cohorts, if they are not in `schema`.
     **reading
@@ -178,6 +193,7 @@ def read_omop(
         study_start=study_start,
         study_end=study_end,
         first_only=first_only,
+        rules=rules,
     )
     names = (
         exposure_table,
@@ -211,7 +227,7 @@ def read_omop(
                 cdm, concepts=_concepts(database, vocabulary_schema or schema, descendants, options)
             )
         selection = CaseSelection(cdm, criteria)
-        if death is None:
+        if not (cdm.has_deaths or criteria.by_period):
             selection.notes.append(
                 Message("no-death-table", "There is no death table, so the data have no column cen.")
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -20,7 +21,8 @@ class CdmColumns(NamedTuple):
     person: str
     concept: str
     start: str
-    end: str
+    # Empty where the records are single days.
+    end: str = ""
 
 
 def _columns(domain: str, prefix: str) -> CdmColumns:
@@ -29,8 +31,25 @@ def _columns(domain: str, prefix: str) -> CdmColumns:
 
 COHORT = CdmColumns("subject_id", "cohort_definition_id", "cohort_start_date", "cohort_end_date")
 DRUG_EXPOSURE = _columns("drug", "drug_exposure")
-OUTCOMES = (COHORT, _columns("condition", "condition"), _columns("condition", "condition_era"))
+CONDITION_ERA = _columns("condition", "condition_era")
+OUTCOMES = (
+    COHORT,
+    _columns("condition", "condition"),
+    CONDITION_ERA,
+    CdmColumns("person_id", "observation_concept_id", "observation_date"),
+    CdmColumns("person_id", "procedure_concept_id", "procedure_date"),
+)
 EXPOSURES = (_columns("drug", "drug_era"), DRUG_EXPOSURE, COHORT)
+# An export has a file for each table, though it be empty.
+_MAY_BE_EMPTY = {
+    "death": ("person_id", "death_date"),
+    "concept_ancestor": ("ancestor_concept_id", "descendant_concept_id"),
+}
+
+
+def with_moments(*columns: str) -> list[str]:
+    """Each column, and after each of dates the one of times that version 6 may fill in its place."""
+    return [name + end for name in columns for end in ("", "time") if not end or name.endswith("_date")]
 
 
 class CdmTable:
@@ -60,12 +79,16 @@ class CdmTable:
         """The rows, with at least those of `columns` that exist."""
         raise NotImplementedError
 
+    def distinct(self, column: str) -> Table:
+        """At least one row for each value of the column."""
+        raise NotImplementedError
+
     def has(self, column: str) -> bool:
         return folded(column) in map(folded, self.headers)
 
     def kind_among(self, kinds: Sequence[CdmColumns]) -> CdmColumns:
         for columns in kinds:
-            if self.has(columns.start):
+            if any(map(self.has, with_moments(columns.start))):
                 return columns
         wanted = ", ".join(columns.start for columns in kinds)
         raise DataError(
@@ -82,7 +105,12 @@ class CdmTable:
 def cdm_table(source: Any, name: str, options: ReadOptions) -> CdmTable:
     if is_expression(source):
         return _InDatabase(name, source, options)
-    return _InMemory(name, load_table(source, name, options))
+    try:
+        return _InMemory(name, load_table(source, name, options))
+    except DataError as error:
+        if error.messages[0].code != "no-rows" or name not in _MAY_BE_EMPTY:
+            raise
+    return _InMemory(name, load_table({column: np.empty(0) for column in _MAY_BE_EMPTY[name]}, name))
 
 
 @dataclass(frozen=True)
@@ -113,6 +141,9 @@ class _InMemory(CdmTable):
         return {label_text(level): int(count) for level, count in zip(levels, counts, strict=True) if count}
 
     def fetched(self, *columns: str) -> Table:
+        return self.table
+
+    def distinct(self, column: str) -> Table:
         return self.table
 
 
@@ -152,7 +183,15 @@ class _InDatabase(CdmTable):
             self.expression.group_by(label=self._column(column)).aggregate(n=self.expression.count())
         )
         found_rows = zip(found["label"].dropna(), found["n"][found["label"].notna()], strict=True)
-        return {label_text(label): int(count) for label, count in sorted(found_rows)}
+        counts: Counter[str] = Counter()
+        for label, count in sorted(found_rows):
+            counts[label_text(label).strip()] += int(count)  # Text of a fixed width is padded.
+        return counts
+
+    def distinct(self, column: str) -> Table:
+        return replace(self, expression=self.expression.select(self._column(column)).distinct()).fetched(
+            column
+        )
 
     def fetched(self, *columns: str) -> Table:
         chosen = {column: self._column(column) for column in columns if self.has(column)}

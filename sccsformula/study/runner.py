@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from sccsformula.files import read_study
 from sccsformula.messages import Message, Safe, as_messages, phrase, preceded_by, restated
 from sccsformula.network.screen import Screen
 from sccsformula.parallel import check_placement
+from sccsformula.passwords import without_password
 from sccsformula.report.disclosure import Disclosure, Excerpt, check_min_count
 from sccsformula.report.findings import Picture, ReportItem
 from sccsformula.report.provenance import InputRecord, Provenance, versions
@@ -258,7 +260,8 @@ class Runner:
             sources.append(InputRecord("of results", name, False, None, digest, ()))
         if self._disclosure is not None:
             sources = [source._replace(rows=None) for source in sources]
-        return Provenance(self._path.name, self._text, scope.seed, tuple(sources), versions())
+        text = re.sub("#.*", lambda comment: without_password(comment[0]), self._text)
+        return Provenance(self._path.name, text, scope.seed, tuple(sources), versions())
 
 
 def _item(step: Step, result: Any) -> ReportItem:

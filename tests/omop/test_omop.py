@@ -172,3 +172,86 @@ def test_the_suggested_formula_recovers_a_simulated_effect():
     fit = sf.fit(cases.formula, cases.data, tables=cases.tables, solver="native")
     assert fit.n_events == len(when)
     assert abs(fit.coef["start[0:stop]"] - np.log(3)) < 2 * fit.se["start[0:stop]"] < 0.15
+
+
+def codes(cases):
+    return {note.code: note.fields for note in cases.notes}
+
+
+def test_refills_of_one_concept_are_joined_and_an_empty_end_follows_the_supply(cdm):
+    cdm["drug_era"] = rows(
+        "person_id,drug_concept_id,drug_exposure_start_date,drug_exposure_end_date,days_supply",
+        *("1,11,2020-02-01,2020-03-01,5", "1,11,2020-02-29,,30", "1,11,2020-06-01,,0"),
+    )
+    for exposure in (11, [11, 999]):
+        cases = from_omop(**cdm, exposure=exposure, outcome=9)
+        assert lines(cases.tables["rx"]) == ["1,2020-02-01,2020-03-29,11", "1,2020-06-01,2020-06-01,11"]
+        assert codes(cases)["ends-from-supply"]["records"] == 2
+    cdm["drug_era"].loc[1, "days_supply"] = ""
+    with pytest.raises(DataError, match="'days_supply'.* is empty, as is 'drug_exposure_end_date'"):
+        from_omop(**cdm, exposure=11, outcome=9)
+
+
+def test_eras_of_one_illness_are_one_event(cdm):
+    cdm["outcomes"] = rows(
+        "person_id,condition_concept_id,condition_era_start_date,condition_era_end_date",
+        *("1,91,2020-03-05,2020-03-06", "1,92,2020-03-05,2020-03-25", "1,91,2020-03-26,"),
+        *("1,91,2020-03-28,2020-03-30", "2,92,2020-03-07,2020-03-09"),
+    )
+    cases = from_omop(**cdm, exposure=11, outcome=[91, 92])
+    assert lines(cases.data.event.dropna()) == ["2020-03-05", "2020-03-28", "2020-03-07"]
+    assert len(from_omop(**cdm, exposure=11, outcome={"a": 91, "b": 92}).tables["dx"]) == 5
+
+
+def test_unmapped_records_are_left_out_and_counted(cdm):
+    header = "person_id,procedure_concept_id,procedure_date,procedure_datetime"
+    cdm["outcomes"] = rows(header, "1,9,,2020-03-05 23:00", "1,0,2020-04-01,", "2,0,2020-04-01,")
+    cases = from_omop(**cdm, exposure=11, outcome=[0, 9])
+    assert lines(cases.data.event.dropna()) == ["2020-03-05"]
+    assert codes(cases)["unmapped-records"]["records"] == 2
+    with pytest.raises(DataError, match="whatever was not mapped"):
+        from_omop(**cdm, exposure=11, outcome=0)
+
+
+def test_deaths_in_the_person_table_equal_those_of_a_death_table(cdm):
+    expected = from_omop(**cdm, exposure=11, outcome=9, death=rows("person_id,death_date", "1,2020-08-01"))
+    cdm["person"]["death_datetime"] = ["2020-08-01 22:15", "", "", "", ""]
+    cases = from_omop(**cdm, exposure=11, outcome=9)
+    pd.testing.assert_frame_equal(cases.data, expected.data)
+    assert lines(cases.data[["end", "cen"]])[:3] == ["2020-08-01,1", "2020-08-01,1", "2020-12-31,0"]
+
+
+def test_a_time_of_birth_in_seconds_gives_its_day(cdm):
+    seconds = (pd.Timestamp("1969-03-04 07:30") - pd.Timestamp(0)).total_seconds()
+    cdm["person"] = {"person_id": [1], "year_of_birth": [1969], "birth_datetime": [seconds]}
+    assert set(lines(from_omop(**cdm, exposure=11, outcome=9).data.dob)) == {"1969-03-04"}
+
+
+def test_an_exposure_within_another_is_warned_of(cdm):
+    with pytest.warns(sf.SccsWarning, match="'one' lies within 'all'"):
+        cases = from_omop(**cdm, exposure={"all": [11, 12], "one": 11}, outcome=9)
+    assert len(cases.tables["all"]) == 2 and "Warning: Exposure 'one'" in str(cases)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, ["1,1,2020-01-30,1", "1,2,2020-07-05,1", "1,3,2022-05-01,0", "2,4,2020-01-31,1"]),
+        ({"washout": 10}, ["1,1,2020-01-30,1", "1,3,2022-05-01,0", "2,4,2020-01-31,1"]),
+        ({"study_end": "2020-12-30"}, ["1,1,2020-01-30,1", "1,2,2020-07-05,0", "2,4,2020-01-31,0"]),
+    ],
+)
+def test_by_ohdsis_rules_each_period_is_a_case(cdm, options, expected):
+    events = ("1,9,2020-01-30", "1,9,2020-07-05", "1,9,2020-09-05", "1,9,2022-05-01", "2,9,2015-01-01")
+    cdm["outcomes"] = rows("subject_id,cohort_definition_id,cohort_start_date", *events, "2,9,2020-01-31")
+    cases = from_omop(**cdm, exposure=11, outcome=9, first_only=True, rules="ohdsi", **options)
+    assert lines(cases.data[["person_id", "period_id", "event", "cen"]]) == expected
+
+
+@pytest.mark.parametrize("outcome", [9, {"a": 9}])
+def test_by_ohdsis_rules_a_period_has_its_own_baseline(cdm, outcome):
+    """The first period alone has exposed days: 30 of 182, with one of its two events."""
+    cdm["outcomes"].loc[1, "cohort_start_date"] = "2020-02-10"
+    cases = from_omop(**cdm, exposure=11, outcome=outcome, rules="ohdsi")
+    fit = sf.fit(cases.formula.replace(" + age(spline=4)", ""), cases.data, cases.tables, solver="native")
+    assert np.exp(fit.coef.iloc[0]) == pytest.approx(152 / 30)

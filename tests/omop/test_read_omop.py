@@ -8,6 +8,7 @@ import sqlite3
 import duckdb
 import numpy as np
 import pandas as pd
+import psycopg
 import pytest
 
 import sccsformula as sf
@@ -261,3 +262,41 @@ def test_the_study_that_ohdsi_stores(shared, eunomia, reference):
     stored = right["stored_by_OHDSI"]
     limits = fit.confint(method="profile").loc["start[0:7]"]
     assert limits.tolist() == pytest.approx(np.log([stored["ci_95_lb"], stored["ci_95_ub"]]), abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["folder", "sqlite", "postgres"])
+def test_a_study_takes_observations_and_ohdsis_rules(stored, tmp_path, kind):
+    tables = clinical() | vocabulary()
+    tables["observation_period"].loc[3, "observation_period_end_date"] = pd.Timestamp("2021-06-30")
+    tables["observation"] = rows("person_id,observation_concept_id,observation_date", "1,91,2020-02-05")
+    call = "read_omop(cdm, exposure=11, outcome=9, outcome_table=observation, rules=ohdsi)"
+    (study := tmp_path / "s.sccs").write_text(f"database cdm\ndata {call}\n")
+    [found] = sf.run(study, databases={"cdm": stored(kind, tables)}).findings
+    # The last day in the database is that of somebody without the outcome.
+    assert lines(found.result.data[["period_id", "event", "cen"]]) == ["1,2020-02-05,1"]
+
+
+def test_a_product_counts_under_the_narrowest_id_that_holds_it(stored):
+    place = stored("folder", clinical() | vocabulary())
+    cases = read_omop(place, exposure=[111, 11], outcome=9, exposure_table="drug_exposure", by_drug=True)
+    assert lines(cases.tables["rx"]) == [
+        "1,2020-02-01,2020-02-10,111",
+        "1,2020-02-11,2020-03-01,11",
+        "1,2020-03-03,2020-03-04,111",
+    ]
+    assert "so drug 11 leaves out" in str(cases)
+
+
+def test_an_export_may_have_no_deaths_and_unquoted_names(stored):
+    place = stored("folder", clinical() | vocabulary())
+    (place / "death.csv").write_text("person_id,death_date\n")
+    cases = read_omop(place, exposure=11, outcome=[9, 7])
+    assert cases.data.cen.tolist() == [0] * 4 and "has condition_concept_id 7" in str(cases)
+
+
+def test_concept_ids_may_be_padded_text(stored):
+    place = stored("postgres", clinical() | vocabulary())
+    expected = read_omop(place, exposure=11, outcome=9).data
+    with psycopg.connect(place) as connection:
+        connection.execute("ALTER TABLE condition_occurrence ALTER condition_concept_id TYPE char(10)")
+    pd.testing.assert_frame_equal(read_omop(place, exposure=11, outcome=9).data, expected)

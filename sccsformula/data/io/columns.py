@@ -68,6 +68,10 @@ class ColumnStore:
             text = self._with_nulls(cells.trimmed(column.values), self.source.names[position])
             stray = cells.present(text) & ~cells.matches(text, numerals.ANY_NUMBER)
             return replace(column, fault=numerals.stray_cells(text, stray, numerals.NOT_A_NUMBER))
+        if column.values.dtype.kind == "M" and (
+            note := dates.zone_note(column.values, self.source.names[position])
+        ):
+            self.notes[note] = None
         return self.noted(column)
 
     def digits_as_dates(self, numbers: np.ndarray, name: str) -> TypedColumn | None:

@@ -24,6 +24,7 @@ ORDERS = ("dmy", "mdy", "ymd")
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
 _IN_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_SAMPLE, _FEWEST_MOMENTS = 400, 10
 _EXCEL_EPOCHS = {"excel": -25569, "excel1904": -24107}
 
 _MONTHS = {
@@ -201,6 +202,23 @@ def _half_converted(cells: DateCells, moments: np.ndarray, is_open: np.ndarray) 
     )
     what = Message("mixed-date-orders", "has dates in a second spelling")
     return Fault(what, np.flatnonzero(converted), advice)
+
+
+def zone_note(moments: pd.Series, name: str) -> Message | None:
+    """Dates from a zone further east show as one late time of the day before, or two with summer time."""
+    sample = moments.to_numpy()[:: max(1, len(moments) // _SAMPLE)]
+    sample = np.unique(sample[~np.isnat(sample)])
+    early = np.unique((sample.astype("datetime64[D]") - sample) / np.timedelta64(1, "h") % 24)
+    if len(sample) < _FEWEST_MOMENTS or not 0 < early[-1] < 12 or (early % 0.25).any():
+        return None
+    if not np.isin(early - early[0], (0, 1)).all():
+        return None
+    return Message(
+        "other-time-zone",
+        "The times in column '{column}' are as if they were midnights in a zone further east. If so, their "
+        "dates are read a day early: give them in that zone, or set it in the database's connection.",
+        column=Safe(name),
+    )
 
 
 def excel_days(serials: np.ndarray, system: str) -> np.ndarray:

@@ -6,6 +6,7 @@ import contextlib
 import datetime as dt
 import decimal
 import warnings
+import zoneinfo
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sccsformula import limits
-from sccsformula.data.io.cells import plain
+from sccsformula.data.io.cells import local_times, plain
 from sccsformula.data.io.connections import time_zone
 from sccsformula.data.io.source import Source
 from sccsformula.errors import DataError, SccsError, UsageError
@@ -27,6 +28,7 @@ Answer = TypeVar("Answer")
 _BATCH = 100_000
 _LAST_DAY = dt.date(9999, 12, 31)
 _LOCAL = " (local)"
+_FEWEST_MOMENTS = 10
 
 
 def attempt(failure: Message, work: Callable[[], Answer], address: str = "") -> Answer:
@@ -97,9 +99,28 @@ def _fetched_column(table: pa.Table, name: str, kind: Any) -> pd.Series:
     column = plain(table[name])
     if name + _LOCAL not in table.column_names:
         return column
-    # Moments that are all midnight in UTC are dates, which a zone in the west would move a day back.
-    known = column.dropna()
-    return column if (known == known.dt.normalize()).all() else plain(table[name + _LOCAL])
+    local = plain(table[name + _LOCAL])
+    zone = _zone_of_midnights(column, local)
+    return local if zone is None else local_times(column.dt.tz_localize("UTC").dt.tz_convert(zone))
+
+
+def _zone_of_midnights(utc: pd.Series, local: pd.Series) -> str | None:
+    """Moments that are all midnight in one zone are its dates, which another zone might move a day back.
+
+    Any one time of day is midnight somewhere, so a zone other than UTC must show itself by its summer time.
+    """
+    known = utc < pd.Timestamp(_LAST_DAY)
+    times, local_clock = ((own - own.dt.normalize()).unique() for own in (utc[known], local[known]))
+    if not len(times) or times.max() == pd.Timedelta(0):
+        return "UTC"
+    moments = pd.DatetimeIndex(utc[known].unique(), tz="UTC")
+    if len(times) != 2 or len(local_clock) == 1 or len(moments) < _FEWEST_MOMENTS:
+        return None
+    for zone in sorted(zoneinfo.available_timezones()):
+        shown = moments.tz_convert(zone).tz_localize(None)
+        if (shown == shown.normalize()).all():
+            return zone
+    return None
 
 
 def _fetchable(column: Any, backend: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -121,9 +122,14 @@ def _moment(seconds: Any, attributes: Mapping[str, Any]) -> pd.Series:
 
     # R shows times without a zone in the computer's own.
     zone = str(next(iter(attributes.get("tzone", ())), "")) or tzlocal()
-    return local_times(
-        moments(_floats(seconds), "1970-01-01", 86_400).dt.tz_localize("UTC").dt.tz_convert(zone)
-    )
+    utc = moments(_floats(seconds), "1970-01-01", 86_400)
+    with contextlib.suppress(OSError):
+        return local_times(utc.dt.tz_localize("UTC").dt.tz_convert(zone))
+    # Windows knows no zone before 1970. Then standard time is taken, unless summer time gives a midnight.
+    is_early = utc < pd.Timestamp("1970-01-03")
+    standard, summer = (utc - pd.Timedelta(seconds=west) for west in (time.timezone, time.altzone))
+    later = local_times(utc.mask(is_early).dt.tz_localize("UTC").dt.tz_convert(zone))
+    return later.mask(is_early, standard.mask(summer == summer.dt.normalize(), summer))
 
 
 def _moment_in_parts(parts: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.Series:

@@ -6,10 +6,12 @@ import pickle
 import socket
 import sqlite3
 import sys
+import time
 import traceback
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 from urllib.parse import urlsplit
 
 import duckdb
@@ -20,7 +22,7 @@ import psycopg
 import pytest
 
 import sccsformula as sf
-from sccsformula.data.io import databases, queries
+from sccsformula.data.io import databases, queries, r_files
 from sccsformula.data.io.databases import connect
 from sccsformula.data.table import load_table
 from sccsformula.errors import DataError, LimitError, UsageError
@@ -153,6 +155,14 @@ def test_the_zone_that_ibis_has_replaced_is_still_used(stored):
         table = load_table(ibis.postgres.from_connection(connection).table("t"))
         assert np.floor(table.times("a").values) == 18262
         assert table.numbers("years") == pytest.approx(400 / 365.25)
+
+
+def test_midnights_with_summer_time_keep_their_dates_in_any_session():
+    (connection := duckdb.connect()).execute(
+        "SET TimeZone = 'Europe/Oslo'; CREATE TABLE t AS SELECT "
+        "(DATE '2020-01-01' + 20 * i::INT)::TIMESTAMPTZ AS a FROM range(18) r(i); SET TimeZone = 'UTC'"
+    )
+    assert load_table(connect(connection).table("t")).times("a").values.tolist() == [*range(18262, 18622, 20)]
 
 
 def test_nanoseconds_keep_their_date():
@@ -318,3 +328,32 @@ def test_the_password_of_a_real_server_reaches_no_output(stored, frames):
         ]
         assert password not in "".join(texts)
         assert password.encode() not in pickle.dumps(fit)
+
+
+def test_a_password_in_a_comment_reaches_no_provenance(stored, frames, tmp_path):
+    text = "database d  # postgresql://me:hunter2@127.0.0.1/x\ndata read_table(d, cases)\n"
+    text += "model m = event ~ age(2) | case(id) with solver=native"
+    (study := tmp_path / "s.sccs").write_text(text)
+    saved = sf.run(study, databases={"d": stored("sqlite", frames)}).to_json()
+    assert "me:***@" in saved and "hunter2" not in saved
+
+
+@pytest.mark.parametrize("zone", ["Europe/Oslo", "Europe/London", "Asia/Kolkata", "UTC", "America/Lima"])
+def test_midnights_of_an_eastern_zone_are_pointed_out(zone):
+    moments = pd.date_range("2020-01-01", periods=20, freq="10D", tz=zone).tz_convert("UTC")
+    table = load_table(pd.DataFrame({"event": moments}))
+    is_moved = (np.floor(table.times("event").values) != 18262 + 10 * np.arange(20)).any()
+    assert [note.code for note in table.notes] == ["other-time-zone"] * int(is_moved)
+
+
+def test_old_times_in_r_files_are_read_where_the_system_has_no_zone_for_them():
+    def as_on_windows(seconds):
+        if seconds < 0:
+            raise OSError(22, "Invalid argument")
+        return time.struct_time((*time.gmtime(seconds)[:8], 0))
+
+    zone = {"localtime": as_on_windows, "timezone": -3600, "altzone": -7200, "daylight": 1}
+    utc = pd.to_datetime(["1950-01-31 23:00", "1950-05-31 22:00", "1980-01-31 23:00"])
+    with mock.patch.multiple(time, **zone):
+        found = r_files._moment((utc - pd.Timestamp(0)).total_seconds().to_numpy(), {})
+    assert found.tolist() == pd.to_datetime(["1950-02-01", "1950-06-01", "1980-02-01"]).tolist()
