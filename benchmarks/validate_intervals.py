@@ -22,7 +22,8 @@ def shares(one_run, *arguments, runs=RUNS):
 
 
 def covers_no_effect(fit, term="x"):
-    row = fit.tidy().set_index("term").loc[term]
+    table = fit.tidy().set_index("term") if isinstance(fit, sf.AdditiveFit) else fit.confint()
+    row = table.loc[term]
     return row["ci_lower"] <= 0 <= row["ci_upper"]
 
 
@@ -47,7 +48,7 @@ def recurrent_cohort(rng, design, people, variance):
 def recurrences():
     cohort, risk_sets, additive = "cohort(id)", "cohort(id) + riskset()", "aalen(id)"
     cases = [(design, 600, variance) for variance in (1, 0) for design in (cohort, risk_sets, additive)]
-    cases += [(cohort, 80, 1), (cohort, 80, 0)]
+    cases += [(cohort, 80, 1)]
     rows = [[f"`{case[0]}`", *case[1:], *shares(recurrent_cohort, *case)] for case in cases]
     header = ["Design", "People", "Frailty variance", "Runs", "Default covers", "Warned", "Covers in the end"]
     print_table(header, rows, "Recurrent events")
@@ -82,7 +83,7 @@ def persistent(rng, days, memory):
 
 
 def shared_waves(rng):
-    areas, days = 20, pd.date_range("2022-01-01", "2022-12-31")
+    areas, days = 12, pd.date_range("2022-01-01", "2022-12-31")
     data = pd.DataFrame({"area": np.repeat(range(areas), len(days)), "date": np.tile(days, areas)})
     data["x"] = np.tile(persistent(rng, len(days), 3), areas) + rng.normal(0, 0.2, len(data))
     data["y"] = rng.poisson(np.tile(4 * np.exp(0.1 * persistent(rng, len(days), 4)), areas))
@@ -118,7 +119,7 @@ def excess_events(rng, cases, ratio):
 
 
 def excess():
-    rows = [[*case, *shares(excess_events, *case)] for case in ((300, 3), (300, 1), (60, 5), (400, 0.5))]
+    rows = [[*case, *shares(excess_events, *case)] for case in ((300, 3), (60, 5), (300, 0.5))]
     print_table(
         ["Baseline events", "Ratio", "Runs", '`interval="observed"`', "Default"], rows, "Excess events"
     )

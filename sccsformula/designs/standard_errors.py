@@ -11,7 +11,7 @@ from scipy import special
 
 from sccsformula.arrays import Array
 from sccsformula.data.attrition import Attrition
-from sccsformula.errors import ConvergenceError
+from sccsformula.errors import ConvergenceError, SccsError
 from sccsformula.messages import Count, Levels, Message, Safe, followed_by, phrase
 from sccsformula.plan.levels import Level
 from sccsformula.solve.estimate import Estimate
@@ -47,15 +47,20 @@ def jackknifed(attrition: Attrition, units: Units, columns: Sequence[Level]) -> 
     try:
         covariance = jackknife_covariance(units.found, units.code)
     except ConvergenceError as error:
-        cause = Message(
-            "no-jackknife",
-            'The jackknife fails, as the model cannot be fitted without each {unit}. Use vcov="robust".',
-            unit=Safe(units.name),
-        )
-        raise ConvergenceError(followed_by(cause, *error.messages)) from None
+        raise no_jackknife(units.name, error) from None
     lost = np.isnan(covariance.diagonal()) & ~np.isnan(units.found.covariance().diagonal())
     note_jackknife(attrition, units.name, units.count, [columns[k].name for k in np.flatnonzero(lost)])
     return covariance
+
+
+def no_jackknife(unit: str, error: SccsError) -> ConvergenceError:
+    message = Message(
+        "no-jackknife",
+        "The jackknife fails, as the model cannot be fitted once some {unit} is left out. An effect that "
+        "rests on one {unit} has no valid error, so simplify the model.",
+        unit=Safe(unit),
+    )
+    return ConvergenceError(followed_by(message, *error.messages))
 
 
 def note_jackknife(attrition: Attrition, unit: str, count: int, without_error: Sequence[str] = ()) -> None:

@@ -12,26 +12,31 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.solve.estimate import Estimate
-from sccsformula.solve.problem import dense
 
 # Up to so many clusters, every one is refitted.
 ALWAYS_REFITTED = 100
 _BATCH = 20
+# A cluster with this share of any variance is always refitted.
+_DOMINANT = 0.1
 # The share of any variance that may be lost by not refitting the rest.
 _TOLERANCE = 0.02
 
 
-def jackknife_moves(influences: Array, move_without: Callable[[int], Array]) -> tuple[Array, Array]:
+def jackknife_moves(
+    influences: Array, leverages: Array, move_without: Callable[[int], Array]
+) -> tuple[Array, Array]:
     """How far each figure moves without each cluster, and which clusters were refitted to find that.
 
     `influences` are the sandwich's first-order moves, clusters by figures, which are right for a small
     cluster. So clusters are refitted from the most influential down, until the error that the last batch
-    shows would not matter if all the rest had it too.
+    shows would not matter if all the rest had it too. A cluster that is all there is of some effect has
+    no influence on it, so one with a large share of any column of `leverages` comes early too.
     """
     moves, refitted = -influences, np.zeros(len(influences), dtype=bool)
     totals = np.einsum("gk,gk->k", influences, influences)
     shares = influences**2 / np.where(totals > 0, totals, 1)
-    order, left = np.argsort(-shares.max(axis=1, initial=0), kind="stable"), shares.sum(axis=0)
+    weight = np.hstack([shares, leverages / leverages.sum(axis=0)]).max(axis=1, initial=0)
+    order, left = np.argsort(-weight, kind="stable"), shares.sum(axis=0)
     for first in range(0, len(order), _BATCH):
         batch = order[first : first + _BATCH]
         moves[batch], refitted[batch] = [move_without(int(cluster)) for cluster in batch], True
@@ -40,7 +45,7 @@ def jackknife_moves(influences: Array, move_without: Callable[[int], Array]) -> 
         with np.errstate(all="ignore"):
             error = np.abs((moves[batch] ** 2).sum(axis=0) / totals - seen)
         is_settled = not (error * left > _TOLERANCE * seen).any()
-        if is_settled and len(order) > ALWAYS_REFITTED:
+        if is_settled and len(order) > ALWAYS_REFITTED and weight[batch[-1]] < _DOMINANT:
             break
     return moves, refitted
 
@@ -54,7 +59,10 @@ def jackknife_covariance(found: Estimate, clusters: Array) -> Array:
         moved = without[has_error] - found.coef[has_error]
         return np.where(np.isfinite(moved), moved, np.nan)
 
-    moves = jackknife_moves(found.influences(clusters)[:, has_error], move_without)[0]
+    influences = found.influences(clusters)[:, has_error]
+    # Leverage only decides which to refit.
+    judged = np.flatnonzero(has_error & found.optimiser.free & (len(influences) > ALWAYS_REFITTED))
+    moves = jackknife_moves(influences, partial_leverages(found, clusters, judged), move_without)[0]
     covariance = np.full((len(has_error),) * 2, np.nan)
     covariance[np.ix_(has_error, has_error)] = np.einsum("gj,gk->jk", moves, moves)
     return covariance
@@ -66,13 +74,14 @@ def partial_leverages(found: Estimate, clusters: Array, columns: Array) -> Array
     It is the slope of the cluster's influence along the coefficient's own direction, so it takes one
     pass over the scores for each column, and no information matrix.
     """
-    beta, parts = found.optimum.beta, []
+    beta = found.optimum.beta
     here = found.cluster_scores(beta, clusters)
-    for direction in found.bread[columns]:
+    leverages = np.empty((here.shape[0], len(columns)))
+    for k, direction in enumerate(found.bread[columns]):
         step = 1e-4 / found.optimiser.problem.change(direction)
-        fall = dense(here - found.cluster_scores(beta + step * direction, clusters)) @ direction
-        parts.append(np.maximum(fall / step, 0))
-    return np.array(parts).T
+        fall = (here - found.cluster_scores(beta + step * direction, clusters)) @ direction
+        leverages[:, k] = np.maximum(fall / step, 0)
+    return leverages
 
 
 def effective_clusters(leverages: Array, sizes: Array, design_effects: Array) -> Array:

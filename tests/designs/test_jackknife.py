@@ -185,3 +185,10 @@ def test_few_or_unequal_clusters_are_warned_of(design, sites, treated, warned):
     assert [(own.code, own.fields["vcov"]) for own in fit.warnings] == [
         ("few-clusters", "jackknife")
     ] * warned
+
+
+def test_one_treated_cluster_among_many_gives_no_error():
+    rng = np.random.default_rng(8)
+    data = pd.DataFrame({"x": 1 * (np.arange(300) == 7), "y": rng.poisson(20, 300)})
+    fit = fitted("counts(y) ~ x | cohort()", data, vcov="jackknife")
+    assert list(fit.se.isna()) == [False, True]

@@ -12,9 +12,8 @@ from sccsformula.designs.aalen.estimate import AdditiveEstimate, estimate_additi
 from sccsformula.designs.aalen.influence import evaluation_points, influences, rate_influences, unit_sums
 from sccsformula.designs.aalen.record import AdditiveRecord
 from sccsformula.designs.aalen.robust import with_robust_errors
-from sccsformula.designs.standard_errors import warn_of_few_clusters, warn_of_heterogeneity
+from sccsformula.designs.standard_errors import no_jackknife, warn_of_few_clusters, warn_of_heterogeneity
 from sccsformula.errors import ConvergenceError, DataError
-from sccsformula.messages import Message, Safe, followed_by
 from sccsformula.solve.jackknife import ALWAYS_REFITTED, effective_clusters, jackknife_moves
 from sccsformula.solve.problem import gram
 
@@ -38,7 +37,7 @@ def with_jackknife_errors(record: AdditiveRecord, found: AdditiveEstimate) -> Ad
     if record.frailty or rows.n_units <= ALWAYS_REFITTED:
         moves = np.array([move_without(unit) for unit in range(rows.n_units)])
     else:
-        moves, refitted = jackknife_moves(_first_order(found, free), move_without)
+        moves, refitted = jackknife_moves(_first_order(found, free), _leverages(found), move_without)
         variances += _variances_of(found, ~refitted)[:, :free]
     df, on_rates = rows.n_units - 1.0, moves[:, 2 * free :]
     return replace(
@@ -63,12 +62,7 @@ def _refitted(record: AdditiveRecord, found: AdditiveEstimate, unit: int) -> Add
     try:
         return estimate_additive(rows.of_people(kept, cluster), record.frailty is not None, start=start)
     except (ConvergenceError, DataError) as error:
-        cause = Message(
-            "no-jackknife",
-            'The jackknife fails, as the model cannot be fitted without each {unit}. Use vcov="robust".',
-            unit=Safe(record.unit),
-        )
-        raise ConvergenceError(followed_by(cause, *error.messages)) from None
+        raise no_jackknife(record.unit, error) from None
 
 
 def _first_order(found: AdditiveEstimate, free: int) -> Array:
@@ -76,6 +70,15 @@ def _first_order(found: AdditiveEstimate, free: int) -> Array:
     end = np.array([len(found.times)])
     parts = [next(influences(found, end, weighted))[:, :free] for weighted in (False, True)]
     return np.hstack([*parts, rate_influences(found)] if found.constant else parts)
+
+
+def _leverages(found: AdditiveEstimate) -> Array:
+    """Units by terms: each one's part of the variance of least squares on all the time at risk."""
+    rows = found.process.rows
+    time, centred = rows.stop - rows.start, rows.matrix - found.process.risk.centre
+    weights = centred @ np.linalg.pinv(gram(centred, time), hermitian=True)
+    unit = rows.person if rows.units is None else rows.units[rows.person]
+    return unit_sums(unit, rows.n_units)(time[:, None] * weights**2)
 
 
 def _variances_of(found: AdditiveEstimate, units: Array) -> Array:
@@ -97,12 +100,8 @@ def check_errors(attrition: Attrition, record: AdditiveRecord, found: AdditiveEs
         residuals = unit_sums(rows.units)(found.counts - found.hazards)
         warn_of_heterogeneity(attrition, rows.names[:1], residuals[:, None], np.array([record.n_events]))
     elif record.covariance_kind == "robust" and record.unit != "person" and rows.units is not None:
-        # Leverages are those of least squares on all the time at risk.
-        time, judged = rows.stop - rows.start, slice(1 if len(rows.names) > 1 else 0, None)
-        centred = rows.matrix - found.process.risk.centre
-        weights = centred @ np.linalg.pinv(gram(centred, time), hermitian=True)
-        leverages = unit_sums(rows.units[rows.person], rows.n_units)(time[:, None] * weights**2)
+        judged = slice(1 if len(rows.names) > 1 else 0, None)
         residuals = unit_sums(rows.units)(found.counts - found.hazards)
         design_effect = np.array([residuals @ residuals / record.n_events])
-        effective = effective_clusters(leverages[:, judged], np.bincount(rows.units), design_effect)
+        effective = effective_clusters(_leverages(found)[:, judged], np.bincount(rows.units), design_effect)
         warn_of_few_clusters(attrition, record.unit, rows.n_units, rows.names[judged], effective)
