@@ -75,7 +75,7 @@ def local_request(request: Request, columns: Collection[str] = ()) -> Request:
 
     nodes = list(walk(request.formula))
     wanted = {*columns, *_DEFAULT_COLUMNS, *(node.name for node in nodes if isinstance(node, ir.Name))}
-    wanted |= {node.column for node in nodes if isinstance(node, ir.Member)}
+    wanted |= {node.column for node in nodes if isinstance(node, ir.Member | ir.Part)}
 
     def gathered(table: Table) -> Table:
         if not isinstance(table, DistributedTable):

@@ -21,7 +21,7 @@ from sccsformula.designs.base import Design
 from sccsformula.designs.estimation import estimated_fit
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, in_given_table
 from sccsformula.plan.model import Model
 from sccsformula.results.fit import Fit
 from sccsformula.terms.registry import custom_terms
@@ -98,7 +98,7 @@ def refuse_local(request: Request, design: Design) -> None:
 def _stages(client: Any, request: Request, model: Model) -> list[Any]:
     """A future for each shard: the request, with that shard's people and the whole of each series."""
     series = model.selection.series_tables
-    personal = [column for term in model.terms if not term.has_gaps for column in term.columns]
+    personal = [in_given_table(own) for term in model.terms if not term.has_gaps for own in term.columns]
     if both := [column for column in personal if column.table in series]:
         raise UsageError(
             f"Table '{both[0].table}' is used as a series and by id, which is local. "

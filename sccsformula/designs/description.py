@@ -172,7 +172,9 @@ def _described(design: Design) -> ModelDescription:
         effects.append(EffectDescription(tuple(terms[term] for term in product.factors), product.constant))
         if product.penalty:
             penalised.setdefault(product.penalty, []).append(effects[-1])
-    kinds = column_kinds([*model.columns, *_joining_ids(model)])
+    ids = _joining_ids(model)
+    every = column_kinds([*model.used_columns, *ids])
+    kinds = {column: every[column] for column in (*model.columns, *ids)}
     return ModelDescription(
         response=_call(model.parts.readings[model.formula.response]),
         terms=tuple(terms.values()),

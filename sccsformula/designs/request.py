@@ -23,13 +23,13 @@ from sccsformula.designs.registry import Extensions, design_of
 from sccsformula.designs.time_clusters import check_time_clusters
 from sccsformula.errors import ConvergenceError, DataError, FormulaError, LimitError
 from sccsformula.language import ir
-from sccsformula.language.expressions import Expression
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.plan.model import Model
 from sccsformula.terms.kinds import RowTerm
 from sccsformula.threads import one_blas_thread
 from sccsformula.warning_signs import record_warnings
+from sccsformula.warning_signs.rows_meant import note_rows_meant
 
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
@@ -137,7 +137,7 @@ class Request:
         record_warnings(design, people, design_of)
         with one_blas_thread(), naming_likely_causes(people):
             plan = design.plan(people, self.seed)
-        _note_idle_conditions(design.model, people)
+        note_rows_meant(design.model, people.attrition)
         used = {column.table for column in design.model.columns}
         for table in (self.table, *(table for name, table in self.tables.items() if name in used)):
             for note in table.notes:
@@ -173,21 +173,3 @@ def naming_likely_causes(people: People) -> Iterator[None]:
         kind = LimitError if isinstance(error, LimitError) else ConvergenceError
         causes = (phrase("Warning: {warning}", warning=warning) for warning in warnings)
         raise kind(followed_by(*error.messages, *causes, separator="\n")) from None
-
-
-def _note_idle_conditions(model: Model, people: People) -> None:
-    conditions = model.selection.conditions
-    tested = [c for each in conditions for c in (each.inputs if isinstance(each, Expression) else [each])]
-    read = {column.table for column in model.columns if not any(column is own for own in tested)}
-    for condition in conditions:
-        if condition.table and condition.table not in read:
-            people.attrition.note(
-                Message(
-                    "idle-condition",
-                    "where({condition}) changes nothing: it picks rows of table '{table}', which no "
-                    "other part of the formula reads, and it drops no person. To keep only the people "
-                    "with such a row, add a within() on that table's columns.",
-                    condition=Safe(condition),
-                    table=Safe(condition.table),
-                )
-            )

@@ -56,6 +56,14 @@ class Column:
         return self.made_by is not None and self.made_by.name == self.name
 
     @property
+    def times_from(self) -> Column | None:
+        """For `earliest(x)` and `latest(x)`, the times among which it picks."""
+        made = self.made_by
+        return (
+            made.inputs[0] if made and self.is_derived and made.function in ("earliest", "latest") else None
+        )
+
+    @property
     def read_columns(self) -> tuple[Column, ...]:
         """Those that are read in one of its rows. An expression has several."""
         return (self,)
@@ -72,6 +80,10 @@ class Derivation(NamedTuple):
     inputs: tuple[Column, ...]
     # The range of near().
     days: tuple[float, float] | None = None
+
+    @property
+    def function(self) -> str:
+        return self.node.name if isinstance(self.node, ir.Call) else ""
 
 
 def all_columns(columns: Iterable[Column]) -> Iterator[Column]:

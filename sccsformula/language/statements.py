@@ -39,6 +39,17 @@ class Derived(ir.Node):
 
 
 @dataclass(frozen=True)
+class Rows(ir.Node):
+    """`rx[condition]`, a part of a table without any of its columns."""
+
+    table: str
+    condition: ir.Node
+
+    def __str__(self) -> str:
+        return f"{name_text(self.table)}[{argument_text(self.condition)}]"
+
+
+@dataclass(frozen=True)
 class Statement(ir.Node):
     """A subclass has a field for each slot of its `syntax`. Names are nodes, so errors can point at them."""
 

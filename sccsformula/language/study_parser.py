@@ -14,14 +14,14 @@ from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.lexical import QUOTED, Passage, is_name_character, stray_character
 from sccsformula.language.parser import InlineBuilder, grammar_directory, read, require_text
-from sccsformula.language.statements import Derived, Slot, Statement, syntax_items
+from sccsformula.language.statements import Derived, Rows, Slot, Statement, syntax_items
 from sccsformula.language.tree import sum_of, summands
 from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_STUDY_LENGTH
 
 _QUOTED_OR_COMMENT = re.compile(rf"{QUOTED}|#[^\n]*")
 _FIRST_WORD = re.compile(r"[\w.]+|.")
 _SECOND_WORD = re.compile(r"\w+\s+([\w.]+|`[^`]+`)")
-_FILE_PARTS = ("file", "source")
+_FILE_PARTS = ("file", "source", "table_source")
 
 
 @dataclass(frozen=True)
@@ -220,7 +220,7 @@ def _unquoted_file(kind: type[Statement], text: str) -> re.Match[str] | None:
         elif item.part == "name":
             pattern += r"\s+[\w.]+"
         elif item.part in _FILE_PARTS:
-            return re.match(pattern + r"""\s*+([\w./\\~][^\s"'(]*+)(?!\s*\()""", text)
+            return re.match(pattern + r"""\s*+([\w./\\~][^\s"'(\[]*+)(?!\s*[(\[])""", text)
         else:
             break
     return None
@@ -240,6 +240,9 @@ class _PartBuilder(InlineBuilder):
 
     def several(self, parts: list[ir.Node]) -> tuple[ir.Node, ...]:
         return tuple(parts)
+
+    def rows(self, parts: list[Any]) -> Rows:
+        return Rows(self.name_of(parts[0]), parts[2], span=self.span_of(parts[0], parts[3]))
 
     def option(self, parts: list[Any]) -> ir.Keyword:
         return self.keyword(parts)

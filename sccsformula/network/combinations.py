@@ -15,8 +15,11 @@ from sccsformula.data.table import label_text, match_labels
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, LimitError
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, in_given_table
 from sccsformula.language.edit import update
+from sccsformula.language.expressions import node_of
+from sccsformula.language.parts import TablePart, source_of, title_of, with_condition
+from sccsformula.language.tree import all_of
 from sccsformula.messages import Count, Message, Safe
 
 MOST_COMBINATIONS = 1_000_000
@@ -60,7 +63,8 @@ class Combinations:
             # Rows can be at odds with each other and yet sound within each combination.
             checked, self.fault = given, error
         # The formula's own where() has its say on which levels there are.
-        labels = [checked.table_of(column).labels(column.name) for column in columns]
+        at_hand = (in_given_table(column) if self.fault else column for column in columns)
+        labels = [checked.table_of(column).codes(column.name) for column in at_hand]
         self.levels = [own.levels for own in labels]
         self.without_level = [int((own.codes < 0).sum()) for own in labels]
         self.attrition = checked.attrition
@@ -69,7 +73,7 @@ class Combinations:
         if self.fault is None and not isinstance(design.model.id, ImpliedId):
             time = design.model.response.time_column
             # Where only cases count, people without a row of the combination's events can go at once.
-            events = time.table if time and design.model.selection.cases_only else None
+            events = (time.times_from or time).table if time and design.model.selection.cases_only else None
             self._deciding = [t for t in dict.fromkeys([events, None]) if any(c.table == t for c in columns)]
             joined = {column.table for column in design.model.columns} - design.model.selection.series_tables
             self._index(given, joined | {None})
@@ -84,7 +88,7 @@ class Combinations:
     def conditions(self, combination: Combination) -> tuple[ir.Call, ...]:
         calls = []
         for column, levels, position in zip(self.columns, self.levels, combination, strict=True):
-            node = ir.Member(column.table, column.name) if column.table else ir.Name(column.name)
+            node = node_of(in_given_table(column))
             text = label_text(levels[position])
             level = _LevelWithLineBreak(text) if "\n" in text or "\r" in text else ir.Text(text)
             calls.append(ir.Call("where", (ir.Binary("==", node, level),)))
@@ -92,8 +96,15 @@ class Combinations:
 
     def on_all_rows(self, combination: Combination) -> Request:
         formula = self.request.formula
-        for condition in self.conditions(combination):
-            formula = update(formula, ir.Fragment(design=condition))
+        narrowed: dict[TablePart, list[ir.Node]] = {}
+        for column, condition in zip(self.columns, self.conditions(combination), strict=True):
+            if isinstance(part := column.table, TablePart):
+                narrowed.setdefault(part, [part.node.condition]).extend(condition.arguments)
+            else:
+                formula = update(formula, ir.Fragment(design=condition))
+        # where() leaves a part as it is. The part keeps its name, and so do its coefficients.
+        for part, tests in sorted(narrowed.items(), key=lambda entry: -len(entry[0])):
+            formula = with_condition(formula, part, all_of(tests), title_of(part))
         return replace(self.request, formula=formula)
 
     def on_own_rows(self, combination: Combination) -> Request | None:
@@ -112,6 +123,7 @@ class Combinations:
         people = None
         for table in self._deciding:
             own = [k for k, column in enumerate(self.columns) if column.table == table]
+            table = source_of(table)
             if people is None:
                 rows = self._by_level[own[0]].rows(np.array([combination[own[0]]]))
             else:
@@ -132,7 +144,7 @@ class Combinations:
                 self._person[table] = _positions(*rows.labels(given.id.name), ids)
                 self._by_person[table] = _Groups(self._person[table], len(ids))
         self._codes = [
-            _positions(*given.table_of(column).labels(column.name), levels)
+            _positions(*given.table_of(in_given_table(column)).codes(column.name), levels)
             for column, levels in zip(self.columns, self.levels, strict=True)
         ]
         self._by_level = [_Groups(c, len(levels)) for c, levels in zip(self._codes, self.levels, strict=True)]

@@ -22,8 +22,9 @@ from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, SccsError, SccsWarning, UsageError, near_miss
 from sccsformula.fitting import fit_request, make_request
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, column_of, in_given_table
 from sccsformula.language.parser import parse_argument
+from sccsformula.language.parts import TablePart, source_of, title_of
 from sccsformula.messages import Aside, Count, Message, Safe, phrase, restated
 from sccsformula.network.combinations import Combination, Combinations
 from sccsformula.network.journal import Journal
@@ -230,10 +231,10 @@ def screen_request(
         raise UsageError(
             f"p_values must be 'conditional' or 'wald', not {p_values!r}.", code="invalid-option"
         )
-    columns = each_columns(each)
     design = request.design()
-    request.sources(design).require(columns)
-    check_screenable(design, columns, check or withhold)
+    request.sources(design).require(in_given_table(_column(name)) for name in _listed(each))
+    columns = each_columns(each, design)
+    check_screenable(design, check or withhold)
     if request.solver == "auto":
         request = replace(request, solver=refits.quick_solver(request))
     named = (terms,) if isinstance(terms, str) else tuple(terms or ())
@@ -266,11 +267,15 @@ def screen_request(
     return replace(result, journal=journal.path if journal else None)
 
 
-def each_columns(each: Any) -> list[Column]:
+def _listed(each: Any) -> list[Any]:
     given = [each] if isinstance(each, str) else list(each) if isinstance(each, Sequence) else []
     if not given:
         raise UsageError('each names the columns whose levels are screened, as in each=["dx$code", "sex"].')
-    columns = [_column(name) for name in given]
+    return given
+
+
+def each_columns(each: Any, design: Design) -> list[Column]:
+    columns = [_in_rows_read(_column(name), design) for name in _listed(each)]
     if repeated := [column for column, count in Counter(columns).items() if count > 1]:
         raise UsageError(f"each names {repeated[0]} twice.")
     return columns
@@ -278,25 +283,39 @@ def each_columns(each: Any) -> list[Column]:
 
 def _column(name: Any) -> Column:
     is_plain = isinstance(name, str) and "$" not in name and "`" not in name
-    match ir.Name(name) if is_plain else parse_argument(name) if isinstance(name, str) else name:
-        case ir.Name(column) as node:
-            return Column(column, None, node.span)
-        case ir.Member(table, column) as node:
-            return Column(column, table, node.span)
+    node = ir.Name(name) if is_plain else parse_argument(name) if isinstance(name, str) else name
+    if isinstance(node, ir.Name | ir.Member | ir.Part) and (column := column_of(node)):
+        return column
     raise UsageError(f"each takes names of columns, such as sex or dx$code, not {name}.")
 
 
-def check_screenable(design: Design, columns: Sequence[Column], with_checks: bool) -> None:
+def _in_rows_read(column: Column, design: Design) -> Column:
+    """A column of a table stands for that of its one part, if the model reads no other rows of it."""
+    model, table = design.model, column.table
+    if table is None or table in {*model.needed_parts, *(own.table for own in model.used_columns)}:
+        return column
+    parts = sorted(part for part in model.needed_parts if source_of(part) == source_of(table))
+    if len(parts) == 1 and not isinstance(table, TablePart):
+        return replace(column, table=parts[0])
+    if parts:
+        choices = " or ".join(f"{title_of(part)}${column.name}" for part in parts)
+        raise UsageError(f"Say which part of table '{source_of(table)}' is screened: {choices}.")
+    if table in {own.table for own in model.columns}:
+        raise UsageError(
+            f"Per-person values and near() see all of table '{table}', so every level of {column} would give "
+            f"the same fit. To screen first events, write earliest({table}[true]$DATE) as the response."
+        )
+    raise UsageError(
+        f"The formula does not read table '{table}', so every level of {column} would give "
+        f"the same fit. For outcomes, write {table}$DATE as the response."
+    )
+
+
+def check_screenable(design: Design, with_checks: bool) -> None:
     if not design.is_multiplicative:
         raise UsageError(
             "The effects of aalen() are curves, so it has no coefficients to screen.", code="wrong-design"
         )
-    for column in columns:
-        if column.table is not None and column.table not in {own.table for own in design.model.columns}:
-            raise UsageError(
-                f"The formula does not read table '{column.table}', so every level of {column} would give "
-                f"the same fit. For outcomes, write {column.table}$DATE as the response."
-            )
     if with_checks and not (design.is_case_series or design.own_checks):
         raise UsageError(
             f"The checks are of a case series' assumptions, which the {design.title} lacks.",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, all_columns, in_given_table
 
 # Of the uses of one column, the first of these decides.
 _KINDS = ("id", "time", "number", "category")
@@ -13,9 +13,10 @@ _KINDS = ("id", "time", "number", "category")
 def column_kinds(uses: Iterable[Column]) -> dict[Column, str]:
     kinds: dict[Column, set[str]] = {}
     peers = []
-    for use in uses:
-        kinds.setdefault(use, set()).add(use.kind)
-        peers.append((use, *use.peers))
+    for use in all_columns(uses):
+        own = in_given_table(use)
+        kinds.setdefault(own, set()).add("time" if use.times_from else use.kind)
+        peers.append((own, *map(in_given_table, use.peers)))
     # A column that is set against a time is a time, and may pass that on.
     while reached := {
         column

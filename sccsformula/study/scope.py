@@ -17,9 +17,11 @@ from sccsformula.designs.validation import faults_of
 from sccsformula.errors import FormulaError, SccsError, near_miss
 from sccsformula.fitting import check_options, make_request
 from sccsformula.language import ir
+from sccsformula.language.arguments import Arguments, given_columns
 from sccsformula.language.edit import update
 from sccsformula.language.parser import parse_formula
-from sccsformula.language.statements import Derived, Statement
+from sccsformula.language.parts import with_named_parts
+from sccsformula.language.statements import Derived, Rows, Statement
 from sccsformula.language.tree import sum_of, summands, walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.parallel import seeds
@@ -97,6 +99,8 @@ class Scope:
     files: dict[str, Path] = field(default_factory=dict)
     data: NamedInput | None = None
     tables: dict[str, NamedInput] = field(default_factory=dict)
+    # Each part that has a name, as it is written out, with any one column.
+    parts: dict[str, ir.Part] = field(default_factory=dict)
     lets: dict[str, Readings] = field(default_factory=dict)
     models: dict[str, StudyModel] = field(default_factory=dict)
     # The columns that name the rows of each.
@@ -163,7 +167,7 @@ class Scope:
 
     def written_out(self, arguments: Sequence[ir.Node]) -> list[Any]:
         self.require_lets(*arguments)
-        return [filled_argument(argument, self.lets) for argument in arguments]
+        return [with_named_parts(filled_argument(argument, self.lets), self.parts) for argument in arguments]
 
     def formula(self, model: ir.Formula | Derived, hidden: str | None = None) -> ir.Formula:
         """`model` in full. The name `hidden` is a sweep's own, whatever a let has made of it."""
@@ -172,8 +176,9 @@ class Scope:
         try:
             self.require_lets(written, hidden=hidden)
             if isinstance(model, ir.Formula):
-                return filled(model, known)
-            return update(self.model(model.base).formula, model.change, known)
+                return with_named_parts(filled(model, known), self.parts)
+            change = with_named_parts(filled(model.change, known), self.parts)
+            return update(self.model(model.base).formula, change)
         except FollowOnError:
             self.faults += _unknown_words(written)
             raise
@@ -229,6 +234,15 @@ class Scope:
         self.inputs.append(given)
         self.with_data(lambda: given.opened, source)
         return given
+
+    def add_part(self, name: str, rows: Rows) -> None:
+        (part,) = self.written_out([ir.Part(rows.table, rows.condition, name, title=name, span=rows.span)])
+        column = Arguments(ir.Call("table", span=rows.span)).as_column(part)
+        for own in given_columns([column]):
+            if own.table and own.table not in self.tables and not (self.data and self.data.brings_tables):
+                missing = FormulaError(no_table(own.table, self.tables), own.span)
+                raise FollowOnError() if self._is_broken(own.table) else missing
+        self.parts[name] = part
 
     def _database_of(self, call: ir.Call) -> str:
         first = call.arguments[0] if call.arguments else call

@@ -15,9 +15,10 @@ from sccsformula.data.sources import EMPTY, Sources
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of
 from sccsformula.errors import DataError
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.arguments import Arguments, Column, given_columns
 from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import Expression, read_values
+from sccsformula.language.parts import member, source_of, table_of
 from sccsformula.messages import Aside, Count, Message, Safe, counted, phrase
 from sccsformula.terms.cross_basis import LAGS, CrossBasis, Lags, read_lags
 from sccsformula.terms.factor_levels import filling_in
@@ -44,7 +45,8 @@ class _Settled(NamedTuple):
 def _read_series(args: Arguments, node: ir.Node) -> Column:
     """A column, or an expression on the columns of one table, such as `log(air$pm10)`."""
     series = read_values(args, node)
-    if isinstance(series, Expression) and {column.table for column in series.inputs} != {series.table}:
+    tables = {column.table for column in given_columns([series]) if not column.is_optional}
+    if tables != {source_of(series.table)}:
         raise args.error("the series is a column, or is worked out from the columns of one table.", node)
     return series
 
@@ -52,9 +54,9 @@ def _read_series(args: Arguments, node: ir.Node) -> Column:
 def _in_table(args: Arguments, node: ir.Node) -> ir.Node:
     """A bare name is a column of the table that holds the series."""
     table = args["series"].table
-    if table and isinstance(node, ir.Member) and node.table != table:
+    if table and isinstance(node, ir.Member | ir.Part) and table_of(node) not in (table, source_of(table)):
         raise args.error(f"this must be a column of table '{table}'.", node, code="wrong-table")
-    return ir.Member(table, node.name, span=node.span) if table and isinstance(node, ir.Name) else node
+    return replace(member(table, node.name), span=node.span) if table and isinstance(node, ir.Name) else node
 
 
 def _read_time(args: Arguments, node: ir.Node) -> Column:

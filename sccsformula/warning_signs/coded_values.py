@@ -56,6 +56,7 @@ def _profiles(study: EnrolledStudy) -> dict[Column, NumberProfile]:
     quantities = {column.name for column in _quantities(study.formula)}
     columns = [column for column in study.columns_of_kind("number") if column.name in quantities]
     shared = {own.table for own in columns if source_of(own.table) in study.model.selection.series_tables}
+    joined = {own.table for own in study.model.used_columns}
 
     def profile(column: Column) -> NumberProfile:
         table, numbers = people.sources.table_of(column), np.zeros(0)
@@ -66,6 +67,9 @@ def _profiles(study: EnrolledStudy) -> dict[Column, NumberProfile]:
             return NumberProfile.of(numbers)
         if column.table is None:
             return NumberProfile.of(numbers[people.periods.rows if people.periods else people.first_rows])
+        if column.table not in joined:
+            # Only its parts are analysed, so its own rows must not be counted as left out.
+            return NumberProfile.of(numbers[np.isin(people.sources.owners_of(table), people.members)])
         return NumberProfile.of(numbers[people.person_of(column) >= 0])
 
     # Every worker holds all of a series.

@@ -151,7 +151,7 @@ def _of_part(term: Exposure, condition: ir.Node) -> ir.Call | None:
     start = node_of(term.source.starts[0])
     if not isinstance(start, ir.Member):
         return None
-    part = ir.Part(start.table, condition, start.name)
+    part = ir.Part(start.table, condition, start.column)
     return replace(term.call, arguments=tuple(part if own == start else own for own in term.call.arguments))
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from sccsformula.language import ir
+from sccsformula.language.arguments import Column
 from sccsformula.language.edit import replaced, without_terms
 from sccsformula.language.expressions import ROW_EXTREMES, Expression, node_of
 from sccsformula.language.tree import map_children, walk
@@ -15,6 +16,7 @@ from sccsformula.terms.kinds import RowTerm
 from sccsformula.warning_signs.enrolled_study import (
     EnrolledStudy,
 )
+from sccsformula.warning_signs.moved_events import columns_of_event
 
 
 def exposure_by_event(study: EnrolledStudy) -> Iterator[Message]:
@@ -38,7 +40,8 @@ def exposure_by_event(study: EnrolledStudy) -> Iterator[Message]:
         # curtailed() drops the doses after the event in any case.
         if term.source.where and not study.design.allows_events_to_alter_exposure:
             columns.append(term.source.where)
-        if inputs_of(event) & inputs_of(*(column for column in columns if isinstance(column, Expression))):
+        worked_out = [own for own in columns if isinstance(own, Expression) or own.is_derived]
+        if {*inputs_of(event), *columns_of_event(event)} & set(_read_for(worked_out)):
             node = node_of(event)
             planned = _without(term.call, node)
             fault = Message(
@@ -53,6 +56,14 @@ def exposure_by_event(study: EnrolledStudy) -> Iterator[Message]:
                 phrase("Give the episodes as they were planned"),
                 None if node in walk(planned) else replaced(study.formula, term.call, planned),
             )
+
+
+def _read_for(columns: Iterable[Column]) -> Iterator[Column]:
+    """Also through near() and per-person values. The conditions of parts have a sign of their own."""
+    for column in (own for each in columns for own in each.read_columns):
+        yield column
+        if column.made_by and column.is_derived:
+            yield from _read_for(column.made_by.inputs)
 
 
 def _without(node: ir.Node, event: ir.Node) -> ir.Node:

@@ -1,137 +1,107 @@
-"""`where()` on the time of the event, which drops events and keeps the time that they fell in."""
+"""Rows or people that are picked by the time of the event, with `where()` or as a part of a table."""
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
-import numpy as np
-
-from sccsformula.arrays import Array
-from sccsformula.data.attrition import Attrition
 from sccsformula.data.responses import EventTimes
-from sccsformula.data.sources import missing
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, column_of, given_columns, in_given_table
 from sccsformula.language.edit import added, replaced, update
 from sccsformula.language.expressions import Expression, node_of
-from sccsformula.language.tree import sum_of, summands, walk
+from sccsformula.language.parts import TablePart, member, source_of, with_condition
+from sccsformula.language.tree import all_of, conjuncts, sum_of, summands, walk
 from sccsformula.language.values import call
 from sccsformula.messages import Message, Safe, phrase
-from sccsformula.terms.exposure_source import inputs_of
-from sccsformula.warning_signs.enrolled_study import (
-    EnrolledStudy,
-    within,
-)
+from sccsformula.warning_signs.enrolled_study import EnrolledStudy, within
+from sccsformula.warning_signs.moved_events import Choice, columns_of_event, lost_if_events_moved
 
-_TRIED_TIMES = 9
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
 def selected_event_times(study: EnrolledStudy) -> Iterator[Message]:
-    response = study.model.response
+    model, response = study.model, study.model.response
     if not isinstance(response, EventTimes):
         return
-    own = inputs_of(response.event)
-    for condition in study.model.selection.conditions:
-        if not isinstance(condition, Expression) or not own & inputs_of(condition):
+    own = columns_of_event(response.event)
+    times = set(map(in_given_table, own))
+    choices = [Choice(condition) for condition in model.selection.conditions]
+    choices += [
+        Choice(made.inputs[0], made.table)
+        for made in model.derivations
+        if isinstance(made.table, TablePart) and not made.name and made.table in model.needed_parts
+    ]
+    if not (choices := [each for each in choices if times & set(given_columns([each.condition]))]):
+        return
+    for choice, lost in zip(choices, lost_if_events_moved(study, response.event, choices), strict=True):
+        if not lost:
             continue
-        if condition.table != response.event.table:
-            if not study.design.allows_events_to_alter_exposure:
-                fault = Message(
-                    "exposure-from-event",
-                    "where({condition}) picks the rows of table '{table}' by the time of the event, so "
-                    "exposure depends on the event.",
-                    span=condition.span,
-                    condition=Safe(condition),
-                    table=Safe(condition.table),
-                )
-                mended = _without_event(study, condition, node_of(response.event))
-                yield study.warning(fault, phrase("Keep those rows whenever the event came"), mended)
-        elif _bars_observed_time(study, condition, response.event):
+        if choice.table is None or choice.table in {column.table for column in own}:
+            yield _events_picked(study, choice, response.event, times)
+        elif not study.design.allows_events_to_alter_exposure:
             fault = Message(
-                "events-picked-by-time",
-                "where({condition}) picks events by their time, and keeps time in which an event would have "
-                "been left out. That time counts as free of events.",
-                span=condition.span,
-                condition=Safe(condition),
+                "exposure-from-event",
+                "{choice} picks the rows of table '{table}' by the time of the event, so "
+                "exposure depends on the event.",
+                span=choice.condition.span,
+                choice=Safe(choice.text),
+                condition=Safe(choice.condition),
+                table=Safe(source_of(choice.table)),
             )
-            yield study.warning(
-                fault,
-                phrase("Limit the time instead, with within() or without()"),
-                _mended(study, condition, node_of(response.event)),
-            )
+            mended = _without_event(study, choice, times)
+            yield study.warning(fault, phrase("Keep those rows whenever the event came"), mended)
 
 
-def _bars_observed_time(study: EnrolledStudy, condition: Expression, event: Column) -> bool:
-    """Whether a row that is kept would fail the condition if its event had come at another time observed."""
-    people, sources, clock = study.people, study.people.sources, study.people.clock
-    person = people.person_of(condition)
-    rows = np.flatnonzero((person >= 0) & ~missing(sources.times(event)))
-    _, start, stop = people.observed.take(person[rows])
-    if study.has_time_strata:
-        # An event is compared only within its stratum, so whole strata can be left out.
-        low, high = _stratum_around(study, person[rows], sources.times(event)[rows])
-        start, stop = np.clip(start, low, high), np.clip(stop, low, high)
-    barred = 0
-    for share in np.linspace(1e-6, 1 - 1e-6, _TRIED_TIMES):
-        time = start + share * (stop - start)
-        time = time if clock.continuous else np.ceil(time)
-        values = np.full(len(sources.table_of(event)), np.nan)
-        values[rows] = time
-        moved = np.round(86400 * values).astype("datetime64[s]") if clock.dated else values
-        table = sources.table_of(event)
-        table = table.with_columns(
-            {str(table.resolve(c.name)): moved for c in inputs_of(event) & inputs_of(condition)}
-        )
-        tables = {**sources.tables, event.table: table} if event.table else sources.tables
-        supposed = replace(
-            sources,
-            table=sources.table if event.table else table,
-            tables=tables,
-            attrition=Attrition(),
-            problems=[],
-        )
-        observed = people.spells.locate(person[rows], clock.times(time)) >= 0
-        barred += (supposed.numbers(condition)[rows][observed] == 0).sum()
-    return bool(study.total(f"times barred by {condition}", barred)[0])
+def _events_picked(study: EnrolledStudy, choice: Choice, event: Column, times: set[Column]) -> Message:
+    fault = Message(
+        "events-picked-by-time",
+        "{choice} picks events by their time, and keeps time in which an event would have "
+        "been left out. That time counts as free of events.",
+        span=choice.condition.span,
+        choice=Safe(choice.text),
+        condition=Safe(choice.condition),
+    )
+    # Inside its brackets, a part's own time is written as that of the whole table.
+    written = (
+        node_of(event) if choice.part is None else member(source_of(choice.part), next(iter(times)).name)
+    )
+    is_alone = choice.part is None or choice.part == event.table
+    mended = _mended(study, choice, written, times) if is_alone else None
+    return study.warning(fault, phrase("Limit the time instead, with within() or without()"), mended)
 
 
-def _stratum_around(study: EnrolledStudy, person: Array, time: Array) -> tuple[Array, Array]:
-    assert study.model.strata is not None
-    axis, edges = study.model.strata.edges(study.people)
-    bounds, on_axis = np.concatenate([[-np.inf], edges, [np.inf]]), axis.at(person, time)
-    number = np.searchsorted(edges, on_axis)
-    return bounds[number] - (on_axis - time), bounds[number + 1] - (on_axis - time)
+def _tests(choice: Choice) -> list[ir.Node]:
+    condition = choice.condition
+    return conjuncts(condition.node if isinstance(condition, Expression) else node_of(condition))
 
 
-def _without_event(study: EnrolledStudy, condition: Expression, event: ir.Node) -> ir.Formula:
-    """The formula without the parts of a condition that read the event's time."""
-    others = [part for part in _conjuncts(condition.node) if event not in walk(part)]
-    rest = call("where", functools.reduce(lambda a, b: ir.Binary("&", a, b), others)) if others else None
-    return replaced(study.formula, call("where", condition.node), rest)
+def _reads(node: ir.Node, times: set[Column]) -> bool:
+    return any(in_given_table(column) in times for column in map(column_of, walk(node)) if column)
 
 
-def _mended(study: EnrolledStudy, condition: Expression, event: ir.Node) -> ir.Formula | None:
+def _without_event(study: EnrolledStudy, choice: Choice, times: set[Column]) -> ir.Formula:
+    """The formula without the tests of a condition that read the event's time."""
+    others = [test for test in _tests(choice) if not _reads(test, times)]
+    rest = all_of(others) if others else None
+    if choice.part is not None:
+        return with_condition(study.formula, choice.part, rest)
+    condition = choice.condition
+    written = condition.node if isinstance(condition, Expression) else node_of(condition)
+    return replaced(study.formula, call("where", written), rest and call("where", rest))
+
+
+def _mended(study: EnrolledStudy, choice: Choice, event: ir.Node, times: set[Column]) -> ir.Formula | None:
     """The formula with within() for each comparison of the event's time, if they are all simple."""
     limits = {"first": list[ir.Node](), "last": list[ir.Node]()}
-    for part in _conjuncts(condition.node):
-        if event in walk(part):
-            if (limit := _as_limit(part, event, study.people.clock.tick)) is None:
+    for test in _tests(choice):
+        if _reads(test, times):
+            if (limit := _as_limit(test, event, study.people.clock.tick)) is None:
                 return None
             limits[limit[0]].append(limit[1])
     pairs = itertools.zip_longest(limits["first"], limits["last"])
-    return update(
-        _without_event(study, condition, event), ir.Fragment(design=added(itertools.starmap(within, pairs)))
-    )
-
-
-def _conjuncts(node: ir.Node) -> list[ir.Node]:
-    if isinstance(node, ir.Binary) and node.operator == "&":
-        return _conjuncts(node.left) + _conjuncts(node.right)
-    return [node]
+    periods = ir.Fragment(design=added(itertools.starmap(within, pairs)))
+    return update(_without_event(study, choice, times), periods)
 
 
 def _as_limit(node: ir.Node, event: ir.Node, tick: int) -> tuple[str, ir.Node] | None:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
+from sccsformula.language.arguments import in_given_table
+from sccsformula.language.parts import with_named_parts
 from sccsformula.language.statements import Derived
 from sccsformula.language.tree import walk
 from sccsformula.study.arguments import Signature
@@ -24,7 +26,7 @@ class ScreenStatement(StudyStatement):
     example = "screen s each dx$code, sex: dx$date ~ expo(1:28) | case(id)"
 
     name: ir.Name
-    columns: tuple[ir.Name | ir.Member, ...]
+    columns: tuple[ir.Name | ir.Member | ir.Part, ...]
     model: ir.Formula | Derived
 
     def prepare(self, scope: Scope) -> Step:
@@ -43,9 +45,11 @@ class ScreenStatement(StudyStatement):
             lambda: scope.on_data(*scope.formula_and_options(self, self.model), self.name),
         )
         with located(self.name):
-            columns = each_columns(self.columns)
-            check_screenable(model.design, columns, options.get("check") or options.get("withhold", False))
-        scope.with_data(lambda: model.request.sources(model.design).require(columns), self.name)
+            each = [with_named_parts(column, scope.parts) for column in self.columns]
+            columns = each_columns(each, model.design)
+            check_screenable(model.design, options.get("check") or options.get("withhold", False))
+        given = [in_given_table(column) for column in columns]
+        scope.with_data(lambda: model.request.sources(model.design).require(given), self.name)
         scope.screens[self.name.name] = column_titles(columns)
         options = {name: value for name, value in options.items() if name not in ("solver", "vcov", "seed")}
 
@@ -54,7 +58,7 @@ class ScreenStatement(StudyStatement):
             found = work.call(
                 screen_request,
                 model.request,
-                self.columns,
+                each,
                 **options,
                 out=work.journal_folder,
                 release=release,

@@ -10,6 +10,7 @@ import sccsformula as sf
 from sccsformula.errors import DataError, FormulaError
 from sccsformula.language import ir
 from sccsformula.language.arguments import items
+from sccsformula.language.parts import with_named_parts
 from sccsformula.language.statements import Derived
 from sccsformula.language.tree import walk
 from sccsformula.language.values import filled
@@ -120,7 +121,9 @@ class SelectStatement(StudyStatement):
 
         name, model = self.model.name, scope.fitted(self.model)
         scope.require_lets(*self.candidates)
-        candidates = [filled(candidate, scope.lets) for candidate in self.candidates]
+        candidates = [
+            with_named_parts(filled(candidate, scope.lets), scope.parts) for candidate in self.candidates
+        ]
         signature = Signature.of("select", sf.select, skip=2, without=("data", "folds", "model"))
         options = scope.options_on(self.model, signature, self.options, self)
         try:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
 from sccsformula.language.lexical import QUOTED
-from sccsformula.language.statements import Phrase, lay_out, one_line
+from sccsformula.language.statements import Phrase, Rows, lay_out, one_line
 from sccsformula.language.tree import walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.study.arguments import Signature, whole_number
@@ -58,17 +58,23 @@ class DatabaseStatement(StudyStatement):
 
 @dataclass(frozen=True)
 class TableStatement(StudyStatement):
-    syntax = "table {name:name} = {source:source} {options:reading}"
-    example = 'table air = "pm10.csv"'
+    syntax = "table {name:name} = {source:table_source} {options:reading}"
+    example = 'table air = "pm10.csv", or for some rows of another: table nsaid = rx[rx$atc == "M01AE01"]'
     needs_local_data = False
 
     name: ir.Name
-    source: ir.Text | ir.Call
+    source: ir.Text | ir.Call | Rows
 
     def prepare(self, scope: Scope) -> None:
-        if self.name.name in scope.tables:
+        if self.name.name in scope.tables or self.name.name in scope.parts:
             raise FormulaError(f"There is a table {self.name} already.", self.name.span, code="name-taken")
-        scope.tables[self.name.name] = scope.add_input(self.name.name, self.source, self.options)
+        if not isinstance(self.source, Rows):
+            scope.tables[self.name.name] = scope.add_input(self.name.name, self.source, self.options)
+        elif self.options:
+            message = "A part is read as its table is. Give the option where that table is named."
+            raise FormulaError(message, self.options[0].span, code="misplaced-option")
+        else:
+            scope.add_part(self.name.name, self.source)
 
 
 @dataclass(frozen=True)
