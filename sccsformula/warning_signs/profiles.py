@@ -92,8 +92,9 @@ class NumberProfile(NamedTuple):
         # Minus the log of the chance of such a gap in a tail as heavy as Cauchy's.
         evidence = rows * np.log(ratio)
         if all(_looks_like_code(code, rest) for code in codes):
-            # A single digit is often real.
-            return ratio > 1.4 and evidence > (4 if abs(codes[-1]) > 9 else 8)
+            # A single digit is often real, and 999 may be where values are cut off. -999 is neither.
+            needed = 8 if abs(codes[-1]) <= 9 else 3 if codes[-1] > 0 else 1
+            return ratio > 1.4 and evidence > needed
         # Strengths of tablets are few and far apart, and 0 may be everybody who is unexposed.
         is_measured = len(self.values) == 2 * _KEPT and rows < self.size / 10
         return n_codes == 1 and is_measured and ratio > (2 if codes[0] == 0 else 5) and evidence > 12
@@ -150,7 +151,12 @@ class DateProfile(NamedTuple):
 
         def excess(rows: Array, period: float, spared: int) -> float:
             people, expected = self.people[rows], usual[rows]
-            others = np.argsort(people)[: max(0, len(people) - spared)]
+            others = np.argsort(people)
+            if spared:
+                # A clinic on the first Monday of each month meets some days of the month again and again.
+                weekday = dates.weekday(self.days[rows])
+                others = others[weekday[others] != np.bincount(weekday, people, 7).argmax()]
+                others = others[: max(0, len(others) - spared + 1)]
             seen, due = people[others].sum(), max(expected[others].sum(), size / period)
             if seen < _HEAPED * due or seen * np.log(seen / due) - seen + due < _HEAP_EVIDENCE:
                 return 0.0
