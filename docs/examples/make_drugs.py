@@ -16,7 +16,7 @@ FIRST_DAY = np.datetime64("2022-01-01")
 DAYS = np.arange(-365, 730)
 PEOPLE = 2500
 # Bleeds for each person and day.
-RATE = 3.3e-4
+RATE = 6e-4
 NSAID, PARACETAMOL, WARFARIN, PREDNISOLONE = "M01AH05", "N02BE01", "B01AA03", "H02AB06"
 
 rng = np.random.default_rng(1)
@@ -47,7 +47,7 @@ def prescribe(atc, courses, *, supply, most_fills, mg, per_day, growth=1.0):
 
 nsaid = prescribe(NSAID, 1.3, supply=30, most_fills=2, mg=[60], per_day=1, growth=1.5) > 0
 paracetamol = prescribe(PARACETAMOL, 1.0, supply=45, most_fills=1, mg=[500], per_day=4) > 0
-warfarin = prescribe(WARFARIN, 0.3, supply=120, most_fills=4, mg=[5], per_day=1) > 0
+warfarin = prescribe(WARFARIN, 0.2, supply=120, most_fills=4, mg=[5], per_day=1) > 0
 steroid = prescribe(PREDNISOLONE, 0.7, supply=60, most_fills=1, mg=[5, 20], per_day=2)
 
 ratio = np.where(nsaid | paracetamol, 1.5, 1) * np.where(nsaid, np.where(warfarin, 4, 2), 1)

@@ -11,6 +11,7 @@ EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
 TRUTHS = {
     "vaccine": ("standard", "expo[15:28]", math.log(3)),
     "registry": ("brand_by_dose", "brand=B,dose=2[1:28]", math.log(6)),
+    "drugs": ("with_controls", "NSAID[0:stop]", math.log(3)),
     "farrington-hocine": ("dependent", "diag", math.log(2)),
     "whitaker": ("corrected", "expo[0:9]", math.log(2)),
     "saarela": ("unmatched", "expo[0:7]", 1.5),

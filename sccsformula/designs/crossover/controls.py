@@ -20,6 +20,7 @@ from sccsformula.language.declarations import Argument
 from sccsformula.messages import Count, Message, Safe, counted
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces
+from sccsformula.terms.kinds import RowTerm
 from sccsformula.terms.registry import Term, make_term
 from sccsformula.terms.variable import Variable
 
@@ -50,6 +51,12 @@ class Matching:
     def check_rows(self, sources: Sources) -> None:
         for term in self.terms:
             term.check_rows(sources)
+
+    def on_known_days(self, people: People) -> People:
+        for term in self.terms:
+            if isinstance(term, RowTerm):
+                people = term.on_known_days(people)
+        return people
 
     def variables(self, people: People) -> list[Variable]:
         variables = [term.variable(people) for term in self.terms]

@@ -216,6 +216,9 @@ class CaseTimeControl(CaseCrossover):
     def check_rows(self, sources: Sources) -> None:
         self.controls.matching.check_rows(sources)
 
+    def select(self, people: People) -> People:
+        return self.controls.matching.on_known_days(people)
+
     def plan(self, people: People, seed: int) -> Plan:
         first_event = first_event_times(people)
         people, cases = self._cases(usable := UsableDays.of(self.model, people, self.referents))

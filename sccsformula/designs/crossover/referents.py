@@ -145,7 +145,9 @@ class UsableDays:
         own, person, time, _ = (column[days.offset != 0] for column in days)
         kept = people.spells.locate(person, time) >= 0
         people.attrition.left_out(
-            (~kept).sum(), unit, Message("referent-not-observed", "the person was not observed then")
+            (~kept).sum(),
+            unit,
+            Message("referent-not-observed", "outside the time that was observed and kept"),
         )
         for periods in self.periods:
             apart = kept & (periods.locate(person, time) != periods.locate(person, wanted.time[own]))

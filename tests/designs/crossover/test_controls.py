@@ -68,6 +68,17 @@ def test_with_enough_controls_each_case_takes_all_who_qualify(by, group):
     assert sorted((p.id, days) for p, days in controls) == sorted(own for own in wanted if len(own[1]) > 1)
 
 
+def test_a_value_that_changes_is_matched_on_the_index_day():
+    lab = pd.DataFrame([(p.id, day, (p.id + day) % 3) for p in people() for day in (20, 100)])
+    given = tables() | {"lab": lab.set_axis(["id", "day", "x"], axis=1)}
+    cases, controls = sets_of("referents(-30) + controls(1, by=last(lab$x, time=lab$day))", given=given)
+    of_cases, of_controls = (
+        {(days[0], (p.id + (100 if days[0] >= 100 else 20)) % 3) for p, days in own}
+        for own in (cases, controls)
+    )
+    assert of_controls <= of_cases and len(controls) > 0.8 * len(cases)
+
+
 def test_the_estimates_and_errors_are_those_written_by_hand(fit):
     cases, controls = sets_of(DESIGN)
     assert len({person.id for person, _ in controls}) < len(controls) <= 3 * len(cases)
