@@ -19,12 +19,15 @@ from sccsformula.data.sources import ImpliedId
 from sccsformula.data.table import Table
 from sccsformula.designs.base import Design
 from sccsformula.designs.estimation import estimated_fit
+from sccsformula.designs.registry import design_of
 from sccsformula.designs.request import Request
 from sccsformula.errors import UsageError
 from sccsformula.language.arguments import Column, in_given_table
 from sccsformula.plan.model import Model
 from sccsformula.results.fit import Fit
 from sccsformula.terms.registry import custom_terms
+from sccsformula.warning_signs import columns_for_signs
+from sccsformula.warning_signs.lost_events import warn_of_lost_events
 
 _ROWS_IN_SHARD = 2_000_000
 
@@ -68,6 +71,7 @@ def fit_on_cluster(request: Request, client: Any) -> tuple[Fit, Attrition]:
         # Rows are put in the graph on purpose: scattered ones would die with their worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         summary = plan_shards(client, _stages(client, request, design.model), None if elsewhere else request)
+    warn_of_lost_events(design.model, summary.attrition, summary.counts[2], design_of)
     return _self_contained(estimated_fit(request, design, summary)), summary.attrition
 
 
@@ -126,9 +130,7 @@ def _surveyed(client: Any, request: Request, model: Model, name: str | None) -> 
     sources, key = request.sources(request.design()), Column(model.id.name, name, model.id.span)
     table = request.table if name is None else request.tables[name]
     read = [column for column in model.columns_in(request.table) if column.table == name]
-    if name is None and "obs" in model.parts:
-        # A warning says when obs() reaches past these.
-        read += [Column(header) for header in ("start", "end") if table.resolve(header)]
+    read += map(Column, columns_for_signs(model, table, is_data=name is None))
     if isinstance(model.id, ImpliedId):
         sources.require_id_for(Column("", name, read[0].span))
         return Surveyed.of(client, table, _headers(table, read), model.id)

@@ -17,6 +17,7 @@ from sccsformula.language.parts import source_of
 from sccsformula.language.tree import children, walk
 from sccsformula.language.values import as_node, call
 from sccsformula.messages import Count, Message, Safe, phrase
+from sccsformula.terms.exposure_source import inputs_of
 from sccsformula.terms.registry import Term
 from sccsformula.warning_signs.enrolled_study import EnrolledStudy
 from sccsformula.warning_signs.profiles import NumberProfile, Strays
@@ -54,6 +55,8 @@ def _quantities(node: ir.Node) -> Iterator[Column]:
 def _profiles(study: EnrolledStudy) -> dict[Column, NumberProfile]:
     people = study.people
     quantities = {column.name for column in _quantities(study.formula)}
+    # A pack of 98 is no code, and the lengths of episodes have a sign of their own.
+    quantities -= {own.name for term in study.model.exposures for own in inputs_of(*term.source.stops)}
     columns = [column for column in study.columns_of_kind("number") if column.name in quantities]
     shared = {own.table for own in columns if source_of(own.table) in study.model.selection.series_tables}
     joined = {own.table for own in study.model.used_columns}
