@@ -1,0 +1,97 @@
+"""Who may be a case: everybody with a row that could give an event."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sccsformula.cases.ids import IdSet
+from sccsformula.cases.row_tests import GivenTables
+from sccsformula.cases.scans import Grouping
+from sccsformula.data.conditions import tested
+from sccsformula.data.derived import derive
+from sccsformula.data.facts import StudyFacts
+from sccsformula.data.sources import missing
+from sccsformula.errors import DataError
+from sccsformula.language.arguments import Column, derivations_of
+from sccsformula.language.expressions import Expression
+from sccsformula.language.parts import TablePart, source_of
+
+
+class CaseRule(NamedTuple):
+    """What holds in every row that gives an event. Whatever needs several columns is left to the fit."""
+
+    table: str | None
+    # Each reads one column of the table.
+    conditions: tuple[Column, ...]
+    # The event's time, if it is in the data and reads one column. Most rows there are no events.
+    time: Column | None
+
+    @classmethod
+    def of(cls, given: GivenTables) -> CaseRule | None:
+        event = given.model.response.time_column
+        assert event is not None
+        conditions = [own for own in given.model.selection.conditions if own.table == event.table]
+        if event.is_derived and event.made_by and event.table is None:
+            # earliest() and latest() see the table as it was given.
+            if getattr(event.made_by.node, "name", "") not in ("earliest", "latest"):
+                return None
+            (event,), conditions = event.made_by.inputs, []
+        table = source_of(event.table)
+        if table not in given.ids:
+            return None
+        if isinstance(event.table, TablePart):
+            part = next(own for own in derivations_of([event]) if own.table == event.table and not own.name)
+            conditions += part.inputs
+
+        def reads_one_column(column: Column) -> bool:
+            return (
+                column.table == table and given.is_by_row(column) and len(given.headers(table, [column])) == 1
+            )
+
+        tests = tuple(filter(reads_one_column, (own for each in conditions for own in given.conjuncts(each))))
+        time = event if table is None and reads_one_column(event) else None
+        return cls(table, tests, time) if table or tests or time else None
+
+
+def find_cases(given: GivenTables, rule: CaseRule) -> IdSet:
+    """The people of an earlier model serve again if their rule asked no more than this one."""
+    scan, id_header = given.scans[rule.table], given.ids[rule.table]
+    asked = {(test, given.key([test])) for test in rule.conditions}
+    asked |= {("time", rule.time)} if rule.time else set()  # type: ignore[arg-type]
+    known: list[tuple[set, IdSet]] = scan.kept.setdefault(("cases", id_header, given.model.continuous), [])
+    for earlier, cases in sorted(known, key=lambda entry: -len(entry[0])):
+        if earlier <= asked:
+            return cases
+    accepted: dict[str, Any] = {}
+    for header in given.headers(rule.table, rule.conditions):
+        tests = [test for test in rule.conditions if header in given.headers(rule.table, [test])]
+        if (cells := _accepted_cells(given, rule.table, header, tests)) is not None:
+            accepted[header] = cells
+    filled = []
+    if rule.time:
+        (header,) = given.headers(None, [rule.time])
+        if not isinstance(rule.time, Expression) and not scan.marks(header).given:
+            filled.append(header)
+        elif (cells := _accepted_cells(given, None, header, [], rule.time)) is not None:
+            accepted.setdefault(header, cells)
+    known.append((asked, scan.ids_where(id_header, accepted, filled)))
+    return known[-1][1]
+
+
+def _accepted_cells(
+    given: GivenTables, table: str | None, header: str, tests: Sequence[Column], time: Column | None = None
+) -> Any:
+    """The distinct cells of a column that pass, or None if only the fit can tell."""
+    if (groups := given.scans[table].groups(given.ids[table], Grouping((header,)))) is None:
+        return None
+    sources = given.in_groups(table, groups, StudyFacts())
+    try:
+        derive(sources, derivations_of(tests), given.model.selection.series_tables)
+        passes = [tested(sources, test, str(test), table).truth == 1 for test in tests]
+        passes += [~missing(sources.raw_times(time)[0])] if time else []
+    except DataError:
+        return None
+    return groups.cells[header].filter(np.logical_and.reduce(passes))
