@@ -26,6 +26,24 @@ def age_label(day, lo, hi, groups):
     return f"age[{first}:{after - 1}]"
 
 
+def last_value(records, day, days=math.inf, default=None):
+    """Of `records`, which go from a day to a value."""
+    latest = max((taken for taken in records if taken <= day), default=-math.inf)
+    return records[latest] if day - latest < days else default
+
+
+def outside_washouts(days, records, length):
+    """For each record that opens an episode on one of `days`: those outside other episodes, and the event."""
+    episodes = []
+    for record in sorted(records):
+        if not episodes or record not in episodes[-1][1]:
+            episodes.append((record, set()))
+        episodes[-1][1].update(range(record + 1, record + length + 1))
+    for event in (record for record, _ in episodes if record in days):
+        barred = set().union(*(washout for record, washout in episodes if record != event))
+        yield [day for day in days if day not in barred], [event]
+
+
 class Stratum:
     """Days, the days of the events among them, and a function from a day to its covariates by name."""
 

@@ -1,5 +1,6 @@
 """A record outside observation starts a washout, and periods with gap= and strata=true, worked by hand."""
 
+import day_by_day as slow
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +24,19 @@ def test_a_record_before_observation_starts_a_washout(design):
     found = fit(f"{design} + washout(30)", records)
     assert (found.n_cases, found.n_events) == (2, 2)
     assert np.exp(found.coef.iloc[0]) == pytest.approx(60 / 20)
+
+
+def test_washouts_with_a_history_agree_with_the_days():
+    rng = np.random.default_rng(5)
+    people = pd.DataFrame({"id": range(80), "start": 1, "end": 100, "given": rng.integers(1, 60, 80)})
+    records = {number: set(rng.integers(-40, 110, 4).tolist()) for number in people["id"]}
+    strata = [
+        slow.Stratum(days, events, lambda day, given=given: {"x": 0 <= day - given <= 39}, ["x"])
+        for number, given in enumerate(people["given"])
+        for days, events in slow.outside_washouts(range(1, 101), records[number], 20)
+    ]
+    rows = [(number, day) for number, days in records.items() for day in days]
+    slow.assert_agrees(fit("case(id) + washout(20)", rows, people), slow.conditional(strata))
 
 
 def test_lookback_starts_after_the_washout():

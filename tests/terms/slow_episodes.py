@@ -9,6 +9,11 @@ from scipy.interpolate import BSpline
 
 SPLINE_DAYS = 12
 _BY = {"size": "cut(rx$pills, [9])"}
+IN_ARM, NEW_USE = 'rx$site == "arm"', "!near(rx$first, rx$first, 1:4)"
+PARTS = {
+    IN_ARM: lambda row, rows: row.site == "arm",
+    NEW_USE: lambda row, rows: not any(1 <= row.start - other.start <= 4 for other in rows),
+}
 _SPLINES = BSpline.design_matrix(np.arange(SPLINE_DAYS + 1.0), SPLINE_DAYS * np.arange(-3.0, 5), 3).toarray()
 
 
@@ -41,14 +46,14 @@ class Options:
     overlap: str | None = None
     stops: bool = False
     spline: bool = False
-    # Whether the stops are written as a supply, and the condition as a part of the table.
+    # Whether the stops are written as a supply, and the condition of a part of the table.
     supply: bool = False
-    part: bool = False
+    part: str = ""
     carry: bool | int = False
 
     @property
     def column(self):
-        return 'rx[rx$site == "arm"]$first' if self.part else "rx$first"
+        return f"rx[{self.part}]$first" if self.part else "rx$first"
 
     def __str__(self):
         windows = "0:2, 3:stop, stop+1:stop+4" if self.stops else "0:3, 4:9"
@@ -70,7 +75,7 @@ class Options:
 
     def fills(self, rows, keeps=lambda row: True):
         """The rows of the part, each on the days on which its supply is used."""
-        rows = sorted(row for row in rows if row.site == "arm" or not self.part)
+        rows = sorted(row for row in rows if not self.part or PARTS[self.part](row, rows))
         if not self.carry:
             return sorted(set(rows))
         moved = []

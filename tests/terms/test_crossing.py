@@ -13,7 +13,8 @@ import day_by_day as slow
 import numpy as np
 import pandas as pd
 import pytest
-from terms.slow_episodes import Options, Row
+from scipy import optimize
+from terms.slow_episodes import IN_ARM, NEW_USE, Options, Row
 
 import sccsformula as sf
 
@@ -21,22 +22,22 @@ pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 DAYS = np.arange(1, 51)
 OPTIONS = [
     Options(where=True, stops=True, supply=True),
-    Options(by=("brand",)),
     Options(by=("brand", "site"), overlap="latest"),
     Options(by_dose=2),
     Options(by=("brand",), by_dose=True, where=True),
     Options(by=("brand",), by_dose=True, overlap="multiply"),
-    Options(gap=0, stops=True),
     Options(gap=5, stops=True, by=("brand",), where=True),
     Options(gap=4, by_dose=True, where=True),
     Options(gap=0, stops=True, by_dose=True, overlap="add"),
-    Options(overlap="add"),
+    Options(overlap="add", part=NEW_USE),
     Options(spline=True, by=("brand",)),
     Options(spline=True, overlap="add", where=True),
     Options(stops=True, supply=True, carry=True, gap=0, by_dose=2, where=True),
     Options(stops=True, carry=2, by=("size",)),
-    Options(stops=True, supply=True, carry=True, by=("brand",), by_dose=True, part=True),
+    Options(stops=True, supply=True, carry=True, by=("brand",), by_dose=True, part=IN_ARM),
 ]
+# Others of the list above hold these, so only the whole product has them.
+PLAIN_OPTIONS = [Options(by=("brand",)), Options(by_dose=True), Options(gap=0, stops=True)]
 LAB_DAYS = 22
 LAST = f"last(lab$value, time=lab$day, days={LAB_DAYS})"
 TERMS = {
@@ -52,6 +53,9 @@ MODIFIERS = {
     "+ within(6, 44) + without(stays$first, stays$last)": lambda p, day: 6 <= day <= 44 and day not in p.stay,
     '+ where(rx$brand == "A")': lambda person, day: True,
     "+ within(rx$first - 8, rx$first + 20)": lambda p, day: any(-8 <= day - r.start <= 20 for r in p.rows),
+    '+ where(any(rx$brand == "B")) + within(earliest(rx[rx$site == "arm"]$first) - 6, inf)': lambda p, day: (
+        any(r.brand == "B" for r in p.rows) and any(r.site == "arm" and day >= r.start - 6 for r in p.rows)
+    ),
     BY_COURSE: lambda person, day: any(day in course for course in person.courses),
 }
 # The only combinations that are refused, and the reason that each is given.
@@ -91,9 +95,14 @@ def people():
     return found
 
 
-def last_value(person, day, days=np.inf, default=None):
-    latest = max((taken for taken in person.labs if taken <= day), default=-np.inf)
-    return person.labs[latest] if day - latest < days else default
+@functools.cache
+def daily_values(number):
+    """The value on each day, with 1 for none, and whether it is recent enough."""
+    labs = people()[number].labs
+    values = [
+        (slow.last_value(labs, day, default=1), slow.last_value(labs, day, LAB_DAYS, 0)) for day in DAYS
+    ]
+    return np.array(values)[:, 0], np.array(values)[:, 1] > 0
 
 
 @functools.cache
@@ -136,7 +145,7 @@ class Study:
     def __init__(self, options, terms, modifier, levels):
         self.options, self.terms, self.modifier = options, terms, modifier
         # A part is of the table as it was given.
-        self.keeps = is_brand_a if "where(" in modifier and not options.part else is_any_row
+        self.keeps = is_brand_a if "where(rx$brand" in modifier and not options.part else is_any_row
         self.position = {self._key(level): k for k, level in enumerate(levels)}
         assert len(self.position) == len(levels)
 
@@ -152,16 +161,16 @@ class Study:
 
     def group(self, person, day):
         if self.terms == "by last":
-            return "50+" if last_value(person, day, default=1) >= 50 else "<50"
+            return "50+" if daily_values(person.id)[0][day - 1] >= 50 else "<50"
         return person.sex if self.terms == "by sex" else None
 
     def comparable(self, person, days, events):
         """The days that have a value, and their events, in each period that has a baseline of its own."""
         if self.terms == "with last":
-            days = np.array([day for day in days if last_value(person, day, LAB_DAYS)], dtype=int)
+            days = days[daily_values(person.id)[1][days - 1]]
         for period in person.courses if self.modifier == BY_COURSE else [DAYS]:
-            own = np.intersect1d(days, period)
-            yield own, np.intersect1d(events, own)
+            own = days[(period[0] <= days) & (days <= period[-1])]
+            yield own, np.array([event for event in events if event in own], dtype=int)
 
     def days(self, person):
         own = range(person.start, person.end + 1)
@@ -177,10 +186,8 @@ class Study:
                 if value:
                     row[self.position[*key, self.group(person, day)]] = value
         others = {"Intercept": 1, "sex[M]": person.sex == "M", "age[26": days >= 26}
-        if self.terms == "by last":
-            others["lab[50+]"] = [self.group(person, day) == "50+" for day in days]
-        if self.terms == "with last":
-            others[f"log({LAST})"] = np.log([last_value(person, day) for day in days])
+        values = daily_values(person.id)[0][days - 1]
+        others |= {"lab[50+]": values >= 50, f"log({LAST})": np.log(values)}
         for name in others.keys() & self.position.keys():
             matrix[:, self.position[name]] = others[name]
         return matrix
@@ -203,7 +210,14 @@ def coefficients(fit):
 
 
 def assert_is_maximum(fit, each):
-    beta = coefficients(fit)
+    beta, infinite = coefficients(fit), np.isinf(fit.coef.to_numpy())
+    if infinite.sum() > 1 and sum(each(beta)) < fit.loglik - 1e-6:
+        # Where two infinite effects meet in a stratum, it matters which of them grows faster.
+        units = np.eye(len(beta))[infinite]
+        steps = optimize.minimize(
+            lambda step: -sum(each(beta + step @ units)), np.zeros(len(units)), method="BFGS", tol=1e-8
+        ).x
+        beta = beta + steps @ units
     assert fit.loglik == pytest.approx(sum(each(beta)), abs=1e-6)
     direction = np.cos(np.arange(len(beta)))
     assert np.imag(sum(each(beta + 1e-30j * direction))) * 1e30 == pytest.approx(0, abs=1e-5)
@@ -256,9 +270,9 @@ def check_curtailed(fit, study):
         doses = [row for row in given if keeps(row) and (row.site == "arm" or not options.where)]
         real = study.matrix(person, case.events, given)[0]
         first_day = case.days[:1]
-        openings = [dose.start for dose in doses if _reaches(options, given, keeps, dose, first_day[0])]
+        openings = {dose.start for dose in doses if _reaches(options, given, keeps, dose, first_day[0])}
         if not any(options.windows_at(episode, first_day[0]) for episode in options.episodes(given, keeps)):
-            openings.append(-np.inf)
+            openings.add(-np.inf)
         for opening in openings:
             known = [row for row in given if row.start <= opening]
             time = study.matrix(person, case.days[case.days >= opening], known)
@@ -311,7 +325,7 @@ DESIGNS = {
 
 def combinations():
     if os.environ.get("CROSS_ALL"):
-        return list(itertools.product(OPTIONS, DESIGNS, TERMS, MODIFIERS))
+        return list(itertools.product([*OPTIONS, *PLAIN_OPTIONS], DESIGNS, TERMS, MODIFIERS))
     return [
         (options, design, list(TERMS)[(i + j) % len(TERMS)], list(MODIFIERS)[(i + j) % len(MODIFIERS)])
         for (i, options), (j, design) in itertools.product(enumerate(OPTIONS), enumerate(DESIGNS))

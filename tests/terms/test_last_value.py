@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from cluster.cases import assert_same_fit
 from cluster.test_shards import AtOnce
-from terms.test_crossing import last_value, people, tables
+from terms.test_crossing import people, tables
 
 import sccsformula as sf
 from sccsformula.cluster import fitting
@@ -40,18 +40,24 @@ def test_days_and_events_without_a_value_are_counted():
     with pytest.warns(sf.SccsWarning, match="has no value"):
         lost = fit("last(lab$value, time=lab$day, days=10)").attrition
     counts = lost[lost["reason"].str.startswith("last(")].set_index("unit")["count"]
-    assert counts["day"] == sum(not last_value(p, d, 10) for p in people() for d in range(p.start, p.end + 1))
-    assert counts["event"] == sum(not last_value(p, day, 10) for p in people() for day in p.events)
+    assert counts["day"] == sum(
+        not slow.last_value(p.labs, d, 10) for p in people() for d in range(p.start, p.end + 1)
+    )
+    assert counts["event"] == sum(not slow.last_value(p.labs, day, 10) for p in people() for day in p.events)
 
 
 def test_an_expression_of_two_records_and_the_person_agrees_with_the_days():
     term = f'I({LAST} / last(lab$value, time=lab$day + 7, days=9, default=50) * (1 + (sex == "M")))'
     strata = []
     for p in people():
-        days = [day for day in range(p.start, p.end + 1) if last_value(p, day)]
+        days = [day for day in range(p.start, p.end + 1) if slow.last_value(p.labs, day)]
 
         def value(day, p=p):
-            return {"x": last_value(p, day) / last_value(p, day - 7, 9, 50) * (1 + (p.sex == "M"))}
+            return {
+                "x": slow.last_value(p.labs, day)
+                / slow.last_value(p.labs, day - 7, 9, 50)
+                * (1 + (p.sex == "M"))
+            }
 
         if events := set(p.events) & set(days):
             strata.append(slow.Stratum(days, events, value, ["x"]))
@@ -60,7 +66,7 @@ def test_an_expression_of_two_records_and_the_person_agrees_with_the_days():
 
 def daily_rows():
     rows = [
-        (p.id, day - 1, day, day in p.events, last_value(p, day), p.sex)
+        (p.id, day - 1, day, day in p.events, slow.last_value(p.labs, day), p.sex)
         for p in people()
         for day in range(p.start, p.end + 1)
     ]
