@@ -63,7 +63,7 @@ def quick_solver(request: Request) -> str:
 def refit(fit: Fit, formula: ir.Formula, **changes: Any) -> Fit:
     if formula == fit.origin.request.formula and not changes:
         return fit
-    request = replace(fit.origin.request, formula=formula, **changes)
+    request = replace(fit.origin.request, formula=formula, counts_everybody=False, **changes)
     return fit_request(replace(request, solver=quick_solver(request)))
 
 

@@ -72,7 +72,9 @@ class Surveyed:
         source, options = table._store.source, table._store.options
         parts = answers(client, partial(survey, id_header, options), frames)
         types = {h: settled_type(h, table.name, [part.columns[h] for part in parts]) for h in headers}
-        like = source.without_rows(dict.fromkeys([*headers, id_header]), table._store.notes)
+        like = source.without_rows(
+            dict.fromkeys([*headers, id_header]), [*source.later_notes(), *table._store.notes]
+        )
         lengths = [part.n_rows for part in parts]
         layout = ShardLayout(table.name, id_header, types, like, options, implied)
         return cls(layout, frames, row_numbers(numbering, lengths), sum(lengths))

@@ -42,6 +42,8 @@ class Attrition:
     asked_for: set[str] = field(default_factory=set)
     # Why the estimates are probably wrong. A remark only says what was done.
     warnings: list[Message] = field(default_factory=list)
+    # Losses that were counted among everybody, while only some people are enrolled.
+    known: dict[tuple[str, str], float] = field(default_factory=dict)
 
     @classmethod
     def merged(cls, parts: list[Attrition]) -> Attrition:
@@ -56,7 +58,9 @@ class Attrition:
 
     def left_out(self, count: float, unit: str, reason: Message, asked: bool = False) -> None:
         """Count a loss. One that the formula `asked` for raises no warning."""
-        if count:
+        if (unit, reason) in self.known:
+            self.counts[unit, reason] = self.known[unit, reason]
+        elif count:
             self.counts[unit, reason] = self.counts.get((unit, reason), 0) + float(count)
         if asked:
             self.asked_for.add(reason)

@@ -151,6 +151,7 @@ def _counted_truth(sources: Sources, condition: Column) -> Array:
     truth = truth_of(sources, condition, text)
     false = Message("where-false", "{condition} is false", condition=Safe(text))
     unknown = Message("where-unknown", "an empty cell leaves {condition} unknown", condition=Safe(text))
-    sources.attrition.left_out((truth == 0).sum(), "row", false)
-    sources.attrition.left_out(np.isnan(truth).sum(), "row", unknown)
+    table = sources.table_of(condition)
+    sources.attrition.left_out(table.count(truth == 0), "row", false)
+    sources.attrition.left_out(table.count(np.isnan(truth)), "row", unknown)
     return truth == 1

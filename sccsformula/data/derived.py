@@ -129,7 +129,8 @@ class _Work:
                 raise DataError(empty)
             sources.attrition.warn(empty)
             return
-        counts = np.array([kept.sum(), len(kept), (np.isnan(outcome.truth) & ~kept).sum()])
+        masks = (kept, np.ones_like(kept), np.isnan(outcome.truth) & ~kept)
+        counts = np.array([sources.tables[table].count(mask) for mask in masks])
         if node.table not in self.shared:
             counts = sources.study_facts.total(f"rows of {part}", counts)
         note = Message(
@@ -164,7 +165,7 @@ class _Work:
         return as_cells(extremes[sources.person], self._anywhere(f"dates in {column}", dated))
 
     def _note_people(self, derivation: Derivation, state: str, holds: Array, unknown: int = 0) -> None:
-        counts = np.array([holds.sum(), len(holds), unknown])
+        counts = np.array([holds.sum(), self.sources.n_people, unknown])
         some, everybody, unknown = self.sources.study_facts.total(f"people with {derivation.name}", counts)
         note = Message(
             "per-person-value",

@@ -19,6 +19,7 @@ from sccsformula.errors import DataError
 from sccsformula.language.arguments import Column
 from sccsformula.messages import Count, Message, Safe, followed_by, phrase
 
+NOT_A_CASE = Message("not-a-case", "they have no event to compare")
 _CENTURY = 36_525
 
 
@@ -88,8 +89,7 @@ def with_events(people: People, cases_only: bool, stage: str) -> People:
         losses = [loss.message for loss in attrition.losses() if loss.unit == "event"]
         raise DataError(followed_by(Message("no-events", "There are no events to analyse."), *losses))
     people = replace(people, stage=stage)
-    reason = Message("not-a-case", "they have no event to compare")
-    return people.only(people.event_counts() > 0, reason) if cases_only else people
+    return people.only(people.event_counts() > 0, NOT_A_CASE) if cases_only else people
 
 
 def _check_rows(

@@ -192,9 +192,9 @@ class People:
 
     def only(self, kept: Array, reason: Message, unit: str = "person") -> People:
         """The people of a mask, numbered anew."""
+        self.attrition.left_out(len(kept) - np.count_nonzero(kept), unit, reason)
         if kept.all():
             return self
-        self.attrition.left_out((~kept).sum(), unit, reason)
         number = np.cumsum(kept) - 1
 
         def renumbered(held: Spans | Events) -> tuple[Array, ...]:

@@ -74,6 +74,8 @@ class Sources:
     # Each row's person, as a position in `ids`.
     person: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     ids: Any = None
+    # How many more people the data hold, whose rows were not read since they have no event.
+    n_unread: int = 0
     problems: list[Message] = field(default_factory=list)
     # The extra table whose rows are the events, once no condition is left to remove any.
     event_table: str | None = None
@@ -87,6 +89,10 @@ class Sources:
     part_rows: dict[str, Array] = field(default_factory=dict)
     _times: dict[Column, Array] = field(default_factory=dict)
     _joins: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def n_people(self) -> int:
+        return len(self.ids) + self.n_unread
 
     def table_of(self, column: Column) -> Table:
         return self.table if column.table is None else self.tables[column.table]
@@ -265,10 +271,11 @@ class Sources:
         codes, levels = self.table_of(key).labels(key.name, sort=False)
         self.refuse(key, EMPTY, codes < 0)
         found = match_labels(levels, self.ids)
-        unknown = self._count_unjoined(
-            key, levels, np.bincount(codes + 1, None, len(levels) + 1)[1:], found < 0
+        n_rows = np.bincount(codes + 1, self.table_of(key).weights, len(levels) + 1)[1:].astype(
+            int, copy=False
         )
-        n_unknown, rows = self.study_facts.total(f"join {key}", np.array([unknown, (codes >= 0).sum()]))
+        unknown = self._count_unjoined(key, levels, n_rows, found < 0)
+        n_unknown, rows = self.study_facts.total(f"join {key}", np.array([unknown, n_rows.sum()]))
         if n_unknown == rows > 0:
             raise DataError(
                 Message(

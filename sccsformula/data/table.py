@@ -33,6 +33,7 @@ __all__ = ["Labels", "ReadOptions", "Table", "Times", "label_text", "load_table"
 
 _NO_OPTIONS = ReadOptions()
 _AS_WORKED_OUT = ReadOptions(dates="none", missing=())
+_WEIGHT = "(rows of this kind)"
 _KEPT_OPTIONS = "sccsformula.options"
 
 
@@ -88,7 +89,7 @@ class Table:
     @property
     def notes(self) -> list[Message]:
         """What was skipped, decoded or matched. It grows as columns are used."""
-        notes = list(self._store.notes)
+        notes = list(dict.fromkeys([*self._store.source.later_notes(), *self._store.notes]))
         if self.name == "data":
             return notes
         return [
@@ -97,9 +98,11 @@ class Table:
 
     @property
     def digest(self) -> str:
-        if self._store.source.digest and self._rows is None and not self._added:
-            return self._store.source.digest
+        if self._rows is None and not self._added and (of_file := self._store.source.file_digest()):
+            return of_file
         digest = hashlib.sha256(repr(self.columns).encode())
+        if self._store.source.is_in_database and self._store.scan:
+            digest.update("".join(own.digest for own in self._store.scan.excerpts.values()).encode())
         at_hand = self._store.source.at_hand()
         for ref in self._refs():
             if ref.store is not self._store or ref.position in at_hand:
@@ -125,6 +128,23 @@ class Table:
         if units := self._store.source.units:
             frame.attrs[KEPT_UNITS] = dict(units)
         return frame
+
+    @property
+    def is_as_given(self) -> bool:
+        """Whether it has the rows and columns of its source, on this machine, and no others."""
+        return type(self) is Table and self._rows is None and not self._added
+
+    def weighted(self, counts: np.ndarray) -> Table:
+        """With each row standing for so many."""
+        return self.with_derived(_WEIGHT, counts)
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return self.numbers(_WEIGHT) if _WEIGHT in dict(self._added) else None
+
+    def count(self, rows: np.ndarray) -> int:
+        """How many rows those of a mask stand for."""
+        return int(np.count_nonzero(rows) if (weights := self.weights) is None else weights[rows].sum())
 
     def take(self, rows: np.ndarray) -> Table:
         """The rows in a mask or at some positions. Messages still use their original numbers."""
@@ -397,7 +417,7 @@ def read(
     >>> list(sf.read("vaccine.csv").columns[:5])
     ['id', 'event', 'start', 'end', 'expo']
     """
-    ReadOptions.check_names(misspelt)
+    ReadOptions.check_names(misspelt, without="check_all")
     options = ReadOptions(
         dates=dates,
         first_year=first_year,

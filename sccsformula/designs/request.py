@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -32,7 +32,9 @@ from sccsformula.warning_signs import record_warnings
 from sccsformula.warning_signs.rows_meant import note_rows_meant
 
 if TYPE_CHECKING:
+    from sccsformula.cases.narrowing import CaseTables
     from sccsformula.data.table import Table
+    from sccsformula.language.arguments import Column
 
 _INSTEAD_OF = {
     "start": "obs(START, END) after the `|`",
@@ -52,6 +54,8 @@ class Request:
     seed: int = 1
     # Set for a request that travels to another process.
     extensions: Extensions | None = None
+    # False for a refit, whose attrition is not worth another pass over the people without events.
+    counts_everybody: bool = True
 
     def portable(self) -> Request:
         return replace(self, extensions=Extensions.registered())
@@ -118,16 +122,34 @@ class Request:
         id = design.model.id
         return id.added_to(self.table) if isinstance(id, ImpliedId) else self.table
 
+    def case_tables(self, design: Design, listed: Sequence[Column] = ()) -> CaseTables | None:
+        """The rows of the cases, unless everybody's are to be read. The tables keep what was found."""
+        from sccsformula.cases.narrowing import case_tables
+
+        self.sources(design)
+        return case_tables(design.model, self.table, self.tables, self.counts_everybody, listed)
+
+    def on_cases(self) -> Request:
+        """For work that takes rows of the tables, and reports no attrition."""
+        cases = self.case_tables(self.design())
+        return self if cases is None else self._on(cases)
+
+    def _on(self, cases: CaseTables) -> Request:
+        return replace(self, table=cases.table, tables={**self.tables, **cases.tables})
+
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
+        cases = None if study_facts else self.case_tables(design)
         model = design.model
         checks = [design.check_rows, *(term.check_rows for term in model.terms)]
         if model.cluster_column:
             checks.append(partial(check_cluster_column, column=model.cluster_column))
-        sources = self.sources(design, study_facts)
-        sources.table = self.table_with_id(design)
-        strays = derive(sources, model.derivations, model.selection.series_tables, model.needed_parts)
-        people = enrol(sources, model.response, model.selection, checks)
-        sources.count_strays(strays)
+        request = self if cases is None else self._on(cases)
+        sources = request.sources(design, study_facts)
+        sources.table = request.table_with_id(design)
+        with cases.enrolling(sources) if cases else contextlib.nullcontext():
+            strays = derive(sources, model.derivations, model.selection.series_tables, model.needed_parts)
+            people = enrol(sources, model.response, model.selection, checks)
+            sources.count_strays(strays)
         return design.select(_on_known_days(design, people))
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
@@ -139,7 +161,8 @@ class Request:
             plan = design.plan(people, self.seed)
         note_rows_meant(design.model, people.attrition)
         used = {column.table for column in design.model.columns}
-        for table in (self.table, *(table for name, table in self.tables.items() if name in used)):
+        sources = people.sources
+        for table in (sources.table, *(table for name, table in sources.tables.items() if name in used)):
             for note in table.notes:
                 people.attrition.note(note)
         return plan

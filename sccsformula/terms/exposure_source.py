@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -136,19 +136,22 @@ class ExposureSource:
             for columns in self.by:
                 _check_attribute(sources, start, columns[dose], filled & wanted)
 
-    def count_unwanted(self, sources: Sources, term: str) -> None:
-        """Count the episodes that where= takes from `term`."""
+    def count_unwanted(
+        self, sources: Sources, term: str, is_filled: Callable[[Column], Array] | None = None
+    ) -> None:
+        """Count the episodes that where= takes from `term`. `is_filled` may tell which rows start one."""
         if self.where is None:
             return
         for start in self.starts:
-            own = ~missing(sources.times(start)) & (sources.person_of(start) >= 0)
-            truth = self._truth(sources, start)[own]
+            filled = is_filled(start) if is_filled else ~missing(sources.times(start))
+            own, table = filled & (sources.person_of(start) >= 0), sources.table_of(start)
+            truth = self._truth(sources, start)
             reason = Message("where-false", "where= is false in {term}", term=Safe(term))
-            sources.attrition.left_out((truth == 0).sum(), "episode", reason)
+            sources.attrition.left_out(table.count(own & (truth == 0)), "episode", reason)
             reason = Message(
                 "where-unknown", "an empty cell leaves where= unknown in {term}", term=Safe(term)
             )
-            sources.attrition.left_out(np.isnan(truth).sum(), "episode", reason)
+            sources.attrition.left_out(table.count(own & np.isnan(truth)), "episode", reason)
 
     def wanted(self, sources: Sources, start: Column) -> Array:
         """Which rows of a column's table meet where=."""

@@ -69,6 +69,15 @@ def unpacked(data: bytes, options: ReadOptions) -> tuple[bytes, ReadOptions, lis
     return data, options, notes
 
 
+def is_packed(head: bytes) -> bool:
+    """Whether the first bytes of a file are those of a compressed one, or of a tar archive."""
+    return any(re.match(mark, head) for mark in _DECOMPRESSORS) or _is_tar(head)
+
+
+def _is_tar(data: bytes) -> bool:
+    return data[257:262] == b"ustar" and b"\0" in data[:257]
+
+
 def read_to_end(stream: Any) -> bytes:
     """All of a stream of unknown length, refused as soon as it is too long for memory."""
     content = io.BytesIO()
@@ -81,7 +90,7 @@ def read_to_end(stream: Any) -> bytes:
 
 def _archive(data: bytes) -> tuple[list[str], Callable[[str], Any]] | None:
     """The names of the files in a tar or zip archive, and how to open one."""
-    if data[257:262] == b"ustar" and b"\0" in data[:257]:
+    if _is_tar(data):
         tar = tarfile.TarFile(fileobj=io.BytesIO(data))
         return list(dict.fromkeys(member.name for member in tar if member.isfile())), tar.extractfile
     if not data.startswith(b"PK\x03\x04"):

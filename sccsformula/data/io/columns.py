@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,8 @@ class ColumnStore:
         self.notes = dict.fromkeys(source.notes)
         # The headers that a formula has named. The other columns may settle a doubt, but raise none.
         self.named: set[str] = set()
+        # What has been asked of the whole source in the search for cases, and the answers.
+        self.scan: Any = None
         self._read: dict[int, TypedColumn] = {}
         self._written: dict[int, pd.Series | None] = {}
 
@@ -138,7 +141,7 @@ class ColumnStore:
             return TypedColumn(pd.Series(np.full(len(text), np.nan)))
         if digits := numerals.read_digits(text):
             return digits
-        kind = _kind(text)
+        kind = kind_of_text(text)
         if kind == "dates":
             return dates.read_dates(text, self.options, self._date_orders)
         if kind == "numbers":
@@ -186,7 +189,7 @@ class ColumnStore:
         for name, values in self._columns():
             if (
                 cells.is_string(values)
-                and _kind(text := self._with_nulls(cells.trimmed(values), name)) == kind
+                and kind_of_text(text := self._with_nulls(cells.trimmed(values), name)) == kind
             ):
                 yield name, text
 
@@ -264,7 +267,7 @@ def as_numbers(values: pd.Series) -> np.ndarray:
     return values.to_numpy(np.float64, na_value=np.nan)
 
 
-def _kind(text: pa.ChunkedArray) -> str:
+def kind_of_text(text: pa.ChunkedArray) -> str:
     """What at least half of the cells are, by an even sample: numbers, dates, or else text."""
     filled = text.drop_null()
     if not len(filled):

@@ -120,8 +120,7 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Source:
                 "unsupported-format", "It holds HTML, XML, JSON or PDF, not a table. Save it as CSV or .xlsx."
             )
         )
-    if b'="' in data:  # Exports protect the zeros of 007 from Excel as ="007".
-        data = re.sub(rb'(?m)(^|[,;\t|])(?:="(\d+)"|"=""(\d+)""")', rb"\1\2\3", data)
+    data = without_formulas(data)
     dialect = find_dialect(data, options)
     notes += dialect.notes
     header = dialect.header.cells
@@ -135,11 +134,18 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Source:
     source = layout.tidy(header[:width], body.select(range(width)), lines, "line", notes)
     source = replace(source, usual_decimal="." if dialect.separator in ", " else None)
     if not data.endswith(b"\n") and source.row_numbers(np.array(len(source) - 1)) == lines[-1]:
-        source = replace(source, notes=source.notes + _short_ending(source.body.columns[-1]))
+        source = replace(source, notes=source.notes + short_ending(source.body.columns[-1]))
     return source if doubt is None else _with_doubt(source, doubt)
 
 
-def _short_ending(last_column: pa.ChunkedArray) -> tuple[Message, ...]:
+def without_formulas(data: bytes) -> bytes:
+    """Exports protect the zeros of 007 from Excel as ="007"."""
+    if b'"' not in data or b'="' not in data:  # One byte is found many times faster than two.
+        return data
+    return re.sub(rb'(?m)(^|[,;\t|])(?:="(\d+)"|"=""(\d+)""")', rb"\1\2\3", data)
+
+
+def short_ending(last_column: pa.ChunkedArray) -> tuple[Message, ...]:
     """The one sign of a file that was cut within its last cell."""
     *others, last = np.asarray(pc.utf8_length(last_column))[-_BATCH:]
     if (
@@ -169,8 +175,13 @@ def _with_doubt(source: Source, doubt: Message) -> Source:
 
 
 def _regular(data: bytes, dialect: Dialect) -> tuple[pa.Table, np.ndarray] | None:
+    body = regular_cells(data, dialect, has_header=True)
+    return None if body is None else (body, np.arange(len(body)) + dialect.header.last_line + 1)
+
+
+def regular_cells(data: bytes, dialect: Dialect, has_header: bool) -> pa.Table | None:
     """The cells, if each line is one whole row."""
-    start = sum(map(len, islice(io.BytesIO(data), dialect.header.last_line)))
+    start = sum(map(len, islice(io.BytesIO(data), dialect.header.last_line if has_header else 0)))
     if dialect.separator == " " or _has_loose_quotes(data, dialect.separator):
         return None
     names = [str(i) for i in range(dialect.width)]
@@ -183,9 +194,10 @@ def _regular(data: bytes, dialect: Dialect) -> tuple[pa.Table, np.ndarray] | Non
         )
     except pa.ArrowInvalid:
         return None
-    if len(body) != data.count(b"\n", start) + (not data.endswith(b"\n")):
+    # Only a quoted cell can hold a line break.
+    if b'"' in data and len(body) != data.count(b"\n", start) + (not data.endswith(b"\n")):
         return None
-    return body, np.arange(len(body)) + dialect.header.last_line + 1
+    return body
 
 
 def _has_loose_quotes(data: bytes, separator: str) -> bool:

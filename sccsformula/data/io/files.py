@@ -8,14 +8,17 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from sccsformula.data.io import delimited, parquet, stata_sas_spss, workbooks
-from sccsformula.data.io.archives import read_to_end, unpacked
+from sccsformula.data.io import delimited, delimited_blocks, parquet, stata_sas_spss, workbooks
+from sccsformula.data.io.archives import is_packed, read_to_end, unpacked
 from sccsformula.data.io.decoding import check_memory
 from sccsformula.data.io.options import ReadOptions
 from sccsformula.data.io.source import Source, cannot_read
-from sccsformula.errors import DataError, SccsError, near_miss
-from sccsformula.messages import Aside, Message, Safe
+from sccsformula.data.io.streams import reading
+from sccsformula.errors import DataError, near_miss
+from sccsformula.messages import Message, Safe
 from sccsformula.passwords import without_password
+
+LARGE_TEXT_BYTES = 8_000_000
 
 _SIGNATURES = {
     "Parquet": rb"PAR1\x15",
@@ -69,26 +72,25 @@ def from_file(given: str | os.PathLike[str], options: ReadOptions) -> Source:
                 _hint=Safe(_hint(name, path)),
             )
         )
-    try:
-        source = parquet.read_folder(path) if path.is_dir() else _from_bytes(path, options)
-    except DataError as error:
-        raise DataError(*(cannot_read(name, reason) for reason in error.messages)) from None
-    except (SccsError, MemoryError, ImportError):
-        raise
-    except Exception as error:  # Each library has errors of its own for a damaged file.
-        if isinstance(error, OSError) and error.errno:
-            raise DataError(
-                Message(
-                    "unreadable-file", "Cannot read '{file}': {cause}.", file=Safe(name), cause=error.strerror
-                )
-            ) from error
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        damaged = Message(
-            "damaged-file", "It is damaged or was cut short{cause}.", cause=Aside(f" ({cause})")
-        )
-        raise DataError(cannot_read(name, damaged)) from error
+    with reading(name):
+        source = parquet.open_folder(name, path) if path.is_dir() else _opened(name, path, options)
+    if not source.unreadable:
+        return source
     unreadable = {header: cannot_read(name, reason) for header, reason in source.unreadable.items()}
     return replace(source, unreadable=unreadable)
+
+
+def _opened(name: str, path: Path, options: ReadOptions) -> Source:
+    """Parquet and plain text are left on disk if they are large. Anything else is read now."""
+    if path.is_file():
+        with path.open("rb") as file:
+            head = file.read(delimited_blocks.HEAD_BYTES)
+        if (kind := format_of(head)) == "Parquet":
+            return parquet.open_file(name, path)
+        is_large_text = kind is None and not is_packed(head) and path.stat().st_size > LARGE_TEXT_BYTES
+        if is_large_text and (source := delimited_blocks.open_text(name, path, head, options)) is not None:
+            return source
+    return _from_bytes(path, options)
 
 
 def _from_bytes(path: Path, options: ReadOptions) -> Source:

@@ -126,16 +126,10 @@ def grid(rows: Sequence[Row], width: int) -> pa.Table:
 
 def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes: list[Message]) -> Source:
     """The table without its blank rows, repeated headers, closing remarks and empty unnamed columns."""
-    names = [" ".join(cell.strip(PADDING).splitlines()) for cell in header]
+    names = column_names(header)
     used = [i for i, name in enumerate(names) if name or not _equal(body.column(i), "").all()]
     names, body = [names[i] for i in used], body.select(used)
-    blank = _rows_equal(body, [""] * len(names))
-    skipped = {
-        "blank": blank,
-        "repeated header": _rows_equal(body, names),
-        "ruled": _rule_below_header(body),
-        "closing": _footer(body, blank),
-    }
+    skipped = skipped_rows(names, body)
     for kind, rows in skipped.items():
         notes = notes + skip_notes(f"{kind} {row_word}", row_word, numbers[rows])
     if not (keep := ~np.logical_or.reduce(list(skipped.values()))).all():
@@ -146,6 +140,25 @@ def tidy(header: Row, body: pa.Table, numbers: np.ndarray, row_word: str, notes:
     numbering = int(numbers[0]) if numbers[-1] - numbers[0] == len(numbers) - 1 else numbers
     headers = tuple(name or f"column {i + 1}" for i, name in zip(used, names, strict=True))
     return Source(headers, body, tuple(notes), numbering=numbering, row_word=row_word)
+
+
+def column_names(header: Row) -> list[str]:
+    return [" ".join(cell.strip(PADDING).splitlines()) for cell in header]
+
+
+def skipped_rows(
+    names: Row, body: pa.Table, is_first: bool = True, is_last: bool = True
+) -> dict[str, np.ndarray]:
+    """Which rows hold no data, by their kind. `body` may be one of several blocks of a table."""
+    blank = repeated = none = np.zeros(len(body), bool)
+    if names[0].isdecimal() or not pc.all(pc.ascii_is_decimal(body.column(0))).as_py():
+        blank, repeated = _rows_equal(body, [""] * len(names)), _rows_equal(body, names)
+    return {
+        "blank": blank,
+        "repeated header": repeated,
+        "ruled": _rule_below_header(body) if is_first else none,
+        "closing": _footer(body, blank) if is_last else none,
+    }
 
 
 def skip_notes(noun: str, row_word: str, numbers: Sequence[int] | np.ndarray) -> list[Message]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from sccsformula.errors import DataError, UsageError, near_miss
@@ -28,11 +28,13 @@ class ReadOptions:
     # Any marks that are given become a tuple of text.
     missing: Any = None
     first_year: int | None = None
+    # Whether to read and check everybody, although only the cases count. It changes no cell.
+    check_all: bool | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            if (value := getattr(self, field.name)) is not None:
-                object.__setattr__(self, field.name, _checked(field.name, value))
+        for option in fields(self):
+            if (value := getattr(self, option.name)) is not None:
+                object.__setattr__(self, option.name, _checked(option.name, value))
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> ReadOptions:
@@ -41,8 +43,8 @@ class ReadOptions:
         return cls(**options)
 
     @classmethod
-    def check_names(cls, options: Mapping[str, Any]) -> None:
-        known = [field.name for field in fields(cls)]
+    def check_names(cls, options: Mapping[str, Any], without: str = "") -> None:
+        known = [option.name for option in fields(cls) if option.name != without]
         for name in options:
             if name not in known:
                 raise UsageError(
@@ -54,6 +56,11 @@ class ReadOptions:
 
 def how_to_set(option: str, value: str | int) -> str:
     """One option, as each of the three interfaces spells it."""
+    if value is True:
+        return (
+            f"{option}=True in sf.fit, --{option.replace('_', '-')} on the command line, "
+            f"or {option}=true after the file's name in a study"
+        )
     literal = f'"{value}"' if isinstance(value, str) else str(value)
     word = str(value) if str(value).isalnum() else literal
     return (
@@ -111,6 +118,8 @@ def _checked(name: str, value: Any) -> Any:
         return _require(name, value, value, _is_encoding(value), "a name such as utf-8 or cp1252")
     if name == "sheet":
         return _require(name, value, value, type(value) in (str, int), "a name, or a number from 1")
+    if name == "check_all":
+        return _require(name, value, value, isinstance(value, bool), "true or false")
     if name == "missing":
         return _missing_marks(value)
     number = int(str(value)) if str(value).isdecimal() and len(str(value)) < 10 else 0

@@ -164,9 +164,11 @@ class _Query:
         self.expected: dict[str, None] = {}
         self.fetched: dict[str, pd.Series] = {}
         self.n_rows: int | None = None
+        # Set once the cases' rows have been fetched in its place. No column is then fetched unasked.
+        self.is_narrowed = False
 
     def __len__(self) -> int:
-        if self.n_rows is None and self.expected:
+        if self.n_rows is None and self.expected and not self.is_narrowed:
             self.fetch_expected()
         if self.n_rows is None:
             self.n_rows = int(fetch(self._live().aggregate(n=self._live().count()))["n"].iloc[0])
@@ -174,7 +176,7 @@ class _Query:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the expression, since its connection may hold a password."""
-        if self.expression is not None:
+        if self.expression is not None and not self.is_narrowed:
             with contextlib.suppress(DataError):
                 self.fetch_expected()
         return vars(self) | {"expression": None, "expected": dict.fromkeys(self.fetched)}
@@ -231,6 +233,8 @@ def _row_hashes(columns: dict[str, pd.Series]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class QuerySource(Source):
+    is_in_database = True
+
     @classmethod
     def of(cls, expression: Any) -> QuerySource:
         if not hasattr(expression, "schema"):
@@ -243,10 +247,13 @@ class QuerySource(Source):
     def column(self, position: int) -> pd.Series:
         return self.body.column(self.headers[position])
 
+    def rough_length(self) -> float:
+        return np.inf
+
     def expect(self, header: str) -> None:
         self.body.expected[header] = None
 
     def at_hand(self) -> list[int]:
-        if not self.body.fetched:
+        if not self.body.fetched and not self.body.is_narrowed:
             self.body.fetch_expected()
         return [position for position, header in enumerate(self.headers) if header in self.body.fetched]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -82,8 +82,14 @@ class Source:
     # Why a column cannot be read. That is an error only for whoever uses it.
     unreadable: Mapping[str, Message] = field(default_factory=dict)
 
+    is_in_database: ClassVar[bool] = False
+
     def __len__(self) -> int:
         return len(self.body)
+
+    def rough_length(self) -> float:
+        """About how many rows there are, without reading any."""
+        return len(self)
 
     def column(self, position: int) -> pd.Series | pa.Array | pa.ChunkedArray:
         """Named index levels of a pandas frame come after its columns."""
@@ -108,6 +114,13 @@ class Source:
     def at_hand(self) -> list[int]:
         """The positions of the columns that can be looked at without being asked for."""
         return [position for position, name in enumerate(self.names) if name not in self.unreadable]
+
+    def file_digest(self) -> str | None:
+        return self.digest
+
+    def later_notes(self) -> tuple[Message, ...]:
+        """What has been skipped or assumed in a file that is read only when its rows are needed."""
+        return ()
 
     def without_rows(self, headers: Iterable[str], notes: Iterable[Message]) -> Source:
         """The conventions of this source, for a part of its rows to be read by."""

@@ -56,7 +56,8 @@ def test_a_fit_fetches_its_columns_once_and_equals_that_of_frames(stored, frames
     expected = sf.fit(FORMULA, frames["cases"], {"vac": frames["vac"]}, solver="native")
     with connect(stored(kind, frames)) as database:
         fit = sf.fit(FORMULA, database.table("CASES"), {"vac": database.table("vac")}, solver="native")
-    assert sorted(fetches, key=len) == [{"id", "given"}, {"id", "event", "start", "end"}]
+    of_rows = [columns for columns in fetches if "n" not in columns]
+    assert sorted(of_rows, key=len) == [{"id", "given"}, {"id", "event", "start", "end"}]
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy())
     copy = pickle.loads(pickle.dumps(fit))
     pd.testing.assert_frame_equal(copy.confint(method="profile"), expected.confint(method="profile"))
