@@ -29,6 +29,7 @@ from sccsformula.plan.model import Model
 from sccsformula.terms.kinds import RowTerm
 from sccsformula.threads import one_blas_thread
 from sccsformula.warning_signs import record_warnings
+from sccsformula.warning_signs.lost_events import warn_of_lost_events
 from sccsformula.warning_signs.rows_meant import note_rows_meant
 
 if TYPE_CHECKING:
@@ -159,6 +160,9 @@ class Request:
         record_warnings(design, people, design_of)
         with one_blas_thread(), naming_likely_causes(people):
             plan = design.plan(people, self.seed)
+        if study_facts is None:
+            # A cluster does this with its merged attrition, since one more question would repeat the plan.
+            warn_of_lost_events(design.model, people.attrition, plan.people.events.count.sum(), design_of)
         note_rows_meant(design.model, people.attrition)
         used = {column.table for column in design.model.columns}
         sources = people.sources
