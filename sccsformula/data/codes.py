@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _CODE = re.compile(r"-?[A-Za-z]*\d[\w.]*")
 _LOSES_ZEROS = re.compile(r"0\d[\d.]*|\d+\.\d*0")
 _SHOWN = 5
-# Among plain numbers, 10 is seldom a code below 1.
+# Among plain numbers, 10 is seldom a code below 1, or 15 a spelling of 1.5.
 _SHORTEST_NUMERIC_CODE = 3
 
 
@@ -97,6 +97,25 @@ def tested_codes(sources: Sources, test: CodeTest) -> tuple[Array, list[Message]
     return np.array([*(bool(matches.get(code)) for code in codes), np.nan])[positions], messages
 
 
+def same_codes(sources: Sources, test: ir.Binary, first: Array, second: Array) -> Array:
+    """Whether two columns hold the same code in each row. None is an empty cell, which leaves it unknown."""
+    is_empty, is_same = np.equal(first, None) | np.equal(second, None), first == second  # type: ignore[call-overload]
+    differ = ~is_empty & ~is_same
+    pairs = set(zip(first[differ], second[differ], strict=True))
+    alike = sum(any(fold(a) == fold(b) for fold in (_without_marks, _without_zeros)) for a, b in pairs)
+    if sources.study_facts.total(f"codes alike in {test}", alike):
+        similar = Message(
+            "similar-codes",
+            "In {test}, some codes would match but for dots, case, blanks or zeros. Codes are compared as "
+            "they are written. To compare numbers, write {form}.",
+            test=Safe(str(test)),
+            form=Safe(f"I({test.left}) {test.operator} I({test.right})"),
+            span=test.span,
+        )
+        sources.attrition.warn(similar)
+    return np.where(is_empty, np.nan, is_same)
+
+
 def noted_numbers(sources: Sources, test: CodeTest, seen: Array) -> list[Message]:
     """Say which of a list of numbers a column of numbers never holds."""
     seen = sources.study_facts.total(f"numbers of {test.text} in {test.column}", seen)
@@ -118,8 +137,7 @@ def _finder(listed: Iterable[str], by_prefix: bool) -> Callable[[str], list[str]
 
 
 def _longer(listed: Sequence[str], missed: list[str]) -> set[str]:
-    stems = (code for code in listed if len(code) >= (_SHORTEST_NUMERIC_CODE if code.isdigit() else 1))
-    find = _finder(stems, by_prefix=True)
+    find = _finder(filter(_may_be_code, listed), by_prefix=True)
     return {code for code in missed if find(code) and _CODE.fullmatch(code)}
 
 
@@ -130,7 +148,12 @@ def _alike(test: CodeTest, missed: list[str], folded: Callable[[str], str]) -> s
 
 
 def _without_marks(code: str) -> str:
-    return "".join(code.casefold().replace(".", "").split())
+    bare = "".join(code.casefold().replace(".", "").split())
+    return bare if _may_be_code(bare) else code
+
+
+def _may_be_code(text: str) -> bool:
+    return len(text) >= (_SHORTEST_NUMERIC_CODE if text.isdigit() else 1)
 
 
 def _without_zeros(code: str) -> str:

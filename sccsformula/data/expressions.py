@@ -16,6 +16,7 @@ from sccsformula.data.codes import (
     bare_code,
     holds_codes,
     noted_numbers,
+    same_codes,
     tested_codes,
     written_codes,
 )
@@ -255,9 +256,7 @@ class Evaluator:
                 if isinstance(other, ir.Text) or self._is_code(tested, other):
                     return self._is_among(node, tested, [other]), 1.0
             if self._are_both_codes(left, right):
-                first_codes, second_codes = self.texts(left), self.texts(right)
-                is_empty = np.equal(first_codes, None) | np.equal(second_codes, None)  # type: ignore[call-overload]
-                return np.where(is_empty, np.nan, first_codes == second_codes), 1.0
+                return same_codes(self.sources, node, self.texts(left), self.texts(right)), 1.0
         if isinstance(right, ir.Number):
             self.refuse_dates(left, right)
         if isinstance(left, ir.Number):
@@ -316,10 +315,11 @@ class Evaluator:
     def _are_both_codes(self, *nodes: ir.Node) -> bool:
         """Whether two columns are compared as they are written."""
         columns = [column for node in nodes if (column := self._as_column(node))]
-        if len(columns) < len(nodes):
+        if len(columns) < len(nodes) or any(map(self._are_dates, columns)):
             return False
         tables = [(self.sources.table_of(column), column.name) for column in columns]
-        if any(table.is_written(name) and not table.is_damaged(name) for table, name in tables):
+        are_words = any(table.is_written(name) and not table.is_damaged(name) for table, name in tables)
+        if are_words or any(holds_codes(self.sources, column) for column in columns):
             return True
         longest = (np.abs(table.numbers(name)) >= _LONG_NUMBERS for table, name in tables)
         count = sum(int(own.any()) for own in longest)

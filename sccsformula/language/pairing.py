@@ -7,14 +7,17 @@ import functools
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir, parts
 from sccsformula.language.arguments import Arguments
+from sccsformula.language.expressions import COMPARISONS
 from sccsformula.language.printer import argument_text
 from sccsformula.language.tree import conjuncts
 from sccsformula.messages import Message, Safe
 
 
-def unpaired(args: Arguments, table: str, other: str, node: ir.Node | None) -> FormulaError:
+def unpaired(
+    args: Arguments, table: str | None, other: str, node: ir.Node | None, fault: str | None = None
+) -> FormulaError:
     """Its field `rewritten` is the expression that asks each person's rows of `other`, if there is one."""
-    rewritten = node and _for_each_person(node, table, other)
+    rewritten = node and _for_each_person(node, other)
     if rewritten is not None:
         advice = f"To ask whether the person has such a row, write {argument_text(rewritten)}."
     elif parts.source_of(table) == parts.source_of(other):
@@ -23,25 +26,24 @@ def unpaired(args: Arguments, table: str, other: str, node: ir.Node | None) -> F
         advice = (
             "For one value of each person, write any(), count(), earliest() or latest(), as in "
             f"earliest({other}$DATE). To pair rows by their times, write "
-            f"near({table}$DATE, {other}$DATE, 0:30)."
+            f"near({parts.member(parts.source_of(table), 'DATE')}, {other}$DATE, 0:30)."
         )
     if args.call.name in ("where", "within", "without"):
         advice += f" Or write one {args.call.name}() for each table."
-    fault = Message(
+    mixes = f"this mixes the tables '{table}' and '{other}', whose rows are not paired with each other."
+    message = Message(
         "wrong-table",
-        "{call}(): this mixes the tables '{table}' and '{other}', whose rows are not paired with each other. "
-        "{_advice}",
+        "{call}(): {_fault} {_advice}",
         call=Safe(args.call.name),
-        table=Safe(str(table)),
-        other=Safe(str(other)),
+        _fault=Safe(fault or mixes),
         _advice=Safe(advice),
         written=Safe(node),
         rewritten=Safe(rewritten),
     )
-    return FormulaError(fault, (node and node.span) or args.call.span)
+    return FormulaError(message, (node and node.span) or args.call.span)
 
 
-def _for_each_person(node: ir.Node, table: str, other: str) -> ir.Node | None:
+def _for_each_person(node: ir.Node, other: str) -> ir.Node | None:
     """The tests of `other` alone go into any(), or into near() beside a comparison of two times."""
     kept, theirs, mixed = [], [], []
     for test in conjuncts(node):
@@ -73,7 +75,13 @@ def _as_near(test: ir.Node, other: str, theirs: list[ir.Node]) -> ir.Node | None
 
 
 def _are_tests(nodes: list[ir.Node]) -> bool:
-    return bool(nodes) and not any(isinstance(node, ir.Sum) for node in nodes)
+    """Whether they are surely conditions. A bare column or a sum may be a time or a factor."""
+    return bool(nodes) and all(
+        (isinstance(node, ir.Binary) and node.operator in (*COMPARISONS, "|"))
+        or (isinstance(node, ir.Unary) and node.operator == "!")
+        or (isinstance(node, ir.Call) and node.name in (*parts.CODE_TESTS, "near", "is.na"))
+        for node in nodes
+    )
 
 
 def _all(tests: list[ir.Node]) -> ir.Node:

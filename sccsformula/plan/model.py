@@ -180,16 +180,14 @@ def _in_order(columns: list[Column]) -> list[Column]:
 
 def _code_tables(columns: list[Column]) -> frozenset[str]:
     """The tables that hold lists of codes. Everybody shares them, so none may also be read by person."""
-    tests = (own for own in derivations_of(columns) if getattr(own.node, "name", "") in CODE_TESTS)
+    tests = (own for own in derivations_of(columns) if own.function in CODE_TESTS)
     lists = {str(source_of(own.inputs[1].table)): own.inputs[1] for own in tests}
 
     def by_person(columns: Iterable[Column]) -> Iterator[Column]:
         for column in (own for each in columns for own in each.read_columns):
             yield column
             if made := column.made_by:
-                yield from by_person(
-                    made.inputs[: 1 if getattr(made.node, "name", "") in CODE_TESTS else None]
-                )
+                yield from by_person(made.inputs[: 1 if made.function in CODE_TESTS else None])
 
     for column in by_person(columns):
         if (table := source_of(column.table)) in lists:

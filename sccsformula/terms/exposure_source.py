@@ -17,6 +17,7 @@ from sccsformula.language.arguments import Arguments, Column, column_of, items
 from sccsformula.language.arithmetic import constant
 from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import Expression, node_of, read_times, read_values
+from sccsformula.language.pairing import unpaired
 from sccsformula.language.printer import argument_text
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe, phrase
@@ -265,11 +266,10 @@ def _read_by(args: Arguments, node: ir.Node, starts: Sequence[Column]) -> tuple[
 def _check_table(args: Arguments, option: str, column: Column, start: Column, node: ir.Node) -> None:
     if column.table not in (None, start.table):
         place = f"table '{start.table}'" if start.table else "the data"
-        raise args.error(
-            f"{option} reads table '{column.table}', whose rows are not paired with the episodes in {place}.",
-            node,
-            code="wrong-table",
+        fault = (
+            f"{option} reads table '{column.table}', whose rows are not paired with the episodes in {place}."
         )
+        raise unpaired(args, start.table, str(column.table), node, fault)
 
 
 STARTS = (

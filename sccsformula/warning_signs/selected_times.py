@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from sccsformula.data.responses import EventTimes
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column, column_of, given_columns, in_given_table
+from sccsformula.language.arguments import Column, column_of, derivations_of, given_columns, in_given_table
 from sccsformula.language.edit import added, replaced, update
 from sccsformula.language.expressions import Expression, node_of
 from sccsformula.language.parts import TablePart, member, source_of, with_condition
@@ -68,6 +68,9 @@ def _events_picked(study: EnrolledStudy, choice: Choice, event: Column, times: s
     )
     is_alone = choice.part is None or choice.part == event.table
     mended = _mended(study, choice, written, times) if is_alone else None
+    pairs = (made.inputs for made in derivations_of([choice.condition]) if made.function == "near")
+    if any(times.issuperset(map(in_given_table, pair)) for pair in pairs):
+        return study.warning(fault, phrase("For events that belong to one episode, write washout(DAYS)"))
     return study.warning(fault, phrase("Limit the time instead, with within() or without()"), mended)
 
 

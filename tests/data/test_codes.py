@@ -50,6 +50,12 @@ def test_two_columns_of_codes_are_compared_as_written(pair):
     assert fit("dx$code == dx$other", frame(pair).assign(other=pair[0])).n_events == 3
 
 
+def test_columns_that_differ_by_zeros_warn():
+    padded = frame(["10", "01"]).assign(other=[10, 10, 10, 1, 1, 1])
+    (warning,) = fit("dx$code == dx$other", padded).warnings
+    assert fit(warning.fields["form"], padded).n_events == 5
+
+
 def test_numbers_stay_numbers(tmp_path):
     path = saved(frame(["0.50", "1.00"]), tmp_path / "dx.csv")
     assert (fit("dx$code == 0.50", path).n_events, fit("isin(dx$code, [1])", path).n_events) == (3, 2)

@@ -271,6 +271,12 @@ def test_a_condition_across_tables_has_a_fix(condition, mended):
     assert fit(fault.fix).converged
 
 
+def test_a_condition_of_a_term_on_another_table_has_a_fix():
+    (fault,) = sf.validate('dx$day ~ expo(rx$day, 0:30, where=dx$icd == "K92") | case(id)')
+    assert 'where=any(dx$icd == "K92")' in str(fault.fix)
+    assert fit(fault.fix).converged
+
+
 def test_an_empty_exclusion_is_a_warning():
     assert "condition-never-met" in codes_of(fit(f'{MODEL} + where(!any(dx$icd == "C99"))').warnings)
 

@@ -60,6 +60,7 @@ values = s.recursive(
         operations(inner, "-!", "* / ^ == != < <= > >= & |")
         | s.builds(ir.Range, inner, inner)
         | s.builds(ir.List, tuples(inner))
+        | s.builds(ir.Part, names, inner, names)
         | calls(inner)
     ),
     max_leaves=8,
