@@ -120,7 +120,9 @@ def _note_carried(
     n_twins = len(moved) - n_fills
     if _rows_repeat_fills(people, source):
         n_moved, n_twins = len(_distinct(dispensed.take(moved))[0]), 0
-    n_moved, n_twins = people.study_facts.total(f"carried in {key}", np.array([n_moved, n_twins]))
+    n_moved, n_twins = people.study_facts.total(
+        f"carried in {key} {people.stage}", np.array([n_moved, n_twins])
+    )
     if n_moved:
         people.attrition.note(
             Message(

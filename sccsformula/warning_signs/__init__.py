@@ -67,12 +67,15 @@ def record_warnings(design: Design, people: People, design_of: Callable[[ir.Form
     """`design_of` tells whether a mended formula is a valid model."""
     study = EnrolledStudy(design, people, design_of)
     found: dict[Callable, list[Message]] = {}
+    n_notes = len(people.attrition.remarks)
     for sign in SIGNS:
         # "Soon after" is a share of the time observed, which means nothing while that has open ends.
         if not (sign is ends_after_events and found[open_ends]):
             found[sign] = people.study_facts.once(sign.__name__, functools.partial(_warnings_of, sign, study))
             for warning in found[sign]:
                 people.attrition.warn(warning)
+    # A term notes again when it is planned, and counts then only the people that the design has kept.
+    del people.attrition.remarks[n_notes:]
 
 
 def columns_for_signs(model: Model, table: Table, is_data: bool) -> list[str]:

@@ -68,6 +68,11 @@ def test_what_was_not_observed_is_counted():
     assert fit.levels["person_time"].sum() == n_referents
 
 
+def test_a_term_counts_once_and_only_those_analysed():
+    fit = fitted("expo(rx$day, 0:stop, supply=15 + 0 * rx$day, carry=true)")
+    assert [note.code for note in fit.notes].count("fills-carried") == 1
+
+
 def test_observation_may_end_with_the_event(recwarn):
     cases = [(p, [day for day in p.events if is_observed(p, day)]) for p in people()]
     data = pd.DataFrame(
