@@ -25,6 +25,7 @@ from sccsformula.messages import Message, Safe, phrase
 from sccsformula.terms.episodes import Episodes
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.exposure_rows import Exposures
+from sccsformula.terms.exposure_source import inputs_of
 from sccsformula.warning_signs.enrolled_study import EnrolledStudy, Share
 from sccsformula.warning_signs.profiles import YEAR_1901
 
@@ -183,6 +184,13 @@ def _other_drugs(
     tests = map(node_of, filter(None, [term.source.where, *conditions]))
     part = _of_part(term, functools.reduce(functools.partial(ir.Binary, "&"), tests))
     mended = part and replaced(study.formula, term.call, with_options(part, where=None))
+    # The conditions have moved into the part, and stay only if something else reads the table.
+    tested = inputs_of(*conditions)
+    read = [column for column in study.model.parts.columns if column not in tested]
+    read += [column for other in study.model.terms if other is not term.term for column in other.columns]
+    if mended and not any(column.table == table for column in read):
+        for condition in conditions:
+            mended = replaced(mended, call("where", condition), None)
     yield study.warning(fault, phrase("Number them within a part of the table"), mended)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from sccsformula.data.attrition import MANY_LOST, Attrition
 from sccsformula.language import ir
+from sccsformula.language.arguments import given_columns
 from sccsformula.language.edit import replaced
 from sccsformula.language.values import call
 from sccsformula.messages import Message, joined, phrase, restated
@@ -25,7 +26,7 @@ def warn_of_lost_events(
     model: Model, attrition: Attrition, n_kept: float, design_of: Callable[[ir.Formula], Design]
 ) -> None:
     losses = attrition.unasked_events()
-    is_from_table = bool(model.response.time_column and model.response.time_column.table)
+    is_from_table = any(column.table for column in given_columns(filter(None, [model.response.time_column])))
 
     def lost(*codes: str) -> float:
         return sum(loss.count for loss in losses if restated(loss.reason).code in codes)
