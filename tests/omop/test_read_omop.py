@@ -290,6 +290,7 @@ def test_a_product_counts_under_the_narrowest_id_that_holds_it(stored):
 def test_an_export_may_have_no_deaths_and_unquoted_names(stored):
     place = stored("folder", clinical() | vocabulary())
     (place / "death.csv").write_text("person_id,death_date\n")
+    (place / "concept.csv").write_text('concept_id\tname\n9\tRash\n77\t"Itch\n7\tCough\n78\t5" wound\n')
     cases = read_omop(place, exposure=11, outcome=[9, 7])
     assert cases.data.cen.tolist() == [0] * 4 and "has condition_concept_id 7" in str(cases)
 

@@ -121,6 +121,11 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Source:
             )
         )
     data = without_formulas(data)
+    if (escaped := _with_plain_quotes(data)) is not None:
+        data = escaped
+        notes.append(
+            Message("unquoted-cells", "A quotation mark that is not closed is read as part of its cell.")
+        )
     dialect = find_dialect(data, options)
     notes += dialect.notes
     header = dialect.header.cells
@@ -160,6 +165,17 @@ def short_ending(last_column: pa.ChunkedArray) -> tuple[Message, ...]:
             "The last line has no line end, and its last cell is unusually short. Was the file cut short?",
         ),
     )
+
+
+def _with_plain_quotes(data: bytes) -> bytes | None:
+    """Some files, such as OMOP's vocabulary, are separated by tabs and never quoted."""
+    header = data[: data.find(b"\n")]
+    if b"\t" not in header or b'"' in header or b'"' not in data or not data.endswith(b"\n"):
+        return None
+    unclosed = rb'"(?<![^\t\n]")(?!(?:[^"\t\n]|"")*" *[\t\n])[^\t\n]*'
+    if not re.search(unclosed, data) or len({line.count(b"\t") for line in io.BytesIO(data)}) > 1:
+        return None
+    return re.sub(unclosed, lambda cell: b'"' + cell[0].replace(b'"', b'""') + b'"', data)
 
 
 def _with_doubt(source: Source, doubt: Message) -> Source:
