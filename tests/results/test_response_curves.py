@@ -67,7 +67,7 @@ def excess(slow, columns, change, ref, members=True):
 
 
 def test_attributable_events_are_summed_over_the_days(fit):
-    table = sf.attributable(fit, term="temp", ref=18, draws=4000).table
+    table = sf.attributable(fit, term="temp", ref=18, draws=4000, interval="observed").table
     assert list(table["term"]) == ["temp", "temp below 18", "temp above 18"]
     drawn = np.random.default_rng(0).multivariate_normal(SLOW.coef, SLOW.vcov, 4000).T
     changes = (lambda x: x, lambda x: np.minimum(x, 18), lambda x: np.maximum(x, 18))
@@ -78,7 +78,7 @@ def test_attributable_events_are_summed_over_the_days(fit):
         )
         limits = np.quantile(own(drawn), [0.025, 0.975])
         assert [row.excess_lower, row.excess_upper] == pytest.approx(limits, abs=0.05 * np.ptp(limits))
-    same = sf.attributable(by_counts(SURFACE), term="temp", ref=18, draws=4000).table
+    same = sf.attributable(by_counts(SURFACE), term="temp", ref=18, draws=4000, interval="observed").table
     pd.testing.assert_frame_equal(same, table)
 
 
