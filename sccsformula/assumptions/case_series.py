@@ -16,7 +16,6 @@ from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.designs.base import Design, Plan
-from sccsformula.designs.registry import read_model
 from sccsformula.errors import UsageError
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
@@ -82,9 +81,9 @@ class CheckedFit:
     def formula(self) -> ir.Formula:
         return self.fit.origin.request.formula
 
-    @functools.cached_property
+    @property
     def model(self) -> Model:
-        return read_model(self.formula)
+        return self.design.model
 
     @functools.cached_property
     def design(self) -> Design:

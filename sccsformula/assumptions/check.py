@@ -210,9 +210,11 @@ def _make_tests(assumption: Assumption) -> _Made:
 
 def _evidence(assumption: Assumption, results: dict[Test, Sensitivity], earlier: list[Finding]) -> Evidence:
     level, alpha = assumption.context.level, assumption.context.rules.alpha
+    # Beside a fault that has no remedy, no test can be confirmed.
+    is_moot = any(row.verdict in FAILED and row.remedy.fit is None for row in earlier)
     confirmed = []
     for test, result in results.items():
-        if result.p_value < alpha:
+        if result.p_value < alpha and not is_moot:
             with contextlib.suppress(SccsError):
                 control = _control(assumption, earlier)
                 again = (

@@ -100,6 +100,8 @@ class ScanClock:
     period = 0
     # Whether the move of the estimate is all the bias that a misfit here can bring.
     measures_bias = False
+    # What that move is the move to.
+    adjustment = phrase("Without those days")
 
     def __init__(self, timetable: Timetable) -> None:
         self.timetable = timetable
@@ -238,6 +240,7 @@ class FromPreviousEvent(ScanClock):
     name = phrase("days from the previous event")
     excess = phrase("Common causes are one illness that is recorded again, and events that raise the risk.")
     deficit = phrase("The common cause is a case definition that keeps events apart.")
+    adjustment = phrase("With first events only")
 
     def tally(self) -> Tally | None:
         table, found = self.timetable, self.timetable.expected
@@ -279,10 +282,30 @@ class ToEnd(ScanClock):
         return phrase("{days} from the end of observation", days=self._days(tally, run))
 
 
+class FromEntry(ScanClock):
+    name = phrase("days from the start of observation")
+    excess = phrase(
+        "Common causes are old diagnoses that are recorded at entry, and entry because of illness."
+    )
+    deficit = phrase("Common causes are entry only in good health, and records that start late.")
+    measures_bias = True
+
+    def tally(self) -> Tally | None:
+        table, observed = self.timetable, self.timetable.people.observed
+        first_day = observed.start + table.people.clock.tick
+        return Tally.of(
+            table.expected, table.around(observed.person, first_day, observed, False, True), table.unit
+        )
+
+    def place(self, tally: Tally, run: Run) -> Message:
+        return phrase("{days} from the start of observation", days=self._days(tally, run))
+
+
 class OverTime(ScanClock):
     """Age or calendar time."""
 
     excess = deficit = phrase("Common causes are a trend or a wave that the model of time is too coarse for.")
+    adjustment = phrase("Allowing for it")
     measures_bias = True
 
     def __init__(self, timetable: Timetable, axis: Axis, scale: str) -> None:
@@ -444,6 +467,9 @@ def _of_cases(table: Timetable) -> Iterator[ScanClock]:
     # In a cohort, a washout has taken the time after each event from its own comparison.
     if not is_modelled and (design.self_controlled or not subject.model.selection.washout):
         yield FromPreviousEvent(table)
+    # Where everybody starts at once, the study's own time is this clock.
+    if subject.has_recorded_ends and np.ptp(table.people.observed.start) > 0:
+        yield FromEntry(table)
     ends_differ = subject.has_recorded_ends and np.ptp(table.people.observed.stop) > 0
     if ends_differ and table.looks_ahead and not design.allows_events_to_end_observation:
         yield ToEnd(table)

@@ -470,8 +470,8 @@ class ExposureProcess(Assumption):
             evidence = evidence._replace(results=tuple(short_first))
         weak = all(is_wide(result.tested_rows) for result in evidence.results)
         remedy = Remedy()
-        if evidence.suspect:
-            context.exposure_may_follow_events = True
+        context.exposure_may_follow_events |= evidence.suspect
+        if evidence.suspect and not context.has_fault:
             remedy = remedies.for_changed_exposure(
                 self.subject, self.terms, self._known_obstacle(), context.level
             )

@@ -27,20 +27,23 @@ from sccsformula.assumptions.evidence import (
     Finding,
     Move,
     Remedy,
+    doubt,
 )
 from sccsformula.assumptions.observation import window_term
 from sccsformula.assumptions.scan import Misfit, Misfits
+from sccsformula.data.responses import EventTimes
 from sccsformula.data.spans import Spans
-from sccsformula.designs.registry import read_model
+from sccsformula.designs.registry import design_of, read_model
 from sccsformula.errors import SccsError
 from sccsformula.language import ir
-from sccsformula.language.edit import added
+from sccsformula.language.edit import added, update
 from sccsformula.language.values import call
 from sccsformula.messages import Message, Safe, joined, phrase
 from sccsformula.results.fit import Fit
 from sccsformula.terms.variable import joined_spans
 from sccsformula.terms.windows import Edge
 from sccsformula.warning_signs import spikes
+from sccsformula.warning_signs.enrolled_study import EnrolledStudy, rounded, within
 
 MISFIT = Message("check-misfit", "observed against expected")
 _UNKNOWN = phrase("So the cause is unknown, and so is the size of the bias.")
@@ -70,6 +73,8 @@ def weighed(context: Context, misfit: Misfit) -> Weighed:
     clock, move = misfit.clock, _move_without(context, misfit)
     if move.matters:
         return Weighed(misfit, MATTERS, move)
+    if isinstance(clock, clocks.FromPreviousEvent):
+        return Weighed(misfit, SMALL if move.negligible else VIOLATED, move)
     if clock.measures_bias:
         return Weighed(misfit, SMALL if move.small else INCONCLUSIVE, move)
     # Leaving out misplaced events does not put them back, so their number counts too.
@@ -82,8 +87,11 @@ def weighed(context: Context, misfit: Misfit) -> Weighed:
 
 def _move_without(context: Context, misfit: Misfit) -> Move:
     subject, found = misfit.clock.timetable.subject, misfit.tally.expected_events
-    # The time after an event is no fixed part of a study, so it cannot be left out.
+    # The time after an event is no fixed part of a study, so the later events are left out in its place.
     if isinstance(misfit.clock, clocks.FromPreviousEvent):
+        with contextlib.suppress(SccsError):
+            firsts = subject.refit(update(subject.formula, ir.Fragment(design=call("first"))))
+            return context.move(subject.fit, firsts)
         return Move()
     names = [name for name in subject.effects if name in found.names]
     columns = [found.names.index(name) for name in names]
@@ -134,7 +142,7 @@ class ObservedAgainstExpected(Assumption):
             return self._without_misfit(evidence, scan)
         misfit, verdict, move = lead
         remedy = self._remedy(misfit) if verdict in FAILED and not context.has_fault else Remedy()
-        adjustment = phrase("Allowing for it" if misfit.clock.measures_bias else "Without those days")
+        adjustment = misfit.clock.adjustment
         if remedy.fit is not None and (to_remedy := context.move(self.subject.fit, remedy.fit)).term:
             move, adjustment = to_remedy, phrase("With {remedy}", remedy=Safe(remedy.label))
             verdict = (
@@ -144,10 +152,19 @@ class ObservedAgainstExpected(Assumption):
         return Finding(self.name, verdict, message, evidence, move, remedy, remarkable=True)
 
     def _without_misfit(self, evidence: Evidence, scan: Misfits) -> Finding:
+        if evidence.suspect:
+            misfit, _, move = weighed(
+                self.context, next(own for own in scan.each if not own.is_course_of_effect)
+            )
+            if move.matters:
+                message = joined(
+                    [misfit.statement, doubt(evidence, move, False), move.under(misfit.clock.adjustment)]
+                )
+                return Finding(self.name, INCONCLUSIVE, message, evidence, move, remarkable=True)
         names = joined(
             [misfit.clock.name for misfit in sorted(scan.each, key=lambda own: own.clock.name)], "; "
         )
-        message = phrase("Events are as the model expects on every clock: {clocks}.", clocks=names)
+        message = phrase("No misfit stands out on any clock: {clocks}.", clocks=names)
         if self.subject.fit.n_events < FEW_EVENTS:
             few = phrase("But the data are too few for that to reassure.")
             return Finding(self.name, INCONCLUSIVE, joined([message, few]), evidence)
@@ -290,6 +307,18 @@ def _(clock: clocks.FromPreviousEvent, misfit: Misfit, context: Context) -> Iter
         "raise the risk, use cohort(id) with prior(). The size of the bias is not known.",
     )
     yield Remedy(advice)
+
+
+@_candidates.register
+def _(clock: clocks.FromEntry, misfit: Misfit, context: Context) -> Iterator[Remedy]:
+    subject, (first, last) = context.subject, misfit.days
+    if isinstance(subject.model.response, EventTimes) and first <= last / 2 + 1:
+        start = EnrolledStudy(subject.design, subject.people, design_of).observation_start
+        part = within(added([start, rounded((last + subject.people.clock.tick) * misfit.tally.unit)]), None)
+        advice = Message(
+            "start-observation-later", "Leave the first days out: add {part} to the design.", part=Safe(part)
+        )
+        yield remedies.tried(subject, subject.formula, ir.Fragment(design=part), advice)
 
 
 @_candidates.register

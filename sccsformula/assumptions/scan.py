@@ -44,6 +44,8 @@ _NEAR = 7
 # Below this p-value, the course of an effect within its windows is allowed for on the other clocks.
 _NOT_FLAT = 0.05
 _SPIKE_RATIO = 3
+# The part of a clock's error rate that goes to its broad shape, whose signs are the fainter.
+_BROAD_SHARE = 0.75
 _POINTS, _LEAST_IN_POINT = 40, 5
 _MOST_PANELS = 12
 # The p-value below which a plot marks the worst run.
@@ -193,22 +195,25 @@ def misfit_on(clock: ScanClock, dispersion: float = 1.0) -> Misfit | None:
         return None
     # A run that ends where the near days do may go on beyond them.
     run = runs[0] if runs[0].strength > runs[-1].strength - 2 else runs[-1]
-    strengths = [own.strength for own in runs]
-    is_broad = False
+    strength, is_broad = max(own.strength for own in runs) - math.log(len(runs)), False
     if (shapes := clock.shapes(tally)) is not None and (test := tally.shape_test(shapes)).df:
-        strengths.append(chi_square_strength(max(test.statistic, 0) / dispersion, test.df))
-        is_broad = strengths[-1] > max(strengths[:-1])
+        broad = chi_square_strength(max(test.statistic, 0) / dispersion, test.df) + math.log(_BROAD_SHARE)
+        strength += math.log(1 - _BROAD_SHARE)
+        strength, is_broad = max(strength, broad), broad > strength
     run = run._replace(observed=run.observed * dispersion, expected=run.expected * dispersion)
-    return Misfit(clock, tally, run, max(strengths) - math.log(len(strengths)), is_broad)
+    return Misfit(clock, tally, run, strength, is_broad)
 
 
-def daily_dispersion(tally: Tally) -> float:
+def _daily_dispersion(tally: Tally) -> float:
     """Of the days' totals, from the differences between days a week apart, which no broad misfit raises."""
     observed, expected = tally.observed[0], tally.expected[0]
     residuals = (observed - expected) / np.sqrt(np.where(expected > 0, expected, np.nan))
     differences = residuals[7:] - residuals[:-7]
     differences = differences[np.isfinite(differences)]
-    return max(1.0, float((differences**2).mean() / 2)) if len(differences) else 1.0
+    if not len(differences):
+        return 1.0
+    dispersion = float((differences**2).mean() / 2)
+    return dispersion if dispersion > 1 + 2 * math.sqrt(3 / len(differences)) else 1.0
 
 
 def _dispersion(timetable: Timetable) -> float:
@@ -226,7 +231,7 @@ def _dispersion(timetable: Timetable) -> float:
     )
     plain = found.covariance.diagonal()[[found.names.index(name) for name in names]]
     ratios = refits.with_errors(subject.fit, names)[1][plain > 0] ** 2 / plain[plain > 0]
-    return max(daily_dispersion(tally), np.nanmax(ratios, initial=1))
+    return max(_daily_dispersion(tally), np.nanmax(ratios, initial=1))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
