@@ -12,8 +12,9 @@ from scipy import stats
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
+from benchmarks.sizes import few, sized
 
-RUNS = 200
+RUNS = sized(200, 1)
 
 
 def shares(one_run, *arguments, runs=RUNS):
@@ -49,7 +50,7 @@ def recurrences():
     cohort, risk_sets, additive = "cohort(id)", "cohort(id) + riskset()", "aalen(id)"
     cases = [(design, 600, variance) for variance in (1, 0) for design in (cohort, risk_sets, additive)]
     cases += [(cohort, 80, 1)]
-    rows = [[f"`{case[0]}`", *case[1:], *shares(recurrent_cohort, *case)] for case in cases]
+    rows = [[f"`{case[0]}`", *case[1:], *shares(recurrent_cohort, *case)] for case in sized(cases, cases[:1])]
     header = ["Design", "People", "Frailty variance", "Runs", "Default covers", "Warned", "Covers in the end"]
     print_table(header, rows, "Recurrent events")
 
@@ -70,7 +71,8 @@ def clusters():
         (design, *own) for design in ("cohort(id) + riskset()", "aalen(id)") for own in ((15, 0.8), (60, 0))
     ]
     rows = [
-        [f"`{d}`", count, "unequal" if s else "alike", *shares(clinics, d, count, s)] for d, count, s in cases
+        [f"`{d}`", count, "unequal" if s else "alike", *shares(clinics, d, count, s)]
+        for d, count, s in sized(cases, cases[:1])
     ]
     header = ["Design", "Clusters", "Sizes", "Runs", "Default covers", "Warned", "Covers in the end"]
     print_table(header, rows, "Clusters")
@@ -83,7 +85,7 @@ def persistent(rng, days, memory):
 
 
 def shared_waves(rng):
-    areas, days = 12, pd.date_range("2022-01-01", "2022-12-31")
+    areas, days = sized(12, 2), pd.date_range("2022-01-01", "2022-12-31")
     data = pd.DataFrame({"area": np.repeat(range(areas), len(days)), "date": np.tile(days, areas)})
     data["x"] = np.tile(persistent(rng, len(days), 3), areas) + rng.normal(0, 0.2, len(data))
     data["y"] = rng.poisson(np.tile(4 * np.exp(0.1 * persistent(rng, len(days), 4)), areas))
@@ -119,7 +121,7 @@ def excess_events(rng, cases, ratio):
 
 
 def excess():
-    rows = [[*case, *shares(excess_events, *case)] for case in ((300, 3), (60, 5), (300, 0.5))]
+    rows = [[*case, *shares(excess_events, *case)] for case in few(((300, 3), (60, 5), (300, 0.5)))]
     print_table(
         ["Baseline events", "Ratio", "Runs", '`interval="observed"`', "Default"], rows, "Excess events"
     )
@@ -139,7 +141,8 @@ def against_least_risk(rng, effect):
 
 def least_risk():
     rows = [
-        [name, *shares(against_least_risk, effect)] for name, effect in (("None", 0), ("U-shaped", 0.001))
+        [name, *shares(against_least_risk, effect)]
+        for name, effect in few((("None", 0), ("U-shaped", 0.001)))
     ]
     header = ["Effect", "Runs", 'Above 0, `interval="observed"`', "Above 0, default", "Warned"]
     print_table(header, rows, "Against the value of least risk")
@@ -160,7 +163,10 @@ def null_screen(rng, least, most, terms):
 
 def screens():
     cases = (5, 40, "expo(dose, 0:1)"), (30, 200, "age(3) + expo(dose, 0:13)")
-    rows = [[f"{a} to {b}", f"`{terms}`", *shares(null_screen, a, b, terms)] for a, b, terms in cases]
+    rows = [
+        [f"{a} to {b}", f"`{terms}`", *shares(null_screen, a, b, terms)]
+        for a, b, terms in sized(cases, cases[:1])
+    ]
     print_table(
         ["Events an outcome", "Terms", "Runs", "With Wald's p-values", "Default"], rows, "Null screens"
     )
