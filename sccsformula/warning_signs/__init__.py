@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from sccsformula.messages import Message
 from sccsformula.warning_signs.absent_days import absent_days
+from sccsformula.warning_signs.after_first_event import at_risk_after_first_event
 from sccsformula.warning_signs.broken_courses import broken_courses
 from sccsformula.warning_signs.coded_values import coded_values
 from sccsformula.warning_signs.dose_order import dose_number_columns, doses_out_of_order
@@ -46,6 +47,7 @@ SIGNS = (
     ends_after_events,
     selected_event_times,
     exposure_by_event,
+    at_risk_after_first_event,
     no_event_before_exposure,
     spikes_at_exposure,
     taken_days,

@@ -326,6 +326,21 @@ def test_history_and_other_diagnoses_are_no_such_picking(formula):
     assert not set(PICKED) & set(codes_of(fit(formula).warnings))
 
 
+def test_a_cohort_is_not_at_risk_after_its_first_event_ever():
+    formula = f"earliest({HEART}$day) ~ sex | cohort(id)"
+    (warning,) = [own for own in fit(formula).warnings if own.code == "at-risk-after-first"]
+    mended = fit(warning.fix)
+    assert "at-risk-after-first" not in codes_of(mended.warnings)
+    expected = fit(f"{formula} + first() + where(!any({HEART}$day < start))")
+    np.testing.assert_allclose(mended.coef, expected.coef)
+
+
+def test_a_profile_gives_a_value_of_the_person():
+    found = fit(f"{HEART}$day ~ any(rx$mg > 10) | cohort(id)")
+    with_one, without = (found.predict([100], {"any(rx$mg > 10)": k}).table["intensity"] for k in (1, 0))
+    assert np.log(with_one / without).item() == pytest.approx(found.coef.iloc[1])
+
+
 def test_refits_cope_with_parts():
     formula = f"{MODEL} + where(any(isin(dx$icd, codes$code)))"
     found = pickle.loads(pickle.dumps(fit(formula)))
