@@ -262,6 +262,29 @@ def check_risk_sets(fit, study):
     assert_is_maximum(fit, slow.conditional(list(risk_sets(study))))
 
 
+def check_controls(fit, study):
+    """The controls are the design's own, whose draw test_controls.py checks."""
+    # A column that varies among the controls alone has a trend and no effect.
+    levels = [level for level in (*fit.record.columns, *fit.origin.dropped) if not level.control_of]
+    study, names = Study(study.options, study.terms, study.modifier, levels), [own.name for own in levels]
+    rows, sets = sf.design(fit.formula, tables()["people"], tables()).rows, {}
+    for row in rows.itertuples():
+        sets.setdefault((row.stratum, row.id, row.is_case), []).append(row.time)
+    trends = {level.control_of: fit.coef[level.name] for level in fit.record.columns if level.control_of}
+    trend, scores = np.array([trends.get(name, 0) for name in names]), np.zeros((2, len(names)))
+    with np.errstate(invalid="ignore"):
+        betas = [trend, trend + fit.coef.reindex(names, fill_value=0).to_numpy()]
+    # Where an effect and its trend are opposite infinities, the cases' ratio is that of their own fit.
+    if np.isnan(betas[1]).any():
+        alone = sf.fit(sf.parse(fit.formula).update("| - controls()"), tables()["people"], tables(), "native")
+        betas[1] = np.where(np.isnan(betas[1]), alone.coef.reindex(names), betas[1])
+    for (_, number, is_case), days in sets.items():
+        matrix = study.matrix(people()[number], np.array(days))
+        rate = np.exp(matrix @ np.nan_to_num(betas[is_case], posinf=40, neginf=-40))
+        scores[is_case] += matrix[0] - rate @ matrix / rate.sum()
+    np.testing.assert_allclose(scores, 0, atol=1e-6)
+
+
 def check_curtailed(fit, study):
     beta, score = coefficients(fit), 0
     for case in study.strata(first_events):
@@ -318,6 +341,7 @@ DESIGNS = {
     "| case(id) + curtailed()": check_curtailed,
     "| case(id) + censored(end < 50)": check_censored,
     "| case(id) + referents(-7, -14)": check_conditional(referents),
+    "| case(id) + referents(-7, 7) + controls(3, by=sex)": check_controls,
     "| cohort(id)": check_cohort,
     "| cohort(id) + riskset()": check_risk_sets,
 }
@@ -347,5 +371,5 @@ def test_each_combination_agrees_with_the_days_or_is_refused(options, design, te
         plain = sf.fit(formula.replace("curtailed()", "first()"), tables()["people"], tables())
         assert "curtailed()" in formula and plain.levels["events"].min() <= 2
         return
-    levels = [level for level in fit.record.levels if level.name in fit.coef.index]
+    levels = [level for level in fit.record.levels if level.name in fit.coef.index and not level.control_of]
     DESIGNS[design](fit, Study(options, terms, modifier, levels))

@@ -37,6 +37,7 @@ from sccsformula.terms.kinds import RowTerm, TimeTerm
 from sccsformula.terms.registry import Term
 
 _CHOOSES_DAYS = "it is another way to choose the days that an event is compared with. Use one or the other."
+_NO_REFERENT = Message("no-referent", "none of their referent days can be compared")
 _LATER_REFERENTS = Message(
     "later-referents",
     "Referents after the event are valid only if the event changes neither exposure nor observation. "
@@ -110,7 +111,8 @@ class CaseCrossover(LikelihoodDesign):
         ]
 
     def plan(self, people: People, seed: int) -> Plan:
-        people, cases = self._cases(usable := UsableDays.of(self.model, people, self.referents))
+        usable = UsableDays.of(self.model, people, self.referents)
+        people, cases = self._cases(usable)
         people = with_events(people, True, "with referents")
         coding, cases = self._coding(people), cases._replace(person=people.events.person)
         days = cases.days(people, self.referents)
@@ -128,9 +130,8 @@ class CaseCrossover(LikelihoodDesign):
         person, time, _ = people.events
         wanted = IndexDays(person, time, np.ones((len(time), len(self.referents.offsets)), dtype=bool))
         cases = usable.with_usable_referents(wanted, REFERENT_DAY)
-        kept = cases.has_referent.any(axis=1)
-        reason = Message("no-referent", "none of their referent days can be compared")
-        return people.without_events(~kept, reason, asked=True), cases.take(kept)
+        kept = cases.can_be_compared
+        return people.without_events(~kept, _NO_REFERENT, asked=True), cases.take(kept)
 
     def _coding(self, people: People) -> Coding:
         coding = Coding.of(self.model, people, intercept=None)
@@ -221,7 +222,8 @@ class CaseTimeControl(CaseCrossover):
 
     def plan(self, people: People, seed: int) -> Plan:
         first_event = first_event_times(people)
-        people, cases = self._cases(usable := UsableDays.of(self.model, people, self.referents))
+        usable = UsableDays.of(self.model, people, self.referents)
+        people, cases = self._cases(usable)
         people = with_events(people, False, people.stage)
         controls = self._controls(usable, first_event, cases, seed)
         sets = IndexDays(*map(np.concatenate, zip(cases, controls, strict=True)))
@@ -243,9 +245,8 @@ class CaseTimeControl(CaseCrossover):
         controls = self.controls.draw(people, first_event, cases, self.referents, seed)
         controls = controls.take(usable.with_values(controls.person, controls.time, "control"))
         controls = usable.with_usable_referents(controls, f"control {REFERENT_DAY}")
-        kept = controls.has_referent.any(axis=1)
-        reason = Message("no-referent", "none of their referent days can be compared")
-        people.attrition.left_out((~kept).sum(), "control", reason)
+        kept = controls.can_be_compared
+        people.attrition.left_out((~kept).sum(), "control", _NO_REFERENT)
         controls = controls.take(kept)
         counts = [
             kept.sum(),

@@ -93,6 +93,10 @@ class IndexDays(NamedTuple):
     time: Array
     has_referent: Array
 
+    @property
+    def can_be_compared(self) -> Array:
+        return self.has_referent.sum(axis=1) > 0
+
     def take(self, rows: Array) -> IndexDays:
         return IndexDays(*(column[rows] for column in self))
 
