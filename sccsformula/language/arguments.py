@@ -15,6 +15,7 @@ from sccsformula.language import ir, parts
 from sccsformula.language.arithmetic import Constant, constant
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.faults import Faults, misspelt
+from sccsformula.language.pairing import unpaired
 from sccsformula.language.printer import argument_text
 from sccsformula.messages import Message, Safe
 
@@ -308,14 +309,8 @@ class Arguments:
         own = self.columns if columns is None else columns
         tables = list(dict.fromkeys(column.table for column in own if column.table))
         if len(tables) > 1:
-            raise self.unpaired(tables[0], tables[1], node)
+            raise unpaired(self.call, tables[0], tables[1], node)
         return tables[0] if tables else None
-
-    def unpaired(self, table: str, other: str, node: ir.Node | None) -> FormulaError:
-        """The error for an expression on the rows of `table` that also reads those of `other`."""
-        from sccsformula.language.pairing import unpaired
-
-        return unpaired(self, table, other, node)
 
     def as_number(self, node: ir.Node) -> float:
         if (number := constant(node)) is None or not number.is_plain:

@@ -7,6 +7,7 @@ import math
 from sccsformula.language import ir, parts
 from sccsformula.language.arguments import Arguments, Column, Derivation, given_columns
 from sccsformula.language.expressions import TRUTH, Expression, read_column_values, read_times, read_values
+from sccsformula.language.pairing import unpaired
 from sccsformula.language.printer import argument_text
 
 _EXAMPLES = {
@@ -59,7 +60,7 @@ def _read_part(outer: Arguments, node: ir.Part) -> Derivation:
         message = f"the brackets hold a condition on columns, as in {example}."
         raise args.error(message, node.condition, code="invalid-expression")
     if condition.table and parts.source_of(condition.table) != node.table:
-        raise args.unpaired(node.table, condition.table, node.condition)
+        raise unpaired(args.call, node.table, condition.table, node.condition)
     return Derivation(node, "", part, (condition,))
 
 

@@ -6,15 +6,13 @@ import functools
 
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir, parts
-from sccsformula.language.arguments import Arguments
-from sccsformula.language.expressions import COMPARISONS
 from sccsformula.language.printer import argument_text
 from sccsformula.language.tree import conjuncts
 from sccsformula.messages import Message, Safe
 
 
 def unpaired(
-    args: Arguments, table: str | None, other: str, node: ir.Node | None, fault: str | None = None
+    call: ir.Call, table: str | None, other: str, node: ir.Node | None, fault: str | None = None
 ) -> FormulaError:
     """Its field `rewritten` is the expression that asks each person's rows of `other`, if there is one."""
     rewritten = node and _for_each_person(node, other)
@@ -28,24 +26,24 @@ def unpaired(
             f"earliest({other}$DATE). To pair rows by their times, write "
             f"near({parts.member(parts.source_of(table), 'DATE')}, {other}$DATE, 0:30)."
         )
-    if args.call.name in ("where", "within", "without"):
-        advice += f" Or write one {args.call.name}() for each table."
+    if call.name in ("where", "within", "without"):
+        advice += f" Or write one {call.name}() for each table."
     mixes = f"this mixes the tables '{table}' and '{other}', whose rows are not paired with each other."
     message = Message(
         "wrong-table",
         "{call}(): {_fault} {_advice}",
-        call=Safe(args.call.name),
+        call=Safe(call.name),
         _fault=Safe(fault or mixes),
         _advice=Safe(advice),
         written=Safe(node),
         rewritten=Safe(rewritten),
     )
-    return FormulaError(message, (node and node.span) or args.call.span)
+    return FormulaError(message, (node and node.span) or call.span)
 
 
 def _for_each_person(node: ir.Node, other: str) -> ir.Node | None:
     """The tests of `other` alone go into any(), or into near() beside a comparison of two times."""
-    kept, theirs, mixed = [], [], []
+    kept, theirs, mixed = list[ir.Node](), list[ir.Node](), list[ir.Node]()
     for test in conjuncts(node):
         tables = {parts.table_of(column) for column in parts.columns_under(test)} - {None}
         (kept if other not in tables else theirs if tables == {other} else mixed).append(test)
@@ -77,7 +75,7 @@ def _as_near(test: ir.Node, other: str, theirs: list[ir.Node]) -> ir.Node | None
 def _are_tests(nodes: list[ir.Node]) -> bool:
     """Whether they are surely conditions. A bare column or a sum may be a time or a factor."""
     return bool(nodes) and all(
-        (isinstance(node, ir.Binary) and node.operator in (*COMPARISONS, "|"))
+        (isinstance(node, ir.Binary) and node.operator not in ("*", "/", "^"))
         or (isinstance(node, ir.Unary) and node.operator == "!")
         or (isinstance(node, ir.Call) and node.name in (*parts.CODE_TESTS, "near", "is.na"))
         for node in nodes

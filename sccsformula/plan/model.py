@@ -152,7 +152,7 @@ class Model:
         return derivations_of(self.used_columns)
 
     @property
-    def needed_parts(self) -> frozenset[str]:
+    def needed_parts(self) -> frozenset[TablePart]:
         """Those whose rows are analysed or give the events. Any other may well be empty."""
         event = self.response.time_column
         tables = (column.table for column in (*self.used_columns, *all_columns([event] if event else [])))

@@ -269,7 +269,7 @@ def _check_table(args: Arguments, option: str, column: Column, start: Column, no
         fault = (
             f"{option} reads table '{column.table}', whose rows are not paired with the episodes in {place}."
         )
-        raise unpaired(args, start.table, str(column.table), node, fault)
+        raise unpaired(args.call, start.table, str(column.table), node, fault)
 
 
 STARTS = (
