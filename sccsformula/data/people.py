@@ -180,7 +180,9 @@ class People:
 
     def only_during(self, spells: Spans, reason: Message) -> People:
         """With only these parts of the spells. The other events were observed, so they stay in `history`."""
-        self.attrition.left_out(self.spells.length.sum() - spells.length.sum(), self.clock.unit, reason)
+        self.attrition.left_out(
+            float(self.spells.length.sum() - spells.length.sum()), self.clock.unit, reason
+        )
         people = self.without_events(spells.locate(self.events.person, self.events.time) < 0, reason)
         ended = self.observed.stop if self.ended is None else self.ended
         people = replace(people, spells=spells, recorded_spells=self.enrolled, ended=ended)

@@ -109,7 +109,7 @@ class Strata:
         return any((self.every, self.cuts, self.period, self.by_weekday, self.by_spell, self.limits))
 
     def describe(self) -> str:
-        parts = {
+        parts: dict[str | None, object] = {
             self.period: self.period,
             f"period of {self.every or 0:g} days": self.every,
             "period between the cuts": self.cuts,

@@ -13,7 +13,6 @@ import day_by_day as slow
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
 from terms.slow_episodes import IN_ARM, NEW_USE, Options, Row
 
 import sccsformula as sf
@@ -213,11 +212,8 @@ def assert_is_maximum(fit, each):
     beta, infinite = coefficients(fit), np.isinf(fit.coef.to_numpy())
     if infinite.sum() > 1 and sum(each(beta)) < fit.loglik - 1e-6:
         # Where two infinite effects meet in a stratum, it matters which of them grows faster.
-        units = np.eye(len(beta))[infinite]
-        steps = optimize.minimize(
-            lambda step: -sum(each(beta + step @ units)), np.zeros(len(units)), method="BFGS", tol=1e-8
-        ).x
-        beta = beta + steps @ units
+        slow.assert_agrees(fit, each)
+        return
     assert fit.loglik == pytest.approx(sum(each(beta)), abs=1e-6)
     direction = np.cos(np.arange(len(beta)))
     assert np.imag(sum(each(beta + 1e-30j * direction))) * 1e30 == pytest.approx(0, abs=1e-5)
@@ -232,7 +228,7 @@ def halves(days, events):
 
 
 def referents(days, events):
-    return [(np.intersect1d(days, [event - 14, event - 7, event]), [event]) for event in events]
+    return [(np.intersect1d(days, event + np.arange(-15, 16, 5)), [event]) for event in events]
 
 
 def check_conditional(parts):
@@ -340,7 +336,7 @@ DESIGNS = {
     "+ diag(delta=6) | case(id)": check_pairs,
     "| case(id) + curtailed()": check_curtailed,
     "| case(id) + censored(end < 50)": check_censored,
-    "| case(id) + referents(-7, -14)": check_conditional(referents),
+    "| case(id) + referents(-15, -10, -5, 5, 10, 15)": check_conditional(referents),
     "| case(id) + referents(-7, 7) + controls(3, by=sex)": check_controls,
     "| cohort(id)": check_cohort,
     "| cohort(id) + riskset()": check_risk_sets,
