@@ -238,8 +238,10 @@ def bootstrap(
             workers, client = 1, None
     else:
         request = replace(origin.request.portable(), solver="native")
-        units = _units_of_data(request, design)
-        refit, shared = _replanned, (request, units, fit.record.names)
+        # Everybody is drawn, and the cases among them are fitted.
+        units, on_cases = _units_of_data(request, design), request.on_cases()
+        own = units[match_labels(_ids(on_cases, design), _ids(request, design))]
+        refit, shared = _replanned, (on_cases, own, int(units.max()) + 1, fit.record.names)
     if (n_units := min(units.max() + 1, fit.n_events if design.model.cluster_period else fit.n_cases)) < 2:
         raise UsageError(
             "The bootstrap resamples independent people, series or clusters, and this fit has only one. "
@@ -281,9 +283,13 @@ def _units_of_data(request: Request, design: Design) -> Array:
     return np.unique(codes, return_inverse=True)[1]
 
 
-def _times_drawn(units: Array, seed: int) -> Array:
-    """How often each person is in a resample."""
-    size = int(units.max()) + 1
+def _ids(request: Request, design: Design) -> Array:
+    return request.table_with_id(design).labels(design.model.id.name).levels
+
+
+def _times_drawn(units: Array, seed: int, n_units: int | None = None) -> Array:
+    """How often each person is in a resample of `n_units`, which are by default theirs alone."""
+    size = n_units or int(units.max()) + 1
     return np.bincount(np.random.default_rng(seed).integers(size, size=size), minlength=size)[units]
 
 
@@ -292,10 +298,10 @@ def _reweighted(shared: tuple[Estimate, Array, list[int]], seed: int) -> Array:
     return fitted.reweighted(_times_drawn(units, seed).astype(float))[columns]
 
 
-def _replanned(shared: tuple[Request, Array, list[str]], seed: int) -> Array:
+def _replanned(shared: tuple[Request, Array, int, list[str]], seed: int) -> Array:
     """For designs whose plan itself depends on who is in the data."""
-    request, units, names = shared
-    drawn = np.repeat(np.arange(len(units)), _times_drawn(units, seed))
+    request, units, n_units, names = shared
+    drawn = np.repeat(np.arange(len(units)), _times_drawn(units, seed, n_units))
     return fit_request(replace(_resampled(request, drawn), seed=seed)).coef.reindex(names).to_numpy()
 
 
@@ -303,7 +309,7 @@ def _resampled(request: Request, drawn: Array) -> Request:
     """Each draw of a person gets an id in a new column. The old ids stay, for where() and env(by=)."""
     design = request.design()
     model, data = design.model, request.table_with_id(design)
-    ids = data.labels(model.id.name).levels
+    ids = _ids(request, design)
 
     def redrawn(table: Table) -> Table:
         codes, levels = table.labels(model.id.name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -227,6 +228,8 @@ def sweep(
 def _run(
     request: Request, template: ir.Formula, points: list[_Point], workers: Any, client: Any, warn: bool
 ) -> Sweep:
+    with contextlib.suppress(SccsError):  # Workers then start with the cases' rows. A fault is told below.
+        request.on_cases()
     outcomes = run_jobs(
         _fit_point, points, shared=request.portable(), workers=workers, client=client, progress="Sweep"
     )

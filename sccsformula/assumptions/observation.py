@@ -335,11 +335,11 @@ def _subgroups(
                 limit=Safe(_MOST_SUBGROUPS),
             )
         )
-    parts = {}
+    parts, tables = {}, subject.fit.origin.request.on_cases().tables
     for code in present:
         label, table = f"{by} = {levels[code]}", people.sources.table.take(codes == code)
         try:
-            parts[label] = _part(refits.refit(subject.fit, standard, table=table), column)
+            parts[label] = _part(refits.refit(subject.fit, standard, table=table, tables=tables), column)
         except SccsError as error:
             left_out.append(
                 Message(

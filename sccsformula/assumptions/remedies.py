@@ -63,7 +63,7 @@ class Risk(NamedTuple):
 def first_event_risk(subject: CheckedFit, population: int | None) -> Risk | None:
     """From the population if it is known, and otherwise from the recurrences. Cases alone may not tell."""
     people, cases = subject.people, len(subject.people)
-    in_data = len(people.sources.ids)
+    in_data = people.sources.n_people
     lost = sum(loss.count for loss in subject.fit.record.losses if loss.unit == "event")
     if population is not None:
         risk, source = cases / population, phrase("in the population given")

@@ -67,7 +67,7 @@ class ColumnLevels(NamedTuple):
     @classmethod
     def of(cls, sources: Sources, column: Column) -> ColumnLevels:
         table = sources.table_of(column)
-        codes, levels = table.labels(column.name)
+        codes, levels = table.codes(column.name)
         return cls(levels, table.count(codes < 0))
 
 
@@ -214,7 +214,7 @@ class Census:
         # So that a code or a condition that no case meets is not reported as never met.
         probes = [Column(d.name, d.table, made_by=d) for d in self._derivations if d.table and _is_test(d)]
         for derivation in self._derivations:
-            if getattr(derivation.node, "name", "") in ("any", "count") or not derivation.name:
+            if derivation.function in ("any", "count") or not derivation.name:
                 (condition,) = derivation.inputs
                 probes += own([condition]) or filter(_tests_codes, self.given.conjuncts(condition))
         exposures = [e for e in self._exposures if e.term.text not in self.by_person and own(e.source.starts)]
@@ -308,7 +308,7 @@ def _cells_of(start: Column) -> list[Column]:
 
 
 def _is_test(derivation: Derivation) -> bool:
-    return not derivation.name or getattr(derivation.node, "name", "") in CODE_TESTS
+    return not derivation.name or derivation.function in CODE_TESTS
 
 
 def _tests_codes(condition: Column) -> bool:

@@ -72,6 +72,8 @@ def case_tables(
     """None if everybody is to be read. The `listed` columns give their levels among everybody."""
     if not (given := _given(model, table, tables)) or not (rule := CaseRule.of(given)):
         return None
+    if listed and rule.time:  # A screen counts the events that where() leaves out in each combination.
+        rule = rule._replace(conditions=())
     try:
         return _Narrowing(given, rule, Census(given, listed)).tables(counts_everybody)
     except NeedsWholeTable:

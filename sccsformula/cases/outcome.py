@@ -34,11 +34,8 @@ class CaseRule(NamedTuple):
         event = given.model.response.time_column
         assert event is not None
         conditions = [own for own in given.model.selection.conditions if own.table == event.table]
-        if event.is_derived and event.made_by and event.table is None:
-            # earliest() and latest() see the table as it was given.
-            if getattr(event.made_by.node, "name", "") not in ("earliest", "latest"):
-                return None
-            (event,), conditions = event.made_by.inputs, []
+        if event.times_from:  # earliest() and latest() see the table as it was given.
+            event, conditions = event.times_from, []
         table = source_of(event.table)
         if table not in given.ids:
             return None

@@ -171,6 +171,7 @@ def _formula_and_data(parser: argparse.ArgumentParser, how_many: Any) -> None:
     reading = parser.add_argument_group("reading files, where they leave a doubt")
     for name, (value, purpose) in READING.items():
         reading.add_argument(f"--{name.replace('_', '-')}", metavar=value, help=purpose)
+    add("--check-all", action="store_true", help="check the rows of people without an event too")
 
 
 def _min_count(parser: argparse.ArgumentParser) -> None:

@@ -256,6 +256,7 @@ def fmt(arguments: Namespace) -> int:
 
 def _data_options(arguments: Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in READING if getattr(arguments, name) is not None}
+    options |= {"check_all": True} if arguments.check_all else {}
     for given in arguments.table:
         name, _, file = given.partition("=")
         if not name or not file:

@@ -132,11 +132,10 @@ class Request:
 
     def on_cases(self) -> Request:
         """For work that takes rows of the tables, and reports no attrition."""
-        cases = self.case_tables(self.design())
-        return self if cases is None else self._on(cases)
+        return self.on(self.case_tables(self.design()))
 
-    def _on(self, cases: CaseTables) -> Request:
-        return replace(self, table=cases.table, tables={**self.tables, **cases.tables})
+    def on(self, cases: CaseTables | None) -> Request:
+        return self if cases is None else replace(self, table=cases.table, tables={**self.tables, **cases.tables})
 
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
         cases = None if study_facts else self.case_tables(design)
@@ -144,7 +143,7 @@ class Request:
         checks = [design.check_rows, *(term.check_rows for term in model.terms)]
         if model.cluster_column:
             checks.append(partial(check_cluster_column, column=model.cluster_column))
-        request = self if cases is None else self._on(cases)
+        request = self.on(cases)
         sources = request.sources(design, study_facts)
         sources.table = request.table_with_id(design)
         with cases.enrolling(sources) if cases else contextlib.nullcontext():

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from sccsformula.arrays import Array
+from sccsformula.cases.census import ColumnLevels
 from sccsformula.data.sources import ImpliedId, Sources
 from sccsformula.data.table import label_text, match_labels
 from sccsformula.designs.request import Request
@@ -50,12 +51,15 @@ class _Groups:
 
 
 class Combinations:
-    """Making one reads, joins and checks the whole tables, which no combination then does again."""
+    """Making one reads, joins and checks the tables, which no combination then does again."""
 
     def __init__(self, request: Request, columns: Sequence[Column]) -> None:
         design = request.design()
         self.request, self.columns = request, tuple(columns)
-        given = request.sources(design)
+        cases = request.case_tables(design, columns)
+        # The same, with only the rows of those who are a case in some combination.
+        self.on_cases = request.on(cases)
+        given = self.on_cases.sources(design)
         self.fault: DataError | None
         try:
             checked, self.fault = request.people(design).sources, None
@@ -64,9 +68,11 @@ class Combinations:
             checked, self.fault = given, error
         # The formula's own where() has its say on which levels there are.
         at_hand = (in_given_table(column) if self.fault else column for column in columns)
-        labels = [checked.table_of(column).codes(column.name) for column in at_hand]
-        self.levels = [own.levels for own in labels]
-        self.without_level = [int((own.codes < 0).sum()) for own in labels]
+        known = cases.levels if cases and not self.fault else {}
+        found = [known.get(column) or ColumnLevels.of(checked, column) for column in at_hand]
+        self.levels = [own.levels for own in found]
+        self.without_level = [own.n_empty for own in found]
+        self.notes = cases.notes if cases else []
         self.attrition = checked.attrition
         self._check_size()
         self._by_person: dict[str | None, _Groups] = {}
@@ -109,7 +115,7 @@ class Combinations:
 
     def on_own_rows(self, combination: Combination) -> Request | None:
         """The same model on the people who can take part in it, with all their rows. None if nobody can."""
-        request = self.on_all_rows(combination)
+        request = replace(self.on_cases, formula=self.on_all_rows(combination).formula)
         if not (self._by_person and self._deciding):
             return request
         people = self._people(combination)

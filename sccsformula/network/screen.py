@@ -360,7 +360,7 @@ def _outcome(shared: tuple[Combinations, _Options], combination: Combination) ->
         try:
             fit = fit_request(request)
         except DataError:
-            if request.table is combinations.request.table:
+            if request.tables is combinations.request.tables:
                 raise
             # A level that these people lack is no fault of the model, and a fault should be told of all rows.
             fit = fit_request(combinations.on_all_rows(combination))
@@ -563,5 +563,5 @@ def _notes(combinations: Combinations, outcomes: list[Outcome], lists_failures: 
                 "a better guide than the interval.",
             )
         )
-    request = combinations.request
-    return (*notes, *(note for table in (request.table, *request.tables.values()) for note in table.notes))
+    request = combinations.on_cases
+    return (*notes, *combinations.notes, *(note for table in (request.table, *request.tables.values()) for note in table.notes))

@@ -347,7 +347,7 @@ def _unknown_words(written: ir.Formula | ir.Fragment) -> Iterator[FormulaError]:
 
 
 def _require_column(model: StudyModel, name: str) -> None:
-    model.request.table.empty(name)
+    model.request.on_cases().table.empty(name)
 
 
 def _flattened(group: BaseExceptionGroup) -> Iterator[Any]:
