@@ -36,7 +36,10 @@ MODEL = """dx$date ~ age(4) + expo(rx$date, 0:29)
     | case(id) + born(dob) + where(dx$code == "I21") + where(rx$drug == "D1")"""
 SENSITIVITY = [
     *(MODEL.replace("0:29", f"0:{last}") for last in (6, 13, 20, 44, 59, 89)),
-    *(MODEL.replace("age(4)", age) for age in ("age(2)", "age(8)", "age(spline=4)", "age(4) + season(month)")),
+    *(
+        MODEL.replace("age(4)", age)
+        for age in ("age(2)", "age(8)", "age(spline=4)", "age(4) + season(month)")
+    ),
     *(MODEL.replace("0:29)", f"0:29) + pre(rx$date, {days})") for days in (14, 30)),
     *(MODEL.replace('"D1"', drug) for drug in ('"D2"', '"D3"')),
     MODEL.replace("0:29", "0:stop, supply=rx$days"),
@@ -76,7 +79,10 @@ def picked_by_duckdb(folder, suffix):
     files = as_delivered(folder, suffix)
     with connection() as database:
         database.execute(f"CREATE TABLE cases AS SELECT DISTINCT id FROM '{files['dx']}' WHERE code = 'I21'")
-        return {name: database.sql(f"FROM '{path}' SEMI JOIN cases USING (id)").df() for name, path in files.items()}
+        return {
+            name: database.sql(f"FROM '{path}' SEMI JOIN cases USING (id)").df()
+            for name, path in files.items()
+        }
 
 
 def fit(tables, **options):
@@ -141,9 +147,13 @@ def from_postgres(folder, url):
             for name, path in as_delivered(folder, "csv").items():
                 with path.open("rb") as file:
                     headers = file.readline().decode().strip().split(",")
-                    columns = ", ".join(f'"{h}" {kind}' for h, kind in zip(headers, kinds[name].split(), strict=True))
+                    columns = ", ".join(
+                        f'"{h}" {kind}' for h, kind in zip(headers, kinds[name].split(), strict=True)
+                    )
                     server.execute(f"CREATE UNLOGGED TABLE national_extract.{name} ({columns})")
-                    with server.cursor().copy(f"COPY national_extract.{name} FROM STDIN (FORMAT csv)") as copy:
+                    with server.cursor().copy(
+                        f"COPY national_extract.{name} FROM STDIN (FORMAT csv)"
+                    ) as copy:
                         while block := file.read(1 << 20):
                             copy.write(block)
                 server.execute(f"ANALYZE national_extract.{name}")
@@ -170,7 +180,12 @@ def report(folder, people, works, repeats):
 
     def beside_duckdb(title, folder, suffix, checks, repeats):
         ways = (as_delivered, picked_by_duckdb)
-        rows.append(row(title, *(measured(small, fitted, way, folder, suffix, checks, repeats=repeats) for way in ways)))
+        rows.append(
+            row(
+                title,
+                *(measured(small, fitted, way, folder, suffix, checks, repeats=repeats) for way in ways),
+            )
+        )
 
     if "parquet" in works:
         in_fresh_process(simulate, own, people, "parquet")
@@ -180,7 +195,9 @@ def report(folder, people, works, repeats):
         beside_duckdb("From CSV, the fit", own, "csv", False, repeats)
     if "tenfold" in works:
         in_fresh_process(simulate, folder / str(10 * people), 10 * people, "parquet")
-        beside_duckdb("Ten times the extract, fit and `check()`", folder / str(10 * people), "parquet", True, 1)
+        beside_duckdb(
+            "Ten times the extract, fit and `check()`", folder / str(10 * people), "parquet", True, 1
+        )
     if "study" in works:
         in_fresh_process(simulate, own, people, "parquet")
         studies = ([MODEL, *few(SENSITIVITY)], [MODEL])
@@ -192,12 +209,18 @@ def report(folder, people, works, repeats):
     if "postgres" in works and (url := os.environ.get("SCCS_TEST_POSTGRES")):
         in_fresh_process(simulate, own, people, "csv")
         figures = [f"{figure:,}" for figure in (12 * people, *from_postgres(own, url))]
-        print_table(["Rows in PostgreSQL", "Rows fetched", "Rows of counts fetched", "The cases' rows"], [figures])
+        print_table(
+            ["Rows in PostgreSQL", "Rows fetched", "Rows of counts fetched", "The cases' rows"], [figures]
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("works", nargs="*", default=sized(["parquet", "csv", "study", "postgres", "tenfold"], ["csv", "study"]))
+    parser.add_argument(
+        "works",
+        nargs="*",
+        default=sized(["parquet", "csv", "study", "postgres", "tenfold"], ["csv", "study"]),
+    )
     parser.add_argument("--folder", type=Path, help="where to keep the extracts between runs")
     parser.add_argument("--people", type=int, default=sized(2_000_000, 1_200))
     parser.add_argument("--repeats", type=int, default=sized(3, 1))

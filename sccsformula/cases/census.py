@@ -17,10 +17,12 @@ import numpy as np
 from sccsformula.arrays import Array
 from sccsformula.cases import scans
 from sccsformula.cases.ids import Ids
-from sccsformula.cases.row_tests import GivenTables, stand_in
+from sccsformula.cases.row_tests import GivenTables, is_filled, stand_in
+from sccsformula.cases.outcome import accepted_cells
+from sccsformula.language.expressions import Expression
 from sccsformula.cases.scans import Grouping, Groups, Roster
 from sccsformula.data.clock import Clock
-from sccsformula.data.conditions import keep_records, tested
+from sccsformula.data.conditions import keep_people, keep_records, tested
 from sccsformula.data.derived import derive
 from sccsformula.data.enrol import enrol
 from sccsformula.data.facts import Fact, StudyFacts
@@ -86,6 +88,8 @@ class Enrolment(Tally):
     # The where() that has left out each of the roster's groups.
     conditions: tuple[str, ...] = ()
     remarks: tuple[Message, ...] = ()
+    # False if it stops after where(), and so has not counted the people without an event.
+    is_complete: bool = True
 
 
 @dataclass(frozen=True)
@@ -202,6 +206,55 @@ class Census:
             kept[key] = found
         return kept[key]
 
+    def sifted(self) -> Enrolment | None:
+        """In place of `enrolled`, where people have one row each and only where() on its cells picks them."""
+        given, model, scan = self.given, self.given.model, self.given.scans[None]
+        conditions = tuple(own for own in model.selection.conditions if own.table is None)
+        tests = [list(given.conjuncts(condition)) for condition in conditions]
+        if set(self.by_person) != {f"where({own})" for own in conditions}:
+            return None
+        if not all(given.reads_one_column(None, test) for own in tests for test in own):
+            return None
+        key = ("sifted", conditions, model.id, model.response.time_column, given.key(conditions))
+        if key not in scan.kept:
+            try:
+                scan.kept[key] = self._sifted(conditions, tests)
+            except DataError as error:
+                if _is_fault_of_all(error):
+                    raise
+                scan.kept[key] = None
+        return scan.kept[key]
+
+    def _sifted(self, conditions: tuple[Column, ...], tests: list[list[Column]]) -> Enrolment | None:
+        given, scan, id_header = self.given, self.given.scans[None], self.given.ids[None]
+        event, stages = given.model.response.time_column, [scan.everybody(id_header)]
+        assert event is not None
+        is_in_data = event.table is None and not event.is_derived
+        if len(stages[0]) != len(given.tables[None]) or (is_in_data and isinstance(event, Expression)):
+            return None
+        for number in range(1, len(conditions) + 1):
+            accepted = accepted_cells(given, None, [test for own in tests[:number] for test in own])
+            if any(
+                cells is None or not scan.is_exact_for(header, cells) for header, cells in accepted.items()
+            ):
+                return None
+            stages.append(scan.ids_where(id_header, accepted))
+        grouping = Grouping(
+            given.headers(None, conditions), given.headers(None, [event]) if is_in_data else ()
+        )
+        if (groups := scan.groups(id_header, grouping)) is None:
+            return None
+        found = Enrolment(roster=Roster(stages[-1], tuple(stages[:-1])), is_complete=False)
+        sources = given.in_groups(None, groups, _NotedFacts(found.facts))
+
+        def count_events(sources: Sources) -> float:
+            return sum(sources.table.count(is_filled(sources.table, header)) for header in grouping.filled)
+
+        derive(sources, derivations_of(conditions), given.model.selection.series_tables)
+        keep_people(sources, conditions, count_events)
+        found.counts, found.conditions = sources.attrition.counts, tuple(c for c, _ in sources.left_out_ids)
+        return found
+
     def _joined(self, tables: set[str | None]) -> list[str]:
         """The tables and parts, among these tables, whose rows the analysis gives to people."""
         used = dict.fromkeys(column.table for column in self.given.model.used_columns)
@@ -248,10 +301,6 @@ class Census:
         given, found = self.given, Tally()
         model, shared = given.model, given.model.selection.series_tables
         sources = given.in_groups(table, groups, _NotedFacts(found.facts))
-        rows = sources.tables[table]
-        for header, is_filled in groups.filled.items():
-            rows = rows.with_derived(f"({header} is filled)", is_filled)
-        sources.tables = {**sources.tables, table: rows}
         derive(sources, derivations_of(tests.columns), shared, model.needed_parts)
         sources.identify()
         for probe in (probe for probe in tests.probes if probe.name):
@@ -269,15 +318,13 @@ class Census:
         # An empty id is for the fit to refuse, with its row.
         sources.problems.clear()
 
-        def is_filled(start: Column) -> Array:
-            inputs = _cells_of(start)
-            flags = (
-                sources.table_of(start).numbers(f"({h} is filled)") for h in given.headers(table, inputs)
-            )
-            return np.logical_and.reduce([np.ones(len(sources.table_of(start))), *flags])
+        def starts_episode(start: Column) -> Array:
+            rows = sources.table_of(start)
+            flags = (is_filled(rows, header) for header in given.headers(table, _cells_of(start)))
+            return np.logical_and.reduce([np.ones(len(rows), bool), *flags])
 
         for own in tests.exposures:
-            own.source.count_unwanted(sources, own.term.text, is_filled)
+            own.source.count_unwanted(sources, own.term.text, starts_episode)
         found.counts = sources.attrition.counts
         found.levels = {column: ColumnLevels.of(sources, column) for column in tests.listed}
         return found

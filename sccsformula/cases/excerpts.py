@@ -24,6 +24,7 @@ from sccsformula.data.table import Table
 # So many witnesses for each other cell make the majority theirs.
 _OUTVOTING = 10
 _MOST_FAULTS = 5
+_SAMPLE = 4000
 
 
 class Witnesses(NamedTuple):
@@ -31,6 +32,13 @@ class Witnesses(NamedTuple):
 
     sample: pd.Series
     counts: pd.Series | None = None
+
+    @classmethod
+    def of_counts(cls, text: pd.Series, counts: Array) -> Witnesses:
+        """`text` may repeat a cell, and may hold empty ones."""
+        by_cell = pd.Series(counts).groupby(text.array, sort=False).sum()
+        shares = by_cell.to_numpy() * _SAMPLE // max(1, by_cell.sum())
+        return cls(pd.Series(by_cell.index.repeat(shares)), by_cell)
 
 
 class Surveyed(Protocol):

@@ -26,7 +26,6 @@ from sccsformula.messages import Message
 
 # The longest list of ids or cells that is written into a query. No table is ever made in the database.
 _MOST_LISTED = 50_000
-_SAMPLE = 4000
 _FAILURE = Message("database-failure", "The database did not answer the query")
 _IN_NUMBERS = (".", ",", "+", "'", " ")
 _UNSEEN_PADDING = ("\xa0", "\u200b", "\ufeff")
@@ -88,11 +87,14 @@ class DatabaseScan(Scan):
         def query() -> Any:
             tests = [_is_among(table[header], wanted) for header, wanted in accepted.items()]
             tests += [~self._is_empty(header) for header in (id_header, *filled)]
-            rows = table.filter(*(test for test in tests if test is not None))
+            rows = table.filter(*tests)
             return rows.select(key=key).distinct()
 
         with _or_whole_table():
             return QueriedIds(attempt(_FAILURE, query))
+
+    def is_exact_for(self, header: str, cells: Any) -> bool:
+        return _can_be_listed(self._table[header], cells)
 
     def everybody(self, id_header: str) -> IdSet:
         if ("everybody", id_header) not in self.kept:
@@ -106,7 +108,11 @@ class DatabaseScan(Scan):
             with contextlib.suppress(NeedsWholeTable):
                 if self._table[header].type().is_string():
                     groups = self._grouped(self._table, {"0": self._table[header]}, scans.MOST_CELLS)
-            self.kept["witnesses", header] = groups and _witnesses(groups["0"], groups["n"].to_numpy(int))
+            is_text = groups is not None and cells.is_string(groups["0"])
+            found = (
+                Witnesses.of_counts(groups["0"], groups["n"].to_numpy(int)) if groups and is_text else None
+            )
+            self.kept["witnesses", header] = found
         return self.kept["witnesses", header]
 
     def _pick(self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: Grouping | None) -> Table:
@@ -164,7 +170,9 @@ class DatabaseScan(Scan):
 
         present = self._reachable(roster.present)
         tests = [(present, scans.IN_DATA, False)]
-        tests += [(self._reachable(ids), scans.LEFT_OUT + k, False) for k, ids in enumerate(roster.left_out)]
+        tests += [(self._reachable(ids), scans.LEFT_OUT + k, False) for k, ids in enumerate(roster.left_out)][
+            ::-1
+        ]
         if rows.key.type().is_string() or _holds_text(present):
             tests.append((present, scans.OTHER_ZEROS, True))
         for ids, owner, without_zeros in tests:
@@ -273,21 +281,20 @@ def _without_zeros(text: Any) -> Any:
     return ibis.udf.scalar.builtin(ltrim, signature=(("string", "string"), "string"))(text, "0")
 
 
+def _can_be_listed(column: Any, wanted: pa.ChunkedArray) -> bool:
+    """Whether cells that were fetched are sure to equal the stored ones."""
+    kind, types = column.type(), pa.types
+    alike = [
+        kind.is_string() and types.is_large_string(wanted.type),
+        kind.is_integer() and types.is_integer(wanted.type),
+        kind.is_boolean() and types.is_boolean(wanted.type),
+    ]
+    return any(alike) and len(wanted) <= _MOST_LISTED
+
+
 def _is_among(column: Any, wanted: pa.ChunkedArray) -> Any:
-    """None, and so every row, for cells that might not come back as they are stored."""
-    kind = column.type()
-    fetched = wanted.type
-    is_exact = (kind.is_string() and pa.types.is_large_string(fetched)) or (
-        kind.is_integer() and pa.types.is_integer(fetched)
+    """True too of other filled cells, if these cannot be listed."""
+    among = (
+        column.isin(wanted.drop_null().to_pylist()) if _can_be_listed(column, wanted) else column.notnull()
     )
-    if wanted.null_count:
-        among = _is_among(column, wanted.drop_null())
-        return None if among is None else among | column.isnull()
-    return column.isin(wanted.to_pylist()) if is_exact and len(wanted) <= _MOST_LISTED else column.notnull()
-
-
-def _witnesses(distinct: pd.Series, counts: np.ndarray) -> Witnesses | None:
-    if not cells.is_string(distinct):
-        return None
-    sample = distinct.repeat(counts * _SAMPLE // max(1, counts.sum())).reset_index(drop=True)
-    return Witnesses(sample, pd.Series(counts, distinct).loc[distinct.notna().to_numpy()])
+    return among | column.isnull() if wanted.null_count else among

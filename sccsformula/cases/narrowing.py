@@ -38,9 +38,9 @@ class CaseTables:
     facts: dict[str, Any] = field(default_factory=dict)
     levels: dict[Column, ColumnLevels] = field(default_factory=dict)
     enrolment: Enrolment | None = None
-    # The people in the data who were not read, unless `enrolment` has counted them.
+    # The people in the data who were not read.
     n_unread: int = 0
-    # Whether those would all have come through to the end of enrolment.
+    # False if where() may have left some of them out, uncounted.
     are_unread_kept: bool = True
     notes: list[Message] = field(default_factory=list)
 
@@ -52,12 +52,13 @@ class CaseTables:
         sources.n_unread = self.n_unread if self.are_unread_kept else 0
         yield
         attrition.known = {}
-        attrition.left_out(self.n_unread, "person", NOT_A_CASE)
         if enrolment and enrolment.roster:
             sources.n_unread = len(enrolment.roster.present) - len(sources.ids)
             attrition.counts |= {
                 key: self.counts[key] for key in enrolment.counts if key not in attrition.counts
             }
+        if not (enrolment and enrolment.is_complete):
+            attrition.left_out(sources.n_unread if enrolment else self.n_unread, "person", NOT_A_CASE)
         for note in (*(enrolment.remarks if enrolment else ()), *self.notes):
             attrition.note(note)
 
@@ -161,9 +162,9 @@ class _Narrowing:
         """Fill in the counts of everybody, and give the pieces of the formula that lack them."""
         given, census, events = self.given, self.census, self.rule.table
         has_others = len(found.table) < len(given.tables[None])
-        enrolment = (
-            census.enrolled(events, lambda: self._rows(events)) if census.by_person and has_others else None
-        )
+        enrolment = None
+        if census.by_person and has_others:
+            enrolment = census.enrolled(events, lambda: self._rows(events)) or census.sifted()
         uncounted = list(census.by_person) if has_others and not enrolment else []
         if enrolment and enrolment.roster:
             found.enrolment, roster, conditions = enrolment, enrolment.roster, enrolment.conditions
@@ -172,7 +173,7 @@ class _Narrowing:
             )
         else:
             roster, conditions = Roster(given.scans[None].everybody(given.ids[None])), ()
-            found.n_unread, found.are_unread_kept = self._n_unread(found.table), not uncounted
+        found.n_unread, found.are_unread_kept = self._n_unread(found.table), not uncounted
         # Without an enrolment it is not known whose episodes a where() has taken out already.
         knows_episodes = enrolment or all(map(census.is_by_row, given.model.selection.conditions))
         for name in given.ids:

@@ -42,14 +42,9 @@ class CaseRule(NamedTuple):
         if isinstance(event.table, TablePart):
             part = next(own for own in derivations_of([event]) if own.table == event.table and not own.name)
             conditions += part.inputs
-
-        def reads_one_column(column: Column) -> bool:
-            return (
-                column.table == table and given.is_by_row(column) and len(given.headers(table, [column])) == 1
-            )
-
-        tests = tuple(filter(reads_one_column, (own for each in conditions for own in given.conjuncts(each))))
-        time = event if table is None and reads_one_column(event) else None
+        conjuncts = (own for each in conditions for own in given.conjuncts(each))
+        tests = tuple(own for own in conjuncts if given.reads_one_column(table, own))
+        time = event if table is None and given.reads_one_column(None, event) else None
         return cls(table, tests, time) if table or tests or time else None
 
 
@@ -62,26 +57,32 @@ def find_cases(given: GivenTables, rule: CaseRule) -> IdSet:
     for earlier, cases in sorted(known, key=lambda entry: -len(entry[0])):
         if earlier <= asked:
             return cases
-    accepted: dict[str, Any] = {}
-    for header in given.headers(rule.table, rule.conditions):
-        tests = [test for test in rule.conditions if header in given.headers(rule.table, [test])]
-        if (cells := _accepted_cells(given, rule.table, header, tests)) is not None:
-            accepted[header] = cells
+    found = accepted_cells(given, rule.table, rule.conditions)
+    accepted = {header: cells for header, cells in found.items() if cells is not None}
     filled = []
     if rule.time:
         (header,) = given.headers(None, [rule.time])
         if not isinstance(rule.time, Expression) and not scan.marks(header).given:
             filled.append(header)
-        elif (cells := _accepted_cells(given, None, header, [], rule.time)) is not None:
+        elif (cells := _passing(given, None, header, [], rule.time)) is not None:
             accepted.setdefault(header, cells)
     known.append((asked, scan.ids_where(id_header, accepted, filled)))
     return known[-1][1]
 
 
-def _accepted_cells(
+def accepted_cells(given: GivenTables, table: str | None, tests: Sequence[Column]) -> dict[str, Any]:
+    """For each column that some tests read, its distinct cells that pass, or None if only the fit can tell."""
+    return {
+        header: _passing(
+            given, table, header, [own for own in tests if header in given.headers(table, [own])]
+        )
+        for header in given.headers(table, tests)
+    }
+
+
+def _passing(
     given: GivenTables, table: str | None, header: str, tests: Sequence[Column], time: Column | None = None
 ) -> Any:
-    """The distinct cells of a column that pass, or None if only the fit can tell."""
     if (groups := given.scans[table].groups(given.ids[table], Grouping((header,)))) is None:
         return None
     sources = given.in_groups(table, groups, StudyFacts())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
@@ -27,6 +28,7 @@ Question = TypeVar("Question", bound=Callable)
 
 BATCH_ROWS = 1 << 20
 _SAMPLE = 1000
+_MOST_BINS = 1 << 22
 # A cell as it is stored, as it is typed, and as the fit holds it.
 _MEMORY_PER_BYTE = 4
 
@@ -101,6 +103,7 @@ class LocalScan(Scan):
     def _pick(self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: Grouping | None) -> Table:
         wanted, start, rows, everybody = cases.local(), 0, [], []
         picker, counter = self.picker(headers), grouping and _Counter(self, grouping)
+        picker.surveys.pop(id_header, None)
         gathers = id_header in self._gathered and id_header not in self._everybody
         counted = [*grouping.cells, *grouping.filled] if grouping else []
         for batch, keys in self._with_keys(id_header, [*picker.pieces, *counted], _batch_for(grouping)):
@@ -109,7 +112,7 @@ class LocalScan(Scan):
             )
             rows.append(start + own)
             start += len(batch)
-            picker.add(batch, own)
+            picker.add(batch, own, grouping.cells if grouping else ())
             if counter:
                 counter.add(batch, keys)
             if gathers:
@@ -166,7 +169,7 @@ class LocalScan(Scan):
             yield batch, keys.take(pa.array(own, mask=own < 0))
 
     def batches(self, headers: Sequence[str], least: int = 0) -> Iterator[pa.Table]:
-        """Each but the last has at `least` so many rows."""
+        """Short ones are joined, to at `least` so many rows if that is given."""
         headers, waiting = list(dict.fromkeys(headers)), []
         for header in set(headers) & set(self.source.unreadable):
             raise DataError(self.source.unreadable[header])
@@ -174,7 +177,7 @@ class LocalScan(Scan):
             tables = self.source.body.batches(headers)
         else:
             tables = iter([pa.table({header: self._in_arrow(header) for header in headers})])
-        size = max(least, BATCH_ROWS)
+        size, least = max(least, BATCH_ROWS), max(least, BATCH_ROWS // 4)
         for table in tables:
             for first in range(0, len(table), size):
                 waiting.append(table.slice(first, size))
@@ -238,10 +241,7 @@ class _PickedRows:
         if reason := source.unreadable.get(header):
             raise DataError(reason)
         if not self.scan.is_streamed:
-            column = source.column(source.names.index(header))
-            if isinstance(column, pd.Series) and column.dtype != object:
-                return column.take(self.positions).reset_index(drop=True)
-            return cells.plain(column).take(self.positions).reset_index(drop=True)
+            return _rows_of(source.column(source.names.index(header)), self.positions)
         absent = [h for h in (header, *self.expected) if h not in self.columns and h not in source.unreadable]
         picker, start = self.scan.picker(absent), 0
         for batch in self.scan.batches(list(picker.pieces)):
@@ -263,20 +263,34 @@ class _Picker:
         self.pieces: dict[str, list[pa.Array]] = {header: [] for header in headers}
         self.surveys = {header: _Survey() for header in headers if header not in scan._witnesses}
 
-    def add(self, batch: pa.Table, rows: Array) -> None:
+    def add(self, batch: pa.Table, rows: Array, counted: Sequence[str] = ()) -> None:
+        """Text that is being `counted` anyway needs no survey."""
         for header, pieces in self.pieces.items():
             # Even an empty piece of a category holds its levels, and so their order.
             own = _taken(batch[header], rows)
             pieces += own if self.scan.source.body.is_category(header) else map(_decoded, own)
             self.size += sum(piece.nbytes for piece in pieces[len(pieces) - len(own) :])
         for header, survey in self.surveys.items():
-            survey.add(batch[header])
+            if not pa.types.is_temporal(batch[header].type) and not (
+                header in counted and _is_text(batch[header])
+            ):
+                survey.add(batch[header])
         advice = phrase("Narrow the outcome, or keep only the columns needed.")
         limits.require_memory(_MEMORY_PER_BYTE * self.size, phrase("Reading the cases' rows"), advice)
 
     def columns(self) -> dict[str, Any]:
-        self.scan._witnesses |= {header: survey.witnesses() for header, survey in self.surveys.items()}
+        self.scan._witnesses |= {
+            header: survey.witnesses() for header, survey in self.surveys.items() if survey.samples
+        }
         return {header: _stacked(pieces) for header, pieces in self.pieces.items()}
+
+
+def _rows_of(column: Any, rows: Array) -> Any:
+    """Of a frame's column. What Python objects are is decided by all of them."""
+    if not isinstance(column, pd.Series) and not pa.types.is_string_view(_value_type(column)):
+        return _stacked(_taken(pa.chunked_array([column]) if isinstance(column, pa.Array) else column, rows))
+    is_typed = isinstance(column, pd.Series) and column.dtype != object
+    return (column if is_typed else cells.plain(column)).take(rows).reset_index(drop=True)
 
 
 def _taken(column: pa.ChunkedArray, rows: Array) -> list[pa.Array]:
@@ -296,26 +310,22 @@ class _Survey:
 
     def __init__(self) -> None:
         self.samples: list[pa.Array] = []
-        self.counts: pd.Series | None = None
-        self.is_counted = False
+        self.tally: _Tally | None = None
 
     def add(self, column: pa.ChunkedArray) -> None:
         sample = [
             _decoded(piece) for piece in _taken(column, np.arange(0, len(column), _stride(len(column))))
         ]
-        if not self.samples:
-            self.is_counted = _is_text(column) and not _is_plain(_stacked(sample))
+        if not self.samples and _is_text(column) and not _is_plain(_stacked(sample)):
+            self.tally = _Tally(scans.MOST_CELLS)
         self.samples += sample
-        if self.is_counted:
-            found = pc.value_counts(column)
-            counts = pd.Series(np.asarray(found.field(1)), cells.text_series(_decoded(found.field(0))))
-            self.counts = pd.concat([self.counts, counts]).groupby(level=0, sort=False).sum()
-            if len(self.counts) > scans.MOST_CELLS:
-                self.is_counted, self.counts = False, None
+        if self.tally:
+            self.tally.add([column])
 
     def witnesses(self) -> Witnesses:
-        sample = _stacked(self.samples) if self.samples else pa.nulls(0)
-        return Witnesses(cells.plain(sample), self.counts)
+        if self.tally and (found := self.tally.total()):
+            return Witnesses.of_counts(cells.text_series(found[0]), np.asarray(found[1]))
+        return Witnesses(cells.plain(_stacked(self.samples) if self.samples else pa.nulls(0)))
 
 
 def _stride(size: int) -> int:
@@ -335,36 +345,28 @@ class _Counter:
     """Counts the rows of each kind."""
 
     def __init__(self, scan: LocalScan, grouping: Grouping) -> None:
-        self.scan, self.grouping = scan, grouping
-        self.parts: list[pa.Table] | None = []
+        self.scan, self.grouping, self.tally = scan, grouping, _Tally(scans.MOST_GROUPS)
 
     def add(self, batch: pa.Table, keys: pa.Array | None) -> None:
-        if self.parts is None:
-            return
-        grouping = self.grouping
+        grouping, roster = self.grouping, self.grouping.roster
         columns = [batch[header] for header in grouping.cells]
         columns += [self.scan.is_filled(batch, header) for header in grouping.filled]
-        roster = grouping.roster
-        columns.append(_owners(roster, keys) if roster else np.zeros(len(batch), np.int8))
-        self.parts.append(_counted(columns))
-        if sum(map(len, self.parts)) > 2 * scans.MOST_GROUPS:
-            self._merge()
-
-    def _merge(self) -> None:
-        assert self.parts is not None
-        table = pa.concat_tables(self.parts, promote_options="permissive")
-        names = table.column_names[:-1]
-        merged = table.group_by(names, use_threads=False).aggregate([("n", "sum")])
-        merged = merged.select([*names, "n_sum"]).rename_columns(table.column_names)
-        self.parts = [merged] if len(merged) <= scans.MOST_GROUPS else None
+        owners = _owners(roster, keys) if roster else np.zeros(len(batch), np.int8)
+        kinds = np.arange(scans.LEFT_OUT + (len(roster.left_out) if roster else 0))
+        self.tally.add(
+            [*columns, pa.chunked_array([pa.DictionaryArray.from_arrays(owners, kinds, safe=False)])]
+        )
 
     def groups(self) -> Groups | None:
-        if self.parts:
-            self._merge()
-        if not self.parts:
+        if (found := self.tally.total()) is None:
             return None
-        *columns, owner, counts = self.parts[0].columns
+        *columns, owner, counts = found
         own, filled = self.grouping.cells, self.grouping.filled
+        for header, column in zip(own, columns, strict=False):
+            if _is_text(column):
+                self.scan._witnesses[header] = Witnesses.of_counts(
+                    cells.text_series(column), np.asarray(counts)
+                )
         return Groups(
             dict(zip(own, columns, strict=False)),
             dict(zip(filled, map(np.asarray, columns[len(own) :]), strict=True)),
@@ -373,12 +375,54 @@ class _Counter:
         )
 
 
-def _counted(columns: list[Any]) -> pa.Table:
-    """The distinct rows of some columns, and last how often each occurs."""
+class _Tally:
+    """The distinct rows of some columns over all batches, unless there are more than `most`."""
+
+    def __init__(self, most: int) -> None:
+        self.most = most
+        self.parts: list[pa.Table] | None = []
+
+    def add(self, columns: list[pa.ChunkedArray]) -> None:
+        if self.parts is not None:
+            self.parts.append(_counted(columns))
+            if sum(map(len, self.parts)) > 2 * self.most:
+                self.total()
+
+    def total(self) -> list[pa.ChunkedArray] | None:
+        """The columns, and last how often each row occurs."""
+        if not self.parts:
+            return None
+        table = pa.concat_tables(self.parts, promote_options="permissive")
+        names = table.column_names[:-1]
+        merged = table.group_by(names, use_threads=False).aggregate([("n", "sum")])
+        merged = merged.select([*names, "n_sum"]).rename_columns(table.column_names)
+        self.parts = [merged] if len(merged) <= self.most else None
+        return merged.columns if self.parts else None
+
+
+def _counted(columns: list[pa.ChunkedArray]) -> pa.Table:
     names = [str(position) for position in range(len(columns))]
-    table = pa.table(columns, names).unify_dictionaries()
-    found = table.group_by(names, use_threads=False).aggregate([([], "count_all")])
-    return pa.table([*(_decoded(found[name]) for name in names), found["count_all"]], [*names, "n"])
+    columns = [column.cast(pa.float64()) if pa.types.is_null(column.type) else column for column in columns]
+    coded = [column.dictionary_encode().unify_dictionaries().combine_chunks() for column in columns]
+    # The last code of each column is for an empty cell.
+    sizes = [len(own.dictionary) + 1 for own in coded]
+    if math.prod(sizes) > _MOST_BINS:
+        found = pa.table(coded, names).group_by(names, use_threads=False).aggregate([([], "count_all")])
+        return pa.table([*(_decoded(found[name]) for name in names), found["count_all"]], [*names, "n"])
+    # Several times quicker than Arrow's grouping.
+    bins = np.zeros(len(coded[0]), np.intp)
+    for own, size in zip(coded, sizes, strict=True):
+        bins *= size
+        bins += np.asarray(
+            own.indices.cast(pa.int32()).fill_null(size - 1) if own.null_count else own.indices
+        )
+    counts = np.bincount(bins)
+    codes = np.unravel_index(seen := np.flatnonzero(counts), sizes)
+    kinds = [
+        own.dictionary.take(pa.array(k, mask=k == size - 1))
+        for own, k, size in zip(coded, codes, sizes, strict=True)
+    ]
+    return pa.table([*kinds, counts[seen]], [*names, "n"])
 
 
 def _owners(roster: Roster, keys: pa.Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sccsformula.arrays import Array
 from sccsformula.cases import scans
 from sccsformula.cases.excerpts import PickedSource, excerpt
 from sccsformula.cases.scans import GroupRows, Groups, Scan
@@ -55,6 +56,9 @@ class GivenTables:
                 return False
         return self.ids.get(table) not in self.headers(table, [condition])
 
+    def reads_one_column(self, table: str | None, column: Column) -> bool:
+        return column.table == table and self.is_by_row(column) and len(self.headers(table, [column])) == 1
+
     def conjuncts(self, condition: Column) -> Iterator[Column]:
         """The conditions that & joins in this one."""
         for node in _conjuncts(node_of(condition)):
@@ -68,12 +72,19 @@ class GivenTables:
         body = GroupRows(groups, {header: pd.Series(owners[groups.owner], dtype=object)})
         rows = excerpt(PickedSource.like(scan.whole._store.source, body), scan, header)
         rows = load_table(rows, self.tables[table].name).weighted(groups.counts)
+        for filled, flags in groups.filled.items():
+            rows = rows.with_derived(f"({filled} is filled)", flags)
         shared: dict[Any, Table] = {name: own for name, own in self.tables.items() if name not in self.ids}
         model = self.model
         if table is None:
             return Sources(rows, shared, model.id, Clock(model.continuous), facts)
         person = load_table({model.id.name: [stand_in(scans.IN_DATA)]})
         return Sources(person, shared | {table: rows}, model.id, Clock(model.continuous), facts)
+
+
+def is_filled(groups: Table, header: str) -> Array:
+    """For the rows of `in_groups`."""
+    return groups.numbers(f"({header} is filled)") == 1
 
 
 def stand_in(owner: int) -> str | None:

@@ -24,7 +24,10 @@ IN_DATA, EMPTY_ID, OTHER_ZEROS, UNKNOWN_ID, LEFT_OUT = range(5)
 
 
 class Roster(NamedTuple):
-    """The people in the data, and those whom each where() on the data has left out."""
+    """The people in the data, and those whom each where() on the data has left out.
+
+    Somebody who is in several of the sets is `present`, or else was left out by the last.
+    """
 
     present: IdSet
     left_out: tuple[IdSet, ...] = ()
@@ -70,6 +73,10 @@ class Scan:
     def ids_where(self, id_header: str, accepted: Mapping[str, Any], filled: Sequence[str] = ()) -> IdSet:
         """The ids of the rows with one of the `accepted` cells in some columns, and any in the `filled`."""
         raise NotImplementedError
+
+    def is_exact_for(self, header: str, cells: Any) -> bool:
+        """Whether `ids_where` takes no other rows than those with these cells."""
+        return True
 
     def expects_everybody(self, id_header: str) -> None:
         """Say that all the ids will be asked for, so that another pass can gather them."""

@@ -98,7 +98,9 @@ def keep_people(
         person, ids = sources.table.labels(sources.id.name)
         kept, lost = (np.bincount(person[rows] + 1, minlength=len(ids) + 1)[1:] > 0 for rows in (met, ~met))
         reason = Message("where-false", "none of their rows meets {condition}", condition=Safe(text))
-        sources.attrition.left_out((~kept).sum(), "person", reason)
+        # A row with a weight stands for so many people, who have one row each.
+        n_lost = (~kept).sum() if sources.table.weights is None else sources.table.count(~met)
+        sources.attrition.left_out(n_lost, "person", reason)
         if (kept & lost).any():
             sources.attrition.note(
                 Message(

@@ -135,7 +135,11 @@ class Request:
         return self.on(self.case_tables(self.design()))
 
     def on(self, cases: CaseTables | None) -> Request:
-        return self if cases is None else replace(self, table=cases.table, tables={**self.tables, **cases.tables})
+        return (
+            self
+            if cases is None
+            else replace(self, table=cases.table, tables={**self.tables, **cases.tables})
+        )
 
     def people(self, design: Design, study_facts: StudyFacts | None = None) -> People:
         cases = None if study_facts else self.case_tables(design)

@@ -564,4 +564,8 @@ def _notes(combinations: Combinations, outcomes: list[Outcome], lists_failures: 
             )
         )
     request = combinations.on_cases
-    return (*notes, *combinations.notes, *(note for table in (request.table, *request.tables.values()) for note in table.notes))
+    return (
+        *notes,
+        *combinations.notes,
+        *(note for table in (request.table, *request.tables.values()) for note in table.notes),
+    )

@@ -71,14 +71,19 @@ def extract(ids="numbers", size=600):
 
     def rows(count, **columns):
         owners = np.append(people.id, 2 + 3 * np.arange(20))
-        return pd.DataFrame({"id": rng.choice(owners, count), "date": on(rng.integers(0, 700, count)), **columns})
+        return pd.DataFrame(
+            {"id": rng.choice(owners, count), "date": on(rng.integers(0, 700, count)), **columns}
+        )
 
     dx = rows(size, code=rng.choice(["410.10", "410.1", "250", "V45"], size, p=[0.2, 0.2, 0.55, 0.05]))
     rx = rows(4 * size, drug=rng.choice(["A", "B", None], 4 * size, p=[0.5, 0.48, 0.02]))
     rx.loc[len(rx)] = non_case({"data": people, "dx": dx}), on(100), "rare"
     own, other = IDS[ids]
     tables = {"data": people.assign(id=own(people.id)), "dx": dx.assign(id=own(dx.id))}
-    return tables | {"rx": rx.assign(id=other(rx.id)), "codes": pd.DataFrame({"code": ["410.10", "V45", "X"]})}
+    return tables | {
+        "rx": rx.assign(id=other(rx.id)),
+        "codes": pd.DataFrame({"code": ["410.10", "V45", "X"]}),
+    }
 
 
 def non_case(tables):
@@ -144,7 +149,9 @@ def test_estimates_and_attrition_are_those_of_everybody(formula):
     request = fit.origin.request
     assert len(request.on_cases().table) < 200
     everybody = fitted(formula, extract(), check_all=True).origin.request
-    assert request.people(request.design()).sources.n_people == len(everybody.people(request.design()).sources.ids)
+    assert request.people(request.design()).sources.n_people == len(
+        everybody.people(request.design()).sources.ids
+    )
 
 
 @pytest.mark.parametrize(
@@ -163,7 +170,9 @@ def test_ids_match_as_in_whole_tables(tmp_path, ids, kind):
     assert_as_for_everybody(PLAIN, saved(extract(ids), kind, tmp_path))
 
 
-@pytest.mark.parametrize(("kind", "ids"), [("duckdb", "zeros"), ("sqlite", "text"), ("postgres", "text and floats")])
+@pytest.mark.parametrize(
+    ("kind", "ids"), [("duckdb", "zeros"), ("sqlite", "text"), ("postgres", "text and floats")]
+)
 def test_only_the_cases_rows_leave_a_database(stored, monkeypatch, kind, ids):
     tables, fetched, fetch = extract(ids), [], queries._fetch
     monkeypatch.setattr(queries, "_fetch", lambda table: fetched.append(fetch(table)) or fetched[-1])
@@ -188,8 +197,12 @@ def test_other_peoples_cells_settle_the_order_of_dates_and_what_is_a_factor(tmp_
     people, rx = tables["data"], tables["rx"]
     tables["rx"] = rx.assign(date=rx.date.map(lambda day: day.replace(day=day.day % 12 + 1)))
     tables["rx"].loc[len(rx) - 1, "date"] = pd.Timestamp("2020-01-25")
-    tables["data"] = people.assign(grade=np.where(people.event.isna(), "none", (people.id % 3).astype(str)))
-    fit = assert_as_for_everybody("event ~ expo(rx$date, 0:59):grade | case(id)", saved(tables, "csv", tmp_path))
+    tables["data"] = people.assign(
+        grade=np.where(people.event.isna(), "none", (people.id % 2 + 1).astype(str))
+    )
+    fit = assert_as_for_everybody(
+        "event ~ expo(rx$date, 0:59):grade | case(id)", saved(tables, "csv", tmp_path)
+    )
     assert any("grade[2]" in name for name in fit.coef.index)
 
 
@@ -228,7 +241,10 @@ def test_a_code_that_nobody_has_is_refused_as_for_everybody():
 
 
 def test_counts_that_would_take_long_tables_are_said_to_be_of_the_cases(monkeypatch):
-    monkeypatch.setattr(census, "MOST_ROWS", 1000)
+    monkeypatch.setattr(census, "MOST_ROWS", 100)
+    assert_as_for_everybody(
+        'event ~ expo(rx$date, 0:59) | case(id) + where(sex == "F") + where(bmi > 22)', extract()
+    )
     fit, whole = fitted(BY_PERSON[1], extract()), fitted(BY_PERSON[1], extract(), check_all=True)
     pd.testing.assert_series_equal(fit.coef, whole.coef)
     assert "where(rx$date > start + 30)" in unchecked(fit)[0]
@@ -243,9 +259,9 @@ def test_models_and_checks_share_one_pass(tmp_path, reads):
     saved(extract(), "parquet", tmp_path)
     lines = ['data "data.parquet"', 'table rx = "rx.parquet"', 'table dx = "dx.parquet"']
     models = [PLAIN, PLAIN.replace("0:59", "0:29"), PLAIN.replace('"A"', '"B"'), PLAIN + " + first()"]
-    lines += [f"model m{k} = {model}" for k, model in enumerate(models)]
+    lines += [f"model m{k} = {model} solver=native" for k, model in enumerate(models)]
     (tmp_path / "a.sccs").write_text("\n".join(lines))
-    sf.run(tmp_path / "a.sccs").models["m0"].check()
+    sf.assumptions.pre_exposure(sf.run(tmp_path / "a.sccs").models["m0"])
     assert [name for name, *_ in reads].count("rx") == 1
 
 
@@ -262,9 +278,13 @@ def test_a_screen_lists_everybodys_drugs_after_one_pass(reads):
 
 def test_a_bootstrap_that_plans_again_draws_the_same_people():
     tables, formula = extract(), "event ~ expo(dose, 0:59) | case(id) + curtailed()"
-    tables = {"data": tables["data"].assign(dose=tables["data"].start + pd.to_timedelta(np.arange(600) % 400, "D"))}
-    own, whole = (sf.bootstrap(fitted(formula, tables, check_all=every), runs=3, workers=1) for every in (False, True))
-    pd.testing.assert_frame_equal(own.tidy(), whole.tidy())
+    tables = {
+        "data": tables["data"].assign(dose=tables["data"].start + pd.to_timedelta(np.arange(600) % 400, "D"))
+    }
+    own, whole = (
+        sf.bootstrap(fitted(formula, tables, check_all=every), runs=3, workers=1) for every in (False, True)
+    )
+    pd.testing.assert_frame_equal(own.table, whole.table)
 
 
 def test_a_file_that_has_changed_is_not_mixed_with_its_old_rows(tmp_path):
