@@ -259,7 +259,7 @@ def test_models_and_checks_share_one_pass(tmp_path, reads):
     saved(extract(), "parquet", tmp_path)
     lines = ['data "data.parquet"', 'table rx = "rx.parquet"', 'table dx = "dx.parquet"']
     models = [PLAIN, PLAIN.replace("0:59", "0:29"), PLAIN.replace('"A"', '"B"'), PLAIN + " + first()"]
-    lines += [f"model m{k} = {model} solver=native" for k, model in enumerate(models)]
+    lines += [f"model m{k} = {model} with solver=native" for k, model in enumerate(models)]
     (tmp_path / "a.sccs").write_text("\n".join(lines))
     sf.assumptions.pre_exposure(sf.run(tmp_path / "a.sccs").models["m0"])
     assert [name for name, *_ in reads].count("rx") == 1
