@@ -17,9 +17,8 @@ import numpy as np
 from sccsformula.arrays import Array
 from sccsformula.cases import scans
 from sccsformula.cases.ids import Ids
-from sccsformula.cases.row_tests import GivenTables, is_filled, stand_in
 from sccsformula.cases.outcome import accepted_cells
-from sccsformula.language.expressions import Expression
+from sccsformula.cases.row_tests import GivenTables, is_filled, stand_in
 from sccsformula.cases.scans import Grouping, Groups, Roster
 from sccsformula.data.clock import Clock
 from sccsformula.data.conditions import keep_people, keep_records, tested
@@ -31,6 +30,7 @@ from sccsformula.data.sources import Sources
 from sccsformula.data.table import Table
 from sccsformula.errors import DataError, LimitError
 from sccsformula.language.arguments import Column, Derivation, all_columns, derivations_of, given_columns
+from sccsformula.language.expressions import Expression
 from sccsformula.language.parts import CODE_TESTS, source_of
 from sccsformula.messages import Message
 from sccsformula.terms.exposure import Exposure

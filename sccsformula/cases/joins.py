@@ -146,7 +146,7 @@ class DatabaseScan(Scan):
             )
 
         try:
-            found = attempt(_FAILURE, functools.partial(_unless_whole, counted))
+            found = attempt(_FAILURE, counted)
         except DataError:
             return None
         if found is None:
@@ -230,13 +230,6 @@ class DatabaseScan(Scan):
             if numbers and column.type().is_numeric()
             else column.isnull()
         )
-
-
-def _unless_whole(work: Any) -> Any:
-    try:
-        return work()
-    except NeedsWholeTable:
-        return None
 
 
 def _any(tests: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from sccsformula.data.io.parquet import folder_parts
+from sccsformula.data.io.parquet import folder_parts, parts_digest
 from sccsformula.data.table import ReadOptions, Table, load_table
 from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
@@ -49,13 +48,9 @@ def _rows_and_digest(folder: Path) -> tuple[int, str]:
     """As if the folder had been read here, but without holding it."""
     from pyarrow import parquet
 
-    rows, digest = 0, hashlib.sha256()
-    for path in folder_parts(folder):
-        rows += parquet.read_metadata(path).num_rows
-        with path.open("rb") as file:
-            own = hashlib.file_digest(file, "sha256").digest()
-        digest.update(os.fsencode(path.relative_to(folder).as_posix()) + own)
-    return rows, digest.hexdigest()
+    paths = folder_parts(folder)
+    rows = sum(parquet.read_metadata(path).num_rows for path in paths)
+    return rows, parts_digest([path.relative_to(folder) for path in paths], paths)
 
 
 @dataclass(frozen=True, eq=False)

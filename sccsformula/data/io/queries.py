@@ -54,9 +54,11 @@ def fetch(expression: Any) -> dict[str, pd.Series]:
 def _fetch(expression: Any) -> dict[str, pd.Series]:
     import ibis
     from ibis.expr.operations import InMemoryTable, ScalarUDF
+    from ibis.expr.operations.udf import InputType
 
     backend = ibis.get_backend(expression)
-    is_plain_sql = not expression.op().find((InMemoryTable, ScalarUDF))
+    own = expression.op().find((InMemoryTable, ScalarUDF))
+    is_plain_sql = all(getattr(node, "__input_type__", None) is InputType.BUILTIN for node in own)
     if backend.name == "sqlite" and is_plain_sql:
         return _fetch_as_stored(backend, expression)
     kinds = dict(expression.schema().items())
