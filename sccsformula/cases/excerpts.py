@@ -103,6 +103,8 @@ class _WitnessedStore(ColumnStore):
 
     def _above(self, own: pd.Series, witnesses: Witnesses, header: str) -> pd.Series:
         sample, counts = witnesses
+        if not len(own):
+            own = sample.iloc[:0]
         if cells.is_string(own) != cells.is_string(sample):
             return own
         if not cells.is_string(own):

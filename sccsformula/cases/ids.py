@@ -124,7 +124,7 @@ class Ids(IdSet):
         return len(self.keys)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"keys": self.keys}
+        return {"keys": self.keys, "key": self.key}
 
     def local(self) -> Ids:
         return self

@@ -103,6 +103,8 @@ class DatabaseScan(Scan):
 
     def witnesses(self, header: str) -> Witnesses | None:
         """For text alone: dates that are stored as digits are told from day numbers by the cases' rows."""
+        if header not in self._body.expected:
+            return None
         if ("witnesses", header) not in self.kept:
             groups = None
             with contextlib.suppress(NeedsWholeTable):

@@ -71,7 +71,7 @@ def find_cases(given: GivenTables, rule: CaseRule) -> IdSet:
 
 
 def accepted_cells(given: GivenTables, table: str | None, tests: Sequence[Column]) -> dict[str, Any]:
-    """For each column that some tests read, its distinct cells that pass, or None if only the fit can tell."""
+    """For each column that some tests read, the distinct cells that pass. None leaves it to the fit."""
     return {
         header: _passing(
             given, table, header, [own for own in tests if header in given.headers(table, [own])]

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sccsformula.SccsWarning")
 PLAIN = 'dx$date ~ expo(rx$date, 0:59) | case(id) + where(dx$code == "410.10") + where(rx$drug == "A")'
 BY_ROW = [
     PLAIN,
-    'event ~ expo(rx$date, 0:59, where=rx$drug == "B"):scale(bmi) + expo(rx$date, 0:5, where=rx$drug == "rare") | case(id)',
+    'event ~ expo(rx$date, 0:59, where=rx$drug == "B"):scale(bmi)'
+    ' + expo(rx$date, 0:5, where=rx$drug == "rare") | case(id)',
     'earliest(dx[isin(dx$code, codes$code)]$date) ~ expo(rx[startsWith(rx$drug, "A")]$date, 0:59) | case(id)',
 ]
 BY_PERSON = [
@@ -204,6 +205,14 @@ def test_other_peoples_cells_settle_the_order_of_dates_and_what_is_a_factor(tmp_
         "event ~ expo(rx$date, 0:59):grade | case(id)", saved(tables, "csv", tmp_path)
     )
     assert any("grade[2]" in name for name in fit.coef.index)
+
+
+def test_the_cases_are_found_under_the_decimal_mark_of_the_whole_table():
+    tables = extract()
+    cost = np.where(tables["dx"].code == "410.10", "1.250", "950")
+    tables["dx"] = tables["dx"].assign(cost=cost, weight="70,5")
+    fit = assert_as_for_everybody("dx$date ~ expo(rx$date, 0:59) | case(id) + where(dx$cost > 1000)", tables)
+    assert fit.n_cases == fitted(PLAIN, tables).n_cases
 
 
 @pytest.mark.parametrize("cell", ["soon", "31/02/2020"])
