@@ -81,7 +81,8 @@ def fit(
     client
         A Dask client, whose workers share the people. A Dask frame uses the current one, if there is one.
     **reading
-        How to read the data, such as `dates="dmy"`; see `read`.
+        How to read the data, such as `dates="dmy"`; see `read`. Of large tables, a self-controlled design
+        reads and checks only the cases' rows, unless `check_all=True`.
 
     Returns
     -------
