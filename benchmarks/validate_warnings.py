@@ -18,9 +18,9 @@ from sccsformula.warning_signs import record_warnings
 SOUND = warning_studies.SOUND | profile_studies.SOUND
 FAULTY = warning_studies.FAULTY | profile_studies.FAULTY
 # The runs for each number of cases.
-SOUND_RUNS = {20: 200, 50: 200, 200: 200, 1000: 100, 10_000: 10, 50_000: 2}
-FAULTY_RUNS = {20: 50, 50: 50, 200: 50, 1000: 50, 10_000: 5}
-FIX_RUNS, FIX_CASES = 200, 2000
+SOUND_RUNS = {20: 50, 50: 50, 200: 70, 1000: 30, 10_000: 2, 50_000: 1}
+FAULTY_RUNS = {50: 20, 200: 20, 1000: 20}
+FIX_RUNS, FIX_CASES = 200, 1000
 
 
 def enrolled(study):

@@ -143,7 +143,7 @@ def _extra_rows(study: EnrolledStudy, term: Exposure, episodes: Episodes) -> Ite
         times = node_of(term.source.starts[0])
         repeats = call("near", times, times, ir.Range(ir.Number(1), ir.Number(_SAME_DOSE)))
         firsts = None if term.source.where else _of_part(term, ir.Unary("!", repeats))
-        mended = firsts and replaced(study.formula, term.call, firsts)
+        mended = replaced(study.formula, term.call, firsts) if firsts else None
         yield study.warning(fault, phrase("Keep the first of such records"), mended)
 
 
@@ -183,7 +183,7 @@ def _other_drugs(
     )
     tests = map(node_of, filter(None, [term.source.where, *conditions]))
     part = _of_part(term, functools.reduce(functools.partial(ir.Binary, "&"), tests))
-    mended = part and replaced(study.formula, term.call, with_options(part, where=None))
+    mended = replaced(study.formula, term.call, with_options(part, where=None)) if part else None
     # The conditions have moved into the part, and stay only if something else reads the table.
     tested = inputs_of(*conditions)
     read = [column for column in study.model.parts.columns if column not in tested]

@@ -64,4 +64,4 @@ def _warning(study: EnrolledStudy, heap: Heap, column: str, span: Span | None) -
         day=day,
         period=Safe("year" if heap.month else "month"),
     )
-    return study.warning(fault, phrase("Get the exact dates, or leave out the people whose dates are not"))
+    return study.warning(fault, phrase("Get the exact dates, or leave out the people with such dates"))

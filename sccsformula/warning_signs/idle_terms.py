@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from sccsformula.arrays import Array
 from sccsformula.data.people import Axis
 from sccsformula.errors import DataError
 from sccsformula.language import ir
-from sccsformula.language.arguments import Column
+from sccsformula.language.arguments import Column, Moment
 from sccsformula.language.edit import replaced, with_options
 from sccsformula.language.values import as_node, call
 from sccsformula.messages import Message, Safe, phrase
@@ -29,11 +29,14 @@ def lost_cuts(study: EnrolledStudy) -> Iterator[Message]:
         if isinstance(term.written, ir.Call) and term.as_read.values.get("cuts"):
             axis = term.time_axis(people)
             yield from _lost(study, term.written, axis, term.as_read.values["cuts"])
+    for grouped in study.model.find(RowTerm):
+        if (cuts := grouped.as_read.values.get("cuts")) and not cuts[0].dated and not grouped.clock_name:
+            yield from _one_group(study, grouped, cuts)
     if strata and strata.cuts:
         yield from _lost(study, study.model.parts.calls["strata"], strata.edges(people)[0], strata.cuts)
 
 
-def _lost(study: EnrolledStudy, written: ir.Call, axis: Axis, moments: list) -> Iterator[Message]:
+def _lost(study: EnrolledStudy, written: ir.Call, axis: Axis, moments: Sequence[Moment]) -> Iterator[Message]:
     clock, cuts = axis.clock, np.array([moment.value for moment in moments])
     start, stop = study.people.extent(axis)
 
@@ -62,6 +65,24 @@ def _lost(study: EnrolledStudy, written: ir.Call, axis: Axis, moments: list) -> 
         remedy = phrase("Give cuts inside that time")
         mended = with_options(written, cuts=None, quantiles=len(cuts) + 1)
     yield study.warning(fault, remedy, replaced(study.formula, written, mended))
+
+
+def _one_group(study: EnrolledStudy, term: RowTerm, cuts: list[Moment]) -> Iterator[Message]:
+    """Of a covariate that is worked out from the columns of the data."""
+    if any(column.table for column in term.columns):
+        return
+    values = term.numbers(study.people)
+    low, high = study.extent(f"values of {term.text}", values, values)
+    if not any(low < cut.value <= high for cut in cuts):
+        fault = Message(
+            "all-cuts-dropped",
+            "Every cut of {term} lies outside the values analysed, {low:g} to {high:g}, so all are alike.",
+            span=term.span,
+            term=Safe(term.text),
+            low=low,
+            high=high,
+        )
+        yield study.warning(fault, phrase("Give the cuts in the units of those values"))
 
 
 def times_as_covariates(study: EnrolledStudy) -> Iterator[Message]:

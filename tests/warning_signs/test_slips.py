@@ -151,6 +151,14 @@ def test_what_was_meant_gets_no_warning(formula, data):
     assert fit(formula, data).warnings == []
 
 
+def test_a_covariate_cut_in_other_units_makes_one_group():
+    data = SEXES.eval("days = 20000 * sex")
+    (warning,) = fit("event ~ cut(days, [65]) / expo(0:9) | case(id)", data).warnings
+    assert warning.code == "all-cuts-dropped" and "20000 to 40000" in warning
+    better = fit("event ~ cut(days, [65y]) / expo(0:9) | case(id)", data)
+    assert better.warnings == [] and np.exp(better.coef).tolist() == pytest.approx([2, 3])
+
+
 def test_sparse_records_are_pointed_to_last(monkeypatch):
     data = with_rows(cases((61, 120, 2)), (1, 0), (61, 1), columns=("day", "high"), name="lab")
     formula = "event ~ env(lab$high, time=day, by=id) | case(id)"
