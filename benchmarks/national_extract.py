@@ -2,7 +2,7 @@
 
 python -m benchmarks.national_extract [--folder DIR] [WORK ...]
 
-WORK is parquet, csv, study, postgres or tenfold. PostgreSQL is found by SCCS_TEST_POSTGRES.
+WORK is parquet, check, csv, study, postgres or tenfold. PostgreSQL is found by SCCS_TEST_POSTGRES.
 """
 
 import argparse
@@ -109,10 +109,10 @@ def study(folder, models):
 
 
 def timed(small, work, *arguments):
-    """After a fit and a check of a small extract, so that no way is timed on loading libraries."""
+    """After a fit of a small extract, so that no way is timed on loading libraries."""
     warnings.simplefilter("ignore")
     if small:
-        fitted(picked_by_duckdb, small, "parquet", checks=True)
+        fitted(picked_by_duckdb, small, "parquet")
     started, cpu = time.perf_counter(), time.process_time()
     estimates = work(*arguments)
     return Run(time.perf_counter() - started, time.process_time() - cpu, memory(), estimates)
@@ -129,6 +129,7 @@ def row(title, ours, peer):
         title,
         f"{ours.seconds:.1f} / {peer.seconds:.1f}",
         f"{ours.seconds / peer.seconds:.1f}",
+        f"{ours.cpu_seconds:.1f} / {peer.cpu_seconds:.1f}",
         f"{ours.cpu_seconds / peer.cpu_seconds:.1f}",
         f"{ours.peak / 1e9:.2f} / {peer.peak / 1e9:.2f}",
     ]
@@ -190,22 +191,23 @@ def report(folder, people, works, repeats):
 
     if "parquet" in works:
         in_fresh_process(simulate, own, people, "parquet")
+        beside_duckdb("From Parquet, the fit", own, "parquet", False, repeats)
+    if "check" in works:
+        in_fresh_process(simulate, own, people, "parquet")
         beside_duckdb("From Parquet, fit and `check()`", own, "parquet", True, repeats)
     if "csv" in works:
         in_fresh_process(simulate, own, people, "csv")
         beside_duckdb("From CSV, the fit", own, "csv", False, repeats)
     if "tenfold" in works:
         in_fresh_process(simulate, folder / str(10 * people), 10 * people, "parquet")
-        beside_duckdb(
-            "Ten times the extract, fit and `check()`", folder / str(10 * people), "parquet", True, 1
-        )
+        beside_duckdb("Ten times the extract, the fit", folder / str(10 * people), "parquet", False, 1)
     if "study" in works:
         in_fresh_process(simulate, own, people, "parquet")
         studies = ([MODEL, *few(SENSITIVITY)], [MODEL])
         runs = (measured(small, study, own, models, repeats=repeats) for models in studies)
         rows.append(row("A study with 20 more models, beside the first alone", *runs))
     if rows:
-        header = ["Work", "Seconds, ours / peer", "Ratio", "Ratio of CPU time", "Peak GB, ours / peer"]
+        header = ["Work", "Seconds, ours / peer", "Ratio", "CPU seconds", "Ratio", "Peak GB, ours / peer"]
         print_table(header, rows, f"{people:,} people, {CASES:,} cases")
     if "postgres" in works and (url := os.environ.get("SCCS_TEST_POSTGRES")):
         in_fresh_process(simulate, own, people, "csv")
@@ -220,7 +222,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "works",
         nargs="*",
-        default=sized(["parquet", "csv", "study", "postgres", "tenfold"], ["csv", "study"]),
+        default=sized(["parquet", "check", "csv", "study", "postgres", "tenfold"], ["csv", "study"]),
     )
     parser.add_argument("--folder", type=Path, help="where to keep the extracts between runs")
     parser.add_argument("--people", type=int, default=sized(2_000_000, 1_200))

@@ -128,10 +128,10 @@ class Census:
                 found[own.term.text] = columns
         # All who have the outcome's own per-person value are among those who are read.
         of_outcome = {own.name for own in derivations_of([response.event]) if own.name == response.event.name}
-        for own in self._derivations:
-            is_by_row = own.table and not own.days and all(map(self.is_by_row, own.inputs))
-            if not is_by_row and own.name not in of_outcome:
-                found[own.name or str(own.table)] = [Column(own.name, own.table, made_by=own)]
+        for made in self._derivations:
+            is_by_row = made.table and not made.days and all(map(self.is_by_row, made.inputs))
+            if not is_by_row and made.name not in of_outcome:
+                found[made.name or str(made.table)] = [Column(made.name, made.table, made_by=made)]
         found |= {str(column): [column] for column in self.listed if not self.is_by_row(column)}
         if selection.recurrences_only:
             found["recurrences()"] = []

@@ -168,9 +168,9 @@ class _Narrowing:
         uncounted = list(census.by_person) if has_others and not enrolment else []
         if enrolment and enrolment.roster:
             found.enrolment, roster, conditions = enrolment, enrolment.roster, enrolment.conditions
-            found.counts, found.facts, found.levels = map(
-                dict, (enrolment.counts, enrolment.facts, enrolment.levels)
-            )
+            found.counts |= enrolment.counts
+            found.facts |= enrolment.facts
+            found.levels |= enrolment.levels
         else:
             roster, conditions = Roster(given.scans[None].everybody(given.ids[None])), ()
         found.n_unread, found.are_unread_kept = self._n_unread(found.table), not uncounted

@@ -130,13 +130,14 @@ class _TextFile(LargeFile):
                 skipped.setdefault(kind, []).append(line + np.flatnonzero(mask))
             line += len(body)
             dropped = np.logical_or.reduce(list(masks.values()))
-            yield (body := body.filter(~dropped) if dropped.any() else body)
+            rows = body.filter(~dropped) if dropped.any() else body
+            yield rows
         lines = {kind: np.concatenate(own) for kind, own in skipped.items()}
         notes = [
             note for kind, own in lines.items() for note in layout.skip_notes(f"{kind} line", "line", own)
         ]
         if not data.endswith(b"\n") and not dropped[-1]:
-            notes += delimited.short_ending(body.columns[-1])
+            notes += delimited.short_ending(rows.columns[-1])
         self.notes = (*next(iter(encodings), ()), *self.dialect.notes, *notes)
         self._skipped_lines = np.unique(np.concatenate(list(lines.values())))
         self._n_rows = line - first_line - len(self._skipped_lines)
