@@ -194,7 +194,7 @@ class People:
 
     def only(self, kept: Array, reason: Message, unit: str = "person") -> People:
         """The people of a mask, numbered anew."""
-        self.attrition.left_out(len(kept) - np.count_nonzero(kept), unit, reason)
+        self.attrition.left_out(len(kept) - int(np.count_nonzero(kept)), unit, reason)
         if kept.all():
             return self
         number = np.cumsum(kept) - 1
