@@ -131,7 +131,9 @@ def _sent(client: Any, table: Table, headers: list[str], id_header: str) -> Part
     frame = pd.DataFrame({header: _stored(table, header, header == id_header) for header in headers})
     starts = range(0, max(1, len(frame)), _ROWS_IN_PARTITION)
     pieces = (frame.iloc[first : first + _ROWS_IN_PARTITION].reset_index(drop=True) for first in starts)
-    numbering: Any = table._store.source.row_numbers(np.arange(len(table)) if table._rows is None else table._rows)
+    numbering: Any = table._store.source.row_numbers(
+        np.arange(len(table)) if table._rows is None else table._rows
+    )
     if len(numbering) and (np.diff(numbering) == 1).all():
         numbering = int(numbering[0])
     return Partitions(
