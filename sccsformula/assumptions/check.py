@@ -159,17 +159,20 @@ def _run(
 
 
 def _misfit_as_cause(scan: misfits.ObservedAgainstExpected, made: dict[Assumption, _Made]) -> Finding | None:
-    """A misfit is judged first if it is a spike, or is the strongest sign and no other test's business."""
+    """A misfit is judged first if it is sharp, or is the strongest sign and no other test covers it."""
     if not made[scan].results or (lead := scan.lead) is None or lead.verdict not in FAILED:
         return None
     (result,), clock = made[scan].results.values(), lead.misfit.clock
     others = {each: own.results.values() for each, own in made.items() if own.results and each is not scan}
-    strongest = all(result.p_value <= own.p_value for results in others.values() for own in results)
-    if not lead.misfit.is_spike and (not strongest or any(each.shows_on(clock) for each in others)):
+    p_value = result.p_value ** misfits.precedence(lead.misfit)
+    strongest = all(p_value <= own.p_value for results in others.values() for own in results)
+    if not (lead.misfit.is_spike or lead.misfit.is_heap) and (
+        not strongest or any(each.shows_on(clock) for each in others)
+    ):
         return None
     found = _judged(scan, Evidence((result,), True, True), [])
     # Waves that no model of time follows may be a matter for the standard errors.
-    return None if clock.measures_bias and found.remedy.fit is None else found
+    return None if lead.misfit.measures_bias and found.remedy.fit is None else found
 
 
 def _failing_with(

@@ -29,6 +29,7 @@ _REACH = 366
 _REFILL_GAP = 14
 _EVENTS_FOR_WAVE = 30
 _YEAR = 365.25
+_DAYS_OF_YEAR = np.arange(365)
 
 
 class Timetable:
@@ -391,12 +392,7 @@ class DayOfWeek(Cycle):
 
 class DayOfMonth(Cycle):
     period = 31
-    labels = [f"day {day} of the month" for day in range(1, 32)]
-    excess = deficit = phrase(
-        "The common cause is dates that are known only to the month, or batches of records. Such errors in "
-        "the dates hide the effect of a short window."
-    )
-    measures_bias = False
+    excess = deficit = phrase("Common causes are cycles of billing or of recording.")
 
     def title(self) -> Message:
         return phrase("day of the month")
@@ -407,11 +403,23 @@ class DayOfMonth(Cycle):
     def shapes(self, tally: Tally) -> Array | None:
         return None
 
+    def place(self, tally: Tally, run: Run) -> Message:
+        first, last = run.first % self.period + 1, run.last % self.period + 1
+        template = (
+            "on day {first} of the month" if first == last else "on days {first} to {last} of the month"
+        )
+        return phrase(template, first=first, last=last)
+
 
 class DayOfYear(Cycle):
     period = 365
-    labels = [f"{dates.day_of_month(day)} {dates.MONTHS[dates.month_number(day)]}" for day in np.arange(365)]
-    excess = deficit = phrase("Common causes are the seasons, holidays, and dates known only to the year.")
+    labels = [
+        f"{day} {dates.MONTHS[month]}"
+        for day, month in zip(
+            dates.day_of_month(_DAYS_OF_YEAR), dates.month_number(_DAYS_OF_YEAR), strict=True
+        )
+    ]
+    excess = deficit = phrase("Common causes are the seasons and holidays.")
 
     def title(self) -> Message:
         return phrase("day of the year")

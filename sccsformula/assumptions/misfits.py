@@ -52,6 +52,10 @@ _VISIT = phrase(
     "planned visit, "
     "which is one."
 )
+_HEAP = phrase(
+    "Common causes are dates that are known only to the week, month or year, and records that are entered in "
+    "batches. Such dates hide the effect of a short window."
+)
 _BY_GRAVITY = (MATTERS, VIOLATED, INCONCLUSIVE, SMALL)
 # A remedy must leave this share of the compared time outside the risk windows, and may widen errors so much.
 _LEAST_REFERENCE, _MOST_WIDENING = 0.2, 5
@@ -75,7 +79,7 @@ def weighed(context: Context, misfit: Misfit) -> Weighed:
         return Weighed(misfit, MATTERS, move)
     if isinstance(clock, clocks.FromPreviousEvent):
         return Weighed(misfit, SMALL if move.negligible else VIOLATED, move)
-    if clock.measures_bias:
+    if misfit.measures_bias:
         return Weighed(misfit, SMALL if move.small else INCONCLUSIVE, move)
     # Leaving out misplaced events does not put them back, so their number counts too.
     events = clock.timetable.expected.events
@@ -108,14 +112,23 @@ def faults(context: Context, scan: Misfits) -> list[Weighed]:
     return sorted(found, key=lambda own: (own.verdict not in FAILED, not own.misfit.is_spike, _rank(own)))
 
 
-def _rank(own: Weighed) -> int:
-    """Faults stay in the order of their evidence, since the strongest is likeliest to cause the others."""
-    return 0 if own.verdict in FAILED else _BY_GRAVITY.index(own.verdict)
+def _rank(own: Weighed) -> float:
+    """Of several faults, the strongest is likeliest to cause the others."""
+    if own.verdict not in FAILED:
+        return _BY_GRAVITY.index(own.verdict)
+    return -own.misfit.strength * precedence(own.misfit)
+
+
+def precedence(misfit: Misfit) -> int:
+    """A misfit of time counts double: it shows round exposures too, and its remedy adds no bias."""
+    return 2 if isinstance(misfit.clock, clocks.OverTime) else 1
 
 
 def _causes(misfit: Misfit) -> Message:
     if misfit.is_spike:
         return spikes.ON_THE_DAY if misfit.days == (0, 0) else spikes.JUST_BEFORE
+    if misfit.is_heap:
+        return _HEAP
     if misfit.is_course_of_effect and misfit.is_sharp:
         return _VISIT
     return misfit.clock.excess if misfit.is_excess else misfit.clock.deficit
@@ -173,7 +186,7 @@ class ObservedAgainstExpected(Assumption):
     def _remedy(self, misfit: Misfit) -> Remedy:
         """The first of the clock's remedies whose fit removes the misfit."""
         failed = Remedy()
-        for remedy in _candidates(misfit.clock, misfit, self.context):
+        for remedy in () if misfit.is_heap else _candidates(misfit.clock, misfit, self.context):
             if remedy.fit is not None and not (why := why_no_remedy(self.context, remedy, [misfit])):
                 return remedy
             failed = failed if failed.advice else remedy if remedy.fit is None else Remedy(why)
@@ -211,7 +224,7 @@ def _remaining(context: Context, after: CheckedFit, misfits: list[Misfit]) -> Mi
     narrows = type(after.design) is not type(before.design)
     narrows |= len(after.model.selection.limits) > len(before.model.selection.limits)
     with contextlib.suppress(SccsError):
-        if context.time_is_coarse and not any(own.clock.measures_bias for own in misfits):
+        if context.time_is_coarse and not any(isinstance(own.clock, clocks.OverTime) for own in misfits):
             after = context.checked(context.with_finer_time(after.fit))
         for own in context.misfits(after.fit).significant(context.level):
             is_same = any(own.clock.name == old.clock.name and own.overlaps(old) for old in misfits)
@@ -334,9 +347,10 @@ def _(clock: clocks.DayOfMonth, misfit: Misfit, context: Context) -> Iterator[Re
 @_candidates.register
 def _(clock: clocks.OverTime, misfit: Misfit, context: Context) -> Iterator[Remedy]:
     subject, strata = context.subject, context.subject.model.strata
-    if strata and clock.axis.clock.dated and (shorter := _SHORTER_STRATA.get(strata.period or "")):
+    shorter = strata.period if strata and clock.axis.clock.dated else None
+    while shorter := _SHORTER_STRATA.get(shorter or ""):
         written = subject.model.parts.calls["strata"]
-        kept = [node for node in written.arguments if node not in map(ir.Name, _SHORTER_STRATA)]
+        kept = [node for node in written.arguments if node not in [*map(ir.Name, _SHORTER_STRATA)]]
         part = replace(written, arguments=(ir.Name(shorter), *kept))
         advice = Message("refine-time", "Take shorter strata: use {term}.", term=Safe(part))
         yield remedies.tried(subject, subject.formula, ir.Fragment(design=part), advice)

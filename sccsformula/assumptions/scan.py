@@ -77,9 +77,10 @@ class Misfit:
     def is_sharp(self) -> bool:
         """An excess of a few days, far above the days around it."""
         run, (observed, expected) = self.run, _by_bin(self.clock, self.tally)
-        if self.is_broad or run.last - run.first >= SPIKE_DAYS:
+        if run.strength <= 0 or run.last - run.first >= SPIKE_DAYS:
             return False
-        around = slice(max(run.first - SPIKE_DAYS, 0), run.last + SPIKE_DAYS + 1)
+        around, size = np.arange(run.first - SPIKE_DAYS, run.last + SPIKE_DAYS + 1), observed.shape[1]
+        around = np.unique(around % size if self.clock.period else around.clip(0, size - 1))
         seen, due = observed[run.group, around].sum(), expected[run.group, around].sum()
         usual = (seen - run.observed + 1) / (due - run.expected + 1)
         return bool(run.observed > _SPIKE_RATIO * usual * run.expected)
@@ -93,6 +94,15 @@ class Misfit:
         in_days = not clock.timetable.people.clock.continuous
         return in_days and -SPIKE_DAYS <= self.days[0] <= self.days[1] <= 0 and self.is_sharp
 
+    @property
+    def is_heap(self) -> bool:
+        """A sharp excess on some dates. Such events belong to other days, which no term puts right."""
+        return isinstance(self.clock, OverTime) and self.is_sharp
+
+    @property
+    def measures_bias(self) -> bool:
+        return self.clock.measures_bias and not self.is_heap
+
     def overlaps(self, other: Misfit) -> bool:
         """For two misfits on one clock: whether this is the `other` still, over half of its days or more."""
         if self.is_broad or other.is_broad or self.clock.period:
@@ -105,18 +115,26 @@ class Misfit:
         """Whether it says only that the effect is not flat in its window, which is no bias."""
         return isinstance(self.clock, WithinWindows) and not self.is_spike
 
+    @functools.cached_property
+    def shown(self) -> Run:
+        """A broad misfit is shown by a long run, since its worst short one may be chance."""
+        observed, expected = _by_bin(self.clock, self.tally)
+        if not self.is_broad or self.is_sharp or (eighth := observed.shape[1] // 8) < 2:
+            return self.run
+        return worst_run(observed, expected, bool(self.clock.period), [eighth]) or self.run
+
     @property
     def place(self) -> Message:
-        return self.clock.place(self.tally, self.run)
+        return self.clock.place(self.tally, self.shown)
 
     @property
     def statement(self) -> Message:
-        observed, expected = self.run.observed, self.run.expected
+        observed, expected = self.shown.observed, self.shown.expected
         return phrase(
             "By {clock} the rate differs broadly from the model's: there are {ratio} times the expected "
             "events "
             "{place} ({observed} against {expected})."
-            if self.is_broad
+            if self.is_broad and not self.is_sharp
             else "There are {ratio} times the expected events {place} ({observed} against {expected}).",
             clock=self.clock.name,
             ratio=float(f"{observed / expected:.3g}")
@@ -144,15 +162,15 @@ class Misfit:
 
     def points(self, marks_worst: bool) -> dict[str, Array]:
         """Runs of bins that expect enough events to be drawn. A run that is marked keeps its own ends."""
-        clock, run, frames = self.clock, self.run, []
+        clock, run, frames = self.clock, self.shown, []
         for group, (observed, expected) in enumerate(zip(*_by_bin(clock, self.tally), strict=True)):
             bins = np.flatnonzero(expected)
-            share = max(expected.sum() / _POINTS, _LEAST_IN_POINT)
+            share = max(self.tally.expected.sum() / _POINTS, _LEAST_IN_POINT)
             point = bins if len(bins) <= _POINTS else (np.cumsum(expected) - expected)[bins] // share
             offset = (bins - run.first) % clock.period if clock.period else bins - run.first
             is_worst = (offset >= 0) & (offset <= run.last - run.first) & (group == run.group and marks_worst)
             opens = np.diff(point, prepend=-1) != 0
-            opens[1:] |= (is_worst[1:] != is_worst[:-1]) | (np.diff(bins) > 1)
+            opens[1:] |= (is_worst[1:] != is_worst[:-1]) | (np.diff(bins) > 1 + len(expected) // _POINTS)
             firsts, lasts = np.flatnonzero(opens), np.flatnonzero(np.roll(opens, -1))
             if len(bins):
                 columns = {
@@ -186,13 +204,12 @@ def misfit_on(clock: ScanClock, dispersion: float = 1.0) -> Misfit | None:
     if (tally := clock.tally()) is None:
         return None
     observed, expected = (own / dispersion for own in _by_bin(clock, tally))
-    runs = [worst_run(observed, expected, bool(clock.period))]
-    if isinstance(clock, FromExposure):
-        near = np.abs(tally.days) <= _NEAR
-        if near.any() and (own := worst_run(observed[:, near], expected[:, near], False)):
-            runs.append(own._replace(first=own.first + near.argmax(), last=own.last + near.argmax()))
-    if runs[0] is None:
+    if (anywhere := worst_run(observed, expected, bool(clock.period))) is None:
         return None
+    runs = [anywhere]
+    if isinstance(clock, FromExposure) and len(near := np.flatnonzero(np.abs(tally.days) <= _NEAR)):
+        close, shift = worst_run(observed[:, near], expected[:, near], False), int(near[0])
+        runs += [close._replace(first=close.first + shift, last=close.last + shift)] if close else []
     # A run that ends where the near days do may go on beyond them.
     run = runs[0] if runs[0].strength > runs[-1].strength - 2 else runs[-1]
     strength, is_broad = max(own.strength for own in runs) - math.log(len(runs)), False
@@ -309,7 +326,13 @@ class Misfits:
             notes=self.notes,
             name="scan of every clock",
             _clocks=[
-                (str(own.clock.name), str(own.place), own.run.observed, own.run.expected, self.p_value(own))
+                (
+                    str(own.clock.name),
+                    str(own.place),
+                    own.shown.observed,
+                    own.shown.expected,
+                    self.p_value(own),
+                )
                 for own in self.each
             ],
             _panels={str(own.clock.name): own.points(own in marked) for own in self.each[:_MOST_PANELS]},

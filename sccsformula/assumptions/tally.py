@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -150,10 +151,12 @@ def _deviance(observed: Array, expected: Array) -> Array:
     return np.where(expected > _NONE, special.kl_div(np.maximum(observed, 0), np.maximum(expected, _NONE)), 0)
 
 
-def worst_run(observed: Array, expected: Array, is_cycle: bool) -> Run | None:
+def worst_run(
+    observed: Array, expected: Array, is_cycle: bool, lengths: Sequence[int] = WIDTHS
+) -> Run | None:
     """The run of 1, 2, 4, up to 64 bins whose Poisson tail is least. The widths share the error rate."""
     size = observed.shape[1]
-    widths = [width for width in WIDTHS if width == 1 or width <= (size // 2 if is_cycle else size)]
+    widths = [width for width in lengths if width == 1 or width <= (size // 2 if is_cycle else size)]
     totals = [
         np.pad(np.cumsum(np.tile(own, 1 + is_cycle), axis=1), ((0, 0), (1, 0)))
         for own in (observed, expected)
@@ -172,15 +175,16 @@ def worst_run(observed: Array, expected: Array, is_cycle: bool) -> Run | None:
         strength -= math.log(2 * tried * len(widths))
         if best is None or strength > best.strength:
             best = Run(int(group), int(first[k]), int(first[k]) + width - 1, count, mean, float(strength))
-    return best and _with_true_ends(
-        best, *(own[best.group] for own in totals), size // 2 if is_cycle else size
-    )
+    if best is None:
+        return None
+    longest = size // 2 if is_cycle else size
+    return _with_true_ends(best, totals[0][best.group], totals[1][best.group], longest)
 
 
 def _with_true_ends(run: Run, observed: Array, expected: Array, longest: int) -> Run:
     """The run nearby that fits worst, of any width. `observed` and `expected` are running totals."""
     width = run.last - run.first + 1
-    edges = np.arange(max(run.first - width, 0), min(run.last + width + 2, len(observed)))
+    edges = np.arange(max(run.first - width, 0), min(run.last + width + 2, len(observed)), 1 + width // 100)
     seen, due = (own[edges][None, :] - own[edges][:, None] for own in (observed, expected))
     lengths = edges[None, :] - edges[:, None]
     alike = (lengths > 0) & (lengths <= max(longest, 1)) & ((seen > due) == (run.observed > run.expected))

@@ -249,15 +249,19 @@ def clock_panels(panels: Mapping[str, pd.DataFrame], ax: Axes | None = None) -> 
     """A panel for each clock, in the place of `ax`. The periods also have a `group`, and mark the `worst`."""
     n_columns = min(len(panels), 2 if len(panels) <= 6 else 3)
     n_rows = math.ceil(len(panels) / n_columns)
-    whole = axes(ax, (max(7.0, 3.4 * n_columns), 0.6 + 2.1 * n_rows))
-    place, figure = whole.get_subplotspec(), whole.figure
-    if place is None:
+    whole = axes(ax, (max(7.0, 3.6 * n_columns), 0.3 + 2.4 * n_rows))
+    if (place := whole.get_subplotspec()) is None:
         raise UsageError("The panels need axes that are a subplot, as from plt.subplots().")
+    figure, drawn = whole.figure, []
     whole.remove()
-    grid, drawn = place.subgridspec(n_rows, n_columns), []
+    grid = (
+        figure.add_gridspec(n_rows, n_columns)
+        if ax is None
+        else place.subgridspec(n_rows, n_columns, hspace=0.5)
+    )
     for number, (name, periods) in enumerate(panels.items()):
         drawn.append(panel := _ratios(figure.add_subplot(grid[number]), periods))
-        panel.set_xlabel(textwrap.fill(plain(name[0].upper() + name[1:]), 42))
+        panel.set_xlabel(textwrap.fill(plain(name[0].upper() + name[1:]), 36))
         if number % n_columns == 0:
             panel.set_ylabel("Observed / expected")
     return drawn[0]
@@ -278,8 +282,7 @@ def _ratios(ax: Axes, periods: pd.DataFrame) -> Axes:
         own, colour = group == number, _COLOURS[number % len(_COLOURS)]
         ax.vlines(middle[own], lower[own], upper[own], color=colour, linewidth=1)
         ax.plot(middle[own], ratio[own], "o", color=colour, markersize=4, clip_on=False, label=plain(label))
-    if "worst" in periods:
-        worst = periods["worst"].to_numpy()
+    if "worst" in periods and (worst := periods["worst"].to_numpy()).any():
         ax.plot(middle[worst], ratio[worst], "o", color="C3", fillstyle="none", markersize=9, clip_on=False)
     if len(labels) > 1:
         ax.legend(fontsize="x-small", frameon=False)

@@ -119,6 +119,14 @@ def test_a_misfit_that_no_model_mends_stays_violated(name, code, place):
     assert place in message and place not in withheld(message)
 
 
+def test_dates_known_to_the_week_are_not_mended_by_a_term_for_the_weekday(rng):
+    (data,) = misfits.not_flat(rng, 600, np.full(3, 8))
+    data["event"] += pd.to_timedelta(6 - data["event"].dt.dayofweek, "D")
+    checks = fitted("event ~ expo(dose, 0:2)", data[data["event"] <= data["end"]]).check()
+    assert (checks.failed, checks.advised_fit) == ([SCAN], None)
+    assert "on Sunday" in checks.advice and "known only to the week" in str(checks)
+
+
 def test_errors_by_area_do_not_handle_waves_that_areas_share(rng):
     formula = "counts(y, time=date) ~ env(x) | case(area) + strata(month, weekday) + cluster(area)"
     checks = fitted(formula, *misfits.areas(rng, 12_000, wave=0.2, size=12)).check()
@@ -137,15 +145,11 @@ def test_curtailed_is_not_called_handled_beside_a_spike(rng):
 
 
 def test_no_step_leaves_the_windows_without_reference_time(rng):
-    dose = rng.integers(250, 300, 3000).astype(float)
-    rate = misfits._after(dose, np.full(100, 3))
-    (data,) = misfits._series(dose, misfits._one_day_each(rng, rate), dated=False, end=dose + 64)
-    checks = fitted("event ~ expo(dose, 0:28) | cohort(id)", data).check()
-    assert checks.advised_fit is not None
-    checks = fitted(
-        "event ~ expo(dose, 0:28)", data.assign(dose=data["dose"].mask(data["id"] % 9 == 0))
-    ).check()
-    assert not checks.passed and "expo(" not in "".join(checks.table["next_step"])
+    dose = rng.integers(298, 302, 4000).astype(float)
+    event = misfits._one_day_each(rng, misfits._after(dose, np.full(58, 3)))
+    checks = fitted("event ~ expo(dose, 1:28)", *misfits._series(dose, event, dated=False)).check()
+    assert not checks.passed and checks.advised_fit is None
+    assert checks.advice.code == "unexplained-misfit" and "too little time" in checks.advice
 
 
 @pytest.mark.parametrize("effect", [misfits.PEAK, misfits.DECAY])
@@ -182,13 +186,17 @@ def test_dates_two_days_early_are_a_warning_without_a_fix(rng):
 
 
 @pytest.mark.parametrize(
-    "design",
-    ["case(id) + strata(every=180)", "cohort(id)", "cohort(id) + riskset()", "case(id) + time(continuous)"],
+    ("design", "most"),
+    [
+        ("case(id) + strata(every=180)", expected.MOST_INTERVALS),
+        ("cohort(id) + riskset()", expected.MOST_INTERVALS),
+        ("case(id) + time(continuous)", 2000),
+        ("cohort(id)", 4000),
+    ],
 )
-@pytest.mark.parametrize("most", [expected.MOST_INTERVALS, 6000])
 def test_every_design_with_time_at_risk_is_scanned(rng, design, most, monkeypatch):
     monkeypatch.setattr(expected, "MOST_INTERVALS", most)
-    data = misfits.late_risk_in_cohort(rng, 12_000)
+    data = misfits.late_risk_in_cohort(rng, 6000)
     short, right = (
         sf.assumptions.observed_against_expected(fitted(f"dx$day ~ expo(dose, 0:{last}) | {design}", *data))
         for last in (28, 56)

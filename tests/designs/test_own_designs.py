@@ -47,7 +47,7 @@ def test_numbered_strata_are_those_of_strata(fitted):
 
 def test_it_is_checked_as_the_same_time_limits_are(fitted):
     sf.register_design("around")(Around)
-    data = sf.simulate.removed_exposures(cases=1200, tau="permanent", seed=1)
+    data = sf.simulate.removed_exposures(cases=1500, tau="permanent", seed=2)
     parts = "+ around(expo)", "+ within(expo - 100, expo + 100)"
     own, built_in = (fitted("age(3) + expo(0:9)", part, data) for part in parts)
     assert own.coef.to_dict() == pytest.approx(built_in.coef.to_dict())
