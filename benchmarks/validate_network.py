@@ -1,4 +1,4 @@
-"""Coverage of calibrated intervals: python -m benchmarks.validate_network"""
+"""Coverage of pooled and calibrated intervals: python -m benchmarks.validate_network"""
 
 import warnings
 
@@ -8,33 +8,83 @@ import pandas as pd
 import sccsformula as sf
 from benchmarks.markdown import print_table
 from benchmarks.sizes import few, sized
+from sccsformula.network.bayes import by_posterior
+from sccsformula.network.pooling_methods import SiteLikelihood, by_weights
 
-RUNS = sized(400, 2)
-HELD_OUT = sized(50, 2)
-
-
-def covered(table: pd.DataFrame, kind: str = "") -> float:
-    return float(((table[f"{kind}ci_lower"] <= 0) & (table[f"{kind}ci_upper"] >= 0)).mean())
+POOLED_RUNS = sized(2000, 2)
+SPARSE_RUNS = sized(150, 1)
+CALIBRATED_RUNS = sized(600, 2)
+HELD_OUT = sized(25, 2)
 
 
 def percent(shares: list[float]) -> str:
     return f"{100 * np.mean(shares):.1f} ({100 * np.std(shares) / np.sqrt(len(shares)):.1f})"
 
 
+def covers(effect, truth: float) -> bool:
+    return effect.ci_lower <= truth <= effect.ci_upper
+
+
+def normal_sites(sites: int, tau: float) -> list[object]:
+    rng, rows = np.random.default_rng(sites), []
+    rules = [("reml", True), ("reml", False), ("dl", False)]
+    for _ in range(POOLED_RUNS):
+        error = rng.uniform(0.05, 0.15, sites)
+        estimate = rng.normal(0, np.hypot(tau, error))
+        rows.append([covers(by_weights(estimate, error, method, 0.95, known), 0) for method, known in rules])
+    return [sites, tau, *map(percent, np.transpose(rows))]
+
+
+def sparse_sites(sites: int, events: int, truth: float = 0.5, tau: float = 0.25) -> list[list[object]]:
+    """Each site's events fall in a risk window, or in a control window that is nine times as long."""
+    rng, values, found = np.random.default_rng(1), np.linspace(-7, 7, 71), {"reml": [], "bayes": []}
+    for _ in range(SPARSE_RUNS):
+        exposed = rng.binomial(events, 1 / (1 + 9 * np.exp(-rng.normal(truth, tau, sites))))
+        with np.errstate(divide="ignore"):
+            estimate, error = (
+                np.log(9 * exposed / (events - exposed)),
+                np.sqrt(1 / exposed + 1 / (events - exposed)),
+            )
+        profiles = [
+            SiteLikelihood.interpolated(values, count * values - events * np.log(9 + np.exp(values)), own)
+            for count, own in zip(exposed, estimate, strict=True)
+        ]
+        found["bayes"].append(by_posterior(profiles, 0.95))
+        if (finite := np.isfinite(estimate)).any():
+            found["reml"].append(by_weights(estimate[finite], error[finite], "reml", 0.95, False))
+    return [
+        [
+            f"`{method}`",
+            f"{np.mean([own.estimate for own in effects]) - truth:.2f}",
+            percent([covers(own, truth) for own in effects]),
+        ]
+        for method, effects in found.items()
+    ]
+
+
+def coverages(found, controls: int) -> list[float]:
+    """Of the rows that are held out: as they were, with the fitted distribution as known, and by default."""
+    held_out = found.table[controls:]
+    estimate, error = held_out["estimate"].to_numpy(), held_out["std_error"].to_numpy()
+    return [
+        np.mean(np.abs(estimate) <= 1.959964 * error),
+        np.mean(np.abs(estimate - found.mean) <= 1.959964 * np.hypot(error, found.sd)),
+        np.mean((held_out["calibrated_ci_lower"] <= 0) & (held_out["calibrated_ci_upper"] >= 0)),
+    ]
+
+
 def normal_estimates(controls: int, mean: float, sd: float) -> list[object]:
-    rng, before, after = np.random.default_rng(controls), [], []
-    for _ in range(RUNS):
+    rng, rows = np.random.default_rng(controls), []
+    for _ in range(CALIBRATED_RUNS):
         error = rng.uniform(0.05, 0.4, controls + HELD_OUT)
         table = pd.DataFrame({"estimate": rng.normal(mean, np.hypot(sd, error)), "std_error": error})
-        held_out = sf.calibrate(table, table.index < controls).table[controls:]
-        before.append((held_out["estimate"].abs() <= 1.959964 * held_out["std_error"]).mean())
-        after.append(covered(held_out, "calibrated_"))
-    return ["Normal estimates", controls, f"{mean}, {sd}", percent(before), percent(after)]
+        rows.append(coverages(sf.calibrate(table, table.index < controls), controls))
+    return ["Normal estimates", controls, f"{mean}, {sd}", *map(percent, np.transpose(rows))]
 
 
 def screened_outcomes(runs: int, controls: int, cases: int = 400) -> list[object]:
     """Case series whose recorded rate on days 1 to 28 is biased by a factor of each outcome's own."""
-    rng, before, after = np.random.default_rng(1), [], []
+    rng, rows = np.random.default_rng(1), []
     outcomes = controls + HELD_OUT
     for _ in range(runs):
         ratio = np.exp(rng.normal(0.2, 0.2, outcomes)).repeat(cases)
@@ -43,17 +93,25 @@ def screened_outcomes(runs: int, controls: int, cases: int = 400) -> list[object
         data = pd.DataFrame({"event": (event + 99) % 365 + 1, "code": np.arange(outcomes).repeat(cases)})
         data = data.assign(id=data.index, start=1, end=365, expo=100)
         found = sf.screen("event ~ expo(1:28) | case(id)", data, each="code", workers=1)
-        held_out = sf.calibrate(found, f"code < {controls}").table[controls:]
-        before.append(covered(held_out))
-        after.append(covered(held_out, "calibrated_"))
-    return [f"Screens of {cases} cases", controls, "0.2, 0.2", percent(before), percent(after)]
+        rows.append(coverages(sf.calibrate(found, f"code < {controls}"), controls))
+    return [f"Screens of {cases} cases", controls, "0.2, 0.2", *map(percent, np.transpose(rows))]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", sf.SccsWarning)
-    rows = [normal_estimates(controls, 0.2, 0.2) for controls in few((5, 10, 15, 25, 50, 100))]
-    rows += [normal_estimates(50, 0, 0), screened_outcomes(sized(15, 1), sized(50, 10))]
-    header = ["Data", "Controls", "Mean and sd of the error", "Coverage before, %", "Coverage after, %"]
+    rows = [normal_sites(sites, tau) for tau in few((0.25, 0)) for sites in few((3, 5, 10))]
+    print_table(["Sites", "tau", '`reml`, `interval="normal"`, %', "`reml`, %", "`dl`, %"], rows)
+    print_table(["Method", "Bias of the log ratio", "Coverage, %"], sparse_sites(sized(6, 2), 8))
+    rows = [normal_estimates(controls, 0.2, 0.2) for controls in few((5, 10, 25, 100))]
+    rows += [normal_estimates(25, 0, 0), screened_outcomes(sized(15, 1), sized(25, 10))]
+    header = [
+        "Data",
+        "Controls",
+        "Mean and sd of the error",
+        "Before, %",
+        '`interval="normal"`, %',
+        "Default, %",
+    ]
     print_table(header, rows)
 
 

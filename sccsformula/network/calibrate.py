@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from sccsformula.arrays import Array
 from sccsformula.errors import DataError, SccsWarning, UsageError
 from sccsformula.language import ir
 from sccsformula.messages import Count, Message, Safe, counted, followed_by
-from sccsformula.network.estimate_tables import estimate_table, rows_meeting
+from sccsformula.network.estimate_tables import MOST_RATIO, estimate_table, is_extreme, rows_meeting
+from sccsformula.network.predictive import SystematicError
 from sccsformula.network.screen import Screen, labels_of, shown_rows
 from sccsformula.results import stored
 from sccsformula.results.base import Result, known_name, normal_quantile
@@ -24,8 +25,8 @@ from sccsformula.wording import estimate_text, p_text, ratio_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# With fewer, a 95% interval can cover as little as 90% of the time: see docs/validation/network.md.
-FEW_CONTROLS = 15
+# For each kind of interval, the controls without which it covers too seldom: see docs/validation/network.md.
+_ENOUGH_CONTROLS = {"predictive": 10, "normal": 15}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +42,8 @@ class Calibration(Result):
         `calibrated_ci_lower`, `calibrated_ci_upper` and `calibrated_p_value`.
     n_controls : int
         The controls that were used.
+    interval : str
+        "predictive" or "normal".
     notes, warnings : tuple of Message
     """
 
@@ -53,6 +56,10 @@ class Calibration(Result):
     names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    interval: str = "normal"
+    # Which rows gave the systematic error, and what the intervals take it to be.
+    _used: Array = field(kw_only=True)
+    _error: SystematicError = field(kw_only=True)
 
     @property
     def ease(self) -> float:
@@ -70,13 +77,14 @@ class Calibration(Result):
         table, z = shown_rows(others, "calibrated_p_value"), normal_quantile(self.level)
         interval = f"({100 * self.level:g}% interval)"
         rows = [[", ".join(self.names), f"ratio {interval}", "p", f"calibrated {interval}", "calibrated p"]]
-        for label, row in zip(self._labels(table), table.to_dict("records"), strict=True):
-            cells = [label]
-            for kind in ("", "calibrated_"):
-                estimate, error = row[f"{kind}estimate"], row[f"{kind}std_error"]
-                ratio = estimate_text(estimate, estimate - z * error, estimate + z * error)
-                cells += [ratio, p_text(2 * special.ndtr(-abs(estimate / error)))]
-            rows.append(cells)
+        for label, row in zip(_labels(table, self.names), table.to_dict("records"), strict=True):
+            estimate, error = row["estimate"], row["std_error"]
+            before = estimate_text(estimate, estimate - z * error, estimate + z * error)
+            after = estimate_text(
+                *(row[f"calibrated_{name}"] for name in ("estimate", "ci_lower", "ci_upper"))
+            )
+            p_before = p_text(2 * special.ndtr(-abs(estimate / error)))
+            rows.append([label, before, p_before, after, p_text(row["calibrated_p_value"])])
         head = [
             f"Systematic error from {counted(self.n_controls, 'negative control')}, on the log scale: "
             f"mean {self.mean:.3f} (a ratio of {ratio_text(self.mean)}), standard deviation {self.sd:.3f}.",
@@ -91,7 +99,10 @@ class Calibration(Result):
         """Estimates against errors, with both regions of significance, on `ax` or on new axes."""
         from sccsformula.plots.network import calibration
 
-        return calibration(self.table, self._labels(self.table), self.mean, self.sd, self.level, ax)
+        table = self.table[
+            self._used | (~self.table["is_control"] & self.table["calibrated_estimate"].notna())
+        ]
+        return calibration(table, _labels(table, self.names), self._error.limits, self.level, ax)
 
     @property
     def headline(self) -> dict[str, float]:
@@ -101,14 +112,13 @@ class Calibration(Result):
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON data."""
         return super().to_dict() | stored.plain(
-            {**self.headline, "level": self.level, "warnings": self.warnings}
+            {**self.headline, "level": self.level, "interval": self.interval, "warnings": self.warnings}
         )
 
-    def _labels(self, table: pd.DataFrame) -> list[str]:
-        return labels_of(table, self.names) if self.names else [str(label) for label in table.index]
 
-
-def calibrate(table: Any, controls: Any, *, term: str | None = None, level: float = 0.95) -> Calibration:
+def calibrate(
+    table: Any, controls: Any, *, term: str | None = None, level: float = 0.95, interval: str = "predictive"
+) -> Calibration:
     """Correct estimates for the systematic error that negative controls show.
 
     Parameters
@@ -122,6 +132,9 @@ def calibrate(table: Any, controls: Any, *, term: str | None = None, level: floa
         Use only the rows of this `term`.
     level : float
         The level of the intervals.
+    interval : {"predictive", "normal"}
+        Intervals and p-values allow for how little the controls say of the systematic error, or take its
+        mean and standard deviation as known.
 
     Returns
     -------
@@ -136,6 +149,10 @@ def calibrate(table: Any, controls: Any, *, term: str | None = None, level: floa
     (0.3, 0.15)
     """
     z = normal_quantile(level)
+    if not isinstance(interval, str) or interval not in _ENOUGH_CONTROLS:
+        raise UsageError(
+            f"interval must be 'predictive' or 'normal', not {interval!r}.", code="invalid-option"
+        )
     rows = estimate_table(table, "The table")
     rows["is_control"] = _mask(rows, controls)
     if term is not None:
@@ -143,44 +160,78 @@ def calibrate(table: Any, controls: Any, *, term: str | None = None, level: floa
             raise UsageError("The table has no column `term` to choose from.")
         rows = rows[rows["term"] == known_name(term, list(rows["term"].dropna().unique()))].copy()
     estimate, error = rows["estimate"].to_numpy(), rows["std_error"].to_numpy()
-    usable, is_control = np.isfinite(estimate) & np.isfinite(error), rows["is_control"].to_numpy()
-    used = usable & is_control
-    notes = _notes(rows, usable)
+    is_control, is_finite = rows["is_control"].to_numpy(), np.isfinite(estimate) & np.isfinite(error)
+    usable = is_finite & (error > 0)
+    used = usable & is_control & ~is_extreme(estimate)
+    notes = _notes(rows, is_finite, usable)
+    alerts = _failure_warnings(rows, _naming_columns(table, rows), is_control & is_finite & ~used)
     if used.sum() < 2:
         lack = Message(
             "too-few-controls",
             "Calibration needs at least 2 negative controls with a finite estimate, and has {controls}.",
             controls=Safe(int(used.sum())),
         )
-        raise DataError(followed_by(lack, *notes))
+        raise DataError(followed_by(lack, *alerts, *notes))
     mean, sd = _systematic_error(estimate[used], error[used])
 
-    shifted, widened = (
-        np.where(usable, estimate - mean, np.nan),
-        np.where(usable, np.hypot(error, sd), np.nan),
-    )
+    if interval == "normal":
+        systematic = SystematicError.known(mean, sd)
+    else:
+        systematic = SystematicError.predicted(estimate[used], error[used])
+    estimate, error = np.where(usable, estimate, np.nan), np.where(usable, error, np.nan)
+    low, high = systematic.limits(error, level)
     rows = rows.assign(
-        calibrated_estimate=shifted,
-        calibrated_std_error=widened,
-        calibrated_ci_lower=shifted - z * widened,
-        calibrated_ci_upper=shifted + z * widened,
-        calibrated_p_value=2 * special.ndtr(-np.abs(shifted / widened)),
+        calibrated_estimate=estimate - mean,
+        calibrated_std_error=(high - low) / (2 * z),
+        calibrated_ci_lower=estimate - high,
+        calibrated_ci_upper=estimate - low,
+        calibrated_p_value=systematic.p_value(estimate, error),
     )
-    alerts = []
-    if used.sum() < FEW_CONTROLS:
+    if used.sum() < _ENOUGH_CONTROLS[interval]:
         alerts.append(
             Message(
                 "few-negative-controls",
                 "Only {controls} negative controls have an estimate, too few to measure the systematic "
-                "error: calibrated intervals are likely to be too narrow. Use {enough} or more.",
+                "error: calibrated intervals may be too narrow. Use {enough} or more.",
                 severity="warning",
                 controls=Safe(int(used.sum())),
-                enough=Safe(FEW_CONTROLS),
+                enough=Safe(_ENOUGH_CONTROLS[interval]),
             )
         )
-        warnings.warn(alerts[0], SccsWarning, stacklevel=2)
-    names = _naming_columns(table, rows)
-    return Calibration(mean, sd, rows, int(used.sum()), level, names, tuple(notes), tuple(alerts))
+    for alert in alerts:
+        warnings.warn(alert, SccsWarning, stacklevel=2)
+    return Calibration(
+        mean,
+        sd,
+        rows,
+        int(used.sum()),
+        level,
+        _naming_columns(table, rows),
+        tuple(notes),
+        tuple(alerts),
+        interval,
+        _used=used,
+        _error=systematic,
+    )
+
+
+def _failure_warnings(rows: pd.DataFrame, names: tuple[str, ...], failed: Array) -> list[Message]:
+    if not failed.any():
+        return []
+    warning = Message(
+        "control-failed",
+        "{controls} left out ({which}): the standard error is not above zero, or the ratio is beyond {most} "
+        "either way. Such a fit has failed, or its outcome is no negative control.",
+        severity="warning",
+        controls=Count(failed.sum(), "control"),
+        which="; ".join(_labels(rows[failed][:10], names)),
+        most=Safe(MOST_RATIO),
+    )
+    return [warning]
+
+
+def _labels(table: pd.DataFrame, names: tuple[str, ...]) -> list[str]:
+    return labels_of(table, names) if names else [str(label) for label in table.index]
 
 
 def _mask(rows: pd.DataFrame, controls: Any) -> Array:
@@ -199,10 +250,10 @@ def _mask(rows: pd.DataFrame, controls: Any) -> Array:
     return values.to_numpy(bool)
 
 
-def _notes(rows: pd.DataFrame, usable: Array) -> list[Message]:
+def _notes(rows: pd.DataFrame, is_finite: Array, usable: Array) -> list[Message]:
     is_control, infinite = rows["is_control"].to_numpy(), np.isinf(rows["estimate"].to_numpy())
     notes = []
-    if missing := (is_control & ~usable & ~infinite).sum():
+    if missing := (is_control & ~is_finite & ~infinite).sum():
         notes.append(
             Message(
                 "control-left-out",
@@ -223,7 +274,7 @@ def _notes(rows: pd.DataFrame, usable: Array) -> list[Message]:
         notes.append(
             Message(
                 "not-calibrated",
-                "{rows} not calibrated: there is no finite estimate.",
+                "{rows} not calibrated: there is no finite estimate with a standard error.",
                 rows=Count(skipped, "other row"),
             )
         )
@@ -250,22 +301,23 @@ def between_variance(estimate: Array, variance: Array, restricted: bool) -> floa
     The likelihood can have several peaks, so every one on a wide grid is found and the highest is kept.
     """
 
-    def loglik_and_slope(extra: float) -> tuple[float, float]:
-        weight = 1 / (variance + extra)
-        residual = estimate - np.average(estimate, weights=weight)
-        loglik = np.log(weight).sum() - weight @ residual**2
-        slope = weight**2 @ residual**2 - weight.sum()
+    def loglik_and_slope(extra: float | Array) -> tuple[Array, Array]:
+        weight = 1 / np.add.outer(extra, variance)
+        total = weight.sum(axis=-1)
+        squares = weight * np.subtract.outer(weight @ estimate / total, estimate) ** 2
+        loglik = (np.log(weight) - squares).sum(axis=-1)
+        slope = (weight * squares).sum(axis=-1) - total
         if restricted:
-            return loglik - np.log(weight.sum()), slope + weight @ weight / weight.sum()
+            return loglik - np.log(total), slope + (weight**2).sum(axis=-1) / total
         return loglik, slope
 
     grid = np.append(0, np.geomspace(variance.min() / 1e4, 4 * (np.ptp(estimate) ** 2 + variance.max()), 120))
-    slopes = np.array([loglik_and_slope(extra)[1] for extra in grid])
+    slopes = loglik_and_slope(grid)[1]
     peaks = [
         optimize.brentq(lambda extra: loglik_and_slope(extra)[1], grid[k], grid[k + 1], xtol=1e-300)
         for k in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0))
     ]
-    return float(max([0.0, *peaks], key=lambda extra: loglik_and_slope(extra)[0]))
+    return float(max([0.0, *peaks], key=lambda extra: float(loglik_and_slope(extra)[0])))
 
 
 def _naming_columns(given: Any, rows: pd.DataFrame) -> tuple[str, ...]:

@@ -20,6 +20,9 @@ from sccsformula.language.parser import parse_argument
 from sccsformula.messages import Count, Message, Safe, followed_by, following
 from sccsformula.results.base import Result
 
+# A fit that does not converge often stops at a log ratio near -18 or 18, and reports it as an estimate.
+MOST_RATIO = 100
+
 
 def estimate_table(source: Any, what: str) -> pd.DataFrame:
     """A copy whose `estimate` and `std_error` are floats. `what` starts the messages."""
@@ -53,16 +56,20 @@ def estimate_table(source: Any, what: str) -> pd.DataFrame:
                     column=Safe(name),
                 )
             ) from None
-    if faulty := int((table["std_error"] <= 0).sum()):
+    if faulty := int((table["std_error"] < 0).sum()):
         raise DataError(
             Message(
                 "invalid-estimates",
-                "{what} has a `std_error` that is not above zero in {rows}.",
+                "{what} has a `std_error` below zero in {rows}.",
                 what=Safe(what),
                 rows=Count(faulty, "row"),
             )
         )
     return table
+
+
+def is_extreme(log_ratio: Array) -> Array:
+    return np.isfinite(log_ratio) & (np.abs(log_ratio) > np.log(MOST_RATIO))
 
 
 def _with_codes_as_written(path: str | os.PathLike[str]) -> pd.DataFrame:

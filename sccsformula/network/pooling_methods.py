@@ -12,6 +12,7 @@ from sccsformula.arrays import Array
 from sccsformula.errors import DataError
 from sccsformula.messages import Message, Safe
 from sccsformula.network.calibrate import between_variance
+from sccsformula.results.base import normal_quantile
 
 
 class PooledEffect(NamedTuple):
@@ -25,13 +26,16 @@ class PooledEffect(NamedTuple):
     i2: float
     # Each site's share of the information.
     weights: Array
+    prediction_interval: tuple[float, float] | None = None
 
 
-def by_weights(estimate: Array, error: Array, method: str, z: float) -> PooledEffect:
+def by_weights(
+    estimate: Array, error: Array, method: str, level: float, takes_tau_as_known: bool
+) -> PooledEffect:
     weight, df = 1 / error**2, len(estimate) - 1
     q = float(weight @ (estimate - np.average(estimate, weights=weight)) ** 2)
     spread = weight.sum() - weight @ weight / weight.sum()
-    tau2, i2 = 0.0, _beyond_chance(q, df)
+    tau2, i2 = 0.0, beyond_chance(q, df)
     if method == "dl" and df:
         tau2 = max(0.0, (q - df) / spread)
     elif method == "reml" and df:
@@ -39,13 +43,20 @@ def by_weights(estimate: Array, error: Array, method: str, z: float) -> PooledEf
         i2 = tau2 / (tau2 + df / spread)
     weight = 1 / (error**2 + tau2)
     pooled, se = float(np.average(estimate, weights=weight)), float(weight.sum() ** -0.5)
-    p_value = float(2 * special.ndtr(-abs(pooled / se)))
+    is_random, t_df = method != "fixed" and df > 0, np.inf
+    if is_random and not takes_tau_as_known:
+        # Hartung and Knapp's error, but never below the usual one, as it is where sites happen to agree.
+        se, t_df = se * float(np.sqrt(max(1.0, weight @ (estimate - pooled) ** 2 / df))), df
+    t = float(special.stdtrit(t_df, (1 + level) / 2) if np.isfinite(t_df) else normal_quantile(level))
+    p_value = float(2 * special.stdtr(t_df, -abs(pooled / se)))
+    margin = t * float(np.sqrt(se**2 + tau2))
+    another = (pooled - margin, pooled + margin) if is_random else None
     return PooledEffect(
-        pooled, se, pooled - z * se, pooled + z * se, p_value, tau2, q, i2, weight / weight.sum()
+        pooled, se, pooled - t * se, pooled + t * se, p_value, tau2, q, i2, weight / weight.sum(), another
     )
 
 
-def _beyond_chance(q: float, df: int) -> float:
+def beyond_chance(q: float, df: int) -> float:
     return np.nan if not df else (q - df) / q if q > df else 0.0
 
 
@@ -84,6 +95,12 @@ class SiteLikelihood(NamedTuple):
         curve = interpolate.make_interp_spline(values, [-0.5, 0, -0.5], k=2)
         return cls(curve, estimate, min(-7, estimate - 10 * error), max(7, estimate + 10 * error))
 
+    def extended(self, values: Array) -> Array:
+        """Beyond its span, a profile goes on as a straight line, and never rises above its top."""
+        inside = np.clip(values, self.low, self.high)
+        slope = np.where(values < self.low, self.curve(self.low, 1), self.curve(self.high, 1))
+        return np.minimum(self.curve(inside) + slope * (values - inside), 0)
+
 
 def by_likelihood(sites: Sequence[SiteLikelihood], z: float) -> PooledEffect:
     """One effect for all sites, each with its own other coefficients. Limits are from the summed profile."""
@@ -115,7 +132,7 @@ def by_likelihood(sites: Sequence[SiteLikelihood], z: float) -> PooledEffect:
     p_value = float(special.chdtrc(1, max(0.0, 2 * (top - float(total(0.0))))))
     q = max(0.0, -2 * top)
     return PooledEffect(
-        estimate, float(se), lower, upper, p_value, 0.0, q, _beyond_chance(q, len(sites) - 1), weights
+        estimate, float(se), lower, upper, p_value, 0.0, q, beyond_chance(q, len(sites) - 1), weights
     )
 
 

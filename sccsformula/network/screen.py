@@ -41,13 +41,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ESTIMATES = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
-_OWN_COLUMNS = ("term", *ESTIMATES, "events", "note", "verdict", "q_value")
+_OWN_COLUMNS = ("term", *ESTIMATES, "events", "note", "verdict", "q_value", "model_warning")
 _MOST_SHOWN = 60
 _MOST_NOTES = 10
 # Wald's p-value fails with the information of very few events, and in its tail with that of some dozens.
 _VERY_FEW_EVENTS, _FEW_EVENTS, _TAIL = 5, 50, 0.01
-# A cell of `note` opens with this if its model has a warning. It is how a CSV file tells `pool` so.
-WARNING_MARK = "Warning: "
+# The column with the warnings of each row's model. A table has it only if there is one.
+MODEL_WARNING = "model_warning"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -454,7 +454,7 @@ def _check_something_was_estimated(outcomes: list[Outcome], options: _Options) -
 def _assembled(
     combinations: Combinations, outcomes: list[Outcome], options: _Options, withhold: bool, fdr: bool
 ) -> Screen:
-    rows, totals, is_exposure = [], [], []
+    rows, totals, is_exposure, warned = [], [], [], []
     for combination, outcome in zip(combinations, outcomes, strict=True):
         if options.release and ("failure" in outcome or outcome.get("is_withheld")):
             continue
@@ -465,6 +465,7 @@ def _assembled(
             rows.append([*levels, *row, outcome.get("verdict", "")])
             totals.append([outcome.get("n_cases"), outcome.get("n_events"), lost])
             is_exposure.append(row[0] in outcome.get("exposures", ()))
+            warned.append(" ".join(outcome.get("warnings", ())))
     each = column_titles(combinations.columns)
     table = pd.DataFrame(rows, columns=[*each, "term", *ESTIMATES, "events", "note", "verdict"])
     table = table.astype(dict.fromkeys([*ESTIMATES, "events"], float))
@@ -472,6 +473,8 @@ def _assembled(
         table = table.drop(columns="verdict")
     if fdr:
         table["q_value"] = false_discovery_rates(table["p_value"])
+    if any(warned):
+        table[MODEL_WARNING] = warned
     sizes = pd.DataFrame(totals, columns=["n_cases", "n_events", "events_left_out"], dtype=float)
     return Screen(
         table=table,
@@ -504,7 +507,7 @@ def _table_rows(outcome: Outcome, withhold: bool) -> list[list[Any]]:
         return [["", *blank, None, str(outcome.get("failure", absent))]]
     rows = []
     for name, *estimates, events in outcome["rows"]:
-        notes = [f"{WARNING_MARK}{warning}" for warning in outcome["warnings"]]
+        notes = [f"Warning: {warning}" for warning in outcome["warnings"]]
         if withhold and not outcome["passed"]:
             estimates = blank
             notes.append("The estimate is withheld, because an assumption is violated.")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
 from sccsformula.plots.canvas import axes, plain
 from sccsformula.plots.estimates import forest, ratio_axis, ratio_range
@@ -45,7 +46,11 @@ def pooled_forest(sites: pd.DataFrame, pooled: pd.DataFrame, level: float, ax: A
 
 
 def calibration(
-    table: pd.DataFrame, labels: Sequence[str], mean: float, sd: float, level: float, ax: Axes | None
+    table: pd.DataFrame,
+    labels: Sequence[str],
+    limits: Callable[[Array, float], tuple[Array, Array]],
+    level: float,
+    ax: Axes | None,
 ) -> Axes:
     """A point is significant if it lies in the shaded region, which is below its edge."""
     ax = axes(ax, (7, 4.8))
@@ -53,17 +58,18 @@ def calibration(
     drawn, is_control = np.isfinite(estimate + error), table["is_control"].to_numpy()
     z = special.ndtri((1 + level) / 2)
     errors = np.linspace(0, 1.1 * error[drawn].max(), 200)
-    low, high = ratio_range(np.append(estimate[drawn], mean + np.array([-z, z]) * np.hypot(sd, errors[100])))
-    regions: list[tuple[str, float, Any, dict[str, Any]]] = [
-        ("before", 0.0, z * errors, {"color": "0.45", "linestyle": "--"}),
-        ("after", mean, z * np.hypot(sd, errors), {"color": "C1"}),
+    after = limits(errors, level)
+    low, high = ratio_range(np.append(estimate[drawn], [bound[100] for bound in after]))
+    regions: list[tuple[str, tuple[Array, Array], dict[str, Any]]] = [
+        ("before", (-z * errors, z * errors), {"color": "0.45", "linestyle": "--"}),
+        ("after", after, {"color": "C1"}),
     ]
-    for when, centre, margin, style in regions:
-        for side, edge in ((-1, low), (1, high)):
-            bound = np.exp(np.clip(centre + side * margin, low, high))
-            label = f"p < {1 - level:.2g} {when} calibration" if side > 0 else None
+    for when, bounds, style in regions:
+        for limit, edge in zip(bounds, (low, high), strict=True):
+            bound = np.exp(np.clip(limit, low, high))
+            label = f"p < {1 - level:.2g} {when} calibration" if edge == high else None
             ax.fill_betweenx(errors, bound, np.exp(edge), color=style["color"], alpha=0.2, lw=0, label=label)
-            ax.plot(np.exp(np.clip(centre + side * margin, low - 1, high + 1)), errors, linewidth=1, **style)
+            ax.plot(np.exp(np.clip(limit, low - 1, high + 1)), errors, linewidth=1, **style)
     for rows, marker, color, label in (
         (drawn & is_control, "o", "C0", "negative controls"),
         (drawn & ~is_control, "D", "C3", "other estimates"),

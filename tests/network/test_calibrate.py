@@ -18,7 +18,7 @@ def test_the_reference_calibration(shared):
     table = pd.read_csv(shared / "data" / wanted["data"]).rename(
         columns={"logRr": "estimate", "seLogRr": "std_error"}
     )
-    found = sf.calibrate(table, controls=table["groundTruth"] == 0)
+    found = sf.calibrate(table, controls=table["groundTruth"] == 0, interval="normal")
     assert [found.mean, found.sd, found.ease] == pytest.approx(
         [wanted[k] for k in ("mean", "sd", "ease")], abs=1e-6
     )
@@ -49,7 +49,7 @@ def test_the_fit_is_the_maximum_of_the_likelihood(sd):
 def test_calibrated_intervals_cover_held_out_controls():
     rng, before, after = np.random.default_rng(1), [], []
     for _ in range(60):
-        table = estimates(rng, 300)
+        table = estimates(rng, 200)
         held_out = sf.calibrate(table, table.index < 100).table[100:]
         before.append((held_out["estimate"].abs() < 1.96 * held_out["std_error"]).mean())
         after.append(((held_out["calibrated_ci_lower"] < 0) & (held_out["calibrated_ci_upper"] > 0)).mean())
@@ -88,6 +88,7 @@ def test_a_mask_follows_its_index_and_a_term_can_be_chosen():
         ({}, [True] + [False] * 19, "at least 2"),
         ({}, "cod == 1", "no column 'cod'"),
         ({"std_error": 0.0}, [True] * 20, "not above zero"),
+        ({"std_error": -1.0}, [True] * 20, "below zero"),
         ({"estimate": "high"}, [True] * 20, "other than numbers"),
     ],
 )

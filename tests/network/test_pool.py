@@ -34,7 +34,7 @@ def test_the_reference_meta_analysis(shared, method):
     table = pd.read_csv(shared / "data" / reference["data"]).rename(
         columns={"logRr": "estimate", "seLogRr": "std_error"}
     )
-    found, wanted = sf.pool(table, method=method), reference[method]
+    found, wanted = sf.pool(table, method=method, interval="normal"), reference[method]
     figures = {
         "estimate": found.estimate,
         "se": found.std_error,
@@ -115,11 +115,13 @@ def test_a_code_is_the_same_whether_a_site_reads_it_as_a_number_or_as_text(tmp_p
     assert dict(found[["code", "sites"]].to_numpy()) == {"401": 3, "250.1": 4, "V10": 1, "250.10": 1}
 
 
-def test_pooled_screens_repeat_the_warnings_of_their_sites():
+@pytest.mark.parametrize("cells", [{"model_warning": ["", "Late."]}, {"note": ["", "Warning: Late."]}])
+def test_pooled_screens_repeat_the_warnings_of_their_sites(cells):
     rows = pd.DataFrame({"code": ["a", "b"], "term": TERM, "estimate": 0.1, "std_error": 0.2, "note": ""})
     with pytest.warns(sf.SccsWarning, match="In 1 row, a site's own model has a warning"):
-        found = sf.pool({"north": rows, "south": rows.assign(note=["", "Warning: Late."])}, each="code")
+        found = sf.pool({"north": rows, "south": rows.assign(**cells)}, each="code")
     assert list(found.table["note"]) == ["", "Warning at south: Late."]
+    assert list(found.table["model_warning"]) == ["", "south: Late."]
 
 
 def test_bad_input(data, fits, tmp_path):
@@ -136,6 +138,8 @@ def test_bad_input(data, fits, tmp_path):
         ([path, path], {}, "listed twice"),
         (frame, {"method": "likelihood"}, "does not hold"),
         (frame.drop(columns="std_error"), {}, "no column 'std_error'"),
+        (frame, {"interval": "t"}, "interval must be"),
+        (frame, {"method": "bayes", "interval": "normal"}, "Leave out interval="),
         (fits[1], {}, "a list of fits"),
         ([], {}, "no site"),
     ]:

@@ -123,7 +123,7 @@ class PoolStatement(StudyStatement):
             lambda: Signature.of("pool", pool, skip=1).values(scope.written_out(self.options), self),
             *(partial(self._site, position, scope) for position in range(len(self.sites))),
         )
-        check_method(options.get("method", "reml"))
+        check_method(options.get("method", "reml"), options.get("interval"))
         sites = dict(zip(site_names(given), given, strict=True))
         loaded: dict[str, Any] = {}
         if files := {name: path for name, path in sites.items() if not isinstance(path, str)}:
