@@ -74,7 +74,7 @@ def check(
     tolerance: float = 0.1,
     population: int | None = None,
 ) -> Checks:
-    """Test the assumptions of a self-controlled fit, as far as the data allow.
+    """Test the assumptions of a fit, and look for any misfit, as far as the data allow.
 
     Parameters
     ----------
