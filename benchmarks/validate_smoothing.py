@@ -57,7 +57,8 @@ def one_run(row, seed):
     # An age curve is measured against the median age at an event.
     error = curve["estimate"] - truth(x) + (truth(data["event"].median()) if term.startswith("age") else 0)
     covered = np.abs(error) <= 1.96 * curve["std_error"] + 1e-12
-    (_, basis, *_), names = next(iter(fit.record.curves.values()))
+    saved = next(iter(fit.record.curves.values()))
+    basis, names = saved.parts[0].basis(x), saved.columns
     own = [fit.origin.columns[fit.record.names.index(name)] for name in names]
     known = np.sqrt(basis[place] @ fit.origin.estimate.covariance()[np.ix_(own, own)] @ basis[place])
     return (

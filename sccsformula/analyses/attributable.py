@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses.burden import event_dispersion, series_burden, series_of
+from sccsformula.analyses.burden import BurdenOptions, event_dispersion, series_burden, series_of, value_range
 from sccsformula.analyses.refits import refit
 from sccsformula.arrays import Array
 from sccsformula.data.responses import EventTimes
@@ -123,6 +123,7 @@ def attributable(
     *,
     term: str | None = None,
     ref: Reference = None,
+    between: Sequence[float] | None = None,
     draws: int = 1000,
     seed: int | None = None,
     interval: str = "expected",
@@ -143,6 +144,8 @@ def attributable(
     ref : float or "min", optional
         For a series: the value that each day's is set against, or "min" for that of least risk. The
         first row is then the total, and rows for the values below and above `ref` follow.
+    between : (float, float), optional
+        For a series: count only the effect of values in this range, ends included, such as (25, inf).
     draws, seed : int, optional
         For a series: how many draws of the coefficients give the intervals, and their seed.
     interval : {"expected", "observed"}
@@ -165,8 +168,9 @@ def attributable(
         raise UsageError(
             f"interval must be 'expected' or 'observed', not {interval!r}.", code="invalid-option"
         )
-    if ref is not None or (series_of(fit, term) and not _has_levels(fit, term)):
-        burden, notes, alerts = series_burden(fit, term, ref, level, draws, seed, interval == "observed")
+    options = BurdenOptions(ref, value_range(between), level, draws, seed, interval == "observed")
+    if ref is not None or between is not None or (series_of(fit, term) and not _has_levels(fit, term)):
+        burden, notes, alerts = series_burden(fit, term, options)
         for alert in alerts:
             warnings.warn(alert, SccsWarning, stacklevel=2)
         return Attributable(burden, fit.n_events, level, notes, interval=interval, warnings=alerts)

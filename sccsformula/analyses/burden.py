@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,31 @@ from sccsformula.terms.series_variable import SeriesVariable
 
 _ENTRIES_AT_ONCE = 500_000
 Row = tuple[str | float, ...]
+Range = tuple[float, float]
+Burden = tuple[tuple[Row, ...], tuple[Message, ...], tuple[Message, ...]]
+_EVERY_VALUE = (-np.inf, np.inf)
+
+
+class BurdenOptions(NamedTuple):
+    ref: Reference
+    between: Range
+    level: float
+    draws: int
+    seed: int | None
+    as_observed: bool
+
+
+def value_range(between: Any) -> Range:
+    try:
+        low, high = _EVERY_VALUE if between is None else map(float, between)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if isinstance(between, str) or not low < high:
+        raise UsageError(
+            f"between is the lowest and the highest value to count, such as (25, inf); not {between!r}.",
+            code="invalid-option",
+        )
+    return low, high
 
 
 def series_of(fit: Fit, term: str | None) -> list[str]:
@@ -44,24 +69,14 @@ def series_of(fit: Fit, term: str | None) -> list[str]:
     ]
 
 
-def series_burden(
-    fit: Fit, term: str | None, ref: Reference, level: float, draws: int, seed: int | None, as_observed: bool
-) -> tuple[tuple[Row, ...], tuple[Message, ...], tuple[Message, ...]]:
+def series_burden(fit: Fit, term: str | None, options: BurdenOptions) -> Burden:
     """The rows of `Attributable`, the total first, with their notes and their warnings."""
+    ref, between, level, draws, seed, as_observed = options
     check_level(level)
-    names, seed = _chosen_curves(fit, term), fit.seed if seed is None else seed
-    request = in_memory(fit.origin.request)
-    design = request.design()
-    plan = request.plan(design)
-    groups = [found for found in group_curves(plan.coding, plan.matrix) if found.name in names]
-    _check_not_a_covariate(design.model, groups[0].curve.exposure)
-    if not (groups := [found for found in groups if found.group is not None]):
-        raise UsageError(
-            f"{term} is a change in a curve, not an effect. Name the series itself.", code="not-applicable"
-        )
+    groups, events = _groups_and_events(fit, term)
+    plan, seed = events.plan, fit.seed if seed is None else seed
     references = {found.name: _reference(FittedCurve.of(fit.record, found.name), ref) for found in groups}
-    events = _EventPatterns.of(plan)
-    parts = [events.contrasts(found, references[found.name]) for found in groups]
+    parts = [events.contrasts(found, references[found.name], between) for found in groups]
     used = np.any([part.rows.any(axis=0) for own in parts for part in own], axis=0)
     columns = [name for name, kept in zip(plan.matrix.names, used, strict=True) if kept]
     coef, covariance = _estimates(fit, columns)
@@ -74,7 +89,7 @@ def series_burden(
     exposure = groups[0].curve.exposure if len(groups) > 1 else groups[0].name
     distinct = set(references.values())
     against = f"{distinct.pop():.4g}" if len(distinct) == 1 else "each group's least risk"
-    labels = [exposure, f"{exposure} below {against}", f"{exposure} above {against}"]
+    labels = _labels(exposure, against, between)
     rows = [
         _row(label, own, level, len(flat) == len(groups), as_observed)
         for label, own in zip(labels, sums.sum(axis=0), strict=True)
@@ -84,15 +99,43 @@ def series_burden(
             _row(found.name, own[0], level, found.name in flat, as_observed)
             for found, own in zip(groups, sums, strict=True)
         ]
+    remarks = _remarks(exposure, against, len(groups[0].curve.lags) > 1, drawn is not None, options, seed)
+    return tuple(rows), tuple(remarks), (_undetermined_reference(flat),) if flat else ()
+
+
+def _groups_and_events(fit: Fit, term: str | None) -> tuple[list[GroupCurve], _EventPatterns]:
+    names = _chosen_curves(fit, term)
+    request = in_memory(fit.origin.request)
+    design = request.design()
+    plan = request.plan(design)
+    groups = [found for found in group_curves(plan.coding, plan.matrix) if found.name in names]
+    _check_not_a_covariate(design.model, groups[0].curve.exposure)
+    if not (groups := [found for found in groups if found.group is not None]):
+        raise UsageError(
+            f"{term} is a change in a curve, not an effect. Name the series itself.", code="not-applicable"
+        )
+    return groups, _EventPatterns.of(plan)
+
+
+def _labels(exposure: str, against: str, between: Range) -> list[str]:
+    if between != _EVERY_VALUE:
+        exposure = f"{exposure} from {between[0]:g} to {between[1]:g}"
+    comma = "," * (between != _EVERY_VALUE)
+    return [exposure, f"{exposure}{comma} below {against}", f"{exposure}{comma} above {against}"]
+
+
+def _remarks(
+    exposure: str, against: str, has_lags: bool, has_intervals: bool, options: BurdenOptions, seed: int
+) -> list[Message]:
     remarks = [
         Message(
             "reference-value",
             "Each day's events are set against those had {series} stood at {reference}.",
             series=Levels([exposure]),
-            reference=against if ref == "min" else Safe(against),
+            reference=against if options.ref == "min" else Safe(against),
         )
     ]
-    if len(groups[0].curve.lags) > 1:
+    if has_lags:
         remarks.append(
             Message(
                 "excesses-overlap",
@@ -100,7 +143,7 @@ def series_burden(
                 "add up to the total.",
             )
         )
-    if drawn is None:
+    if not has_intervals:
         remarks.append(
             Message("no-standard-error", "There are no intervals, as a coefficient has no standard error.")
         )
@@ -110,11 +153,11 @@ def series_burden(
                 "interval-method",
                 "Intervals are from {draws:,} draws of the coefficients, seed {seed}, "
                 "with the reference fixed.",
-                draws=Safe(draws),
+                draws=Safe(options.draws),
                 seed=Safe(seed),
             )
         )
-    return tuple(rows), tuple(remarks), (_undetermined_reference(flat),) if flat else ()
+    return remarks
 
 
 def event_dispersion(fit: Fit, gradient: Array, most: float = 1.0) -> float:
@@ -184,6 +227,7 @@ def _reference(found: FittedCurve, ref: Reference) -> float:
             code="missing-argument",
         )
     reference = found.reference(ref)
+    assert reference is not None
     found.warn_if_beyond(np.array([reference]))
     return reference
 
@@ -245,26 +289,28 @@ class _EventPatterns(NamedTuple):
         pattern, values = plan.coding.at(person, time)
         return cls(plan, values, np.bincount(pattern, count))
 
-    def contrasts(self, found: GroupCurve, ref: float) -> list[_Contrasts]:
-        """For one group's events: of all values, of those below `ref`, and of those above."""
+    def contrasts(self, found: GroupCurve, ref: float, between: Range) -> list[_Contrasts]:
+        """For one group's events: of all values in a range, of those below `ref`, and of those above."""
         member = np.ones(len(self.counts), dtype=bool)
         for index, level in (found.group or {}).items():
             member &= self.values[index] == level
         values, counts = [column[member] for column in self.values], self.counts[member]
         if not member.any():
             return [_Contrasts(np.zeros((0, len(self.plan.matrix.names))), counts)] * 3
-        extremes = [self._series(index).cross_basis.extremes(values[index]) for index in found.variables]
-        low, high = np.min(extremes, axis=(0, 1)), np.max(extremes, axis=(0, 1))
         at_reference = self._columns(found, values, partial(np.full_like, fill_value=ref))
-        sides = [
-            (np.asarray, np.ones(len(counts), dtype=bool)),
-            (partial(np.minimum, ref), low < ref),
-            (partial(np.maximum, ref), high > ref),
-        ]
-        return [
-            _Contrasts((self._columns(found, values, change) - at_reference)[held], counts[held])  # type: ignore[arg-type]
-            for change, held in sides
-        ]
+
+        def of_values(low: float, high: float) -> _Contrasts:
+            def wanted(own: Array) -> Array:
+                return (max(low, between[0]) <= own) & (own <= min(high, between[1]))
+
+            held = [
+                self._series(index).cross_basis.reaches(values[index], wanted) for index in found.variables
+            ]
+            rows = self._columns(found, values, lambda own: np.where(wanted(own), own, ref)) - at_reference
+            return _Contrasts(rows[np.any(held, axis=0)], counts[np.any(held, axis=0)])
+
+        below, above = np.nextafter(ref, -np.inf), np.nextafter(ref, np.inf)
+        return [of_values(*side) for side in (between, (-np.inf, below), (above, np.inf))]
 
     def _series(self, index: int) -> SeriesVariable:
         variable = self.plan.coding.variables[index]

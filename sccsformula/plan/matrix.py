@@ -17,7 +17,8 @@ from sccsformula.plan.coding import Coding, Effect
 from sccsformula.plan.columns import CodedColumns, MatrixColumn, coded_columns
 from sccsformula.plan.levels import Level, level_of
 from sccsformula.solve.penalty import PenaltyPart
-from sccsformula.terms.variable import Curve, Variable, curve_name, label_of
+from sccsformula.terms.response_curve import ResponseCurve
+from sccsformula.terms.variable import Variable, curve_name, label_of
 
 _ROWS_AT_A_TIME = 20_000
 
@@ -28,8 +29,8 @@ class DesignMatrix:
     # Minus infinity for a pattern that has no time, or lacks a value.
     offset: Array
     levels: tuple[Level, ...]
-    # Each smooth effect, with the names of its columns.
-    curves: dict[str, tuple[Curve, tuple[str, ...]]]
+    # Each smooth effect of time.
+    curves: dict[str, ResponseCurve]
     penalties: list[PenaltyPart]
     time_in_gaps: float
     # The columns that were left out for want of person-time.
@@ -252,13 +253,13 @@ def _smoothed_curves(coding: Coding, columns: CodedColumns) -> list[_SmoothedCur
     ]
 
 
-def _curves(coding: Coding, columns: CodedColumns) -> dict[str, tuple[Curve, tuple[str, ...]]]:
+def _curves(coding: Coding, columns: CodedColumns) -> dict[str, ResponseCurve]:
     alone = (coding.variables[effect.variables[0]] for effect in coding.effects if len(effect.variables) == 1)
-    curves = {v.name: (v.curve, v.labels) for v in alone if v.curve and not v.curve_names}
+    curves = {v.name: v.curve for v in alone if v.curve and not v.curve_names}
     for own in _smoothed_curves(coding, columns):
         if own.variable.curve:
             names = tuple(columns.columns[k].name(coding) for k in own.columns)
-            curves[own.name] = (own.variable.curve, names)
+            curves[own.name] = own.variable.curve.with_columns(names)
     return curves
 
 

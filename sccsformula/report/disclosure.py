@@ -245,7 +245,7 @@ class Disclosure:
                 ),
                 warnings=self._warnings(fit),
                 losses=losses,
-                curves={name: own for name, own in record.curves.items() if set(own[1]) & set(names)},
+                curves={name: own for name, own in record.curves.items() if set(own.columns) & set(names)},
                 response_curves=_shared_series(record, names),
                 boundaries={name: fit._boundary(name, 0.95) for name in infinite},
                 profiles=profiles,

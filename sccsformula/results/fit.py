@@ -12,14 +12,14 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
-from sccsformula.messages import Aside, Message, Safe
+from sccsformula.messages import Message, Safe
 from sccsformula.results import stored
 from sccsformula.results.base import normal_quantile
 from sccsformula.results.coefficients import Coefficients, Origin
 from sccsformula.results.controls import in_groups, side_by_side
 from sccsformula.results.layout import described, sections
 from sccsformula.results.record import Record
-from sccsformula.results.response_curves import FittedCurve, Reference, curve_name
+from sccsformula.results.response_curves import FittedCurve, Reference
 from sccsformula.results.series_methods import SeriesMethods, plot_response_curve
 from sccsformula.results.summary import summarise
 from sccsformula.results.text import Summary
@@ -101,57 +101,21 @@ class Fit(SeriesMethods, Coefficients):
         level : float
             The level of the band.
         at : list of float, optional
-            For a series or a covariate: values in its own units; by default a grid over the data.
+            Values, days or dates, in the curve's own units; by default a grid over the data.
         lag : int or list of int, optional
             For a series: the lags at which to give the effect; by default it is summed over them all.
         ref : float or "min", optional
             The value that the ratios are against, or "min" for that of least risk. The default is the
-            threshold of the shape, or else the median.
+            threshold of the shape, or else the median; for `expo()` no exposure, and for `season()` the
+            year's mean.
 
         Returns
         -------
         pandas.DataFrame
-            `x`, `estimate`, `std_error`, `ci_lower` and `ci_upper`. A series or covariate adds `ref`, and
-            `lag` if it is given.
+            `x`, `estimate`, `std_error`, `ci_lower` and `ci_upper`. Then `ref` and `lag` if they are
+            given; a series or covariate always has `ref`.
         """
-        if found := curve_name(self.record, name):
-            return FittedCurve.of(self.record, found).table(at, lag, ref, level)
-        (x, basis, _, dated), columns = self.record.curves[self._curve_name(name, at, lag, ref)]
-        present = [k for k, column in enumerate(columns) if column in self.record.names]
-        basis, own = basis[:, present], [columns[k] for k in present]
-        with np.errstate(invalid="ignore"):
-            estimate = basis @ self.coef[own].to_numpy()
-            error = np.sqrt(np.maximum(((basis @ self.vcov.loc[own, own].to_numpy()) * basis).sum(axis=1), 0))
-        margin = self.record.student.quantile(level) * error
-        x = (86400 * x).astype("datetime64[s]") if dated else x
-        return pd.DataFrame(
-            {
-                "x": x,
-                "estimate": estimate,
-                "std_error": error,
-                "ci_lower": estimate - margin,
-                "ci_upper": estimate + margin,
-            }
-        )
-
-    def _curve_name(self, name: str | None, *options: object) -> str:
-        """Of a curve over time, which takes none of the options of a series."""
-        curves = list(self.record.curves)
-        if name in curves or (name is None and curves):
-            if any(option is not None for option in options):
-                raise UsageError(
-                    f"at=, lag= and ref= are for the curve of a series or a covariate; {name or curves[-1]} "
-                    "is a curve over time."
-                )
-            return name or curves[-1]
-        curves += self.record.response_curves
-        held = f"Its curves are {', '.join(curves)}." if curves else "Curves come from poly= and spline=."
-        wanted = f"curve {name!r}" if name else "curve"
-        raise UsageError(
-            Message(
-                "no-curve", "This fit has no {wanted}.{_held}", wanted=Safe(wanted), _held=Aside(f" {held}")
-            )
-        )
+        return FittedCurve.of(self.record, name).table(at, lag, ref, level)
 
     def plot(self, ax: Axes | None = None, terms: Sequence[str] | None = None, level: float = 0.95) -> Axes:
         """A forest plot, with events and intervals as text. A fit of smooth terms alone shows its last curve.
@@ -194,12 +158,7 @@ class Fit(SeriesMethods, Coefficients):
         ref: Reference = None,
     ) -> Axes:
         """Draw `curve` with these arguments as ratios, on `ax` or on new axes, which it returns."""
-        from sccsformula.plots.estimates import curve
-
-        if found := curve_name(self.record, name):
-            return plot_response_curve(self.record, found, ax, level, lag, ref)
-        label = self.record.curves[self._curve_name(name, lag, ref)][0].x_label
-        return curve(self.curve(name, level), label, self.record.effect, level, ax)
+        return plot_response_curve(self.record, name, ax, level, lag, ref)
 
     def plot_profile(self, term: str, ax: Axes | None = None, level: float = 0.95) -> Axes:
         """Draw `profile(term)` and the cut for `level`, on `ax` or on new axes, which it returns."""

@@ -46,7 +46,7 @@ def window_days(level: Level) -> tuple[float, float]:
 
 def folded_terms(record: Record) -> dict[str, Folded]:
     """Terms whose coefficients mean little one by one, and what to say in their place."""
-    curves = {column: name for name, (_, columns) in record.curves.items() for column in columns}
+    curves = {column: name for name, curve in record.curves.items() for column in curve.columns}
     folded = {
         level.term: Folded("a smooth curve", curves[level.name])
         for level in record.levels

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from sccsformula.arrays import Array
 from sccsformula.data.attrition import REPEATED
 from sccsformula.messages import Message, Safe, restated
+from sccsformula.terms.response_curve import ResponseCurve
+from sccsformula.terms.splines import Basis
 
 # As those releases wrote them, whatever today's wording.
 _TOO_FEW_CASES = "The model rests on too few cases, so its estimates are withheld."
@@ -35,6 +41,33 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if "levels" in content:
         added["levels"] = [level if "window" in level else _described(level) for level in content["levels"]]
     return content | added
+
+
+def time_curve(content: dict[str, Any]) -> ResponseCurve:
+    """Earlier releases saved a curve over time at some times only, so a spline is passed through those."""
+    if "form" in content:
+        return ResponseCurve.from_dict(content["form"])
+    times, rows, columns = (
+        np.array(content["x"], float),
+        np.array(content["basis"], float),
+        content["columns"],
+    )
+    if rows.shape != (len(times), len(columns)):
+        raise ValueError("the basis and the coefficients of a curve disagree")
+    basis = _interpolated(times, rows, is_cycle=content["x_label"] == "day of the year")
+    curve = ResponseCurve.over_time(str(content["x_label"]), tuple(columns), basis, times, content["dated"])
+    # With all the times, the error is about a tenth of that with every second one.
+    halved = _interpolated(times[::2], rows[::2]) if len(times) > 2 else basis
+    return replace(curve, is_coarse=bool(np.abs(halved(times[:-1]) - rows[:-1]).max() > 0.01))
+
+
+def _interpolated(times: Array, rows: Array, is_cycle: bool = False) -> Basis:
+    from scipy.interpolate import make_interp_spline
+
+    if is_cycle:
+        times, rows = np.append(times, times[-1] + 1), np.vstack([rows, rows[:1]])
+    spline = make_interp_spline(times, rows, min(3, len(times) - 1), bc_type="periodic" if is_cycle else None)
+    return Basis(spline.t, spline.k, spline.c, cyclic=is_cycle)
 
 
 def _message(text: str) -> Message:

@@ -12,7 +12,6 @@ from sccsformula.messages import as_messages
 from sccsformula.plan.levels import Level
 from sccsformula.results.student import Student
 from sccsformula.terms.response_curve import ResponseCurve
-from sccsformula.terms.variable import Curve
 
 # The kinds of covariance that need only the people, or their clusters, to be independent.
 ROBUST_KINDS = ("robust", "jackknife")
@@ -39,11 +38,12 @@ class Record:
     penalised: bool
     notes: tuple[str, ...]
     losses: tuple[Exclusion, ...]
-    curves: dict[str, tuple[Curve, tuple[str, ...]]] = field(default_factory=dict)
+    # The curves over time.
+    curves: dict[str, ResponseCurve] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     # For a loaded fit: the 95% profile limits and the p-value of each infinite coefficient.
     boundaries: dict[str, tuple[float, float, float]] = field(default_factory=dict)
-    # The curves of series and covariates, which can be read at any value.
+    # The curves of series and covariates.
     response_curves: dict[str, ResponseCurve] = field(default_factory=dict)
     # Why a number shown is probably wrong, and what mends it.
     warnings: tuple[str, ...] = ()
@@ -54,6 +54,10 @@ class Record:
     withheld_profiles: tuple[str, ...] = ()
     # Of every interval and test that is made from the covariance.
     degrees_of_freedom: float = math.inf
+
+    @property
+    def all_curves(self) -> dict[str, ResponseCurve]:
+        return self.response_curves | self.curves
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", as_messages(self.notes, "note"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import linalg
 
 from sccsformula.arrays import Array
+from sccsformula.data.dates import share_of_year
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.messages import Aside, Message, Safe
 from sccsformula.results.base import Result, check_level
@@ -33,14 +34,12 @@ _ZERO = 1e-12
 
 
 def curve_name(record: Record, name: str | None) -> str | None:
-    """The response curve that `name` means: itself, its term or its coefficient. None if it means none."""
-    curves = record.response_curves
+    """The curve that `name` means: itself, its term or its coefficient. None if it means none."""
+    curves = record.all_curves
     if name is None:
         # A shaped series is what a study is about; other curves are mostly adjustments.
         shaped = [key for key, curve in curves.items() if curve.parts[0].lags and not curve.is_one_slope]
-        return next(reversed(shaped or ([] if record.curves else list(curves))), None)
-    if name in record.curves:
-        return None
+        return next(reversed(shaped or list(record.curves or curves)), None)
     if name in curves:
         return name
     terms = {level.name: level.term for level in record.levels}
@@ -73,38 +72,50 @@ class FittedCurve:
 
     @classmethod
     def of(cls, record: Record, name: str | None) -> FittedCurve:
-        curves = record.response_curves
-        found = curve_name(record, name) or (next(reversed(curves), None) if name is None else None)
-        if found is None:
-            held = (
-                f"It has {', '.join(curves)}." if curves else "It has no env(), ns(), bs(), cr() or poly()."
-            )
-            hint = near_miss(str(name), curves, "{!r}")
+        curves = record.all_curves
+        if (found := curve_name(record, name)) is None:
+            held = "Curves come from poly= and spline=, and from env(), ns(), bs(), cr() and poly()."
+            held = f"Its curves are {', '.join(curves)}." if curves else held
             raise UsageError(
                 Message(
                     "no-curve",
-                    "This needs the curve of a series or a covariate, not {name!r}.{_held}",
-                    name=Safe(name),
-                    _held=Aside(f" {held}{hint}"),
+                    "This fit has no {wanted}.{_held}",
+                    wanted=Safe(f"curve {name!r}" if name else "curve"),
+                    _held=Aside(f" {held}{near_miss(str(name), curves, '{!r}')}"),
                 )
             )
         position = pd.Index(record.names).get_indexer(curves[found].columns)
-        covariance = np.pad(record.covariance, (0, 1), constant_values=np.nan)
+        # A column of time that was left out is one that the other terms of time, or none, could tell.
+        absent = 0.0 if curves[found].is_over_time else np.nan
+        covariance = np.pad(record.covariance, (0, 1), constant_values=absent)
         return cls(
             found,
             curves[found],
-            np.append(record.coef, np.nan)[position],
+            np.append(record.coef, absent)[position],
             covariance[np.ix_(position, position)],
             record.student,
         )
 
-    def contrasts(self, values: Array, ref: float, lag: int | None = None) -> Array:
-        """A row for each value, which times the coefficients is its log ratio to `ref`."""
-        rows = np.hstack([part.rows(np.append(values, ref), lag) for part in self.curve.parts])
-        rows = rows[:-1] - rows[-1]
+    @classmethod
+    def of_values(cls, record: Record, name: str | None) -> FittedCurve:
+        """As `of`, but by default the curve of a series or a covariate comes before any over time."""
+        if name is None and curve_name(record, None) in record.curves:
+            name = next(reversed(record.response_curves), None)
+        return cls.of(record, name)
+
+    def summed(self) -> FittedCurve:
+        """With one coefficient for each column of the basis (Gasparrini and Armstrong 2013)."""
+        curve, sums = self.curve.summed()
+        return replace(self, curve=curve, coef=sums @ self.coef, covariance=sums @ self.covariance @ sums.T)
+
+    def contrasts(self, values: Array, ref: float | None, lag: int | None = None) -> Array:
+        """A row for each value, which times the coefficients is its log ratio to `ref` or the baseline."""
+        points = values if ref is None else np.append(values, ref)
+        rows = np.hstack([part.rows(points, lag) for part in self.curve.parts])
+        rows = rows if ref is None else rows[:-1] - rows[-1]
         return np.where(np.abs(rows) < _ZERO, 0, rows)
 
-    def log_ratios(self, values: Array, ref: float, lag: int | None = None) -> tuple[Array, Array]:
+    def log_ratios(self, values: Array, ref: float | None, lag: int | None = None) -> tuple[Array, Array]:
         """With their standard errors. A coefficient that is not finite spoils only values that need it."""
         rows, sound = self.contrasts(values, ref, lag), np.isfinite(self.covariance.diagonal())
         with np.errstate(invalid="ignore"):
@@ -113,21 +124,31 @@ class FittedCurve:
         return estimate, np.where(rows[:, ~sound].any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0)))
 
     def table(self, at: Any, lag: Any, ref: Reference, level: float) -> pd.DataFrame:
-        margin, reference = self.student.quantile(level), self.reference(ref)
-        values = self.grid(_POINTS, reference) if at is None else _numbers(self._as_days(at), "at")
-        self.warn_if_beyond(np.append(values, reference))
-        tables = []
-        for own in self._lags(lag):
+        reference = self.reference(ref)
+        also = [] if reference is None else [reference]
+        if at is not None:
+            values = _numbers(self._as_days(at), "at")
+        else:
+            values = self.grid(_POINTS, *also) if self.curve.times is None else self.curve.times
+        self.warn_if_beyond(np.append(values, also))
+        return self.at_values(values, self._lags(lag), reference, level)
+
+    def at_values(
+        self, values: Array, chosen_lags: Sequence[int | None], reference: float | None, level: float
+    ) -> pd.DataFrame:
+        margin, tables = self.student.quantile(level), []
+        for own in chosen_lags:
             estimate, error = self.log_ratios(values, reference, own)
             limits = {"ci_lower": estimate - margin * error, "ci_upper": estimate + margin * error}
             lags = {} if own is None else {"lag": own}
             tables.append(
                 pd.DataFrame({"x": values, **lags, "estimate": estimate, "std_error": error, **limits})
             )
-        table = pd.concat(tables, ignore_index=True).assign(ref=reference)
+        table = pd.concat(tables, ignore_index=True)
+        table = table if reference is None else table.assign(ref=reference)
         if self.curve.dated:
-            table = table.assign(x=_as_dates(table["x"]), ref=_as_dates(table["ref"]))
-        if table["estimate"].isna().any():
+            table = table.assign(**{name: self._dates(table[name]) for name in ("x", "ref") if name in table})
+        if table["estimate"].isna().any() and np.isnan(self.coef).any():
             message = Message(
                 "curve-incomplete",
                 "The curve of {curve} is NaN where it needs a coefficient that the fit left out. "
@@ -135,17 +156,25 @@ class FittedCurve:
                 severity="warning",
                 curve=Aside(self.name, self.curve.exposure),
             )
-            warnings.warn(message, SccsWarning, stacklevel=3)
+            warnings.warn(message, SccsWarning, stacklevel=4)
         return table
 
     def _as_days(self, given: Any) -> Any:
-        """Dates as the numbers that a curve of dates runs over. Anything else is left to be checked."""
-        if not self.curve.dated or np.asarray(given).dtype.kind in "biuf":
-            return given
+        """Dates as the numbers that the curve runs over. Anything else is left to be checked."""
         try:
-            return (pd.to_datetime(given, format="ISO8601") - pd.Timestamp(0)) / pd.Timedelta(days=1)
+            if not (self.curve.dated or self.curve.is_cyclic) or np.asarray(given).dtype.kind in "biuf":
+                return given
+            days = (pd.to_datetime(given, format="ISO8601") - pd.Timestamp(0)) / pd.Timedelta(days=1)
         except (TypeError, ValueError):
             return given
+        if self.curve.dated or not np.isfinite(days).all():
+            return days
+        return 0.5 + 365 * share_of_year(np.floor(np.asarray(days)).astype(np.int64))
+
+    def _dates(self, days: pd.Series) -> Any:
+        return (
+            (86400 * days.to_numpy()).astype("datetime64[s]") if self.curve.is_over_time else _as_dates(days)
+        )
 
     def grid(self, size: int, *also: float, between: tuple[float, float] | None = None) -> Array:
         """Even steps over the values analysed, and the knots, at which a curve may bend or jump."""
@@ -154,7 +183,7 @@ class FittedCurve:
         points = np.concatenate([np.linspace(low, high, size), *corners, also])
         return np.unique(points[(low <= points) & (points <= high)])
 
-    def reference(self, ref: Reference) -> float:
+    def reference(self, ref: Reference) -> float | None:
         if ref is None:
             return self.curve.reference
         if isinstance(ref, str) and ref == "min":
@@ -168,8 +197,28 @@ class FittedCurve:
 
     def warn_if_beyond(self, values: Array) -> None:
         low, high = self.curve.distribution.low, self.curve.distribution.high
+        if self.curve.is_coarse and not np.isin(values, np.asarray(self.curve.times)).all():
+            message = Message(
+                "curve-interpolated",
+                "An earlier release saved this curve at too few times to give it exactly between them. "
+                "Fit it again.",
+                severity="warning",
+            )
+            warnings.warn(message, SccsWarning, stacklevel=4)
+        low, high = (0.5, 366) if self.curve.is_cyclic else (low, high)
         if len(beyond := np.unique(values[(values < low) | (values > high)])):
             shown = ", ".join(map(self._text, beyond[:5])) + (", ..." if len(beyond) > 5 else "")
+            if self.curve.is_over_time:
+                raise UsageError(
+                    Message(
+                        "beyond-curve",
+                        "The curve of {curve} runs from {low} to {high}, so it has no value at {values}.",
+                        curve=Aside(self.name, "time"),
+                        low=self._text(low),
+                        high=self._text(high),
+                        values=Safe(shown),
+                    )
+                )
             message = Message(
                 "extrapolation",
                 "The values of {exposure} in the data run from {low} to {high}. At {values}, outside that "
@@ -183,7 +232,7 @@ class FittedCurve:
             warnings.warn(message, SccsWarning, stacklevel=4)
 
     def _text(self, value: float) -> str:
-        return f"{_as_dates(value):%Y-%m-%d}" if self.curve.dated else f"{value:g}"
+        return _value_text(self.curve, value)
 
     def _lags(self, lag: Any) -> list[int | None]:
         if lag is None:
@@ -239,8 +288,9 @@ class FittedCurve:
         return self.student.joint_p_value(statistic, len(axes))
 
     def _candidates(self, between: tuple[float, float] | None, *also: float) -> Array:
-        values = self.grid(_FINE_POINTS, self.curve.reference, *also, between=between)
-        return values[np.argsort(np.abs(values - self.curve.reference), kind="stable")]
+        usual = self.curve.distribution.low if self.curve.reference is None else self.curve.reference
+        values = self.grid(_FINE_POINTS, usual, *also, between=between)
+        return values[np.argsort(np.abs(values - usual), kind="stable")]
 
     def least_risk(self, level: float, between: Any, draws: int, seed: int) -> LeastRisk:
         """The interval is that of the minimum over draws of the coefficients (Tobías et al. 2017)."""
@@ -291,6 +341,7 @@ class FittedCurve:
                 )
             )
         percentile = np.interp(best, self.curve.distribution.percentiles, np.arange(101))
+        percentile = np.nan if self.curve.is_over_time else percentile
         return LeastRisk(
             self.name, best, float(lower), float(upper), float(percentile), level, draws, seed, tuple(notes)
         )
@@ -300,6 +351,10 @@ def _lowest_stretch(values: Array, effects: Array) -> tuple[float, float]:
     """The first and the last value of least risk, which differ where a step or a threshold is flat."""
     lowest = values[effects <= effects.min() + _ZERO]
     return lowest.min(), lowest.max()
+
+
+def _value_text(curve: ResponseCurve, value: float) -> str:
+    return f"{_as_dates(value):%Y-%m-%d}" if curve.dated else f"{value:g}"
 
 
 def _as_dates(days: Any) -> Any:
@@ -364,14 +419,13 @@ class LeastRisk(Result):
     def summary(self) -> Summary:
         """The value and its interval as text."""
         interval = f"({self.ci_lower:.4g}, {self.ci_upper:.4g})"
+        percentile = "" if np.isnan(self.percentile) else f"{self.percentile:.0f}"
         header = ["", "least risk at", f"{100 * self.level:g}% interval", "percentile"]
         foot = [
             f"The interval is from {self.draws:,} draws of the coefficients, seed {self.seed}.",
             *self.notes,
         ]
-        return Summary.of(
-            [], [header, [self.name, f"{self.estimate:.4g}", interval, f"{self.percentile:.0f}"]], foot
-        )
+        return Summary.of([], [header, [self.name, f"{self.estimate:.4g}", interval, percentile]], foot)
 
 
 class CurveRow(NamedTuple):
@@ -407,7 +461,7 @@ def curve_rows(record: Record, level: float) -> Iterator[CurveRow]:
     for name, curve in record.response_curves.items():
         # A curve of dates is an adjustment for time.
         if (curve.folded_terms or len(curve.lags) > 1) and not curve.dated:
-            labels, values, reference = _points_shown(name, curve)
+            labels, values, reference = points_shown(name, curve)
             for label, estimate, error in zip(
                 labels, *FittedCurve.of(record, name).log_ratios(values, reference), strict=True
             ):
@@ -418,8 +472,11 @@ def curve_rows(record: Record, level: float) -> Iterator[CurveRow]:
                     )
 
 
-def _points_shown(name: str, curve: ResponseCurve) -> tuple[Sequence[str], Array, float]:
+def points_shown(name: str, curve: ResponseCurve) -> tuple[Sequence[str], Array, float | None]:
     name = f"{name} ({curve.remark})" if curve.remark else name
+    if curve.times is not None:
+        times = np.unique(np.quantile(curve.times, np.linspace(0, 1, 5), method="nearest"))
+        return [f"{name} at {_value_text(curve, time)}" for time in times], times, None
     if curve.unit is not None:
         return [f"{name}, all lags, per {curve.unit:g}"], np.array([curve.unit]), 0.0
     if all(part.basis.degree == 0 and len(part.basis.knots) > 2 for part in curve.parts):

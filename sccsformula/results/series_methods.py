@@ -38,7 +38,7 @@ class SeriesMethods:
         Parameters
         ----------
         name : str, optional
-            The series or covariate; by default the last series with a shape.
+            The curve; by default the last series with a shape.
         level : float
             The level of the interval.
         between : (float, float), optional
@@ -51,7 +51,7 @@ class SeriesMethods:
         LeastRisk
         """
         seed = self.record.seed if seed is None else seed
-        return FittedCurve.of(self.record, name).least_risk(level, between, draws, seed)
+        return FittedCurve.of_values(self.record, name).least_risk(level, between, draws, seed)
 
     def plot_lags(
         self,
@@ -144,7 +144,7 @@ class SeriesMethods:
 
     def _with_lags(self, name: str | None) -> FittedCurve:
         lagged = [key for key, curve in self.record.response_curves.items() if len(curve.lags) > 1]
-        found = FittedCurve.of(self.record, lagged[-1] if name is None and lagged else name)
+        found = FittedCurve.of_values(self.record, lagged[-1] if name is None and lagged else name)
         if found.name not in lagged:
             raise UsageError(
                 Message(
@@ -157,13 +157,18 @@ class SeriesMethods:
 
 
 def plot_response_curve(
-    record: Record, name: str, ax: Axes | None, level: float, lag: Any = None, ref: Reference = None
+    record: Record, name: str | None, ax: Axes | None, level: float, lag: Any = None, ref: Reference = None
 ) -> Axes:
-    """The curve over a histogram of the series; or at some lags, a line for each."""
+    """The curve, over a histogram if it is of a series; or at some lags, a line for each."""
+    from sccsformula.plots.estimates import curve
     from sccsformula.plots.response_curves import over_histogram
 
     found = FittedCurve.of(record, name)
-    return over_histogram(found.table(None, lag, ref, level), name, found.curve, record.effect, level, ax)
+    table = found.table(None, lag, ref, level)
+    if "ref" not in table:
+        return curve(table, found.curve.exposure, record.effect, level, ax)
+    label = found.curve.exposure if found.curve.is_over_time else found.name
+    return over_histogram(table, label, found.curve, record.effect, level, ax)
 
 
 def curve_figures(fit: SeriesMethods, level: float = 0.95) -> list[tuple[str, Callable[[], object]]]:

@@ -19,10 +19,9 @@ from sccsformula.language.ir import Formula
 from sccsformula.language.parser import parse_formula
 from sccsformula.messages import Message, Safe, as_messages, message_from_dict, restated
 from sccsformula.plan.levels import Level
-from sccsformula.results.migration import migrated
+from sccsformula.results.migration import migrated, time_curve
 from sccsformula.results.record import Record
 from sccsformula.terms.response_curve import ResponseCurve
-from sccsformula.terms.variable import Curve
 from sccsformula.version import __version__
 
 FORMAT_VERSION = 1
@@ -157,9 +156,7 @@ def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataF
         "vcov": record.covariance,
         "details": record.details,
     }
-    content["curves"] = {
-        name: curve._asdict() | {"columns": columns} for name, (curve, columns) in record.curves.items()
-    }
+    content["curves"] = {name: _time_curve_to_dict(curve) for name, curve in record.curves.items()}
     if not record.student.is_normal:
         content["degrees_of_freedom"] = record.degrees_of_freedom
     if record.response_curves:
@@ -190,7 +187,7 @@ def record_from_dict(content: dict[str, Any]) -> Record:
             name: pd.DataFrame({key: numbers(grid[key]) for key in ("value", "loglik")})
             for name, grid in content.get("profiles", {}).items()
         },
-        curves={name: _curve(curve) for name, curve in content["curves"].items()},
+        curves={name: time_curve(curve) for name, curve in content["curves"].items()},
         response_curves={
             name: ResponseCurve.from_dict(curve) for name, curve in content.get("response_curves", {}).items()
         },
@@ -215,9 +212,11 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
-def _curve(content: dict[str, Any]) -> tuple[Curve, tuple[str, ...]]:
-    curve = Curve(numbers(content["x"]), numbers(content["basis"]), content["x_label"], content["dated"])
-    return curve, tuple(content["columns"])
+def _time_curve_to_dict(curve: ResponseCurve) -> dict[str, Any]:
+    """`form` is the curve. Earlier releases read the rest, which is the curve at the times shown."""
+    assert curve.times is not None
+    shown = {"x": curve.times, "basis": curve.parts[0].basis(curve.times), "x_label": curve.exposure}
+    return shown | {"dated": curve.dated, "columns": curve.columns, "form": curve.to_dict()}
 
 
 def read_content(source: str | os.PathLike[str] | dict[str, Any]) -> dict[str, Any]:

@@ -14,17 +14,17 @@ from sccsformula.errors import DataError, LimitError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments
 from sccsformula.language.declarations import Argument
-from sccsformula.messages import Message, Safe
-from sccsformula.terms import splines
+from sccsformula.messages import Message, Safe, followed_by, phrase
 from sccsformula.terms.kinds import TimeTerm
-from sccsformula.terms.piecewise import cubic_pieces
 from sccsformula.terms.registry import register_term
-from sccsformula.terms.variable import Curve, Variable, days_of, on_axis
+from sccsformula.terms.response_curve import ResponseCurve
+from sccsformula.terms.shapes import MAX_SIZE, Shape, Tally, percentiles_argument, spline_argument
+from sccsformula.terms.splines import Basis
+from sccsformula.terms.variable import Variable, days_of, on_axis
 
-_FORMS = "a number of groups, cuts=[...], every=, quantiles=, poly=, spline="
+_FORMS = "a number of groups, cuts=[...], every=, quantiles=, poly=, spline=, percentiles="
 _LOG_HINT = " For a power of time, use Surv(time, status) and write log(time) as a term."
 _MAX_DEGREE = 12
-_MAX_SMOOTHED = 100
 _YEAR = 365.25
 # Ages that reach past this are shown in years.
 _INFANCY = 4 * _YEAR
@@ -62,7 +62,8 @@ _SIZES = (
     Argument("every", "length", "Groups of this length, from the first day observed.", None),
     Argument("quantiles", "count", "So many groups, cut at quantiles of the event times.", None),
     Argument("poly", "count", "A polynomial of this degree.", None),
-    Argument("spline", "count", "A cubic spline with so many columns.", None, least=3),
+    spline_argument("A cubic spline with so many columns, or with these knots.", 3, Arguments.as_cuts),
+    percentiles_argument("A cubic spline with knots at these percentiles of the event times."),
 )
 
 
@@ -100,9 +101,14 @@ class Age(TimeTerm):
         if len(given) != 1:
             raise args.conflict(f"give exactly one of: {_FORMS}, {', '.join(self.words)}.")
         self.form, self.size = given[0]
+        self.percentiles, self.knots = args["percentiles"] or (), []
+        if self.percentiles:
+            self.form, self.size = "spline", len(self.percentiles) + 3
+        elif self.form == "spline" and isinstance(self.size, list):
+            self.knots, self.size = self.size, len(self.size) + 3
         self.smoothing = args["smoothing"]
-        if self.smoothing is not None and (self.form != "spline" or self.size > _MAX_SMOOTHED):
-            raise args.conflict(f"smoothing= goes with spline=, of up to {_MAX_SMOOTHED} columns.")
+        if self.smoothing is not None and (self.form != "spline" or self.size > MAX_SIZE):
+            raise args.conflict(f"smoothing= goes with spline=, of up to {MAX_SIZE:,} columns.")
         self.is_free_at_event_times = self.form == "free"
         self.may_interact = not self.is_free_at_event_times
         largest = _MAX_DEGREE if self.form == "poly" else limits.MAX_COLUMNS
@@ -214,20 +220,24 @@ class Age(TimeTerm):
                     "too-few-values", "{term} needs more than one day of observation.", term=Safe(self.text)
                 )
             )
-        basis, inner = self._basis(people, first, last, tally)
-        x = np.linspace(first, last, 200)
-        shape = basis(x) - basis(quantiles(*tally, np.array([0.5])))
+        basis, saved = self._basis(people, axis, first, last, Tally(*tally))
+        inner, labels = (
+            saved.breaks[1:-1],
+            tuple(f"{self.name}[{self.form} {k + 1}]" for k in range(saved.size)),
+        )
 
         def cut_at(edges: Array, **fields: Any) -> Variable:
-            labels = tuple(f"{self.name}[{self.form} {k + 1}]" for k in range(shape.shape[1]))
             return on_axis(
                 people, axis, edges, _as_float, name=self.name, labels=labels, basis=basis, **fields
             )
 
-        fields: dict[str, Any] = {"curve": Curve(x, shape, self.name, axis.clock.dated)}
+        centred, times = saved.less(saved(quantiles(*tally, np.array([0.5])))), np.linspace(first, last, 200)
+        fields: dict[str, Any] = {
+            "curve": ResponseCurve.over_time(self.name, labels, centred, times, axis.clock.dated)
+        }
         if self.smoothing is not None:
             # The first B-spline's coefficient is 0, which costs nothing: a constant has no roughness.
-            fields |= smoothed(np.diff(np.eye(self.size + 1), 2, axis=0)[:, 1:], self.smoothing)
+            fields |= smoothed(saved.roughness(), self.smoothing)
         if axis.clock.continuous:
             edges = np.union1d(np.linspace(first, last, _QUADRATURE_CELLS + 1)[1:-1], inner)
             return cut_at(edges, smooth=True, **fields)
@@ -241,26 +251,35 @@ class Age(TimeTerm):
         )
 
     def _basis(
-        self, people: People, first: float, last: float, tally: tuple[Array, Array]
-    ) -> tuple[Callable[[Array], Array], Array]:
-        if self.form == "poly":
-            return lambda x: splines.polynomial_basis(x, first, last, self.size), np.zeros(0)
-        if self.smoothing is not None:
-            even = splines.even_knots(first, last, self.size + 1)
-            return cubic_pieces(lambda x: splines.cubic_basis(x, even)[:, 1:], even[3:-3]), even[4:-4]
-        inner = np.unique(quantiles(*tally, np.arange(1, self.size - 2) / (self.size - 2)))
-        inner = inner[(first < inner) & (inner < last)]
-        if len(inner) < self.size - 3:
+        self, people: People, axis: Axis, first: float, last: float, tally: Tally
+    ) -> tuple[Callable[[Array], Array], Basis]:
+        """The columns, and the same in the form that is saved."""
+
+        def legendre(x: Array) -> Array:
+            # Powers of raw days would be nearly collinear.
+            return np.polynomial.legendre.legvander(2 * (x - first) / (last - first) - 1, self.size)[:, 1:]
+
+        def note(own: Message) -> None:
+            has_dates = axis.clock.dated and "knots" in own.fields
             people.attrition.note(
-                Message(
-                    "knots-coincide",
-                    "{term} has {columns} columns, because some of its knots coincide.",
-                    term=Safe(self.text),
-                    columns=len(inner) + 3,
-                )
+                followed_by(own, phrase("These are days from 1970-01-01.") if has_dates else "")
             )
-        knots = splines.clamped_knots(first, inner, last)
-        return cubic_pieces(lambda x: splines.cubic_basis(x, knots)[:, 1:], knots[3:-3]), inner
+
+        if self.form == "poly":
+            return legendre, Basis.through(legendre, first, last, self.size)
+        shape = Shape(
+            "bs",
+            self.text,
+            knots=tuple(axis.clock.value(knot, self.kind_hint) for knot in self.knots),
+            percentiles=self.percentiles,
+            df=None if self.knots or self.percentiles else self.size,
+            bounds=(first, last),
+            degree=3,
+            ends="clamped" if self.smoothing is None else "extended",
+            ties="merged",
+        )
+        basis = shape.settled(lambda: tally, note).basis()
+        return basis.quick(), basis
 
     def _free(self, people: People, axis: Axis) -> Variable:
         from scipy import sparse

@@ -1,8 +1,10 @@
-"""Curved covariates: `ns(x, df=4)`, and formulaic's `poly(x, 2)`, `bs(x, df=5)` and `cr(x, df=4)`."""
+"""Curved covariates: `ns(x, df=4)`, `bs(x, [5, 10])`, `cr(x, df=4)`, and formulaic's `poly(x, 2)`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,18 +18,9 @@ from sccsformula.language.declarations import Argument
 from sccsformula.messages import Count, Message, Safe, followed_by, phrase
 from sccsformula.terms.covariate import Covariate, RowValue, read_row_value, row_argument
 from sccsformula.terms.registry import register_term
-from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution, Part
-from sccsformula.terms.shapes import (
-    DEGREE,
-    DF,
-    NATURAL_SPLINE,
-    Basis,
-    Shape,
-    Tally,
-    check_size,
-    knots_note,
-    spline_shape,
-)
+from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution, Part, Placement
+from sccsformula.terms.shapes import DEGREE, KNOTS, PLACING, Shape, Tally, check_size, spline_shape
+from sccsformula.terms.splines import Basis
 from sccsformula.terms.variable import Variable
 
 Columns = Callable[[Array], Array]
@@ -35,11 +28,12 @@ _LAST_DAY = 100_000
 
 
 class CovariateCurve(Covariate):
-    def __init__(self, args: Arguments, **options: Any) -> None:
-        """`options` are those of formulaic's function."""
+    def __init__(self, args: Arguments) -> None:
         super().__init__(args)
-        self.shape, self.options = Shape(args.call.name, str(args.call)), options
-        check_size(args, max(options.get("df") or 0, options.get("degree", 0)))
+        self.shape = self._shape(args, Shape(args.call.name, str(args.call)))
+
+    def _shape(self, args: Arguments, shape: Shape) -> Shape:
+        return spline_shape(args, shape)
 
     def _describe(self) -> str:
         return f"a covariate as a {'polynomial' if self.shape.kind == 'poly' else 'spline'}"
@@ -54,7 +48,8 @@ class CovariateCurve(Covariate):
         name, folded = str(self.value.written), self.shape.kind != "poly"
         # A histogram would put counts of people into a saved fit.
         spread = Distribution.of(tally)._replace(shares=np.zeros(0))
-        source = CurveSource(name, name, self.shape, Part(labels, basis), spread, folded, dated)
+        part = Part(labels, basis, placement=Placement.of(self.shape))
+        source = CurveSource(name, name, self.shape, part, spread, folded, dated)
         return CurvedVariable(
             **vars(self.spread(people, values, labels=labels, basis=columns)), source=source
         )
@@ -72,43 +67,9 @@ class CovariateCurve(Covariate):
 
     def _basis(self, tally: Tally, note: Callable[[Message], None]) -> tuple[Columns, Basis]:
         """The columns, and the same in the form that is saved."""
-        if self.shape.kind != "ns":
-            return self._by_formulaic(tally, note)
-        basis = self.shape.settled(lambda: tally, note).basis()
+        basis = self.shape.settled(lambda: tally, note).basis(tally)
         self._check_distinct(basis.size, tally)
-        return basis, basis
-
-    def _by_formulaic(self, tally: Tally, note: Callable[[Message], None]) -> tuple[Columns, Basis]:
-        from formulaic.transforms import TRANSFORMS
-
-        kind, state = self.shape.kind, dict[str, Any]()
-
-        def columns(x: Array) -> Array:
-            found = TRANSFORMS[kind](x, **self.options, _state=state)
-            return np.column_stack(list(found.values())) if hasattr(found, "keys") else np.asarray(found)
-
-        try:
-            with np.errstate(all="ignore"):
-                # The first call stores the knots or the orthogonal polynomials in `state`.
-                size = columns(np.repeat(*tally)).shape[1]
-        except ValueError as error:
-            raise DataError(
-                Message(
-                    "unsuitable-shape",
-                    "{term} does not suit these data: {reason}",
-                    term=Safe(self.text),
-                    reason=str(error),
-                )
-            ) from None
-        self._check_distinct(size, tally)
-        breaks = np.unique(state.get("knots", tally.values[[0, -1]]))
-        if kind == "cr" and self.options["df"]:
-            note(
-                knots_note(self.text, breaks, "quantiles of the distinct values, where ns() counts ties too")
-            )
-        elif self.options.get("df"):
-            note(knots_note(self.text, breaks, "quantiles of the values"))
-        return columns, Basis.through(columns, breaks, self.options.get("degree", 3), natural=kind == "cr")
+        return (basis if basis.natural or self.shape.bounds else partial(_within_bounds, basis)), basis
 
     def _check_distinct(self, size: int, tally: Tally) -> None:
         if size >= len(tally.values):
@@ -123,6 +84,13 @@ class CovariateCurve(Covariate):
             )
 
 
+def _within_bounds(basis: Basis, values: Array) -> Array:
+    """Beyond the values that placed its knots, a cubic runs away."""
+    if ((values < basis.knots[0]) | (values > basis.knots[-1])).any():
+        raise ValueError("some values lie beyond the outer knots")
+    return basis(values)
+
+
 def _read_covariate(args: Arguments, node: ir.Node) -> RowValue:
     # `cr(env(...), df=4)` is how R would say it.
     match args.call.arguments:
@@ -135,19 +103,14 @@ def _read_covariate(args: Arguments, node: ir.Node) -> RowValue:
     return read_row_value(args, node)
 
 
-def _read_knots(args: Arguments, node: ir.Node) -> list[float]:
-    return sorted(args.as_number(item) for item in items(node))
-
-
-def _spline_size(args: Arguments, least: int) -> dict[str, Any]:
-    df, knots = args["df"], args["knots"]
-    if df is not None and (df < least or knots is not None):
-        raise args.conflict(f"give either knots=, or df= of at least {least}.")
-    return {"df": df, "knots": knots}
+def _read_knots(args: Arguments, node: ir.Node) -> tuple[float, ...]:
+    """In any order. A B-spline is less smooth at a knot that is repeated."""
+    knots = [float(args.as_number(item)) for item in items(node)]
+    return tuple(sorted(knots if args.call.name == "bs" else set(knots)))
 
 
 _X = row_argument("A column, or an expression.", _read_covariate)
-_KNOTS = Argument("knots", "numbers", "The inner knots.", None, read=_read_knots)
+_ANY_KNOTS = replace(KNOTS, read=_read_knots)
 
 
 @register_term("poly")
@@ -159,36 +122,42 @@ class PolynomialCurve(CovariateCurve):
         Argument("raw", "flag", "Plain powers, in place of orthogonal ones.", False),
     )
 
-    def __init__(self, args: Arguments) -> None:
-        super().__init__(args, degree=args["degree"], raw=args["raw"])
+    def _shape(self, args: Arguments, shape: Shape) -> Shape:
+        self.is_raw = args["raw"]
+        check_size(args, 0, args["degree"])
+        return replace(shape, degree=args["degree"])
+
+    def _basis(self, tally: Tally, note: Callable[[Message], None]) -> tuple[Columns, Basis]:
+        from formulaic.transforms import TRANSFORMS
+
+        degree, state = self.shape.degree, dict[str, Any]()
+
+        def columns(x: Array) -> Array:
+            return np.asarray(TRANSFORMS["poly"](x, degree=degree, raw=self.is_raw, _state=state))
+
+        self._check_distinct(degree, tally)
+        with np.errstate(all="ignore"):
+            # The first call stores the orthogonal polynomials in `state`.
+            columns(np.repeat(*tally))
+        return columns, Basis.through(columns, tally.values[0], tally.values[-1], degree)
 
 
 @register_term("bs")
 class BSplineCurve(CovariateCurve):
     help = "A covariate as a B-spline."
-    arguments = (_X, DF, _KNOTS, DEGREE)
+    arguments = (_X, _ANY_KNOTS, *PLACING, DEGREE)
 
-    def __init__(self, args: Arguments) -> None:
-        super().__init__(args, degree=args["degree"], **_spline_size(args, args["degree"]))
+    def _shape(self, args: Arguments, shape: Shape) -> Shape:
+        return spline_shape(args, replace(shape, ties="kept"))
 
 
 @register_term("cr")
 class RegressionSplineCurve(CovariateCurve):
     help = "A covariate as the natural cubic spline of mgcv."
-    arguments = (_X, DF, _KNOTS)
-
-    def __init__(self, args: Arguments) -> None:
-        # Without the constraint the columns would sum to the intercept.
-        super().__init__(args, constraints="center", **_spline_size(args, 2))
-        if args["df"] is None and args["knots"] is None:
-            raise args.error("give df= or knots=.", code="missing-argument")
+    arguments = (_X, _ANY_KNOTS, *PLACING)
 
 
 @register_term("ns")
 class NaturalSplineCurve(CovariateCurve):
     help = "A covariate as the natural cubic spline of R."
-    arguments = (_X, *NATURAL_SPLINE)
-
-    def __init__(self, args: Arguments) -> None:
-        super().__init__(args)
-        self.shape = spline_shape(args, self.shape)
+    arguments = (_X, KNOTS, *PLACING)

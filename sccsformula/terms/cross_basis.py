@@ -16,7 +16,7 @@ from sccsformula.language.arguments import Arguments
 from sccsformula.language.declarations import Argument
 from sccsformula.messages import Message
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.response_curve import Part
+from sccsformula.terms.response_curve import Part, Placement
 from sccsformula.terms.shapes import Shape, Tally, read_shape
 
 _MAX_LAGS = 3660
@@ -93,8 +93,9 @@ def _check_lag_shape(args: Arguments, lags: Lags, shape: Shape) -> None:
     basis = None if (shape.df or 0) > lags.width else lags.basis(lambda _: None)
     if basis is None or np.linalg.matrix_rank(basis) < basis.shape[1]:
         raise args.error(
-            f"the lags {lags.first}:{lags.last} cannot tell apart all the columns of {shape.text}, with its "
-            "constant. Take fewer knots, or leave lag_shape= out for a free effect at each lag."
+            f"the lags {lags.first}:{lags.last} cannot tell apart all the columns of {shape.text}"
+            f"{', with its constant' * shape.has_constant}. Take fewer knots, or leave lag_shape= out for a "
+            "free effect at each lag."
         )
 
 
@@ -174,15 +175,12 @@ class CrossBasis:
             np.matmul(windows[starts[first : first + step]], weights, out=columns[first : first + step])
         return columns
 
-    def extremes(self, codes: Array) -> tuple[Array, Array]:
-        """The lowest and the highest value over each day's lags."""
+    def reaches(self, codes: Array, wanted: Callable[[Array], Array]) -> Array:
+        """Whether any value over each day's lags is `wanted`."""
         if not self.lags.distributed:
-            return codes, codes
-        starts = self._window_starts(codes)
-        low, high = np.full(len(codes), np.inf), np.full(len(codes), -np.inf)
-        for values in (self.series.values[starts + lag] for lag in range(self.lags.width)):
-            low, high = np.minimum(low, values), np.maximum(high, values)
-        return low, high
+            return wanted(codes)
+        so_far, starts = np.append(0, np.cumsum(wanted(self.series.values))), self._window_starts(codes)
+        return so_far[starts + self.lags.width] > so_far[starts]
 
     def _window_starts(self, codes: Array) -> Array:
         return np.fmax(codes - (self.lags.width - 1), 0).astype(np.int64)
@@ -196,7 +194,8 @@ class CrossBasis:
         return tuple(exposure + value + lag for value in self.shape.labels() for lag in over_lags)
 
     def part(self, labels: tuple[str, ...]) -> Part:
-        return Part(labels, self.shape.basis(), (self.lags.first, self.lags.last), self.lag_basis)
+        lags = (self.lags.first, self.lags.last)
+        return Part(labels, self.shape.basis(), lags, self.lag_basis, Placement.of(self.shape))
 
 
 @register_term("lag", "Lag", "crossbasis", "onebasis")

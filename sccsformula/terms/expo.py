@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from sccsformula import limits
@@ -12,7 +13,7 @@ from sccsformula.data.people import People
 from sccsformula.data.sources import Sources
 from sccsformula.data.spans import keyed
 from sccsformula.language import ir
-from sccsformula.language.arguments import Arguments, Column
+from sccsformula.language.arguments import Arguments, Column, items
 from sccsformula.language.declarations import Argument
 from sccsformula.language.expressions import Expression
 from sccsformula.messages import Count, Message, Safe
@@ -24,15 +25,22 @@ from sccsformula.terms.exposure_rows import Exposures, Kind
 from sccsformula.terms.exposure_source import EPISODES, STARTS, ExposureSource
 from sccsformula.terms.factor_levels import too_many_levels
 from sccsformula.terms.registry import Term, register_term
+from sccsformula.terms.shapes import MAX_SIZE, Shape, percentiles_argument, spline_argument
 from sccsformula.terms.variable import ExposureLevel, Track, Variable, overlay, stepped, without_days
 from sccsformula.terms.windows import check_windows, read_window
 
-_MAX_SPLINE = 100
 _OVERLAPS = {
     "latest": "a day in several episodes' windows goes to the latest",
     "multiply": "the effects of different levels multiply",
     "add": "each episode adds its log effect",
 }
+
+
+def _read_knots(args: Arguments, node: ir.Node) -> tuple[float, ...]:
+    knots = tuple(float(args.as_days(item)) for item in items(node))
+    if not knots or any(later <= knot for knot, later in pairwise(knots)):
+        raise args.error("the knots must be rising days, as [7, 14].", node)
+    return knots
 
 
 @register_term("expo")
@@ -48,7 +56,10 @@ class RiskWindows(Exposure, Term):
             None,
             choices=tuple(_OVERLAPS),
         ),
-        Argument("spline", "count", "A smooth effect over one window, with so many columns.", None, least=4),
+        spline_argument(
+            "A smooth effect over one window, with so many columns or these knots.", 4, _read_knots
+        ),
+        percentiles_argument("The same with knots at these percentiles of the events' days in the window."),
         SMOOTHING,
         Argument("name", "label", "What the coefficients are called.", None),
         Argument(
@@ -81,6 +92,11 @@ class RiskWindows(Exposure, Term):
         return {n.name: n.value for n in self.call.arguments if isinstance(n, ir.Keyword) and n.name in names}
 
     def _check_spline(self, args: Arguments) -> None:
+        knots, percentiles = self.spline if isinstance(self.spline, tuple) else (), args["percentiles"] or ()
+        if self.spline and percentiles:
+            raise args.conflict("give either spline= or percentiles=.")
+        if placed := knots or percentiles:
+            self.spline = len(placed) + 4
         if self.smoothing is not None and not self.spline:
             raise args.conflict("smoothing= goes with spline=.")
         if self.spline:
@@ -89,8 +105,21 @@ class RiskWindows(Exposure, Term):
             (first, last), *others = self.windows
             if others or first.from_stop or last.from_stop or not 0 < last.days - first.days < math.inf:
                 raise args.conflict("spline= needs one window of fixed length, such as 0:42.")
-            if self.spline > _MAX_SPLINE:
-                raise args.error(f"the limit for spline= is {_MAX_SPLINE}.")
+            if self.spline > MAX_SIZE:
+                raise args.error(f"the limit for spline= is {MAX_SIZE:,}.")
+            if not all(first.days < knot < last.days for knot in knots):
+                raise args.conflict(f"the knots must lie inside the window, {self.windows[0]}.")
+            self._shape = Shape(
+                "bs",
+                str(args.call),
+                knots=knots,
+                percentiles=percentiles,
+                df=None if placed else self.spline,
+                bounds=(first.days, last.days),
+                degree=3,
+                has_constant=True,
+                ends="extended",
+            )
 
     def link(self, terms: Sequence[Term]) -> None:
         """Terms that would share a name are told apart by their tables, or by their conditions."""
@@ -188,11 +217,11 @@ class RiskWindows(Exposure, Term):
         if self.spline:
             curves = tuple(self._name(kind, self.names[0]) for kind in exposures.kinds)
             return exposure_curve(
-                people.clock,
+                people,
                 episodes,
                 held,
                 self.windows[0],
-                self.spline,
+                self._shape,
                 smoothing=None if self.smoothing == "auto" else self.smoothing,
                 curve_names=curves,
                 **fields,

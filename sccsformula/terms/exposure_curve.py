@@ -1,4 +1,4 @@
-"""`expo(..., spline=)`: B-splines on even knots, with squared second differences as their roughness."""
+"""`expo(..., spline=)`: B-splines over the days since each exposure, under a penalty on their roughness."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from sccsformula.arrays import Array, ragged, sorted_distinct
-from sccsformula.data.clock import Clock
+from sccsformula.data.people import People
 from sccsformula.data.spans import Spans, keyed, rows_of, unkeyed
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, phrase
-from sccsformula.terms import splines
 from sccsformula.terms.episodes import Episodes, HeldDays
-from sccsformula.terms.variable import Curve, Track, Variable, regular_cuts
+from sccsformula.terms.response_curve import ResponseCurve
+from sccsformula.terms.shapes import Shape, Tally
+from sccsformula.terms.splines import Basis
+from sccsformula.terms.variable import Track, Variable, regular_cuts
 from sccsformula.terms.windows import Window
 
 _OUTSIDE = -1.0
@@ -77,13 +79,18 @@ class _DaysIntoWindows:
 
 
 def exposure_curve(
-    clock: Clock, episodes: Episodes, held: HeldDays, window: Window, size: int, **fields: Any
+    people: People, episodes: Episodes, held: HeldDays, window: Window, shape: Shape, **fields: Any
 ) -> Variable:
-    """`fields` are those of the variable, and hold `size` labels for each level."""
-    width = window.last.days - window.first.days
-    knots = splines.even_knots(0, width, size)
-    step = width / (2 * (size - 3)) if clock.continuous else 1
-    ages = _DaysIntoWindows(episodes, held, window)
+    """`fields` are those of the variable, and hold a label for each column of `shape` in each level."""
+    clock, ages = people.clock, _DaysIntoWindows(episodes, held, window)
+    first, width = window.first.days, window.last.days - window.first.days
+
+    def tally() -> Tally:
+        days = ages.episodes(ages.at(people.events.person, people.events.time))[2]
+        return Tally(*people.study_facts.tally(f"days into {shape.text} {people.stage}", first + days))
+
+    spline = shape.settled(tally, people.attrition.note).basis()
+    step = max(np.diff(spline.breaks).min() / 2, width / (20 * spline.size)) if clock.continuous else 1
 
     def track(block: slice) -> Track:
         pieces = ages.pieces.take(rows_of(ages.pieces.person, block))
@@ -92,20 +99,24 @@ def exposure_curve(
     x = np.linspace(0, width, 200) if clock.continuous or width > 1000 else np.arange(width + 1.0)
     return Variable(
         track=track,
-        basis=_summed_basis(ages, knots, len(fields["labels"]) // size),
+        basis=_summed_basis(ages, spline.in_units(-first), len(fields["labels"]) // spline.size),
         smooth=clock.continuous,
         n_cuts=int(ages.pieces.length.sum() / step) + 2 * len(ages.depth),
-        curve=Curve(window.first.days + x, splines.cubic_basis(x, knots), f"days since {fields['name']}"),
-        roughness=np.diff(np.eye(size), 2, axis=0),
+        curve=ResponseCurve.over_time(
+            f"days since {fields['name']}", fields["labels"][: spline.size], spline, first + x
+        ),
+        roughness=spline.roughness(),
         **fields,
     )
 
 
-def _summed_basis(ages: _DaysIntoWindows, knots: Array, n_levels: int) -> Callable[[Array], Array]:
+def _summed_basis(ages: _DaysIntoWindows, spline: Basis, n_levels: int) -> Callable[[Array], Array]:
+    of_days = spline.quick()
+
     def basis(values: Array) -> Array:
         row, level, days = ages.episodes(values)
-        columns = np.zeros((len(values), n_levels, len(knots) - 4))
-        np.add.at(columns, (row, level), splines.cubic_basis(days, knots))
-        return columns.reshape(len(values), n_levels * (len(knots) - 4))
+        columns = np.zeros((len(values), n_levels, spline.size))
+        np.add.at(columns, (row, level), of_days(days))
+        return columns.reshape(len(values), n_levels * spline.size)
 
     return basis

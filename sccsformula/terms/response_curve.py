@@ -1,14 +1,15 @@
-"""The effect of a value, in the value's own units: all that a saved fit needs in order to draw it."""
+"""The effect of a value or of time, in its own units: all that a saved fit needs in order to draw it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sccsformula.arrays import Array, quantiles
-from sccsformula.terms.shapes import Basis, Shape, Tally
+from sccsformula.terms.shapes import Shape, Tally
+from sccsformula.terms.splines import Basis
 from sccsformula.terms.variable import Variable
 
 _BINS = 40
@@ -41,6 +42,23 @@ class Distribution(NamedTuple):
         return rounded + 0.0 if self.low <= rounded <= self.high else float(value)
 
 
+class Placement(NamedTuple):
+    """A spline whose knots are at percentiles of the values, so that sites share it on that scale."""
+
+    kind: str
+    percentiles: tuple[float, ...]
+
+    @classmethod
+    def of(cls, shape: Shape) -> Placement | None:
+        # The columns of cr() depend on all the values, and not on the knots alone.
+        return cls(shape.kind, shape.percentiles) if shape.percentiles and shape.kind != "cr" else None
+
+    def basis(self, breaks: Array, degree: int) -> Basis:
+        return Shape(
+            self.kind, knots=tuple(breaks[1:-1]), bounds=tuple(breaks[[0, -1]]), degree=degree
+        ).basis()
+
+
 class Part(NamedTuple):
     """What some coefficients add to a curve. They run over the lags within each column of the basis."""
 
@@ -50,6 +68,7 @@ class Part(NamedTuple):
     lags: tuple[int, ...] = ()
     # A row for each lag. None where the value is the mean over several lags, or has no lags.
     lag_basis: Array | None = None
+    placement: Placement | None = None
 
     def rows(self, values: Array, lag: int | None) -> Array:
         """What multiplies the coefficients at each value: summed over the lags, or at one."""
@@ -60,8 +79,17 @@ class Part(NamedTuple):
         )
         return np.kron(self.basis(values), chosen @ self.lag_basis)
 
+    def summed(self) -> tuple[Part, Array]:
+        """The part with its lags added up, and what turns these coefficients into its own."""
+        identity = np.eye(self.basis.size)
+        if self.lag_basis is None:
+            return self, identity
+        part = self._replace(columns=self.columns[:: self.lag_basis.shape[1]], lag_basis=None)
+        return part, np.kron(identity, self.lag_basis.sum(axis=0))
+
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict() | {"basis": self.basis.to_dict()}
+        placement = self.placement._asdict() if self.placement else None
+        return self._asdict() | {"basis": self.basis.to_dict(), "placement": placement}
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> Part:
@@ -69,6 +97,8 @@ class Part(NamedTuple):
         part = cls(
             tuple(content["columns"]), Basis.from_dict(content["basis"]), tuple(content["lags"]), over_lags
         )
+        if placed := content.get("placement"):
+            part = part._replace(placement=Placement(str(placed["kind"]), tuple(placed["percentiles"])))
         if part.rows(np.zeros(1), None).shape[1] != len(part.columns):
             raise ValueError("the basis and the coefficients of a curve disagree")
         return part
@@ -80,8 +110,9 @@ class ResponseCurve:
     exposure: str
     parts: tuple[Part, ...]
     distribution: Distribution
-    # The value that others are compared with, unless the reader names one.
-    reference: float
+    # The value that others are compared with, unless the reader names one. None for a curve over time,
+    # whose basis is 0 at its own baseline: no exposure, the median event or the year's mean.
+    reference: float | None
     # If it is a straight line, the step in the value that its coefficients are for.
     unit: float | None
     # The terms whose coefficients the summary leaves out for the curve.
@@ -92,6 +123,40 @@ class ResponseCurve:
     dated: bool = False
     # Whether the values are a daily series that everybody reads, and so are nobody's own.
     is_shared_series: bool = False
+    # For a curve over time, the times at which it is shown. It holds from the first to the last.
+    times: Array | None = None
+    # Whether it was saved at those times alone, and they lie too far apart to give it between them.
+    is_coarse: bool = False
+
+    @classmethod
+    def over_time(
+        cls, label: str, columns: tuple[str, ...], basis: Basis, times: Array, dated: bool = False
+    ) -> ResponseCurve:
+        span = Distribution(np.linspace(times[0], times[-1], 101), np.zeros(0))
+        return cls(label, (Part(columns, basis),), span, None, None, dated=dated, times=times)
+
+    def with_columns(self, columns: tuple[str, ...]) -> ResponseCurve:
+        """The same curve over time, from other coefficients."""
+        return replace(self, parts=(self.parts[0]._replace(columns=columns),))
+
+    @property
+    def is_over_time(self) -> bool:
+        return self.times is not None
+
+    @property
+    def is_on_percentiles(self) -> bool:
+        return any(part.placement for part in self.parts)
+
+    def summed(self) -> tuple[ResponseCurve, Array]:
+        """The curve over all its lags, and what turns these coefficients into its own."""
+        from scipy.linalg import block_diag
+
+        parts, sums = zip(*(part.summed() for part in self.parts), strict=True)
+        return replace(self, parts=parts), block_diag(*sums)
+
+    @property
+    def is_cyclic(self) -> bool:
+        return self.parts[0].basis.cyclic
 
     @property
     def columns(self) -> list[str]:
@@ -120,12 +185,14 @@ class ResponseCurve:
             distribution=Distribution(
                 *(np.array(content["distribution"][key], dtype=float) for key in Distribution._fields)
             ),
-            reference=float(content["reference"]),
+            reference=None if content["reference"] is None else float(content["reference"]),
             unit=None if content["unit"] is None else float(content["unit"]),
             folded_terms=tuple(content["folded_terms"]),
             remark=str(content["remark"]),
             dated=bool(content.get("dated", False)),
             is_shared_series=content.get("is_shared_series") is True,
+            times=None if content.get("times") is None else np.array(content["times"], dtype=float),
+            is_coarse=bool(content.get("is_coarse", False)),
         )
 
 

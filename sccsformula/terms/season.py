@@ -16,14 +16,14 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
 from sccsformula.language.arithmetic import constant, date_text
 from sccsformula.language.declarations import Argument
-from sccsformula.terms import splines
 from sccsformula.terms.age import SMOOTHING, smoothed
 from sccsformula.terms.calendar_axis import dated_axis
-from sccsformula.terms.piecewise import cubic_pieces
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.variable import Curve, Variable, by_day, days_of, on_axis
+from sccsformula.terms.response_curve import ResponseCurve
+from sccsformula.terms.shapes import Shape, Tally, percentiles_argument, spline_argument
+from sccsformula.terms.variable import Variable, by_day, days_of, on_axis
 
-_MAX_SPLINE = 52
+_MAX_SPLINE = 364
 
 
 def _read_cuts(args: Arguments, node: ir.Node) -> list[int | str]:
@@ -46,7 +46,10 @@ class Season(Term):
             None,
             read=_read_cuts,
         ),
-        Argument("spline", "count", "A cyclic cubic spline with so many columns.", None, least=2),
+        spline_argument(
+            "A cyclic cubic spline with so many columns, or with knots on these days.", 2, _read_cuts
+        ),
+        percentiles_argument("The same with knots at these percentiles of the events' days of the year."),
         SMOOTHING,
         Argument(
             "period",
@@ -61,8 +64,17 @@ class Season(Term):
     def __init__(self, args: Arguments) -> None:
         self.cuts, self.spline, self.period = args["cuts"], args["spline"], args["period"]
         self.smoothing = args["smoothing"]
-        if sum(form is not None for form in (self.cuts, self.spline, self.period)) != 1:
-            raise args.conflict('give exactly one of: month, quarter, cuts=["03-01", "09-01"], spline=.')
+        self.percentiles, self.knots = args["percentiles"] or (), tuple[float, ...]()
+        if sum(bool(form) for form in (self.cuts, self.spline, self.period, self.percentiles)) != 1:
+            raise args.conflict(
+                'give exactly one of: month, quarter, cuts=["03-01", "09-01"], spline=, percentiles=.'
+            )
+        if isinstance(self.spline, list):
+            self.knots = tuple(sorted(set(map(_share_of_year, self.spline))))
+        if placed := self.knots or self.percentiles:
+            if len(placed) < 3:
+                raise args.error("a cycle needs three or more knots.")
+            self.spline = len(placed) - 1
         if self.smoothing is not None and not self.spline:
             raise args.conflict("smoothing= goes with spline=.")
         if self.spline and self.spline > _MAX_SPLINE:
@@ -104,21 +116,26 @@ class Season(Term):
         return (np.searchsorted(starts, place, side="right") - 1) % len(cuts), [f"from {cut}" for cut in cuts]
 
     def _smooth(self, people: People, axis: Axis, days: Array) -> Variable:
-        size = self.spline + 1
-        basis = cubic_pieces(
-            lambda share: splines.cyclic_basis(share, size)[:, 1:], np.linspace(0, 1, size + 1)
-        )
-        x = np.arange(1.0, 366)
-        shape = basis((x - 0.5) / 365)
+        def tally() -> Tally:
+            times, counts = people.event_tally(axis)
+            shares, position = np.unique(dates.share_of_year(axis.clock.day(times)), return_inverse=True)
+            return Tally(shares, np.bincount(position, counts).astype(np.int64))
+
+        df = None if self.knots or self.percentiles else self.spline
+        shape = Shape("bs", self.text, self.knots, df, degree=3, percentiles=self.percentiles, ends="cyclic")
+        cycle = shape.settled(tally, people.attrition.note).basis()
+        # The new year ends a piece, whether or not it is a knot.
+        breaks = np.union1d(cycle.breaks[:-1], [0, 1])
         labels = tuple(f"season[spline {k + 1}]" for k in range(self.spline))
-        curve = Curve(x, shape - shape.mean(axis=0), "day of the year")
+        x, by_date = np.arange(1.0, 366), cycle.in_units(0.5, 365)
+        curve = ResponseCurve.over_time("day of the year", labels, by_date.less(by_date(x).mean(axis=0)), x)
         values = dates.share_of_year(days)
-        variable = by_day(people, axis, days, values, name="season", labels=labels, basis=basis, curve=curve)
+        variable = by_day(
+            people, axis, days, values, name="season", labels=labels, basis=cycle.quick(breaks), curve=curve
+        )
         if self.smoothing is not None:
-            around = np.diff(np.eye(size)[np.arange(size + 2) % size], 2, axis=0)
-            variable = replace(variable, **smoothed(around[:, 1:], self.smoothing))
-        # Knots are at even shares of each year, and the new year is one of them.
-        edges = axis.clock.start_of_day(days[1:][np.diff(np.floor(size * values)) != 0])
+            variable = replace(variable, **smoothed(cycle.roughness(), self.smoothing))
+        edges = axis.clock.start_of_day(days[1:][np.diff(np.searchsorted(breaks, values, side="right")) != 0])
         between_knots = on_axis(
             people,
             axis,
@@ -141,6 +158,13 @@ def _share_between_days(clock: Clock, days: Array, shares: Array) -> Callable[[A
         return shares[day] + slope[day] * (time - (origin + noon) - day)
 
     return share
+
+
+def _share_of_year(day: int | str) -> float:
+    """At noon of a day of the year, or of a month and day, in a year of 365 days."""
+    if isinstance(day, str):
+        day = datetime.date.fromisoformat(f"2001-{day.replace('02-29', '03-01')}").timetuple().tm_yday
+    return (min(day, 365) - 0.5) / 365
 
 
 def _read_cut(args: Arguments, node: ir.Node) -> int | str:

@@ -1,10 +1,10 @@
-"""The shape of an effect over a value or over lags: `ns`, `bs`, `poly`, `above`, `below` and `steps`."""
+"""The shape of an effect over a value, lags or time: how it is written, and where its knots go."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,54 +15,11 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import Arguments, items
 from sccsformula.language.declarations import Argument, Declaration, read_call
 from sccsformula.messages import Message, Safe
+from sccsformula.terms.splines import Basis, Ends
 
-MAX_SIZE = 100
+MAX_SIZE = 1000
+_MAX_DEGREE = 100
 _EXAMPLES = "ns([10, 25]), ns(df=4), bs(df=5), poly(2), above(25), below(5) or steps([10, 20])"
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """Columns as weighted sums of B-splines. Every shape has this form, so one form is saved with a fit."""
-
-    knots: Array
-    degree: int
-    weights: Array
-    # Whether the columns go on as straight lines beyond the outer knots.
-    natural: bool = False
-
-    @classmethod
-    def through(cls, columns: Callable[[Array], Array], breaks: Array, degree: int, natural: bool) -> Basis:
-        """The same as `columns`, which are splines of this degree between `breaks`."""
-        knots = _clamped(breaks, degree)
-        x = np.linspace(breaks[:-1], breaks[1:], 2 * degree + 1).ravel()
-        splines = cls(knots, degree, np.eye(len(knots) - degree - 1))
-        return cls(knots, degree, np.linalg.lstsq(splines(x), columns(x), rcond=None)[0], natural)
-
-    @property
-    def size(self) -> int:
-        return self.weights.shape[1]
-
-    def __call__(self, x: Array) -> Array:
-        from scipy.interpolate import BSpline
-
-        spline = BSpline(self.knots, self.weights, self.degree)
-        if not self.natural:
-            return spline(x)
-        inside = np.clip(x, self.knots[0], self.knots[-1])
-        columns, beyond = spline(inside), np.flatnonzero(inside != x)
-        columns[beyond] += (x[beyond] - inside[beyond])[:, None] * spline(inside[beyond], nu=1)
-        return columns
-
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    @classmethod
-    def from_dict(cls, content: dict[str, Any]) -> Basis:
-        knots, weights = (np.array(content[key], dtype=float) for key in ("knots", "weights"))
-        degree = int(content["degree"])
-        if weights.ndim != 2 or len(knots) != len(weights) + degree + 1 or (np.diff(knots) < 0).any():
-            raise ValueError("the knots and the weights of a curve disagree")
-        return cls(knots, degree, weights, bool(content["natural"]))
 
 
 class Tally(NamedTuple):
@@ -86,11 +43,17 @@ class Shape:
     per: float = 1.0
     # A shape over lags has one, and counts it in `df`, as dlnm does.
     has_constant: bool = False
+    # Of the values, at which the inner knots go.
+    percentiles: tuple[float, ...] = ()
+    # Unless they are clamped, `df` spaces the knots evenly. A cycle has length 1.
+    ends: Ends = "clamped"
+    # What becomes of knots that the values place on one another.
+    ties: Literal["refused", "kept", "merged"] = "refused"
 
     @property
     def is_curved(self) -> bool:
         """Whether its coefficients mean nothing one by one."""
-        return self.kind in ("ns", "bs", "poly")
+        return self.kind in ("ns", "bs", "cr", "poly")
 
     @property
     def threshold(self) -> float | None:
@@ -99,44 +62,24 @@ class Shape:
     @property
     def least_df(self) -> int:
         """The number of columns of a spline without inner knots."""
-        return (1 if self.kind == "ns" else self.degree) + self.has_constant
+        return (1 if self.kind in ("ns", "cr") else self.degree) + self.has_constant
 
     def as_data(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("kind", "knots", "df", "bounds", "degree")}
+        content = {name: getattr(self, name) for name in ("kind", "knots", "df", "bounds", "degree")}
+        return content | ({"percentiles": self.percentiles} if self.percentiles else {})
 
     def settled(self, tally: Callable[[], Tally], note: Callable[[Message], None]) -> Shape:
         """With its bounds and knots fixed. `note` is told of whatever the values decide."""
-        if not self.is_curved or (self.bounds and self.df is None):
+        if not self.is_curved:
             return self
-        values, counts = tally()
-        if len(values) < 2:
-            raise DataError(
-                Message("too-few-values", "{shape} needs values that differ.", shape=Safe(self.text))
-            )
-        low, high = self.bounds or (values[0], values[-1])
+        if self.ends == "cyclic":
+            return self._settled_cycle(tally)
+        low, high = self.bounds or self._range(tally())
         knots = np.array(self.knots)
-        if self.df is not None:
-            used = (low <= values) & (values <= high)
-            if not used.any():
-                raise DataError(
-                    Message(
-                        "too-few-values", "No value lies within the bounds of {shape}.", shape=Safe(self.text)
-                    )
-                )
-            shares = np.linspace(0, 1, self.df - self.least_df + 2)[1:-1]
-            knots = quantiles(values[used], counts[used], shares)
-            if (np.diff([low, *knots, high]) <= 0).any():
-                raise DataError(
-                    Message(
-                        "knots-coincide",
-                        "The values have so many ties that the knots of {shape} would coincide: "
-                        "{knots}. Give the knots, or a smaller df.",
-                        shape=Safe(self.text),
-                        knots=numbers_text([low, *knots, high]),
-                    )
-                )
-            if len(knots):
-                note(knots_note(self.text, [low, *knots, high], "quantiles of the values"))
+        if self.df is not None and self.ends == "extended":
+            knots = low + (high - low) * self._shares()
+        elif self.df is not None or self.percentiles:
+            knots = self._placed(tally(), low, high, note)
         elif (outside := (knots <= low) | (knots >= high)).any():
             note(
                 Message(
@@ -152,8 +95,79 @@ class Shape:
             knots = knots[~outside]
         return replace(self, knots=tuple(map(float, knots)), df=None, bounds=(float(low), float(high)))
 
-    def basis(self) -> Basis:
-        """The columns of a settled shape. Those of `ns` and `bs` are R's."""
+    def _range(self, tally: Tally) -> tuple[float, float]:
+        if len(tally.values) < 2:
+            raise DataError(
+                Message("too-few-values", "{shape} needs values that differ.", shape=Safe(self.text))
+            )
+        return tally.values[0], tally.values[-1]
+
+    def _shares(self) -> Array:
+        if self.df is None:
+            return np.array(self.percentiles) / 100
+        pieces = self.df - self.least_df + 1
+        return np.arange(1, pieces) / pieces
+
+    def _placed(self, tally: Tally, low: float, high: float, note: Callable[[Message], None]) -> Array:
+        """Inner knots at quantiles of the values. Only those of `df` depend on the bounds, as in R."""
+        values, counts = tally
+        used = ((low <= values) & (values <= high)) | bool(self.percentiles)
+        if not used.any():
+            raise DataError(
+                Message(
+                    "too-few-values", "No value lies within the bounds of {shape}.", shape=Safe(self.text)
+                )
+            )
+        rule = "percentiles of the values" if self.percentiles else "quantiles of the values"
+        if self.kind == "cr" and not self.percentiles:
+            counts, rule = (
+                np.ones_like(counts),
+                "quantiles of the distinct values, where ns() counts ties too",
+            )
+        knots = quantiles(values[used], counts[used], self._shares())
+        if self.ties == "refused" or self.percentiles:
+            self._check_apart(np.array([low, *knots, high]))
+        elif self.ties == "merged":
+            apart = np.unique(knots[(low < knots) & (knots < high)])
+            if len(apart) < len(knots):
+                note(
+                    Message(
+                        "knots-coincide",
+                        "{term} has {columns} columns, because some of its knots coincide.",
+                        term=Safe(self.text),
+                        columns=len(apart) + self.least_df,
+                    )
+                )
+            return apart
+        if len(knots) or self.ties == "kept":
+            note(knots_note(self.text, [low, *knots, high], rule))
+        return knots
+
+    def _check_apart(self, breaks: Array) -> None:
+        if (np.diff(breaks) <= 0).any():
+            raise DataError(
+                Message(
+                    "knots-coincide",
+                    "The values have so many ties that the knots of {shape} would coincide: "
+                    "{knots}. Give the knots, or {_fewer}.",
+                    shape=Safe(self.text),
+                    knots=numbers_text(breaks),
+                    _fewer=Safe("other percentiles or bounds" if self.percentiles else "a smaller df"),
+                )
+            )
+
+    def _settled_cycle(self, tally: Callable[[], Tally]) -> Shape:
+        knots = np.array(self.knots)
+        if self.df is not None:
+            knots = np.arange(self.df + 1) / (self.df + 1)
+        elif self.percentiles:
+            knots = quantiles(*tally(), self._shares())
+            self._check_apart(knots)
+        first, *inner = map(float, knots)
+        return replace(self, knots=tuple(inner), df=None, bounds=(first, first + 1))
+
+    def basis(self, tally: Tally | None = None) -> Basis:
+        """The columns of a settled shape. Those of `ns` and `bs` are R's; `cr` is centred on `tally`."""
         if self.kind == "linear":
             return Basis(np.array([0.0, 0, 1, 1]), 1, np.array([[0], [1 / self.per]]))
         if self.threshold is not None:
@@ -161,11 +175,12 @@ class Shape:
             weights = np.column_stack([np.ones(3), slope]) if self.has_constant else slope[:, None]
             return Basis(self.threshold + np.array([-1.0, -1, 0, 1, 1]), 1, weights)
         low, high = self.bounds or (self.knots[0] - 1, self.knots[-1] + 1)
-        knots = _clamped(np.array([low, *self.knots, high]), self.degree)
-        weights = np.eye(len(knots) - self.degree - 1)[:, 0 if self.has_constant else 1 :]
-        if self.kind == "ns":
-            return Basis(knots, 3, _straight_at_ends(knots, weights), natural=True)
-        return Basis(knots, self.degree, weights)
+        basis = Basis.on(np.array([low, *self.knots, high]), self.degree, self.ends)
+        if self.kind == "cr":
+            assert tally is not None
+            return _centred(basis.straight_at_ends(), tally)
+        basis = basis if self.has_constant else basis.without_first()
+        return basis.straight_at_ends() if self.kind == "ns" else basis
 
     def labels(self) -> list[str]:
         """What each column of a settled shape adds to the name of its term."""
@@ -180,16 +195,13 @@ class Shape:
         return [f"[{column + 1}]" for column in range(self.basis().size)]
 
 
-def _clamped(breaks: Array, degree: int) -> Array:
-    return np.pad(breaks.astype(float), degree, mode="edge")
-
-
-def _straight_at_ends(knots: Array, weights: Array) -> Array:
-    """The combinations of some cubic splines that have no curvature at the outer knots."""
-    from scipy.interpolate import BSpline
-
-    curvature = BSpline(knots, weights, 3)(knots[[0, -1]], nu=2)
-    return weights @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+def _centred(natural: Basis, tally: Tally) -> Basis:
+    """The form of Wood (2017): of the splines that are 1 at one knot, the combinations that average 0."""
+    cardinal = replace(natural, weights=natural.weights @ np.linalg.inv(natural(natural.breaks)))
+    means = np.average(cardinal(tally.values), axis=0, weights=tally.counts)
+    return replace(
+        natural, weights=cardinal.weights @ np.linalg.qr(means[:, None], mode="complete")[0][:, 1:]
+    )
 
 
 def numbers_text(values: Any) -> str:
@@ -222,6 +234,10 @@ def read_shape(owner: Arguments, node: ir.Node, has_constant: bool = False) -> S
 
 
 def _shape(args: Arguments, shape: Shape) -> Shape:
+    if args["constant"] is not None:
+        if not shape.has_constant:
+            raise args.conflict("constant= is for lag_shape=. A shape over values never has a constant.")
+        shape = replace(shape, has_constant=args["constant"])
     if shape.kind in ("ns", "bs"):
         if any(node is args.nodes.get("df") for node in args.call.arguments):
             # After a covariate a bare number is the df, as in R. Here it might be one knot.
@@ -235,33 +251,47 @@ def _shape(args: Arguments, shape: Shape) -> Shape:
         shape = replace(shape, knots=args["cuts"], degree=0)
     else:
         shape = replace(shape, knots=(args["threshold"],))
-    check_size(args, max(shape.degree, len(shape.knots)))
+    check_size(args, len(shape.knots), shape.degree)
     return shape
 
 
 def spline_shape(args: Arguments, shape: Shape) -> Shape:
-    """From knots or `df=`, and `bounds=`."""
+    """From knots, `percentiles=` or `df=`, and `bounds=`."""
     knots, df, degree = args["knots"], args["df"], args["degree"] if shape.kind == "bs" else 3
     if args["Boundary.knots"] and args["bounds"]:
         raise args.conflict("bounds= and Boundary.knots= are the same, so give one of them.")
     bounds = args.settle("bounds", args.values.pop("Boundary.knots") or args["bounds"])
-    shape = replace(shape, knots=knots or (), df=df, bounds=bounds, degree=degree)
-    if df is not None and (df < shape.least_df or knots is not None):
-        raise args.conflict(f"give either knots, or df= of at least {shape.least_df}.")
-    if shape.kind == "ns" and df is None and knots is None:
-        raise args.error("give the knots, as [10, 25], or df=.", code="missing-argument")
+    percentiles = args["percentiles"] or ()
+    shape = replace(shape, knots=knots or (), percentiles=percentiles, df=df, bounds=bounds, degree=degree)
+    given, least = sum(own is not None for own in (knots, df, percentiles or None)), shape.least_df
+    least += shape.kind == "cr"
+    if given > 1 or (df is not None and df < least):
+        raise args.conflict(f"give either knots, percentiles=, or df= of at least {least}.")
+    if shape.kind != "bs" and not given:
+        raise args.error("give the knots, as [10, 25], or df= or percentiles=.", code="missing-argument")
     if bounds and knots and not bounds[0] < knots[0] <= knots[-1] < bounds[1]:
         raise args.conflict(f"the knots must lie between the bounds, {numbers_text(bounds)}.")
-    check_size(args, max(df or 0, len(shape.knots), degree))
+    check_size(args, max(df or 0, len(shape.knots), len(percentiles)), degree)
     return shape
 
 
-def check_size(args: Arguments, size: int) -> None:
+def check_size(args: Arguments, size: int, degree: int = 3) -> None:
+    if degree > _MAX_DEGREE:
+        raise args.error(f"the limit is {_MAX_DEGREE} columns, for the degree.")
     if size > MAX_SIZE:
-        raise args.error(f"the limit is {MAX_SIZE} columns.")
+        raise args.error(f"the limit is {MAX_SIZE:,} columns.")
 
 
-def _rising(args: Arguments, node: ir.Node) -> tuple[float, ...]:
+def spline_argument(meaning: str, least: int, read_knots: Callable[[Arguments, ir.Node], Any]) -> Argument:
+    """`spline=` of a term of time: a number of columns, or a list of knots."""
+
+    def read(args: Arguments, node: ir.Node) -> Any:
+        return read_knots(args, node) if isinstance(node, ir.List) else args.as_count(node, least)
+
+    return Argument("spline", "count or knots", meaning, None, least=least, read=read)
+
+
+def rising(args: Arguments, node: ir.Node) -> tuple[float, ...]:
     if isinstance(node, ir.Call):
         raise args.error("write the numbers themselves, in square brackets, as [10, 25].", node)
     values = tuple(float(args.as_number(item)) for item in items(node))
@@ -271,37 +301,51 @@ def _rising(args: Arguments, node: ir.Node) -> tuple[float, ...]:
 
 
 def _read_bounds(args: Arguments, node: ir.Node) -> tuple[float, float]:
-    values = _rising(args, node)
+    values = rising(args, node)
     if len(values) != 2:
         raise args.error("the bounds are two numbers, as [-5, 30].", node)
     return values[0], values[1]
 
 
-DF = Argument("df", "count", "The number of columns, with knots at quantiles.", None, positional=True)
+def _read_percentiles(args: Arguments, node: ir.Node) -> tuple[float, ...]:
+    values = rising(args, node)
+    # Those that are all below 1 were surely meant as shares.
+    if not (values[0] > 0 and 1 <= values[-1] < 100):
+        raise args.error("percentiles lie between 0 and 100, as [10, 75, 90].", node)
+    return values
+
+
+def percentiles_argument(meaning: str) -> Argument:
+    return Argument("percentiles", "numbers", meaning, None, read=_read_percentiles)
+
+
 DEGREE = Argument("degree", "count", "The degree of its pieces.", 3)
-NATURAL_SPLINE = (
-    Argument(
-        "knots",
-        "numbers",
-        "The inner knots.",
-        None,
-        positional=True,
-        read=_rising,
-        suits=lambda node: isinstance(node, ir.List),
-    ),
-    DF,
+KNOTS = Argument(
+    "knots",
+    "numbers",
+    "The inner knots.",
+    None,
+    positional=True,
+    read=rising,
+    suits=lambda node: isinstance(node, ir.List),
+)
+# All of a spline's arguments but its knots.
+PLACING = (
+    Argument("df", "count", "The number of columns, with knots at quantiles.", None, positional=True),
+    percentiles_argument("Knots at these percentiles of the values."),
     Argument("bounds", "numbers", "The two outer knots.", None, read=_read_bounds),
     Argument("Boundary.knots", "numbers", "R's name for bounds.", None, read=_read_bounds),
 )
+_CONSTANT = Argument("constant", "flag", "With false, a shape over lags has no constant.", None)
 _THRESHOLD = Argument("threshold", "number", "Where the slope starts.", positional=True)
 # Its lowest value depends on whether the shape has a constant.
 _POWER = Argument("degree", "count", "The highest power.", positional=True, read=lambda _, node: node)
-_STEPS = Argument("cuts", "numbers", "The lowest value of each step.", positional=True, read=_rising)
+_STEPS = Argument("cuts", "numbers", "The lowest value of each step.", positional=True, read=rising)
 SHAPES = {
-    shape.name: shape
+    shape.name: shape._replace(arguments=(*shape.arguments, _CONSTANT))
     for shape in (
-        Declaration("ns", "shape", "A natural cubic spline.", NATURAL_SPLINE),
-        Declaration("bs", "shape", "A B-spline.", (*NATURAL_SPLINE, DEGREE)),
+        Declaration("ns", "shape", "A natural cubic spline.", (KNOTS, *PLACING)),
+        Declaration("bs", "shape", "A B-spline.", (KNOTS, *PLACING, DEGREE)),
         Declaration("poly", "shape", "A polynomial.", (_POWER,)),
         Declaration("above", "shape", "A slope above a threshold.", (_THRESHOLD,)),
         Declaration("below", "shape", "A slope below a threshold.", (_THRESHOLD,)),

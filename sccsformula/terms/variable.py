@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from sccsformula.data.people import Axis, People
 from sccsformula.data.spans import Spans, Steps, keyed, rows_of, steps_over
 from sccsformula.limits import require_memory
 from sccsformula.messages import Count, Message, phrase
+
+if TYPE_CHECKING:
+    from sccsformula.terms.response_curve import ResponseCurve
 
 # An overlay with no more columns than this is coded like any dense variable.
 FEW_COLUMNS = 32
@@ -25,15 +28,6 @@ class Track(NamedTuple):
     at: Callable[[Array, Array], Array]
     # The value up to each cut, if it is at hand.
     values: Array | None = None
-
-
-class Curve(NamedTuple):
-    """A smooth effect for plotting: `basis @ coefficients` is its logarithm at `x`."""
-
-    x: Array
-    basis: Array
-    x_label: str
-    dated: bool = False
 
 
 class ExposureLevel(NamedTuple):
@@ -104,7 +98,7 @@ class Variable:
     points_shift: Array | None = None
     # Why the value may be NaN, which takes that time and its events out of the analysis.
     gaps: Message | None = None
-    curve: Curve | None = None
+    curve: ResponseCurve | None = None
     # Set if the labels are those of several curves of the same form, one after another.
     curve_names: tuple[str, ...] = ()
     # Contrasts of one curve whose squares are penalised, and how strongly; None leaves that to the data.

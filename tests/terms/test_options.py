@@ -134,9 +134,9 @@ def test_curves_that_add_in_continuous_time_give_the_integrated_likelihood():
 def test_each_group_has_a_curve_with_its_own_roughness(term):
     found = fit(term.format("spline=5, smoothing=3"))
     assert len(found.record.curves) == 2
-    for sex, (_, names) in zip("FM", found.record.curves.values(), strict=True):
+    for sex, curve in zip("FM", found.record.curves.values(), strict=True):
         alone = fit("expo(rx$first, 0:12, spline=5, smoothing=3)", f'case(id) + where(sex == "{sex}")')
-        np.testing.assert_allclose(found.coef[list(names)], alone.coef, atol=1e-6)
+        np.testing.assert_allclose(found.coef[curve.columns], alone.coef, atol=1e-6)
 
 
 def test_many_levels_in_an_interaction_are_coded_like_few(monkeypatch):

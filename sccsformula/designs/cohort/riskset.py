@@ -149,7 +149,9 @@ class RiskSet(CohortDesign):
             return _rows(own.problem, own.times)
 
         names = set(matrix.names)
-        matrix = replace(matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own[1])})
+        matrix = replace(
+            matrix, curves={k: own for k, own in matrix.curves.items() if names & set(own.columns)}
+        )
         return CohortPlan(coding, matrix, problem, rows, whole(people), whole_people=people)
 
 

@@ -55,8 +55,8 @@ def with_controls(matrix: DesignMatrix) -> DesignMatrix:
     else:
         values = np.block([[values, values], [np.zeros_like(values), values]])
     curves = {
-        in_controls(name): (curve, tuple(map(in_controls, columns)))
-        for name, (curve, columns) in matrix.curves.items()
+        in_controls(name): curve.with_columns(tuple(map(in_controls, curve.columns)))
+        for name, curve in matrix.curves.items()
     }
     return replace(
         matrix,
