@@ -24,7 +24,8 @@ _TWO_YEARS, _ABSURD = 730, 5
 _NOTABLE = 0.05
 # The share of observed time that must precede a table, and the stretches in which its rate is compared.
 _LATE, _STRETCHES = 0.2, 16
-_FEWEST_IN_STRETCH = 12
+# Refills come in runs, so a rate needs many people.
+_FEWEST_IN_STRETCH, _FEWEST_EXPOSED = 12, 60
 # With so many records each, people use a drug for long, and some were using it before any given day.
 _REFILLS = 4
 
@@ -114,7 +115,8 @@ def late_tables(study: EnrolledStudy) -> Iterator[Message]:
         )
         # Single doses of a routine vaccine do start at full rate, and so does anything at an age.
         is_drug = n_records >= _REFILLS * n_exposed or (clock.dated and episodes.stop is not None)
-        if early < _LATE * whole or not is_drug or not _is_steady(study, term, episodes, first):
+        is_late = is_drug and early >= _LATE * whole and n_exposed >= _FEWEST_EXPOSED
+        if not is_late or not _is_steady(study, term, episodes, first):
             continue
         fault = Message(
             "table-starts-late",

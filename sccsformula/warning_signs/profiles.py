@@ -93,7 +93,7 @@ class NumberProfile(NamedTuple):
         evidence = rows * np.log(ratio)
         if all(_looks_like_code(code, rest) for code in codes):
             # A single digit is often real, and 999 may be where values are cut off. -999 is neither.
-            needed = 8 if abs(codes[-1]) <= 9 else 3 if codes[-1] > 0 else 1
+            needed = 8 if abs(codes[-1]) <= 9 else 4 if codes[-1] > 0 else 1
             return ratio > 1.4 and evidence > needed
         # Strengths of tablets are few and far apart, and 0 may be everybody who is unexposed.
         is_measured = len(self.values) == 2 * _KEPT and rows < self.size / 10
