@@ -24,7 +24,8 @@ from benchmarks.sizes import few, sized
 CASES = sized(5_000, 150)
 # Ten prescriptions and one diagnosis a person, in no order of person or code, so no block can be skipped.
 TABLES = {
-    "people": """SELECT i AS id, on_day(-9000 - draw(i, 1, 20000)) AS dob, if(i % 2, 'F', 'M') AS sex,
+    "people": """SELECT i AS id, on_day(-9000 - draw(i, 1, 20000)) AS dob,
+        if(draw(i, 11, 2), 'F', 'M') AS sex,
         on_day(-draw(i, 2, 365)) AS start, on_day(1460 + draw(i, 3, 365)) AS "end"
         FROM range({people}) r(i)""",
     "rx": """SELECT draw(i, 4, {people}) AS id, on_day(draw(i, 5, 1430)) AS date,
