@@ -22,6 +22,7 @@ from benchmarks.markdown import print_table
 from benchmarks.sizes import few, sized
 
 CASES = sized(5_000, 150)
+SOLVER = sized("auto", "native")
 # Ten prescriptions and one diagnosis a person, in no order of person or code, so no block can be skipped.
 TABLES = {
     "people": """SELECT i AS id, on_day(-9000 - draw(i, 1, 20000)) AS dob,
@@ -87,14 +88,14 @@ def picked_by_duckdb(folder, suffix):
         }
 
 
-def fit(tables, **options):
+def fit(tables):
     import sccsformula as sf
 
-    return sf.fit(MODEL, tables["people"], {"rx": tables["rx"], "dx": tables["dx"]}, **options)
+    return sf.fit(MODEL, tables["people"], {"rx": tables["rx"], "dx": tables["dx"]}, solver=SOLVER)
 
 
-def fitted(tables_of, folder, suffix, checks=False, options=None):
-    model = fit(tables_of(folder, suffix), **options or {})
+def fitted(tables_of, folder, suffix, checks=False):
+    model = fit(tables_of(folder, suffix))
     if checks:
         model.check()
     return model.coef.to_numpy()
@@ -104,7 +105,10 @@ def study(folder, models):
     import sccsformula as sf
 
     lines = ['data "people.parquet"', 'table rx = "rx.parquet"', 'table dx = "dx.parquet"']
-    lines += [f"model m{number} = {' '.join(model.split())}" for number, model in enumerate(models)]
+    lines += [
+        f"model m{number} = {' '.join(model.split())} with solver={SOLVER}"
+        for number, model in enumerate(models)
+    ]
     (folder / "study.sccs").write_text("\n".join(lines))
     return sf.run(folder / "study.sccs").models["m0"].coef.to_numpy()
 
