@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sccsformula.designs.aalen.fit import AdditiveFit
     from sccsformula.designs.explain import DesignTable
     from sccsformula.results.fit import Fit
+    from sccsformula.results.pooled_curve import PooledCurve
     from sccsformula.results.text import Summary
 
 
@@ -195,8 +196,10 @@ def explanation(
     return Summary.of(lines), (*plan.people.attrition.warnings, *plan.people.attrition.notes())
 
 
-def load(source: str | os.PathLike[str] | dict[str, Any]) -> Fit | AdditiveFit | dict[str, Fit | AdditiveFit]:
-    """Open a saved fit or study. A loaded fit holds no data, so it cannot be refitted.
+def load(
+    source: str | os.PathLike[str] | dict[str, Any],
+) -> Fit | AdditiveFit | PooledCurve | dict[str, Fit | AdditiveFit]:
+    """Open a saved fit, study or pooled curve. A loaded fit holds no data, so it cannot be refitted.
 
     Parameters
     ----------
@@ -205,7 +208,7 @@ def load(source: str | os.PathLike[str] | dict[str, Any]) -> Fit | AdditiveFit |
 
     Returns
     -------
-    Fit, AdditiveFit or dict
+    Fit, AdditiveFit, PooledCurve or dict
         The fit; for a study, its models by name.
 
     Examples
@@ -218,6 +221,10 @@ def load(source: str | os.PathLike[str] | dict[str, Any]) -> Fit | AdditiveFit |
 
     content = stored.read_content(source)
     try:
+        if content["format"] == "sccsformula.pooled_curve":
+            from sccsformula.results.pooled_curve import pooled_curve_from_dict
+
+            return pooled_curve_from_dict(content)
         if content["format"] != "sccsformula.study":
             return _saved_fit(content)
         return {name: _saved_fit(stored.read_content(dict(fit))) for name, fit in content["models"].items()}

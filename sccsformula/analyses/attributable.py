@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sccsformula.analyses.burden import BurdenOptions, event_dispersion, series_burden, series_of, value_range
+from sccsformula.analyses.burden import (
+    Burden,
+    BurdenOptions,
+    event_dispersion,
+    series_burden,
+    series_of,
+    value_range,
+)
+from sccsformula.analyses.pooled_burden import pooled_burden
 from sccsformula.analyses.refits import refit
 from sccsformula.arrays import Array
 from sccsformula.data.responses import EventTimes
@@ -32,6 +40,7 @@ from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, require_fit, standard_error
 from sccsformula.results.layout import folded_terms, label_of, window_days
+from sccsformula.results.pooled_curve import PooledCurve
 from sccsformula.results.response_curves import Reference
 from sccsformula.results.text import Summary
 from sccsformula.solve.likelihoods.rates import RateProblem
@@ -117,8 +126,15 @@ def _cell(row: pd.Series, name: str, form: str) -> str:
     return f"{value} ({lower}, {upper})"
 
 
+def _of_series(burden: Burden, n_events: int, level: float, interval: str) -> Attributable:
+    rows, notes, alerts = burden
+    for alert in alerts:
+        warnings.warn(alert, SccsWarning, stacklevel=3)
+    return Attributable(rows, n_events, level, notes, interval=interval, warnings=alerts)
+
+
 def attributable(
-    fit: Fit,
+    fit: Fit | PooledCurve,
     level: float = 0.95,
     *,
     term: str | None = None,
@@ -127,6 +143,8 @@ def attributable(
     draws: int = 1000,
     seed: int | None = None,
     interval: str = "expected",
+    pooled: PooledCurve | None = None,
+    site: str | None = None,
 ) -> Attributable:
     """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
 
@@ -135,8 +153,8 @@ def attributable(
 
     Parameters
     ----------
-    fit : Fit
-        A fit with risk windows, or with a series.
+    fit : Fit or PooledCurve
+        A fit with risk windows, or with a series; or a curve that was pooled from fits with their data.
     level : float
         The level of the intervals.
     term : str, optional
@@ -151,6 +169,10 @@ def attributable(
     interval : {"expected", "observed"}
         By default the limits are for the number of excess events that such a study would be expected to
         have. "observed" takes the events as given, and allows only for the error of the ratios.
+    pooled : PooledCurve, optional
+        The curve to use in place of the fit's own, as at a site that has sent only its saved fit.
+    site : str, optional
+        With a pooled curve: take this site's best prediction, and its events alone.
 
     Returns
     -------
@@ -163,17 +185,16 @@ def attributable(
     >>> sf.attributable(fit).table["excess"].round().tolist()
     [5.0, 25.0, 30.0]
     """
-    require_fit(fit)
     if interval not in tuple(_INTERVALS):
         raise UsageError(
             f"interval must be 'expected' or 'observed', not {interval!r}.", code="invalid-option"
         )
     options = BurdenOptions(ref, value_range(between), level, draws, seed, interval == "observed")
+    if isinstance(fit, PooledCurve) or pooled is not None or site is not None:
+        return _of_series(*pooled_burden(fit, pooled, site, term, options), level, interval)
+    require_fit(fit)
     if ref is not None or between is not None or (series_of(fit, term) and not _has_levels(fit, term)):
-        burden, notes, alerts = series_burden(fit, term, options)
-        for alert in alerts:
-            warnings.warn(alert, SccsWarning, stacklevel=2)
-        return Attributable(burden, fit.n_events, level, notes, interval=interval, warnings=alerts)
+        return _of_series(series_burden(fit, term, options), fit.n_events, level, interval)
     design = design_of(parse_formula(fit.formula))
     effects, remarks = _effects(fit, design, term)
     excess = Excess(fit, design, level, effects)

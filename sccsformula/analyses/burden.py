@@ -73,13 +73,15 @@ def series_burden(fit: Fit, term: str | None, options: BurdenOptions) -> Burden:
     """The rows of `Attributable`, the total first, with their notes and their warnings."""
     ref, between, level, draws, seed, as_observed = options
     check_level(level)
-    groups, events = _groups_and_events(fit, term)
+    groups, events = groups_and_events(fit, term)
     plan, seed = events.plan, fit.seed if seed is None else seed
-    references = {found.name: _reference(FittedCurve.of(fit.record, found.name), ref) for found in groups}
+    references = {
+        found.name: required_reference(FittedCurve.of(fit.record, found.name), ref) for found in groups
+    }
     parts = [events.contrasts(found, references[found.name], between) for found in groups]
     used = np.any([part.rows.any(axis=0) for own in parts for part in own], axis=0)
     columns = [name for name, kept in zip(plan.matrix.names, used, strict=True) if kept]
-    coef, covariance = _estimates(fit, columns)
+    coef, covariance = finite_estimates(fit, columns)
     drawn = coefficient_draws(coef, covariance, draws, seed, fit.record.student)
     betas = np.vstack([coef, *([] if drawn is None else [drawn])]).T
     slope = pd.Series(sum(own[0].counts @ own[0].rows[:, used] for own in parts), columns)
@@ -89,21 +91,21 @@ def series_burden(fit: Fit, term: str | None, options: BurdenOptions) -> Burden:
     exposure = groups[0].curve.exposure if len(groups) > 1 else groups[0].name
     distinct = set(references.values())
     against = f"{distinct.pop():.4g}" if len(distinct) == 1 else "each group's least risk"
-    labels = _labels(exposure, against, between)
+    labels = side_labels(exposure, against, between)
     rows = [
-        _row(label, own, level, len(flat) == len(groups), as_observed)
+        burden_row(label, own, level, len(flat) == len(groups), as_observed)
         for label, own in zip(labels, sums.sum(axis=0), strict=True)
     ]
     if len(groups) > 1:
         rows += [
-            _row(found.name, own[0], level, found.name in flat, as_observed)
+            burden_row(found.name, own[0], level, found.name in flat, as_observed)
             for found, own in zip(groups, sums, strict=True)
         ]
-    remarks = _remarks(exposure, against, len(groups[0].curve.lags) > 1, drawn is not None, options, seed)
-    return tuple(rows), tuple(remarks), (_undetermined_reference(flat),) if flat else ()
+    remarks = burden_notes(exposure, against, len(groups[0].curve.lags) > 1, drawn is not None, options, seed)
+    return tuple(rows), tuple(remarks), (undetermined_reference(flat),) if flat else ()
 
 
-def _groups_and_events(fit: Fit, term: str | None) -> tuple[list[GroupCurve], _EventPatterns]:
+def groups_and_events(fit: Fit, term: str | None) -> tuple[list[GroupCurve], _EventPatterns]:
     names = _chosen_curves(fit, term)
     request = in_memory(fit.origin.request)
     design = request.design()
@@ -117,14 +119,14 @@ def _groups_and_events(fit: Fit, term: str | None) -> tuple[list[GroupCurve], _E
     return groups, _EventPatterns.of(plan)
 
 
-def _labels(exposure: str, against: str, between: Range) -> list[str]:
+def side_labels(exposure: str, against: str, between: Range) -> list[str]:
     if between != _EVERY_VALUE:
         exposure = f"{exposure} from {between[0]:g} to {between[1]:g}"
     comma = "," * (between != _EVERY_VALUE)
     return [exposure, f"{exposure}{comma} below {against}", f"{exposure}{comma} above {against}"]
 
 
-def _remarks(
+def burden_notes(
     exposure: str, against: str, has_lags: bool, has_intervals: bool, options: BurdenOptions, seed: int
 ) -> list[Message]:
     remarks = [
@@ -181,7 +183,7 @@ def _flat_curves(fit: Fit, names: list[str], level: float) -> list[str]:
     return [name for name in names if not FittedCurve.of(fit.record, name).flatness_p_value() < wanted]
 
 
-def _undetermined_reference(flat: list[str]) -> Message:
+def undetermined_reference(flat: list[str]) -> Message:
     return Message(
         "reference-not-determined",
         "The curve of {curves} cannot be told from a flat one, so its value of least risk is chance, and "
@@ -219,7 +221,7 @@ def _check_not_a_covariate(model: Model, exposure: str) -> None:
             )
 
 
-def _reference(found: FittedCurve, ref: Reference) -> float:
+def required_reference(found: FittedCurve, ref: Reference) -> float:
     if ref is None:
         raise UsageError(
             f"The events that {found.curve.exposure} accounts for depend on the value it is set against. "
@@ -232,7 +234,7 @@ def _reference(found: FittedCurve, ref: Reference) -> float:
     return reference
 
 
-def _estimates(fit: Fit, names: list[str]) -> tuple[Array, Array]:
+def finite_estimates(fit: Fit, names: list[str]) -> tuple[Array, Array]:
     coef = fit.coef.reindex(names)
     if len(lacking := coef.index[~np.isfinite(coef)]):
         raise UsageError(
@@ -245,7 +247,7 @@ def _estimates(fit: Fit, names: list[str]) -> tuple[Array, Array]:
     return coef.to_numpy(), fit.vcov.loc[names, names].to_numpy()
 
 
-def _row(label: str, sums: Array, level: float, may_be_none: bool, as_observed: bool) -> Row:
+def burden_row(label: str, sums: Array, level: float, may_be_none: bool, as_observed: bool) -> Row:
     (events, added, excess), drawn = sums[:3], sums[3:]
     limits = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2]) if len(drawn) else np.full(2, np.nan)
     if not as_observed and len(drawn) and (variance := drawn.var()) > 0:

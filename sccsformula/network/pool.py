@@ -1,4 +1,4 @@
-"""One estimate from the results of several sites."""
+"""One estimate or curve from the results of several sites."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from typing import Any, overload
 
 from sccsformula.errors import SccsWarning, UsageError, near_miss
+from sccsformula.network.curves import curve_to_pool, pooled_curve
+from sccsformula.network.like_bases import check_like_coefficients
 from sccsformula.network.pooled import METHODS, Pooled
 from sccsformula.network.pooled_estimate import Pooling, pooled_estimate
 from sccsformula.network.pooled_screens import pooled_screens
 from sccsformula.network.screen import Screen
 from sccsformula.network.sites import read_sites, shared_term
 from sccsformula.results.base import check_level
+from sccsformula.results.pooled_curve import PooledCurve
 
 
 @overload
@@ -25,7 +28,8 @@ def pool(
     each: None = None,
     level: float = 0.95,
     interval: str | None = None,
-) -> Pooled: ...
+    moderators: Any = None,
+) -> Pooled | PooledCurve: ...
 @overload
 def pool(
     fits: Any,
@@ -46,8 +50,9 @@ def pool(
     each: str | Sequence[str] | None = None,
     level: float = 0.95,
     interval: str | None = None,
-) -> Pooled | Screen:
-    """Pool one coefficient over several sites.
+    moderators: Any = None,
+) -> Pooled | PooledCurve | Screen:
+    """Pool one coefficient, or a curve, over several sites.
 
     Parameters
     ----------
@@ -55,7 +60,7 @@ def pool(
         For each site a fit, a loaded fit or study, a screen, or the path of a JSON or CSV file; a dict names
         the sites. Or one frame with `estimate` and `std_error` on the log scale, and maybe `site` and `term`.
     term : str, optional
-        The coefficient. It may be left out if the sites have one exposure term.
+        The coefficient or the curve. It may be left out if the sites have one exposure term.
     method : {"reml", "dl", "fixed", "likelihood", "bayes"}
         Random effects, by REML or by DerSimonian and Laird; or a common effect, by inverse variance or by
         adding profile likelihoods; or random effects on those profiles. Only the last two count sites with
@@ -69,12 +74,15 @@ def pool(
     interval : {"hartung_knapp", "normal"}, optional
         By default, "reml" and "dl" allow for the variance between sites being estimated, by Hartung and
         Knapp's method. "normal" takes it as known, which is too narrow with few sites.
+    moderators : frame or path, optional
+        For a curve: traits of the sites that it may depend on, with their names in a column or the index.
 
     Returns
     -------
     Pooled
         With `estimate`, `std_error`, `ci_lower`, `ci_upper`, `tau2`, `sites` and `plot()`. With `each` it is
-        a `Screen`, which `calibrate` takes.
+        a `Screen`, which `calibrate` takes. For a curve it is a `PooledCurve`, which has
+        `curve(at=, ref=, site=)`, `least_risk()` and `plot()`, and which `attributable` takes.
 
     Examples
     --------
@@ -86,9 +94,14 @@ def pool(
     check_level(level)
     sites = read_sites(fits, model, term)
     pooling = Pooling(method, level, takes_tau_as_known=interval == "normal")
-    result: Pooled | Screen
-    if each is None:
-        result = pooled_estimate(sites, shared_term(sites, term), pooling)
+    result: Pooled | PooledCurve | Screen
+    curve = curve_to_pool(sites if each is None else {}, term, moderators is not None)
+    if curve is not None:
+        result = pooled_curve(sites, curve, moderators, pooling)
+    elif each is None:
+        term = shared_term(sites, term)
+        check_like_coefficients(sites, term)
+        result = pooled_estimate(sites, term, pooling)
     else:
         result = pooled_screens(sites, [each] if isinstance(each, str) else list(each), term, pooling)
     for warning in result.warnings:

@@ -56,7 +56,7 @@ def pooled_estimate(sites: Mapping[str, Site], term: str | None, pooling: Poolin
             profiles += [] if profile is None else [profile]
     silent = np.array([is_withheld(site) for site in sites.values()])
     no_profile = np.array([method in _ON_PROFILES and _withheld_profile(s, term) for s in sites.values()])
-    alerts = _site_warnings(sites) + _withholding_warnings(
+    alerts = site_warnings(sites) + _withholding_warnings(
         table, silent, no_profile & used, no_profile & ~used
     )
     infinite = ~used & np.isinf(estimate) & ~no_profile
@@ -70,7 +70,7 @@ def pooled_estimate(sites: Mapping[str, Site], term: str | None, pooling: Poolin
             )
         raise DataError(followed_by(nothing, *_failure_warnings(table, failed, infinite, method)))
 
-    n_sites, notes = int(used.sum()), _notes(sites)
+    n_sites, notes = int(used.sum()), formula_notes(sites)
     if method == "likelihood":
         effect, interval = by_likelihood(profiles, normal_quantile(level)), "profile"
     elif method == "bayes":
@@ -290,7 +290,7 @@ def _sites(table: pd.DataFrame, mask: np.ndarray) -> Safe:
     return Safe(f"{counted(mask.sum(), 'site')} ({', '.join(table['site'][mask][:10])})")
 
 
-def _notes(sites: Mapping[str, Site]) -> list[Message]:
+def formula_notes(sites: Mapping[str, Site]) -> list[Message]:
     fits = {name: site for name, site in sites.items() if isinstance(site, Fit)}
     formulas = {fit.formula: name for name, fit in reversed(fits.items())}
     if len(formulas) < 2:
@@ -305,7 +305,7 @@ def _notes(sites: Mapping[str, Site]) -> list[Message]:
     ]
 
 
-def _site_warnings(sites: Mapping[str, Site]) -> list[Message]:
+def site_warnings(sites: Mapping[str, Site]) -> list[Message]:
     fits = {name: site for name, site in sites.items() if isinstance(site, Fit)}
     return [
         Message("site-warning", "{site}: {warning}", site=Safe(name), warning=warning)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from sccsformula.arrays import Array
 from sccsformula.plots.canvas import axes, plain
 from sccsformula.plots.estimates import ratio_axis, ratio_range
 from sccsformula.terms.response_curve import ResponseCurve
@@ -31,15 +33,45 @@ def over_histogram(
         heights = _HISTOGRAM * spread.shares / spread.shares.max()
         style: dict[str, Any] = {"color": "0.8", "edgecolor": "white", "linewidth": 0.4, "zorder": 0}
         ax.bar(edges[:-1], heights, np.diff(edges), align="edge", transform=ax.get_xaxis_transform(), **style)
-    reference = table["ref"].iloc[0]
-    ax.axvline(reference, color="0.5", linewidth=0.8, linestyle=":")
     remark = f" ({curve.remark})" if curve.remark else ""
-    against = f"{reference:%Y-%m-%d}" if curve.dated else f"{reference:.4g}"
-    ax.set_xlabel(plain(f"{name}{remark}, against {against}"))
+    ax.set_xlabel(plain(f"{name}{remark}, against {_marked(ax, table, curve)}"))
     summed = len(curve.lags) > 1 and "lag" not in table
     lags = f", lags {curve.lags[0]} to {curve.lags[-1]}," if summed else ""
     ax.set_ylabel(f"{effect.capitalize()}{lags} with {100 * level:g}% band")
     return ax
+
+
+def among_sites(
+    table: pd.DataFrame,
+    sites: Sequence[tuple[Array, Array]],
+    label: str,
+    name: str,
+    curve: ResponseCurve,
+    effect: str,
+    level: float,
+    ax: Axes | None = None,
+) -> Axes:
+    """A curve with its band, over a thin line for each site's values and log ratios."""
+    ax = axes(ax)
+    _bands(ax, {"": table}, "x", also=np.concatenate([ratios for _, ratios in sites]))
+    main = ax.get_lines()[-2]
+    for values, ratios in sites:
+        x = pd.to_datetime(values, unit="D") if curve.dated else values
+        [line] = ax.plot(x, np.exp(np.clip(ratios, -50, 50)), color="0.55", linewidth=0.6, zorder=1)
+    ax.legend([main, line], [plain(label), "Each site's best prediction"], frameon=False)
+    name = curve.exposure if curve.is_over_time else name
+    ax.set_xlabel(plain(f"{name}, against {_marked(ax, table, curve)}" if "ref" in table else name))
+    lags = curve.parts[0].lags
+    summed = f", lags {lags[0]} to {lags[1]}," if len(set(lags)) > 1 else ""
+    ax.set_ylabel(f"{effect.capitalize()}{summed} with {100 * level:g}% band")
+    return ax
+
+
+def _marked(ax: Axes, table: pd.DataFrame, curve: ResponseCurve) -> str:
+    """The reference as text, once it is drawn."""
+    reference = table["ref"].iloc[0]
+    ax.axvline(reference, color="0.5", linewidth=0.8, linestyle=":")
+    return f"{reference:%Y-%m-%d}" if curve.dated else f"{reference:.4g}"
 
 
 def lag_slices(table: pd.DataFrame, name: str, effect: str, level: float, ax: Axes | None = None) -> Axes:
@@ -51,8 +83,11 @@ def lag_slices(table: pd.DataFrame, name: str, effect: str, level: float, ax: Ax
     return ax
 
 
-def _bands(ax: Axes, lines: dict[str, pd.DataFrame], x: str, room_below: float = 0, marker: str = "") -> None:
-    low, high = ratio_range(pd.concat(lines.values())[_LIMITS].to_numpy(float))
+def _bands(
+    ax: Axes, lines: dict[str, pd.DataFrame], x: str, room_below: float = 0, marker: str = "", also: Any = ()
+) -> None:
+    """The axis has room for the log ratios `also`."""
+    low, high = ratio_range(np.append(pd.concat(lines.values())[_LIMITS].to_numpy(float), also))
     for label, own in lines.items():
         estimate, lower, upper = np.exp(np.clip(own[_LIMITS].to_numpy(float), low - 1, high + 1)).T
         [line] = ax.plot(own[x], estimate, marker=marker, markersize=3, label=label)

@@ -105,6 +105,8 @@ class Scope:
     models: dict[str, StudyModel] = field(default_factory=dict)
     # The columns that name the rows of each.
     screens: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # The `pool` statements that may give a curve.
+    pools: set[str] = field(default_factory=set)
     lines: dict[str, int] = field(default_factory=dict)
     faults: list[SccsError] = field(default_factory=list)
     broken: list[Broken] = field(default_factory=list)

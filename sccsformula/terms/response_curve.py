@@ -79,6 +79,12 @@ class Part(NamedTuple):
         )
         return np.kron(self.basis(values), chosen @ self.lag_basis)
 
+    def shares_basis(self, other: Part) -> bool:
+        """On the scale of the values, or on that of their percentiles."""
+        if self.placement and (self.placement, self.basis.degree) == (other.placement, other.basis.degree):
+            return True
+        return self.basis.is_like(other.basis)
+
     def summed(self) -> tuple[Part, Array]:
         """The part with its lags added up, and what turns these coefficients into its own."""
         identity = np.eye(self.basis.size)

@@ -130,7 +130,12 @@ class PoolStatement(StudyStatement):
             scope.with_data(lambda: loaded.update(read_sites(files, options.get("model"), None)), self)
         if each := options.get("each"):
             scope.screens[self.name.name] = (each,) if isinstance(each, str) else tuple(each)
+        else:
+            scope.pools.add(self.name.name)
+        if "moderators" in options:
+            options["moderators"] = scope.add_file(self._moderators_file(scope))
         tables = ("table",) if each else ("table", "sites")
+        tables += ("moderators",) * ("moderators" in options)
 
         def run(work: Work) -> Any:
             own = {name: work.shown[site] for name, site in sites.items() if name not in loaded}
@@ -141,6 +146,14 @@ class PoolStatement(StudyStatement):
             return pool({name: (own | others)[name] for name in sites}, **options)
 
         return Step(self, self.name.name, f"Pooled estimate {self.name.name}", run, tables, Release.WHOLE)
+
+    def _moderators_file(self, scope: Scope) -> ir.Text:
+        options = (node for node in scope.written_out(self.options) if isinstance(node, ir.Keyword))
+        given = next(node.value for node in options if node.name == "moderators")
+        if not isinstance(given, ir.Text):
+            advice = 'moderators is a file with a row for each site, such as "cities.csv".'
+            raise FormulaError(advice, given.span, code="invalid-option")
+        return given
 
     def _site(self, position: int, scope: Scope) -> str | Path:
         site = self.sites[position]

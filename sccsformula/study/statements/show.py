@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sccsformula.errors import FormulaError, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.messages import counted
+from sccsformula.results.pooled_curve import PooledCurve
 from sccsformula.study.arguments import Signature
 from sccsformula.study.step import Release, Step, StudyStatement, Work
 
@@ -32,6 +33,9 @@ class ShowStatement(StudyStatement):
     call: ir.Call
 
     def prepare(self, scope: Scope) -> Step:
+        match self.call.arguments:
+            case (ir.Name(name), *_) if name in scope.pools:
+                return self._of_pooled_curve(name, scope)
         call, analysis = self.call, _analysis(self.call, scope)
         models, rest = call.arguments[: analysis.models], call.arguments[analysis.models :]
         signature = Signature.of(f"{call.name}()", analysis.function, skip=analysis.models)
@@ -45,6 +49,24 @@ class ShowStatement(StudyStatement):
         run = functools.partial(_run, analysis, names, options)
         release = analysis.release if models else Release.WHOLE
         return Step(self, subject, title, run, analysis.tables, release, tuple(names))
+
+    def _of_pooled_curve(self, name: str, scope: Scope) -> Step:
+        call = self.call
+        if call.name not in POOLED_ANALYSES:
+            message = f"Of a pooled curve, show has {', '.join(POOLED_ANALYSES)}."
+            raise FormulaError(message, call.span, code="unknown-analysis")
+        analysis = POOLED_ANALYSES[call.name]
+        signature = Signature.of(f"{call.name}()", analysis.function, skip=1, without=("pooled",))
+        options = signature.values(scope.written_out(call.arguments[1:]), call)
+
+        def run(work: Work) -> Any:
+            if not isinstance(work.shown[name], PooledCurve):
+                raise UsageError(
+                    f"{name} pools a coefficient. For a curve, name it with term=.", code="no-curve"
+                )
+            return _result(analysis, [work.shown[name]], options, work)
+
+        return Step(self, name, f"{analysis.title}: {name}", run, analysis.tables, analysis.release)
 
 
 def _analysis(call: ir.Call, scope: Scope) -> Showable:
@@ -103,10 +125,11 @@ class Showable(NamedTuple):
     # The design that it needs, if only one will do.
     needs: str | None = None
     release: Release = Release.NOTHING
+    module: str = "sccsformula"
 
     @property
     def function(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(f"sccsformula:{self.home}")
+        return pkgutil.resolve_name(f"{self.module}:{self.home}")
 
 
 def _by_name(*analyses: Showable) -> dict[str, Showable]:
@@ -158,6 +181,13 @@ ANALYSES = _by_name(
     Showable("sample_size", "Events needed", models=0),
     Showable("power", "Power", models=0),
     Showable("detectable", "Detectable relative incidence", models=0),
+)
+_pooled = functools.partial(Showable, release=Release.WHOLE, module=PooledCurve.__module__)
+POOLED_ANALYSES = _by_name(
+    _pooled("PooledCurve.curve", "Pooled curve on the log scale"),
+    _pooled("PooledCurve.least_risk", "Value of least risk"),
+    _pooled("PooledCurve.plot", "Pooled curve", draws=True, tables=()),
+    ANALYSES["attributable"],
 )
 ADDITIVE_ANALYSES = _by_name(
     Showable("AdditiveFit.tidy", "Cumulative coefficients"),
