@@ -50,6 +50,17 @@ class Rows(ir.Node):
 
 
 @dataclass(frozen=True)
+class Axis(ir.Node):
+    """`variable in values`: one variable of a grid."""
+
+    variable: ir.Name
+    values: ir.List | ir.Name
+
+    def __str__(self) -> str:
+        return f"{self.variable} in {self.values}"
+
+
+@dataclass(frozen=True)
 class Statement(ir.Node):
     """A subclass has a field for each slot of its `syntax`. Names are nodes, so errors can point at them."""
 
@@ -59,6 +70,8 @@ class Statement(ir.Node):
     syntax: ClassVar[str]
     # Shown when a statement of this kind cannot be read.
     example: ClassVar[str]
+    # One line that says what it does, for editors.
+    help: ClassVar[str] = ""
 
     # The `name=value` pairs, of which no name comes twice.
     options: tuple[ir.Keyword, ...] = field(default=(), kw_only=True)
@@ -165,6 +178,7 @@ _PHRASES: dict[str, Callable[[Any], list[Phrase]]] = {
     "candidates": _several,
     "columns": _several,
     "sites": _several,
+    "axes": _several,
     "value": lambda node: [_phrase(argument_text(node), node)],
     "terms": _sum,
     "terms_or_design": _sum,

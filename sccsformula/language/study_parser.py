@@ -14,7 +14,7 @@ from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.lexical import QUOTED, Passage, is_name_character, stray_character
 from sccsformula.language.parser import InlineBuilder, grammar_directory, read, require_text
-from sccsformula.language.statements import Derived, Rows, Slot, Statement, syntax_items
+from sccsformula.language.statements import Axis, Derived, Rows, Slot, Statement, syntax_items
 from sccsformula.language.tree import sum_of, summands
 from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_STUDY_LENGTH
 
@@ -75,8 +75,9 @@ class StudyParser:
         readings = [line for kind in self._kinds.values() for line in kind.syntax.splitlines()]
         self._rules = {syntax: f"statement_{number}" for number, syntax in enumerate(readings)}
         path = grammar_directory() / "study.lark"
+        parts = path.read_text("utf-8")
         self._lark = Lark(
-            "\n".join([path.read_text("utf-8"), *_grammar(self._rules)]),
+            "\n".join([parts, *_grammar(self._rules, parts)]),
             source_path=str(path),
             parser="lalr",
             start=list(self._rules.values()),
@@ -186,8 +187,8 @@ class StudyParser:
         )
 
 
-def _grammar(rules: dict[str, str]) -> list[str]:
-    """Lark's rule for each syntax, and a terminal for each word inside one."""
+def _grammar(rules: dict[str, str], parts: str) -> list[str]:
+    """Lark's rule for each syntax, and a terminal for each word inside one that the `parts` lack."""
     lines = []
     terminals: dict[str, str] = {}
     for syntax, rule in rules.items():
@@ -203,7 +204,7 @@ def _grammar(rules: dict[str, str]) -> list[str]:
             else:
                 symbols.append(item if item in "[]" else f'"{item}"')
         lines.append(f"{rule}: {' '.join(symbols)} -> several")
-    return [*lines, *terminals.values()]
+    return [*lines, *(line for name, line in terminals.items() if f"\n{name}." not in parts)]
 
 
 def _defined_name(passage: Passage, kind: type[Statement] | None) -> str | None:
@@ -243,6 +244,9 @@ class _PartBuilder(InlineBuilder):
 
     def rows(self, parts: list[Any]) -> Rows:
         return Rows(self.name_of(parts[0]), parts[2], span=self.span_of(parts[0], parts[3]))
+
+    def axis(self, parts: list[Any]) -> Axis:
+        return Axis(*parts, span=self.span_of(*parts))
 
     def option(self, parts: list[Any]) -> ir.Keyword:
         return self.keyword(parts)

@@ -151,6 +151,30 @@ def sweep(table: pd.DataFrame, parameters: Sequence[str], ax: Axes | None = None
     return ax
 
 
+def simulation_grid(
+    table: pd.DataFrame, variables: Sequence[str], measure: str, ax: Axes | None = None
+) -> Axes:
+    """The first variable runs along the axis."""
+    ax = axes(ax)
+    table = table.assign(_x=_positions(table[variables[0]], ax), swept=True)
+    keys = [*variables, "model"] if table["model"].nunique() > 1 else variables
+    series = list(table.groupby(_series_names(table, keys), sort=False))
+    if len(series) > _MOST_SERIES:
+        ax.set_title(f"The first {_MOST_SERIES} of {len(series)} effects", fontsize="medium")
+    for name, rows in series[:_MOST_SERIES]:
+        rows = rows.sort_values("_x")
+        margin = 1.96 * rows[f"{measure}_mcse"]
+        ax.errorbar(
+            rows["_x"], rows[measure], margin, marker="o", markersize=5, linewidth=1, label=plain(name)
+        )
+    if measure in ("power", "coverage"):
+        ax.set_ylim(-0.03, 1.03)
+    label = measure.replace("_se", " SE").replace("_", " ")
+    ax.set(xlabel=plain(variables[0]), ylabel=f"{label[0].upper()}{label[1:]} with 95% Monte Carlo interval")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
 def _positions(values: pd.Series, ax: Axes) -> pd.Series:
     if pd.api.types.is_numeric_dtype(values) and np.isfinite(values).all():
         if values.nunique() <= _MOST_TICKS and (np.diff(np.unique(values)) > np.ptp(values) / 25).all():

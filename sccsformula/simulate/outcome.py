@@ -28,6 +28,7 @@ _PRINTED = {
     "coverage": "coverage",
     "power": "power",
 }
+HEADER = ("truth", "mean", *_PRINTED.values())
 Measure = tuple[float, float]
 
 _UNKNOWN = (math.nan, math.nan)
@@ -113,6 +114,7 @@ class Simulation(Result):
     _failures: pd.DataFrame
     _failure_notes: tuple[Message, ...]
     _remarks: tuple[Message, ...]
+    _time_terms: frozenset[str] = frozenset()
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -190,20 +192,24 @@ class Simulation(Result):
                 )
         return notes
 
-    def summary(self) -> Summary:
-        """A table for each model, then the tests and the notes, as text."""
+    def _heading(self) -> str:
         has_variances = self._estimates["term"].isin(VARIANCES).any()
-        heading = (
+        return (
             f"{counted(self.runs, 'run')} from seed {self.seed}; {100 * self.level:g}% "
             f"{'Wald' if self.interval == 'wald' else self.interval} intervals; "
             f"log scale{', but for variances' if has_variances else ''}; Monte Carlo errors in brackets"
         )
-        tests = [
+
+    def _test_lines(self) -> list[str]:
+        return [
             f"Likelihood-ratio test of {null} against {alternative}: power {_shown(row, 'power')} "
             f"in {counted(row['tested'], 'run')}"
             for (null, alternative), row in self.tests.iterrows()
         ]
-        table = self.table
+
+    def summary(self) -> Summary:
+        """A table for each model, then the tests and the notes, as text."""
+        heading, tests, table = self._heading(), self._test_lines(), self.table
         models = [_model_summary(name, formula, table) for name, formula in self._formulas]
         blocks = [Summary.of([heading]), *models, Summary.of(tests), Summary.of(self.notes)]
         summary = Summary("\n\n".join(block.replace("\n\n", "\n") for block in blocks if block))
@@ -222,12 +228,13 @@ def _shown(row: pd.Series, measure: str) -> str:
     return "-" if math.isnan(value) else f"{value:.3f}" + ("" if math.isnan(error) else f" ({error:.3f})")
 
 
+def cells(row: pd.Series) -> list[str]:
+    """A row of `table` as it is printed under `HEADER`."""
+    return [_shown(row, measure) for measure in ("truth", "mean", *_PRINTED)]
+
+
 def _model_summary(name: str, formula: str, table: pd.DataFrame) -> Summary:
-    rows = [
-        [term, *(_shown(row, measure) for measure in ("truth", "mean", *_PRINTED))]
-        for (model, term), row in table.iterrows()
-        if model == name
-    ]
+    rows = [[term, *cells(row)] for (model, term), row in table.iterrows() if model == name]
     if not rows:
         return Summary.of([f"{name}: {formula}", "No estimates."])
-    return Summary.of([f"{name}: {formula}"], [["", "truth", "mean", *_PRINTED.values()], *rows])
+    return Summary.of([f"{name}: {formula}"], [["", *HEADER], *rows])

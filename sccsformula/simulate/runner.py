@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,11 +15,14 @@ import pandas as pd
 
 from sccsformula import api
 from sccsformula.analyses.compare import lrtest
-from sccsformula.analyses.refits import reason
+from sccsformula.analyses.refits import argument, reason
 from sccsformula.designs.registry import Extensions
 from sccsformula.errors import FormulaError, LimitError, SccsError, UsageError, near_miss
 from sccsformula.fitting import check_options, fit_request, make_request
 from sccsformula.language import ir
+from sccsformula.language.parser import as_formula
+from sccsformula.language.tree import walk
+from sccsformula.language.values import filled
 from sccsformula.messages import (
     Count,
     Message,
@@ -31,6 +35,7 @@ from sccsformula.parallel import run_jobs, seeds
 from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit
 from sccsformula.simulate import arguments as checks
+from sccsformula.simulate import grid
 from sccsformula.simulate.additive import additive_cohort, diarrhoea_cohort
 from sccsformula.simulate.case_series import standard
 from sccsformula.simulate.event_dependence import (
@@ -81,6 +86,7 @@ class _Run:
     # Failures that may come from the request rather than from this run's data.
     mistakes: dict[str, Exception] = field(default_factory=dict)
     lost_events: list[str] = field(default_factory=list)
+    time_terms: set[str] = field(default_factory=set)
 
     def fail(self, name: str, error: Exception) -> None:
         why = (
@@ -120,6 +126,8 @@ class _Scenario:
                 found.fail(name, error)
                 continue
             fits[name] = fit
+            if isinstance(fit, Fit):
+                found.time_terms |= {level.name for level in fit.record.levels if level.role == "time"}
             if any(loss.unit == "event" for loss in fit.record.losses):
                 found.lost_events.append(name)
         for null, alternative in self.compared:
@@ -164,6 +172,7 @@ def run(
     formulas: Formula | Mapping[str, Formula],
     *,
     arguments: Mapping[str, Any] | None = None,
+    over: Mapping[str, Sequence[Any]] | None = None,
     runs: int = 200,
     seed: int | None = 1,
     truth: Mapping[str, float] | None = None,
@@ -174,7 +183,7 @@ def run(
     vcov: str = "model",
     workers: int | None = None,
     client: Any = None,
-) -> Simulation:
+) -> Simulation | grid.SimulationGrid:
     """Fit one formula, or several, to many simulated data sets.
 
     Parameters
@@ -185,6 +194,9 @@ def run(
         One formula, or several by name.
     arguments : mapping, optional
         For the generator.
+    over : mapping, optional
+        A list of values for each of some arguments of the generator, or names in the formulas. Every
+        combination is run, from the same seed.
     runs, seed : int
         How many data sets, and what fixes their seeds. More runs keep the earlier ones.
     truth : mapping, optional
@@ -201,6 +213,7 @@ def run(
     Returns
     -------
     Simulation
+        With `over`, its frames are long ones, with a column for each variable, and it has a `plot()`.
 
     Examples
     --------
@@ -209,31 +222,64 @@ def run(
     [5]
     """
     check_level(level)
-    parsed = _parsed(formulas, vcov)
-    scenario = _Scenario(
-        _bound(generator, arguments), parsed, _pairs(compare, list(parsed)), _truth(truth), _terms(terms),
-        level, checks.word("interval", interval, ("wald", "profile")), vcov,
-        Extensions.named_in(parsed.values()),
-    )  # fmt: skip
+    named = _named(formulas)
+    points = [{}] if over is None else _points(over)
+
+    def scenario(point: Mapping[str, Any]) -> _Scenario:
+        parsed = _parsed(named, point, vcov)
+        bound = _bound(generator, arguments, point, _names_in(named) if point else set())
+        return _Scenario(
+            bound, parsed, _pairs(compare, list(parsed)), _truth(truth), _terms(terms),
+            level, checks.word("interval", interval, ("wald", "profile")), vcov,
+            Extensions.named_in(parsed.values()),
+        )  # fmt: skip
+
+    scenarios = list(map(scenario, points))
     seed = seeds(None, 1)[0] if seed is None else seed
     run_seeds = seeds(seed, checks.whole("runs", runs, 1))
-    found = _pilot(scenario, run_seeds)
-    found += run_jobs(
+    # A mistake in the last combination shows before time is spent on the first.
+    pilots = [_pilot(own, run_seeds) for own in scenarios]
+    done = [_completed(*own, seed, run_seeds, workers, client) for own in zip(scenarios, pilots, strict=True)]
+    if over is None:
+        return done[0]
+    texts = tuple({name: str(value) for name, value in point.items()} for point in points)
+    return grid.SimulationGrid(texts, tuple(done))
+
+
+def _points(over: Any) -> list[dict[str, Any]]:
+    if not isinstance(over, Mapping) or not over:
+        raise UsageError('over maps names to lists, as in {"cases": [50, 100]}.', code="invalid-option")
+    axes = []
+    for name, values in over.items():
+        if name in grid.COLUMNS:
+            raise UsageError(
+                f"The result has a column `{name}` of its own, so it cannot vary.", code="invalid-option"
+            )
+        if not (checks.is_list(values) or isinstance(values, range)) or not len(values):
+            raise UsageError(f"{name} needs a list of one or more values.", code="invalid-option")
+        axes.append({str(value): value for value in values}.values())
+    return [dict(zip(over, values, strict=True)) for values in itertools.product(*axes)]
+
+
+def _completed(
+    scenario: _Scenario, pilot: list[_Run], seed: int, run_seeds: list[int], workers: int | None, client: Any
+) -> Simulation:
+    found = pilot + run_jobs(
         _Scenario.run,
-        run_seeds[len(found) :],
+        run_seeds[len(pilot) :],
         shared=scenario,
         workers=workers,
         client=client,
         progress="Simulating",
     )
     estimates, ratios, failures = (_frame(found, run_seeds, part) for part in _COLUMNS)
-    texts = tuple((name, str(formula)) for name, formula in parsed.items())
+    texts = tuple((name, str(formula)) for name, formula in scenario.formulas.items())
     remarks = _remarks(scenario, found, set(estimates["term"]))
     return Simulation(
         len(found),
         seed,
-        level,
-        interval,
+        scenario.level,
+        scenario.interval,
         texts,
         scenario.compared,
         estimates,
@@ -241,6 +287,7 @@ def run(
         failures.assign(reason=failures["reason"].map(str)),
         _failure_notes(found),
         remarks,
+        frozenset(term for each in found for term in each.time_terms),
     )
 
 
@@ -255,17 +302,33 @@ def _pilot(scenario: _Scenario, run_seeds: list[int]) -> list[_Run]:
     raise found[0].mistakes[lasting[0]]
 
 
-def _parsed(formulas: Any, vcov: str) -> dict[str, ir.Formula]:
+def _named(formulas: Any) -> Mapping[str, Formula]:
     named = formulas if isinstance(formulas, Mapping) else {"model": formulas}
     if not named or not all(isinstance(k, str) and isinstance(f, Formula) for k, f in named.items()):
         raise UsageError("formulas must be a formula, or a dict of formulas by name.", code="invalid-option")
+    return named
+
+
+def _names_in(formulas: Mapping[str, Formula]) -> set[str]:
+    return {
+        node.name for own in formulas.values() for node in walk(as_formula(own)) if isinstance(node, ir.Name)
+    }
+
+
+def _parsed(named: Mapping[str, Formula], point: Mapping[str, Any], vcov: str) -> dict[str, ir.Formula]:
+    if point:
+        values = {name: argument(point[name]) for name in point.keys() & _names_in(named)}
+        named = {name: filled(as_formula(formula), values) for name, formula in named.items()}
     parsed = {name: api.parse(f) if isinstance(f, str) else f for name, f in named.items()}
     for formula in parsed.values():
         check_options(formula, "native", vcov)
     return parsed
 
 
-def _bound(generator: Any, arguments: Mapping[str, Any] | None) -> Callable[..., Any]:
+def _bound(
+    generator: Any, arguments: Mapping[str, Any] | None, point: Mapping[str, Any], written: set[str]
+) -> Callable[..., Any]:
+    """It is given each variable of `point` that it takes, and each that is not `written` in a formula."""
     if isinstance(generator, str):
         generator = GENERATORS[checks.word("generator", generator, list(GENERATORS))]
     if not callable(generator):
@@ -279,7 +342,13 @@ def _bound(generator: Any, arguments: Mapping[str, Any] | None) -> Callable[...,
             "arguments is a dict of the generator's arguments, without seed: each run has its own.",
             code="invalid-option",
         )
+    if twice := [name for name in point if name in arguments]:
+        raise UsageError(f"{twice[0]} is in both `arguments` and `over`. Keep one.", code="repeated-argument")
     signature = inspect.signature(generator)
+    arguments = {
+        **arguments,
+        **{k: v for k, v in point.items() if k in signature.parameters or k not in written},
+    }
     try:
         signature.bind(seed=0, **arguments)
     except TypeError as error:

@@ -17,6 +17,7 @@ from sccsformula.errors import FormulaError, near_miss
 from sccsformula.language import ir
 from sccsformula.language.arithmetic import constant, date_text
 from sccsformula.language.printer import argument_text
+from sccsformula.messages import Message, Safe
 from sccsformula.study.step import together
 
 MOST_RUNS = 1_000_000
@@ -114,7 +115,12 @@ class Signature:
     def _known(self, keyword: ir.Keyword) -> str:
         if keyword.name not in self.parameters:
             hint = near_miss(keyword.name, self.parameters, "`{}=`") or f" {self._takes()}"
-            raise self._error(f"there is no option `{keyword.name}`.{hint}", keyword, code="unknown-option")
+            text = f"{self.owner}: there is no option `{keyword.name}`.{hint}"
+            # An editor completes the options from `known`.
+            message = Message(
+                "unknown-option", "{_text}", _text=Safe(text), known=Safe(tuple(self.parameters))
+            )
+            raise FormulaError(message, keyword.span)
         return keyword.name
 
     def _takes(self) -> str:

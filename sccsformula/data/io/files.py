@@ -51,7 +51,7 @@ _READERS = {
     "Excel": workbooks.read_xlsx,
     "Excel 97": workbooks.read_xls,
 }
-_PACKAGES = {
+PACKAGES = {
     "Stata": "dta",
     "SAS": "sas7bdat",
     "SAS transport": "xport",
@@ -122,8 +122,8 @@ def _parsed(data: bytes, options: ReadOptions) -> Source:
         from sccsformula.data.io.r_files import read_r
 
         return read_r(data, options)
-    if kind in _PACKAGES:
-        return stata_sas_spss.read_package(_PACKAGES[kind], data, options)
+    if kind in PACKAGES:
+        return stata_sas_spss.read_package(PACKAGES[kind], data, options)
     return _READERS[kind](data, options)
 
 

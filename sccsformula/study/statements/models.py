@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 class ModelStatement(StudyStatement):
     syntax = "model {name:name} = {model:model} {options:options}"
     example = "model m = event ~ expo(0:14) | case(id), or model m2 = m + age(6)"
+    help = "Names a model and fits it."
     needs_local_data = False
 
     name: ir.Name
@@ -97,6 +98,7 @@ def with_profiles(fit: Any, terms: bool | list[str]) -> Any:
 class CompareStatement(StudyStatement):
     syntax = "compare {models:names} {options:options}"
     example = "compare m1, m2"
+    help = "Sets models side by side."
 
     models: tuple[ir.Name, ...]
 
@@ -132,6 +134,7 @@ class CompareStatement(StudyStatement):
 class CheckStatement(StudyStatement):
     syntax = "check {model:name} {options:options}"
     example = "check m, or check m with censoring=cen"
+    help = "Checks the assumptions of a model."
 
     model: ir.Name
 
@@ -147,6 +150,7 @@ class CheckStatement(StudyStatement):
 class BootstrapStatement(StudyStatement):
     syntax = "bootstrap {model:name} {options:options}"
     example = "bootstrap m with runs=200"
+    help = "Refits a model to resampled data."
 
     model: ir.Name
 

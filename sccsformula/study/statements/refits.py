@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,9 +14,10 @@ from sccsformula.errors import DataError, FormulaError
 from sccsformula.language import ir
 from sccsformula.language.arguments import items
 from sccsformula.language.parts import with_named_parts
-from sccsformula.language.statements import Derived
+from sccsformula.language.printer import argument_text
+from sccsformula.language.statements import Axis, Derived
 from sccsformula.language.tree import walk
-from sccsformula.language.values import filled
+from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.messages import joined
 from sccsformula.study.arguments import Signature, whole_number
 from sccsformula.study.step import Release, Step, StudyStatement, Work, together
@@ -23,16 +27,19 @@ if TYPE_CHECKING:
 
 # Options whose values are models: others to fit to each data set, and null models to test against.
 _ALSO, _AGAINST = "also", "against"
+_MOST_COMBINATIONS = 10_000
 
 
 @dataclass(frozen=True)
 class SweepStatement(StudyStatement):
-    syntax = "sweep {variable:name} in {values:list}: {model:model} {options:options}"
+    syntax = "sweep {variable:name} in {values:list} [, {more:axes}]: {model:model} {options:options}"
     example = "sweep tau in [14, 30, 61]: m + pre(mmr, tau)"
+    help = "Fits a model at each value of a variable, or at every combination of several."
 
     variable: ir.Name
     values: ir.List | ir.Name
     model: ir.Formula | Derived
+    more: tuple[Axis, ...] | None = None
 
     @classmethod
     def from_parts(cls, **parts: Any) -> Self:
@@ -45,16 +52,18 @@ class SweepStatement(StudyStatement):
         return cls(**parts)
 
     def prepare(self, scope: Scope) -> Step:
-        name = self.variable.name
+        from sccsformula.analyses.sweep import COLUMNS
+
+        axes = (Axis(self.variable, self.values), *(self.more or ()))
         _, template, options, values = together(
             lambda: scope.check_fit_options(self),
-            lambda: scope.formula(self.model, hidden=name),
+            lambda: _with_variables(scope, axes).formula(self.model),
             lambda: scope.fit_options(self, self.model),
-            lambda: self._listed(scope),
+            lambda: _listed(axes, scope),
         )
-        points = (filled(template, {name: value}) for value in values)
+        points = (filled(template, point) for point in _combinations(values))
         _, first, *_ = together(
-            lambda: self._check_variable(template),
+            lambda: _check_variables(axes, [template], COLUMNS),
             *(partial(scope.on_data, formula, options, self.variable) for formula in points),
         )
         if not first.design.is_multiplicative:
@@ -63,40 +72,56 @@ class SweepStatement(StudyStatement):
 
         def sweep(work: Work) -> Any:
             given = options | {"tables": first.request.tables, "seed": first.seed}
-            return work.call(sf.sweep, template, first.request.table, {name: values}, **given)
+            return work.call(sf.sweep, template, first.request.table, values, **given)
 
         base = self.model.base.name if isinstance(self.model, Derived) else ""
+        name = " and ".join(values)
         return Step(
             self,
             base,
             f"Sweep of {name} in {base}" if base else f"Sweep of {name}",
             sweep,
             release=Release.SAFE_PARTS,
-            keys=(name,),
+            keys=tuple(values),
         )
 
-    def _listed(self, scope: Scope) -> tuple[ir.Node, ...]:
-        [values] = scope.written_out([self.values])
+
+def _with_variables(scope: Scope, axes: Sequence[Axis]) -> Scope:
+    """A scope in which the variables of a grid stay names, whatever a let has made of them."""
+    names = [ir.Name(axis.variable.name) for axis in axes]
+    return replace(scope, lets=scope.lets | {name.name: Readings(name, name) for name in names})
+
+
+def _listed(axes: Sequence[Axis], scope: Scope) -> dict[str, tuple[ir.Node, ...]]:
+    listed: dict[str, tuple[ir.Node, ...]] = {}
+    for axis in axes:
+        [values] = scope.written_out([axis.values])
         if not isinstance(values, ir.List) or not values.items:
             advice = "A sweep needs a list of values, such as [14, 30, 61], or a let that is one."
-            raise FormulaError(advice, self.values.span, code="too-few-listed")
-        return values.items
+            raise FormulaError(advice, axis.values.span, code="too-few-listed")
+        if axis.variable.name in listed:
+            raise FormulaError(f"{axis.variable} is listed twice.", axis.variable.span, code="listed-twice")
+        listed[axis.variable.name] = tuple(dict.fromkeys(values.items))
+    if len(axes) > 1 and (size := math.prod(map(len, listed.values()))) > _MOST_COMBINATIONS:
+        message = f"These values make {size:,} combinations, and the limit is {_MOST_COMBINATIONS:,}."
+        raise FormulaError(message, axes[-1].values.span, code="too-long")
+    return listed
 
-    def _check_variable(self, template: ir.Formula) -> None:
-        from sccsformula.analyses.sweep import COLUMNS
 
-        if self.variable not in walk(template):
-            advice = f"Write it where the value goes, as in diag(delta={self.variable})."
+def _combinations(listed: dict[str, tuple[ir.Node, ...]]) -> list[dict[str, ir.Node]]:
+    return [dict(zip(listed, values, strict=True)) for values in itertools.product(*listed.values())]
+
+
+def _check_variables(axes: Sequence[Axis], templates: Sequence[ir.Node], columns: Collection[str]) -> None:
+    for variable in (axis.variable for axis in axes):
+        if not any(variable in walk(template) for template in templates):
+            advice = f"Write it where the value goes, as in diag(delta={variable})."
             raise FormulaError(
-                f"The model has no `{self.variable}` to sweep. {advice}",
-                self.variable.span,
-                code="nothing-to-sweep",
+                f"The model has no `{variable}` to sweep. {advice}", variable.span, code="nothing-to-sweep"
             )
-        if self.variable.name in COLUMNS:
+        if variable.name in columns:
             raise FormulaError(
-                "The results have a column of this name. Choose another.",
-                self.variable.span,
-                code="name-taken",
+                "The results have a column of this name. Choose another.", variable.span, code="name-taken"
             )
 
 
@@ -104,6 +129,7 @@ class SweepStatement(StudyStatement):
 class SelectStatement(StudyStatement):
     syntax = "select {model:name} from {candidates:candidates} [folds {folds:number}] {options:options}"
     example = "select m from strata(every=60), strata(every=120) folds 10"
+    help = "Chooses among stratifications of a model by cross-validation."
 
     model: ir.Name
     candidates: tuple[ir.Node, ...]
@@ -155,24 +181,61 @@ class SelectStatement(StudyStatement):
 
 @dataclass(frozen=True)
 class SimulateStatement(StudyStatement):
-    syntax = "simulate {name:name} = {generator:call} {options:inner_options}: {model:model}"
+    syntax = (
+        "simulate {name:name} = {generator:call} [for {axes:axes}] {options:inner_options}: {model:model}"
+    )
     example = "simulate s = generator(name=value) with runs=200: m"
+    help = "Fits a model to many generated data sets. With `for`, it does so at every combination of values."
     brings_data = True
 
     name: ir.Name
     generator: ir.Call
     model: ir.Formula | Derived
+    axes: tuple[Axis, ...] | None = None
 
     def prepare(self, scope: Scope) -> Step:
-        from sccsformula.study.inputs import generator_arguments
+        from sccsformula.simulate.grid import COLUMNS, SimulationGrid
 
         scope.claim(self.name)
-        generator, *given = scope.written_out([self.generator, *self.options])
-        signature = Signature.of("simulate", sf.simulate.run, skip=2, without=("arguments", "compare"))
+        written = [self.generator, *self.options]
+        if not self.axes:
+            return self._step(
+                scope, scope.written_out(written), partial(scope.formula_and_options, self, self.model)
+            )
+        points = _combinations(_listed(self.axes, scope))
+        inner = _with_variables(scope, self.axes)
+        written, template = inner.written_out(written), inner.formula(self.model)
+        _check_variables(self.axes, [*written, template], COLUMNS)
+        for option in written[1:]:
+            if option.name != "truth" and any(axis.variable in walk(option) for axis in self.axes):
+                message = f"{option.name} cannot vary. Of the options, only truth can."
+                raise FormulaError(message, option.span, code="invalid-option")
+        inherited = scope.fit_options(replace(self, options=()), self.model)
+
+        def step_at(point: dict[str, ir.Node]) -> Step:
+            own = [filled_argument(node, point) for node in written]
+            return self._step(scope, own, lambda: (filled(template, point), inherited))
+
+        steps = together(*(partial(step_at, point) for point in points))
+        texts = tuple({name: argument_text(node) for name, node in point.items()} for point in points)
+        return replace(
+            steps[0], do=lambda work: SimulationGrid(texts, tuple(step.do(work) for step in steps))
+        )
+
+    def _step(
+        self, scope: Scope, written: Sequence[Any], model: Callable[[], tuple[ir.Formula, dict[str, Any]]]
+    ) -> Step:
+        """One simulation. `written` are its generator and options; `model` gives formula and options."""
+        from sccsformula.study.inputs import generator_arguments
+
+        generator, *given = written
+        signature = Signature.of(
+            "simulate", sf.simulate.run, skip=2, without=("arguments", "over", "compare")
+        )
         arguments, nodes, (formula, fit_options) = together(
             lambda: generator_arguments(generator, without=("seed",)),
             lambda: signature.accepting(_ALSO, _AGAINST).match(given, self),
-            lambda: scope.formula_and_options(self, self.model),
+            model,
         )
         nulls, also = (items(nodes.pop(key)) if key in nodes else () for key in (_AGAINST, _ALSO))
         options = {key: value for key, value in fit_options.items() if key == "vcov"}
