@@ -24,12 +24,13 @@ from benchmarks.sizes import few, sized
 CASES = sized(5_000, 150)
 SOLVER = sized("auto", "native")
 # Ten prescriptions and one diagnosis a person, in no order of person or code, so no block can be skipped.
+# Diagnoses cover all of observation, so the study is sound, and its check() tries no remedy.
 TABLES = {
     "people": """SELECT i AS id, on_day(-9000 - draw(i, 1, 20000)) AS dob,
         if(draw(i, 11, 2), 'F', 'M') AS sex,
-        on_day(-draw(i, 2, 365)) AS start, on_day(1460 + draw(i, 3, 365)) AS "end"
+        on_day(0) AS start, on_day(1459) AS "end"
         FROM range({people}) r(i)""",
-    "rx": """SELECT draw(i, 4, {people}) AS id, on_day(draw(i, 5, 1430)) AS date,
+    "rx": """SELECT draw(i, 4, {people}) AS id, on_day(draw(i, 5, 1550) - 90) AS date,
         'D' || draw(i, 6, 20) AS drug, 30 * (1 + draw(i, 7, 3)) AS days FROM range(10 * {people}) r(i)""",
     "dx": """SELECT if(is_case, i // every * 7919 % {cases} * every, draw(i, 8, {people})) AS id,
         on_day(draw(i, 9, 1460)) AS date, if(is_case, 'I21', 'K' || draw(i, 10, 500)) AS code

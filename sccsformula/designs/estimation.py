@@ -135,7 +135,7 @@ def estimated_fit(request: Request, design: Design, plan: PlanSummary) -> Fit:
         levels=_kept_levels(plan.matrix.levels, found.kept),
         coef=_frozen(found.coef[kept]),
         covariance=_frozen(covariance[np.ix_(kept, kept)]),
-        degrees_of_freedom=units.count - 1.0 if request.vcov == "jackknife" else np.inf,
+        degrees_of_freedom=units.number - 1.0 if request.vcov == "jackknife" else np.inf,
         loglik=loglik,
         n_people=n_people,
         n_cases=n_cases,
@@ -246,7 +246,7 @@ def _covariance(kind: str, design: Design, plan: PlanSummary, units: Units, disp
     if kind == "robust":
         covariance = found.covariance(True, units.code if design.model.cluster else None)
         if design.model.cluster:
-            note_clusters(attrition, units.name, units.count)
+            note_clusters(attrition, units.name, units.number)
             check_clusters(attrition, units, columns, covariance)
         note_robust_errors(
             attrition, plan.matrix, found, covariance, n_cases if plan.periods is None else n_events

@@ -39,7 +39,7 @@ class Units(NamedTuple):
     name: str
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         return int(self.code.max()) + 1
 
 
@@ -49,7 +49,7 @@ def jackknifed(attrition: Attrition, units: Units, columns: Sequence[Level]) -> 
     except ConvergenceError as error:
         raise no_jackknife(units.name, error) from None
     lost = np.isnan(covariance.diagonal()) & ~np.isnan(units.found.covariance().diagonal())
-    note_jackknife(attrition, units.name, units.count, [columns[k].name for k in np.flatnonzero(lost)])
+    note_jackknife(attrition, units.name, units.number, [columns[int(k)].name for k in np.flatnonzero(lost)])
     return covariance
 
 
@@ -94,16 +94,18 @@ def check_clusters(attrition: Attrition, units: Units, columns: Sequence[Level],
     judged = next((np.flatnonzero(own & usable) for own in choices if (own & usable).any()), None)
     if judged is None:
         return
-    if units.count < _ENOUGH_CLUSTERS:
-        effective = np.full(len(judged), float(units.count))
+    if units.number < _ENOUGH_CLUSTERS:
+        effective = np.full(len(judged), float(units.number))
     else:
         if len(judged) > _MOST_COLUMNS:
             spread = _relative_spread(units.found.influences(units.code)[:, judged])
             judged = np.sort(judged[np.argsort(-spread, kind="stable")[:_MOST_COLUMNS]])
         leverages = partial_leverages(units.found, units.code, judged)
-        sizes = np.bincount(units.code, minlength=units.count)
+        sizes = np.bincount(units.code, minlength=units.number)
         effective = effective_clusters(leverages, sizes, (robust.diagonal() / model)[judged])
-    warn_of_few_clusters(attrition, units.name, units.count, [columns[k].name for k in judged], effective)
+    warn_of_few_clusters(
+        attrition, units.name, units.number, [columns[int(k)].name for k in judged], effective
+    )
 
 
 def warn_of_few_clusters(
@@ -139,7 +141,9 @@ def check_heterogeneity(attrition: Attrition, units: Units, columns: Sequence[Le
         return
     judged = np.flatnonzero(model.diagonal() > 0)
     influences = units.found.influences(units.code)[:, judged]
-    warn_of_heterogeneity(attrition, [columns[k].name for k in judged], influences, model.diagonal()[judged])
+    warn_of_heterogeneity(
+        attrition, [columns[int(k)].name for k in judged], influences, model.diagonal()[judged]
+    )
 
 
 def warn_of_heterogeneity(
