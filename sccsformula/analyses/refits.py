@@ -12,13 +12,14 @@ from scipy import special
 
 from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.arrays import Array
+from sccsformula.data.counts import Counts
 from sccsformula.data.table import Table
 from sccsformula.designs.registry import read_model
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
 from sccsformula.fitting import fit_request
 from sccsformula.language import ir
-from sccsformula.language.parser import parse_argument
+from sccsformula.language.parser import parse_argument, parse_formula
 from sccsformula.language.tree import walk
 from sccsformula.language.values import as_node
 from sccsformula.limits import require_memory
@@ -29,6 +30,7 @@ from sccsformula.messages import (
     phrase,
 )
 from sccsformula.plan.model import Product
+from sccsformula.results.base import FitBase
 from sccsformula.results.fit import Fit
 from sccsformula.solve.estimate import Estimate, estimate
 
@@ -105,6 +107,15 @@ def local(fit: Fit, columns: Collection[str] = ()) -> Fit:
     if request is fit.origin.request and fit.origin.estimate.problem.travels:
         return fit
     return fit_request(replace(request, solver=quick_solver(request)))
+
+
+def size_name(formula: str) -> str:
+    """The cases of counts() rows are units such as cities, so their events say how many people there are."""
+    return "n_events" if isinstance(read_model(parse_formula(formula)).response, Counts) else "n_cases"
+
+
+def people_behind(fit: FitBase) -> int:
+    return getattr(fit, size_name(fit.formula))
 
 
 def reason(error: SccsError) -> Message:

@@ -53,8 +53,10 @@ class Sweep(pd.DataFrame, Result):
     """
 
     # A column of a frame holds plain text, so the message of each `note` is kept beside it.
-    _metadata = ["_messages"]  # noqa: RUF012
+    _metadata = ["_messages", "_people_behind"]  # noqa: RUF012
     _messages: Mapping[str, Message] = MappingProxyType({})
+    # For a minimum count: how many people each row rests on.
+    _people_behind: tuple[float, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -138,9 +140,10 @@ def _sweep_frame(
     points: list[dict[str, ir.Node]], outcomes: list[_Outcome | SccsError], without: pd.Series
 ) -> Sweep:
     """The rows of each point, or one row with the reason why it has none."""
-    rows, notes = [], dict[str, Message]()
+    rows, sizes, notes = [], [], dict[str, Message]()
     for values, outcome in zip(points, outcomes, strict=True):
-        own, note = _Outcome([{}], reason(outcome)) if isinstance(outcome, SccsError) else outcome
+        own, note, size = _Outcome([{}], reason(outcome)) if isinstance(outcome, SccsError) else outcome
+        sizes += [size] * len(own)
         rows += [values | row | {"note": str(note or "")} for row in own]
         notes |= {str(note): note} if note else {}
     table = pd.DataFrame(rows, columns=[*points[0], *COLUMNS])
@@ -151,7 +154,7 @@ def _sweep_frame(
     for name, blank in {"term": "", "role": "", "swept": False}.items():
         table[name] = [blank if pd.isna(value) else value for value in table[name]]
     frame = Sweep(table.assign(estimate_without=table["term"].map(without).astype(float)))
-    frame._messages = notes
+    frame._messages, frame._people_behind = notes, tuple(sizes)
     return frame
 
 
@@ -169,6 +172,7 @@ class _Point(NamedTuple):
 class _Outcome(NamedTuple):
     rows: list[dict[str, Any]]
     note: Message | None
+    people: float = math.inf
 
 
 def sweep(
@@ -348,7 +352,9 @@ def _fit_point(request: Request, point: _Point) -> _Outcome | SccsError:
     test = _test(fit, swept) if point.swept else None
     if isinstance(test, LikelihoodRatio):
         table = table.assign(lr_statistic=test.statistic, lr_df=test.df, lr_p_value=test.p_value)
-    return _Outcome(table.to_dict("records"), test if isinstance(test, Message) else None)
+    return _Outcome(
+        table.to_dict("records"), test if isinstance(test, Message) else None, refits.people_behind(fit)
+    )
 
 
 def _test(fit: Fit, swept: list[str]) -> LikelihoodRatio | Message:

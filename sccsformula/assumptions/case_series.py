@@ -231,6 +231,15 @@ class Sensitivity(Result):
     name: str = ""
     # Whether the period tested is all the time before exposure.
     is_lasting: bool = field(default=False, kw_only=True)
+    # How many people each model of the table rests on, where those are not its fits.
+    _sizes: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def _people_behind(self) -> list[float]:
+        """For a minimum count: how many people each row of the table rests on."""
+        sizes = self._sizes or {label: refits.people_behind(fit) for label, fit in self._fits.items()}
+        table, fewest = self.table, min(sizes.values(), default=math.inf)
+        return [sizes.get(label, fewest) for label in table.get("model", [""] * len(table))]
 
     @property
     def label(self) -> str:

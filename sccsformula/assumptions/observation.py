@@ -198,6 +198,8 @@ class _Part(NamedTuple):
     estimates: dict[str, pd.DataFrame]
     fits: dict[str, Fit]
     test: LikelihoodRatio
+    # The cases behind each table of estimates.
+    sizes: dict[str, int]
 
 
 def censoring(fit: Fit, column: str, by: str | None = None) -> Sensitivity:
@@ -252,6 +254,9 @@ def censoring_test(subject: CheckedFit, column: str, by: str | None = None) -> S
         {"The same effect in censored and uncensored cases": replace(total, df=int(total.df)), **tests},
         notes=(size, *left_out),
         name=f"exposure by {column}" if by is None else f"exposure by {column} within {by}",
+        _sizes={
+            _joined(label, name): size for label, part in parts.items() for name, size in part.sizes.items()
+        },
     )
 
 
@@ -377,7 +382,8 @@ def _part(standard: Fit, column: str) -> _Part:
         2 * (crossed.loglik - standard.loglik) / crossed.dispersion, crossed.df - standard.df
     )
     fits = {"standard": standard, "interaction": crossed}
-    return _Part({"all": refits.estimates(standard, names), **estimates}, fits, test)
+    sizes = {"all": len(censored), "censored": int(censored.sum()), "uncensored": int((~censored).sum())}
+    return _Part({"all": refits.estimates(standard, names), **estimates}, fits, test, sizes)
 
 
 def _check_interaction(subject: CheckedFit, column: str) -> None:

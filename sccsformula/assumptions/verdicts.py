@@ -122,6 +122,14 @@ class Checks(Result):
         return table.assign(adjusted_p_value=(table["p_value"] * len(self._all_results)).clip(upper=1))
 
     @property
+    def _people_behind(self) -> list[float]:
+        """For a minimum count: the fewest people that a test of each row rests on."""
+        tests = [found.evidence.results if found.evidence else () for found in self.findings]
+        return [
+            min((size for test in own for size in test._people_behind), default=float("inf")) for own in tests
+        ]
+
+    @property
     def _all_results(self) -> list[tuple[str, Sensitivity]]:
         return [
             (str(f.assumption), result) for f in self.findings if f.evidence for result in f.evidence.results

@@ -177,6 +177,8 @@ def _formula_and_data(parser: argparse.ArgumentParser, how_many: Any) -> None:
 def _min_count(parser: argparse.ArgumentParser) -> None:
     purpose = "withhold counts below N, and whatever could reveal them, from every output"
     parser.add_argument("--min-count", type=_count, metavar="N", help=purpose)
+    purpose = "show the other counts, and person-time, as multiples of N; implies --min-count N"
+    parser.add_argument("--round-counts", type=_count, metavar="N", help=purpose)
 
 
 def _placement(parser: argparse.ArgumentParser) -> None:

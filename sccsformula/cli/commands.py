@@ -98,7 +98,7 @@ def fit(arguments: Namespace) -> int:
         from sccsformula.results.base import FitBase
         from sccsformula.study.statements.models import with_profiles
 
-        disclosure = _disclosure(arguments.min_count)
+        disclosure = _disclosure(arguments.min_count, arguments.round_counts)
         with disclosure.errors() if disclosure else contextlib.nullcontext():
             found = api.fit(formula, arguments.data, **options, client=client)
             result = with_profiles(found, arguments.profile)
@@ -117,13 +117,13 @@ def fit(arguments: Namespace) -> int:
     return 0
 
 
-def _disclosure(min_count: int | None) -> Disclosure | None:
+def _disclosure(min_count: int | None, round_counts: int | None) -> Disclosure | None:
     """It loads every analysis, which takes longer than a small fit, so only a minimum count pays for it."""
-    if not min_count:
+    if not (min_count or round_counts):
         return None
     from sccsformula.report.disclosure import Disclosure
 
-    return Disclosure(min_count)
+    return Disclosure(min_count, round_counts)
 
 
 def run(arguments: Namespace) -> int:
@@ -132,7 +132,13 @@ def run(arguments: Namespace) -> int:
         from sccsformula.study.runner import Runner
 
         with Runner(
-            arguments.study, arguments.out, arguments.workers, client, databases, arguments.min_count
+            arguments.study,
+            arguments.out,
+            arguments.workers,
+            client,
+            databases,
+            arguments.min_count,
+            arguments.round_counts,
         ) as runner:
             study = runner.write(list(_findings(runner, quietly=arguments.json)))
     for line in (*(f"Wrote {path}" for path in study.files), *(f"Note: {note}" for note in study.notes)):

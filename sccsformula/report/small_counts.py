@@ -16,6 +16,7 @@ class CountAudit:
 
     Counts of different `kinds` are margins of a table, such as events by age and by exposure, which say
     nothing of its cells. Within a kind, one count may be part of another, so all are set against each other.
+    Single levels are set against those of other kinds too, as a window on a shared date is a span of time.
     """
 
     def __init__(self, least: int) -> None:
@@ -23,6 +24,7 @@ class CountAudit:
         # None for a kind that has too many.
         self._sums: dict[str, set[float] | None] = defaultdict(lambda: {0.0})
         self._shown: set[tuple[object, ...]] = set()
+        self._cells: dict[str, set[float]] = defaultdict(set)
         self._is_closed = False
 
     def is_small(self, count: float) -> bool:
@@ -44,7 +46,7 @@ class CountAudit:
             self._shown.add((kind, count))
         return True
 
-    def cells(self, counts: Sequence[float], total: float, kind: str) -> list[float]:
+    def cells(self, counts: Sequence[float], total: float, *kinds: str) -> list[float]:
         """The counts of one term's levels, out of a `total` that is shown, with NaN for those withheld."""
         nothing = [math.nan] * len(counts)
         if self._is_closed or not all(map(math.isfinite, counts)):
@@ -55,15 +57,20 @@ class CountAudit:
         if hidden is None or (sum(counts) > total and any(self.is_small(total - c) for c in counts)):
             return nothing
         parts = [cell for k, cell in enumerate(cells) if k not in hidden] + [sum(cells[k] for k in hidden)]
-        key = (kind, total, *sorted(part for part in parts if part))
-        if key not in self._shown:
-            sums = _subset_sums(parts)
+        key = (total, *sorted(part for part in parts if part))
+        new, sums = [kind for kind in kinds if (kind, *key) not in self._shown], _subset_sums(parts)
+        for kind in new:
             # Against the total alone, the hidden cells have already seen to it.
             is_first = self._sums[kind] == {0.0, total} and sum(counts) <= total
             if not is_first and (sums is None or not self._keeps_clear(kind, sums - {0.0, total})):
                 return nothing
+        others = {cell for kind, own in self._cells.items() if kind not in kinds for cell in own}
+        if new and any(self.is_small(part - other) for part in parts for other in others):
+            return nothing
+        for kind in new:
             self._add(kind, sums)
-            self._shown.add(key)
+            self._shown.add((kind, *key))
+            self._cells[kind] |= set(parts)
         return [math.nan if k in hidden else count for k, count in enumerate(counts)]
 
     def _to_hide(self, cells: Sequence[float]) -> set[int] | None:

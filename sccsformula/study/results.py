@@ -29,6 +29,7 @@ class Study(Result):
     # Each after the title of the step that gave it.
     warnings: tuple[Message, ...] = ()
     min_count: int | None = None
+    round_counts: int | None = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -62,7 +63,7 @@ class Study(Result):
                 others.setdefault(found.kind, []).append(found.to_dict())
         models = {name: fit.to_dict() for name, fit in self.models.items()}
         head = {"warnings": list(map(str, self.warnings)), "min_count": self.min_count, "models": models}
-        head |= stored.messages_of(self)
+        head |= {"round_counts": self.round_counts} | stored.messages_of(self)
         return stored.header("study") | head | others | {"provenance": self.provenance.to_dict()}
 
     def summary(self) -> Summary:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import math
 import os
 import re
 import warnings
@@ -20,7 +21,7 @@ from sccsformula.messages import Message, Safe, as_messages, phrase, preceded_by
 from sccsformula.network.screen import Screen
 from sccsformula.parallel import check_placement
 from sccsformula.passwords import without_password
-from sccsformula.report.disclosure import Disclosure, Excerpt, check_min_count
+from sccsformula.report.disclosure import Disclosure, Excerpt, check_rule, is_jackknifed
 from sccsformula.report.findings import Picture, ReportItem
 from sccsformula.report.provenance import InputRecord, Provenance, versions
 from sccsformula.report.tables import attrition_table, csv_bytes, estimates_table, levels_table
@@ -28,6 +29,7 @@ from sccsformula.results.base import Result
 from sccsformula.study.outputs import Outputs
 from sccsformula.study.results import Study
 from sccsformula.study.scope import Scope
+from sccsformula.study.statements.settings import RoundCountsStatement
 from sccsformula.study.step import Release, Step, Work, located
 from sccsformula.study.validation import prepare_study
 
@@ -43,6 +45,7 @@ def run(
     client: Any = None,
     databases: Mapping[str, Any] | None = None,
     min_count: int | None = None,
+    round_counts: int | None = None,
 ) -> Study:
     """Check a `.sccs` study file, run it, and write its outputs.
 
@@ -60,6 +63,8 @@ def run(
         The place of each database that the study names: a folder, a file, a URL or a connection.
     min_count : int, optional
         Withhold smaller counts, and whatever could reveal them, from the result and from every file.
+    round_counts : int, optional
+        Show the counts that are not small, and person-time, as multiples of this. It is a minimum count too.
 
     Returns
     -------
@@ -73,7 +78,7 @@ def run(
     >>> list(sf.run("short.sccs").models["m"].coef.index)
     ['expo[0:28]']
     """
-    with Runner(path, out, workers, client, databases, min_count) as runner:
+    with Runner(path, out, workers, client, databases, min_count, round_counts) as runner:
         return runner.write([runner.do(step) for step in runner.steps])
 
 
@@ -88,10 +93,10 @@ class Runner:
         client: Any,
         databases: Mapping[str, Any] | None = None,
         min_count: int | None = None,
+        round_counts: int | None = None,
     ) -> None:
         check_placement(workers, client)
-        if min_count is not None:
-            check_min_count(min_count)
+        check_rule(min_count, round_counts)
         study, folder = _path("path", path), None if out is None else _path("out", out)
         if databases is not None and not isinstance(databases, Mapping):
             message = 'databases maps the names in the study to places: databases={"cdm": place}.'
@@ -104,7 +109,9 @@ class Runner:
         if self._scope.faults:
             raise self._scope.faults[0]
         _check_places(self._scope)
-        self._disclosure = Disclosure(self._scope.min_count) if self._scope.min_count else None
+        self._round_counts = _step_of_rounding(self._scope, round_counts)
+        rule = self._scope.min_count, self._round_counts
+        self._disclosure = Disclosure(*rule) if any(rule) else None
         self._work = Work(workers, client, self._disclosure, folder)
         self._warnings: dict[ReportItem, list[Message]] = {}
         try:
@@ -174,10 +181,15 @@ class Runner:
             found = self._found(step)
         if step.release is Release.WHOLE:
             return found
+        has_t_intervals = step.is_jackknifed or any(
+            is_jackknifed(self._work.fits[name]) for name in step.models
+        )
         if isinstance(found.result, Screen):
-            return replace(found, result=disclosure.screen(found.result))
+            return replace(found, result=disclosure.screen(found.result, has_t_intervals))
         if found.kind != "model":
-            return replace(found, result=disclosure.excerpt(found.tables, found.result, step.keys))
+            return replace(
+                found, result=disclosure.excerpt(found.tables, found.result, step.keys, has_t_intervals)
+            )
         shared = disclosure.fit(found.result)
         return replace(found, result=shared, kind="additive" if isinstance(shared, Excerpt) else "model")
 
@@ -187,7 +199,13 @@ class Runner:
             for step, found in zip(self.steps, findings, strict=True)
             for warning in self._warnings[found]
         )
-        study = Study(tuple(findings), self._provenance(), warnings=warned, min_count=self._scope.min_count)
+        study = Study(
+            tuple(findings),
+            self._provenance(),
+            warnings=warned,
+            min_count=self._disclosure.least if self._disclosure else None,
+            round_counts=self._round_counts,
+        )
         page = None
         if self._scope.report is not None:
             from sccsformula.report.page import render
@@ -262,6 +280,12 @@ class Runner:
             sources = [source._replace(rows=None) for source in sources]
         text = re.sub("#.*", lambda comment: without_password(comment[0]), self._text)
         return Provenance(self._path.name, text, scope.seed, tuple(sources), versions())
+
+
+def _step_of_rounding(scope: Scope, of_site: int | None) -> int | None:
+    """Counts are multiples of both the study's step and the site's."""
+    steps = [own.value for own in scope.statements if isinstance(own, RoundCountsStatement)]
+    return math.lcm(*steps, of_site or 1) if steps else of_site
 
 
 def _item(step: Step, result: Any) -> ReportItem:

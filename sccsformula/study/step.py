@@ -84,6 +84,8 @@ class Step:
     # The fits that it reads, and any columns of its own that name the rows of its table.
     models: tuple[str, ...] = ()
     keys: tuple[str, ...] = ()
+    # Whether fits of its own have intervals from t, whose degrees of freedom count people.
+    is_jackknifed: bool = False
 
     @property
     def kind(self) -> str:

@@ -31,6 +31,8 @@ from sccsformula.terms.variable import Track, Variable, by_day, days_of
 if TYPE_CHECKING:
     from sccsformula.data.table import Table
 
+_PEOPLE_PER_SHARED_SERIES = 10
+
 
 class _Settled(NamedTuple):
     """What the data of one analysis decide."""
@@ -206,7 +208,7 @@ class Environment(Term):
             cross.part(labels),
             distribution,
             folded,
-            is_shared_series=self.by is None,
+            is_shared_series=self._is_shared(people, row_keys),
         )
         read = None
         fields: dict[str, Any] = {
@@ -231,6 +233,13 @@ class Environment(Term):
             read=read,
             shifted=axis.shift is not None,
         )
+
+    def _is_shared(self, people: People, row_keys: Array) -> bool:
+        """The weather of an area is nobody's own, unlike the readings of a home or of a worn monitor."""
+        if self.by is None or people.sources.day_column is not None:
+            return True
+        own = row_keys[people.first_rows]
+        return len(own) >= _PEOPLE_PER_SHARED_SERIES * len(np.unique(own))
 
     @property
     def _identity(self) -> str:

@@ -159,10 +159,12 @@ def test_a_model_without_its_total_has_no_count():
 def test_the_exposure_keeps_its_counts_before_a_covariate_and_time_has_a_margin_of_its_own():
     alike = (
         term("sex", "covariate", 301, 99),
-        term("age", "time", 302, 98),
+        term("age", "time", 305, 95),
         term("expo", "exposure", 300, 100),
     )
-    assert events(released(*alike)) == [None, None, 302, 98, 300, 100]
+    assert events(released(*alike)) == [None, None, 305, 95, 300, 100]
+    # With one date of exposure for all, the window may be an age group and a few days more.
+    assert events(released(term("age", "time", 302, 98), alike[2])) == [None, None, 300, 100]
 
 
 @pytest.mark.parametrize(

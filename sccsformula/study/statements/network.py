@@ -66,7 +66,14 @@ class ScreenStatement(StudyStatement):
             work.journals += [found.journal] if found.journal else []
             return replace(found, journal=None)
 
-        return Step(self, self.name.name, f"Screen {self.name.name}", run, release=Release.SAFE_PARTS)
+        return Step(
+            self,
+            self.name.name,
+            f"Screen {self.name.name}",
+            run,
+            release=Release.SAFE_PARTS,
+            is_jackknifed=model.request.vcov == "jackknife",
+        )
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,7 @@ class SweepStatement(StudyStatement):
             sweep,
             release=Release.SAFE_PARTS,
             keys=tuple(values),
+            is_jackknifed=first.request.vcov == "jackknife",
         )
 
 

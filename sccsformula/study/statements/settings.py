@@ -113,6 +113,20 @@ class MinCountStatement(StudyStatement):
 
 
 @dataclass(frozen=True)
+class RoundCountsStatement(StudyStatement):
+    syntax = "round_counts {value:number}"
+    example = "round_counts 5"
+    is_unique = True
+    needs_local_data = False
+
+    value: int
+
+    @classmethod
+    def from_parts(cls, **parts: Any) -> Self:
+        return cls(whole_number(parts["value"], "The step of rounding", least=2), span=parts["span"])
+
+
+@dataclass(frozen=True)
 class ReportStatement(StudyStatement):
     syntax = "report {path:file} {options:options}"
     example = 'report "study.html"'
