@@ -57,7 +57,9 @@ def pooled_burden(
         options.ref == "min"
         and not replace(main, student=NORMAL).flatness_p_value() < (1 - options.level) / 2
     )
-    totals = list(zip(side_labels(main.name, against, options.between), sum(sums.values()), strict=True))
+    totals = list(
+        zip(side_labels(main.name, against, options.between), np.sum([*sums.values()], axis=0), strict=True)
+    )
     totals += [(name, own[0]) for name, own in sums.items() if len(sums) > 1]
     rows = tuple(burden_row(label, own, options.level, is_flat, options.as_observed) for label, own in totals)
     source = Message(

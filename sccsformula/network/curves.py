@@ -18,6 +18,7 @@ from sccsformula.network.pooled_estimate import Pooling, formula_notes, site_war
 from sccsformula.network.sites import Site, is_withheld
 from sccsformula.results.fit import Fit
 from sccsformula.results.pooled_curve import PooledCurve
+from sccsformula.results.record import Record
 from sccsformula.results.response_curves import FittedCurve, curve_name
 from sccsformula.results.student import Student
 from sccsformula.terms.response_curve import Distribution, ResponseCurve
@@ -38,21 +39,25 @@ def curve_to_pool(sites: Mapping[str, Site], term: str | None, has_moderators: b
         is_all_there_is = exposures <= set(columns) and (has_moderators or len(exposures) > 1)
         if is_all_there_is if term is None else term not in columns or len(columns) == 1:
             return name
-    records = [fit.record for fit in sites.values() if isinstance(fit, Fit)]
-    if term is not None and not near_miss(term, [name for record in records for name in record.names]):
-        curves = [name for record in records for name in record.all_curves]
-        if not any(term in record.names for record in records) and (hint := near_miss(term, curves, "{!r}")):
-            raise UsageError(
-                Message(
-                    "no-curve", "No site has a curve {term!r}.{_hint}", term=Safe(term), _hint=Aside(hint)
-                )
-            )
+    if term is not None:
+        _refuse_misspelt_curve([fit.record for fit in sites.values() if isinstance(fit, Fit)], term)
     if has_moderators:
         raise UsageError(
             "moderators= goes with the curve of the sites' fits. Name one with term=, such as that of env().",
             code="conflicting-options",
         )
     return None
+
+
+def _refuse_misspelt_curve(records: Sequence[Record], term: str) -> None:
+    """The usual hint would offer one of its coefficients."""
+    names = [name for record in records for name in record.names]
+    curves = [name for record in records for name in record.all_curves if name not in names]
+    hint = near_miss(term, curves, "{!r}")
+    if hint and hint == near_miss(term, [*curves, *names], "{!r}"):
+        raise UsageError(
+            Message("no-curve", "No site has a curve {term!r}.{_hint}", term=Safe(term), _hint=Aside(hint))
+        )
 
 
 def pooled_curve(sites: Mapping[str, Site], term: str, moderators: Any, pooling: Pooling) -> PooledCurve:

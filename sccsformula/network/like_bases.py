@@ -56,7 +56,7 @@ def _have_like_lags(one: Part, other: Part) -> bool:
         len(bases) == 2
         and one.lags == other.lags
         and bases[0].shape == bases[1].shape
-        and np.allclose(*bases)
+        and np.allclose(bases[0], bases[1])
     )
 
 

@@ -340,10 +340,10 @@ class FittedCurve:
                     "turning point there.",
                 )
             )
-        percentile = np.interp(best, self.curve.distribution.percentiles, np.arange(101))
+        percentile = float(np.interp(best, self.curve.distribution.percentiles, np.arange(101)))
         percentile = np.nan if self.curve.is_over_time else percentile
         return LeastRisk(
-            self.name, best, float(lower), float(upper), float(percentile), level, draws, seed, tuple(notes)
+            self.name, best, float(lower), float(upper), percentile, level, draws, seed, tuple(notes)
         )
 
 

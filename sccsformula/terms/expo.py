@@ -92,7 +92,8 @@ class RiskWindows(Exposure, Term):
         return {n.name: n.value for n in self.call.arguments if isinstance(n, ir.Keyword) and n.name in names}
 
     def _check_spline(self, args: Arguments) -> None:
-        knots, percentiles = self.spline if isinstance(self.spline, tuple) else (), args["percentiles"] or ()
+        knots: tuple[float, ...] = self.spline if isinstance(self.spline, tuple) else ()
+        percentiles = args["percentiles"] or ()
         if self.spline and percentiles:
             raise args.conflict("give either spline= or percentiles=.")
         if placed := knots or percentiles:

@@ -78,6 +78,11 @@ def test_a_slope_summed_over_lags_is_pooled_as_a_number_is():
     assert found.q == pytest.approx(expected.q) and found.i2 == pytest.approx(1 - 3 / expected.q)
 
 
+def test_a_misspelt_curve_is_not_taken_for_a_coefficient():
+    with pytest.raises(sf.UsageError, match="Did you mean 'temp'"):
+        sf.pool(fits(), "tmp")
+
+
 def test_the_default_interval_is_students():
     row = sf.pool(fits()).curve(at=22, ref=14).iloc[0]
     assert row["ci_upper"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, 3) * row["std_error"])
