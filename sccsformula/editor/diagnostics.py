@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from sccsformula.editor.cursor import cursor_at
 from sccsformula.editor.outline import Outline
 from sccsformula.editor.suggestions import kind_by_sign, suggestions
-from sccsformula.errors import Span
+from sccsformula.errors import FormulaError, Span
 from sccsformula.language.lexical import respelt
 from sccsformula.language.printer import argument_text, name_text
 from sccsformula.language.tree import walk
 from sccsformula.messages import Message, Safe
+from sccsformula.study.statements import parse_study
+from sccsformula.study.statements.models import ModelStatement
+from sccsformula.study.statements.settings import TableStatement
 from sccsformula.study.validation import prepare_study
 
 
@@ -54,7 +58,7 @@ def _faults(text: str, outline: Outline) -> Sequence[Message]:
 
 
 def fixes(outline: Outline, fault: Message) -> Iterator[Fix]:
-    """Each changes only the words at fault: a message's own `fix` has its lets and base model written out."""
+    """They change as little as they can: a message's own `fix` has its lets and base model written out."""
     fields, source = fault.fields, outline.source
     if fault.span is None:
         return
@@ -65,15 +69,32 @@ def fixes(outline: Outline, fault: Message) -> Iterator[Fix]:
     elif fields.get("rewritten") and fields["written"].span:
         text = argument_text(fields["rewritten"])
         yield Fix(f"Write {text}", respelt(source, fields["written"].span, text))
-    elif (cursor := cursor_at(outline, fault.span.start)) and cursor.word.name:
-        names = list(fields.get("near", ())) if fields.get("word") == cursor.word.name else []
-        if fault.fix:
-            names = [
-                name for name in names if any(getattr(own, "name", None) == name for own in walk(fault.fix))
-            ]
-        if not names and fault.code.startswith("unknown-"):
-            kind = kind_by_sign(cursor)
-            known = {own.name for own in suggestions(outline, cursor) if kind in (None, own.kind)}
-            names = difflib.get_close_matches(cursor.word.name, known - {cursor.word.name})
-        place = Span(cursor.word.start, cursor.word.end, source)
-        yield from (Fix(f"Write {name}", respelt(source, place, name_text(name))) for name in names)
+    else:
+        yield from list(_respellings(outline, fault, fault.span)) or _whole_model(outline, fault, fault.span)
+
+
+def _respellings(outline: Outline, fault: Message, span: Span) -> Iterator[Fix]:
+    if not (cursor := cursor_at(outline, span.start)) or not (word := cursor.word.name):
+        return
+    names = list(fault.fields.get("near", ())) if fault.fields.get("word") == word else []
+    if fault.fix:
+        names = [name for name in names if any(getattr(own, "name", None) == name for own in walk(fault.fix))]
+    if not names and fault.code.startswith("unknown-"):
+        kind = kind_by_sign(cursor)
+        known = {own.name for own in suggestions(outline, cursor) if kind in (None, own.kind)}
+        names = difflib.get_close_matches(word, known - {word})
+    place = Span(cursor.word.start, cursor.word.end, outline.source)
+    yield from (Fix(f"Write {name}", respelt(outline.source, place, name_text(name))) for name in names)
+
+
+def _whole_model(outline: Outline, fault: Message, span: Span) -> Iterator[Fix]:
+    """Any other `fix` takes the model's place, unless that would lose a let, a base model or a comment."""
+    if not fault.fix or not (entry := outline.entry_at(span.start)) or entry.kind is not ModelStatement:
+        return
+    named = (other for token in entry.tokens for other in outline.definitions(token.name))
+    if any(other != entry and other.kind is not TableStatement for other in named):
+        return
+    with contextlib.suppress(FormulaError):
+        place = cast(ModelStatement, parse_study(outline.only([entry]))[0]).model.span
+        if place and not any(place.start < comment.start < place.end for comment in outline.comments):
+            yield Fix(f"Write {fault.fix}", respelt(outline.source, place, str(fault.fix)))

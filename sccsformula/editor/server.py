@@ -14,9 +14,11 @@ from typing import Any
 from lsprotocol import types
 from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
+from pygments import token as tokens
 
 from sccsformula.editor import diagnostics, suggestions
 from sccsformula.editor.cursor import Cursor, cursor_at
+from sccsformula.editor.lexer import StudyLexer
 from sccsformula.editor.outline import Outline
 from sccsformula.editor.positions import Positions
 from sccsformula.errors import FormulaError
@@ -35,6 +37,14 @@ _ITEM_KINDS = {
     "value": types.CompletionItemKind.EnumMember,
     "name": types.CompletionItemKind.Variable,
     "column": types.CompletionItemKind.Field,
+}
+_COLOURS = {
+    tokens.Comment.Single: "comment",
+    tokens.Keyword: "keyword",
+    tokens.Name.Attribute: "parameter",
+    tokens.Name.Function: "function",
+    tokens.Number: "number",
+    tokens.String: "string",
 }
 
 
@@ -186,6 +196,20 @@ def _formatting(ls: StudyServer, params: types.DocumentFormattingParams) -> list
     return []
 
 
+def _colours(ls: StudyServer, params: types.SemanticTokensParams) -> types.SemanticTokens | None:
+    """For editors that read no TextMate grammar. Each token's place is counted from the one before."""
+    if (document := ls.documents.get(params.text_document.uri)) is None:
+        return None
+    data, last, kinds = list[int](), types.Position(0, 0), list(_COLOURS)
+    for offset, kind, text in StudyLexer().get_tokens_unprocessed(document.outline.source):
+        if kind in _COLOURS:
+            start, end = map(document.positions.position, (offset, offset + len(text)))
+            column = start.character - (last.character if start.line == last.line else 0)
+            data += [start.line - last.line, column, end.character - start.character, kinds.index(kind), 0]
+            last = start
+    return types.SemanticTokens(data=data)
+
+
 def serve() -> None:
     """Answer on standard input and output until the editor leaves."""
     server = StudyServer()
@@ -202,6 +226,8 @@ def serve() -> None:
         types.CodeActionOptions(code_action_kinds=[types.CodeActionKind.QuickFix]),
     )(_quick_fixes)
     server.feature(types.TEXT_DOCUMENT_FORMATTING)(_formatting)
+    legend = types.SemanticTokensLegend(list(_COLOURS.values()), [])
+    server.feature(types.TEXT_DOCUMENT_SEMANTIC_TOKENS_FULL, legend)(_colours)
     output = sys.stdout.buffer
     # Whatever a plug-in prints would break the protocol.
     with contextlib.redirect_stdout(sys.stderr):

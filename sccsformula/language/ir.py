@@ -431,6 +431,9 @@ class Formula(Node):
     def _check(self) -> None:
         _hold(self, (self.response, self.terms, self.design), _AS_TERM, own_levels=0)
 
+    def __repr__(self) -> str:
+        return str(self)
+
     def update(self, change: str | Fragment, values: Mapping[str, Any] | None = None) -> Formula:
         """A new formula, by the rules of a derived model in a study file. It is checked as by `parse`.
 

@@ -29,6 +29,7 @@ _NEEDS: dict[str, Callable[[Design], bool]] = {
 class ShowStatement(StudyStatement):
     syntax = "show {call:call}"
     example = "show analysis(m, name=value)"
+    help = "Runs one analysis, or draws one plot."
 
     call: ir.Call
 
