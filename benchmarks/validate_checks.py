@@ -297,7 +297,9 @@ def signs(checks) -> set[str]:
 
 
 def accuracy(row: Row, fit, when: str) -> dict:
-    name = next(name for name in row.names if name in fit.coef)
+    if (name := next((name for name in row.names if name in fit.coef), None)) is None:
+        # Advice that loses the coefficient counts as harm.
+        return {f"error_{when}": math.inf, f"se_{when}": math.nan, f"covers_{when}": 0.0}
     truth, (lower, upper) = math.log(row.truth or math.nan), fit.confint(terms=[name]).iloc[0]
     covers = float(lower <= truth <= upper) if row.truth else math.nan
     return {f"error_{when}": fit.coef[name] - truth, f"se_{when}": fit.se[name], f"covers_{when}": covers}

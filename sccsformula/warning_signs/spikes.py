@@ -125,11 +125,21 @@ def _spike(study: EnrolledStudy, terms: list[Exposure], episodes: Episodes, even
         exposed = study.windows.locate(*people.events[:2]) >= 0
         n_exposed, n_events = study.total("exposed events", exposed.sum(), len(exposed))
         if count - usual >= _LEAST_SHARE * (n_exposed if day < 0 or _covering(terms, 0) else n_events):
-            return _warning(study, terms, day, count, usual)
+            return _warning(study, terms, day, count, usual, _starts_earlier(events, time))
     return None
 
 
-def _warning(study: EnrolledStudy, terms: list[Exposure], day: int, count: float, usual: float) -> Message:
+def _starts_earlier(events: Array, time: Array) -> bool:
+    """Whether day -1 is raised at all, so that a spike on day 0 may be the rest of a shifted effect."""
+    day, before = -1 - _LAGS[0], (_LAGS < -1) & (_LAGS >= -1 - _WEEK)
+    share = time[day] / max(time[day] + time[before].sum(), 1)
+    return bool(events[day] and special.betainc(events[day], events[before].sum() + 1, share) < _LEVEL)
+
+
+def _warning(
+    study: EnrolledStudy, terms: list[Exposure], day: int, count: float, usual: float, starts_earlier: bool
+) -> Message:
+    may_be_shifted = day < 0 or starts_earlier
     fault = Message(
         "spike-at-exposure",
         "There are {events} on day {day} from {exposure}, where the days around it lead one to expect "
@@ -139,9 +149,9 @@ def _warning(study: EnrolledStudy, terms: list[Exposure], day: int, count: float
         day=day,
         exposure=Safe(terms[0].title),
         expected=usual,
-        _causes=JUST_BEFORE if day else ON_THE_DAY,
+        _causes=JUST_BEFORE if may_be_shifted else ON_THE_DAY,
     )
-    if day:
+    if may_be_shifted:
         return study.warning(fault, COMPARE_DATES)
     return study.warning(
         fault, phrase("Give day 0 a window of its own"), with_day_0_apart(study.formula, terms)

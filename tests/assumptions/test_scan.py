@@ -180,6 +180,12 @@ def test_a_spike_on_day_0_is_a_warning_whose_fix_removes_the_error(rng, windows,
     assert not fit.warnings and covers(fit, 2, "dose[1:28]")
 
 
+def test_a_spike_on_day_0_gets_no_fix_if_the_day_before_is_raised_too():
+    row = ROWS["Events dated a day early"]
+    (warning,) = fitted(row.terms, *validate_checks.data_of(row, 12)).warnings
+    assert (warning.fields["day"], warning.fix) == (0, None) and "Compare some dates" in warning
+
+
 def test_dates_two_days_early_are_a_warning_without_a_fix(rng):
     (warning,) = fitted("event ~ expo(dose, 0:1)", *misfits.shifted(rng, 2000, days=2)).warnings
     assert (warning.code, warning.fields["day"], warning.fix) == ("spike-at-exposure", -2, None)
