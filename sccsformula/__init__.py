@@ -146,3 +146,8 @@ def __getattr__(name: str) -> typing.Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def load_ipython_extension(shell: typing.Any) -> None:
+    """`%load_ext sccsformula` calls this."""
+    importlib.import_module(f"{__name__}.editor.notebook").register(shell)

@@ -14,7 +14,7 @@ from sccsformula.analyses.compare import LikelihoodRatio
 from sccsformula.arrays import Array
 from sccsformula.data.counts import Counts
 from sccsformula.data.table import Table
-from sccsformula.designs.registry import read_model
+from sccsformula.designs.registry import read_model, variant_of
 from sccsformula.designs.request import Request
 from sccsformula.errors import DataError, FormulaError, SccsError, UsageError
 from sccsformula.fitting import fit_request
@@ -188,12 +188,21 @@ def columns_of(fit: Fit, names: Sequence[str]) -> Array:
     return np.array([position[name] for name in names], dtype=int)
 
 
+def design_word(fit: Fit) -> Safe:
+    """The call that decides the fit's likelihood, or that it has none."""
+    model = read_model(fit.origin.request.formula)
+    return Safe(f"{variant_of(model) or model.base}()")
+
+
 def held_at_zero(fit: Fit, names: Sequence[str]) -> Estimate:
     """The maximum of the fit's own likelihood with some coefficients at zero."""
     if np.isnan(fit.loglik):
         raise UsageError(
-            "This needs a likelihood, which curtailed() does not have. Try the model without it.",
-            code="no-likelihood",
+            Message(
+                "no-likelihood",
+                "This needs a likelihood, which {design} does not have. Try the model without it.",
+                design=design_word(fit),
+            )
         )
     found = fit.origin.estimate
     held, penalty = np.isin(np.arange(len(found.coef)), columns_of(fit, names)), found.optimiser.penalty
@@ -229,7 +238,8 @@ def joint_test(fit: Fit, names: Sequence[str], without: Fit | None = None) -> Li
         raise DataError(
             Message(
                 "no-test",
-                "The estimate is infinite, and curtailed() has no likelihood with which to test it.",
+                "The estimate is infinite, and {design} has no likelihood with which to test it.",
+                design=design_word(fit),
             )
         )
     values, covariance = fit.coef[finite].to_numpy(), fit.vcov.loc[finite, finite].to_numpy()

@@ -363,7 +363,11 @@ def _test(fit: Fit, swept: list[str]) -> LikelihoodRatio | Message:
     overlaps = {level.name for level in fit.record.levels if level.window == "overlap"}
     swept = [name for name in swept if name not in overlaps]
     if math.isnan(fit.loglik):
-        return Message("no-likelihood", "curtailed() has no likelihood, so there is no test.")
+        return Message(
+            "no-likelihood",
+            "{design} has no likelihood, so there is no test.",
+            design=refits.design_word(fit),
+        )
     if not swept:
         return followed_by(Message("no-test", "The swept term has no coefficient here."), *fit.notes)
     try:

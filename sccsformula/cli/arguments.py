@@ -101,6 +101,7 @@ def _build_parser() -> argparse.ArgumentParser:
         ("explain", "say in words what a formula would fit", _EXPLAIN + _FORMULAS, _explain),
         ("rows", "write the split person-time, for other software to fit", _ROWS + _FORMULAS, _rows),
         ("fmt", "lay out study files, keeping their comments", _FMT, _fmt),
+        ("lsp", "serve an editor of study files, on standard input and output", "  sccsformula lsp\n", _lsp),
     ):
         description = f"{purpose.capitalize()}."
         add_arguments(commands.add_parser(name, help=purpose, description=description, examples=examples))
@@ -161,6 +162,10 @@ def _fmt(parser: argparse.ArgumentParser) -> None:
     mode.add_argument(
         "--check", action="store_true", help="change nothing; exit with 1 if a file would change"
     )
+
+
+def _lsp(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--stdio", action="store_true", help="changes nothing; some editors add it")
 
 
 def _formula_and_data(parser: argparse.ArgumentParser, how_many: Any) -> None:

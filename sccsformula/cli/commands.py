@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import logging
 import os
 import re
@@ -258,6 +259,16 @@ def fmt(arguments: Namespace) -> int:
     elif prints:
         console.show_file(tidy[arguments.studies[0]])
     return int(arguments.check and bool(untidy))
+
+
+def lsp(arguments: Namespace) -> int:
+    if importlib.util.find_spec("pygls") is None:
+        message = 'The language server needs pygls. Install it with: pip install "sccsformula[editor]"'
+        raise UsageError(message, code="missing-package")
+    from sccsformula.editor.server import serve
+
+    serve()
+    return 0
 
 
 def _data_options(arguments: Namespace) -> dict[str, Any]:

@@ -124,6 +124,13 @@ def file_input(
     return NamedInput(name, source, reading, read)
 
 
+def frame_input(name: str, source: ir.Text, options: Sequence[ir.Keyword], frame: Any) -> NamedInput:
+    reading = _reading_options(options)
+    return NamedInput(
+        name, source, reading, lambda: Input(source.value, load_table(frame, name, ReadOptions.of(reading)))
+    )
+
+
 def database_input(
     name: str, call: ir.Call, options: Sequence[ir.Keyword], connection: Callable[[], Any]
 ) -> NamedInput:

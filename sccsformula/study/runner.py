@@ -94,16 +94,25 @@ class Runner:
         databases: Mapping[str, Any] | None = None,
         min_count: int | None = None,
         round_counts: int | None = None,
+        *,
+        text: str | None = None,
+        frames: Mapping[str, Any] | None = None,
     ) -> None:
+        """A notebook gives `text` in place of a file at `path`, and the `frames` that it names."""
         check_placement(workers, client)
         check_rule(min_count, round_counts)
         study, folder = _path("path", path), None if out is None else _path("out", out)
         if databases is not None and not isinstance(databases, Mapping):
             message = 'databases maps the names in the study to places: databases={"cdm": place}.'
             raise UsageError(message, code="invalid-option")
-        self._path, self._text = study, read_study(study)
+        self._path, self._text = study, read_study(study) if text is None else text
         prepared = prepare_study(
-            self._text, study, has_cluster=client is not None, min_count=min_count, places=databases or {}
+            self._text,
+            study,
+            has_cluster=client is not None,
+            min_count=min_count,
+            places=databases or {},
+            frames=frames or {},
         )
         self._scope, self.steps = prepared.scope, prepared.steps
         if self._scope.faults:

@@ -30,6 +30,7 @@ from sccsformula.study.inputs import (
     NamedInput,
     database_input,
     file_input,
+    frame_input,
     generated_input,
     local_path,
     refuse_device,
@@ -90,6 +91,8 @@ class Scope:
     min_count: int | None = None
     # Where the caller says that each database is, and the connection to each, which is None until it is made.
     places: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    # A notebook's frames, by the names that stand for them in place of a file's.
+    frames: Mapping[str, Any] = field(default_factory=dict, repr=False)
     databases: dict[str, Any] = field(default_factory=dict)
     seed: int = 1
     report: ir.Text | None = None
@@ -171,15 +174,14 @@ class Scope:
         self.require_lets(*arguments)
         return [with_named_parts(filled_argument(argument, self.lets), self.parts) for argument in arguments]
 
-    def formula(self, model: ir.Formula | Derived, hidden: str | None = None) -> ir.Formula:
-        """`model` in full. The name `hidden` is a sweep's own, whatever a let has made of it."""
-        known = {name: let for name, let in self.lets.items() if name != hidden}
+    def formula(self, model: ir.Formula | Derived) -> ir.Formula:
+        """`model` in full."""
         written = model if isinstance(model, ir.Formula) else model.change
         try:
-            self.require_lets(written, hidden=hidden)
+            self.require_lets(written)
             if isinstance(model, ir.Formula):
-                return with_named_parts(filled(model, known), self.parts)
-            change = with_named_parts(filled(model.change, known), self.parts)
+                return with_named_parts(filled(model, self.lets), self.parts)
+            change = with_named_parts(filled(model.change, self.lets), self.parts)
             return update(self.model(model.base).formula, change)
         except FollowOnError:
             self.faults += _unknown_words(written)
@@ -221,7 +223,9 @@ class Scope:
     def add_input(self, name: str, source: ir.Node, options: Sequence[ir.Keyword]) -> NamedInput:
         """A file, a table of a database, or a generator."""
         found, *reading = self.written_out([source, *options])
-        if isinstance(found, ir.Text):
+        if isinstance(found, ir.Text) and found.value in self.frames:
+            given = frame_input(name, found, reading, self.frames[found.value])
+        elif isinstance(found, ir.Text):
             on_cluster = self.has_cluster and not any(s.needs_local_data for s in self.statements)
             given = file_input(name, found, reading, self.folder, on_cluster)
         elif found.name in ("read_table", "read_omop"):

@@ -30,6 +30,7 @@ _AS_VALUE = "let {name:name} = {argument:value}"
 class DataStatement(StudyStatement):
     syntax = "data {source:source} {options:reading}"
     example = 'data "cases.csv", or data "cases.xlsx" dates=dmy, sheet="2020"'
+    help = "Names the data of the models below it, up to the next `data`."
     needs_local_data = False
 
     source: ir.Text | ir.Call
@@ -47,6 +48,7 @@ class DatabaseStatement(StudyStatement):
 
     syntax = "database {name:name}"
     example = "database cdm, and give its place as the study is run: --database cdm=PLACE"
+    help = "Names a database, whose place is given as the study is run."
     needs_local_data = False
 
     name: ir.Name
@@ -60,6 +62,7 @@ class DatabaseStatement(StudyStatement):
 class TableStatement(StudyStatement):
     syntax = "table {name:name} = {source:table_source} {options:reading}"
     example = 'table air = "pm10.csv", or for some rows of another: table nsaid = rx[rx$atc == "M01AE01"]'
+    help = "Names a further table, or some rows of one."
     needs_local_data = False
 
     name: ir.Name
@@ -81,6 +84,7 @@ class TableStatement(StudyStatement):
 class SeedStatement(StudyStatement):
     syntax = "seed {value:number}"
     example = "seed 1"
+    help = "Fixes the random numbers of the whole study."
     is_unique = True
     needs_local_data = False
 
@@ -98,6 +102,7 @@ class SeedStatement(StudyStatement):
 class MinCountStatement(StudyStatement):
     syntax = "min_count {value:number}"
     example = "min_count 5"
+    help = "Withholds smaller counts from every output."
     is_unique = True
     needs_local_data = False
 
@@ -116,6 +121,7 @@ class MinCountStatement(StudyStatement):
 class RoundCountsStatement(StudyStatement):
     syntax = "round_counts {value:number}"
     example = "round_counts 5"
+    help = "Rounds the counts in every output."
     is_unique = True
     needs_local_data = False
 
@@ -130,6 +136,7 @@ class RoundCountsStatement(StudyStatement):
 class ReportStatement(StudyStatement):
     syntax = "report {path:file} {options:options}"
     example = 'report "study.html"'
+    help = "Writes the results as one page."
     is_unique = True
     needs_local_data = False
 
@@ -151,6 +158,7 @@ class LetStatement(StudyStatement):
 
     syntax = f"{_AS_TERMS}\n{_AS_VALUE}"
     example = "let ages = age(6), or with one value: let cuts = [427, 488]"
+    help = "Gives a name to terms, design parts or a value."
     needs_local_data = False
 
     name: ir.Name
