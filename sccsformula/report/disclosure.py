@@ -291,10 +291,14 @@ class Disclosure:
         return (self.rounding or Rounding(self.least, self.least)).bounds(units)[0] - 1.0
 
     def warned(self, site: Any) -> Any:
-        """Another site's result, whose warnings are all that pooling repeats of its text."""
+        """Another site's result, whose warnings and curves are all that pooling repeats of it."""
         if not isinstance(site, Fit):
             return site
-        return Fit(replace(site.record, warnings=tuple(map(self.text, site.warnings))))
+        warnings, curves = (
+            tuple(map(self.text, site.warnings)),
+            _shared_series(site.record, site.record.names),
+        )
+        return Fit(replace(site.record, warnings=warnings, response_curves=curves))
 
     def _learn_names(self, fit: Fit, shown: Sequence[Level], hidden_terms: Sequence[str]) -> None:
         """A level that was dropped may be named if it is an exposure's, or if its term is shown."""

@@ -111,12 +111,11 @@ def exposure_curve(
 
 
 def _summed_basis(ages: _DaysIntoWindows, spline: Basis, n_levels: int) -> Callable[[Array], Array]:
-    of_days = spline.quick()
-
     def basis(values: Array) -> Array:
         row, level, days = ages.episodes(values)
         columns = np.zeros((len(values), n_levels, spline.size))
-        np.add.at(columns, (row, level), of_days(days))
+        # Not by `quick()`, whose rounding would leave a B-spline below 0 on the last day.
+        np.add.at(columns, (row, level), spline(np.clip(days, *spline.breaks[[0, -1]])))
         return columns.reshape(len(values), n_levels * spline.size)
 
     return basis

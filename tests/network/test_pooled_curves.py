@@ -184,3 +184,13 @@ def test_a_study_pools_curves(tmp_path, min_count):
     saved = sf.load(study.to_dict()["pool"][0]["curve"])
     pd.testing.assert_frame_equal(saved.curve(at=22, ref=14, site="b"), expected)
     assert not min_count or "data:image/png" in next(tmp_path.rglob("pool.html")).read_text()
+
+
+def test_a_minimum_count_shows_no_percentiles_of_a_covariate(tmp_path):
+    for city in "ab":
+        own = sf.fit("counts(y) ~ ns(temp, [15], bounds=[0, 30]) | cohort()", days(city), solver="native")
+        own.save(tmp_path / f"{city}.json")
+    (tmp_path / "pool.sccs").write_text('pool p from "a.json", "b.json" with term=temp')
+    assert sf.run(tmp_path / "pool.sccs").results("pool")[0].n_sites == 2
+    with pytest.raises(sf.SccsError, match="No site has a term"):
+        sf.run(tmp_path / "pool.sccs", min_count=5)

@@ -141,7 +141,7 @@ class PoolStatement(StudyStatement):
             scope.pools.add(self.name.name)
         if "moderators" in options:
             options["moderators"] = scope.add_file(self._moderators_file(scope))
-        tables = ("table",) if each else ("table", "sites")
+        tables: tuple[str, ...] = ("table",) if each else ("table", "sites")
         tables += ("moderators",) * ("moderators" in options)
 
         def run(work: Work) -> Any:
