@@ -30,6 +30,7 @@ plugins:
             separate_signature: true
 
 markdown_extensions:
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 
@@ -66,6 +67,7 @@ nav:
       - planning.md
       - simulation.md
       - studies.md
+      - editors.md
       - databases.md
       - network.md
       - min-count.md

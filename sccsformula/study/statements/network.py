@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 class ScreenStatement(StudyStatement):
     syntax = "screen {name:name} each {columns:columns}: {model:model} {options:options}"
     example = "screen s each dx$code, sex: dx$date ~ expo(1:28) | case(id)"
+    help = "Fits a model for each value of some columns."
 
     name: ir.Name
     columns: tuple[ir.Name | ir.Member | ir.Part, ...]
@@ -80,6 +81,7 @@ class ScreenStatement(StudyStatement):
 class CalibrateStatement(StudyStatement):
     syntax = "calibrate {screen:name} {options:options}"
     example = 'calibrate s with controls=code != "myo"'
+    help = "Calibrates a screen by its negative controls."
 
     screen: ir.Name
 
@@ -116,6 +118,7 @@ def _check_condition(condition: ir.Node, columns: tuple[str, ...]) -> None:
 class PoolStatement(StudyStatement):
     syntax = "pool {name:name} from {sites:sites} {options:options}"
     example = 'pool p from "north/site.json", "south/site.json" with method=likelihood'
+    help = "Combines the results of several sites."
 
     name: ir.Name
     # Files, or models and screens of this study.
