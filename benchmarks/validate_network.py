@@ -82,19 +82,19 @@ def normal_estimates(controls: int, mean: float, sd: float) -> list[object]:
     return ["Normal estimates", controls, f"{mean}, {sd}", *map(percent, np.transpose(rows))]
 
 
-def screened_outcomes(runs: int, controls: int, cases: int = 400) -> list[object]:
-    """Case series whose recorded rate on days 1 to 28 is biased by a factor of each outcome's own."""
+def case_series(controls: int, cases: int = 400) -> list[object]:
+    """Their recorded rate on 28 days of a year is biased by a factor of each outcome's own."""
     rng, rows = np.random.default_rng(1), []
-    outcomes = controls + HELD_OUT
-    for _ in range(runs):
-        ratio = np.exp(rng.normal(0.2, 0.2, outcomes)).repeat(cases)
-        exposed = rng.random(len(ratio)) < 28 * ratio / (28 * ratio + 337)
-        event = np.where(exposed, rng.integers(1, 29, len(ratio)), rng.integers(29, 366, len(ratio)))
-        data = pd.DataFrame({"event": (event + 99) % 365 + 1, "code": np.arange(outcomes).repeat(cases)})
-        data = data.assign(id=data.index, start=1, end=365, expo=100)
-        found = sf.screen("event ~ expo(1:28) | case(id)", data, each="code", workers=1)
-        rows.append(coverages(sf.calibrate(found, f"code < {controls}"), controls))
-    return [f"Screens of {cases} cases", controls, "0.2, 0.2", *map(percent, np.transpose(rows))]
+    for _ in range(CALIBRATED_RUNS):
+        ratio = np.exp(rng.normal(0.2, 0.2, controls + HELD_OUT))
+        exposed = rng.binomial(cases, 28 * ratio / (28 * ratio + 337))
+        # With one window and no other term, the fit has a closed form.
+        estimate = np.log(337 * exposed / (28 * (cases - exposed)))
+        table = pd.DataFrame(
+            {"estimate": estimate, "std_error": np.sqrt(1 / exposed + 1 / (cases - exposed))}
+        )
+        rows.append(coverages(sf.calibrate(table, table.index < controls), controls))
+    return [f"Series of {cases} cases", controls, "0.2, 0.2", *map(percent, np.transpose(rows))]
 
 
 def main() -> None:
@@ -103,7 +103,7 @@ def main() -> None:
     print_table(["Sites", "tau", '`reml`, `interval="normal"`, %', "`reml`, %", "`dl`, %"], rows)
     print_table(["Method", "Bias of the log ratio", "Coverage, %"], sparse_sites(sized(6, 2), 8))
     rows = [normal_estimates(controls, 0.2, 0.2) for controls in few((5, 10, 25, 100))]
-    rows += [normal_estimates(25, 0, 0), screened_outcomes(sized(15, 1), sized(25, 10))]
+    rows += [normal_estimates(25, 0, 0), *map(case_series, few((10, 25, 100)))]
     header = [
         "Data",
         "Controls",

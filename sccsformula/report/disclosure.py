@@ -61,7 +61,7 @@ _FIGURES = (
     *(*ESTIMATES, "estimate_without", "adjusted_estimate", "statistic", "df", "test_df"),
     *("lr_statistic", "lr_df", "lr_p_value", "adjusted_p_value", "verdict", "best", "similar", "chosen"),
 )
-_COUNTS = ("events", "n_events", "n_cases")
+_COUNTS = ("events", "n_events", "n_cases", "excess", "excess_lower", "excess_upper")
 _OF_A_RECORD = (
     *("formula", "design", "effect", "time_unit", "solver", "covariance_kind", "seed"),
     *("dispersion", "penalised"),

@@ -180,13 +180,13 @@ class Runner:
 
     def _released(self, step: Step, disclosure: Disclosure) -> ReportItem:
         """The step's finding as it may be shown under a minimum count."""
-        if step.release is Release.NOTHING:
+        if step.release is Release.NOTHING or (
+            step.release is Release.IF_ROUNDED and not disclosure.rounding
+        ):
             return _item(step, disclosure.left_out(step.tables))
         if any(disclosure.is_too_small(self._work.fits[name]) for name in step.models):
             return _item(step, disclosure.left_out(step.tables, "a model rests on too few cases"))
-        with (
-            disclosure.errors(UsageError) if step.release is Release.SAFE_PARTS else contextlib.nullcontext()
-        ):
+        with contextlib.nullcontext() if step.release is Release.WHOLE else disclosure.errors(UsageError):
             found = self._found(step)
         if step.release is Release.WHOLE:
             return found

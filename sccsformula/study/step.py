@@ -67,6 +67,8 @@ class Release(enum.Enum):
     # The step is not even run.
     NOTHING = enum.auto()
     SAFE_PARTS = enum.auto()
+    # Its safe parts if counts are rounded, and otherwise nothing.
+    IF_ROUNDED = enum.auto()
     # It reads no data, or only `Work.shown`.
     WHOLE = enum.auto()
 

@@ -56,7 +56,7 @@ def test_each_combination_is_the_fit_with_where(extract, formula, each):
     people, tables = extract
     found = sf.screen(formula, people, tables, each=each, terms="all", p_values="wald", workers=1)
     names = [column.split("$")[-1] for column in each]
-    assert list(found.table) == [*names, "term", *FIGURES, "note"]
+    assert list(found.table) == [*names, "term", *FIGURES, "note", *["model_warning"] * bool(found.warnings)]
     for levels, rows in found.table.groupby(names):
         picked = "".join(
             f" + where({column} == '{level}')" for column, level in zip(each, levels, strict=True)

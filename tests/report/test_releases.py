@@ -50,7 +50,8 @@ def test_each_statement_declares_what_may_leave(runner):
             ),
             "sweep w in [8, 9]: event ~ expo(0:w) | case(id)",
         ],
-        Release.NOTHING: ["compare a, b", "check a", "bootstrap a", "show attributable(m)"],
+        Release.NOTHING: ["compare a, b", "check a", "bootstrap a"],
+        Release.IF_ROUNDED: ["show attributable(m)"],
     }
     steps = runner("\n".join(line for lines in expected.values() for line in lines)).steps[4:]
     assert [step.release for step in steps] == [release for release, own in expected.items() for _ in own]

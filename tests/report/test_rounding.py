@@ -73,6 +73,7 @@ def test_no_small_count_gets_out_of_a_random_study(tmp_path, capsys, monkeypatch
         f"sweep w in [{days}, {days + 3}]: event ~ expo(0:w) | case(id)",
         "screen s each sex: event ~ expo(0:45) | case(id)",
         "show tidy(m)",
+        "show attributable(m)",
     ]
     (study := tmp_path / "s.sccs").write_text("\n".join(['data "d.csv"', *lines, 'report "s.html"']))
     assert main(["run", str(study), "--out", str(tmp_path / "out"), "--workers", "1", flag, "5"]) == 0
@@ -127,8 +128,13 @@ def test_no_statement_shows_an_estimate_of_one_person(tmp_path):
 
 def test_the_registry_example_shows_all_its_counts(tmp_path):
     text = (EXAMPLES / "registry.sccs").read_text().replace('"registry/', f'"{EXAMPLES.as_posix()}/registry/')
-    (study := tmp_path / "s.sccs").write_text(text[: text.index("\ncheck ")])
-    whole, shared = (sf.run(study, round_counts=step).models for step in (None, 5))
+    (study := tmp_path / "s.sccs").write_text(
+        text[: text.index("\ncheck ")] + "show attributable(brand_by_dose)"
+    )
+    runs = [sf.run(study, round_counts=step) for step in (None, 5)]
+    excess, rounded = (run.results("show")[0].table["excess"] for run in runs)
+    assert list(rounded) == list(5 * np.floor(excess / 5 + 0.5))
+    whole, shared = (run.models for run in runs)
     for name, fit in whole.items():
         for column in ("events", "person_time"):
             exact = fit.levels[column]

@@ -83,7 +83,7 @@ class SweepStatement(StudyStatement):
             sweep,
             release=Release.SAFE_PARTS,
             keys=tuple(values),
-            is_jackknifed=first.request.vcov == "jackknife",
+            is_jackknifed=first.options.get("vcov") == "jackknife",
         )
 
 

@@ -158,7 +158,7 @@ ANALYSES = _by_name(
     _estimates("lrtest", "Likelihood-ratio test", models=2),
     _estimates("wald", "Joint Wald tests"),
     _estimates("contrast", "Contrast"),
-    Showable("attributable", "Attributable events"),
+    Showable("attributable", "Attributable events", release=Release.IF_ROUNDED),
     _test("assumptions.independence", "Independence of events"),
     _test("assumptions.first_and_recurrences", "First events and recurrences"),
     _test("assumptions.pre_exposure", "Events before exposure"),
