@@ -20,8 +20,16 @@ _FIT = """\
 _RUN = """\
   sccsformula run study.sccs
   sccsformula run study.sccs --out results
+  sccsformula run study.sccs --dummy --set w=42 --out rehearsal
   sccsformula run simulation.sccs --workers 8 --json
   sccsformula run site.sccs --database cdm=site.duckdb --min-count 5 --out export
+"""
+_VALIDATE = """\
+  sccsformula validate study.sccs
+  sccsformula validate site.sccs --data --database cdm=site.duckdb
+"""
+_DUMMY = """\
+  sccsformula dummy study.sccs --out invented
 """
 _EXPLAIN = """\
   sccsformula explain "event ~ age(6) + expo(0:14) | case(id)"
@@ -98,6 +106,8 @@ def _build_parser() -> argparse.ArgumentParser:
     for name, purpose, examples, add_arguments in (
         ("fit", "fit one formula to a data file", _FIT + _FORMULAS, _fit),
         ("run", "run a .sccs study file", _RUN, _run),
+        ("validate", "find every fault of a study, and list the data that it needs", _VALIDATE, _validate),
+        ("dummy", "write invented tables that a study runs on", _DUMMY, _dummy),
         ("explain", "say in words what a formula would fit", _EXPLAIN + _FORMULAS, _explain),
         ("rows", "write the split person-time, for other software to fit", _ROWS + _FORMULAS, _rows),
         ("fmt", "lay out study files, keeping their comments", _FMT, _fmt),
@@ -126,9 +136,45 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", metavar="STUDY.sccs")
+    _study(parser)
+    parser.add_argument(
+        "--dummy", action="store_true", help="run on invented data, and read none of the study's"
+    )
     parser.add_argument("--out", metavar="DIR", help="write the report, CSV and JSON here, and nowhere else")
     parser.add_argument("--json", action="store_true", help="print all results as JSON")
+    _database(parser)
+    _min_count(parser)
+    _placement(parser)
+
+
+def _validate(parser: argparse.ArgumentParser) -> None:
+    _study(parser)
+    add = parser.add_argument
+    add("--data", action="store_true", help="check the data too, and fit nothing")
+    add("--json", action="store_true", help="print the faults and the data request as JSON")
+    _database(parser)
+    add(
+        "--min-count",
+        type=_count,
+        metavar="N",
+        help="with --data, keep small counts and cells out of messages",
+    )
+
+
+def _dummy(parser: argparse.ArgumentParser) -> None:
+    _study(parser)
+    parser.add_argument("--out", required=True, metavar="DIR", help="write here, and overwrite nothing")
+    parser.add_argument("--json", action="store_true", help="print what was written as JSON")
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY.sccs")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="replace the value of a let"
+    )
+
+
+def _database(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--database",
         action="append",
@@ -136,8 +182,6 @@ def _run(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=PLACE",
         help="where a database that the study names is: a folder, a file or a URL",
     )
-    _min_count(parser)
-    _placement(parser)
 
 
 def _explain(parser: argparse.ArgumentParser) -> None:
@@ -160,7 +204,9 @@ def _fmt(parser: argparse.ArgumentParser) -> None:
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--write", action="store_true", help="change the files, and print nothing")
     mode.add_argument(
-        "--check", action="store_true", help="change nothing; exit with 1 if a file would change"
+        "--check",
+        action="store_true",
+        help="change nothing; exit with 1 if a file would change, or 2 if it has a fault",
     )
 
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sccsformula.cli import console
+from sccsformula.cli import console, protocol
 from sccsformula.cli.arguments import READING
 from sccsformula.errors import UsageError
 from sccsformula.messages import counted
@@ -140,6 +140,8 @@ def run(arguments: Namespace) -> int:
             databases,
             arguments.min_count,
             arguments.round_counts,
+            values=protocol.set_values(arguments.set),
+            dummy=arguments.dummy,
         ) as runner:
             study = runner.write(list(_findings(runner, quietly=arguments.json)))
     for line in (*(f"Wrote {path}" for path in study.files), *(f"Note: {note}" for note in study.notes)):
@@ -147,6 +149,14 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         console.show(study.to_json())
     return 0
+
+
+def validate(arguments: Namespace) -> int:
+    return protocol.validate(arguments, _databases(arguments.database))
+
+
+def dummy(arguments: Namespace) -> int:
+    return protocol.dummy(arguments)
 
 
 def _databases(given: list[str]) -> dict[str, str]:
@@ -173,7 +183,10 @@ def _findings(runner: Runner, quietly: bool) -> Iterator[ReportItem]:
         found = runner.do(step)
         text = "" if quietly else found.text
         if not quietly:
-            console.show(f"\n{heading(found)}" if number > 1 else heading(found))
+            title = heading(
+                replace(found, title=f"{found.title} (invented dummy data)") if runner.is_dummy else found
+            )
+            console.show(f"\n{title}" if number > 1 else title)
         for warning in runner.warnings_of(found):
             if warning not in getattr(text, "warnings", ()):
                 console.tell(f"Warning on {found.subject or found.title}: {warning}")
@@ -253,12 +266,14 @@ def fmt(arguments: Namespace) -> int:
             text = tidy[name].replace("\n", "\r\n") if "\r\n" in texts[name] else tidy[name]
             write_atomically(Path(name).resolve(), text.encode())
         console.tell(f"{name} {'was laid out anew' if arguments.write else 'would change'}.")
+    faults = protocol.faults_of_studies(texts) if arguments.check else []
+    protocol.tell_faults(faults)
     if arguments.json:
         files = [{"file": name, "was_tidy": name not in untidy, "text": tidy[name]} for name in texts]
-        console.show_json({"files": files}, ())
+        console.show_json({"files": files}, faults)
     elif prints:
         console.show_file(tidy[arguments.studies[0]])
-    return int(arguments.check and bool(untidy))
+    return protocol.HAS_ERRORS if faults else int(arguments.check and bool(untidy))
 
 
 def lsp(arguments: Namespace) -> int:

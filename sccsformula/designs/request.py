@@ -15,6 +15,7 @@ from sccsformula.data.clusters import CLUSTER_PERIODS, check_cluster_column
 from sccsformula.data.derived import derive
 from sccsformula.data.enrol import enrol, note_unseen_firsts, with_events
 from sccsformula.data.facts import StudyFacts
+from sccsformula.data.invented import MARK, NOTICE
 from sccsformula.data.people import People
 from sccsformula.data.responses import Counts, EventTimes
 from sccsformula.data.sources import ImpliedId, Sources
@@ -158,6 +159,8 @@ class Request:
 
     def plan(self, design: Design, study_facts: StudyFacts | None = None) -> Any:
         people = self.people(design, study_facts)
+        if MARK in self.table.columns:
+            people.attrition.note(NOTICE)
         if design.uses_first_events_only:
             note_unseen_firsts(people)
         record_warnings(design, people, design_of)

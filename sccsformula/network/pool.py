@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, overload
 
+from sccsformula.data.invented import with_notice
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.network.curves import curve_to_pool, pooled_curve
 from sccsformula.network.like_bases import check_like_coefficients
@@ -13,7 +14,7 @@ from sccsformula.network.pooled import METHODS, Pooled
 from sccsformula.network.pooled_estimate import Pooling, pooled_estimate
 from sccsformula.network.pooled_screens import pooled_screens
 from sccsformula.network.screen import Screen
-from sccsformula.network.sites import read_sites, shared_term
+from sccsformula.network.sites import is_invented, read_sites, shared_term
 from sccsformula.results.base import check_level
 from sccsformula.results.pooled_curve import PooledCurve
 
@@ -106,7 +107,7 @@ def pool(
         result = pooled_screens(sites, [each] if isinstance(each, str) else list(each), term, pooling)
     for warning in result.warnings:
         warnings.warn(warning, SccsWarning, stacklevel=2)
-    return result
+    return with_notice(result) if any(map(is_invented, sites.values())) else result
 
 
 def check_method(method: object, interval: object) -> None:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from sccsformula import api
+from sccsformula.data.invented import MARK, has_notice, marked_table
 from sccsformula.errors import DataError, UsageError, near_miss
 from sccsformula.messages import Aside, Message, Safe, phrase
 from sccsformula.network.estimate_tables import estimate_table
@@ -21,6 +22,14 @@ Site: TypeAlias = Fit | pd.DataFrame
 
 def is_withheld(site: Site) -> bool:
     return isinstance(site, Fit) and site.record.withheld
+
+
+def is_invented(site: Site) -> bool:
+    return (
+        MARK in site and bool(site[MARK].notna().any() or site.empty)
+        if isinstance(site, pd.DataFrame)
+        else has_notice(site)
+    )
 
 
 def read_sites(given: Any, model: str | None, term: str | None) -> dict[str, Site]:
@@ -35,6 +44,10 @@ def read_sites(given: Any, model: str | None, term: str | None) -> dict[str, Sit
         sites = _split(table, term)
     if not sites:
         raise UsageError("There is no site to pool.")
+    invented = [name for name, site in sites.items() if is_invented(site)]
+    if 0 < len(invented) < len(sites):
+        template = "The results of {sites} come from dummy data, and cannot be pooled with real ones."
+        raise DataError(Message("dummy-among-real", template, sites=Safe(_listed(invented))))
     return sites
 
 
@@ -63,6 +76,8 @@ def _site(source: Any, name: str, model: str | None) -> Site:
             code="wrong-design",
         )
     table = estimate_table(source, name)
+    if isinstance(source, Result) and has_notice(source):
+        table = marked_table(table)
     if "model" in table and (model is not None or table["model"].nunique() > 1):
         table = table[table["model"] == _model_name(list(table["model"].unique()), model, name)]
     return table

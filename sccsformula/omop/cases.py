@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sccsformula.data.invented import MARK, marked_table
 from sccsformula.data.io.source import snapshot
 from sccsformula.data.sources import EMPTY
 from sccsformula.data.table import Table
@@ -236,10 +237,11 @@ class CaseSelection:
         nested = self._nested_exposures()
         for warning in nested:
             warnings.warn(warning, SccsWarning, stacklevel=3)
+        shown = self._presented(data[order])
         return OmopCases(
             f"{response} ~ {' + '.join(terms)} + age(spline=4) | case({unit}) + obs(start, end) + born(dob)",
             tuple(dict.fromkeys(self.notes)),
-            self._presented(data[order]),
+            marked_table(shown) if self.cdm.person.has(MARK) else shown,
             tables,
             pd.DataFrame(self.steps, columns=["step", "people", "events", "events_left_out"]),
             nested,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -232,6 +233,19 @@ def read_omop(
                 Message("no-death-table", "There is no death table, so the data have no column cen.")
             )
         return selection.cases()
+
+
+def with_defaults(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a call of `read_omop`, with those that were left out."""
+    return {name: own.default for name, own in inspect.signature(read_omop).parameters.items()} | dict(
+        arguments
+    )
+
+
+def criteria_of(arguments: Mapping[str, Any]) -> Criteria:
+    """What a call of `read_omop` asks for, checked without a database."""
+    given = with_defaults(arguments)
+    return Criteria.of(**{name: given[name] for name in inspect.signature(Criteria.of).parameters})
 
 
 def _concepts(database: Database, schema: str | None, descendants: bool, options: ReadOptions) -> Concepts:

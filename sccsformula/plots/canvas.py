@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 DOTS_PER_INCH = 160
+_STAMP = ContextVar("stamp", default="")
 _ONE_POINT = "one point"
 # A reader's own settings could send a label through TeX.
 _STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9.5}]
@@ -34,6 +37,16 @@ def mark_one_point(ax: Axes) -> None:
     ax.set_gid(_ONE_POINT)
 
 
+@contextlib.contextmanager
+def stamped(text: str) -> Iterator[None]:
+    """Write `text` across every image that is made in the block."""
+    token = _STAMP.set(text)
+    try:
+        yield
+    finally:
+        _STAMP.reset(token)
+
+
 def images(draw: Callable[[], object], *, with_one_point: bool = True) -> list[bytes]:
     """Each figure that `draw` opens, as a PNG. None of them is shown or left open."""
     import matplotlib.pyplot as plt
@@ -56,6 +69,10 @@ def images(draw: Callable[[], object], *, with_one_point: bool = True) -> list[b
 def _png(number: int) -> bytes:
     import matplotlib.pyplot as plt
 
+    if stamp := _STAMP.get():
+        plt.figure(number).text(
+            0.5, 0.5, stamp, ha="center", va="center", size=30, color="firebrick", alpha=0.3
+        )
     image = io.BytesIO()
     plt.figure(number).savefig(
         image, format="png", dpi=DOTS_PER_INCH, bbox_inches="tight", metadata={"Software": None}

@@ -29,6 +29,10 @@ def is_our_page(path: Path) -> bool:
     return text == marked(text.rpartition(_OPENING)[0])
 
 
+def is_dummy_page(path: Path) -> bool:
+    return b'<meta name="data" content="dummy">' in path.read_bytes()
+
+
 class InputRecord(NamedTuple):
     """One table. The hash is of the file's bytes, of a folder's files, or of simulated values."""
 
@@ -47,10 +51,14 @@ class Provenance:
     seed: int
     data: tuple[InputRecord, ...]
     versions: tuple[tuple[str, str], ...]
+    # The lets that the caller replaced, each with its value.
+    values: tuple[tuple[str, str], ...] = ()
+    # Whether the data were invented for a rehearsal.
+    dummy: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         data = [source._asdict() | {"models": list(source.models)} for source in self.data]
-        return asdict(self) | {"data": data, "versions": dict(self.versions)}
+        return asdict(self) | {"data": data, "versions": dict(self.versions), "values": dict(self.values)}
 
 
 def versions() -> tuple[tuple[str, str], ...]:

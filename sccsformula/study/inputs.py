@@ -66,11 +66,16 @@ class NamedInput:
     brings_tables: bool = False
     # Whether it draws the cases from a database, which is a result of its own.
     selects_cases: bool = False
+    # The database that it is read from, and the other arguments of that call.
+    database: str | None = None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    # In a dummy run, what gives invented data in its place.
+    stand_in: Callable[[NamedInput], Input] | None = field(default=None, repr=False)
 
     @functools.cached_property
     def opened(self) -> Input:
         with located(self.source):
-            return self.read()
+            return self.stand_in(self) if self.stand_in else self.read()
 
 
 def relative_path(text: ir.Text) -> Path:
@@ -136,7 +141,7 @@ def database_input(
 ) -> NamedInput:
     """`read_table(database, name)` or `read_omop(database, ...)`."""
     from sccsformula.data.io.databases import Database
-    from sccsformula.omop.reading import read_omop
+    from sccsformula.omop.reading import criteria_of, read_omop
 
     label, is_omop = argument_text(call), call.name == "read_omop"
     if options and is_omop:
@@ -153,7 +158,10 @@ def database_input(
         tables = {key: load_table(table, key) for key, table in found.tables.items()}
         return Input(label, load_table(found.data, name), tables=tables, selection=found)
 
-    return NamedInput(name, call, reading, read, brings_tables=is_omop, selects_cases=is_omop)
+    if is_omop:
+        with located(call):
+            criteria_of(arguments)
+    return NamedInput(name, call, reading, read, is_omop, is_omop, str(call.arguments[0]), arguments)
 
 
 def generator_arguments(call: ir.Call, without: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from sccsformula.errors import FormulaError, UsageError
 from sccsformula.files import is_within, real_path, write_atomically
 from sccsformula.language import ir
-from sccsformula.report.provenance import is_our_page
+from sccsformula.report.provenance import is_dummy_page, is_our_page
 from sccsformula.results import stored
 from sccsformula.study.inputs import relative_path
 from sccsformula.study.step import located
@@ -28,21 +28,24 @@ class Outputs:
     inputs: Sequence[Path]
     tables: Sequence[str]
     report: ir.Text | None
+    is_dummy: bool = False
     # The hashes of the CSV files that earlier runs wrote, which their JSON file lists.
     _earlier: dict[str, list[str]] = field(default_factory=dict)
 
     def check(self) -> None:
         if self.out is not None:
-            _require_folder(self.out)
+            require_folder(self.out)
             self._permit(self._json, is_ours=_listed_files(self._json) is not None)
+            self._spare_real(self._json, lambda path: json.loads(path.read_bytes()).get("dummy") is True)
             self._earlier = _listed_files(self._json) or {}
             for path in map(self._csv, self.tables):
                 self._permit(path, is_ours=self._is_unchanged(path))
         if self.report is not None:
             with located(self.report):
                 path = self._page(self.report)
-                _require_folder(path.parent)
+                require_folder(path.parent)
                 self._permit(path, is_our_page(path))
+                self._spare_real(path, is_dummy_page)
 
     def write(self, page: str | None, tables: Mapping[str, bytes], content: dict[str, Any]) -> list[Path]:
         # A study may run for hours, and the folder may have changed meanwhile.
@@ -58,7 +61,7 @@ class Outputs:
         if self.report is not None and page is not None:
             files[self._page(self.report)] = page.encode()
         for path, data in files.items():
-            _make_folder(path.parent)
+            make_folder(path.parent)
             write_atomically(path, data)
         return list(files)
 
@@ -110,6 +113,13 @@ class Outputs:
                 code="file-exists",
             )
 
+    def _spare_real(self, path: Path, is_dummy: Callable[[Path], bool]) -> None:
+        if self.is_dummy and path.exists() and not is_dummy(path):
+            raise UsageError(
+                f"{path} is from a real run, which a dummy run never replaces. Give --out another folder.",
+                code="file-exists",
+            )
+
     def _is_unchanged(self, path: Path) -> bool:
         return _digest(path) in self._earlier.get(path.name, ())
 
@@ -150,7 +160,7 @@ def _listed_files(path: Path) -> dict[str, list[str]] | None:
         return None
 
 
-def _require_folder(folder: Path) -> None:
+def require_folder(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not os.path.isdir(nearest):
         raise UsageError(
@@ -160,7 +170,7 @@ def _require_folder(folder: Path) -> None:
         raise UsageError(f"Nothing can be written in {folder}: {nearest} is read-only.", code="cannot-write")
 
 
-def _make_folder(folder: Path) -> None:
+def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from sccsformula.data.invented import NOTICE, marked_table
 from sccsformula.messages import Message
 from sccsformula.report.findings import ReportItem
 from sccsformula.report.provenance import Provenance
@@ -34,7 +35,8 @@ class Study(Result):
     @property
     def table(self) -> pd.DataFrame:
         """Every coefficient of every model."""
-        return estimates_table(self.models) if self.models else pd.DataFrame()
+        table = estimates_table(self.models) if self.models else pd.DataFrame()
+        return marked_table(table) if self.provenance.dummy else table
 
     @property
     def models(self) -> dict[str, Any]:
@@ -64,11 +66,12 @@ class Study(Result):
         models = {name: fit.to_dict() for name, fit in self.models.items()}
         head = {"warnings": list(map(str, self.warnings)), "min_count": self.min_count, "models": models}
         head |= {"round_counts": self.round_counts} | stored.messages_of(self)
+        head = ({"dummy": True} if self.provenance.dummy else {}) | head
         return stored.header("study") | head | others | {"provenance": self.provenance.to_dict()}
 
     def summary(self) -> Summary:
         """Each result under its title."""
-        blocks = []
+        blocks = [str(NOTICE)] if self.provenance.dummy else []
         for found in self.findings:
             above = [f"Warning: {text}" for text in found.result.warnings] if found.kind == "model" else []
             below = [f"Note: {note}" for note in found.notes]

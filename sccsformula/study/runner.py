@@ -15,12 +15,14 @@ from typing import Any, Self
 
 import pandas as pd
 
-from sccsformula.errors import SccsWarning, UsageError, near_miss
+from sccsformula.data.invented import MARK, NOTICE, marked_table, with_notice
+from sccsformula.errors import SccsWarning, UsageError
 from sccsformula.files import read_study
 from sccsformula.messages import Message, Safe, as_messages, phrase, preceded_by, restated
 from sccsformula.network.screen import Screen
 from sccsformula.parallel import check_placement
 from sccsformula.passwords import without_password
+from sccsformula.plots.canvas import stamped
 from sccsformula.report.disclosure import Disclosure, Excerpt, check_rule, is_jackknifed
 from sccsformula.report.findings import Picture, ReportItem
 from sccsformula.report.provenance import InputRecord, Provenance, versions
@@ -31,7 +33,7 @@ from sccsformula.study.results import Study
 from sccsformula.study.scope import Scope
 from sccsformula.study.statements.settings import RoundCountsStatement
 from sccsformula.study.step import Release, Step, Work, located
-from sccsformula.study.validation import prepare_study
+from sccsformula.study.validation import check_places, prepare_study
 
 FilePath = str | os.PathLike[str]
 _MODEL_TABLES = {"estimates": estimates_table, "levels": levels_table, "attrition": attrition_table}
@@ -46,6 +48,8 @@ def run(
     databases: Mapping[str, Any] | None = None,
     min_count: int | None = None,
     round_counts: int | None = None,
+    values: Mapping[str, Any] | None = None,
+    dummy: bool = False,
 ) -> Study:
     """Check a `.sccs` study file, run it, and write its outputs.
 
@@ -65,6 +69,10 @@ def run(
         Withhold smaller counts, and whatever could reveal them, from the result and from every file.
     round_counts : int, optional
         Show the counts that are not small, and person-time, as multiples of this. It is a minimum count too.
+    values : dict, optional
+        Values in place of the study's lets, such as `{"w": 42}`. They are recorded in the provenance.
+    dummy : bool
+        Run on invented data, and open none of the study's files and databases. Every output says so.
 
     Returns
     -------
@@ -78,7 +86,9 @@ def run(
     >>> list(sf.run("short.sccs").models["m"].coef.index)
     ['expo[0:28]']
     """
-    with Runner(path, out, workers, client, databases, min_count, round_counts) as runner:
+    with Runner(
+        path, out, workers, client, databases, min_count, round_counts, values=values, dummy=dummy
+    ) as runner:
         return runner.write([runner.do(step) for step in runner.steps])
 
 
@@ -95,6 +105,8 @@ class Runner:
         min_count: int | None = None,
         round_counts: int | None = None,
         *,
+        values: Mapping[str, Any] | None = None,
+        dummy: bool = False,
         text: str | None = None,
         frames: Mapping[str, Any] | None = None,
     ) -> None:
@@ -112,12 +124,14 @@ class Runner:
             has_cluster=client is not None,
             min_count=min_count,
             places=databases or {},
+            values={} if values is None else values,
+            is_dummy=dummy,
             frames=frames or {},
         )
         self._scope, self.steps = prepared.scope, prepared.steps
         if self._scope.faults:
             raise self._scope.faults[0]
-        _check_places(self._scope)
+        check_places(self._scope)
         self._round_counts = _step_of_rounding(self._scope, round_counts)
         rule = self._scope.min_count, self._round_counts
         self._disclosure = Disclosure(*rule) if any(rule) else None
@@ -129,8 +143,13 @@ class Runner:
                     check()
             if not self.steps:
                 raise prepared.nothing_to_run()
+            # Tables that `dummy` wrote stay dummy data, in any run.
+            has_mark = any(MARK in given.opened.table.columns for given in self._scope.inputs)
+            self.is_dummy = bool(dummy or has_mark or self._scope.pools_dummy)
+            if self.is_dummy:
+                self._work.journal_folder = None
             self._outputs = Outputs(
-                study, folder, self._input_paths(), self._table_names(), self._scope.report
+                study, folder, self._input_paths(), self._table_names(), self._scope.report, self.is_dummy
             )
             self._outputs.check()
         except BaseException:
@@ -141,14 +160,17 @@ class Runner:
         return self
 
     def __exit__(self, *error: object) -> None:
-        for database in self._scope.databases.values():
-            if database is not None:
-                database.close()
+        self._scope.close()
+
+    def _stamping(self) -> contextlib.AbstractContextManager[None]:
+        return stamped("INVENTED DUMMY DATA" if self.is_dummy else "")
 
     def do(self, step: Step) -> ReportItem:
-        with warnings.catch_warnings(record=True) as raised:
+        with warnings.catch_warnings(record=True) as raised, self._stamping():
             warnings.simplefilter("always", SccsWarning)
             found = self._released(step, self._disclosure) if self._disclosure else self._found(step)
+        if self.is_dummy:
+            found = replace(found, result=with_notice(found.result))
         if hasattr(step.statement, "name"):
             self._work.shown[step.subject] = found.result
         self._warnings[found] = self._new_warnings(found, raised)
@@ -211,6 +233,7 @@ class Runner:
         study = Study(
             tuple(findings),
             self._provenance(),
+            notes=(NOTICE,) if self.is_dummy else (),
             warnings=warned,
             min_count=self._disclosure.least if self._disclosure else None,
             round_counts=self._round_counts,
@@ -219,15 +242,20 @@ class Runner:
         if self._scope.report is not None:
             from sccsformula.report.page import render
 
-            page = render(self._scope.title or self._path.stem, findings, study.provenance)
+            title = ("Dummy data: " if self.is_dummy else "") + (self._scope.title or self._path.stem)
+            with self._stamping():
+                page = render(title, findings, study.provenance)
         tables, content = {}, {}
         if self._outputs.out is not None:
-            tables = {name: csv_bytes(table) for name, table in self._tables(study)}
+            tables = {
+                name: csv_bytes(marked_table(table) if self.is_dummy else table)
+                for name, table in self._tables(study)
+            }
             content = study.to_dict()
         files = self._outputs.write(page, tables, content)
         for journal in self._work.journals:
             journal.unlink(missing_ok=True)
-        return replace(study, files=tuple(files), notes=tuple(self._notes(study, files)))
+        return replace(study, files=tuple(files), notes=(*study.notes, *self._notes(study, files)))
 
     def _notes(self, study: Study, files: Sequence[Path]) -> Iterator[Message]:
         caution = phrase(" It may hold small counts: do not share it.") if self._disclosure else ""
@@ -283,12 +311,15 @@ class Runner:
                 tuple(name for name, own in scope.models.items() if own.data is given)
             )
         for name, path in scope.files.items():
-            digest = hashlib.sha256(path.read_bytes()).hexdigest()
-            sources.append(InputRecord("of results", name, False, None, digest, ()))
+            digest = None if scope.is_dummy else hashlib.sha256(path.read_bytes()).hexdigest()
+            sources.append(InputRecord("of results", name, scope.is_dummy, None, digest, ()))
         if self._disclosure is not None:
             sources = [source._replace(rows=None) for source in sources]
         text = re.sub("#.*", lambda comment: without_password(comment[0]), self._text)
-        return Provenance(self._path.name, text, scope.seed, tuple(sources), versions())
+        values = tuple((name, without_password(value)) for name, value in scope.replaced.items())
+        return Provenance(
+            self._path.name, text, scope.seed, tuple(sources), versions(), values, self.is_dummy
+        )
 
 
 def _step_of_rounding(scope: Scope, of_site: int | None) -> int | None:
@@ -307,14 +338,6 @@ def _of_step(step: Step, warning: Message) -> Message:
     span = step.statement.span
     titled = preceded_by(warning, phrase("{title}: ", title=Safe(step.title)))
     return titled if span is None or span.shares_text_with(warning.span) else restated(titled, span=span)
-
-
-def _check_places(scope: Scope) -> None:
-    """No message repeats a place, which may hold a password."""
-    for name in scope.places:
-        if name not in scope.databases:
-            hint = near_miss(str(name), scope.databases)
-            raise UsageError(f"The study names no database {name}.{hint}", code="unknown-database")
 
 
 def _path(name: str, given: Any) -> Path:

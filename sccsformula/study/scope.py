@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sccsformula.data.sources import no_table
 from sccsformula.designs.base import Design
@@ -37,6 +37,9 @@ from sccsformula.study.inputs import (
 )
 from sccsformula.study.statements.settings import DataStatement, LetStatement, TableStatement
 from sccsformula.study.step import StudyStatement, located, together
+
+if TYPE_CHECKING:
+    from sccsformula.study.rehearsal import Rehearsal
 
 _FIT_OPTIONS = ("solver", "vcov", "seed")
 _COLUMN_OPTIONS = ("censoring", "column", "cluster", "by")
@@ -83,6 +86,16 @@ class StudyModel:
         return any(given and given.opened.is_spread for given in (self.data, *self.tables.values()))
 
 
+class Use(NamedTuple):
+    """What a statement reads of a model's data, beside what the model does."""
+
+    model: StudyModel
+    nodes: Sequence[ir.Node]
+    options: Mapping[str, Any]
+    # Whether the model is fitted at each level of these columns.
+    is_screened: bool = False
+
+
 @dataclass
 class Scope:
     folder: Path
@@ -94,6 +107,19 @@ class Scope:
     # A notebook's frames, by the names that stand for them in place of a file's.
     frames: Mapping[str, Any] = field(default_factory=dict, repr=False)
     databases: dict[str, Any] = field(default_factory=dict)
+    # What the caller gives in place of lets, and the text of each value that was put in.
+    values: Mapping[str, Any] = field(default_factory=dict)
+    replaced: dict[str, str] = field(default_factory=dict)
+    # Whether invented data stand in for every file and database.
+    is_dummy: bool = False
+    # Whether a file of results that is pooled came from invented data.
+    pools_dummy: bool = False
+    # Every model that reads data, those of sweeps and screens too, and what else is asked of their data.
+    data_models: list[StudyModel] = field(default_factory=list)
+    uses: list[Use] = field(default_factory=list)
+    # For each screen, its model and columns if it is fitted here, and the conditions on its rows.
+    screened: dict[str, tuple[StudyModel, dict[str, ir.Node]]] = field(default_factory=dict)
+    controls: dict[str, list[ir.Node]] = field(default_factory=dict)
     seed: int = 1
     report: ir.Text | None = None
     title: str | None = None
@@ -115,6 +141,17 @@ class Scope:
     broken: list[Broken] = field(default_factory=list)
     # All that reads data before the first fit, in the order of the statements.
     data_checks: list[Callable[[], object]] = field(default_factory=list)
+
+    @functools.cached_property
+    def rehearsal(self) -> Rehearsal:
+        """The invented data, which may be asked for once every statement is prepared."""
+        from sccsformula.study.rehearsal import Rehearsal
+
+        return Rehearsal(self)
+
+    def reads(self, model: StudyModel, nodes: Sequence[ir.Node], is_screened: bool = False) -> None:
+        """Have these columns or expressions listed in the data request, and invented for a dummy run."""
+        self.uses.append(Use(model, nodes, {}, is_screened))
 
     @contextlib.contextmanager
     def noting_faults(self, otherwise: Broken | None = None) -> Iterator[None]:
@@ -214,6 +251,7 @@ class Scope:
         fitted, arguments = self.fitted(model), self.written_out(arguments)
         options = {"seed": fitted.seed} if "seed" in signature.parameters else {}
         options |= signature.values(arguments, place)
+        self.uses.append(Use(fitted, (), options))
         for name, node in signature.match(arguments, place).items():
             for column in node.items if isinstance(node, ir.List) else [node]:
                 if name in _COLUMN_OPTIONS and isinstance(value := value_of(column), str):
@@ -230,13 +268,15 @@ class Scope:
             given = file_input(name, found, reading, self.folder, on_cluster)
         elif found.name in ("read_table", "read_omop"):
             database = self._database_of(found)
-            given = database_input(name, found, reading, lambda: self.databases[database])
+            given = database_input(name, found, reading, functools.partial(self._connection, database))
         elif reading:
             message = "A generator takes its options inside its brackets."
             raise FormulaError(message, reading[0].span, code="misplaced-option")
         else:
             # Sampling inside a fit must not repeat the random numbers that made the data.
             given = generated_input(name, found, seeds(self.seed, len(self.inputs) + 1)[-1] % 10**6)
+        if self.is_dummy:
+            given = replace(given, stand_in=lambda own: self.rehearsal.opened(own))
         self.inputs.append(given)
         self.with_data(lambda: given.opened, source)
         return given
@@ -250,6 +290,16 @@ class Scope:
                 raise FollowOnError() if self._is_broken(own.table) else missing
         self.parts[name] = part
 
+    def close(self) -> None:
+        for database in self.databases.values():
+            if database is not None:
+                database.close()
+
+    def _connection(self, name: str) -> Any:
+        if self.databases[name] is None:
+            raise FollowOnError
+        return self.databases[name]
+
     def _database_of(self, call: ir.Call) -> str:
         first = call.arguments[0] if call.arguments else call
         if isinstance(first, ir.Name) and first.name in self.databases:
@@ -262,6 +312,9 @@ class Scope:
         def connect() -> None:
             from sccsformula.data.io.databases import connect
 
+            if self.is_dummy:
+                self.databases[name.name] = self.rehearsal.database(name.name)
+                return
             if name.name not in self.places:
                 raise FormulaError(
                     f"Say where this database is, with --database {name.name}=PLACE on the command line or "
@@ -281,7 +334,8 @@ class Scope:
             if not path.is_file():
                 raise FormulaError(f"There is no file {path}.", code="no-file")
 
-        self.with_data(find, name)
+        if not self.is_dummy:
+            self.with_data(find, name)
         return path
 
     def checked(
@@ -299,6 +353,7 @@ class Scope:
         model = StudyModel(formula, design_of(formula), options, seed, place, data, dict(tables or {}))
         if data is not None:
             self.with_data(lambda: model.request, place)
+            self.data_models.append(model)
         return model
 
     def on_data(self, formula: ir.Formula, options: Mapping[str, Any], place: ir.Node) -> StudyModel:

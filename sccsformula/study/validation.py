@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sccsformula.errors import FormulaError, SccsError, Span, UsageError
+from sccsformula.errors import FormulaError, SccsError, Span, UsageError, near_miss
 from sccsformula.files import read_study
 from sccsformula.language import ir
 from sccsformula.language.study_parser import Unreadable
 from sccsformula.messages import Message, restated
 from sccsformula.study.inputs import NamedInput
+from sccsformula.study.replacements import check_names
 from sccsformula.study.scope import Broken, Scope, StudyModel
 from sccsformula.study.statements import read_statements
+from sccsformula.study.statements.settings import LetStatement
 from sccsformula.study.step import Step, StudyStatement, located
 
 
@@ -63,6 +66,10 @@ def prepare_study(text: str, path: Path | None = None, **settings: Any) -> Prepa
     entries = read_statements(text, path)
     statements = [entry for entry in entries if isinstance(entry, StudyStatement)]
     scope = Scope(path.parent if path else Path(), statements, **settings)
+    lets = [statement.name.name for statement in statements if isinstance(statement, LetStatement)]
+    # A let that cannot be read has a fault of its own.
+    if not any(isinstance(entry, Unreadable) for entry in entries):
+        check_names(scope.values, lets)
     for entry in entries:
         if isinstance(entry, Unreadable):
             scope.faults += [entry.error] if entry.error else []
@@ -78,6 +85,34 @@ def prepare_study(text: str, path: Path | None = None, **settings: Any) -> Prepa
         with scope.noting_faults(broken), located(statement):
             steps.append(statement.prepare(scope))
     return PreparedStudy(scope, tuple(filter(None, steps)), Span(0, 0, text, str(path) if path else None))
+
+
+def check_places(scope: Scope) -> None:
+    """No message repeats a place, which may hold a password."""
+    for name in scope.places:
+        if name not in scope.databases:
+            hint = near_miss(str(name), scope.databases)
+            raise UsageError(f"The study names no database {name}.{hint}", code="unknown-database")
+
+
+def faults_in_data(scope: Scope) -> tuple[Message, ...]:
+    """Every fault of the data that shows before a fit. One that several models meet comes once."""
+    from sccsformula.report.disclosure import Disclosure
+    from sccsformula.study.statements.settings import RoundCountsStatement
+
+    check_places(scope)
+    steps = [own.value for own in scope.statements if isinstance(own, RoundCountsStatement)]
+    least, known = max([scope.min_count or 0, *steps]), len(scope.faults)
+    try:
+        for check in scope.data_checks:
+            with scope.noting_faults(), Disclosure(least).errors() if least else contextlib.nullcontext():
+                check()
+    finally:
+        scope.close()
+    distinct: dict[str, Message] = {}
+    for message in (message for fault in scope.faults[known:] for message in fault.messages):
+        distinct.setdefault(str(message), message)
+    return tuple(distinct.values())
 
 
 def _check_unique(statement: StudyStatement, earlier: list[StudyStatement]) -> None:

@@ -90,6 +90,7 @@ def time_arguments(words: tuple[str, ...], meaning: str) -> tuple[Argument, ...]
 class Age(TimeTerm):
     help = "The effect of age, in one of these forms."
     name = "age"
+    follows_age = True
     words: tuple[str, ...] = ("free",)
     arguments = time_arguments(words, "A free value at each event time.")
     kind_hint = " With dates, `+ born(dob)` gives ages and calendar(...) takes dates."

@@ -14,6 +14,7 @@ from sccsformula.terms.registry import register_term
 class Calendar(Age):
     help = "The effect of calendar time, in one of these forms."
     name = "calendar"
+    follows_age = False
     words = ("free", *dates.PERIODS)
     arguments = time_arguments(words, "A free value at each event time, or a group for each such period.")
     kind_hint = " Write a date as 2020-01-31."

@@ -94,6 +94,7 @@ class Term:
     precedes_exposure = False
     marks_last_days = False
     is_seasonal = False
+    follows_age = False
     is_offset = False
     is_free_at_event_times = False
     daily_series: SeriesSource | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,8 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import in_given_table
 from sccsformula.language.parts import with_named_parts
 from sccsformula.language.statements import Derived
-from sccsformula.language.tree import walk
+from sccsformula.language.tree import children, walk
+from sccsformula.language.values import filled_argument
 from sccsformula.study.arguments import Signature
 from sccsformula.study.step import Release, Step, StudyStatement, Work, located, together
 
@@ -52,6 +54,8 @@ class ScreenStatement(StudyStatement):
         given = [in_given_table(column) for column in columns]
         scope.with_data(lambda: model.request.sources(model.design).require(given), self.name)
         scope.screens[self.name.name] = column_titles(columns)
+        scope.screened[self.name.name] = model, dict(zip(column_titles(columns), each, strict=True))
+        scope.reads(model, each, is_screened=True)
         options = {name: value for name, value in options.items() if name not in ("solver", "vcov", "seed")}
 
         def run(work: Work) -> Any:
@@ -73,7 +77,7 @@ class ScreenStatement(StudyStatement):
             f"Screen {self.name.name}",
             run,
             release=Release.SAFE_PARTS,
-            is_jackknifed=model.request.vcov == "jackknife",
+            is_jackknifed=model.options.get("vcov") == "jackknife",
         )
 
 
@@ -96,6 +100,10 @@ class CalibrateStatement(StudyStatement):
         nodes = signature.match(scope.written_out(self.options), self)
         controls = nodes.pop("controls")
         _check_condition(controls, (*scope.screens[name], "term"))
+        scope.controls.setdefault(name, []).append(controls)
+        if name in scope.screened:
+            model, columns = scope.screened[name]
+            scope.reads(model, [filled_argument(test, columns) for test in _tests_of(controls, columns)])
         options = {key: signature.value(key, node) for key, node in nodes.items()}
         return Step(
             self,
@@ -104,6 +112,12 @@ class CalibrateStatement(StudyStatement):
             lambda work: calibrate(work.shown[name], controls, **options),
             release=Release.WHOLE,
         )
+
+
+def _tests_of(condition: ir.Node, columns: Collection[str]) -> list[ir.Node]:
+    """The tests in a condition that are each of one of these columns."""
+    tests = (node for node in walk(condition) if isinstance(node, ir.Binary | ir.Call))
+    return [test for test in tests if any(str(own) in columns for own in children(test))]
 
 
 def _check_condition(condition: ir.Node, columns: tuple[str, ...]) -> None:
@@ -126,7 +140,7 @@ class PoolStatement(StudyStatement):
 
     def prepare(self, scope: Scope) -> Step:
         from sccsformula.network.pool import check_method, pool
-        from sccsformula.network.sites import read_sites, site_names
+        from sccsformula.network.sites import is_invented, read_sites, site_names
 
         _, options, *given = together(
             lambda: scope.claim(self.name),
@@ -136,8 +150,14 @@ class PoolStatement(StudyStatement):
         check_method(options.get("method", "reml"), options.get("interval"))
         sites = dict(zip(site_names(given), given, strict=True))
         loaded: dict[str, Any] = {}
-        if files := {name: path for name, path in sites.items() if not isinstance(path, str)}:
-            scope.with_data(lambda: loaded.update(read_sites(files, options.get("model"), None)), self)
+        files = {name: path for name, path in sites.items() if not isinstance(path, str)}
+
+        def load() -> None:
+            loaded.update(read_sites(files, options.get("model"), None))
+            scope.pools_dummy |= any(map(is_invented, loaded.values()))
+
+        if files and not scope.is_dummy:
+            scope.with_data(load, self)
         if each := options.get("each"):
             scope.screens[self.name.name] = (each,) if isinstance(each, str) else tuple(each)
         else:
@@ -148,7 +168,11 @@ class PoolStatement(StudyStatement):
         tables += ("moderators",) * ("moderators" in options)
 
         def run(work: Work) -> Any:
-            own = {name: work.shown[site] for name, site in sites.items() if name not in loaded}
+            own = {name: work.shown[site] for name, site in sites.items() if name not in files}
+            if files and scope.is_dummy:
+                loaded.update(scope.rehearsal.sites(list(files), own, options, self.name.name))
+            if "moderators" in options and scope.is_dummy:
+                options["moderators"] = scope.rehearsal.traits(list(sites))
             others = {
                 name: work.disclosure.warned(site) if work.disclosure else site
                 for name, site in loaded.items()

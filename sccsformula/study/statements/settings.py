@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any, Self
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir
 from sccsformula.language.lexical import QUOTED
+from sccsformula.language.printer import argument_text
 from sccsformula.language.statements import Phrase, Rows, lay_out, one_line
 from sccsformula.language.tree import walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.study.arguments import Signature, whole_number
+from sccsformula.study.replacements import replacement
 from sccsformula.study.statements import parse_study
 from sccsformula.study.step import Step, StudyStatement, together
 
@@ -168,7 +170,11 @@ class LetStatement(StudyStatement):
     def prepare(self, scope: Scope) -> None:
         scope.claim(self.name)
         scope.require_lets(self.terms, self.argument, hidden=self.name.name)
-        scope.lets[self.name.name] = define(self, scope.lets)
+        name, readings = self.name.name, define(self, scope.lets)
+        if name in scope.values:
+            value = replacement(name, scope.values[name], readings)
+            readings, scope.replaced[name] = Readings(None, value), argument_text(value)
+        scope.lets[name] = readings
 
     def phrases(self) -> list[Phrase]:
         """The first spelling that keeps both readings: dropping a bracket can change just one of them."""

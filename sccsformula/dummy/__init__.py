@@ -1,0 +1,1 @@
+"""What a study's models need of their tables, and invented tables that have it."""
