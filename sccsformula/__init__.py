@@ -41,6 +41,8 @@ if typing.TYPE_CHECKING:
     from sccsformula.network.pool import pool
     from sccsformula.network.screen import screen
     from sccsformula.omop.reading import from_omop, read_omop
+    from sccsformula.presentation.estimates import table
+    from sccsformula.presentation.people import describe
     from sccsformula.results.fit import Fit
     from sccsformula.stratification.selection import select
     from sccsformula.study.checking import validate
@@ -74,6 +76,7 @@ __all__ = [
     "compare",
     "contrast",
     "declarations",
+    "describe",
     "design",
     "detectable",
     "embedding",
@@ -99,6 +102,7 @@ __all__ = [
     "simulate",
     "stratification",
     "sweep",
+    "table",
     "validate",
     "wald",
 ]
@@ -126,6 +130,8 @@ _HOMES = {
     "language.ir": ("Formula",),
     "language.serialize": ("json_schema",),
     "omop.reading": ("from_omop", "read_omop"),
+    "presentation.estimates": ("table",),
+    "presentation.people": ("describe",),
     "results.fit": ("Fit",),
     "stratification.selection": ("select",),
     "study.runner": ("run",),

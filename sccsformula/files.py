@@ -37,6 +37,12 @@ def write_atomically(path: Path, content: bytes) -> None:
         ) from None
 
 
+def write_new(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> None:
+    if not overwrite and os.path.lexists(path):
+        raise UsageError(f"{path} exists already. Pass overwrite=True to replace it.", code="file-exists")
+    write_atomically(Path(path), content)
+
+
 def real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 

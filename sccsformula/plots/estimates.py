@@ -44,11 +44,17 @@ def ratio_range(log_values: np.ndarray) -> tuple[float, float]:
 
 
 def forest(
-    table: pd.DataFrame, effect: str, level: float, ax: Axes | None = None, *, adjustments: int = 0
+    table: pd.DataFrame,
+    effect: str,
+    level: float,
+    ax: Axes | None = None,
+    *,
+    adjustments: int = 0,
+    headings: Sequence[int] = (),
 ) -> Axes:
     """`table` has `estimate`, `ci_lower` and `ci_upper` on the log scale, and maybe `events`, by label.
 
-    Its last rows, so many as there are `adjustments`, are set apart.
+    Its last rows, so many as there are `adjustments`, are set apart. The rows at `headings` open groups.
     """
     longest = max((len(str(label)) for label in table.index), default=0)
     is_main = np.arange(len(table)) < len(table) - adjustments
@@ -68,12 +74,15 @@ def forest(
     ax.set(xscale="log", xlim=np.exp([low, high]), ylim=(y.max(initial=0) + 0.6, -0.6))
     ax.set_xlabel(f"{effect.capitalize()} with {100 * level:g}% interval")
     ax.set_yticks(y, [plain(label) for label in table.index])
+    for row in headings:
+        ax.get_yticklabels()[row].set_fontweight("bold")
     ax.tick_params(axis="y", length=0)
     ax.spines[["left", "right", "top"]].set_visible(False)
     ratio_axis(ax.xaxis, *np.exp([low, high]))
     if adjustments:
         _beside(ax, "Adjusted for", 0, y[~is_main][0] - 1, -4, weight="bold")
-    columns = {f"Ratio ({100 * level:g}% interval)": [estimate_text(*row) for row in values]}
+    ratios = ["" if k in headings else estimate_text(*row) for k, row in enumerate(values)]
+    columns = {f"Ratio ({100 * level:g}% interval)": ratios}
     if "events" in table and table["events"].notna().any():
         columns = {"Events": [amount_text(events) for events in table["events"]], **columns}
     _text_columns(ax, y, columns)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -13,9 +14,13 @@ from scipy import special
 
 from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import UsageError, near_miss
+from sccsformula.files import write_new
 from sccsformula.messages import Aside, Message, Safe, as_messages
 from sccsformula.results import stored
 from sccsformula.results.text import Summary
+from sccsformula.tables.delimited import csv_bytes, flat
+from sccsformula.tables.formats import WRITERS
+from sccsformula.tables.model import PaperTable
 
 Source = TypeVar("Source")
 
@@ -92,6 +97,33 @@ class Result:
         """`to_dict()` as JSON text."""
         return stored.dumps(self.to_dict())
 
+    def paper_table(self) -> PaperTable:
+        """The table that `save` writes, with its title, warnings and footnotes."""
+        return PaperTable.of_summary(self.summary())
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the result as a table, or as JSON, which holds no row of the data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A .docx, .xlsx, .tex, .md or .html file gets the printed table, and a .csv
+            file gets `table` with every digit. Any other gets JSON.
+        overwrite : bool
+            Whether a file that exists may be replaced.
+        """
+        write_new(path, self._as_table(path) or f"{self.to_json()}\n".encode(), overwrite)
+
+    def _as_table(self, path: str | os.PathLike[str]) -> bytes | None:
+        """None unless the file's name is that of a format for tables."""
+        suffix = Path(path).suffix.lower()
+        if suffix != ".csv":
+            return WRITERS[suffix](self.paper_table()) if suffix in WRITERS else None
+        frame = flat(self.table)
+        if warnings := getattr(self, "warnings", ()):
+            frame = frame.assign(warnings=" ".join(warnings))
+        return csv_bytes(frame)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -150,15 +182,3 @@ class FitBase(Result, Generic[Source]):
 
     def tidy(self) -> pd.DataFrame:
         raise NotImplementedError
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the fit as JSON, which holds no row of the data and which `sccsformula.load` reads.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write.
-        overwrite : bool
-            Whether a file that exists may be replaced.
-        """
-        stored.save(self.to_json(), path, overwrite)

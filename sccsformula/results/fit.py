@@ -12,6 +12,7 @@ import pandas as pd
 
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
+from sccsformula.files import write_new
 from sccsformula.messages import Message, Safe
 from sccsformula.results import stored
 from sccsformula.results.base import normal_quantile
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
     from sccsformula.assumptions.verdicts import Checks
     from sccsformula.designs.cohort.prediction import Prediction
+    from sccsformula.tables.model import PaperTable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,13 +60,15 @@ class Fit(SeriesMethods, Coefficients):
     record: Record
     _origin: Origin | None = None
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """A row for each coefficient, on the log scale.
 
         Parameters
         ----------
         level : float
             The level of the intervals.
+        exponentiate : bool
+            Give the estimates and their limits as ratios. Standard errors stay on the log scale.
 
         Returns
         -------
@@ -77,11 +81,24 @@ class Fit(SeriesMethods, Coefficients):
         table = self._estimates(self.record.names, level).join(self.levels[["events", "person_time"]])
         table = table.rename_axis("term").reset_index().join(described(self.record.columns))
         groups = in_groups(self.record, level)
-        return table.join(side_by_side(groups), on="term") if groups else table
+        parts = side_by_side(groups) if groups else pd.DataFrame()
+        table = table.join(parts, on="term") if groups else table
+        if exponentiate:
+            logarithms = ("estimate", "ci_lower", "ci_upper")
+            names = [*logarithms, *(name for name in parts.columns if name.endswith(logarithms))]
+            with np.errstate(over="ignore"):
+                table[names] = np.exp(table[names])
+        return table
 
     def summary(self, level: float = 0.95) -> Summary:
         """The text that the fit prints: ratios with intervals at `level`, events and person-time."""
         return summarise(self, level)
+
+    def paper_table(self) -> PaperTable:
+        """The table that `save` writes, which is that of `sccsformula.table`."""
+        from sccsformula.presentation.estimates import table
+
+        return table(self).paper_table()
 
     def curve(
         self,
@@ -256,13 +273,15 @@ class Fit(SeriesMethods, Coefficients):
         Parameters
         ----------
         path : str or path
-            The file to write.
+            The file to write. Without `profile`, a .docx, .xlsx, .tex, .md, .html or .csv file gets the
+            table of estimates in place of JSON.
         overwrite : bool
             Whether a file that exists may be replaced.
         profile : list of str, optional
             Coefficients whose profile likelihood is saved too, even if they are infinite, for `pool`.
         """
-        stored.save(stored.dumps(self.to_dict(profile)), path, overwrite)
+        table = self._as_table(path) if profile is None else None
+        write_new(path, table or f"{stored.dumps(self.to_dict(profile))}\n".encode(), overwrite)
 
 
 def require_fit(fit: object) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -244,10 +243,6 @@ class PooledCurve(Result):
             },
         }
         return super().to_dict() | stored.plain(content)
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write `to_dict()` to `path`. A file that exists is replaced only with `overwrite`."""
-        stored.save(self.to_json(), path, overwrite)
 
     @property
     def _student(self) -> Student:

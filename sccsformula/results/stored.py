@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.data.attrition import Exclusion
-from sccsformula.errors import DataError, FormulaError, UsageError
-from sccsformula.files import write_atomically
+from sccsformula.errors import DataError, FormulaError
 from sccsformula.language.ir import Formula
 from sccsformula.language.parser import parse_formula
 from sccsformula.messages import Message, Safe, as_messages, message_from_dict, restated
@@ -131,12 +130,6 @@ def _matched(texts: list[str], messages: list[Message], severity: str) -> tuple[
 
 def dumps(content: dict[str, Any]) -> str:
     return json.dumps(content, indent=1, allow_nan=False)
-
-
-def save(text: str, path: str | os.PathLike[str], overwrite: bool) -> None:
-    if not overwrite and os.path.lexists(path):
-        raise UsageError(f"{path} exists already. Pass overwrite=True to replace it.", code="file-exists")
-    write_atomically(Path(path), (text + "\n").encode())
 
 
 def fit_to_dict(record: Record, tidy: pd.DataFrame, profiles: dict[str, pd.DataFrame]) -> dict[str, Any]:

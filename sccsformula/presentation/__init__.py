@@ -1,0 +1,1 @@
+"""Results in the words and the form of a paper."""
