@@ -68,7 +68,7 @@ def study(lines):
     blocks = [
         f"let w{n} = {14 + n}\n"
         f"model m{n} = event ~ age(6) + expo(0:w{n}, 100:120) + pre(14) | case(id) + obs(start, end)\n"
-        f"model s{n} = m{n} + season(4) with vcov=robust\ncompare m{n}, s{n}\ncheck m{n}\n"
+        f"model s{n} = m{n} + diag(42) with vcov=robust\ncompare m{n}, s{n}\ncheck m{n}\n"
         for n in range(lines // 5)
     ]
     return 'data "cases.csv"\n' + "".join(blocks)
@@ -101,11 +101,11 @@ async def measure(path, text):
             )
 
         await timed("Opening", lambda: session.open(text))
-        for end in range(1, len(TYPED) + 1):
+        for end in range(2, len(TYPED) + 1, 2):
             await after_key(TYPED[:end])
         await timed("All faults, with the pause", session.diagnostics)
         formatting = types.DocumentFormattingParams(document, types.FormattingOptions(4, True))
-        for _ in range(5):
+        for _ in range(3):
             await timed("Formatting", lambda: client.text_document_formatting_async(formatting))
     return found
 

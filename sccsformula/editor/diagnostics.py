@@ -14,7 +14,7 @@ from sccsformula.errors import FormulaError, Span
 from sccsformula.language.lexical import respelt
 from sccsformula.language.printer import argument_text, name_text
 from sccsformula.language.tree import walk
-from sccsformula.messages import Message, Safe
+from sccsformula.messages import Message, Safe, restated
 from sccsformula.study.statements import parse_study
 from sccsformula.study.statements.models import ModelStatement
 from sccsformula.study.statements.settings import TableStatement
@@ -32,20 +32,20 @@ def all_faults(outline: Outline) -> Sequence[Message]:
     return _faults(outline.text, outline)
 
 
-def new_faults(outline: Outline, sound: set[str]) -> Sequence[Message]:
-    """Those of the statements whose text is not among the `sound`, which is quick however long a study is.
+def faults_after_edit(outline: Outline, old: Outline, old_faults: Sequence[Message]) -> list[Message]:
+    """Only the statements that have changed are checked, which is quick however long a study is.
 
-    What an edit does to the statements below it shows only in `all_faults`.
+    The others keep their faults, so what the edit does to them shows only in `all_faults`.
     """
-    needed = outline.needed_by(entry for entry in outline.entries if entry.text not in sound)
-    if len(needed) == len(outline.entries):
-        return all_faults(outline)
-    return [own for own in _faults(outline.only(needed), outline) if own.code != "nothing-to-run"]
-
-
-def sound_statements(outline: Outline, faults: Sequence[Message]) -> set[str]:
-    faulty = (outline.entry_at(own.span.start) for own in faults if own.span)
-    return {entry.text for entry in outline.entries} - {entry.text for entry in faulty if entry}
+    old_texts = {entry.text for entry in old.entries}
+    needed = outline.needed_by(entry for entry in outline.entries if entry.text not in old_texts)
+    found = [own for own in _faults(outline.only(needed), outline) if own.code != "nothing-to-run"]
+    unchecked = {entry.text: entry for entry in outline.entries if entry not in needed}
+    for fault in old_faults:
+        if (span := fault.span) and (was := old.entry_at(span.start)) and was.text in unchecked:
+            shift = unchecked[was.text].start - was.start
+            found.append(restated(fault, span=Span(span.start + shift, span.end + shift, outline.source)))
+    return found
 
 
 def _faults(text: str, outline: Outline) -> Sequence[Message]:
@@ -68,7 +68,7 @@ def fixes(outline: Outline, fault: Message) -> Iterator[Fix]:
         )
     elif fields.get("rewritten") and fields["written"].span:
         text = argument_text(fields["rewritten"])
-        yield Fix(f"Write {text}", respelt(source, fields["written"].span, text))
+        yield Fix(f"Write {text}", respelt(source, fault.span, text))
     else:
         yield from list(_respellings(outline, fault, fault.span)) or _whole_model(outline, fault, fault.span)
 

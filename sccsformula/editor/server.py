@@ -16,6 +16,7 @@ from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
 from pygments import token as tokens
 
+from sccsformula.designs.reference import declarations
 from sccsformula.editor import diagnostics, suggestions
 from sccsformula.editor.cursor import Cursor, cursor_at
 from sccsformula.editor.lexer import StudyLexer
@@ -83,9 +84,10 @@ class StudyServer(LanguageServer):
         document = self.documents[uri] = Document(
             uri, version, Outline(text, Path(path) if path else None), positions
         )
-        sound = diagnostics.sound_statements(old.outline, old.faults) if old else set()
-        self._publish(document, diagnostics.new_faults(document.outline, sound))
-        if sound:
+        if old is None:
+            self._publish(document, diagnostics.all_faults(document.outline))
+        else:
+            self._publish(document, diagnostics.faults_after_edit(document.outline, old.outline, old.faults))
             document.whole_check = asyncio.ensure_future(self._check_whole(document))
 
     def forget(self, uri: str) -> Document | None:
@@ -231,4 +233,5 @@ def serve() -> None:
     output = sys.stdout.buffer
     # Whatever a plug-in prints would break the protocol.
     with contextlib.redirect_stdout(sys.stderr):
+        declarations()  # This loads every term and design, for which the first completion would wait.
         server.start_io(sys.stdin.buffer, output)
