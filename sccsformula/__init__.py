@@ -41,7 +41,9 @@ if typing.TYPE_CHECKING:
     from sccsformula.network.pool import pool
     from sccsformula.network.screen import screen
     from sccsformula.omop.reading import from_omop, read_omop
+    from sccsformula.presentation.diagram import diagram
     from sccsformula.presentation.estimates import table
+    from sccsformula.presentation.methods import methods
     from sccsformula.presentation.people import describe
     from sccsformula.results.fit import Fit
     from sccsformula.stratification.selection import select
@@ -79,6 +81,7 @@ __all__ = [
     "describe",
     "design",
     "detectable",
+    "diagram",
     "embedding",
     "explain",
     "fit",
@@ -87,6 +90,7 @@ __all__ = [
     "json_schema",
     "load",
     "lrtest",
+    "methods",
     "model",
     "parse",
     "pool",
@@ -132,6 +136,8 @@ _HOMES = {
     "omop.reading": ("from_omop", "read_omop"),
     "presentation.estimates": ("table",),
     "presentation.people": ("describe",),
+    "presentation.diagram": ("diagram",),
+    "presentation.methods": ("methods",),
     "results.fit": ("Fit",),
     "stratification.selection": ("select",),
     "study.runner": ("run",),

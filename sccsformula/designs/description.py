@@ -157,10 +157,10 @@ def model(formula: str | ir.Formula) -> ModelDescription:
     >>> model == sf.model("event ~ diag(delta=42) + age(2 * 3) | obs(start, end) + case(id)")
     True
     """
-    return _described(design_of(as_formula(formula)))
+    return described(design_of(as_formula(formula)))
 
 
-def _described(design: Design) -> ModelDescription:
+def described(design: Design) -> ModelDescription:
     model = design.model
     terms = {
         term: TermDescription(term.as_read.kind, _arguments(term.as_read), term.span, role=term.role)
