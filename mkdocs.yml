@@ -86,6 +86,7 @@ nav:
       - validation/README.md
       - validation/warnings.md
       - validation/verdicts.md
+      - validation/unseen.md
       - validation/assumptions.md
       - validation/remedies.md
       - validation/washout.md
