@@ -15,9 +15,9 @@ import pandas as pd
 
 import sccsformula as sf
 from benchmarks.markdown import print_table
-from benchmarks.sizes import few, sized
+from benchmarks.sizes import sized
 
-PEOPLE = sized(4000, 120)
+PEOPLE = sized(4000, 300)
 RUNS = sized(10, 1)
 STEPS = sized(6, 0)
 DAYS = 730
@@ -204,7 +204,8 @@ def summary(name, truth, runs):
 
 def main():
     rows = []
-    for name, (_, truth, _) in few(SCENARIOS).items():
+    # The tiny run takes a scenario whose check tries no remedy, since each remedy is another fit.
+    for name, (_, truth, _) in list(SCENARIOS.items())[sized(slice(None), slice(3, 4))]:
         runs = [trial(list(SCENARIOS).index(name), run) for run in range(RUNS)]
         if "--runs" in sys.argv:
             print(*map(json.dumps, runs), sep="\n", file=sys.stderr, flush=True)
