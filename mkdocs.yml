@@ -66,6 +66,7 @@ nav:
   - Running a study:
       - planning.md
       - simulation.md
+      - paper.md
       - studies.md
       - editors.md
       - databases.md

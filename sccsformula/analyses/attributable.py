@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,7 @@ from sccsformula.analyses.burden import (
     series_of,
     value_range,
 )
+from sccsformula.analyses.doses import counted_doses
 from sccsformula.analyses.pooled_burden import pooled_burden
 from sccsformula.analyses.refits import refit
 from sccsformula.arrays import Array
@@ -77,6 +79,9 @@ class Attributable(Result):
     labels: Mapping[str, str] = field(default_factory=dict)
     interval: str = "expected"
     warnings: tuple[Message, ...] = ()
+    # For how many doses the excess is given too, and the doses behind each row.
+    per: float | None = None
+    doses: tuple[float, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -93,6 +98,11 @@ class Attributable(Result):
                 table["excess" + end] = given
         for end in ("", "_lower", "_upper"):
             table["population_fraction" + end] = (table["excess" + end] / self.n_events).clip(upper=1)
+        if self.per:
+            table["doses"] = self.doses
+            given = table["doses"].where(table["doses"] > 0)
+            for end in ("", "_lower", "_upper"):
+                table["excess_per_doses" + end] = self.per * table["excess" + end] / given
         return table
 
     @property
@@ -109,10 +119,14 @@ class Attributable(Result):
     def summary(self) -> Summary:
         """The excess events and their shares."""
         rows = [["", "events", "excess events", "share of its events", "share of all events"]]
+        if self.per:
+            rows[0].append(f"excess per {self.per:,.0f} doses")
         for _, row in self.table.iterrows():
             shares = _cell(row, "fraction", ".1%"), _cell(row, "population_fraction", ".1%")
             label = self.labels.get(row["term"], row["term"])
             rows.append([label, f"{row['events']:,.0f}", _cell(row, "excess", ",.1f"), *shares])
+            if self.per:
+                rows[-1].append(_cell(row, "excess_per_doses", ",.2f"))
         return Summary.of(["Events attributable to exposure."], rows, self.notes, self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
@@ -145,6 +159,8 @@ def attributable(
     interval: str = "expected",
     pooled: PooledCurve | None = None,
     site: str | None = None,
+    per: float | None = None,
+    doses: float | None = None,
 ) -> Attributable:
     """The excess events and the attributable fraction 1 - 1/ratio, on the days that exposure can affect.
 
@@ -173,6 +189,9 @@ def attributable(
         The curve to use in place of the fit's own, as at a site that has sent only its saved fit.
     site : str, optional
         With a pooled curve: take this site's best prediction, and its events alone.
+    per, doses : float, optional
+        Give the excess for `per` doses too, by default 100,000. `doses` is the number given to the whole
+        population in which the cases arose. Without it they are counted, if the data hold the non-cases.
 
     Returns
     -------
@@ -189,7 +208,17 @@ def attributable(
         raise UsageError(
             f"interval must be 'expected' or 'observed', not {interval!r}.", code="invalid-option"
         )
+    for name, value in {"per": per, "doses": doses}.items():
+        if value is not None and not (isinstance(value, numbers.Real) and 1 <= value < np.inf):
+            raise UsageError(
+                f"{name} must be a number of doses, from 1, not {value!r}.", code="invalid-option"
+            )
     options = BurdenOptions(ref, value_range(between), level, draws, seed, interval == "observed")
+    is_of_series = any(own is not None for own in (ref, between, pooled, site)) or isinstance(
+        fit, PooledCurve
+    )
+    if (per or doses) and (is_of_series or not (isinstance(fit, Fit) and _has_levels(fit, term))):
+        raise UsageError("per= and doses= need an exposure with risk windows.", code="not-applicable")
     if isinstance(fit, PooledCurve) or pooled is not None or site is not None:
         return _of_series(*pooled_burden(fit, pooled, site, term, options), level, interval)
     require_fit(fit)
@@ -237,7 +266,28 @@ def attributable(
             )
         )
     labels = {effect.level.name: label_of(effect.level) for effect in effects}
-    return Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels, interval)
+    result = Attributable(tuple(rows), fit.n_events, level, tuple(remarks), labels, interval)
+    return _with_doses(result, fit, term, per or 100_000, doses) if per or doses else result
+
+
+def _with_doses(
+    result: Attributable, fit: Fit, term: str | None, per: float, doses: float | None
+) -> Attributable:
+    if doses:
+        of_level, total = dict[str, float](), doses
+        note = Message(
+            "excess-per-doses", "Every row is set against all the {doses:,.0f} doses.", doses=Safe(doses)
+        )
+    else:
+        of_level, total = counted_doses(fit, term)
+        note = Message(
+            "excess-per-doses",
+            "Each row is set against its own doses in observed time, counted in cases and others alike. "
+            "That holds if the data are the whole population, not a sample of the non-cases. The doses "
+            "of subgroups are not counted.",
+        )
+    each = tuple(of_level.get(str(row[0]), total) for row in result.rows)
+    return replace(result, per=per, doses=each, remarks=(*result.remarks, note))
 
 
 def _has_levels(fit: Fit, term: str | None) -> bool:

@@ -123,6 +123,7 @@ class Scope:
     seed: int = 1
     report: ir.Text | None = None
     title: str | None = None
+    labels: dict[str, str] = field(default_factory=dict)
     inputs: list[NamedInput] = field(default_factory=list)
     # The files of results that are pooled, by the names that the study gives them.
     files: dict[str, Path] = field(default_factory=dict)

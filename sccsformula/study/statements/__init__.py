@@ -33,6 +33,7 @@ STATEMENTS = [
     "sccsformula.study.statements.network:PoolStatement",
     "sccsformula.study.statements.settings:DatabaseStatement",
     "sccsformula.study.statements.settings:MinCountStatement",
+    "sccsformula.study.statements.presentation:LabelStatement",
     "sccsformula.study.statements.settings:RoundCountsStatement",
 ]
 

@@ -13,6 +13,7 @@ from sccsformula.language import ir
 from sccsformula.messages import counted
 from sccsformula.results.pooled_curve import PooledCurve
 from sccsformula.study.arguments import Signature
+from sccsformula.study.statements.presentation import PAPER_TABLES
 from sccsformula.study.step import Release, Step, StudyStatement, Work
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ class ShowStatement(StudyStatement):
     call: ir.Call
 
     def prepare(self, scope: Scope) -> Step:
+        if self.call.name in PAPER_TABLES:
+            return PAPER_TABLES[self.call.name](self, self.call, scope)
         match self.call.arguments:
             case (ir.Name(name), *_) if name in scope.pools:
                 return self._of_pooled_curve(name, scope)
@@ -73,7 +76,8 @@ class ShowStatement(StudyStatement):
 def _analysis(call: ir.Call, scope: Scope) -> Showable:
     every = ADDITIVE_ANALYSES | ANALYSES
     if call.name not in every:
-        hint = near_miss(call.name, every, "`{}(`") or f" It has {', '.join(sorted(every))}."
+        known = sorted([*every, *PAPER_TABLES])
+        hint = near_miss(call.name, known, "`{}(`") or f" It has {', '.join(known)}."
         raise FormulaError(f"show has no analysis `{call.name}`.{hint}", call.span, code="unknown-analysis")
     count = every[call.name].models
     models = call.arguments[:count]
