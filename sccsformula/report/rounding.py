@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ import pandas as pd
 from sccsformula.messages import Count
 
 
-class Rounding(NamedTuple):
+@dataclass(frozen=True)
+class Rounding:
     step: int
     # A multiple of the step, so that no count is rounded to a small one.
     least: int
