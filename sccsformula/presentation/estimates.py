@@ -93,7 +93,7 @@ class EstimatesTable(Result):
 
     def paper_table(self) -> PaperTable:
         """The table that `save` writes."""
-        time = {"": "Person-time", "days": "Person-days"}.get(self._unit, capitalised(self._unit))
+        time = capitalised(self._unit or "person-time")
         header = ["", "Events", time, f"{capitalised(self._effect)} ({100 * self.level:g}% CI)"]
         is_grouped, rows = len(self.models) > 1, []
         for own in self.models:
