@@ -24,6 +24,7 @@ _NINES = 10 ** np.arange(3, 10) - 1
 _CODE_DIGITS = re.compile(r"9|9+[6-9]|8{2,}|7{2,}")
 # The distinct values that are kept at each end, and how many of them may be codes.
 _KEPT, _MOST_CODES = 16, 3
+_SAMPLE = 2000
 # The days of the year that are written when only the year is known, as (month, day).
 _FOR_A_YEAR = ((1, 1), (6, 15), (6, 30), (7, 1), (7, 2), (12, 31))
 # A heap holds this many times what the days near it do, with this log likelihood ratio.
@@ -63,9 +64,13 @@ class NumberProfile(NamedTuple):
 
     @classmethod
     def of(cls, numbers: Array) -> NumberProfile:
-        values, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
-        values = values.astype(float)
-        return cls(*_ends(values, counts), int(counts.sum()), float(values @ counts))
+        finite = outer = numbers[np.isfinite(numbers)]
+        # The ends of a sample lie inside those of the column, so the values between them need no sorting.
+        sample = np.unique(finite[:: 1 + len(finite) // _SAMPLE])
+        if len(sample) > 2 * _KEPT:
+            outer = finite[(finite <= sample[_KEPT - 1]) | (finite >= sample[-_KEPT])]
+        values, counts = np.unique(outer, return_counts=True)
+        return cls(*_ends(values.astype(float), counts), len(finite), float(finite.sum(dtype=float)))
 
     @classmethod
     def merged(cls, parts: Sequence[NumberProfile]) -> NumberProfile:
