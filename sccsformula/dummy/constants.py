@@ -76,7 +76,7 @@ def note_constants(node: ir.Node, find: Finder, needs: Needs, picks_rows: bool =
                 note_flag(operand, find)
         case ir.Call("any" | "count" | "ifelse", (condition, *_)) | ir.Part(condition=condition):
             note_flag(condition, find)
-        case ir.Call("is.na" | "coalesce", (tested, *_)) if column := find(tested):
+        case ir.Call("is.na", (tested,)) if column := find(tested):
             column.may_be_empty = True
         case ir.Call(name, (subject, *rest)) if name not in parts.CODE_TESTS:
             _note_cuts(subject, rest, find, needs)
