@@ -17,6 +17,7 @@ from pygls.lsp.client import LanguageClient
 from benchmarks.sizes import is_tiny, sized
 
 ROOT = Path(__file__).resolve().parents[1]
+# Even when it is whole it has a fault, so every key has one to report.
 TYPED = "model last = m0 + diag(delta=w0, kernel=band) | first() with vcov=robust"
 TARGET_MS = 100
 
@@ -116,7 +117,7 @@ def main():
         # Starting a server takes seconds, and tests/editor/test_server.py runs a `Session`.
         from sccsformula.study.validation import prepare_study
 
-        assert not prepare_study(text + TYPED).messages
+        assert not prepare_study(text).messages
         return
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "cases.csv").write_text("id,event,start,end,expo\n")
