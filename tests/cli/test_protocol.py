@@ -104,6 +104,19 @@ pool p from m, "north.json", "south.json" with method=likelihood
     assert (study.warnings, study.results("pool")[0].n_sites) == ((), 3)
 
 
+def test_other_sites_curves_are_invented(command):
+    text = 'pool p from "a.json", "b.json", "c.json" with term=temp\nshow curve(p, at=[5, 25], ref=15)\n'
+    [curve] = sf.run(write(text), dummy=True).results("show")
+    assert len(getattr(curve, "table", curve)) == 2
+
+
+def test_columns_that_only_a_statement_reads_are_invented(command):
+    text = 'data "a.csv"\nmodel m = e ~ expo(0:60) | case(id) with solver=native\n'
+    text += "show describe(m, [bmi], by=sex)\n"
+    status, out, err = command("run", write(text), "--dummy")
+    assert (status, "bmi" in out.lower()) == (0, True), err
+
+
 def manual_studies():
     yield from (pytest.param(path.read_text("utf-8"), id=path.name) for path in sorted(DOCS.rglob("*.sccs")))
     for page in sorted(DOCS.glob("*.md")):
