@@ -43,4 +43,4 @@ def _cells(line: bytes, options: ReadOptions) -> list[str]:
         [cell.strip() for row in delimited.text_rows(b"".join(text), mark) for cell in row.cells]
         for mark in options.separator or ",;\t|"
     ]
-    return list(filter(None, max(readings, key=len)))
+    return [cell for cell in max(readings, key=len) if cell]

@@ -198,7 +198,7 @@ class SimulateStatement(StudyStatement):
         from sccsformula.simulate.grid import COLUMNS, SimulationGrid
 
         scope.claim(self.name)
-        written = [self.generator, *self.options]
+        written: list[Any] = [self.generator, *self.options]
         if not self.axes:
             return self._step(
                 scope, scope.written_out(written), partial(scope.formula_and_options, self, self.model)
