@@ -186,11 +186,13 @@ class Checks(Result):
                 else _by_verdict([f for f in checks if f not in told and f.message.code != DETECTABLE.code])
             ),
             *self._detectable(),
-            joined([self._error_rate(), *self.notes]),
+            joined([self.error_rate, *self.notes]),
         ]
         return Summary.of(head, rows if full or self.failed else (), foot)
 
-    def _error_rate(self) -> str:
+    @property
+    def error_rate(self) -> str:
+        """The sentence that says how often a sound study fails, and what move matters."""
         if not (count := len(self._all_results)):
             return ""
         return (

@@ -4,18 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import io
+import struct
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 DOTS_PER_INCH = 160
 _STAMP = ContextVar("stamp", default="")
 _ONE_POINT = "one point"
 # A reader's own settings could send a label through TeX.
 _STYLE = ["default", {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9.5}]
+
+
+class Image(bytes):
+    """A figure as a PNG, with the same as a vector drawing in `svg`."""
+
+    svg: bytes = b""
+
+    @property
+    def inches(self) -> tuple[float, float]:
+        width, height = struct.unpack(">II", self[16:24])
+        return width / DOTS_PER_INCH, height / DOTS_PER_INCH
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
@@ -47,8 +60,10 @@ def stamped(text: str) -> Iterator[None]:
         _STAMP.reset(token)
 
 
-def images(draw: Callable[[], object], *, with_one_point: bool = True) -> list[bytes]:
-    """Each figure that `draw` opens, as a PNG. None of them is shown or left open."""
+def images(
+    draw: Callable[[], object], *, with_one_point: bool = True, rename: Callable[[str], str] | None = None
+) -> list[Image]:
+    """Each figure that `draw` opens, with its labels through `rename`. None is shown or left open."""
     import matplotlib.pyplot as plt
 
     before = set(plt.get_fignums())
@@ -56,7 +71,7 @@ def images(draw: Callable[[], object], *, with_one_point: bool = True) -> list[b
         try:
             draw()
             return [
-                _png(number)
+                _image(_renamed(plt.figure(number), rename))
                 for number in plt.get_fignums()
                 if number not in before
                 and (with_one_point or any(ax.get_gid() != _ONE_POINT for ax in plt.figure(number).axes))
@@ -66,15 +81,38 @@ def images(draw: Callable[[], object], *, with_one_point: bool = True) -> list[b
                 plt.close(number)
 
 
-def _png(number: int) -> bytes:
-    import matplotlib.pyplot as plt
+def _renamed(figure: Figure, rename: Callable[[str], str] | None) -> Figure:
+    if rename is None:
+        return figure
+
+    def renamed(label: str) -> str:
+        given = label.replace(r"\$", "$")
+        return label if rename(given) == given else plain(rename(given))
+
+    for ax in figure.axes:
+        legend = ax.get_legend()
+        for text in (ax.xaxis.label, ax.yaxis.label, *ax.texts, *(legend.get_texts() if legend else ())):
+            text.set_text(renamed(text.get_text()))
+        for side in ("left", "center"):
+            if (title := ax.get_title(side)) != renamed(title):
+                ax.set_title(renamed(title), loc=side, fontsize="medium")
+        ticks = [label.get_text() for label in ax.get_yticklabels()]
+        if list(map(renamed, ticks)) != ticks:
+            ax.set_yticks(ax.get_yticks(), list(map(renamed, ticks)))
+    return figure
+
+
+def _image(figure: Figure) -> Image:
+    import matplotlib
 
     if stamp := _STAMP.get():
-        plt.figure(number).text(
-            0.5, 0.5, stamp, ha="center", va="center", size=30, color="firebrick", alpha=0.3
-        )
-    image = io.BytesIO()
-    plt.figure(number).savefig(
-        image, format="png", dpi=DOTS_PER_INCH, bbox_inches="tight", metadata={"Software": None}
-    )
-    return image.getvalue()
+        figure.text(0.5, 0.5, stamp, ha="center", va="center", size=30, color="firebrick", alpha=0.3)
+    png, svg = io.BytesIO(), io.BytesIO()
+    figure.savefig(png, format="png", dpi=DOTS_PER_INCH, bbox_inches="tight", metadata={"Software": None})
+    # The layout stands, and is most of the work. Text stays text, and two runs give the same file.
+    figure.set_layout_engine("none")
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sccsformula"}):
+        figure.savefig(svg, format="svg", bbox_inches="tight", metadata={"Date": None, "Creator": None})
+    image = Image(png.getvalue())
+    image.svg = svg.getvalue()
+    return image

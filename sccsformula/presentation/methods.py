@@ -99,19 +99,30 @@ def methods(fit: FitBase, checks: Checks | None = None, labels: Mapping[str, Any
     return methods_of(fit, None if checks is None else checks.table, labels)
 
 
-def methods_of(fit: FitBase, checks: pd.DataFrame | None, labels: Mapping[str, Any] | None) -> Methods:
+def methods_of(
+    fit: FitBase, checks: pd.DataFrame | None, labels: Mapping[str, Any] | None, with_losses: bool = True
+) -> Methods:
     """It reads only the record and the table of the checks, so it shows no more than they do."""
     writer = _Writer(fit.formula, labels)
     sentences = [
         *writer.design_sentences(),
+        *writer.observed(),
         *writer.selection(),
         *writer.effects(),
-        *writer.exclusions(fit.record),
+        *(writer.exclusions(fit.record) if with_losses else ()),
+        *writer.size(fit.record),
         *writer.inference(fit.record),
         *writer.checks(checks),
         f"The analysis used sccsformula {__version__}.",
     ]
     return Methods(list(dict.fromkeys(sentences)), [REFERENCES[key] for key in sorted(writer.cited)])
+
+
+def restrictions(formula: str, labels: Mapping[str, Any] | None) -> list[str]:
+    """The sentences that a model would lose, and not exchange for others, if their part were taken out."""
+    writer = _Writer(formula, labels)
+    periods = (term for term in writer.model.terms if term.role == "check")
+    return [*writer.selection(), *(sentence for term in periods for sentence in writer._exposure(term))]
 
 
 class _Writer(Phrases):
@@ -209,9 +220,17 @@ class _Writer(Phrases):
                 f"case-time-control design {self.cite('Suissa 1995')}."
             )
 
-    def selection(self) -> Iterator[str]:
+    def observed(self) -> Iterator[str]:
         if observation := self.observation():
             yield f"People were observed {observation}."
+
+    def _defines_outcome(self, condition: str) -> bool:
+        response, conditions = self.design.model.formula.response, self.design.model.selection.conditions
+        return isinstance(response, ir.Member) and any(
+            own.table == response.table and str(own) == condition for own in conditions
+        )
+
+    def selection(self) -> Iterator[str]:
         for part in self.parts:
             own = part.arguments
             match part.kind:
@@ -220,7 +239,7 @@ class _Writer(Phrases):
                     yield f"Observation was restricted to {self.period(part)}{joined}."
                 case "without":
                     yield f"We left out {self.period(part)}."
-                case "where":
+                case "where" if not self._defines_outcome(own["condition"]):
                     yield f"Records had to meet the criterion “{self.name(own['condition'])}”."
                 case "first":
                     yield "Only each person's first event was counted."
@@ -385,6 +404,8 @@ class _Writer(Phrases):
         for loss in record.losses:
             if loss.unit in ("person", "event", "case") and getattr(loss.reason, "code", "") not in asked:
                 yield self.loss(loss)
+
+    def size(self, record: Any) -> Iterator[str]:
         if record.n_events is not None and record.n_people is not None:
             noun = self.design.case_noun
             unit = count_text(record.n_people, *(("person", "people") if noun == "case" else (noun,)))
@@ -409,8 +430,8 @@ class _Writer(Phrases):
         made = table[(table["verdict"] != INFORMATION) & table["p_value"].notna()]
         if len(made):
             cited = f" {self.cite('Whitaker et al. 2018')}" if self.design.is_case_series else ""
-            tested = listed(self.renamed(name) for name in made["assumption"])
-            yield f"We checked the assumptions{cited} with tests of: {tested}."
+            tested = "; ".join(map(self.renamed, made["assumption"]))
+            yield f"We checked the assumptions{cited} by formal tests ({tested})."
 
 
 def _has_exposure(effect: EffectDescription) -> bool:
@@ -424,8 +445,8 @@ def _shape(shape: Mapping[str, Any]) -> str:
     if kind == "poly":
         return f"a polynomial of degree {shape['degree']}"
     if kind == "steps":
-        return f"steps that start at {listed(map(str, shape['cuts']))}"
-    return f"a slope {kind} {shape['threshold']}"
+        return f"steps that start at {listed(map(str, shape['knots']))}"
+    return f"a slope {kind} {shape['knots'][0]}"
 
 
 def _size(spline: Mapping[str, Any]) -> str:

@@ -83,7 +83,11 @@ class Phrases:
         names |= self._levels
         # A plain name could be any word of a sentence.
         marked = {name: words for name, words in names.items() if not name.replace(" ", "").isalnum()}
-        return names.get(text) or _replaced(text, marked)
+        text = names.get(text) or _replaced(text, marked)
+        for name in (term.arguments["name"] for term in self.model.terms if "series" in term.arguments):
+            if (label := self.words.exposure(name)).lower() not in text.lower():
+                text = label.join(re.split(rf"\b{re.escape(name)}\b", text, flags=re.IGNORECASE))
+        return text
 
     def parts_of(self, *kinds: str) -> list[CallDescription]:
         return [part for part in self.parts if part.kind in kinds]

@@ -1,1 +1,1 @@
-"""A study as an HTML page and as CSV files."""
+"""A study as a web page, a Word file and CSV files."""

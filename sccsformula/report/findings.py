@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sccsformula.plots.canvas import Image
 from sccsformula.report.tables import flat
 from sccsformula.results import stored
 from sccsformula.results.base import Result
@@ -22,13 +23,13 @@ _MOST_ROWS = 60
 class Picture:
     """A plot, as PNG images."""
 
-    images: tuple[bytes, ...]
+    images: tuple[Image, ...]
 
     def __repr__(self) -> str:
         return "A plot, for the report."
 
     def _repr_png_(self) -> bytes:
-        return self.images[0]
+        return bytes(self.images[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class ReportItem:
     result: Any = field(repr=False)
     # The attributes of the result that are saved as tables.
     parts: tuple[str, ...] = field(default=(), repr=False)
+    section: str = field(default="results", repr=False)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:

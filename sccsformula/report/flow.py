@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sccsformula.data.attrition import Exclusion
@@ -18,7 +19,7 @@ class FlowStep(NamedTuple):
     losses: list[str]
 
 
-def flow(record: Any) -> list[FlowStep]:
+def flow(record: Any, loss_text: Callable[[Exclusion], str]) -> list[FlowStep]:
     """The numbers at each step are worked back from those analysed. A term is no part of the data."""
     losses = [loss for loss in record.losses if loss.unit != "term"]
     if not losses:
@@ -53,10 +54,6 @@ def _before(after: float | None, step: list[Exclusion], unit: str) -> float | No
 
 def _counts(people: float | None, events: float | None) -> str:
     return f"{count_text(people, 'person', 'people')}, {count_text(events, 'event')}"
-
-
-def loss_text(loss: Exclusion) -> str:
-    return f"Left out: {loss.reason}." if loss.count is None else str(loss)
 
 
 def other_notes(record: Any) -> list[Message]:

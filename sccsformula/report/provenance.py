@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import platform
+import zipfile
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
@@ -20,8 +21,17 @@ def marked(page: str) -> str:
     return f"{page}{_OPENING}{hashlib.sha256(page.encode()).hexdigest()} -->\n"
 
 
+def marked_archive(archive: bytes) -> bytes:
+    """A Word file is a ZIP archive, whose comment holds the mark. Saving it again in Word removes that."""
+    comment = f"Written by sccsformula. SHA-256: {hashlib.sha256(archive).hexdigest()}".encode()
+    return archive[:-2] + len(comment).to_bytes(2, "little") + comment
+
+
 def is_our_page(path: Path) -> bool:
     try:
+        if path.suffix.lower() == ".docx":
+            content = path.read_bytes() if path.is_file() else b""
+            return content == marked_archive(content[: -len(marked_archive(b""))] + bytes(2))
         # Reading as text undoes the line ends that version control may have changed.
         text = path.read_text("utf-8") if path.is_file() else ""
     except (OSError, ValueError):
@@ -30,6 +40,9 @@ def is_our_page(path: Path) -> bool:
 
 
 def is_dummy_page(path: Path) -> bool:
+    if path.suffix.lower() == ".docx":
+        with zipfile.ZipFile(path) as archive:
+            return b">dummy</cp:keywords>" in archive.read("docProps/core.xml")
     return b'<meta name="data" content="dummy">' in path.read_bytes()
 
 

@@ -22,7 +22,7 @@ from sccsformula.study.step import together
 
 MOST_RUNS = 1_000_000
 # The runner's own business: a file cannot choose where work is done, or what is drawn on.
-_WITHHELD = ("ax", "axes", "client", "workers", "tables", "progress")
+_WITHHELD = ("ax", "axes", "client", "workers", "tables", "progress", "checks")
 _TYPES: dict[str, tuple[str, tuple[type, ...]]] = {
     "int": ("a whole number", (int,)),
     "float": ("a number", (int, float)),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
@@ -27,9 +28,9 @@ class Outputs:
     out: Path | None
     inputs: Sequence[Path]
     tables: Sequence[str]
-    report: ir.Text | None
+    reports: Sequence[ir.Text]
     is_dummy: bool = False
-    # The hashes of the CSV files that earlier runs wrote, which their JSON file lists.
+    # The hashes of the tables and figures that earlier runs wrote, which their JSON file lists.
     _earlier: dict[str, list[str]] = field(default_factory=dict)
 
     def check(self) -> None:
@@ -38,28 +39,37 @@ class Outputs:
             self._permit(self._json, is_ours=_listed_files(self._json) is not None)
             self._spare_real(self._json, lambda path: json.loads(path.read_bytes()).get("dummy") is True)
             self._earlier = _listed_files(self._json) or {}
-            for path in map(self._csv, self.tables):
+            # How many figures there will be is not known before the fits.
+            for path in (*map(self._csv, self.tables), *self._figures_there()):
                 self._permit(path, is_ours=self._is_unchanged(path))
-        if self.report is not None:
-            with located(self.report):
-                path = self._page(self.report)
+        for report in self.reports:
+            with located(report):
+                path = self._page(report)
                 require_folder(path.parent)
                 self._permit(path, is_our_page(path))
                 self._spare_real(path, is_dummy_page)
 
-    def write(self, page: str | None, tables: Mapping[str, bytes], content: dict[str, Any]) -> list[Path]:
+    def write(
+        self,
+        reports: Sequence[bytes],
+        figures: Mapping[str, bytes],
+        tables: Mapping[str, bytes],
+        content: dict[str, Any],
+    ) -> list[Path]:
         # A study may run for hours, and the folder may have changed meanwhile.
         self.check()
         files: dict[Path, bytes] = {}
         if self.out is not None:
-            csvs = {self._csv(name): table for name, table in tables.items()}
+            listed = {self._csv(name): table for name, table in tables.items()}
+            listed |= {
+                self._folder / f"{self._figure_stem}{number}.svg": svg for number, svg in figures.items()
+            }
             # The JSON goes first and vouches for old and new tables, so a run cut short can be repeated.
             files = {
-                self._json: f"{stored.dumps(content | {'files': self._hashes(csvs)})}\n".encode(),
-                **csvs,
+                self._json: f"{stored.dumps(content | {'files': self._hashes(listed)})}\n".encode(),
+                **listed,
             }
-        if self.report is not None and page is not None:
-            files[self._page(self.report)] = page.encode()
+        files |= zip(map(self._page, self.reports), reports, strict=True)
         for path, data in files.items():
             make_folder(path.parent)
             write_atomically(path, data)
@@ -80,6 +90,14 @@ class Outputs:
 
     def _csv(self, name: str) -> Path:
         return self._folder / f"{self.study.stem}-{name}.csv"
+
+    @property
+    def _figure_stem(self) -> str:
+        return f"{self.study.stem}-figure-"
+
+    def _figures_there(self) -> list[Path]:
+        name = re.compile(rf"{re.escape(self._figure_stem)}A?[0-9]+\.svg", re.IGNORECASE)
+        return [path for path in self._folder.glob("*") if name.fullmatch(path.name)]
 
     def _page(self, name: ir.Text) -> Path:
         given = report_path(name)
@@ -131,10 +149,14 @@ class Outputs:
         return {name: sorted(known) for name, known in sorted(hashes.items())}
 
 
+def is_word(report: ir.Text) -> bool:
+    return relative_path(report).suffix.lower() == ".docx"
+
+
 def report_path(name: ir.Text) -> Path:
     given = relative_path(name)
-    if given.suffix.lower() not in (".html", ".htm") or ":" in given.name:
-        message = 'A report is a web page, with a name such as "study.html".'
+    if given.suffix.lower() not in (".html", ".htm", ".docx") or ":" in given.name:
+        message = 'A report is a web page or a Word file, with a name such as "study.html" or "study.docx".'
         raise FormulaError(message, name.span, code="invalid-file-name")
     if name.value.replace("\\", "/").startswith(("//", "~")):
         message = 'A report goes in a local folder, such as "pages/study.html".'

@@ -28,7 +28,7 @@ from sccsformula.report.findings import Picture, ReportItem
 from sccsformula.report.provenance import InputRecord, Provenance, versions
 from sccsformula.report.tables import attrition_table, csv_bytes, estimates_table, levels_table
 from sccsformula.results.base import Result
-from sccsformula.study.outputs import Outputs
+from sccsformula.study.outputs import Outputs, is_word
 from sccsformula.study.results import Study
 from sccsformula.study.scope import Scope
 from sccsformula.study.statements.settings import RoundCountsStatement
@@ -149,7 +149,7 @@ class Runner:
             if self.is_dummy:
                 self._work.journal_folder = None
             self._outputs = Outputs(
-                study, folder, self._input_paths(), self._table_names(), self._scope.report, self.is_dummy
+                study, folder, self._input_paths(), self._table_names(), self._scope.reports, self.is_dummy
             )
             self._outputs.check()
         except BaseException:
@@ -238,13 +238,7 @@ class Runner:
             min_count=self._disclosure.least if self._disclosure else None,
             round_counts=self._round_counts,
         )
-        page = None
-        if self._scope.report is not None:
-            from sccsformula.report.page import render
-
-            title = ("Dummy data: " if self.is_dummy else "") + (self._scope.title or self._path.stem)
-            with self._stamping():
-                page = render(title, findings, study.provenance)
+        reports, figures = self._reports(study) if self._scope.reports else ([], {})
         tables, content = {}, {}
         if self._outputs.out is not None:
             tables = {
@@ -252,10 +246,22 @@ class Runner:
                 for name, table in self._tables(study)
             }
             content = study.to_dict()
-        files = self._outputs.write(page, tables, content)
+        files = self._outputs.write(reports, figures, tables, content)
         for journal in self._work.journals:
             journal.unlink(missing_ok=True)
         return replace(study, files=tuple(files), notes=(*study.notes, *self._notes(study, files)))
+
+    def _reports(self, study: Study) -> tuple[list[bytes], dict[str, bytes]]:
+        """The file of each report, and each figure as a vector drawing, by its number."""
+        from sccsformula.report import web, word
+        from sccsformula.report.paper import paper
+
+        scope = self._scope
+        title = ("Dummy data: " if self.is_dummy else "") + (scope.title or self._path.stem)
+        with self._stamping():
+            document = paper(title, study.findings, study.provenance, scope.prose, scope.labels)
+        writers = [word.word_bytes if is_word(report) else web.page_bytes for report in scope.reports]
+        return [write(document) for write in writers], {own.number: own.image.svg for own in document.figures}
 
     def _notes(self, study: Study, files: Sequence[Path]) -> Iterator[Message]:
         caution = phrase(" It may hold small counts: do not share it.") if self._disclosure else ""
@@ -274,7 +280,7 @@ class Runner:
                     file=Safe(path),
                     _caution=caution,
                 )
-        if self._scope.report is None and any(isinstance(found.result, Picture) for found in study.findings):
+        if not self._scope.reports and any(isinstance(found.result, Picture) for found in study.findings):
             yield Message(
                 "no-report", 'Plots are shown in a report, and this study has none. Add: report "study.html"'
             )
@@ -330,7 +336,9 @@ def _step_of_rounding(scope: Scope, of_site: int | None) -> int | None:
 
 def _item(step: Step, result: Any) -> ReportItem:
     line = step.statement.span.line if step.statement.span else 0
-    return ReportItem(step.kind, step.subject, step.title, line, str(step.statement), result, step.tables)
+    return ReportItem(
+        step.kind, step.subject, step.title, line, str(step.statement), result, step.tables, step.section
+    )
 
 
 def _of_step(step: Step, warning: Message) -> Message:

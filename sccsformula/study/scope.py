@@ -121,7 +121,9 @@ class Scope:
     screened: dict[str, tuple[StudyModel, dict[str, ir.Node]]] = field(default_factory=dict)
     controls: dict[str, list[ir.Node]] = field(default_factory=dict)
     seed: int = 1
-    report: ir.Text | None = None
+    reports: list[ir.Text] = field(default_factory=list)
+    # The study's own paragraphs, by their lines.
+    prose: dict[int, str] = field(default_factory=dict)
     title: str | None = None
     labels: dict[str, str] = field(default_factory=dict)
     inputs: list[NamedInput] = field(default_factory=list)

@@ -88,6 +88,8 @@ class Step:
     keys: tuple[str, ...] = ()
     # Whether fits of its own have intervals from t, whose degrees of freedom count people.
     is_jackknifed: bool = False
+    # Its place in the report: "methods", "diagram", "people", "results", "checks" or "appendix".
+    section: str = "results"
 
     @property
     def kind(self) -> str:

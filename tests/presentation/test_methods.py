@@ -30,6 +30,8 @@ CITED = {
     "event ~ x | aalen(id) + frailty(cluster=area)": "Elgmati et al. 2008",
     "event ~ age(free) + expo(0:28) + terminal(30) | case(id)": "Farrington and Whitaker 2006",
     "event ~ expo(0:28) + diag(14) | case(id)": "Farrington and Hocine 2009",
+    "day ~ env(a$t, time=day, shape=above(22)) + env(a$o, time=day, lag=0:1, shape=steps([5, 9])) "
+    "| case() + strata(month)": "Armstrong et al. 2014",
     "day ~ env(air$t, time=day, lags=0:3, shape=ns(df=3)) | case() + strata(month)": "Gasparrini et al. 2010",
 }
 

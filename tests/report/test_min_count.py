@@ -91,7 +91,7 @@ def small_counts(folder, printed):
     found += [(place, "an id") for place, text in texts.items() if "patient" in text]
     found += [("terminal", row) for row in re.findall(r"^\S+\]\s+[1-4]\s\s+[\d,]*\s+\d.*\(", printed, re.M)]
     return found + [
-        ("page", cell) for cell in re.findall(r"\]</td><td[^>]*>[1-4]</td>(?!<td>reference)", page)
+        ("page", cell) for cell in re.findall(r"\]</td><td[^>]*>[1-4]</td>(?!<td[^>]*>reference)", page)
     ]
 
 

@@ -87,16 +87,15 @@ def ran(tmp_path_factory):
 def test_the_page_says_what_was_done_and_found(ran):
     folder, study, _ = ran
     page, fit = Page(folder / "out" / "page.html"), study.models["simple"]
-    for line in sf.explain(fit.formula).split("\n"):
-        assert line.strip() in page.text
+    assert all(line in page.text for line in sf.methods(fit, study.results("check")[0]).sentences)
     header, *rows = fit.summary().parts.rows
     assert " ".join(cell for row in (header, *rows) for cell in row if cell) in page.text
-    for loss in fit.attrition.itertuples():
-        assert f"{loss.reason} {loss.unit} {loss.count}" in page.text
+    for loss in fit.record.losses:
+        assert str(loss) in page.text
     assert len(fit.attrition) > 0
-    for heading in ("Main estimates", "Checks of simple", "Sweep of $x$ in simple"):
-        assert heading in page.texts
-    assert "no check statement for <script>, =1+1, $x$." in page.text
+    for heading in ("Main results", "Checks: simple", "Sweep of $x$: simple"):
+        assert heading.lower() in page.text.lower()
+    assert "not checked for “<script>”, “=1+1” and “$x$”." in page.text
 
 
 def test_an_additive_model_shows_its_person_time(ran):
@@ -107,8 +106,8 @@ def test_an_additive_model_shows_its_person_time(ran):
 
 def test_the_page_holds_what_is_needed_to_repeat_it(ran):
     page = Page(ran[0] / "out" / "page.html")
-    assert hashlib.sha256((ran[0] / "cases.csv").read_bytes()).hexdigest() in page.texts
-    assert STUDY.strip() in page.texts
+    assert hashlib.sha256((ran[0] / "cases.csv").read_bytes()).hexdigest() in page.text
+    assert "".join(STUDY.split()) in "".join(page.text.split())
     for fact in ("Seed 7", f"sccsformula {sf.__version__}", f"pandas {pd.__version__}"):
         assert fact in page.text
     assert str(ran[0]) not in page.text
@@ -129,8 +128,8 @@ def test_odd_names_stay_text_in_the_page_the_tables_and_the_plots(ran, name, win
     for term in terms:
         assert term in texts
         assert "'" * term.startswith("=") + term in set(saved["term"])
-        assert (term, False) in labels
     assert "'" * name.startswith("=") + name in set(saved["model"])
+    assert any("$x$" in label for label, _ in labels)
     assert not any(is_math for _, is_math in labels)
     assert saved["estimate"].min() < 0
 
@@ -155,39 +154,18 @@ def test_the_page_in_chromium_wide_and_narrow(ran):
 
 def test_the_gravest_verdict_comes_first(ran):
     text = Page(ran[0] / "out" / "page.html").text
-    assert text.index("Violated") < text.index("Inconclusive:") < text.index("Not tested:")
+    assert text.index("Violated") < text.index("Inconclusive") < text.index("Not tested")
 
 
-def test_long_names_leave_room_for_fewer_models_abreast(tmp_path):
-    shutil.copy(VACCINE, tmp_path)
-    first = 'model a = event ~ expo(0:28, name="a name of some thirty letters") | case(id) with solver=native'
-    lines = [
-        'data "vaccine.csv"',
-        first,
-        *(f"model {name} = a + age(2)" for name in "bcd"),
-        'report "p.html"',
-    ]
-    (tmp_path / "study.sccs").write_text("\n".join(lines))
-    sf.run(tmp_path / "study.sccs")
-    text = Page(tmp_path / "p.html").text
-    assert " a b c a name of" in text and " d a name of" in text
-
-
-def test_the_overall_verdict_comes_before_the_models(ran):
+def test_the_overall_verdict_comes_before_the_appendix(ran):
     text, (checks,) = Page(ran[0] / "out" / "page.html").text, ran[1].results("check")
-    assert text.index(f"Overall: {checks.verdict}.") < text.index("Design:")
+    assert text.index(f"Overall: {checks.verdict}.") < text.rindex("Appendix: the models")
 
 
 def test_the_attrition_is_drawn_from_the_data_to_the_analysis(ran):
     text, fit = Page(ran[0] / "out" / "page.html").text, ran[1].models["simple"]
-    assert "At the start 369 people, 491 events" in text
-    assert f"Analysed {fit.n_cases} people, {fit.n_events} events" in text
-
-
-def test_a_model_with_one_estimate_has_no_forest_plot(ran):
-    described = {value for name, value in Page(ran[0] / "out" / "page.html").attributes if name == "alt"}
-    assert "Forest plot of the estimates, in model <script>" in described
-    assert "Forest plot of the estimates, in model simple" not in described
+    assert "At the start: 369 people, 491 events" in text
+    assert f"Analysed: {fit.n_cases} people, {fit.n_events} events" in text
 
 
 def test_warnings_open_the_page_for_every_kind_of_fit(tmp_path):
@@ -204,4 +182,4 @@ def test_warnings_open_the_page_for_every_kind_of_fit(tmp_path):
         (warning,) = fit.warnings
         assert sf.load(fit.to_dict()).warnings == [warning]
         assert str(fit).index(f"Warning: {warning}") < str(fit).index("95% interval")
-        assert text.index(warning) < text.index("Ratios with 95% intervals") < text.rindex(warning)
+        assert text.index(warning) < text.index("We used a self-controlled")

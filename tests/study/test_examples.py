@@ -12,6 +12,7 @@ TRUTHS = {
     "vaccine": ("standard", "expo[15:28]", math.log(3)),
     "registry": ("brand_by_dose", "brand=B,dose=2[1:28]", math.log(6)),
     "drugs": ("with_controls", "NSAID[0:stop]", math.log(3)),
+    "heat": ("heat", "temp", math.log(1.63)),
     "farrington-hocine": ("dependent", "diag", math.log(2)),
     "whitaker": ("corrected", "expo[0:9]", math.log(2)),
     "saarela": ("unmatched", "expo[0:7]", 1.5),
@@ -28,7 +29,11 @@ def test_an_example_runs_and_finds_its_truth(path, tmp_path):
 
     sf.run(path, tmp_path, workers=1)
     model, term, truth = TRUTHS[path.stem]
-    found = sf.load(tmp_path / f"{path.stem}.json")[model].tidy().set_index("term").loc[term]
+    fit = sf.load(tmp_path / f"{path.stem}.json")[model]
+    if term in fit.record.response_curves:
+        found = fit.curve(term, at=[26], ref=17).iloc[0]
+    else:
+        found = fit.tidy().set_index("term").loc[term]
     assert found["ci_lower"] < truth < found["ci_upper"]
     page = (tmp_path / f"{path.stem}.html").read_text("utf-8")
     assert "<img" in page

@@ -35,6 +35,7 @@ STATEMENTS = [
     "sccsformula.study.statements.settings:MinCountStatement",
     "sccsformula.study.statements.presentation:LabelStatement",
     "sccsformula.study.statements.settings:RoundCountsStatement",
+    "sccsformula.study.statements.settings:TextStatement",
 ]
 
 

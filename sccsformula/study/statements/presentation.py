@@ -97,7 +97,15 @@ def describe_step(statement: StudyStatement, call: ir.Call, scope: Scope) -> Ste
             return work.disclosure.left_out(("table",))
         return make(work.fits[name], labels=scope.labels, disclosure=work.disclosure)
 
-    return Step(statement, name, f"The people analysed: {name}", run, release=Release.WHOLE, models=(name,))
+    return Step(
+        statement,
+        name,
+        f"The people analysed: {name}",
+        run,
+        release=Release.WHOLE,
+        models=(name,),
+        section="people",
+    )
 
 
 PAPER_TABLES = {"table": table_step, "describe": describe_step}

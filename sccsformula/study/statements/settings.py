@@ -139,19 +139,35 @@ class ReportStatement(StudyStatement):
     syntax = "report {path:file} {options:options}"
     example = 'report "study.html"'
     help = "Writes the results as one page."
-    is_unique = True
     needs_local_data = False
 
     path: ir.Text
 
     def prepare(self, scope: Scope) -> None:
-        from sccsformula.study.outputs import report_path
+        from sccsformula.study.outputs import is_word, report_path
 
         _, options = together(
             lambda: report_path(self.path),
             lambda: Signature("report").accepting("title").values(self.options, self),
         )
-        scope.report, scope.title = self.path, str(options.get("title", "")) or None
+        if any(is_word(earlier) == is_word(self.path) for earlier in scope.reports):
+            message = "A study has one report as a web page and one in Word, and this is a second."
+            raise FormulaError(message, self.span, code="repeated-statement")
+        scope.reports.append(self.path)
+        scope.title = str(options.get("title", "")) or scope.title
+
+
+@dataclass(frozen=True)
+class TextStatement(StudyStatement):
+    syntax = "text {prose:text}"
+    example = 'text "Does the vaccine raise the risk of carditis?"'
+    help = "Adds a paragraph to the report, under the result of the statement above it."
+    needs_local_data = False
+
+    prose: ir.Text
+
+    def prepare(self, scope: Scope) -> None:
+        scope.prose[self.span.line if self.span else 0] = self.prose.value
 
 
 @dataclass(frozen=True)

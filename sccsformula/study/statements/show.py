@@ -47,12 +47,16 @@ class ShowStatement(StudyStatement):
             options = scope.options_on(models[0], signature, rest, call)
         else:
             options = signature.values(scope.written_out(rest), call)
+        if "labels" in signature.parameters:
+            options["labels"] = {**scope.labels, **(options.get("labels") or {})}
         names = [model.name for model in models if isinstance(model, ir.Name)]
         subject = ", ".join(names)
         title = f"{analysis.title}: {subject}" if subject else analysis.title
         run = functools.partial(_run, analysis, names, options)
         release = analysis.release if models else Release.WHOLE
-        return Step(self, subject, title, run, analysis.tables, release, tuple(names))
+        return Step(
+            self, subject, title, run, analysis.tables, release, tuple(names), section=analysis.section
+        )
 
     def _of_pooled_curve(self, name: str, scope: Scope) -> Step:
         call = self.call
@@ -130,6 +134,7 @@ class Showable(NamedTuple):
     # The design that it needs, if only one will do.
     needs: str | None = None
     release: Release = Release.NOTHING
+    section: str = "results"
     module: str = "sccsformula"
 
     @property
@@ -142,17 +147,24 @@ def _by_name(*analyses: Showable) -> dict[str, Showable]:
 
 
 _plot = functools.partial(Showable, draws=True, tables=())
-_plot_of_cases = functools.partial(_plot, needs="case(id)")
-_test = functools.partial(Showable, tables=("table", "tests"), needs="case(id)", release=Release.SAFE_PARTS)
+_plot_of_cases = functools.partial(_plot, needs="case(id)", section="checks")
+_test = functools.partial(
+    Showable, tables=("table", "tests"), needs="case(id)", release=Release.SAFE_PARTS, section="checks"
+)
 _estimates = functools.partial(Showable, release=Release.SAFE_PARTS)
 _cohort = functools.partial(Showable, needs="cohort(id)")
 
+_OF_ANY_MODEL = (
+    Showable("methods", "Methods", release=Release.WHOLE, section="methods"),
+    _plot("diagram", "The design, not to scale", release=Release.WHOLE, section="diagram"),
+)
 # For models with coefficients, and for no model at all.
 ANALYSES = _by_name(
-    _estimates("Fit.tidy", "Coefficients on the log scale"),
-    _estimates("Fit.confint", "Confidence limits on the log scale"),
-    Showable("Fit.profile", "Profile likelihood"),
-    Showable("Fit.curve", "Smooth effect on the log scale", release=Release.WHOLE),
+    *_OF_ANY_MODEL,
+    _estimates("Fit.tidy", "Coefficients on the log scale", section="appendix"),
+    _estimates("Fit.confint", "Confidence limits on the log scale", section="appendix"),
+    Showable("Fit.profile", "Profile likelihood", section="appendix"),
+    Showable("Fit.curve", "Smooth effect on the log scale", release=Release.WHOLE, section="appendix"),
     _plot("Fit.plot", "Estimates", release=Release.WHOLE),
     _plot("Fit.plot_curve", "Smooth effect", release=Release.WHOLE),
     Showable("Fit.least_risk", "Value of least risk", release=Release.WHOLE),
@@ -168,8 +180,8 @@ ANALYSES = _by_name(
     _test("assumptions.pre_exposure", "Events before exposure"),
     _test("assumptions.terminal", "Events near the end of observation"),
     _test("assumptions.censoring", "Censored and uncensored cases"),
-    _estimates("assumptions.overdispersion", "Overdispersion"),
-    _estimates("assumptions.autocorrelation", "Autocorrelation"),
+    _estimates("assumptions.overdispersion", "Overdispersion", section="checks"),
+    _estimates("assumptions.autocorrelation", "Autocorrelation", section="checks"),
     _test("assumptions.yearly_cycle", "The yearly cycle"),
     _test("assumptions.time_stability", "Finer effects of time"),
     _plot_of_cases("assumptions.plot_exposure_intervals", "From exposure to event"),
@@ -195,6 +207,7 @@ POOLED_ANALYSES = _by_name(
     ANALYSES["attributable"],
 )
 ADDITIVE_ANALYSES = _by_name(
+    *_OF_ANY_MODEL,
     Showable("AdditiveFit.tidy", "Cumulative coefficients"),
     Showable("AdditiveFit.cumulative", "Cumulative coefficients"),
     Showable("AdditiveFit.cumulative_se", "Errors of the cumulative coefficients"),
