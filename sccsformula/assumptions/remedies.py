@@ -270,7 +270,8 @@ def for_changed_exposure(
         return Remedy(followed_by(advice, unknown))
     unchecked, instead = _without(subject, [term for term in subject.model.terms if term.role == "check"])
     plain = _without_windows_before(subject, unchecked)
-    if may_lack_unexposed(subject, terms):
+    lacks_unexposed = may_lack_unexposed(subject, terms)
+    if lacks_unexposed:
         remedy = _from_first_dose(subject, terms, plain, instead)
     else:
         advice = Message(
@@ -290,6 +291,9 @@ def for_changed_exposure(
             term=Safe(term),
         )
         return tried(subject, subject.formula, ir.Fragment(term), advice)
+    if lacks_unexposed:
+        # This step discards the days that do not fit, so its own fit cannot show that it has done good.
+        return Remedy(followed_by(remedy.advice, unknown))
     return remedy._replace(advice=followed_by(remedy.advice, UNTESTABLE))
 
 
@@ -309,7 +313,10 @@ def _from_first_dose(
     design = added(parts)
     advice = Message(
         "start-at-exposure",
-        "{_why} Compare only the time from that dose on: add {parts} to the design{instead}.",
+        "{_why} If so, add them and use curtailed(), or compare only the time from that dose on: add {parts} "
+        "to the design{instead}. Do that only if you know that events change the dose, and that the effect "
+        "is over when the windows end. A lasting effect, or a rate that changes with the time since entry, "
+        "gives the same signs, and the step then adds to the bias.",
         _why=why,
         parts=Safe(design),
         instead=instead,
@@ -318,7 +325,8 @@ def _from_first_dose(
     if remedy.fit and not set(subject.effects) <= set(remedy.fit.record.names):
         no_effect = phrase("The time from that dose on cannot give the effect. Add the unexposed cases.")
         return Remedy(followed_by(why, no_effect))
-    return remedy
+    # Without the fix that `tried` adds: only the analyst can know whether the step is right.
+    return remedy._replace(advice=advice) if remedy.fit else remedy
 
 
 def _without_windows_before(subject: CheckedFit, formula: ir.Formula) -> ir.Formula:

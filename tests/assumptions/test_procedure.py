@@ -53,7 +53,6 @@ def covers(fit, truth, term=EFFECT):
         (studies.prompted, 2000, f"{TWO} + pre([d1, d2], 30)", "| curtailed()", 2),
         (studies.seasonal, 400, "event ~ expo([d1, d2], 0:27)", "+ season(month)", 1),
         (lambda *a: studies.sound(*a, window=56), 3000, ONE, '+ expo(d1, 28:57, name="after d1")', 2),
-        (lambda *a: studies.cancelled(*a, 0.8, exposed_only=True), 3000, ONE, "| within(d1, inf)", 2),
     ],
 )
 def test_one_fault_gets_one_step_that_mends_it(rng, make, cases, terms, step, truth):
@@ -68,12 +67,14 @@ def test_one_fault_gets_one_step_that_mends_it(rng, make, cases, terms, step, tr
 
 
 @pytest.mark.parametrize("column", ["inf", "first {dose}, it's"])
-def test_advice_is_right_whatever_a_column_is_called(rng, column):
+def test_a_step_that_the_data_cannot_vouch_for_is_named_but_not_taken(rng, column):
     data = studies.cancelled(rng, 3000, 0.8, exposed_only=True).rename(columns={"d1": column})
     formula = sf.parse(f"{ONE} | case(id)", values={"d1": ir.Name(column)})
-    advice = fitted(formula, data).check().advice
-    assert advice.code == "start-at-exposure" and sf.parse(str(advice.fix)) == advice.fix
-    assert covers(fitted(advice.fix, data), 2, f"{column}[0:27]")
+    checks = fitted(formula, data).check()
+    assert checks.verdict.startswith("violated") and checks.advised_fit is None
+    assert (checks.advice.code, checks.advice.fix) == ("start-at-exposure", None)
+    mended = formula.update(ir.Fragment(design=checks.advice.fields["parts"]))
+    assert sf.parse(str(mended)) == mended and covers(fitted(mended, data), 2, f"{column}[0:27]")
 
 
 def test_findings_advice_and_notes_reach_json_as_messages(rng):
