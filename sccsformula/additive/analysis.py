@@ -34,7 +34,8 @@ from sccsformula.messages import (
 )
 from sccsformula.plots import additive as plots
 from sccsformula.results import stored
-from sccsformula.results.base import Result, check_level
+from sccsformula.results.base import Result
+from sccsformula.results.student import check_level
 from sccsformula.results.text import Summary, p_text
 
 if TYPE_CHECKING:

@@ -42,7 +42,7 @@ from sccsformula.messages import (
 )
 from sccsformula.parallel import run_jobs, seeds
 from sccsformula.plots import additive as plots
-from sccsformula.results.base import check_level
+from sccsformula.results.student import check_level
 
 _NULL_VARIANCE = 1e-8
 _TIMES = 500

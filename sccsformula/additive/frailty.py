@@ -33,7 +33,7 @@ from sccsformula.messages import (
 )
 from sccsformula.parallel import run_jobs
 from sccsformula.plots import additive as plots
-from sccsformula.results.base import check_level
+from sccsformula.results.student import check_level
 
 _FEW_SAMPLES = 50
 _VARIANCES = ("variance", "shared", "individual", "shared_fraction")

@@ -28,9 +28,10 @@ from sccsformula.messages import (
     counted,
 )
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.results.base import Result, check_level
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.layout import label_of
+from sccsformula.results.student import check_level
 from sccsformula.results.text import Summary, estimate_text
 from sccsformula.solve.estimate import Estimate
 

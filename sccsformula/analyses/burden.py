@@ -22,9 +22,9 @@ from sccsformula.messages import (
 from sccsformula.plan.curves import GroupCurve, group_curves
 from sccsformula.plan.matrix import columns_like
 from sccsformula.plan.model import Model
-from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit, standard_error
 from sccsformula.results.response_curves import FittedCurve, Reference, coefficient_draws
+from sccsformula.results.student import check_level
 from sccsformula.solve.problem import dense
 from sccsformula.terms.kinds import RowTerm
 from sccsformula.terms.series_variable import SeriesVariable

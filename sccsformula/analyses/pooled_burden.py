@@ -25,11 +25,10 @@ from sccsformula.analyses.burden import (
 from sccsformula.arrays import Array
 from sccsformula.errors import UsageError
 from sccsformula.messages import Message, Safe
-from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit, require_fit
 from sccsformula.results.pooled_curve import PooledCurve, curve_and_fits
 from sccsformula.results.response_curves import FittedCurve, coefficient_draws
-from sccsformula.results.student import NORMAL
+from sccsformula.results.student import NORMAL, check_level
 
 
 def pooled_burden(

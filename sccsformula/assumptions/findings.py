@@ -36,8 +36,8 @@ from sccsformula.language import ir
 from sccsformula.language.edit import update, without_parts
 from sccsformula.language.values import call
 from sccsformula.messages import Message, Safe, followed_by, joined, phrase
-from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
+from sccsformula.results.student import normal_quantile
 from sccsformula.results.text import estimate_text
 from sccsformula.terms.exposure import Exposure
 from sccsformula.terms.kinds import Dependence

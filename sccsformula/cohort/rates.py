@@ -26,8 +26,9 @@ from sccsformula.plan.coding import Coding
 from sccsformula.plan.matrix import listed
 from sccsformula.plan.model import Model
 from sccsformula.plan.moments import constant_pieces
-from sccsformula.results.base import Result, normal_quantile
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
+from sccsformula.results.student import normal_quantile
 from sccsformula.results.text import Summary, estimate_text, p_text
 from sccsformula.terms.variable import Variable
 

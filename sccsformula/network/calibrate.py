@@ -18,7 +18,8 @@ from sccsformula.network.estimate_tables import MOST_RATIO, estimate_table, is_e
 from sccsformula.network.predictive import SystematicError
 from sccsformula.network.screen import Screen, labels_of, shown_rows
 from sccsformula.results import stored
-from sccsformula.results.base import Result, known_name, normal_quantile
+from sccsformula.results.base import Result, known_name
+from sccsformula.results.student import normal_quantile
 from sccsformula.results.text import Summary
 from sccsformula.wording import estimate_text, p_text, ratio_text
 

@@ -15,8 +15,8 @@ from sccsformula.network.pooled_estimate import Pooling, pooled_estimate
 from sccsformula.network.pooled_screens import pooled_screens
 from sccsformula.network.screen import Screen
 from sccsformula.network.sites import is_invented, read_sites, shared_term
-from sccsformula.results.base import check_level
 from sccsformula.results.pooled_curve import PooledCurve
+from sccsformula.results.student import check_level
 
 
 @overload

@@ -18,8 +18,8 @@ from sccsformula.network.pooled import Pooled
 from sccsformula.network.pooling_methods import PooledEffect, SiteLikelihood, by_likelihood, by_weights
 from sccsformula.network.screen import ESTIMATES, MODEL_WARNING
 from sccsformula.network.sites import Site, is_withheld
-from sccsformula.results.base import normal_quantile
 from sccsformula.results.fit import Fit
+from sccsformula.results.student import normal_quantile
 
 _FEW_SITES = 5
 _ON_PROFILES = ("likelihood", "bayes")

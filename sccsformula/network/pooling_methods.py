@@ -12,7 +12,7 @@ from sccsformula.arrays import Array
 from sccsformula.errors import DataError
 from sccsformula.messages import Message, Safe
 from sccsformula.network.calibrate import between_variance
-from sccsformula.results.base import normal_quantile
+from sccsformula.results.student import normal_quantile
 
 
 class PooledEffect(NamedTuple):

@@ -31,8 +31,9 @@ from sccsformula.network.journal import Journal
 from sccsformula.network.outcomes import Outcome, OutcomeRelease, outcome_from_dict, outcome_to_dict
 from sccsformula.parallel import check_placement, run_jobs
 from sccsformula.results import stored
-from sccsformula.results.base import Result, check_level
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
+from sccsformula.results.student import check_level
 from sccsformula.results.text import Summary
 from sccsformula.solve.saddlepoint import conditional_p_value
 from sccsformula.wording import amount_text, estimate_text, p_text

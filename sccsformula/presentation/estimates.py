@@ -17,10 +17,11 @@ from sccsformula.messages import Message, Safe, followed_by, phrase, restated
 from sccsformula.plan.levels import Level
 from sccsformula.presentation.labels import Labels, capitalised
 from sccsformula.presentation.words import Words
-from sccsformula.results.base import Result, check_level
+from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, require_fit
 from sccsformula.results.layout import attributes, folded_terms, groups, sections
 from sccsformula.results.response_curves import curve_rows
+from sccsformula.results.student import check_level
 from sccsformula.results.text import Heading, Summary
 from sccsformula.tables.model import PaperTable, Row
 from sccsformula.wording import amount_text, estimate_text, p_text

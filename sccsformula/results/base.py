@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from sccsformula.data.attrition import Exclusion
 from sccsformula.errors import UsageError, near_miss
@@ -23,23 +21,6 @@ from sccsformula.tables.formats import WRITERS
 from sccsformula.tables.model import PaperTable
 
 Source = TypeVar("Source")
-
-
-def check_level(level: float) -> None:
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise UsageError(
-            Message(
-                "invalid-usage",
-                "level must lie between 0 and 1, such as 0.95; it is {level!r}.",
-                level=Safe(level),
-            )
-        )
-
-
-def normal_quantile(level: float) -> float:
-    """How many standard errors an interval at `level` reaches to each side."""
-    check_level(level)
-    return float(special.ndtri((1 + level) / 2))
 
 
 def known_name(name: object, names: Sequence[str]) -> str:

@@ -15,9 +15,10 @@ from sccsformula.errors import ConvergenceError, UsageError
 from sccsformula.messages import Message, Safe
 from sccsformula.plan.levels import Level
 from sccsformula.progress import progress
-from sccsformula.results.base import FitBase, check_level, known_name, normal_quantile, recorded
+from sccsformula.results.base import FitBase, known_name, recorded
 from sccsformula.results.exact import exact_limits
 from sccsformula.results.record import Record
+from sccsformula.results.student import check_level, normal_quantile
 from sccsformula.solve.estimate import Estimate
 from sccsformula.solve.profile import Profile
 

@@ -15,13 +15,13 @@ from sccsformula.errors import UsageError
 from sccsformula.files import write_new
 from sccsformula.messages import Message, Safe
 from sccsformula.results import stored
-from sccsformula.results.base import normal_quantile
 from sccsformula.results.coefficients import Coefficients, Origin
 from sccsformula.results.controls import in_groups, side_by_side
 from sccsformula.results.layout import described, sections
 from sccsformula.results.record import Record
 from sccsformula.results.response_curves import FittedCurve, Reference
 from sccsformula.results.series_methods import SeriesMethods, plot_response_curve
+from sccsformula.results.student import normal_quantile
 from sccsformula.results.summary import summarise
 from sccsformula.results.text import Summary
 

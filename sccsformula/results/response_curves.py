@@ -17,8 +17,8 @@ from sccsformula.arrays import Array
 from sccsformula.data.dates import share_of_year
 from sccsformula.errors import SccsWarning, UsageError, near_miss
 from sccsformula.messages import Aside, Message, Safe
-from sccsformula.results.base import Result, check_level
-from sccsformula.results.student import NORMAL, Student
+from sccsformula.results.base import Result
+from sccsformula.results.student import NORMAL, Student, check_level
 from sccsformula.results.text import Summary
 from sccsformula.terms.response_curve import ResponseCurve
 

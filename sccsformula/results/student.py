@@ -9,6 +9,25 @@ import numpy as np
 from scipy import special
 
 from sccsformula.arrays import Array
+from sccsformula.errors import UsageError
+from sccsformula.messages import Message, Safe
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise UsageError(
+            Message(
+                "invalid-usage",
+                "level must lie between 0 and 1, such as 0.95; it is {level!r}.",
+                level=Safe(level),
+            )
+        )
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval at `level` reaches to each side."""
+    check_level(level)
+    return float(special.ndtri((1 + level) / 2))
 
 
 class Student(NamedTuple):
@@ -20,8 +39,6 @@ class Student(NamedTuple):
 
     def quantile(self, level: float) -> float:
         """How many standard errors an interval at `level` reaches to each side."""
-        from sccsformula.results.base import normal_quantile
-
         normal = normal_quantile(level)
         return normal if self.is_normal else float(special.stdtrit(self.degrees_of_freedom, (1 + level) / 2))
 

@@ -32,8 +32,8 @@ from sccsformula.messages import (
     withheld,
 )
 from sccsformula.parallel import run_jobs, seeds
-from sccsformula.results.base import check_level
 from sccsformula.results.fit import Fit
+from sccsformula.results.student import check_level
 from sccsformula.simulate import arguments as checks
 from sccsformula.simulate import grid
 from sccsformula.simulate.additive import additive_cohort, diarrhoea_cohort

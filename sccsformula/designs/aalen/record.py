@@ -16,7 +16,7 @@ from sccsformula.data.attrition import Exclusion
 from sccsformula.data.clock import Clock
 from sccsformula.errors import UsageError
 from sccsformula.results import stored
-from sccsformula.results.base import check_level
+from sccsformula.results.student import check_level
 
 _SECONDS = 86400
 ARRAYS = ("times", "cumulative", "model_se", "robust_se", "statistic", "model_test_se", "robust_test_se")
