@@ -41,7 +41,8 @@ def columns_in(node: ir.Node, find: Finder) -> list[ColumnNeed]:
 
 def code_tests(node: ir.Node, find: Finder) -> Iterator[tuple[ColumnNeed, CodeTest]]:
     """The tests of codes that this one node makes."""
-    tested, named, is_prefix = node, (), False
+    named: tuple[ir.Node, ...] = ()
+    tested, is_prefix = node, False
     match node:
         case ir.Binary("==" | "!=", left, right):
             tested, value = (right, left) if _code(left) is not None else (left, right)
@@ -76,8 +77,8 @@ def note_constants(node: ir.Node, find: Finder, needs: Needs, picks_rows: bool =
                 note_flag(operand, find)
         case ir.Call("any" | "count" | "ifelse", (condition, *_)) | ir.Part(condition=condition):
             note_flag(condition, find)
-        case ir.Call("is.na", (tested,)) if column := find(tested):
-            column.may_be_empty = True
+        case ir.Call("is.na", (tested,)) if optional := find(tested):
+            optional.may_be_empty = True
         case ir.Call(name, (subject, *rest)) if name not in parts.CODE_TESTS:
             _note_cuts(subject, rest, find, needs)
     is_history = isinstance(node, ir.Call) and node.name in ("any", "count")

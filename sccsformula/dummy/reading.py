@@ -250,13 +250,13 @@ class ModelReader:
         assert term.daily_series is not None
         shape, node = term.as_read.values.get("shape"), node_of(term.daily_series.column)
         points = [*(getattr(shape, "knots", None) or ()), getattr(shape, "threshold", None)]
-        for column in columns_in(node, self.find)[:1]:
+        for need in columns_in(node, self.find)[:1]:
             if self.find(node):
-                column.thresholds |= set(_numbers(points))
-                column.bounds = getattr(shape, "bounds", None) or column.bounds
+                need.thresholds |= set(_numbers(points))
+                need.bounds = getattr(shape, "bounds", None) or need.bounds
             else:
                 targets = list(map(Constant, _numbers(points)))
-                column.implied_thresholds |= set(solved(node, targets, column, self.find))
+                need.implied_thresholds |= set(solved(node, targets, need, self.find))
 
     def _read_reach(self, values: Mapping[str, Any]) -> None:
         days = _numbers([values.get(name) for name in _REACHES])

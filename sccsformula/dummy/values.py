@@ -49,12 +49,14 @@ def unnamed_levels(column: ColumnNeed) -> list[Code]:
     count = _CLUSTERS if column.role is Role.CLUSTER else OUTCOMES_SCREENED if is_outcome else 0
     count = count or (1 if column.tests else 2)
     if column.kind == "number" or (named and not any(isinstance(code, str) for code in named)):
-        return [number for number in range(count + len(named)) if number not in named][:count]
+        numbers: list[Code] = [number for number in range(count + len(named)) if number not in named]
+        return numbers[:count]
     if not column.tests and count == 2:
         return ["F", "M"] if is_named(column, "sex|gender") else list(string.ascii_uppercase[:2])
     prefixes = tuple(map(str, column.codes(prefixes=True)))
     names = (f"{stem}{number:02}" for stem in ("other", "unlisted") for number in range(1, count + 1))
-    return [name for name in names if name not in named and not name.startswith(prefixes)][:count]
+    texts: list[Code] = [name for name in names if name not in named and not name.startswith(prefixes)]
+    return texts[:count]
 
 
 def code_groups(column: ColumnNeed) -> list[list[Code]]:
