@@ -240,7 +240,7 @@ class _Writer(Phrases):
                 case "without":
                     yield f"We left out {self.period(part)}."
                 case "where" if not self._defines_outcome(own["condition"]):
-                    yield f"Records had to meet the criterion “{self.name(own['condition'])}”."
+                    yield f"Inclusion required “{self.name(own['condition'])}”."
                 case "first":
                     yield "Only each person's first event was counted."
                 case "recurrences":
@@ -322,8 +322,13 @@ class _Writer(Phrases):
             yield f"The effect of {name} was estimated by {listed(by)}{later}."
         if own["spline"] or own["percentiles"]:
             yield f"Within the window, the effect of {name} was a cubic spline of time."
+        supply = own["supply"]
         episodes = [
-            *([f"lasted for the days supplied ({self.name(str(own['supply']))})"] if own["supply"] else []),
+            *(
+                [f"lasted for {days(supply) if isinstance(supply, int | float) else 'the days supplied'}"]
+                if supply
+                else []
+            ),
             *([f"ended at {listed(map(self.moment, several(own['stop'])), 'or')}"] if own["stop"] else []),
             *(["began when any earlier supply had run out"] if own["carry"] else []),
             *([f"were joined across gaps of up to {days(own['gap'])}"] if own["gap"] else []),
@@ -402,8 +407,12 @@ class _Writer(Phrases):
         """Those that the formula asks for are told above, and all are counted in the flow of people."""
         asked = ("where-false", "time-limit", "no-time-left")
         for loss in record.losses:
-            if loss.unit in ("person", "event", "case") and getattr(loss.reason, "code", "") not in asked:
-                yield self.loss(loss)
+            if (
+                loss.count
+                and loss.unit in ("person", "event", "case")
+                and getattr(loss.reason, "code", "") not in asked
+            ):
+                yield str(self.loss(loss))
 
     def size(self, record: Any) -> Iterator[str]:
         if record.n_events is not None and record.n_people is not None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +13,7 @@ from sccsformula.language import ir
 from sccsformula.language.arithmetic import anchored
 from sccsformula.language.expressions import node_of
 from sccsformula.language.parser import parse_argument, parse_formula
-from sccsformula.language.tree import walk
+from sccsformula.language.tree import map_children, walk
 from sccsformula.messages import counted, restated
 from sccsformula.plan.levels import Level
 from sccsformula.presentation.labels import Labels
@@ -53,6 +52,14 @@ def offset_from(moment: Any) -> tuple[str, float] | None:
 def _replaced(text: str, names: Mapping[str, str]) -> str:
     found = sorted((name for name in names if name in text), key=len, reverse=True)
     return re.sub("|".join(map(re.escape, found)), lambda name: names[name[0]], text) if found else text
+
+
+def _without_parts(node: ir.Node) -> ir.Node:
+    return (
+        ir.Member(node.table, node.column)
+        if isinstance(node, ir.Part)
+        else map_children(node, _without_parts)
+    )
 
 
 class Phrases:
@@ -94,8 +101,11 @@ class Phrases:
 
     def name(self, column: Any) -> str:
         """Of a column, an expression or a condition, as a formula writes it."""
-        node = parse_argument(text := str(column))
-        words = self.words.labels.get(text) or self.words.condition(node)
+        node = parse_argument(str(column))
+        # An option of an exposure is read in the exposure's own rows, whatever the study wrote.
+        is_whole = isinstance(node, ir.Part)
+        label = None if is_whole else self.words.labels.get(_without_parts(node))
+        words = label or self.words.condition(node)
         own = (part for part in walk(node) if isinstance(part, ir.Member | ir.Part))
         return _replaced(words, {str(part): self._operand(part) for part in own})
 
@@ -162,8 +172,8 @@ class Phrases:
         found += ["period" for part in self.parts_of("within") if part.arguments["strata"]]
         return listed(found)
 
-    def loss(self, loss: Exclusion) -> str:
-        """What was left out and why, with words in place of the parts of the formula that it quotes."""
+    def loss(self, loss: Exclusion) -> Exclusion:
+        """With words in place of the parts of the formula that its reason quotes."""
         reason = restated(loss.reason)
         quoted = {str(call): call for call in self.design.model.parts.listed}
         call = next((quoted[text] for text in map(str, reason.fields.values()) if text in quoted), None)
@@ -175,9 +185,7 @@ class Phrases:
                 words = self.period(part)
             wording = _REASONS.get((reason.code, part.kind))
             reason = restated(wording.format(words) if wording else reason.replace(str(call), words))
-        if loss.count is None or math.isnan(loss.count):
-            return f"Left out: {reason}."
-        return str(loss._replace(reason=restated(reason, code=restated(loss.reason).code)))
+        return loss._replace(reason=restated(reason, code=restated(loss.reason).code))
 
 
 _REASONS = {

@@ -71,7 +71,13 @@ class Words:
 
     def condition(self, node: ir.Node, bare: bool = False) -> str:
         """With `bare`, a value that is a word stands without its column."""
+        if given := self.labels.get(argument_text(node)):
+            return given
         match node:
+            case ir.Binary(
+                "<" | ">" as sign, ir.Member(_, column) | ir.Part(_, _, column) as left, right
+            ) if column in _OF_TIME:
+                return f"{self._operand(left)} {'before' if sign == '<' else 'after'} {self._operand(right)}"
             case ir.Binary("==", ir.Name(column) | ir.Member(_, column), ir.Text(value)):
                 return (
                     self.labels.value(column, value)

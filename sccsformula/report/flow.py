@@ -19,9 +19,9 @@ class FlowStep(NamedTuple):
     losses: list[str]
 
 
-def flow(record: Any, loss_text: Callable[[Exclusion], str]) -> list[FlowStep]:
+def flow(record: Any, worded: Callable[[Exclusion], Exclusion] = lambda loss: loss) -> list[FlowStep]:
     """The numbers at each step are worked back from those analysed. A term is no part of the data."""
-    losses = [loss for loss in record.losses if loss.unit != "term"]
+    losses = _by_reason([worded(loss) for loss in record.losses if loss.unit != "term"])
     if not losses:
         return []
     people, events = record.n_people, record.n_events
@@ -35,6 +35,18 @@ def flow(record: Any, loss_text: Callable[[Exclusion], str]) -> list[FlowStep]:
         steps.append(FlowStep("", count_text(people, "person", "people"), list(map(loss_text, rows))))
     steps[-1] = steps[-1]._replace(title="At the start")
     return steps[::-1]
+
+
+def _by_reason(losses: list[Exclusion]) -> list[Exclusion]:
+    """A reason is told once. Where it leaves people out, their rows in each table go without saying."""
+    reasons = [loss.reason for loss in losses]
+    of_people = {loss.reason for loss in losses if loss.unit == "person"}
+    told = (loss for loss in losses if loss.unit != "row" or loss.reason not in of_people)
+    return sorted(told, key=lambda loss: reasons.index(loss.reason))
+
+
+def loss_text(loss: Exclusion) -> str:
+    return f"Left out: {loss.reason}." if loss.count is None else str(loss)
 
 
 def _steps(losses: list[Exclusion]) -> list[list[Exclusion]]:

@@ -20,7 +20,7 @@ from sccsformula.presentation.methods import Methods
 from sccsformula.presentation.phrases import Phrases
 from sccsformula.report.document import Block, Code, Figure, Heading, Paragraph
 from sccsformula.report.findings import Picture, ReportItem, fit_table, frame_table
-from sccsformula.report.flow import other_notes
+from sccsformula.report.flow import loss_text, other_notes
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.series_methods import curve_figures
@@ -88,7 +88,7 @@ def in_words(table: PaperTable, phrases: Phrases | None) -> PaperTable:
         )
         for row in table.rows
     ]
-    header = [capitalised(phrases.renamed(cell)) for cell in table.header]
+    header = [capitalised(phrases.renamed(cell)) if len(cell) > 1 else cell for cell in table.header]
     return replace(table, header=header, rows=rows, footnotes=list(map(phrases.with_levels, table.footnotes)))
 
 
@@ -163,7 +163,7 @@ def model_blocks(fit: Any, data: str, phrases: Phrases) -> Iterator[Block]:
     else:
         yield from (Paragraph(line, "small") for line in summary.parts.foot)
     terms = [loss for loss in fit.record.losses if loss.unit == "term"]
-    yield from (Paragraph(note, "small") for note in (*map(phrases.loss, terms), *other_notes(fit.record)))
+    yield from (Paragraph(note, "small") for note in (*map(loss_text, terms), *other_notes(fit.record)))
     yield from curve_blocks(fit, phrases, of_findings=False)
     yield from (table_of(summary, capitalised(title)) for title, summary in _details(fit))
 

@@ -239,7 +239,7 @@ class _Study:
         own = [sentence for sentence in self.methods[name].sentences if sentence not in told]
         given = restrictions(self.fits[self.main].formula, self.labels)
         if lifted := [sentence for sentence in given if sentence not in self.methods[name].sentences]:
-            own.append(f"This part of the main analysis does not apply: “{' '.join(lifted)}”")
+            own.append(f"Of the main analysis, this does not apply: {' '.join(lifted)}")
         return Paragraph(" ".join(own) or "As the main analysis.", "small", f"{self.name(name)}.")
 
     def _estimates(self, names: Sequence[str], title: str, beside_main: bool = False) -> Iterator[Block]:

@@ -66,6 +66,9 @@ def _add_styles(file: Any) -> None:
     box.alignment, box.right_indent, loss.left_indent = WD_ALIGN_PARAGRAPH.CENTER, Inches(2.8), Inches(1)
     for name, size in (("Title", 20), ("Heading 1", 13), ("Heading 2", 11)):
         file.styles[name].font.size = Pt(size)
+    caption = file.styles["Caption"]
+    caption.font.size, caption.font.color.rgb = Pt(10.5), RGBColor(0, 0, 0)
+    caption.paragraph_format.space_before, caption.paragraph_format.space_after = Pt(8), Pt(2)
     file.styles["Heading 1"].paragraph_format.space_before = Pt(14)
 
 
@@ -103,6 +106,7 @@ def _add(file: Any, block: Block) -> None:
 
 def _add_paragraph(file: Any, style: str, lead: str, text: str) -> Any:
     paragraph = file.add_paragraph(style=style)
+    paragraph.paragraph_format.keep_with_next = not text or None
     if lead:
         paragraph.add_run(f"{clean(lead)} ").bold = True
     paragraph.add_run("\n".join(map(clean, text.split("\n"))))

@@ -32,6 +32,11 @@ class LabelStatement(StudyStatement):
     def prepare(self, scope: Scope) -> None:
         if scope.labels.get(self._key, self.text.value) != self.text.value:
             raise FormulaError(f"{self._key} has a label already.", self.subject.span, code="name-taken")
+        # A fit knows its formula only in full, without the names of lets and parts.
+        if isinstance(self.subject, ir.Name) and self.subject.name in scope.parts:
+            scope.labels.setdefault(argument_text(scope.parts[self.subject.name].condition), self.text.value)
+        elif not isinstance(self.subject, ir.Name | ir.Text):
+            scope.labels.setdefault(argument_text(*scope.written_out([self.subject])), self.text.value)
 
     @property
     def _key(self) -> str:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sccsformula.errors import FormulaError, UsageError, near_miss
 from sccsformula.language import ir
 from sccsformula.messages import counted
-from sccsformula.results.pooled_curve import PooledCurve
 from sccsformula.study.arguments import Signature
 from sccsformula.study.statements.presentation import PAPER_TABLES
 from sccsformula.study.step import Release, Step, StudyStatement, Work
@@ -59,6 +58,8 @@ class ShowStatement(StudyStatement):
         )
 
     def _of_pooled_curve(self, name: str, scope: Scope) -> Step:
+        from sccsformula.results.pooled_curve import PooledCurve
+
         call = self.call
         if call.name not in POOLED_ANALYSES:
             message = f"Of a pooled curve, show has {', '.join(POOLED_ANALYSES)}."
@@ -199,7 +200,7 @@ ANALYSES = _by_name(
     Showable("power", "Power", models=0),
     Showable("detectable", "Detectable relative incidence", models=0),
 )
-_pooled = functools.partial(Showable, release=Release.WHOLE, module=PooledCurve.__module__)
+_pooled = functools.partial(Showable, release=Release.WHOLE, module="sccsformula.results.pooled_curve")
 POOLED_ANALYSES = _by_name(
     _pooled("PooledCurve.curve", "Pooled curve on the log scale"),
     _pooled("PooledCurve.least_risk", "Value of least risk"),

@@ -101,3 +101,18 @@ def test_rounded_counts_replace_the_exact_ones_in_both_formats(folder, tmp_path,
         assert len(set(exact.findall(read(folder / "out")))) == 5
         assert not exact.findall(read(tmp_path / "out"))
         assert "590 events in 580 people" in read(tmp_path / "out")
+
+
+def test_a_criterion_on_people_is_one_step_of_the_flow_in_the_studys_words(tmp_path, monkeypatch):
+    monkeypatch.setattr("sccsformula.report.page.images", lambda draw, **options: [])
+    shutil.copytree(EXAMPLES / "drugs", tmp_path / "drugs")
+    opening = (EXAMPLES / "drugs.sccs").read_text().partition("model new_users")[0]
+    model = "model m = bleeds$date ~ on_nsaid | eligible with solver=native"
+    (tmp_path / "s.sccs").write_text(f'{opening}{model}\nreport "paper.html"')
+    with pytest.warns(sf.SccsWarning):
+        sf.run(tmp_path / "s.sccs")
+    main = web_text(tmp_path).partition("Appendix: ")[0]
+    assert "The outcome was bleeding." in main
+    lost = re.findall(r"(\d+ \w+) left out: the criterion “no cancer before follow-up”", main)
+    assert lost == ["46 people", "39 events"]
+    assert "2,454 people, 2,110 events" in main
