@@ -68,6 +68,7 @@ nav:
       - simulation.md
       - paper.md
       - studies.md
+      - protocol.md
       - editors.md
       - databases.md
       - network.md
@@ -88,6 +89,7 @@ nav:
       - validation/warnings.md
       - validation/verdicts.md
       - validation/unseen.md
+      - validation/intervals.md
       - validation/assumptions.md
       - validation/remedies.md
       - validation/washout.md
