@@ -160,7 +160,8 @@ def _lane(
 ) -> Lane:
     ends = {end for own in stretches for end in own[:2]}
     edges = sorted({-math.inf, math.inf, *ends, *marks})
-    periods, places = [], {}
+    periods: list[Period] = []
+    places: dict[int, str] = {}
     for start, stop in itertools.pairwise(edges):
         if start in marks:
             places[len(periods)] = marks[start]

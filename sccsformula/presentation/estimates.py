@@ -239,7 +239,9 @@ def _reference_counts(reference: Level, columns: list[Level]) -> tuple[float, fl
 
 def _qualifier(level: Level, columns: list[Level]) -> str:
     """Beside a main effect, neither it nor its interaction is the ratio in a subgroup as it stands."""
-    others = [own.factors for own in columns if own.exposure and level.exposure]
+    # A series is an exposure too, though it has no windows.
+    exposed = [own for own in columns if own.exposure or own.role == "exposure"]
+    others = [own.factors for own in exposed if any(level is each for each in exposed)]
     if any(own < level.factors for own in others):
         return " (ratio of ratios)"
     if any(own > level.factors for own in others):

@@ -70,7 +70,7 @@ def test_every_output_is_marked_and_real_results_are_spared(command):
         "run", write(STUDY + 'report "s.html"\n'), "--dummy", "--set", "w=42", "--out", "o"
     )
     assert (status, "invented" in out) == (0, True)
-    assert all("invented" in path.read_text("utf-8") for path in Path("o").iterdir())
+    assert all("invented" in path.read_text("utf-8").lower() for path in Path("o").iterdir())
     assert json.loads(Path("o/s.json").read_text())["provenance"]["values"] == {"w": "42"}
     dummy = sf.load("o/s.json")["m"]
     assert abs(dummy.coef.iloc[0]) < 3 * dummy.se.iloc[0]

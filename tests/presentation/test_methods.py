@@ -108,3 +108,12 @@ def test_the_diagram_needs_no_data():
     texts = " | ".join(text.get_text().replace("\n", " ") for text in ax.texts)
     plt.close(ax.figure)
     assert re.search("Start.*End.*120 days before.*60 days before.*Day of event.*30 days", texts)
+
+
+def test_an_interaction_with_a_series_is_no_subgroups_own_ratio():
+    heat = VACCINE.parent / "heat"
+    formula = "date ~ sex * env(air$temp, time=date, by=area, shape=above(22)) | case() + strata(month)"
+    deaths = pd.read_csv(heat / "deaths.csv").head(400)
+    fit = sf.fit(formula, deaths, {"air": heat / "weather.csv"}, solver="native")
+    main, interaction = sf.table(fit).table["exposure"]
+    assert "at the reference" in main and "ratio of ratios" in interaction

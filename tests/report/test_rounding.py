@@ -55,7 +55,7 @@ def counts_shown(folder, printed):
         found += [count for name in COUNTS & set(table) for count in table[name].dropna()]
     # In the tables of the terminal and the page, the events follow a level's name.
     cells = re.findall(r"^\S+[\]l]\s+(\d+)\s\s+[\d,]*\s+(?:\S+ \(|1\s+reference)", printed, re.M)
-    cells += re.findall(r"\]</t[dh]><td[^>]*>(\d+)</td>(?!<td>reference)", page)
+    cells += re.findall(r"\]</t[dh]><td[^>]*>(\d+)</td>(?!<td[^>]*>reference)", page)
     return found + [int(count.replace(",", "")) for count in (*cells, *IN_WORDS.findall(" ".join(texts)))]
 
 

@@ -30,7 +30,7 @@ def test_an_example_runs_and_finds_its_truth(path, tmp_path):
     sf.run(path, tmp_path, workers=1)
     model, term, truth = TRUTHS[path.stem]
     fit = sf.load(tmp_path / f"{path.stem}.json")[model]
-    if term in fit.record.response_curves:
+    if path.stem == "heat":
         found = fit.curve(term, at=[26], ref=17).iloc[0]
     else:
         found = fit.tidy().set_index("term").loc[term]
