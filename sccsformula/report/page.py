@@ -98,8 +98,6 @@ def verdict_blocks(found: ReportItem, title: str, phrases: Phrases) -> Iterator[
     yield Heading(title, 2)
     if isinstance(checks, Checks):
         yield Paragraph(phrases.with_levels(checks.advice), lead=f"Overall: {checks.verdict}.")
-        if checks.advised_formula:
-            yield Code(checks.advised_formula)
     else:
         yield from (Paragraph(note, "small") for note in checks.notes)
     judged = table[~table["verdict"].isin([INFORMATION, NOT_TESTED])].to_dict("records")
@@ -126,6 +124,8 @@ def reason_blocks(checks: Checks, phrases: Phrases) -> Iterator[Block]:
     parts = checks.summary(full=True).parts
     assert parts is not None
     yield in_words(table_of(Summary.of([], parts.rows)), phrases)
+    if checks.advised_formula:
+        yield from (Paragraph("The advised model, to be checked in its turn:"), Code(checks.advised_formula))
     for found in checks.findings:
         lead = capitalised(phrases.renamed(found.assumption))
         yield Paragraph(phrases.with_levels(found.message), "small", f"{lead}: {found.verdict}.")

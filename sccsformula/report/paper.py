@@ -147,7 +147,7 @@ class _Study:
             if found in self.checked and "verdict" in (table := found.tables["table"]) and phrases:
                 failed = table[table["verdict"].isin(FAILED)]
                 texts += [
-                    f"{capitalised(phrases.renamed(name))}: {verdict}."
+                    f"The assumption “{phrases.renamed(name)}” is {verdict}."
                     for name, verdict in zip(failed["assumption"], failed["verdict"], strict=True)
                 ]
             for text in texts:
