@@ -262,9 +262,6 @@ class FromPreviousEvent(ScanClock):
         near = Readings(between, between.start).between(0, _REACH * table.unit)
         return Tally.of(given, Readings(near, between.start), table.unit)
 
-    def shapes(self, tally: Tally) -> Array | None:
-        return _waves(tally, 2)
-
     def place(self, tally: Tally, run: Run) -> Message:
         return phrase("{days} after the previous event", days=self._days(tally, run))
 
