@@ -118,6 +118,7 @@ def main():
         from sccsformula.study.validation import prepare_study
 
         assert not prepare_study(text).messages
+        print(f"A study of {len(text.splitlines())} lines has no fault.")
         return
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "cases.csv").write_text("id,event,start,end,expo\n")
