@@ -185,6 +185,7 @@ ANALYSES = _by_name(
     _estimates("assumptions.autocorrelation", "Autocorrelation", section="checks"),
     _test("assumptions.yearly_cycle", "The yearly cycle"),
     _test("assumptions.time_stability", "Finer effects of time"),
+    Showable("assumptions.observed_against_expected", "Observed against expected events", section="checks"),
     _plot_of_cases("assumptions.plot_exposure_intervals", "From exposure to event"),
     _plot_of_cases("assumptions.plot_time_to_end", "From event to end of observation"),
     _plot_of_cases("assumptions.plot_gaps", "Gaps between events"),
