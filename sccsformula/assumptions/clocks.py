@@ -11,7 +11,7 @@ import numpy as np
 from sccsformula.arrays import Array, run_starts
 from sccsformula.assumptions.case_series import CheckedFit
 from sccsformula.assumptions.expected import ExpectedEvents
-from sccsformula.assumptions.tally import Readings, Run, Tally
+from sccsformula.assumptions.tally import ClockReadings, DailyTally, Run
 from sccsformula.data import dates
 from sccsformula.data.people import Axis
 from sccsformula.data.spans import Spans, keyed
@@ -37,7 +37,7 @@ class Timetable:
 
     def __init__(self, subject: CheckedFit, expected: ExpectedEvents) -> None:
         self.subject, self.expected, self.people = subject, expected, expected.people
-        self._tallies: dict[bool, Tally | None] = {}
+        self._tallies: dict[bool, DailyTally | None] = {}
 
     @functools.cached_property
     def unit(self) -> float:
@@ -57,25 +57,25 @@ class Timetable:
         design = self.subject.design
         return design.self_controlled and not design.allows_events_to_alter_exposure
 
-    def allow_for(self, tally: Tally) -> None:
+    def allow_for(self, tally: DailyTally) -> None:
         """From here on, the expected events follow the observed ones on this clock."""
         self.expected, self._tallies = tally.absorbed(), {}
 
-    def on(self, axis: Axis, group: Array | None = None) -> Tally | None:
+    def on(self, axis: Axis, group: Array | None = None) -> DailyTally | None:
         if group is None and (axis.shift is None) in self._tallies:
             return self._tallies[axis.shift is None]
         observed = self.people.observed
         origin = (
             np.zeros_like(observed.start) + axis.clock.stamped - (0 if axis.shift is None else axis.shift)
         )
-        tally = Tally.of(
-            self.expected, Readings(observed, origin, group), 1 if axis.clock.dated else self.unit
+        tally = DailyTally.of(
+            self.expected, ClockReadings(observed, origin, group), 1 if axis.clock.dated else self.unit
         )
         if group is None:
             self._tallies[axis.shift is None] = tally
         return tally
 
-    def around(self, person: Array, time: Array, allowed: Spans, before: bool, after: bool) -> Readings:
+    def around(self, person: Array, time: Array, allowed: Spans, before: bool, after: bool) -> ClockReadings:
         """The time from the nearest of some moments, or from the nearest on one side, in `allowed`."""
         clock = self.people.clock
         order = np.unique(keyed(person, time), return_index=True)[1]
@@ -87,7 +87,7 @@ class Timetable:
         border = middle if before and after else earlier if before else later - clock.tick
         stop[joins - 1], start[joins] = np.minimum(stop[joins - 1], border), np.maximum(start[joins], border)
         source, spans = Spans(person, start, stop).within(allowed)
-        return Readings(spans, time[source])
+        return ClockReadings(spans, time[source])
 
 
 class ScanClock:
@@ -107,25 +107,25 @@ class ScanClock:
     def __init__(self, timetable: Timetable) -> None:
         self.timetable = timetable
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         raise NotImplementedError
 
     def bins(self, days: Array) -> Array:
         """The bin of each day, counted from 0."""
         return days - days[0]
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         """Columns for a broad misfit, which no short run shows. They have a row for each day."""
         return None
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         raise NotImplementedError
 
-    def ticks(self, tally: Tally, bins: Array) -> Array:
+    def ticks(self, tally: DailyTally, bins: Array) -> Array:
         """What an axis shows for some bins."""
         return (tally.days[0] + bins) * tally.unit
 
-    def _days(self, tally: Tally, run: Run) -> Message:
+    def _days(self, tally: DailyTally, run: Run) -> Message:
         first, last = self.ticks(tally, np.array([run.first, run.last]))
         if self.timetable.people.clock.continuous:
             return phrase("at times {first:g} to {last:g}", first=first - tally.unit, last=last)
@@ -133,7 +133,7 @@ class ScanClock:
         return phrase(template, first=first, last=last)
 
 
-def _waves(tally: Tally, most: int) -> Array | None:
+def _waves(tally: DailyTally, most: int) -> Array | None:
     """Cosines over each group's expected events: Neyman's smooth test."""
     blocks = []
     for group, expected in enumerate(tally.expected):
@@ -170,12 +170,14 @@ class FromExposure(ScanClock):
         """Whether the days before the moments count, and those after."""
         return self.timetable.looks_ahead, True
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         table = self.timetable
         allowed = self.windows if self.is_inside else table.people.observed.outside(self.windows)[1]
-        return Tally.of(table.expected, table.around(*self.moments(), allowed, *self.sides()), table.unit)
+        return DailyTally.of(
+            table.expected, table.around(*self.moments(), allowed, *self.sides()), table.unit
+        )
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         return phrase("{days} from {origin}", days=self._days(tally, run), origin=self.origin)
 
 
@@ -190,7 +192,7 @@ class WithinWindows(FromExposure):
     def sides(self) -> tuple[bool, bool]:
         return False, True
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         return _waves(tally, 3)
 
 
@@ -243,7 +245,7 @@ class FromPreviousEvent(ScanClock):
     deficit = phrase("The common cause is a case definition that keeps events apart.")
     adjustment = phrase("With first events only")
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         table, found = self.timetable, self.timetable.expected
         found = found if table.subject.design.self_controlled else found.by_person()
         order = np.argsort(keyed(*found.events[:2]), kind="stable")
@@ -259,10 +261,10 @@ class FromPreviousEvent(ScanClock):
         between = Spans(person[chosen], time[chosen - 1], np.maximum(stop, time[chosen]))
         strata = between._replace(person=found.event_stratum[order][chosen])
         given = found.given(strata.take(np.argsort(keyed(strata.person, strata.start), kind="stable")))
-        near = Readings(between, between.start).between(0, _REACH * table.unit)
-        return Tally.of(given, Readings(near, between.start), table.unit)
+        near = ClockReadings(between, between.start).between(0, _REACH * table.unit)
+        return DailyTally.of(given, ClockReadings(near, between.start), table.unit)
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         return phrase("{days} after the previous event", days=self._days(tally, run))
 
 
@@ -271,12 +273,12 @@ class ToEnd(ScanClock):
     excess = phrase("The common cause is that events end observation, as by death.")
     deficit = phrase("Common causes are late recording, and time in which no event could be recorded.")
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         table, observed = self.timetable, self.timetable.people.observed
         readings = table.around(observed.person, observed.stop, observed, True, False)
-        return Tally.of(table.expected, readings, table.unit)
+        return DailyTally.of(table.expected, readings, table.unit)
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         return phrase("{days} from the end of observation", days=self._days(tally, run))
 
 
@@ -288,14 +290,14 @@ class FromEntry(ScanClock):
     deficit = phrase("Common causes are entry only in good health, and records that start late.")
     measures_bias = True
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         table, observed = self.timetable, self.timetable.people.observed
         first_day = observed.start + table.people.clock.tick
-        return Tally.of(
+        return DailyTally.of(
             table.expected, table.around(observed.person, first_day, observed, False, True), table.unit
         )
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         return phrase("{days} from the start of observation", days=self._days(tally, run))
 
 
@@ -314,17 +316,17 @@ class OverTime(ScanClock):
     def title(self) -> Message:
         return phrase("age" if self.scale == "age" else "calendar time")
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         return self.timetable.on(self.axis)
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         return _waves(tally, int(np.clip(len(tally.days) // 90, 8, 24)))
 
-    def ticks(self, tally: Tally, bins: Array) -> Array:
+    def ticks(self, tally: DailyTally, bins: Array) -> Array:
         days = super().ticks(tally, bins)
         return days.astype("datetime64[D]") if self.axis.clock.dated else days
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         if not self.axis.clock.dated:
             return phrase("{days} of {scale}", days=self._days(tally, run), scale=OverTime.title(self))
         first, last = map(str, self.ticks(tally, np.array([run.first, run.last])))
@@ -346,10 +348,10 @@ class OverTimeByGroup(OverTime):
         by = Safe(self.factor.name if self.factor else "age band")
         return phrase("{scale} by {by}", scale=super().title(), by=by)
 
-    def tally(self) -> Tally | None:
+    def tally(self) -> DailyTally | None:
         return self.timetable.on(self.axis, self.group)
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         return _waves(tally, 6)
 
     def group_name(self, group: int) -> str:
@@ -357,17 +359,17 @@ class OverTimeByGroup(OverTime):
             return label_of(self.factor, group)
         return f"the {('youngest', 'middle', 'oldest')[group]} third"
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         return phrase("{days}, in {group}", days=super().place(tally, run), group=self.group_name(run.group))
 
 
 class Cycle(OverTime):
     labels: Sequence[str]
 
-    def ticks(self, tally: Tally, bins: Array) -> Array:
+    def ticks(self, tally: DailyTally, bins: Array) -> Array:
         return bins + 1
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         first, last = self.labels[run.first % self.period], self.labels[run.last % self.period]
         return phrase("on {first}" if first == last else "from {first} to {last}", first=first, last=last)
 
@@ -383,7 +385,7 @@ class DayOfWeek(Cycle):
     def bins(self, days: Array) -> Array:
         return dates.weekday(days)
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         return np.eye(7)[self.bins(tally.days)] if tally.expected.sum() > 2 * _EVENTS_FOR_WAVE else None
 
 
@@ -397,10 +399,10 @@ class DayOfMonth(Cycle):
     def bins(self, days: Array) -> Array:
         return dates.day_of_month(days) - 1
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         return None
 
-    def place(self, tally: Tally, run: Run) -> Message:
+    def place(self, tally: DailyTally, run: Run) -> Message:
         first, last = run.first % self.period + 1, run.last % self.period + 1
         template = (
             "on day {first} of the month" if first == last else "on days {first} to {last} of the month"
@@ -427,7 +429,7 @@ class DayOfYear(Cycle):
         is_leap = dates.day_of_year(days - day + 365) == 366
         return day - (is_leap & (day > 58))
 
-    def shapes(self, tally: Tally) -> Array | None:
+    def shapes(self, tally: DailyTally) -> Array | None:
         angle = 2 * np.pi * self.bins(tally.days) / self.period
         return (
             np.column_stack([np.sin(angle), np.cos(angle)])

@@ -26,7 +26,7 @@ from sccsformula.assumptions.clocks import (
 )
 from sccsformula.assumptions.expected import ExpectedEvents
 from sccsformula.assumptions.stability import LONGEST_LIFE
-from sccsformula.assumptions.tally import Run, Tally, chi_square_strength, worst_run
+from sccsformula.assumptions.tally import DailyTally, Run, chi_square_strength, worst_run
 from sccsformula.data import dates
 from sccsformula.errors import DataError
 from sccsformula.messages import Count, Message, phrase
@@ -57,7 +57,7 @@ class Misfit:
     """Where one clock fits worst. It is a misfit in truth only if `strength` is large enough."""
 
     clock: ScanClock
-    tally: Tally
+    tally: DailyTally
     run: Run
     # Minus the log of the clock's p-value.
     strength: float
@@ -189,7 +189,7 @@ class Misfit:
         return {name: np.concatenate([own[name] for own in frames]) for name in frames[0]}
 
 
-def _by_bin(clock: ScanClock, tally: Tally) -> tuple[Array, Array]:
+def _by_bin(clock: ScanClock, tally: DailyTally) -> tuple[Array, Array]:
     if not clock.period:
         return tally.observed, tally.expected
     bins = clock.bins(tally.days)
@@ -221,7 +221,7 @@ def misfit_on(clock: ScanClock, dispersion: float = 1.0) -> Misfit | None:
     return Misfit(clock, tally, run, strength, is_broad)
 
 
-def _daily_dispersion(tally: Tally) -> float:
+def _daily_dispersion(tally: DailyTally) -> float:
     """Of the days' totals, from the differences between days a week apart, which no broad misfit raises."""
     observed, expected = tally.observed[0], tally.expected[0]
     residuals = (observed - expected) / np.sqrt(np.where(expected > 0, expected, np.nan))

@@ -22,7 +22,7 @@ _LEAST_FREE = 1e-3
 _NONE = 1e-9
 
 
-class Readings(NamedTuple):
+class ClockReadings(NamedTuple):
     """On each of some sorted, disjoint spans, a clock reads the time since `origin`."""
 
     spans: Spans
@@ -46,11 +46,11 @@ class ShapeTest(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tally:
+class DailyTally:
     """Sums by day, from the two ends of each interval. Day d is (d - 1, d], in steps of `unit`."""
 
     expected_events: ExpectedEvents
-    readings: Readings
+    readings: ClockReadings
     unit: float
     days: Array
     # A row for each group.
@@ -60,7 +60,7 @@ class Tally:
     ends: Array
 
     @classmethod
-    def of(cls, found: ExpectedEvents, readings: Readings, unit: float) -> Tally | None:
+    def of(cls, found: ExpectedEvents, readings: ClockReadings, unit: float) -> DailyTally | None:
         source, spans = found.spans.within(readings.spans)
         if not len(source):
             return None

@@ -19,7 +19,7 @@ from sccsformula.cases import scans
 from sccsformula.cases.ids import Ids
 from sccsformula.cases.outcome import accepted_cells
 from sccsformula.cases.row_tests import GivenTables, is_filled, stand_in
-from sccsformula.cases.scans import Grouping, Groups, Roster
+from sccsformula.cases.scans import Roster, RowKindRule, RowKinds
 from sccsformula.data.clock import Clock
 from sccsformula.data.conditions import keep_people, keep_records, tested
 from sccsformula.data.derived import derive
@@ -74,7 +74,7 @@ class ColumnLevels(NamedTuple):
 
 
 @dataclass
-class Tally:
+class CensusCounts:
     """What one run over everybody has found."""
 
     counts: dict[tuple[str, str], float] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class Tally:
 
 
 @dataclass
-class Enrolment(Tally):
+class Enrolment(CensusCounts):
     roster: Roster | None = None
     # The where() that has left out each of the roster's groups.
     conditions: tuple[str, ...] = ()
@@ -239,7 +239,7 @@ class Census:
             ):
                 return None
             stages.append(scan.ids_where(id_header, accepted))
-        grouping = Grouping(
+        grouping = RowKindRule(
             given.headers(None, conditions), given.headers(None, [event]) if is_in_data else ()
         )
         if (groups := scan.groups(id_header, grouping)) is None:
@@ -273,15 +273,15 @@ class Census:
         exposures = [e for e in self._exposures if e.term.text not in self.by_person and own(e.source.starts)]
         return _RowTests(own(self.given.model.selection.conditions), exposures, own(probes), own(self.listed))
 
-    def grouping(self, table: str, roster: Roster) -> Grouping:
+    def grouping(self, table: str, roster: Roster) -> RowKindRule:
         tests = self._tests(table)
         starts = [
             column for own in tests.exposures for start in own.source.starts for column in _cells_of(start)
         ]
         cells = self.given.headers(table, tests.columns)
-        return Grouping(cells, self.given.headers(table, starts), roster)
+        return RowKindRule(cells, self.given.headers(table, starts), roster)
 
-    def tallied(self, table: str, roster: Roster, conditions: Sequence[str]) -> Tally | None:
+    def tallied(self, table: str, roster: Roster, conditions: Sequence[str]) -> CensusCounts | None:
         """None if the rows are of too many kinds, or if somebody's row is at fault."""
         given, tests = self.given, self._tests(table)
         scan, joined = given.scans[table], self._joined({table})
@@ -297,8 +297,10 @@ class Census:
             scan.kept[key] = found
         return scan.kept[key]
 
-    def _tallied(self, table: str, groups: Groups, tests: _RowTests, conditions: Sequence[str]) -> Tally:
-        given, found = self.given, Tally()
+    def _tallied(
+        self, table: str, groups: RowKinds, tests: _RowTests, conditions: Sequence[str]
+    ) -> CensusCounts:
+        given, found = self.given, CensusCounts()
         model, shared = given.model, given.model.selection.series_tables
         sources = given.in_groups(table, groups, _NotedFacts(found.facts))
         derive(sources, derivations_of(tests.columns), shared, model.needed_parts)

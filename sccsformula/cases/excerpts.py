@@ -41,7 +41,7 @@ class Witnesses(NamedTuple):
         return cls(pd.Series(by_cell.index.repeat(shares)), by_cell)
 
 
-class Surveyed(Protocol):
+class SurveyedTable(Protocol):
     whole: Table
 
     def witnesses(self, header: str) -> Witnesses | None: ...
@@ -71,12 +71,12 @@ class PickedSource(Source):
         return self.body.row_numbers(positions)
 
 
-def excerpt(source: Source, surveyed: Surveyed, id_header: str) -> Table:
+def excerpt(source: Source, surveyed: SurveyedTable, id_header: str) -> Table:
     return Table(surveyed.whole.name, _WitnessedStore(source, surveyed, id_header), np.arange(len(source)))
 
 
 class _WitnessedStore(ColumnStore):
-    def __init__(self, source: Source, surveyed: Surveyed, id_header: str) -> None:
+    def __init__(self, source: Source, surveyed: SurveyedTable, id_header: str) -> None:
         super().__init__(source, surveyed.whole.read_options)
         self.notes |= dict.fromkeys(surveyed.whole._store.source.later_notes())
         self.named |= surveyed.whole._store.named

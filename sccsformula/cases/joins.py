@@ -16,7 +16,7 @@ import pyarrow as pa
 from sccsformula.cases import scans
 from sccsformula.cases.excerpts import Witnesses, excerpt
 from sccsformula.cases.ids import Ids, IdSet, keys_of
-from sccsformula.cases.scans import Grouping, Groups, Scan
+from sccsformula.cases.scans import RowKindRule, RowKinds, TableScan
 from sccsformula.data.io import cells
 from sccsformula.data.io.queries import QuerySource, attempt, fetch
 from sccsformula.data.io.streams import NeedsWholeTable
@@ -68,7 +68,7 @@ class QueriedIds(IdSet):
         return self.query
 
 
-class DatabaseScan(Scan):
+class DatabaseScan(TableScan):
     is_local = False
 
     def __init__(self, whole: Table) -> None:
@@ -117,7 +117,9 @@ class DatabaseScan(Scan):
             self.kept["witnesses", header] = found
         return self.kept["witnesses", header]
 
-    def _pick(self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: Grouping | None) -> Table:
+    def _pick(
+        self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: RowKindRule | None
+    ) -> Table:
         table, key = self._table, self._key(id_header)
 
         def query() -> Any:
@@ -133,7 +135,7 @@ class DatabaseScan(Scan):
         self._body.is_narrowed = True
         return rows
 
-    def _count(self, id_header: str, grouping: Grouping) -> Groups | None:
+    def _count(self, id_header: str, grouping: RowKindRule) -> RowKinds | None:
         def counted() -> dict[str, pd.Series] | None:
             table = self._table
             columns = [table[header] for header in grouping.cells]
@@ -154,7 +156,7 @@ class DatabaseScan(Scan):
         if found is None:
             return None
         columns, n_cells = list(found.values()), len(grouping.cells)
-        return Groups(
+        return RowKinds(
             {
                 header: pa.chunked_array([pa.array(own)])
                 for header, own in zip(grouping.cells, columns, strict=False)

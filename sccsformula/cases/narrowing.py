@@ -11,7 +11,7 @@ from sccsformula.cases.census import Census, ColumnLevels, Enrolment, KnownFacts
 from sccsformula.cases.outcome import CaseRule, find_cases
 from sccsformula.cases.passes import LocalScan
 from sccsformula.cases.row_tests import GivenTables
-from sccsformula.cases.scans import Grouping, Roster, Scan
+from sccsformula.cases.scans import Roster, RowKindRule, TableScan
 from sccsformula.data.enrol import NOT_A_CASE
 from sccsformula.data.io.options import how_to_set
 from sccsformula.data.io.streams import NeedsWholeTable
@@ -97,7 +97,7 @@ def _given(model: Model, data: Table, extra: Mapping[str, Table]) -> GivenTables
     return GivenTables(model, tables, {name: _scan(own) for name, own in tables.items()}, ids)
 
 
-def _scan(table: Table) -> Scan:
+def _scan(table: Table) -> TableScan:
     store = table._store
     if store.scan is None:
         from sccsformula.cases.joins import DatabaseScan
@@ -133,7 +133,7 @@ class _Narrowing:
             return False
         return isinstance(scan, LocalScan) and scan.is_mostly_filled(*self.given.headers(None, [time]))
 
-    def _rows(self, name: str | None, grouping: Grouping | None = None) -> Table:
+    def _rows(self, name: str | None, grouping: RowKindRule | None = None) -> Table:
         given, whole = self.given, self.given.tables[name]
         if name not in self.own:
             self.own[name] = whole

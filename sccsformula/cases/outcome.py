@@ -9,7 +9,7 @@ import numpy as np
 
 from sccsformula.cases.ids import IdSet
 from sccsformula.cases.row_tests import GivenTables
-from sccsformula.cases.scans import Grouping
+from sccsformula.cases.scans import RowKindRule
 from sccsformula.data.conditions import tested
 from sccsformula.data.derived import derive
 from sccsformula.data.facts import StudyFacts
@@ -83,7 +83,7 @@ def accepted_cells(given: GivenTables, table: str | None, tests: Sequence[Column
 def _passing(
     given: GivenTables, table: str | None, header: str, tests: Sequence[Column], time: Column | None = None
 ) -> Any:
-    if (groups := given.scans[table].groups(given.ids[table], Grouping((header,)))) is None:
+    if (groups := given.scans[table].groups(given.ids[table], RowKindRule((header,)))) is None:
         return None
     sources = given.in_groups(table, groups, StudyFacts())
     try:

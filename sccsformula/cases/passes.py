@@ -17,7 +17,7 @@ from sccsformula.arrays import Array
 from sccsformula.cases import scans
 from sccsformula.cases.excerpts import PickedSource, Witnesses, excerpt
 from sccsformula.cases.ids import Ids, IdSet, keys_of, keys_of_labels
-from sccsformula.cases.scans import Grouping, Groups, Roster, Scan
+from sccsformula.cases.scans import Roster, RowKindRule, RowKinds, TableScan
 from sccsformula.data.io import cells, dates
 from sccsformula.data.io.streams import NeedsWholeTable, StreamedSource
 from sccsformula.data.table import Table
@@ -47,7 +47,7 @@ def _or_on_whole_table(ask: Question) -> Question:
     return cast(Question, asked)
 
 
-class LocalScan(Scan):
+class LocalScan(TableScan):
     def __init__(self, whole: Table) -> None:
         super().__init__(whole)
         self.source = whole._store.source
@@ -100,7 +100,9 @@ class LocalScan(Scan):
         return self._witnesses[header]
 
     @_or_on_whole_table
-    def _pick(self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: Grouping | None) -> Table:
+    def _pick(
+        self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: RowKindRule | None
+    ) -> Table:
         wanted, start, rows, everybody = cases.local(), 0, [], []
         picker, counter = self.picker(headers), grouping and _Counter(self, grouping)
         picker.surveys.pop(id_header, None)
@@ -133,7 +135,7 @@ class LocalScan(Scan):
         return excerpt(PickedSource.like(self.source, body), self, id_header)
 
     @_or_on_whole_table
-    def _count(self, id_header: str, grouping: Grouping) -> Groups | None:
+    def _count(self, id_header: str, grouping: RowKindRule) -> RowKinds | None:
         counter, headers = _Counter(self, grouping), [*grouping.cells, *grouping.filled]
         if grouping.roster:
             for batch, keys in self._with_keys(id_header, headers, _batch_for(grouping)):
@@ -195,7 +197,7 @@ class LocalScan(Scan):
             raise NeedsWholeTable from None
 
 
-def _batch_for(grouping: Grouping | None) -> int:
+def _batch_for(grouping: RowKindRule | None) -> int:
     """Arrow hashes a set of text anew for each batch, so a batch should outweigh the set."""
     present = grouping.roster.present.local() if grouping and grouping.roster else None
     return min(2 * len(present), 8 * BATCH_ROWS) if present is not None and present.is_text else 0
@@ -344,7 +346,7 @@ def _is_plain(text: pa.ChunkedArray) -> bool:
 class _Counter:
     """Counts the rows of each kind."""
 
-    def __init__(self, scan: LocalScan, grouping: Grouping) -> None:
+    def __init__(self, scan: LocalScan, grouping: RowKindRule) -> None:
         self.scan, self.grouping, self.tally = scan, grouping, _Tally(scans.MOST_GROUPS)
 
     def add(self, batch: pa.Table, keys: pa.Array | None) -> None:
@@ -357,7 +359,7 @@ class _Counter:
             [*columns, pa.chunked_array([pa.DictionaryArray.from_arrays(owners, kinds, safe=False)])]
         )
 
-    def groups(self) -> Groups | None:
+    def groups(self) -> RowKinds | None:
         if (found := self.tally.total()) is None:
             return None
         *columns, owner, counts = found
@@ -367,7 +369,7 @@ class _Counter:
                 self.scan._witnesses[header] = Witnesses.of_counts(
                     cells.text_series(column), np.asarray(counts)
                 )
-        return Groups(
+        return RowKinds(
             dict(zip(own, columns, strict=False)),
             dict(zip(filled, map(np.asarray, columns[len(own) :]), strict=True)),
             np.asarray(owner),

@@ -12,7 +12,7 @@ import pandas as pd
 from sccsformula.arrays import Array
 from sccsformula.cases import scans
 from sccsformula.cases.excerpts import PickedSource, excerpt
-from sccsformula.cases.scans import GroupRows, Groups, Scan
+from sccsformula.cases.scans import GroupRows, RowKinds, TableScan
 from sccsformula.data.clock import Clock
 from sccsformula.data.facts import StudyFacts
 from sccsformula.data.sources import Sources
@@ -33,7 +33,7 @@ class GivenTables:
 
     model: Model
     tables: Mapping[str | None, Table]
-    scans: Mapping[str | None, Scan]
+    scans: Mapping[str | None, TableScan]
     # The header of the id in each table that is joined on it.
     ids: Mapping[str | None, str] = field(default_factory=dict)
 
@@ -65,7 +65,7 @@ class GivenTables:
             args = Arguments(ir.Call("where", (node,)), self.model.continuous, shares_parts=False)
             yield read_values(args, node)
 
-    def in_groups(self, table: str | None, groups: Groups, facts: StudyFacts) -> Sources:
+    def in_groups(self, table: str | None, groups: RowKinds, facts: StudyFacts) -> Sources:
         """A study in which a table has one row for each group, and one person stands for all in the data."""
         header, scan = self.ids[table], self.scans[table]
         owners = np.array([stand_in(owner) for owner in range(groups.owner.max(initial=0) + 1)], dtype=object)

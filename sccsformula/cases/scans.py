@@ -37,7 +37,7 @@ class Roster(NamedTuple):
         return tuple(ids.key for ids in (self.present, *self.left_out))
 
 
-class Grouping(NamedTuple):
+class RowKindRule(NamedTuple):
     """Rows are of one kind if they agree in their `cells`, in which of `filled` are empty, and in owner."""
 
     cells: tuple[str, ...]
@@ -45,7 +45,7 @@ class Grouping(NamedTuple):
     roster: Roster | None = None
 
 
-class Groups(NamedTuple):
+class RowKinds(NamedTuple):
     """One entry for each kind of row."""
 
     cells: dict[str, Any]
@@ -54,7 +54,7 @@ class Groups(NamedTuple):
     counts: Array
 
 
-class Scan:
+class TableScan:
     """A subclass asks a file, a frame or a database. Each may raise `NeedsWholeTable`."""
 
     is_local = True
@@ -65,7 +65,7 @@ class Scan:
         # Whatever has been worked out from this table, under a key that names all else it depends on.
         self.kept: dict[Any, Any] = {}
         self.excerpts: dict[tuple[str, str], Table] = {}
-        self._groups: list[tuple[Grouping, Any, Groups | None]] = []
+        self._groups: list[tuple[RowKindRule, Any, RowKinds | None]] = []
 
     def marks(self, header: str) -> MissingMarks:
         return MissingMarks.of(self.whole.read_options, header)
@@ -88,14 +88,14 @@ class Scan:
         raise NotImplementedError
 
     def rows_of(
-        self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: Grouping | None = None
+        self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: RowKindRule | None = None
     ) -> Table:
         """The rows of these people, and those without an id. A `grouping` is counted on the way."""
         if (id_header, cases.key) not in self.excerpts:
             self.excerpts[id_header, cases.key] = self._pick(id_header, cases, headers, grouping)
         return self.excerpts[id_header, cases.key]
 
-    def groups(self, id_header: str, grouping: Grouping) -> Groups | None:
+    def groups(self, id_header: str, grouping: RowKindRule) -> RowKinds | None:
         """These groups or finer ones, or None if there are too many."""
         owners = grouping.roster and (id_header, grouping.roster.key)
         for known, known_owners, groups in self._groups:
@@ -106,22 +106,24 @@ class Scan:
                 return groups
         return self._keep(id_header, grouping, self._count(id_header, grouping))
 
-    def _keep(self, id_header: str, grouping: Grouping, groups: Groups | None) -> Groups | None:
+    def _keep(self, id_header: str, grouping: RowKindRule, groups: RowKinds | None) -> RowKinds | None:
         owners = grouping.roster and (id_header, grouping.roster.key)
         self._groups.append((grouping._replace(roster=None), owners, groups))
         return groups
 
-    def _pick(self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: Grouping | None) -> Table:
+    def _pick(
+        self, id_header: str, cases: IdSet, headers: Sequence[str], grouping: RowKindRule | None
+    ) -> Table:
         raise NotImplementedError
 
-    def _count(self, id_header: str, grouping: Grouping) -> Groups | None:
+    def _count(self, id_header: str, grouping: RowKindRule) -> RowKinds | None:
         raise NotImplementedError
 
 
 class GroupRows:
     """The body of a source with a row for each group. Of its other columns there are only witnesses."""
 
-    def __init__(self, groups: Groups, more: Mapping[str, Any]) -> None:
+    def __init__(self, groups: RowKinds, more: Mapping[str, Any]) -> None:
         self.size, self.cells = len(groups.counts), {**groups.cells, **more}
 
     def __len__(self) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from sccsformula.dummy.needs import Code, CodeTest, ColumnNeed, Needs, Role
+from sccsformula.dummy.needs import Code, ColumnNeed, NamedCodes, Needs, Role
 from sccsformula.errors import FormulaError
 from sccsformula.language import ir, parts
 from sccsformula.language.arguments import items
@@ -39,7 +39,7 @@ def columns_in(node: ir.Node, find: Finder) -> list[ColumnNeed]:
     return list(dict.fromkeys(column for child in inner for column in columns_in(child, find)))
 
 
-def code_tests(node: ir.Node, find: Finder) -> Iterator[tuple[ColumnNeed, CodeTest]]:
+def code_tests(node: ir.Node, find: Finder) -> Iterator[tuple[ColumnNeed, NamedCodes]]:
     """The tests of codes that this one node makes."""
     named: tuple[ir.Node, ...] = ()
     tested, is_prefix = node, False
@@ -60,7 +60,7 @@ def code_tests(node: ir.Node, find: Finder) -> Iterator[tuple[ColumnNeed, CodeTe
     is_text = any(isinstance(code, str) for code in codes)
     for column in columns if len(columns) == 1 or is_text else []:
         if column.kind != "time" and (codes or source):
-            yield column, CodeTest(codes, is_prefix, source)
+            yield column, NamedCodes(codes, is_prefix, source)
 
 
 def note_constants(node: ir.Node, find: Finder, needs: Needs, picks_rows: bool = True) -> None:

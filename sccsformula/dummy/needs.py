@@ -50,7 +50,7 @@ class Layout(enum.Enum):
     RECORDS = "a row for each record of a person"
 
 
-class CodeTest(NamedTuple):
+class NamedCodes(NamedTuple):
     """The codes that one test names, or the column of another table that lists them."""
 
     codes: tuple[Code, ...] = ()
@@ -66,7 +66,7 @@ class ColumnNeed:
     kinds: set[str] = field(default_factory=set)
     roles: set[Role] = field(default_factory=set)
     # For each test, whether it picks rows to analyse, and is not only asked of a person's history.
-    tests: dict[CodeTest, bool] = field(default_factory=dict)
+    tests: dict[NamedCodes, bool] = field(default_factory=dict)
     # The numbers or days with which the study compares it, and those at which an expression of it is cut.
     thresholds: set[float] = field(default_factory=set)
     implied_thresholds: set[float] = field(default_factory=set)
@@ -93,7 +93,7 @@ class ColumnNeed:
     def codes(self, prefixes: bool = False) -> list[Code]:
         return list(dict.fromkeys(c for test in self.tests if test.is_prefix == prefixes for c in test.codes))
 
-    def add_test(self, test: CodeTest, picks_rows: bool = True) -> None:
+    def add_test(self, test: NamedCodes, picks_rows: bool = True) -> None:
         self.tests[test] = self.tests.get(test, False) or picks_rows
 
 
@@ -103,7 +103,7 @@ class Echo(NamedTuple):
     time: ColumnNeed
     source: ColumnNeed
     days: float
-    tests: tuple[tuple[ColumnNeed, CodeTest], ...]
+    tests: tuple[tuple[ColumnNeed, NamedCodes], ...]
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sccsformula.data.invented import marked_table
-from sccsformula.dummy.needs import CodeTest, Layout, Needs, Role, TableNeed
+from sccsformula.dummy.needs import Layout, NamedCodes, Needs, Role, TableNeed
 from sccsformula.dummy.population import Population
 from sccsformula.omop.people import NEVER
 from sccsformula.omop.reading import criteria_of, with_defaults
@@ -43,7 +43,7 @@ def read_selection(
         table = table_of(given["cohort_table"] if name.lower() == "cohort" else name, schema)
         table.column(columns.person, "id", Role.ID)
         for ids in groups:
-            table.column(columns.concept, "category").add_test(CodeTest(tuple(ids)))
+            table.column(columns.concept, "category").add_test(NamedCodes(tuple(ids)))
         start = table.column(columns.start, "time", role)
         if columns.end and (role is not Role.EVENT or "era" in stem):
             table.column(
@@ -53,7 +53,7 @@ def read_selection(
             ancestors = table_of("concept_ancestor", given["vocabulary_schema"] or given["schema"])
             ancestors.layouts.add(Layout.CODES)
             for ids in groups:
-                ancestors.column("ancestor_concept_id", "category").add_test(CodeTest(tuple(ids)))
+                ancestors.column("ancestor_concept_id", "category").add_test(NamedCodes(tuple(ids)))
             ancestors.column("descendant_concept_id", "category")
 
     records(given["exposure_table"], EXPOSURES, Role.EXPOSURE, list(criteria.exposures.values()))

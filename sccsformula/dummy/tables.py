@@ -34,7 +34,7 @@ _DEATHS = 0.3
 _WEEK = 7
 
 
-class Rows(NamedTuple):
+class InventedRows(NamedTuple):
     """Whose each row is, and the columns that were settled in making the rows."""
 
     person: Array
@@ -51,7 +51,7 @@ class Inventor:
         self.needs, self.rng = needs, rng
         self.people = people or Population.of(needs, rng)
         self.line = self.people.line
-        self._made: dict[TableNeed, Rows] = {}
+        self._made: dict[TableNeed, InventedRows] = {}
 
     def frames(self) -> Iterator[tuple[TableNeed, pd.DataFrame]]:
         # A table that echoes another, or has a series for its levels, is made after it.
@@ -62,7 +62,7 @@ class Inventor:
             frame = pd.DataFrame({name: self._shown(own, rows) for name, own in table.columns.items()})
             yield table, marked_table(frame if table.columns else pd.DataFrame(index=rows.person))
 
-    def _rows(self, table: TableNeed) -> Rows:
+    def _rows(self, table: TableNeed) -> InventedRows:
         return {
             Layout.DAYS: self._daily_counts,
             Layout.COUNTS: self._counts,
@@ -78,17 +78,17 @@ class Inventor:
         spans = self.people.end - self.people.start
         return self.rng.poisson(mean * spans / max(spans.max(), 1e-9))
 
-    def _people(self, table: TableNeed) -> Rows:
+    def _people(self, table: TableNeed) -> InventedRows:
         everybody, events = np.arange(len(self.people)), table.with_role(Role.EVENT)
         if not events:
-            return Rows(everybody, {})
+            return InventedRows(everybody, {})
         counts = self._event_counts() + (not self.needs.needs_non_cases)
         person = everybody if table.has_one_row_each else np.repeat(everybody, np.maximum(counts, 1))
         times = {own: np.where(counts[person] > 0, self._observed_time(person), np.nan) for own in events}
         order = np.lexsort((times[events[0]], person))
-        return Rows(person, {column: own[order] for column, own in times.items()})
+        return InventedRows(person, {column: own[order] for column, own in times.items()})
 
-    def _intervals(self, table: TableNeed) -> Rows:
+    def _intervals(self, table: TableNeed) -> InventedRows:
         """Each person's time, cut at their events and at some other moments."""
         people, everybody = self.people, np.arange(len(self.people))
         has_one_row = table.has_one_row_each or Layout.PEOPLE in table.layouts
@@ -111,9 +111,9 @@ class Inventor:
             no_event = "censored" if isinstance(causes[0], str) else 0
             settled[column] = np.where(status, picked(causes, self.rng, len(person)), no_event)
         varies = self.needs.compares_own_rows and not has_one_row
-        return Rows(person, settled, varies, varies)
+        return InventedRows(person, settled, varies, varies)
 
-    def _counts(self, table: TableNeed) -> Rows:
+    def _counts(self, table: TableNeed) -> InventedRows:
         size = 1 if table.has_one_row_each else _SET_SIZE
         person = np.repeat(np.arange(len(self.people)), size)
         if self.needs.compares_own_rows and size > 1:
@@ -125,16 +125,16 @@ class Inventor:
             turn = self.rng.permuted(np.arange(len(person)).reshape(-1, size) % size, axis=1).ravel()
             first = self.line.first + turn * (step := self.line.length // size)
             settled[column] = self.line.between(self.rng, first, first + step - 1)
-        return Rows(person, settled, True, True)
+        return InventedRows(person, settled, True, True)
 
-    def _days(self, table: TableNeed, units: int, margin: float = 0) -> Rows:
+    def _days(self, table: TableNeed, units: int, margin: float = 0) -> InventedRows:
         days = np.arange(
             math.floor(self.line.first - margin), math.ceil(self.line.last) + bool(margin) * _WEEK + 1
         )
         settled: dict[ColumnNeed, Array] = dict.fromkeys(table.with_role(Role.DAY), np.tile(days, units))
-        return Rows(np.repeat(np.arange(units), len(days)), settled, True, units == 1)
+        return InventedRows(np.repeat(np.arange(units), len(days)), settled, True, units == 1)
 
-    def _daily_counts(self, table: TableNeed) -> Rows:
+    def _daily_counts(self, table: TableNeed) -> InventedRows:
         ids = table.with_role(Role.ID)
         names = levels(ids[0]) if ids and ids[0].tests else list(range(1, _UNITS + 1))
         rows = self._days(table, 1 if table.has_one_row_each else len(names))
@@ -147,7 +147,7 @@ class Inventor:
                 rows.settled[column] = np.resize(np.array(levels(column), object), len(names))[rows.person]
         return rows
 
-    def _series(self, table: TableNeed) -> Rows:
+    def _series(self, table: TableNeed) -> InventedRows:
         margin = self.needs.reach + _WEEK
         if table.key is None:
             return self._days(table, 1, margin)
@@ -158,7 +158,7 @@ class Inventor:
         rows.settled[own] = keys[rows.person]
         return rows._replace(levels_vary=True)
 
-    def _code_list(self, table: TableNeed) -> Rows:
+    def _code_list(self, table: TableNeed) -> InventedRows:
         lists = {own: np.array(listed_codes(own), dtype=object) for own in table.with_role(Role.CODE_LIST)}
         row = np.arange(max(map(len, lists.values()), default=1))
         step = 1
@@ -166,9 +166,9 @@ class Inventor:
             if column.tests and column not in lists:
                 own = np.array(levels(column), dtype=object)
                 lists[column], step = own[row // step % len(own)], step * len(own)
-        return Rows(np.zeros(len(row), dtype=int), lists, True, True)
+        return InventedRows(np.zeros(len(row), dtype=int), lists, True, True)
 
-    def _records(self, table: TableNeed) -> Rows:
+    def _records(self, table: TableNeed) -> InventedRows:
         """Each test of the column that has the most gets records of its own, so that none finds too few."""
         coded = [own for own in table.columns.values() if own.tests or own.role is Role.SCREENED]
         main = (
@@ -188,7 +188,7 @@ class Inventor:
                 )
                 codes.append(picked(group, self.rng, len(persons[-1])))
         person = np.concatenate(persons)
-        rows = Rows(person, {main: np.concatenate(codes)} if main else {}, True, True)
+        rows = InventedRows(person, {main: np.concatenate(codes)} if main else {}, True, True)
         times = [own for own in table.columns.values() if own.kind == "time" and own.follows is None]
         if not times:
             return rows
@@ -205,7 +205,7 @@ class Inventor:
             return np.minimum(self.rng.integers(0, self.needs.doses + 2, len(self.people)), self.needs.doses)
         return self._event_counts(_RECORDS)
 
-    def _with_echoes(self, table: TableNeed, rows: Rows) -> Rows:
+    def _with_echoes(self, table: TableNeed, rows: InventedRows) -> InventedRows:
         for echo in table.echoes:
             source = self._made.get(echo.source.table)
             if source is None or echo.time not in rows.settled:
@@ -221,7 +221,7 @@ class Inventor:
             rows = rows._replace(person=np.concatenate([rows.person, person]), settled=settled)
         return rows
 
-    def _in_order(self, table: TableNeed, rows: Rows, time: ColumnNeed) -> Rows:
+    def _in_order(self, table: TableNeed, rows: InventedRows, time: ColumnNeed) -> InventedRows:
         """By person and time, with one record of a person on a day."""
         keys = pd.DataFrame({"person": rows.person, "time": rows.settled[time]})
         keys = keys.drop_duplicates().sort_values(["person", "time"])
@@ -238,7 +238,7 @@ class Inventor:
             first = np.maximum(first, np.minimum(self.people.birth[person], self.people.start[person]))
         return self.line.between(self.rng, first, self.people.end[person])
 
-    def _values(self, column: ColumnNeed, rows: Rows) -> Array:
+    def _values(self, column: ColumnNeed, rows: InventedRows) -> Array:
         if column not in rows.settled:
             varies = rows.levels_vary if has_levels(column) else rows.numbers_vary
             is_own_time = column.kind == "time" and column.table.layout is not Layout.RECORDS
@@ -248,11 +248,11 @@ class Inventor:
                 person, first, place = np.unique(rows.person, return_index=True, return_inverse=True)
                 if column.follows:
                     self._values(column.follows, rows)
-                each = Rows(person, {own: values[first] for own, values in rows.settled.items()})
+                each = InventedRows(person, {own: values[first] for own, values in rows.settled.items()})
                 rows.settled[column] = self._drawn(column, each)[place]
         return rows.settled[column]
 
-    def _drawn(self, column: ColumnNeed, rows: Rows) -> Array:
+    def _drawn(self, column: ColumnNeed, rows: InventedRows) -> Array:
         person, size = rows.person, len(rows.person)
         if column.role is Role.ID:
             return self.people.ids[person]
@@ -266,7 +266,7 @@ class Inventor:
             empty |= pd.isna(self._values(column.follows, rows))
         return np.where(empty, np.nan, values) if empty.any() else values
 
-    def _times(self, column: ColumnNeed, rows: Rows) -> Array:
+    def _times(self, column: ColumnNeed, rows: InventedRows) -> Array:
         people, line, rng, role = self.people, self.line, self.rng, column.role
         start, end, size = people.start[rows.person], people.end[rows.person], len(rows.person)
         if role is Role.START or (Role.ANCHOR in column.roles and is_anchored(self.needs)):
@@ -295,7 +295,7 @@ class Inventor:
             return line.rounded(origin + around([*days, min(days) - 1, max(days) + line.episode], rng, size))
         return self._observed_time(rows.person)
 
-    def _shown(self, column: ColumnNeed, rows: Rows) -> Any:
+    def _shown(self, column: ColumnNeed, rows: InventedRows) -> Any:
         values = rows.settled[column]
         if column.kind != "time":
             shown = pd.Series(values).infer_objects()

@@ -9,7 +9,7 @@ import numpy as np
 
 from sccsformula.arrays import Array
 from sccsformula.dummy.constants import is_named
-from sccsformula.dummy.needs import Code, CodeTest, ColumnNeed, Role
+from sccsformula.dummy.needs import Code, ColumnNeed, NamedCodes, Role
 
 _CLUSTERS = 60
 # Enough negative controls to calibrate a screen with.
@@ -36,7 +36,7 @@ def listed_codes(column: ColumnNeed) -> list[Code]:
     return [f"{column.table.name}_{column.name}_{number:03}".upper() for number in range(1, size + 1)]
 
 
-def codes_meeting(test: CodeTest) -> list[Code]:
+def codes_meeting(test: NamedCodes) -> list[Code]:
     codes = listed_codes(test.listed_in) if test.listed_in else list(test.codes)
     return [f"{code}{digit}" for code in codes for digit in "12"] if test.is_prefix else codes
 

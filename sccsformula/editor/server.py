@@ -50,7 +50,7 @@ _COLOURS = {
 
 
 @dataclass
-class Document:
+class OpenStudy:
     uri: str
     version: int
     outline: Outline
@@ -73,7 +73,7 @@ class Document:
 class StudyServer(LanguageServer):
     def __init__(self) -> None:
         super().__init__("sccsformula", __version__, types.TextDocumentSyncKind.Full)
-        self.documents: dict[str, Document] = {}
+        self.documents: dict[str, OpenStudy] = {}
         self._checker = ThreadPoolExecutor(max_workers=1)
 
     def read(self, uri: str, version: int, text: str) -> None:
@@ -81,7 +81,7 @@ class StudyServer(LanguageServer):
         old = self.forget(uri)
         path = to_fs_path(uri) if uri.startswith("file:") else None
         positions = Positions(text, types.PositionEncodingKind(self.workspace.position_encoding).value)
-        document = self.documents[uri] = Document(
+        document = self.documents[uri] = OpenStudy(
             uri, version, Outline(text, Path(path) if path else None), positions
         )
         if old is None:
@@ -90,18 +90,18 @@ class StudyServer(LanguageServer):
             self._publish(document, diagnostics.faults_after_edit(document.outline, old.outline, old.faults))
             document.whole_check = asyncio.ensure_future(self._check_whole(document))
 
-    def forget(self, uri: str) -> Document | None:
+    def forget(self, uri: str) -> OpenStudy | None:
         document = self.documents.pop(uri, None)
         if document and document.whole_check:
             document.whole_check.cancel()
         return document
 
-    async def _check_whole(self, document: Document) -> None:
+    async def _check_whole(self, document: OpenStudy) -> None:
         await asyncio.sleep(PAUSE_SECONDS)
         faults = await asyncio.wrap_future(self._checker.submit(diagnostics.all_faults, document.outline))
         self._publish(document, faults)
 
-    def _publish(self, document: Document, faults: Sequence[Message]) -> None:
+    def _publish(self, document: OpenStudy, faults: Sequence[Message]) -> None:
         document.faults = faults
         self.text_document_publish_diagnostics(
             types.PublishDiagnosticsParams(
@@ -109,7 +109,7 @@ class StudyServer(LanguageServer):
             )
         )
 
-    def cursor(self, params: Any) -> tuple[Document, Cursor] | None:
+    def cursor(self, params: Any) -> tuple[OpenStudy, Cursor] | None:
         document = self.documents.get(params.text_document.uri)
         cursor = document and cursor_at(document.outline, document.positions.offset(params.position))
         return (document, cursor) if document and cursor else None

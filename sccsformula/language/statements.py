@@ -50,7 +50,7 @@ class Rows(ir.Node):
 
 
 @dataclass(frozen=True)
-class Axis(ir.Node):
+class GridVariable(ir.Node):
     """`variable in values`: one variable of a grid."""
 
     variable: ir.Name

@@ -14,7 +14,7 @@ from sccsformula.language import ir
 from sccsformula.language.elsewhere import elsewhere
 from sccsformula.language.lexical import QUOTED, Passage, is_name_character, stray_character
 from sccsformula.language.parser import InlineBuilder, grammar_directory, read, require_text
-from sccsformula.language.statements import Axis, Derived, Rows, Slot, Statement, syntax_items
+from sccsformula.language.statements import Derived, GridVariable, Rows, Slot, Statement, syntax_items
 from sccsformula.language.tree import sum_of, summands
 from sccsformula.limits import MAX_FORMULA_LENGTH, MAX_STUDY_LENGTH
 
@@ -245,8 +245,8 @@ class _PartBuilder(InlineBuilder):
     def rows(self, parts: list[Any]) -> Rows:
         return Rows(self.name_of(parts[0]), parts[2], span=self.span_of(parts[0], parts[3]))
 
-    def axis(self, parts: list[Any]) -> Axis:
-        return Axis(*parts, span=self.span_of(*parts))
+    def axis(self, parts: list[Any]) -> GridVariable:
+        return GridVariable(*parts, span=self.span_of(*parts))
 
     def option(self, parts: list[Any]) -> ir.Keyword:
         return self.keyword(parts)

@@ -10,7 +10,7 @@ from sccsformula.errors import DataError
 from sccsformula.messages import Aside, Message, Safe, phrase
 from sccsformula.network.sites import Site
 from sccsformula.results.fit import Fit
-from sccsformula.terms.response_curve import Part, ResponseCurve
+from sccsformula.terms.response_curve import CurvePart, ResponseCurve
 
 _SHARE_A_BASIS = phrase(
     "Give every site the same shape, knots and bounds, as in ns([10, 25], bounds=[-5, 35]), or the same "
@@ -32,7 +32,7 @@ def check_like_curves(curves: Mapping[str, ResponseCurve], term: str) -> None:
 
 def check_like_coefficients(sites: Mapping[str, Site], term: str | None) -> None:
     """A coefficient of a curve is that of one column of its basis."""
-    parts: dict[str, tuple[str, Part]] = {}
+    parts: dict[str, tuple[str, CurvePart]] = {}
     for site, fit in sites.items():
         for name, curve in fit.record.all_curves.items() if isinstance(fit, Fit) else ():
             for part in curve.parts:
@@ -47,7 +47,7 @@ def check_like_coefficients(sites: Mapping[str, Site], term: str | None) -> None
             raise _unlike(str(term), first, site, phrase("its shape over the lags"), advice)
 
 
-def _have_like_lags(one: Part, other: Part) -> bool:
+def _have_like_lags(one: CurvePart, other: CurvePart) -> bool:
     bases = [part.lag_basis for part in (one, other) if part.lag_basis is not None]
     # The effect of one lag is named for it, whatever the other lags are.
     if all(np.array_equal(basis, np.eye(len(basis))) for basis in bases):
@@ -60,7 +60,9 @@ def _have_like_lags(one: Part, other: Part) -> bool:
     )
 
 
-def _check_basis(one: Part, other: Part, term: str, first: str, site: str, then: Aside | str = "") -> None:
+def _check_basis(
+    one: CurvePart, other: CurvePart, term: str, first: str, site: str, then: Aside | str = ""
+) -> None:
     if one.shares_basis(other):
         return
     if all(part.basis.degree == part.basis.size == 1 and not part.basis.natural for part in (one, other)):

@@ -15,7 +15,7 @@ from sccsformula.analyses.wald import wald
 from sccsformula.errors import UsageError
 from sccsformula.messages import Message, Safe, followed_by, phrase, restated
 from sccsformula.plan.levels import Level
-from sccsformula.presentation.labels import Labels, capitalised
+from sccsformula.presentation.labels import UserLabels, capitalised
 from sccsformula.presentation.words import Words
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit, require_fit
@@ -46,7 +46,7 @@ class EstimateRow(NamedTuple):
     reference: bool = False
 
 
-class ModelRows(NamedTuple):
+class RowsOfModel(NamedTuple):
     model: str
     outcome: str
     effect: str
@@ -58,7 +58,7 @@ class ModelRows(NamedTuple):
 class EstimatesTable(Result):
     """The result of `table`."""
 
-    models: tuple[ModelRows, ...]
+    models: tuple[RowsOfModel, ...]
     level: float
     title: str
     notes: tuple[Message, ...]
@@ -86,7 +86,7 @@ class EstimatesTable(Result):
     def _unit(self) -> str:
         return _shared([own.time_unit for own in self.models])
 
-    def _heading(self, own: ModelRows) -> str:
+    def _heading(self, own: RowsOfModel) -> str:
         """With whatever differs between the models."""
         more = [] if _shared([each.outcome for each in self.models]) else [own.outcome]
         more += [own.effect] * (own.effect != self._effect) + [own.time_unit] * (not self._unit)
@@ -179,7 +179,7 @@ def table(
     ['MMR, days 0 to 14', 'MMR, days 15 to 28']
     """
     check_level(level)
-    named, labels = fits if isinstance(fits, Mapping) else {"Model": fits}, Labels(labels)
+    named, labels = fits if isinstance(fits, Mapping) else {"Model": fits}, UserLabels(labels)
     if not named:
         raise UsageError("A table needs at least one fit.", code="missing-argument")
     models, notes, warnings = [], list[Message](), list[Message]()
@@ -187,7 +187,7 @@ def table(
         require_fit(fit)
         name, words = labels.model(str(key)), Words(fit.formula, labels)
         rows = list(_rows(fit, words, level, adjustments))
-        models.append(ModelRows(name, words.outcome, fit.record.effect, fit.record.time_unit, rows))
+        models.append(RowsOfModel(name, words.outcome, fit.record.effect, fit.record.time_unit, rows))
         for held, own in ((notes, [] if adjustments else _footnotes(fit, words)), (warnings, fit.warnings)):
             held += [_about(name, message) if len(named) > 1 else message for message in own]
     rules = (own for fit in named.values() for own in fit.notes if own.code in _OF_DISCLOSURE)

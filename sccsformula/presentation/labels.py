@@ -8,12 +8,12 @@ from typing import Any
 from sccsformula.errors import UsageError
 
 
-class Labels:
+class UserLabels:
     """A key is a model, a table, a column, a coefficient, a level, or `column=level`."""
 
-    def __init__(self, given: Mapping[Any, Any] | Labels | None = None) -> None:
+    def __init__(self, given: Mapping[Any, Any] | UserLabels | None = None) -> None:
         self.texts: dict[str, str] = {}
-        given = given.texts if isinstance(given, Labels) else {} if given is None else given
+        given = given.texts if isinstance(given, UserLabels) else {} if given is None else given
         if not isinstance(given, Mapping):
             raise UsageError('labels= is a dict, such as {"sex=F": "Women"}.', code="invalid-option")
         for key, text in given.items():

@@ -125,7 +125,7 @@ def described(
         groups = {
             name: held for name, held in groups.items() if held.all() and held.sum() >= disclosure.least
         }
-    cells = Cells(groups, disclosure)
+    cells = TraitCells(groups, disclosure)
     rows = [cells.total("People", np.ones(len(people))), cells.total("Events", people.event_counts())]
     rows += [row for trait in traits for row in cells.rows(trait)]
     return Description(tuple(groups), tuple(rows) if groups else (), tuple(notes))
@@ -194,7 +194,7 @@ def _age(people: People, words: Words) -> Trait:
 
 
 @dataclass(frozen=True)
-class Cells:
+class TraitCells:
     """Under a minimum count a trait is shown whole or not at all, since its cells add up to known totals."""
 
     groups: dict[str, Array]

@@ -16,7 +16,7 @@ from sccsformula.language.parser import parse_argument, parse_formula
 from sccsformula.language.tree import map_children, walk
 from sccsformula.messages import counted, restated
 from sccsformula.plan.levels import Level
-from sccsformula.presentation.labels import Labels
+from sccsformula.presentation.labels import UserLabels
 from sccsformula.presentation.words import Words
 
 _EXTREMES = {"min": "earlier", "pmin": "earlier", "max": "later", "pmax": "later"}
@@ -71,7 +71,7 @@ class Phrases:
         self.formula = formula
         self.design = design_of(parse_formula(formula))
         self.model = described(self.design)
-        self.words = Words(formula, Labels(labels))
+        self.words = Words(formula, UserLabels(labels))
         self.parts = self.model.design.parts
         self.is_continuous = self.design.model.continuous
         self._levels = {

@@ -13,7 +13,7 @@ from sccsformula.language.parser import as_formula
 from sccsformula.language.printer import argument_text
 from sccsformula.plan.levels import Level
 from sccsformula.plan.model import Model
-from sccsformula.presentation.labels import Labels, capitalised
+from sccsformula.presentation.labels import UserLabels, capitalised
 
 _WINDOWS = {
     "none": "outside the risk windows",
@@ -34,8 +34,10 @@ _SPELT_OUT = {"expo": "exposure", "dob": "date of birth"}
 
 
 class Words:
-    def __init__(self, formula: str | ir.Formula, labels: Mapping[Any, Any] | Labels | None = None) -> None:
-        self.labels, self.formula = Labels(labels), as_formula(formula)
+    def __init__(
+        self, formula: str | ir.Formula, labels: Mapping[Any, Any] | UserLabels | None = None
+    ) -> None:
+        self.labels, self.formula = UserLabels(labels), as_formula(formula)
         self.model: Model | None = None
         try:
             self.model = read_model(self.formula)

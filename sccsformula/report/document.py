@@ -13,7 +13,7 @@ from sccsformula.tables.model import PaperTable
 
 
 @dataclass(frozen=True)
-class Heading:
+class SectionHeading:
     text: str
     # 1 for a section, which the contents list.
     level: int = 1
@@ -69,7 +69,7 @@ class Flow:
     steps: Sequence[FlowStep]
 
 
-Block = Heading | Paragraph | Figure | Code | Flow | PaperTable
+Block = SectionHeading | Paragraph | Figure | Code | Flow | PaperTable
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from sccsformula.plots.canvas import images
 from sccsformula.presentation.labels import capitalised
 from sccsformula.presentation.methods import Methods
 from sccsformula.presentation.phrases import Phrases
-from sccsformula.report.document import Block, Code, Figure, Heading, Paragraph
+from sccsformula.report.document import Block, Code, Figure, Paragraph, SectionHeading
 from sccsformula.report.findings import Picture, ReportItem, fit_table, frame_table
 from sccsformula.report.flow import loss_text, other_notes
 from sccsformula.results.base import Result
@@ -52,21 +52,21 @@ def result_blocks(found: ReportItem, title: str, phrases: Phrases | None = None)
         yield from (Figure(image, title) for image in result.images)
         return
     if isinstance(result, Methods):
-        yield from (Heading(title, 2), Paragraph(result.paragraph))
+        yield from (SectionHeading(title, 2), Paragraph(result.paragraph))
         return
     text = found.text
     if isinstance(result, Result) and type(result).paper_table is not Result.paper_table:
         table = replace(result.paper_table(), warnings=())
         yield in_words(replace(table, title=table.title or title), phrases)
     elif (parts := getattr(text, "parts", None)) is None:
-        yield from (Heading(title, 2), Code(text, is_highlighted=False))
+        yield from (SectionHeading(title, 2), Code(text, is_highlighted=False))
     else:
         # The report has said which model it is, in words.
         head = [line for line in parts.head if not (phrases and phrases.formula in line)]
         if parts.rows:
             yield in_words(table_of(Summary.of([], parts.rows, [*head, *parts.foot]), title), phrases)
         else:
-            yield Heading(title, 2)
+            yield SectionHeading(title, 2)
             lines = filter(None, [*head, *parts.foot])
             yield from (Paragraph(phrases.with_levels(line) if phrases else line) for line in lines)
     if hasattr(type(result), "plots"):
@@ -95,7 +95,7 @@ def in_words(table: PaperTable, phrases: Phrases | None) -> PaperTable:
 def verdict_blocks(found: ReportItem, title: str, phrases: Phrases) -> Iterator[Block]:
     """The checks in brief, the gravest first. Under a minimum count there are only their table and notes."""
     checks, table = found.result, found.tables["table"]
-    yield Heading(title, 2)
+    yield SectionHeading(title, 2)
     if isinstance(checks, Checks):
         yield Paragraph(phrases.with_levels(checks.advice), lead=f"Overall: {checks.verdict}.")
     else:

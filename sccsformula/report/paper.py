@@ -12,12 +12,12 @@ from sccsformula.assumptions.evidence import FAILED
 from sccsformula.errors import SccsError
 from sccsformula.presentation import estimates
 from sccsformula.presentation.diagram import diagram
-from sccsformula.presentation.labels import Labels, capitalised
+from sccsformula.presentation.labels import UserLabels, capitalised
 from sccsformula.presentation.methods import methods_of, restrictions
 from sccsformula.presentation.people import describe
 from sccsformula.presentation.phrases import Phrases, listed
 from sccsformula.report import page
-from sccsformula.report.document import Block, Code, Document, Flow, Heading, Paragraph, numbered
+from sccsformula.report.document import Block, Code, Document, Flow, Paragraph, SectionHeading, numbered
 from sccsformula.report.findings import ReportItem, fit_table
 from sccsformula.report.flow import flow
 from sccsformula.report.provenance import Provenance
@@ -62,7 +62,7 @@ def paper(
 
 def _headed(sections: Mapping[str, Iterator[Block]]) -> list[Block]:
     filled = {title: list(blocks) for title, blocks in sections.items()}
-    return [block for title, blocks in filled.items() if blocks for block in (Heading(title), *blocks)]
+    return [block for title, blocks in filled.items() if blocks for block in (SectionHeading(title), *blocks)]
 
 
 def _notices(provenance: Provenance) -> Iterator[Block]:
@@ -125,7 +125,7 @@ class _Study:
         }
 
     def name(self, model: str) -> str:
-        return Labels(self.labels).model(model)
+        return UserLabels(self.labels).model(model)
 
     def title(self, found: ReportItem) -> str:
         if found.subject in self.models and found.title.endswith(found.subject):
@@ -286,7 +286,7 @@ class _Study:
     def models_in_full(self) -> Iterator[Block]:
         flows: dict[str, str] = {}
         for name, fit in self.fits.items():
-            yield Heading(self.name(name), 2)
+            yield SectionHeading(self.name(name), 2)
             if name != self.main:
                 yield Paragraph(self.methods[name].paragraph, "small")
             yield from page.model_blocks(fit, self.data_of.get(name, "none"), self.phrases[name])
@@ -301,5 +301,5 @@ class _Study:
     def checks_in_full(self) -> Iterator[Block]:
         for found in self.checked:
             if hasattr(type(found.result), "verdict") and found.subject in self.phrases:
-                yield Heading(self.title(found), 2)
+                yield SectionHeading(self.title(found), 2)
                 yield from page.reason_blocks(found.result, self.phrases[found.subject])

@@ -11,7 +11,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt, RGBColor
 
-from sccsformula.report.document import Block, Code, Document, Figure, Flow, Heading, Paragraph
+from sccsformula.report.document import Block, Code, Document, Figure, Flow, Paragraph, SectionHeading
 from sccsformula.report.provenance import marked_archive
 from sccsformula.tables.model import clean
 from sccsformula.tables.word import add_table, document_bytes, new_document
@@ -82,7 +82,7 @@ def _add_footer(file: Any, stamp: str) -> None:
 
 def _add(file: Any, block: Block) -> None:
     match block:
-        case Heading(text, level):
+        case SectionHeading(text, level):
             file.add_heading(clean(text), level)
         case Paragraph(text, style, lead):
             _add_paragraph(file, f"Report {style.title()}", lead, text)

@@ -18,7 +18,7 @@ from sccsformula.language.declarations import Argument
 from sccsformula.messages import Count, Message, Safe, followed_by, phrase
 from sccsformula.terms.covariate import Covariate, RowValue, read_row_value, row_argument
 from sccsformula.terms.registry import register_term
-from sccsformula.terms.response_curve import CurvedVariable, CurveSource, Distribution, Part, Placement
+from sccsformula.terms.response_curve import CurvedVariable, CurvePart, CurveSource, Distribution, Placement
 from sccsformula.terms.shapes import DEGREE, KNOTS, PLACING, Shape, Tally, check_size, spline_shape
 from sccsformula.terms.splines import Basis
 from sccsformula.terms.variable import Variable
@@ -48,7 +48,7 @@ class CovariateCurve(Covariate):
         name, folded = str(self.value.written), self.shape.kind != "poly"
         # A histogram would put counts of people into a saved fit.
         spread = Distribution.of(tally)._replace(shares=np.zeros(0))
-        part = Part(labels, basis, placement=Placement.of(self.shape))
+        part = CurvePart(labels, basis, placement=Placement.of(self.shape))
         source = CurveSource(name, name, self.shape, part, spread, folded, dated)
         return CurvedVariable(
             **vars(self.spread(people, values, labels=labels, basis=columns)), source=source

@@ -16,7 +16,7 @@ from sccsformula.language.arguments import Arguments
 from sccsformula.language.declarations import Argument
 from sccsformula.messages import Message
 from sccsformula.terms.registry import Term, register_term
-from sccsformula.terms.response_curve import Part, Placement
+from sccsformula.terms.response_curve import CurvePart, Placement
 from sccsformula.terms.shapes import Shape, Tally, read_shape
 
 _MAX_LAGS = 3660
@@ -193,9 +193,9 @@ class CrossBasis:
             over_lags = [f"[lag {lag}]" for lag in range(self.lags.first, self.lags.last + 1)]
         return tuple(exposure + value + lag for value in self.shape.labels() for lag in over_lags)
 
-    def part(self, labels: tuple[str, ...]) -> Part:
+    def part(self, labels: tuple[str, ...]) -> CurvePart:
         lags = (self.lags.first, self.lags.last)
-        return Part(labels, self.shape.basis(), lags, self.lag_basis, Placement.of(self.shape))
+        return CurvePart(labels, self.shape.basis(), lags, self.lag_basis, Placement.of(self.shape))
 
 
 @register_term("lag", "Lag", "crossbasis", "onebasis")

@@ -44,7 +44,7 @@ LAST = (
 )
 
 
-class Records(NamedTuple):
+class DatedValues(NamedTuple):
     """Sorted by person and time. `rows` are their places in their table."""
 
     person: Array
@@ -97,12 +97,12 @@ class LastValue:
         codes = sources.table_of(self.value).labels(self.value.name).codes
         return np.where(codes < 0, np.nan, codes)
 
-    def _records(self, sources: Sources, person: Array) -> Records:
+    def _records(self, sources: Sources, person: Array) -> DatedValues:
         time, value = sources.times(self.time), self._cells(sources)
         rows = np.flatnonzero((person >= 0) & ~missing(time) & ~np.isnan(value))
         time = sources.clock.times(time[rows])
         order = np.argsort(keyed(person[rows], time), kind="stable")
-        return Records(person[rows[order]], time[order], value[rows[order]], rows[order])
+        return DatedValues(person[rows[order]], time[order], value[rows[order]], rows[order])
 
     def check_rows(self, sources: Sources) -> None:
         person, is_factor = sources.person_of(self.time), self._is_factor(sources)
@@ -131,18 +131,18 @@ class LastValue:
             fix=Safe(replaced(sources.formula, self.call, with_options(self.call, ties=ir.Name("mean")))),
         )
 
-    def _daily_records(self, people: People) -> Records:
+    def _daily_records(self, people: People) -> DatedValues:
         """One for each person and day."""
         records = self._records(people.sources, people.person_of(self.time))
         first = np.flatnonzero(run_starts(keyed(records.person, records.time)))
-        daily = Records(*(column[first] for column in records))
+        daily = DatedValues(*(column[first] for column in records))
         if not (self.ties and len(first)):
             return daily
         value = _OF_ONE_DAY[self.ties].reduceat(records.value, first)
         counts = np.diff(first, append=len(records.value))
         return daily._replace(value=value / counts if self.ties == "mean" else value)
 
-    def _in_force(self, people: People, records: Records) -> Spans:
+    def _in_force(self, people: People, records: DatedValues) -> Spans:
         clock = people.clock
         start = records.time - clock.tick
         stop = clock.shifted(start, self.days or math.inf)

@@ -59,7 +59,7 @@ class Placement(NamedTuple):
         ).basis()
 
 
-class Part(NamedTuple):
+class CurvePart(NamedTuple):
     """What some coefficients add to a curve. They run over the lags within each column of the basis."""
 
     columns: tuple[str, ...]
@@ -79,13 +79,13 @@ class Part(NamedTuple):
         )
         return np.kron(self.basis(values), chosen @ self.lag_basis)
 
-    def shares_basis(self, other: Part) -> bool:
+    def shares_basis(self, other: CurvePart) -> bool:
         """On the scale of the values, or on that of their percentiles."""
         if self.placement and (self.placement, self.basis.degree) == (other.placement, other.basis.degree):
             return True
         return self.basis.is_like(other.basis)
 
-    def summed(self) -> tuple[Part, Array]:
+    def summed(self) -> tuple[CurvePart, Array]:
         """The part with its lags added up, and what turns these coefficients into its own."""
         identity = np.eye(self.basis.size)
         if self.lag_basis is None:
@@ -98,7 +98,7 @@ class Part(NamedTuple):
         return self._asdict() | {"basis": self.basis.to_dict(), "placement": placement}
 
     @classmethod
-    def from_dict(cls, content: dict[str, Any]) -> Part:
+    def from_dict(cls, content: dict[str, Any]) -> CurvePart:
         over_lags = None if content["lag_basis"] is None else np.array(content["lag_basis"], dtype=float)
         part = cls(
             tuple(content["columns"]), Basis.from_dict(content["basis"]), tuple(content["lags"]), over_lags
@@ -114,7 +114,7 @@ class Part(NamedTuple):
 class ResponseCurve:
     # The series or covariate, without any group.
     exposure: str
-    parts: tuple[Part, ...]
+    parts: tuple[CurvePart, ...]
     distribution: Distribution
     # The value that others are compared with, unless the reader names one. None for a curve over time,
     # whose basis is 0 at its own baseline: no exposure, the median event or the year's mean.
@@ -139,7 +139,7 @@ class ResponseCurve:
         cls, label: str, columns: tuple[str, ...], basis: Basis, times: Array, dated: bool = False
     ) -> ResponseCurve:
         span = Distribution(np.linspace(times[0], times[-1], 101), np.zeros(0))
-        return cls(label, (Part(columns, basis),), span, None, None, dated=dated, times=times)
+        return cls(label, (CurvePart(columns, basis),), span, None, None, dated=dated, times=times)
 
     def with_columns(self, columns: tuple[str, ...]) -> ResponseCurve:
         """The same curve over time, from other coefficients."""
@@ -187,7 +187,7 @@ class ResponseCurve:
     def from_dict(cls, content: dict[str, Any]) -> ResponseCurve:
         return cls(
             exposure=str(content["exposure"]),
-            parts=tuple(map(Part.from_dict, content["parts"])),
+            parts=tuple(map(CurvePart.from_dict, content["parts"])),
             distribution=Distribution(
                 *(np.array(content["distribution"][key], dtype=float) for key in Distribution._fields)
             ),
@@ -209,7 +209,7 @@ class CurveSource(NamedTuple):
     # Tells apart different exposures of one name.
     identity: str
     shape: Shape
-    part: Part
+    part: CurvePart
     distribution: Distribution
     folded: bool
     dated: bool = False

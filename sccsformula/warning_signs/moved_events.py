@@ -25,7 +25,7 @@ _TRIED_TIMES = 9
 _MOST_CASES = 2000
 
 
-class Choice(NamedTuple):
+class RowChoice(NamedTuple):
     """The condition of a `where()`, or of a part."""
 
     condition: Column
@@ -60,7 +60,7 @@ def columns_of_event(event: Column) -> list[Column]:
     return [column for column in found if column.kind == "time"]
 
 
-def lost_if_events_moved(study: EnrolledStudy, event: Column, choices: Sequence[Choice]) -> Array:
+def lost_if_events_moved(study: EnrolledStudy, event: Column, choices: Sequence[RowChoice]) -> Array:
     """For each choice, how often a row that it keeps would be lost, in the whole study."""
     lost = np.zeros(len(choices))
     # A fault of these few rows, such as a list of codes that they all miss, is none of the study.
@@ -75,7 +75,7 @@ def lost_if_events_moved(study: EnrolledStudy, event: Column, choices: Sequence[
 class _Trial:
     """The rows of some cases, as they were given."""
 
-    def __init__(self, study: EnrolledStudy, event: Column, choices: Sequence[Choice]) -> None:
+    def __init__(self, study: EnrolledStudy, event: Column, choices: Sequence[RowChoice]) -> None:
         self.study, self.choices, strata = study, choices, study.model.strata
         # First, since every worker of a cluster must ask for them.
         self.edges = strata.edges(study.people) if strata and study.has_time_strata else None

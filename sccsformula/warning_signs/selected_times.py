@@ -15,7 +15,7 @@ from sccsformula.language.tree import all_of, conjuncts, sum_of, summands, walk
 from sccsformula.language.values import call
 from sccsformula.messages import Message, Safe, phrase
 from sccsformula.warning_signs.enrolled_study import EnrolledStudy, within
-from sccsformula.warning_signs.moved_events import Choice, columns_of_event, lost_if_events_moved
+from sccsformula.warning_signs.moved_events import RowChoice, columns_of_event, lost_if_events_moved
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
@@ -26,9 +26,9 @@ def selected_event_times(study: EnrolledStudy) -> Iterator[Message]:
         return
     own = columns_of_event(response.event)
     times = set(map(in_given_table, own))
-    choices = [Choice(condition) for condition in model.selection.conditions]
+    choices = [RowChoice(condition) for condition in model.selection.conditions]
     choices += [
-        Choice(made.inputs[0], made.table)
+        RowChoice(made.inputs[0], made.table)
         for made in model.derivations
         if isinstance(made.table, TablePart) and not made.name and made.table in model.needed_parts
     ]
@@ -53,7 +53,7 @@ def selected_event_times(study: EnrolledStudy) -> Iterator[Message]:
             yield study.warning(fault, phrase("Keep those rows whenever the event came"), mended)
 
 
-def _events_picked(study: EnrolledStudy, choice: Choice, event: Column, times: set[Column]) -> Message:
+def _events_picked(study: EnrolledStudy, choice: RowChoice, event: Column, times: set[Column]) -> Message:
     fault = Message(
         "events-picked-by-time",
         "{choice} picks events by their time, and keeps time in which an event would have "
@@ -74,7 +74,7 @@ def _events_picked(study: EnrolledStudy, choice: Choice, event: Column, times: s
     return study.warning(fault, phrase("Limit the time instead, with within() or without()"), mended)
 
 
-def _tests(choice: Choice) -> list[ir.Node]:
+def _tests(choice: RowChoice) -> list[ir.Node]:
     condition = choice.condition
     return conjuncts(condition.node if isinstance(condition, Expression) else node_of(condition))
 
@@ -83,7 +83,7 @@ def _reads(node: ir.Node, times: set[Column]) -> bool:
     return any(in_given_table(column) in times for column in map(column_of, walk(node)) if column)
 
 
-def _without_event(study: EnrolledStudy, choice: Choice, times: set[Column]) -> ir.Formula:
+def _without_event(study: EnrolledStudy, choice: RowChoice, times: set[Column]) -> ir.Formula:
     """The formula without the tests of a condition that read the event's time."""
     others = [test for test in _tests(choice) if not _reads(test, times)]
     rest = all_of(others) if others else None
@@ -94,7 +94,7 @@ def _without_event(study: EnrolledStudy, choice: Choice, times: set[Column]) -> 
     return replaced(study.formula, call("where", written), rest and call("where", rest))
 
 
-def _mended(study: EnrolledStudy, choice: Choice, event: ir.Node, times: set[Column]) -> ir.Formula | None:
+def _mended(study: EnrolledStudy, choice: RowChoice, event: ir.Node, times: set[Column]) -> ir.Formula | None:
     """The formula with within() for each comparison of the event's time, if they are all simple."""
     limits = {"first": list[ir.Node](), "last": list[ir.Node]()}
     for test in _tests(choice):

@@ -15,7 +15,7 @@ from sccsformula.language import ir
 from sccsformula.language.arguments import items
 from sccsformula.language.parts import with_named_parts
 from sccsformula.language.printer import argument_text
-from sccsformula.language.statements import Axis, Derived
+from sccsformula.language.statements import Derived, GridVariable
 from sccsformula.language.tree import walk
 from sccsformula.language.values import Readings, filled, filled_argument
 from sccsformula.messages import joined
@@ -39,7 +39,7 @@ class SweepStatement(StudyStatement):
     variable: ir.Name
     values: ir.List | ir.Name
     model: ir.Formula | Derived
-    more: tuple[Axis, ...] | None = None
+    more: tuple[GridVariable, ...] | None = None
 
     @classmethod
     def from_parts(cls, **parts: Any) -> Self:
@@ -54,7 +54,7 @@ class SweepStatement(StudyStatement):
     def prepare(self, scope: Scope) -> Step:
         from sccsformula.analyses.sweep import COLUMNS
 
-        axes = (Axis(self.variable, self.values), *(self.more or ()))
+        axes = (GridVariable(self.variable, self.values), *(self.more or ()))
         _, template, options, values = together(
             lambda: scope.check_fit_options(self),
             lambda: _with_variables(scope, axes).formula(self.model),
@@ -87,13 +87,13 @@ class SweepStatement(StudyStatement):
         )
 
 
-def _with_variables(scope: Scope, axes: Sequence[Axis]) -> Scope:
+def _with_variables(scope: Scope, axes: Sequence[GridVariable]) -> Scope:
     """A scope in which the variables of a grid stay names, whatever a let has made of them."""
     names = [ir.Name(axis.variable.name) for axis in axes]
     return replace(scope, lets=scope.lets | {name.name: Readings(name, name) for name in names})
 
 
-def _listed(axes: Sequence[Axis], scope: Scope) -> dict[str, tuple[ir.Node, ...]]:
+def _listed(axes: Sequence[GridVariable], scope: Scope) -> dict[str, tuple[ir.Node, ...]]:
     listed: dict[str, tuple[ir.Node, ...]] = {}
     for axis in axes:
         [values] = scope.written_out([axis.values])
@@ -113,7 +113,9 @@ def _combinations(listed: dict[str, tuple[ir.Node, ...]]) -> list[dict[str, ir.N
     return [dict(zip(listed, values, strict=True)) for values in itertools.product(*listed.values())]
 
 
-def _check_variables(axes: Sequence[Axis], templates: Sequence[ir.Node], columns: Collection[str]) -> None:
+def _check_variables(
+    axes: Sequence[GridVariable], templates: Sequence[ir.Node], columns: Collection[str]
+) -> None:
     for variable in (axis.variable for axis in axes):
         if not any(variable in walk(template) for template in templates):
             advice = f"Write it where the value goes, as in diag(delta={variable})."
@@ -192,7 +194,7 @@ class SimulateStatement(StudyStatement):
     name: ir.Name
     generator: ir.Call
     model: ir.Formula | Derived
-    axes: tuple[Axis, ...] | None = None
+    axes: tuple[GridVariable, ...] | None = None
 
     def prepare(self, scope: Scope) -> Step:
         from sccsformula.simulate.grid import COLUMNS, SimulationGrid
