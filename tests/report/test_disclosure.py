@@ -378,7 +378,10 @@ def test_the_analyses_that_may_be_shown_are_those_of_the_manual():
     def named(release):
         return {name for name, own in ANALYSES.items() if own.release is release}
 
-    assert named(Release.WHOLE) == {"plot", "curve", "plot_curve", "plot_lags", "plot_surface", "least_risk"}
+    assert named(Release.WHOLE) == {
+        *("plot", "curve", "plot_curve", "plot_lags", "plot_surface", "least_risk"),
+        *("methods", "diagram"),
+    }
     assert named(Release.SAFE_PARTS) == {
         *("tidy", "confint", "contrast", "wald", "lrtest", "independence", "first_and_recurrences"),
         *("pre_exposure", "terminal", "censoring", "overdispersion", "autocorrelation", "yearly_cycle"),
