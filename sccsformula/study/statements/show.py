@@ -209,7 +209,8 @@ POOLED_ANALYSES = _by_name(
     ANALYSES["attributable"],
 )
 ADDITIVE_ANALYSES = _by_name(
-    *_OF_ANY_MODEL,
+    # What a minimum count leaves of an additive fit is no fit, so nothing can be made from it.
+    *(own._replace(release=Release.NOTHING) for own in _OF_ANY_MODEL),
     Showable("AdditiveFit.tidy", "Cumulative coefficients"),
     Showable("AdditiveFit.cumulative", "Cumulative coefficients"),
     Showable("AdditiveFit.cumulative_se", "Errors of the cumulative coefficients"),
