@@ -12,7 +12,7 @@ import pandas as pd
 from sccsformula.designs.split_time import SplitTime
 from sccsformula.errors import UsageError
 from sccsformula.files import is_within
-from sccsformula.report.tables import csv_cell
+from sccsformula.tables.delimited import csv_cell
 
 # Stata holds larger whole numbers as doubles, which lose digits from here on.
 _EXACT_IN_STATA = 2**53

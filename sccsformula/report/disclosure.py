@@ -49,12 +49,12 @@ from sccsformula.report.findings import frame_table
 from sccsformula.report.flow import other_notes
 from sccsformula.report.rounding import Rounding, blurred
 from sccsformula.report.small_counts import CountAudit
-from sccsformula.report.tables import flat
 from sccsformula.results import stored
 from sccsformula.results.base import FitBase, Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.record import Record
 from sccsformula.results.text import Summary, SummaryParts
+from sccsformula.tables.delimited import flat
 
 _NAMES = ("model", "against", "term", "name", "assumption", "test", "hypothesis", "candidate")
 _FIGURES = (

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from sccsformula.plots.canvas import Image
-from sccsformula.report.tables import flat
 from sccsformula.results import stored
 from sccsformula.results.base import Result
 from sccsformula.results.fit import Fit
 from sccsformula.results.summary import summarise
 from sccsformula.results.text import Summary, p_text
+from sccsformula.tables.delimited import flat
 
 _MOST_ROWS = 60
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from sccsformula.results.fit import Fit
 from sccsformula.results.layout import described
-from sccsformula.tables.delimited import csv_bytes, csv_cell, flat  # noqa: F401
 
 _LOG_SCALE = ["estimate", "std_error", "ci_lower", "ci_upper", "p_value"]
 _RATIOS = {"estimate": "ratio", "ci_lower": "ratio_lower", "ci_upper": "ratio_upper"}

@@ -26,7 +26,7 @@ from sccsformula.plots.canvas import stamped
 from sccsformula.report.disclosure import Disclosure, Excerpt, check_rule, is_jackknifed
 from sccsformula.report.findings import Picture, ReportItem
 from sccsformula.report.provenance import InputRecord, Provenance, versions
-from sccsformula.report.tables import attrition_table, csv_bytes, estimates_table, levels_table
+from sccsformula.report.tables import attrition_table, estimates_table, levels_table
 from sccsformula.results.base import Result
 from sccsformula.study.outputs import Outputs, is_word
 from sccsformula.study.results import Study
@@ -34,6 +34,7 @@ from sccsformula.study.scope import Scope
 from sccsformula.study.statements.settings import RoundCountsStatement
 from sccsformula.study.step import Release, Step, Work, located
 from sccsformula.study.validation import check_places, prepare_study
+from sccsformula.tables.delimited import csv_bytes
 
 FilePath = str | os.PathLike[str]
 _MODEL_TABLES = {"estimates": estimates_table, "levels": levels_table, "attrition": attrition_table}

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sccsformula.report.tables import csv_bytes
+from sccsformula.tables.delimited import csv_bytes
 
 
 def rows_of(frame):
